@@ -1,0 +1,65 @@
+"""The allocation rule and its settings."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from caraway.design.fields import Count, Name, Positive, Strict, absent, nested
+from caraway.stats.rules import RULES, Layout, Rule, SettingError
+
+
+class RuleSettings(Strict):
+    """A rule takes only the settings that it uses."""
+
+    strength: Positive | None = Field(None, exclude_if=absent)
+    """T in softmax, ratio and probit. Default 1, but required under the identity and inverse links."""
+    floor: Annotated[float, Field(ge=0)] | None = Field(None, exclude_if=absent)
+    """The least probability of any arm once the trial is adaptive. Default 0.4/K."""
+    gamma: Annotated[float, Field(ge=0, le=100)] | None = Field(None, exclude_if=absent)
+    """The doubly adaptive coin's exponent. Default 0, which is no such coin."""
+    g: Literal["logistic", "normal"] | None = Field(None, exclude_if=absent)
+    """G in the ratio rule."""
+    contrast: Literal["mean", "link"] | None = Field(None, exclude_if=absent)
+    """The scale on which neyman and rsihr compare arms."""
+    follow_up: Positive | None = Field(None, exclude_if=absent)
+    """The planned follow-up τ, for neyman and rsihr with censored times."""
+    update_every: Count | None = Field(None, exclude_if=absent)
+    """Allocation moves to a new fit after this many responses. Default 1."""
+    weights: list[Annotated[float, Field(ge=1e-6, le=1e6)]] | None = Field(None, exclude_if=absent, max_length=16)
+    """The allocation ratio, in the order of the arms, for complete, blocks and minimisation."""
+    factors: list[Name] | None = Field(None, exclude_if=absent, max_length=65)
+    """What blocks and minimisation balance over: categorical covariates (default: all) and site."""
+    block_sizes: list[Count] | None = Field(None, exclude_if=absent, min_length=1, max_length=16)
+    """Equally likely block sizes. Default: 2, 3 and 4 times the sum of the weights."""
+    coin: Annotated[float, Field(gt=0, le=1)] | None = Field(None, exclude_if=absent)
+    """Minimisation's probability for the preferred arm. Default 0.8, or 2/3 with no factors."""
+
+
+class Allocation(RuleSettings):
+    rule: str = Field("softmax", json_schema_extra={"enum": list(RULES)})
+
+    def completed(self, layout: Layout) -> "Allocation":
+        """With the rule's defaults filled in."""
+        if self.rule not in RULES:
+            raise nested("allocation.rule", f"must be one of: {', '.join(RULES)}")
+        given = self.model_dump(exclude={"rule"})
+        defaults = RULES[self.rule].defaults(layout, given)
+        family = layout.family
+        where = f"the {self.rule} rule with the {family.name} family and {family.link.name} link"
+        for name in given:
+            if name not in defaults:
+                raise nested(
+                    f"allocation.{name}", f"is not used by {where}, which takes: {', '.join(defaults) or 'nothing'}"
+                )
+        settings = {**defaults, **given}
+        for name, value in settings.items():
+            if value is None:
+                raise nested(f"allocation.{name}", f"is required by {where}, as it is in the response's units")
+        try:
+            RULES[self.rule](layout, settings)
+        except SettingError as error:
+            raise nested(f"allocation.{error.setting}", str(error)) from None
+        return Allocation(rule=self.rule, **settings)
+
+    def build(self, layout: Layout) -> Rule:
+        return RULES[self.rule](layout, self.model_dump(exclude={"rule"}))

@@ -1,0 +1,131 @@
+"""Covariates, and the model terms that they make."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, Tag, model_validator
+
+from caraway.design.fields import Level, Name, Positive, Strict, as_text, distinct, fold, listing, nested, tagged
+from caraway.stats.linalg import Array
+
+IMPORT_COLUMNS = ("patient_id", "arm", "site", "response", "exposure", "event")
+
+
+def _free_name(name: str) -> str:
+    if fold(name) in ("intercept", *IMPORT_COLUMNS):
+        raise ValueError(f"must not be one of the reserved names: intercept, {', '.join(IMPORT_COLUMNS)}")
+    if "," in name:
+        raise ValueError("must not hold a comma, which separates names in ?by=")
+    return name
+
+
+CovariateName = Annotated[Name, AfterValidator(_free_name)]
+
+
+def as_number(value: Any) -> float | None:
+    """A finite JSON number as a float."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return None
+    return float(value) + 0.0 if abs(value) <= 1.7e308 else None
+
+
+class Continuous(Strict):
+    """Enters the model as (value − center)/scale."""
+
+    name: CovariateName
+    type: Literal["continuous"]
+    center: float = 0.0
+    scale: Positive = 1.0
+    min: float | None = None
+    max: float | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise nested("max", "must be greater than min")
+        return self
+
+    @property
+    def terms(self) -> list[str]:
+        return [self.name]
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
+
+    @property
+    def allowed(self) -> str:
+        limits = [
+            f"{word} {limit:.15g}"
+            for word, limit in (("at least", self.min), ("at most", self.max))
+            if limit is not None
+        ]
+        return ", ".join(["a finite number", *limits])
+
+    def check(self, value: Any) -> float:
+        number, (low, high) = as_number(value), self.bounds
+        if number is None or not low <= number <= high or not math.isfinite((number - self.center) / self.scale):
+            raise ValueError(f"must be {self.allowed}")
+        return number
+
+    def codes(self, values: Sequence[Any]) -> Array:
+        return np.array(values, float)
+
+    def encode(self, codes: Array) -> Array:
+        return ((codes - self.center) / self.scale)[..., None]
+
+
+class Categorical(Strict):
+    """Enters the model as one indicator for each level after the first."""
+
+    name: CovariateName
+    type: Literal["categorical"]
+    levels: Annotated[list[Level], Field(min_length=2, max_length=64), AfterValidator(distinct)]
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"{self.name}[{level}]" for level in self.levels[1:]]
+
+    @property
+    def allowed(self) -> str:
+        return f"one of: {listing(self.levels, 64)}"
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        spellings = {fold(level): level for level in self.levels}
+        for no, yes in (("no", "yes"), ("false", "true"), ("0", "1")):
+            if set(spellings) == {no, yes}:
+                return {
+                    **spellings,
+                    "no": spellings[no],
+                    "false": spellings[no],
+                    "yes": spellings[yes],
+                    "true": spellings[yes],
+                }
+        return spellings
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {level: index for index, level in enumerate(self.levels)}
+
+    def check(self, value: Any) -> str:
+        text = as_text(value)
+        level = self._spellings.get(fold(str(text))) if isinstance(text, str | float) else None
+        if level is None:
+            raise ValueError(f"must be {self.allowed}")
+        return level
+
+    def codes(self, values: Sequence[Any]) -> Array:
+        return np.array([self._index[value] for value in values], int)
+
+    def encode(self, codes: Array) -> Array:
+        return codes[..., None] == np.arange(1, len(self.levels))
+
+
+Covariate = Annotated[
+    Annotated[Continuous, Tag("<continuous>")] | Annotated[Categorical, Tag("<categorical>")],
+    tagged("type", "continuous", "categorical"),
+]

@@ -1,0 +1,170 @@
+"""A whole design."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from caraway.design.allocation import Allocation
+from caraway.design.covariates import Categorical, Covariate
+from caraway.design.fields import Count, Level, Sentence, Strict, absent, as_text, distinct, fold, listing, nested
+from caraway.design.response import Response
+from caraway.errors import Invalid
+from caraway.stats.linalg import Array
+from caraway.stats.model import Model
+from caraway.stats.randomiser import Randomiser
+from caraway.stats.rules import RULES, AdaptiveRule, Layout, Rule
+
+MAX_ARMS, MAX_TERMS, MAX_SITES = 16, 64, 5000
+TRIAL_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
+Values = dict[str, float | str]
+
+
+class Monitoring(Strict):
+    alpha: Annotated[float, Field(ge=1e-6, le=0.5)] = 0.05
+    """Two-sided, over all looks and comparisons."""
+    spending: Literal["obrien_fleming", "pocock"] = "obrien_fleming"
+    statistic: Literal["score", "wald"] = "score"
+    max_events: Count | None = Field(None, exclude_if=absent)
+    """The planned number of events, for censored times."""
+
+
+class Design(Strict):
+    id: str = Field(pattern=TRIAL_ID)
+    title: Sentence | None = None
+    arms: Annotated[list[Level], Field(min_length=2, max_length=MAX_ARMS), AfterValidator(distinct)]
+    """The first is the control."""
+    covariates: list[Covariate] = Field([], max_length=MAX_TERMS)
+    response: Response
+    allocation: Allocation = Field(default_factory=Allocation)
+    burn_in: Count | None = None
+    """Responses that each arm needs before allocation adapts. Default max(20, 5 × terms)."""
+    max_patients: Count | None = None
+    sites: Annotated[list[Level], Field(max_length=MAX_SITES), AfterValidator(distinct)] = []
+    blinded: bool = False
+    monitoring: Monitoring = Field(default_factory=Monitoring)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _null_is_default(cls, data: Any) -> Any:
+        optional = ("covariates", "allocation", "sites", "monitoring")
+        if isinstance(data, dict):
+            return {key: value for key, value in data.items() if value is not None or key not in optional}
+        return data
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        terms = len(self.terms)
+        if terms > MAX_TERMS:
+            raise nested("covariates", f"make {terms} terms with the intercept, and the limit is {MAX_TERMS}")
+        try:
+            distinct([covariate.name for covariate in self.covariates])
+            distinct(self.terms)
+        except ValueError as error:
+            raise nested("covariates", f"names {error}") from None
+        self.allocation = self.allocation.completed(self._layout(()))
+        if issubclass(RULES[self.allocation.rule], AdaptiveRule):
+            self.burn_in = self.burn_in or max(20, 5 * terms)
+            if self.burn_in <= terms:
+                raise nested("burn_in", f"must exceed the number of terms, {terms}")
+        elif self.burn_in is not None:
+            raise nested("burn_in", f"is not used by the {self.allocation.rule} rule, which ignores responses")
+        if self.monitoring.max_events is not None and not self.censored:
+            raise nested("monitoring.max_events", "is used only with censored times; other families use max_patients")
+        return self
+
+    @property
+    def censored(self) -> bool:
+        return self.response.distribution.extra == "event"
+
+    @cached_property
+    def terms(self) -> list[str]:
+        return ["intercept", *(term for covariate in self.covariates for term in covariate.terms)]
+
+    @cached_property
+    def factors(self) -> dict[str, list[str]]:
+        """The levels of each categorical covariate and of the site, in the order of `Cohort.levels`."""
+        found = {each.name: each.levels for each in self.covariates if isinstance(each, Categorical)}
+        return {**found, "site": self.sites} if self.sites else found
+
+    @cached_property
+    def model(self) -> Model:
+        response = self.response
+        common, sandwich = response.slopes == "common", response.variance == "sandwich"
+        return Model(response.distribution, len(self.arms), len(self.terms), common, sandwich)
+
+    def _layout(self, dropped: Collection[str]) -> Layout:
+        active = tuple(index for index, arm in enumerate(self.arms) if arm not in dropped)
+        higher = self.response.better == "higher"
+        return Layout(self.response.distribution, higher, len(self.arms), active, tuple(self.factors))
+
+    def rule(self, dropped: Collection[str] = ()) -> Rule:
+        return self.allocation.build(self._layout(dropped))
+
+    def randomiser(self, replicates: int = 1, capacity: int = 64) -> Randomiser:
+        return Randomiser(self.model, self.rule(), self.burn_in or 0, replicates, capacity)
+
+    @cached_property
+    def _spellings(self) -> dict[str, dict[str, str]]:
+        return {"arm": {fold(arm): arm for arm in self.arms}, "site": {fold(site): site for site in self.sites}}
+
+    def _match(self, kind: str, given: Any) -> str:
+        text, names = as_text(given), self._spellings[kind]
+        name = names.get(fold(text)) if isinstance(text, str) else None
+        if name is None:
+            raise Invalid.field(kind, f"must be one of: {listing(names.values())}")
+        return name
+
+    def check_arm(self, arm: Any) -> str:
+        return self._match("arm", arm)
+
+    def check_site(self, site: Any) -> str | None:
+        if not self.sites and site is not None:
+            raise Invalid.field("site", "must be left out, as the design has no sites")
+        return self._match("site", site) if self.sites else None
+
+    def check_covariates(self, given: Mapping[str, Any]) -> Values:
+        """Covariates bound by name, in the design's order and spelling."""
+        values: Values = {}
+        errors = {}
+        for covariate in self.covariates:
+            try:
+                if given.get(covariate.name) is None:
+                    raise ValueError(f"is required, and must be {covariate.allowed}")
+                values[covariate.name] = covariate.check(given[covariate.name])
+            except ValueError as error:
+                errors[covariate.name] = str(error)
+        for name in given:
+            if name not in values and name not in errors:
+                known = listing(covariate.name for covariate in self.covariates) or "none"
+                errors[name[:100]] = f"is not a covariate of this design, which has: {known}"
+        if errors:
+            raise Invalid([{"field": f"covariates.{name}", "message": message} for name, message in errors.items()])
+        return values
+
+    @cached_property
+    def _site_index(self) -> dict[str | None, int]:
+        return {site: index for index, site in enumerate(self.sites)}
+
+    def encode(self, patients: Sequence[Values], sites: Sequence[str | None]) -> tuple[Array, Array]:
+        """Terms (n, d) and levels (n, F) of checked covariates."""
+        codes = [each.codes([values[each.name] for values in patients]) for each in self.covariates]
+        return self.assemble(codes, np.array([self._site_index.get(site, 0) for site in sites], int))
+
+    def assemble(self, codes: Sequence[Array], site: Array) -> tuple[Array, Array]:
+        """Terms (…, d) and levels (…, F) from each covariate's values or level numbers (…)."""
+        x = np.ones((*site.shape, len(self.terms)))
+        levels = np.empty((*site.shape, len(self.factors)), np.int32)
+        term, factor = 1, 0
+        for covariate, code in zip(self.covariates, codes, strict=True):
+            block = covariate.encode(code)
+            x[..., term : term + block.shape[-1]] = block
+            term += block.shape[-1]
+            if isinstance(covariate, Categorical):
+                levels[..., factor] = code
+                factor += 1
+        if self.sites:
+            levels[..., factor] = site
+        return x, levels

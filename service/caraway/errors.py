@@ -1,0 +1,198 @@
+"""Every way in which a request is refused. A `code` is part of the public contract."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar
+
+MOST_ERRORS = 50
+
+
+class Refusal(Exception):
+    """The docstring of a subclass is its title, and its message unless one is given."""
+
+    status: ClassVar[int] = 409
+    code: ClassVar[str]
+
+    def __init__(self, detail: str | None = None, errors: Sequence[dict[str, Any]] = ()) -> None:
+        """Each of `errors` has a `message`, and a `field` or a `row` and `column`."""
+        if errors:
+            detail = describe(errors[0]) + (f" (and {len(errors) - 1} more)" if len(errors) > 1 else "")
+        self.detail, self.errors = detail or self.title(), list(errors[:MOST_ERRORS])
+        super().__init__(self.detail)
+
+    @classmethod
+    def title(cls) -> str:
+        return (cls.__doc__ or "").strip()
+
+
+class Invalid(Refusal, ValueError):
+    """The input is not valid."""
+
+    status, code = 422, "invalid"
+
+    def __init__(self, errors: list[dict[str, Any]]) -> None:
+        super().__init__(errors=errors)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.errors,)
+
+    @classmethod
+    def field(cls, field: str, message: str) -> "Invalid":
+        return cls([{"field": field, "message": message}])
+
+    @classmethod
+    def from_pydantic(cls, errors: Iterable[Mapping[str, Any]]) -> "Invalid":
+        """Keeps each error's place and message, and drops the input, which may be patient data."""
+        found = []
+        for error in errors:
+            # Tags of union members are written <like this>, and name no field.
+            path = [str(part) for part in error["loc"] if not str(part).startswith("<")]
+            if error["type"] == "nested":
+                path.append(error["ctx"]["field"])
+            message = PLAIN_MESSAGES.get(error["type"], error["msg"].removeprefix("Value error, "))
+            found.append({"field": ".".join(path) or "body", "message": message.replace("Input should", "must")})
+        return cls(found)
+
+
+PLAIN_MESSAGES = {
+    "missing": "is required",
+    "extra_forbidden": "is not a known field",
+    "model_attributes_type": "must be a JSON object",
+    "model_type": "must be an object",
+}
+
+
+def describe(error: Mapping[str, Any]) -> str:
+    place = [f"{key} {error[key]}" for key in ("row", "column") if key in error] or [error["field"]]
+    return f"{', '.join(place)}: {error['message']}"
+
+
+class Unauthenticated(Refusal):
+    """Send a valid token as `Authorization: Bearer TOKEN`."""
+
+    status, code = 401, "unauthenticated"
+
+
+class Forbidden(Refusal):
+    """This token may not do that."""
+
+    status, code = 403, "forbidden"
+
+
+class TrialNotFound(Refusal):
+    """There is no such trial."""
+
+    status, code = 404, "trial_not_found"
+
+
+class PatientNotFound(Refusal):
+    """There is no such patient."""
+
+    status, code = 404, "patient_not_found"
+
+
+class TokenNotFound(Refusal):
+    """There is no such token."""
+
+    status, code = 404, "token_not_found"
+
+
+class LookNotFound(Refusal):
+    """There is no such look."""
+
+    status, code = 404, "look_not_found"
+
+
+class TrialExists(Refusal):
+    """A trial with this id already exists."""
+
+    code = "trial_exists"
+
+
+class PatientConflict(Refusal):
+    """This patient id is already in use, with other details."""
+
+    code = "patient_conflict"
+
+
+class ResponseConflict(Refusal):
+    """This patient already has another response. Record a correction to change it."""
+
+    code = "response_conflict"
+
+
+class NoResponse(Refusal):
+    """This patient has no response to correct."""
+
+    code = "no_response"
+
+
+class ImportsClosed(Refusal):
+    """Patients can be imported only until the service's first own allocation."""
+
+    code = "imports_closed"
+
+
+class TrialFull(Refusal):
+    """The trial has reached max_patients."""
+
+    code = "trial_full"
+
+
+class TrialPaused(Refusal):
+    """Enrolment is paused."""
+
+    code = "trial_paused"
+
+
+class TrialClosed(Refusal):
+    """The trial is closed."""
+
+    code = "trial_closed"
+
+
+class LookNotPlanned(Refusal):
+    """The design does not say how much information the trial will have."""
+
+    code = "look_not_planned"
+
+
+class NoNewInformation(Refusal):
+    """No information has come in since the last look."""
+
+    code = "no_new_information"
+
+
+class LooksFinished(Refusal):
+    """The final look has been taken, and no alpha is left."""
+
+    code = "looks_finished"
+
+
+class NotRerandomisable(Refusal):
+    """A re-randomisation test would not be valid for this trial."""
+
+    code = "not_rerandomisable"
+
+
+class TooLarge(Refusal):
+    """The request is too large."""
+
+    status, code = 413, "too_large"
+
+
+class Unavailable(Refusal):
+    """The database is unavailable or busy. Send the same request again."""
+
+    status, code = 503, "unavailable"
+
+
+class Busy(Refusal):
+    """This worker is running another long computation. Send the same request again."""
+
+    status, code = 503, "busy"
+
+
+class LedgerDamaged(Refusal):
+    """The trial's ledger fails its hash check, so the service will not act on it."""
+
+    status, code = 500, "ledger_damaged"

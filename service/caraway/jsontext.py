@@ -1,0 +1,45 @@
+"""JSON as Caraway reads it from people, and as it writes it for hashing."""
+
+import json
+from typing import Any
+
+from caraway.errors import Invalid
+
+MAX_JSON_BYTES = 1 << 20
+MAX_DEPTH = 20
+
+canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":"), allow_nan=False).encode
+
+
+def parse(data: bytes | str) -> Any:
+    """Read JSON in any Unicode encoding, refusing a repeated key, which would silently lose a value."""
+    try:
+        value = json.loads(data, object_pairs_hook=_unique)
+        _check_depth(value)
+    except json.JSONDecodeError as error:
+        message = f"is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}"
+        raise Invalid.field("body", message) from None
+    except RecursionError:
+        raise Invalid.field("body", f"must not be nested more than {MAX_DEPTH} deep") from None
+    except Invalid:
+        raise
+    except ValueError:
+        raise Invalid.field("body", "must be JSON in UTF-8, with numbers of ordinary length") from None
+    return value
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise Invalid.field(key[:100], "is given twice")
+        found[key] = value
+    return found
+
+
+def _check_depth(value: Any, depth: int = 1) -> None:
+    if isinstance(value, dict | list):
+        if depth > MAX_DEPTH:
+            raise RecursionError
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_depth(item, depth + 1)

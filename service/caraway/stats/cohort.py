@@ -1,0 +1,67 @@
+"""The enrolled patients of B trials, as arrays."""
+
+import copy
+
+import numpy as np
+
+from caraway.stats.linalg import Array
+
+
+def widen(values: Array, axis: int, size: int, fill: float = 0) -> Array:
+    shape = list(values.shape)
+    shape[axis] = size - shape[axis]
+    return np.concatenate([values, np.full(shape, fill, values.dtype)], axis=axis)
+
+
+class Cohort:
+    """Each column is a view of the first `size` patients in storage that doubles when it is full."""
+
+    x: Array  # (B, n, d) terms
+    levels: Array  # (B, n, F) the level of each categorical covariate, then the site
+    arm: Array  # (B, n)
+    y: Array  # (B, n), 1 while outstanding, which every family admits
+    extra: Array  # (B, n) exposure or event indicator
+    responded: Array  # (B, n)
+
+    def __init__(self, replicates: int, terms: int, factors: int, capacity: int = 64) -> None:
+        shape = (replicates, capacity)
+        self.replicates = replicates
+        self._storage: dict[str, Array] = {
+            "x": np.zeros((*shape, terms)),
+            "levels": np.zeros((*shape, factors), np.int32),
+            "arm": np.zeros(shape, np.int8),
+            "y": np.ones(shape),
+            "extra": np.ones(shape),
+            "responded": np.zeros(shape, bool),
+        }
+        self._show(0)
+
+    @property
+    def capacity(self) -> int:
+        return self._storage["arm"].shape[1]
+
+    def _show(self, size: int) -> None:
+        self.size = size
+        for name, values in self._storage.items():
+            setattr(self, name, values[:, :size])
+
+    def extend(self, x: Array, levels: Array, arm: Array) -> None:
+        """Add m patients to every replicate: x (B, m, d), levels (B, m, F), arm (B, m)."""
+        start, size = self.size, self.size + arm.shape[1]
+        if size > self.capacity:
+            self._storage = {
+                name: widen(values, 1, 2 * size, name in ("y", "extra")) for name, values in self._storage.items()
+            }
+        self._show(size)
+        self.x[:, start:], self.levels[:, start:], self.arm[:, start:] = x, levels, arm
+
+    def copy(self, keep: Array | slice = slice(None)) -> "Cohort":
+        twin = copy.copy(self)
+        twin._storage = {name: getattr(self, name)[:, keep].copy() for name in self._storage}
+        twin._show(twin.capacity)
+        return twin
+
+    def by_arm(self, values: Array, arms: int) -> Array:
+        """Sum per-patient values (B, n) within arms, (B, K)."""
+        cell = self.arm + arms * np.arange(self.replicates)[:, None]
+        return np.bincount(cell.ravel(), values.ravel(), self.replicates * arms).reshape(-1, arms)

@@ -1,0 +1,118 @@
+"""The covariance of the estimates, joint over arms and with log φ̂ as one more parameter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from caraway.stats.family import PowerVariance
+from caraway.stats.linalg import Array, apply, pseudo_inverse, root, solve, transpose
+from caraway.stats.model import UNFITTED, Fit, Model
+from caraway.stats.samples import Rows, Samples
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Held as a square root: each estimate's error is its row of loadings times q independent standard normals.
+
+    Quadratic forms then keep the digits that they would lose to an ill-conditioned matrix, and are never negative.
+    """
+
+    theta: Array  # (B, K, d, q)
+    log_dispersion: Array  # (B, K, q)
+    known: Array  # (B, K); the loadings are 0 where this is false
+    freedom: Array  # (B, K) residual degrees of freedom, infinite where φ is fixed
+    information: Array  # (B, K, d, d) summed over the arm's responders
+    group: Array  # (K,) as in Model
+
+    def standard_errors(self) -> Array:
+        return np.where(self.known[:, :, None], np.sqrt((self.theta**2).sum(axis=3)), np.nan)
+
+    def pooled_freedom(self, loadings: Array) -> Array:
+        """Satterthwaite's degrees of freedom (B, …) for estimates with loadings (B, …, q)."""
+        groups = self.group.max() + 1
+        parts = (loadings.reshape(*loadings.shape[:-1], groups, -1) ** 2).sum(axis=-1)
+        freedom = self.freedom[:, :groups].reshape(len(parts), *[1] * (parts.ndim - 2), groups)
+        shares = parts / parts.sum(axis=-1, keepdims=True)
+        return 1 / np.where(shares > 0, shares**2 / freedom, 0.0).sum(axis=-1)
+
+
+@np.errstate(all="ignore")
+def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Covariance:
+    """A⁻¹ or the sandwich A⁻¹BA⁻¹, with A the information and B the scores' outer products.
+
+    With `weights` (S, n) the rows are a distribution of covariates, not patients, and every moment is the model's.
+    """
+    model, rows = samples.model, samples.rows()
+    family, p = model.family, model.parameters
+    dispersion = fit.dispersion.reshape(-1, 1)
+    eta = rows.predictors(apply(samples.to_beta, fit.coefficients.reshape(-1, p)))
+    share = rows.present if weights is None else weights
+    weight = family.weight(eta, rows.y, rows.extra) * share
+    information = rows.gram(weight) + rows.filler
+    inverse = solve(information, np.broadcast_to(np.eye(p), information.shape))
+    score = family.derivatives(eta, rows.y, rows.extra)[0] * share
+    meat = rows.gram(score**2 if weights is None else dispersion * weight)
+    if model.sandwich:
+        loadings = inverse @ root(meat)
+    else:
+        loadings = root(inverse * (1 - rows.filler)) * np.sqrt(dispersion)[:, :, None]
+    stacked = np.zeros((len(eta), p + 1, p + 1))
+    stacked[:, :p, :p] = samples.to_theta @ loadings
+    freedom = np.full(len(eta), np.inf)
+    if family.estimates_dispersion:
+        slope, own = _dispersion_influence(
+            rows, eta, dispersion, share, information, meat, score if weights is None else None
+        )
+        stacked[:, p, :p], stacked[:, p, p] = apply(transpose(loadings), slope), own
+        stacked[:, p] = np.nan_to_num(stacked[:, p], posinf=0.0, neginf=0.0)
+        freedom = (rows.count - rows.rank).astype(float)
+    known = (fit.estimator.ravel() != UNFITTED) & np.isfinite(stacked).all(axis=(1, 2))
+    if model.sandwich:
+        # With no residual freedom every score is 0, and so would be the variance.
+        known &= rows.count > rows.rank
+    stacked[~known] = 0.0
+    return _by_arm(model, samples, stacked, known, freedom, weight / dispersion)
+
+
+def _dispersion_influence(
+    rows: Rows, eta: Array, dispersion: Array, share: Array, information: Array, meat: Array, score: Array | None
+) -> tuple[Array, Array]:
+    """Write log φ̂'s error as b·(β̂ − β) plus an independent part, and return b and that part's standard deviation.
+
+    The error is mean(e) + D·(β̂ − β), where e = r²/φ − 1 for Pearson residuals r and D = −mean(z d log V/dη).
+    """
+    family = rows.family
+    assert isinstance(family, PowerVariance)
+    count = share.sum(axis=1, keepdims=True)
+    variance_slope = family.log_variance(eta)[1] * share
+    if score is None:
+        cross, square = dispersion * variance_slope, family.pearson_variance(eta, dispersion) * share
+    else:
+        excess = (family.pearson(eta, rows.y, rows.extra) / dispersion - 1) * share
+        cross, square = score * excess, excess**2
+    joint = apply(rows.z, cross)
+    regression = apply(pseudo_inverse(meat), joint)
+    slope = (apply(information, regression) - apply(rows.z, variance_slope)) / count
+    return slope, np.sqrt(np.maximum(square.sum(axis=1) - (regression * joint).sum(axis=1), 0.0)) / count[:, 0]
+
+
+def _by_arm(model: Model, samples: Samples, stacked: Array, known: Array, freedom: Array, weight: Array) -> Covariance:
+    groups, p = model.groups, model.parameters
+    blocks = stacked.reshape(-1, groups, p + 1, 1, p + 1) * np.eye(groups)[:, None, :, None]
+    blocks = blocks.reshape(-1, groups, p + 1, groups * (p + 1))
+    x = samples.x[:, :, : weight.shape[1]]
+    if model.common:
+        own = [
+            (x[:, column] * (weight * x[:, column[0]])[:, None]) @ transpose(x[:, column]) for column in model.column
+        ]
+        information = np.stack(own, axis=1)
+    else:
+        information = ((x * weight[:, None]) @ transpose(x)).reshape(-1, groups, p, p)
+    return Covariance(
+        theta=model.by_arm(blocks[:, :, :p]),
+        log_dispersion=blocks[:, model.group, p],
+        known=known.reshape(-1, groups)[:, model.group],
+        freedom=freedom.reshape(-1, groups)[:, model.group],
+        information=information,
+        group=model.group,
+    )

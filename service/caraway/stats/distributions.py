@@ -1,0 +1,32 @@
+"""Reference distributions. Infinite degrees of freedom give the normal and χ²; scipy.stats is too slow to import."""
+
+import numpy as np
+from scipy import special
+
+from caraway.stats.linalg import Array
+
+CONFIDENCE = 0.95
+
+
+def critical_value(freedom: Array) -> Array:
+    level = (1 + CONFIDENCE) / 2
+    return np.where(np.isinf(freedom), special.ndtri(level), special.stdtrit(freedom, level))
+
+
+def t_to_z(t: Array, freedom: Array) -> Array:
+    """The normal deviate with the same p-value, up to the 37.5 at which that p-value underflows."""
+    tail = np.maximum(special.stdtr(freedom, -np.abs(t)), np.finfo(float).tiny)
+    return np.where(np.isinf(freedom), t, -np.sign(t) * special.ndtri(tail))
+
+
+def two_sided(z: Array) -> Array:
+    return 2 * special.ndtr(-np.abs(z))
+
+
+def holm(p: Array) -> Array:
+    """Holm's adjustment along the last axis. A comparison that is NaN still counts in the family."""
+    order = np.argsort(p, axis=-1)
+    stepped = np.take_along_axis(p, order, axis=-1) * np.arange(p.shape[-1], 0, -1)
+    adjusted = np.empty_like(p)
+    np.put_along_axis(adjusted, order, np.minimum(np.maximum.accumulate(stepped, axis=-1), 1.0), axis=-1)
+    return adjusted

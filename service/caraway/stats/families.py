@@ -1,0 +1,235 @@
+"""The response families."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from caraway.stats.family import FAMILIES, Family, PowerVariance, register
+from caraway.stats.linalg import Array
+
+__all__ = ["FAMILIES", "Family"]
+
+
+@register
+class Binomial(Family):
+    name = "binomial"
+    links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
+    support = "0 or 1"
+    can_separate = True
+    ratio = "risk"
+
+    def admits(self, value: float) -> bool:
+        return value in (0, 1)
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array) -> Array:
+        if self.link.name == "logit":
+            return self.link.log_mean((2 * y - 1) * eta)
+        return np.where(y > 0, self.link.log_mean(eta), self.link.log_complement(eta))
+
+    def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
+        if self.link.name == "logit":
+            mean = self.link.mean(eta)
+            return y - mean, mean * (1 - mean)
+        score = np.where(y > 0, self.link.relative_slope(eta), -self.link.hazard(eta))
+        return score, score * (score - self.link.curvature(eta))
+
+    def weight(self, eta: Array, y: Array, extra: Array) -> Array:
+        return self.link.relative_slope(eta) * self.link.hazard(eta)
+
+    def weight_slope(self, eta: Array, extra: Array) -> Array:
+        if self.link.name == "logit":
+            return self.link.curvature(eta)
+        return 2 * self.link.curvature(eta) - self.link.relative_slope(eta) + self.link.hazard(eta)
+
+    def side(self, y: Array, extra: Array) -> Array:
+        return 2 * y - 1
+
+    def pooled_mean(self, y: Array, extra: Array, present: Array) -> Array:
+        return ((y * present).sum(axis=1) + 0.5) / (present.sum(axis=1) + 1)
+
+    def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:
+        link = self.link
+        return link.log_mean(eta) + link.log_complement(eta), link.relative_slope(eta) - link.hazard(eta)
+
+    def log_harm(self, eta: Array, higher_is_better: bool) -> tuple[Array, Array]:
+        if higher_is_better:
+            return self.link.log_complement(eta), -self.link.hazard(eta)
+        return super().log_harm(eta, higher_is_better)
+
+    def events(self, y: Array, extra: Array) -> Array:
+        return y
+
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        return (rng.random(mean.shape) < mean).astype(float)
+
+
+@register
+class Gaussian(PowerVariance):
+    name = "gaussian"
+    links: ClassVar[tuple[str, ...]] = ("identity", "log")
+    support = "a finite number"
+    power = 0
+    ratio = None
+
+    @property
+    def concave(self) -> bool:
+        return self.linear
+
+    @property
+    def linear(self) -> bool:
+        return self.link.name == "identity"
+
+    def admits(self, value: float) -> bool:
+        return True
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array) -> Array:
+        return -0.5 * (y - self.link.mean(eta)) ** 2
+
+    def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
+        return (y - eta, np.ones_like(eta)) if self.linear else super().derivatives(eta, y, extra)
+
+    def pooled_mean(self, y: Array, extra: Array, present: Array) -> Array:
+        return super().pooled_mean(y if self.linear else np.abs(y), extra, present)
+
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        return mean + np.sqrt(dispersion) * rng.standard_normal(mean.shape)
+
+
+@register
+class Poisson(Family):
+    """Counts with mean exposure × e^η. The formulas hold for any α in Var Y = μ + αμ²; here α is 0."""
+
+    name = "poisson"
+    links: ClassVar[tuple[str, ...]] = ("log",)
+    support = "a whole number, 0 or more"
+    extra = "exposure"
+    can_separate = True
+    ratio = "rate"
+
+    def admits(self, value: float) -> bool:
+        return value >= 0 and value == int(value)
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array) -> Array:
+        mean = extra * np.exp(eta)
+        return y * eta - ((y + 1 / self.alpha) * np.log1p(self.alpha * mean) if self.alpha else mean)
+
+    def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
+        mean = extra * np.exp(eta)
+        if not self.alpha:
+            return y - mean, mean
+        spread = 1 + self.alpha * mean
+        return (y - mean) / spread, mean * (1 + self.alpha * y) / spread**2
+
+    def weight(self, eta: Array, y: Array, extra: Array) -> Array:
+        mean = extra * np.exp(eta)
+        return mean / (1 + self.alpha * mean)
+
+    def weight_slope(self, eta: Array, extra: Array) -> Array:
+        return 1 / (1 + self.alpha * extra * np.exp(eta))
+
+    def side(self, y: Array, extra: Array) -> Array:
+        return np.where(y == 0, -1.0, 0.0)
+
+    def pooled_mean(self, y: Array, extra: Array, present: Array) -> Array:
+        return ((y * present).sum(axis=1) + 0.5) / (extra * present).sum(axis=1)
+
+    def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:
+        excess = self.alpha * np.exp(eta)
+        return eta + np.log1p(excess), 1 + excess / (1 + excess)
+
+    def events(self, y: Array, extra: Array) -> Array:
+        return y
+
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        if self.alpha:
+            mean = rng.gamma(1 / self.alpha, self.alpha * mean)
+        return np.asarray(rng.poisson(mean), float)
+
+
+@register
+class NegativeBinomial(Poisson):
+    name = "negative_binomial"
+    needs_alpha = True
+
+
+@register
+class Gamma(PowerVariance):
+    name = "gamma"
+    links: ClassVar[tuple[str, ...]] = ("log", "inverse")
+    support = "a positive number"
+    power = 2
+
+    def admits(self, value: float) -> bool:
+        return value > 0
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array) -> Array:
+        return -y / self.link.mean(eta) - self.link.log_mean(eta)
+
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        # A very skewed gamma underflows to 0, which is outside the support.
+        return np.maximum(rng.gamma(1 / dispersion, dispersion * mean), np.finfo(float).tiny)
+
+
+@register
+class InverseGaussian(Gamma):
+    name = "inverse_gaussian"
+    power = 3
+
+    @property
+    def concave(self) -> bool:
+        return self.link.name == "inverse"
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array) -> Array:
+        mean = self.link.mean(eta)
+        return (1 - y / (2 * mean)) / mean
+
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        return rng.wald(mean, 1 / dispersion)
+
+
+@register
+class Exponential(Family):
+    """Right-censored times with mean e^η. The information is the observed one, as censoring times are unknown."""
+
+    name = "exponential"
+    links: ClassVar[tuple[str, ...]] = ("log",)
+    support = "a time, 0 or more"
+    extra = "event"
+    can_separate = True
+    ratio = "mean_time"
+
+    def admits(self, value: float) -> bool:
+        return value >= 0
+
+    def log_likelihood(self, eta: Array, y: Array, extra: Array) -> Array:
+        return -extra * eta - self.weight(eta, y, extra)
+
+    def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
+        hazard = self.weight(eta, y, extra)
+        return hazard - extra, hazard
+
+    def weight(self, eta: Array, y: Array, extra: Array) -> Array:
+        return y * np.exp(-eta)
+
+    def weight_slope(self, eta: Array, extra: Array) -> Array:
+        return np.full_like(eta, -1.0)
+
+    def informative(self, y: Array) -> Array:
+        return y > 0
+
+    def side(self, y: Array, extra: Array) -> Array:
+        return np.where(y > 0, 1 - extra, -extra)
+
+    def pooled_mean(self, y: Array, extra: Array, present: Array) -> Array:
+        return (y * present).sum(axis=1) / ((extra * present).sum(axis=1) + 0.5)
+
+    def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:
+        assert follow_up is not None
+        hazard = follow_up * np.exp(-eta)
+        return 2 * eta - np.log(-np.expm1(-hazard)), 2 + hazard / np.expm1(hazard)
+
+    def events(self, y: Array, extra: Array) -> Array:
+        return extra
+
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        return mean * rng.standard_exponential(mean.shape)

@@ -1,0 +1,139 @@
+"""What a response family provides. The families themselves are in `families`."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal, TypeVar
+
+import numpy as np
+
+from caraway.stats.linalg import Array
+from caraway.stats.links import LINKS
+
+
+class Family(ABC):
+    """A distribution with its link.
+
+    Likelihood methods work per patient at unit dispersion. They take the linear predictor `eta`, the response `y`, and
+    `extra`: the exposure or event indicator where the family has one, otherwise 1.
+    """
+
+    name: ClassVar[str]
+    #: The first is the default.
+    links: ClassVar[tuple[str, ...]]
+    #: What a response may be, in words for a refusal.
+    support: ClassVar[str]
+    extra: ClassVar[Literal["exposure", "event"] | None] = None
+    estimates_dispersion: ClassVar[bool] = False
+    needs_alpha: ClassVar[bool] = False
+    #: Whether the MLE can be infinite. Such a family defines `side` and `weight_slope`.
+    can_separate: ClassVar[bool] = False
+    #: The name of the ratio of means that trialists expect, if any.
+    ratio: ClassVar[str | None] = "mean"
+
+    def __init__(self, link: str | None = None, alpha: float | None = None) -> None:
+        self.link = LINKS[link or self.links[0]]
+        self.alpha = alpha or 0.0
+
+    @property
+    def concave(self) -> bool:
+        """Whether the observed information is never negative."""
+        return True
+
+    @property
+    def linear(self) -> bool:
+        """Whether one Newton step is exact."""
+        return False
+
+    @abstractmethod
+    def admits(self, value: float) -> bool:
+        """Whether a finite number is a possible response."""
+
+    @abstractmethod
+    def log_likelihood(self, eta: Array, y: Array, extra: Array) -> Array:
+        """Up to terms free of η."""
+
+    @abstractmethod
+    def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
+        """The score and the observed information, both in η."""
+
+    @abstractmethod
+    def weight(self, eta: Array, y: Array, extra: Array) -> Array:
+        """The information in η that standard errors and Jeffreys' penalty use."""
+
+    @abstractmethod
+    def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:
+        """The log of the variance that one patient brings to a mean, and its derivative in η."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        """Simulated responses, uncensored."""
+
+    def pooled_mean(self, y: Array, extra: Array, present: Array) -> Array:
+        """A mean for a whole sample (S, n) to start a fit from."""
+        return (y * present).sum(axis=1) / present.sum(axis=1)
+
+    def informative(self, y: Array) -> Array:
+        """Which responses carry any information."""
+        return np.ones(y.shape, bool)
+
+    def side(self, y: Array, extra: Array) -> Array:
+        """+1 where the likelihood never falls as η grows, −1 where it never falls as η shrinks, otherwise 0."""
+        raise NotImplementedError
+
+    def weight_slope(self, eta: Array, extra: Array) -> Array:
+        """d log weight/dη."""
+        raise NotImplementedError
+
+    def log_harm(self, eta: Array, higher_is_better: bool) -> tuple[Array, Array]:
+        """The log of a patient's expected harm, and its derivative in η."""
+        sign = -1.0 if higher_is_better else 1.0
+        return sign * self.link.log_mean(eta), sign * self.link.relative_slope(eta)
+
+    def events(self, y: Array, extra: Array) -> Array | None:
+        """Each response's events, where they and not the patients decide how good the asymptotics are."""
+        return None
+
+    def pearson(self, eta: Array, y: Array, extra: Array) -> Array:
+        """Squared Pearson residuals."""
+        score = self.derivatives(eta, y, extra)[0]
+        return score * score / self.weight(eta, y, extra)
+
+
+class PowerVariance(Family):
+    """A family with Var Y = φ μ^power and φ estimated."""
+
+    power: ClassVar[int]
+    estimates_dispersion = True
+
+    def _precision(self, mean: Array) -> Array | float:
+        return mean**-self.power if self.power else 1.0
+
+    def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
+        mean, slope = self.link.mean(eta), self.link.slope(eta)
+        gain = slope * self._precision(mean)
+        score = (y - mean) * gain
+        return score, slope * gain - score * (self.link.curvature(eta) - self._variance_slope(eta))
+
+    def weight(self, eta: Array, y: Array, extra: Array) -> Array:
+        return self.link.slope(eta) ** 2 * self._precision(self.link.mean(eta))
+
+    def _variance_slope(self, eta: Array) -> Array:
+        return self.power * self.link.relative_slope(eta) if self.power else np.zeros_like(eta)
+
+    def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:
+        value = self.power * self.link.log_mean(eta) if self.power else np.zeros_like(eta)
+        return value, self._variance_slope(eta)
+
+    def pearson_variance(self, eta: Array, dispersion: Array) -> Array:
+        """Var(r²/φ) under the model, from the fourth cumulant φ³V(VV″ + V′²)."""
+        if not self.power:
+            return np.full_like(eta, 2.0)
+        return 2 + dispersion * self.power * (2 * self.power - 1) * self.link.mean(eta) ** (self.power - 2)
+
+
+FAMILIES: dict[str, type[Family]] = {}
+F = TypeVar("F", bound=type[Family])
+
+
+def register(family: F) -> F:
+    FAMILIES[family.name] = family
+    return family

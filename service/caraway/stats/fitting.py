@@ -1,0 +1,84 @@
+"""Fit each sample: by maximum likelihood where the estimate exists, by Firth's penalised likelihood where not."""
+
+import numpy as np
+
+from caraway.stats.linalg import Array, apply
+from caraway.stats.model import FIRTH, MLE, UNFITTED, Fit
+from caraway.stats.newton import JEFFREYS, LIKELIHOOD, maximise
+from caraway.stats.samples import OVERLAPPING, SEPARATED, UNSETTLED, Rows, Samples
+from caraway.stats.separation import separating_directions
+
+
+def fit_all(samples: Samples, start: Fit | None = None) -> Fit:
+    model, size = samples.model, len(samples.count)
+    fit = start.copy() if start else Fit.empty(size // model.groups, model.groups, model.parameters)
+    refit(samples, fit, np.arange(size))
+    return fit
+
+
+@np.errstate(all="ignore")
+def refit(samples: Samples, fit: Fit, which: Array) -> None:
+    """Bring `fit` up to date for the samples `which`, starting from its coefficients. A failure gives UNFITTED."""
+    family, p = samples.model.family, samples.model.parameters
+    theta, estimator = fit.coefficients.reshape(-1, p), fit.estimator.reshape(-1)
+    beta = np.full((len(which), p), np.nan)
+    warm = np.zeros(len(which), bool) if family.linear else estimator[which] != UNFITTED
+    if family.can_separate:
+        _settle_separation(samples, which)
+        warm &= samples.separation[which] == OVERLAPPING
+    if warm.any():
+        chosen = which[warm]
+        beta[warm] = maximise(LIKELIHOOD, samples.rows(chosen), apply(samples.to_beta[chosen], theta[chosen]))
+    method = np.full(len(which), MLE)
+    if not np.isfinite(beta).all():
+        _fit_afresh(samples, which, beta, method)
+    coefficients = apply(samples.to_theta[which], beta)
+    failed = ~np.isfinite(coefficients).all(axis=1)
+    null = samples.null[which]
+    dispersion = _dispersion(samples.rows(which), beta) if family.estimates_dispersion else np.ones(len(which))
+    if failed.any() or not np.isfinite(null).all():
+        failed |= ~np.isfinite(null).all(axis=(1, 2))
+        coefficients[failed], method[failed], dispersion[failed], null[failed] = 0.0, UNFITTED, np.nan, 0.0
+    theta[which], estimator[which] = coefficients, method
+    fit.dispersion.reshape(-1)[which], fit.null.reshape(-1, p, p)[which] = dispersion, null
+
+
+def _settle_separation(samples: Samples, which: Array) -> None:
+    unsettled = samples.separation[which] == UNSETTLED
+    if not unsettled.any():
+        return
+    chosen = which[unsettled & samples.to_theta[which].any(axis=(1, 2))]
+    if len(chosen):
+        rows = samples.rows(chosen)
+        direction = separating_directions(rows, samples.start(chosen, rows))
+        samples.direction[chosen] = direction
+        samples.separation[chosen] = np.where(direction.any(axis=1), SEPARATED, OVERLAPPING)
+
+
+def _fit_afresh(samples: Samples, which: Array, beta: Array, method: Array) -> None:
+    """Fill in the rows of `beta` that are NaN.
+
+    A penalised likelihood can have several modes, so Firth's fit always starts here: the same data then give the same
+    estimate in whatever order they came.
+    """
+    has_data = samples.to_theta[which].any(axis=(1, 2))
+    attempts = [(LIKELIHOOD, MLE, has_data & (samples.separation[which] != SEPARATED))]
+    if samples.model.family.can_separate:
+        attempts.append((JEFFREYS, FIRTH, has_data))
+    for objective, estimator, eligible in attempts:
+        wanted = eligible & ~np.isfinite(beta).all(axis=1)
+        if wanted.any():
+            rows = samples.rows(which[wanted])
+            beta[wanted] = maximise(objective, rows, samples.start(which[wanted], rows))
+            method[wanted] = estimator
+
+
+def _dispersion(rows: Rows, beta: Array) -> Array:
+    """Pearson's χ² over the residual degrees of freedom; NaN without any."""
+    family, eta = rows.family, rows.predictors(beta)
+    precision = np.exp(-family.log_variance(eta)[0])
+    chi_square = rows.total((rows.y - family.link.mean(eta)) ** 2 * precision)
+    # A perfect fit leaves rounding error, which must not pass for a variance.
+    chi_square[chi_square < 1e-27 * rows.total(rows.y**2 * precision)] = 0.0
+    freedom = rows.count - rows.rank
+    return np.where((freedom > 0) & np.isfinite(chi_square), chi_square / freedom, np.nan)

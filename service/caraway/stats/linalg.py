@@ -1,0 +1,85 @@
+"""Batched linear algebra in which one bad matrix gives NaN for itself and leaves the rest of the batch alone."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# A column whose part outside the span of the earlier ones is below this share of its length is aliased.
+RANK_TOLERANCE = 1e-10
+ALIAS_TOLERANCE = 1e-9
+
+
+def transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """Matrix (…, r, c) times vector (…, c)."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve (S, p, p) against (S, p, q)."""
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        singular = ~np.isfinite(np.linalg.slogdet(matrix)[1])[:, None, None]
+        return np.where(singular, np.nan, np.linalg.solve(np.where(singular, np.eye(matrix.shape[-1]), matrix), right))
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues (ascending) and eigenvectors of symmetric matrices (S, p, p)."""
+    finite = np.all(np.isfinite(matrix), axis=(1, 2))
+    values, vectors = np.linalg.eigh(np.where(finite[:, None, None], matrix, 0.0))
+    return np.where(finite[:, None], values, np.nan), vectors
+
+
+def root(matrix: Array) -> Array:
+    """L with L Lᵀ equal to a positive semi-definite matrix (S, p, p)."""
+    values, vectors = eigen(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """The Moore–Penrose inverse of well-scaled positive semi-definite matrices (S, p, p)."""
+    values, vectors = eigen(matrix)
+    reciprocal = np.where(values <= 1e-12 * values[:, -1:], 0.0, 1 / values)
+    return (vectors * reciprocal[:, None, :]) @ transpose(vectors)
+
+
+def whiten(columns: Array) -> tuple[Array, Array, Array, Array]:
+    """Orthogonalise the columns of X, given as (S, p, n), by Gram–Schmidt with a second sweep.
+
+    Returns Zᵀ (S, p, n), T, R and N (each S, p, p), where Z = XT has orthonormal columns, X = ZR, and the non-zero
+    columns of N span the null space of X. Z's column is zero for a term aliased with earlier ones. Columns are not
+    pivoted, so the same terms are aliased whatever their units.
+    """
+    size, p, _ = columns.shape
+    scale = np.abs(columns).max(axis=2, initial=0.0)
+    scale[scale == 0] = 1.0
+    z = columns / scale[:, :, None]
+    length = np.sqrt((z * z).sum(axis=2))
+    r = np.zeros((size, p, p))
+    for j in range(p):
+        earlier, column = z[:, :j], z[:, j]
+        for _sweep in range(2 if j else 0):
+            shared = apply(earlier, column)
+            column -= apply(transpose(earlier), shared)
+            r[:, :j, j] += shared
+        left = np.sqrt((column * column).sum(axis=1))
+        kept = left > RANK_TOLERANCE * length[:, j]
+        r[:, j, j] = np.where(kept, left, 0.0)
+        column *= np.where(kept, 1 / left, 0.0)[:, None]
+    aliased = (np.diagonal(r, axis1=1, axis2=2) == 0)[:, None, :]
+    inverse = solve(r + aliased * np.eye(p), np.broadcast_to(np.eye(p), r.shape))
+    null = np.where(aliased & (np.abs(inverse) > ALIAS_TOLERANCE), inverse, 0.0)
+    rows, cols = scale[:, :, None], scale[:, None, :]
+    return z, np.where(aliased, 0.0, inverse) / rows, r * cols, null / rows * cols
+
+
+def estimable(x: Array, null: Array) -> Array:
+    """Whether xθ is determined, for rows x (…, n, p) and a null space (…, p, q). Free of the terms' units."""
+    return (np.abs(x @ null) <= ALIAS_TOLERANCE * (np.abs(x) @ np.abs(null))).all(axis=-1)

@@ -1,0 +1,104 @@
+"""The arms' regression models, and a fit of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from caraway.stats.families import Family
+from caraway.stats.linalg import Array, estimable, transpose
+
+UNFITTED, MLE, FIRTH = range(3)
+ESTIMATORS = (None, "mle", "firth")
+
+
+@dataclass(frozen=True)
+class Fit:
+    coefficients: Array  # (B, G, p); where terms are aliased, one solution of many
+    estimator: Array  # (B, G), an index into ESTIMATORS
+    dispersion: Array  # (B, G)
+    null: Array  # (B, G, p, p); the non-zero columns span the directions that the data leave open
+
+    @classmethod
+    def empty(cls, replicates: int, groups: int, parameters: int) -> Self:
+        shape = (replicates, groups)
+        return cls(
+            np.zeros((*shape, parameters)),
+            np.full(shape, UNFITTED),
+            np.full(shape, np.nan),
+            np.zeros((*shape, parameters, parameters)),
+        )
+
+    def copy(self) -> "Fit":
+        return Fit(self.coefficients.copy(), self.estimator.copy(), self.dispersion.copy(), self.null.copy())
+
+    def take_from(self, other: "Fit", replicates: Array) -> None:
+        self.coefficients[replicates] = other.coefficients[replicates]
+        self.estimator[replicates] = other.estimator[replicates]
+        self.dispersion[replicates] = other.dispersion[replicates]
+        self.null[replicates] = other.null[replicates]
+
+
+@dataclass(frozen=True)
+class Model:
+    """One GLM per arm or, with common slopes, one joint GLM whose parameters are K intercepts and then the slopes."""
+
+    family: Family
+    arms: int
+    terms: int
+    common: bool = False
+    sandwich: bool = False
+
+    @cached_property
+    def groups(self) -> int:
+        return 1 if self.common else self.arms
+
+    @cached_property
+    def parameters(self) -> int:
+        return self.arms + self.terms - 1 if self.common else self.terms
+
+    @cached_property
+    def group(self) -> Array:
+        """The model that each arm belongs to, (K,)."""
+        return np.zeros(self.arms, int) if self.common else np.arange(self.arms)
+
+    @cached_property
+    def column(self) -> Array:
+        """Where each arm's terms stand among its model's parameters, (K, d)."""
+        column = np.tile(np.arange(self.terms), (self.arms, 1))
+        if self.common:
+            column += self.arms - 1
+            column[:, 0] = np.arange(self.arms)
+        return column
+
+    @cached_property
+    def constant(self) -> Array:
+        """The parameters that give η = 1 for everyone, (p,)."""
+        return (np.arange(self.parameters) < (self.arms if self.common else 1)).astype(float)
+
+    def rows(self, x: Array, arm: Array) -> Array:
+        """Design-matrix rows (…, p) of patients with terms x (…, d)."""
+        if not self.common:
+            return x
+        return np.concatenate([np.eye(self.arms)[arm], x[..., 1:]], axis=-1)
+
+    def by_arm(self, values: Array) -> Array:
+        """Rearrange (B, G, p, …) as (B, K, d, …)."""
+        return values[:, self.group[:, None], self.column] if self.common else values
+
+    def predictors(self, fit: Fit, x: Array) -> Array:
+        """η (B, n, K) for terms x (B, n, d); NaN where an arm has no fit or its data do not determine η."""
+        eta = x @ transpose(self.by_arm(fit.coefficients))
+        if not fit.estimator.all():
+            eta = np.where(fit.estimator[:, None, self.group] == UNFITTED, np.nan, eta)
+        if fit.null.any():
+            null = self.by_arm(fit.null)[..., fit.null.any(axis=(0, 1, 2))]
+            for arm in range(self.arms):
+                eta[..., arm][~estimable(x, null[:, arm])] = np.nan
+        return eta
+
+    def coefficients(self, fit: Fit) -> Array:
+        """θ̂ (B, K, d), NaN where a coefficient is not identified."""
+        known = ~self.by_arm(fit.null).any(axis=3) & (fit.estimator[:, self.group, None] != UNFITTED)
+        return np.where(known, self.by_arm(fit.coefficients), np.nan)

@@ -1,0 +1,120 @@
+"""Damped Newton ascent of S likelihoods at once, plain or with Jeffreys' penalty."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from caraway.stats.linalg import Array, eigen, solve, transpose
+from caraway.stats.samples import Rows
+
+# Convergence is quadratic, so the error left after a step this small is about its square.
+TOLERANCE = 1e-5
+ITERATIONS = 80
+# Steps are in units of η. Short ones skip the costly check that the objective rose.
+SHORT_STEP = 0.3
+LONGEST_STEP = 10.0
+TRUSTED_ITERATIONS = 6
+
+
+@dataclass(frozen=True)
+class Objective:
+    value: Callable[[Rows, Array], Array]
+    step: Callable[[Rows, Array], Array]
+
+
+def log_likelihood(rows: Rows, beta: Array) -> Array:
+    return rows.total(rows.family.log_likelihood(rows.predictors(beta), rows.y, rows.extra))
+
+
+def likelihood_step(rows: Rows, beta: Array) -> Array:
+    eta = rows.predictors(beta)
+    score, observed = rows.family.derivatives(eta, rows.y, rows.extra)
+    hessian = rows.gram(observed) + rows.filler
+    if not rows.family.concave:
+        hessian = _definite(hessian, lambda: rows.gram(rows.family.weight(eta, rows.y, rows.extra)) + rows.filler)
+    return solve(hessian, rows.z @ score[:, :, None])[:, :, 0]
+
+
+def penalised_log_likelihood(rows: Rows, beta: Array) -> Array:
+    """l + ½ log det ZᵀWZ."""
+    eta = rows.predictors(beta)
+    sign, size = np.linalg.slogdet(rows.gram(rows.family.weight(eta, rows.y, rows.extra)) + rows.filler)
+    plain = rows.total(rows.family.log_likelihood(eta, rows.y, rows.extra))
+    return np.where(sign > 0, plain + size / 2, -np.inf)
+
+
+def penalised_step(rows: Rows, beta: Array) -> Array:
+    """The penalty adds ½ Σ h_i a_i z_i to the score, where h is the leverage and a = d log w/dη.
+
+    Its Hessian is ½ Σ h_i (a_i² + a_i′) z_i z_iᵀ − ½ [tr(J⁻¹ J_j J⁻¹ J_k)], with J = ZᵀWZ and J_j = ∂J/∂β_j.
+    """
+    family, eta = rows.family, rows.predictors(beta)
+    score, observed = family.derivatives(eta, rows.y, rows.extra)
+    weight, slope = family.weight(eta, rows.y, rows.extra), family.weight_slope(eta, rows.extra)
+    # a′ only steers the step and does not move the solution, so a difference quotient will do.
+    bend = (family.weight_slope(eta + 1e-6, rows.extra) - slope) * 1e6
+    size, p, _ = rows.z.shape
+    information = rows.gram(weight) + rows.filler
+    solved = solve(information, np.broadcast_to(np.eye(p), information.shape)) @ rows.z
+    leverage = weight * (solved * rows.z).sum(axis=1)
+    pull = rows.z * (weight * slope)[:, None, :]
+    changes = np.stack([(solved * pull[:, j, None, :]) @ transpose(rows.z) for j in range(p)], axis=1)
+    traces = changes.reshape(size, p, -1) @ transpose(transpose(changes).reshape(size, p, -1))
+    hessian = rows.gram(observed - leverage * (slope * slope + bend) / 2) + traces / 2 + rows.filler
+    hessian = _definite(hessian, lambda: information)
+    return solve(hessian, rows.z @ (score + leverage * slope / 2)[:, :, None])[:, :, 0]
+
+
+LIKELIHOOD = Objective(log_likelihood, likelihood_step)
+JEFFREYS = Objective(penalised_log_likelihood, penalised_step)
+
+
+def _definite(hessian: Array, substitute: Callable[[], Array]) -> Array:
+    """Where Newton's direction might lead downhill, use Fisher scoring's."""
+    values = eigen(hessian)[0]
+    sound = values[:, 0] > 0
+    return hessian if sound.all() else np.where(sound[:, None, None], hessian, substitute())
+
+
+def shorten(objective: Objective, rows: Rows, beta: Array, step: Array) -> Array:
+    """Halve each step until it does not lower the objective; NaN if no length will do."""
+    if rows.family.link.unitless:
+        reach = np.maximum(LONGEST_STEP, np.abs(beta).max(axis=1))
+        step = step * np.minimum(1.0, reach / np.abs(step).max(axis=1))[:, None]
+    before = objective.value(rows, beta)
+    least = before - 1e-12 * np.abs(before)
+    step, pending = step.copy(), np.arange(len(beta))
+    for _ in range(30):
+        fell = ~(objective.value(rows, beta[pending] + step[pending]) >= least[pending])
+        if not fell.any():
+            return step
+        rows, pending = rows.take(fell), pending[fell]
+        step[pending] /= 2
+    step[pending] = np.nan
+    return step
+
+
+def maximise(objective: Objective, rows: Rows, start: Array) -> Array:
+    """The maximiser (S, p) reached from `start`; NaN for a sample that does not converge."""
+    if rows.family.linear:
+        return start + objective.step(rows, start)
+    unitless = rows.family.link.unitless
+    result = np.full_like(start, np.nan)
+    beta, pending = start, np.arange(len(start))
+    for iteration in range(ITERATIONS):
+        step = objective.step(rows, beta)
+        size = np.abs(step).max(axis=1)
+        if not unitless:
+            size /= np.abs(beta).max(axis=1)
+        going = size > TOLERANCE
+        long = size > SHORT_STEP if unitless and iteration < TRUSTED_ITERATIONS else going
+        if long.any():
+            step[long] = shorten(objective, rows.take(long), beta[long], step[long])
+        beta = beta + step
+        if not going.all():
+            result[pending[~going]] = beta[~going]
+            if not going.any():
+                break
+            rows, beta, pending = rows.take(going), beta[going], pending[going]
+    return result

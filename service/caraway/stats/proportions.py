@@ -1,0 +1,94 @@
+"""Where the allocation proportions are heading, and their variance (Remark 3.2 of the paper), for one trial."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from caraway.stats.covariance import Covariance
+from caraway.stats.linalg import Array
+from caraway.stats.model import Fit, Model
+from caraway.stats.rules import AdaptiveRule, FixedRule, Rule
+
+
+def multinomial(p: Array) -> Array:
+    """diag(p) − pᵀp, averaged over the rows of p (n, K) or (K,)."""
+    rows = np.atleast_2d(p)
+    return np.diag(rows.mean(axis=0)) - rows.T @ rows / len(rows)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """For a set of patients. Whatever is not defined is NaN."""
+
+    target: Array  # (K,) the mean of π
+    gradient: Array  # (K, K, d); [k] is Ĝ_k, the mean of ∂π/∂θ_k
+    sigma2: Array  # (K, K)
+
+
+class Proportions:
+    """The rule at one fit, over patients with terms x (n, d). `scale` is the n in V = n Cov(θ̂)."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, model: Model, rule: Rule, fit: Fit, covariance: Covariance, x: Array, scale: float) -> None:
+        self.rule, self.covariance, self.x, self.scale = rule, covariance, x, scale
+        self.gamma = rule.gamma if isinstance(rule, AdaptiveRule) else 0.0
+        if isinstance(rule, AdaptiveRule):
+            eta = model.predictors(fit, x[None])[0]
+            shares, slopes, self.defined = rule.shares(eta, fit.dispersion[0, model.group])
+            self.shares, self.slopes, self.pi = rule.spread(shares), rule.spread(slopes), rule.with_floor(shares)
+        else:
+            assert isinstance(rule, FixedRule)
+            self.defined, self.pi = np.ones(len(x), bool), np.tile(rule.spread(rule.target), (len(x), 1))
+
+    @np.errstate(all="ignore")
+    def limit(self, members: Array | slice = slice(None)) -> Limit:
+        rule, x = self.rule, self.x[members]
+        arms, terms = rule.layout.arms, x.shape[1]
+        unknown = Limit(np.full(arms, np.nan), np.full((arms, arms, terms), np.nan), np.full((arms, arms), np.nan))
+        if isinstance(rule, FixedRule):
+            fill = 0.0 if rule.independent else np.nan
+            return Limit(rule.spread(rule.target), np.full_like(unknown.gradient, fill), np.full((arms, arms), fill))
+        assert isinstance(rule, AdaptiveRule)
+        if not self.defined[members].any():
+            return unknown
+        shares, slopes = self.shares[members], self.slopes[members]
+        gradient, by_dispersion = np.empty_like(unknown.gradient), np.empty((arms, arms))
+        for k in range(arms):
+            change = rule.free * shares * (np.eye(arms)[k] - shares[:, [k]]) / len(x)
+            gradient[k] = (change * slopes[:, [k]]).T @ x
+            by_dispersion[:, k] = rule.dispersion_slope * change[self.defined[members]].sum(axis=0)
+        loadings = (gradient @ self.covariance.theta[0]).sum(axis=0) + by_dispersion @ self.covariance.log_dispersion[0]
+        sigma2 = self.scale * loadings @ loadings.T if self.covariance.known[0, rule.active].all() else unknown.sigma2
+        return Limit(self.pi[members].mean(axis=0), gradient, sigma2)
+
+    def stratum_sigma(self, limit: Limit, share: float) -> Array:
+        """Σ_S of a set that holds `share` of the patients. No formula is known under the doubly adaptive coin."""
+        sigma = multinomial(limit.target) + 2 * share * limit.sigma2
+        return np.full_like(sigma, np.nan) if self.gamma else sigma
+
+    @np.errstate(all="ignore")
+    def sigma(self, sigma1: Array, limit: Limit) -> Array:
+        """Σ1 + 2Σ2 or, under the doubly adaptive coin, P + B with P from a Lyapunov equation."""
+        plain = sigma1 + 2 * limit.sigma2
+        if not self.gamma or not np.isfinite(plain).all():
+            return plain
+        assert isinstance(self.rule, AdaptiveRule)
+        within, identity = multinomial(self.pi), np.eye(len(plain))
+        response = multinomial(self.shares[self.defined]) * self.defined.mean()
+        pull = self.gamma * self.rule.free * response * np.where(limit.target > 0, 1 / limit.target, 0.0)
+        drive = (identity + pull) @ limit.sigma2
+        if not np.isfinite(drive).all():
+            return np.full_like(plain, np.nan)
+        steered = linalg.solve_continuous_lyapunov(pull + identity / 2, within + drive + drive.T)
+        sigma = steered + sigma1 - within
+        if np.linalg.eigvalsh(sigma)[0] < -1e-12:
+            # Observed proportions far from the target can make B̂ negative; at the target it cannot be.
+            sigma = steered + multinomial(limit.target) - within
+        return sigma
+
+
+def after_burn_in(target: Array, sigma1: Array, sigma2: Array, share: float) -> tuple[Array, Array]:
+    """The mean of N/n and n times its variance, when `share` of the patients were allocated in the burn-in."""
+    mean = share / len(target) + (1 - share) * target
+    return mean, (1 - share) * sigma1 + 2 * (1 - share + special.xlogy(share, share)) * sigma2

@@ -1,0 +1,164 @@
+"""The allocation procedure. The service, the simulator and the re-randomisation test all drive this one class."""
+
+import numpy as np
+
+from caraway.stats.cohort import Cohort
+from caraway.stats.fitting import refit
+from caraway.stats.linalg import Array
+from caraway.stats.model import Fit, Model
+from caraway.stats.rules import AdaptiveRule, FixedRule, Rule
+from caraway.stats.rules.base import softmax
+from caraway.stats.samples import Samples
+
+BURN_IN, ADAPTIVE, FALLBACK, FIXED = range(4)
+PHASES = ("burn_in", "adaptive", "fallback", "fixed")
+URN_DEPTH = 3
+
+
+def block_urn(counts: Array, burn_in: int) -> Array:
+    """The restricted start, for counts (B, K) of the patients allocated so far."""
+    least = counts.min(axis=1, keepdims=True)
+    ceiling = np.where(least < burn_in, np.minimum(least + URN_DEPTH, burn_in), least + URN_DEPTH)
+    balls = np.maximum(ceiling - counts, 0)
+    return balls / balls.sum(axis=1, keepdims=True)
+
+
+def choose(probabilities: Array, draw: Array) -> Array:
+    """The first arm whose cumulative probability exceeds the draw."""
+    passed = (probabilities.cumsum(axis=1) <= draw[:, None]).sum(axis=1)
+    # Rounding can leave the last sum a little under 1.
+    last = probabilities.shape[1] - 1 - (probabilities[:, ::-1] > 0).argmax(axis=1)
+    return np.minimum(passed, last)
+
+
+class Randomiser:
+    """B trials of one design that enrol in step. Responses may come at different times in each."""
+
+    def __init__(self, model: Model, rule: Rule, burn_in: int, replicates: int = 1, capacity: int = 64) -> None:
+        self.model, self.rule, self.burn_in = model, rule, burn_in
+        self.everyone = np.arange(replicates)
+        self.cohort = Cohort(replicates, model.terms, len(rule.layout.factors), capacity)
+        self.enrolled, self.allocated, self.responded = np.zeros((3, replicates, model.arms), int)
+        self.adaptive = np.zeros(replicates, bool)
+        self.fit = Fit.empty(replicates, model.groups, model.parameters)
+        #: The fit that allocation uses, which lags behind `fit` when `update_every` is above 1.
+        self.fit_in_use = self.fit.copy()
+        self._wait = np.zeros(replicates, int)
+        self._stale = np.zeros((replicates, model.groups), bool)
+        self._samples: Samples | None = None
+
+    @np.errstate(all="ignore")
+    def probabilities(self, x: Array, levels: Array) -> tuple[Array, Array]:
+        """Probabilities (B, K) and phase (B,) for a next patient with terms x (B, d) and levels (B, F)."""
+        rule = self.rule
+        if isinstance(rule, FixedRule):
+            return rule.spread(rule.probabilities(self.cohort, x, levels)), np.full(len(x), FIXED)
+        assert isinstance(rule, AdaptiveRule)
+        if self.adaptive.all():
+            return self._adapt(rule, x)
+        urn = rule.spread(block_urn(self.allocated[:, rule.active], self.burn_in))
+        if not self.adaptive.any():
+            return urn, np.full(len(x), BURN_IN)
+        probabilities, phase = self._adapt(rule, x)
+        return np.where(self.adaptive[:, None], probabilities, urn), np.where(self.adaptive, phase, BURN_IN)
+
+    def _adapt(self, rule: AdaptiveRule, x: Array) -> tuple[Array, Array]:
+        fit = self.fit_in_use
+        dispersion = fit.dispersion[:, None, self.model.group]
+        shares, _, defined = rule.shares(self.model.predictors(fit, x[:, None, :]), dispersion)
+        if rule.gamma:
+            everyone = rule.shares(self.model.predictors(fit, self.cohort.x), dispersion)[0]
+            target = rule.floor + rule.free * everyone.mean(axis=1, keepdims=True)
+            # The n in ρ/(N/n) is the same for every arm and cancels.
+            pull = rule.gamma * np.log(target / self.enrolled[:, None, rule.active])
+            steered = softmax(np.log(shares) + pull)
+            shares = np.where(defined[..., None] & np.isfinite(steered).all(axis=2, keepdims=True), steered, shares)
+        return rule.with_floor(shares[:, 0]), np.where(defined[:, 0], ADAPTIVE, FALLBACK)
+
+    def enrol(self, x: Array, levels: Array, arm: Array, block_draw: Array) -> None:
+        """Add one patient to each trial, whom this procedure allocated."""
+        if isinstance(self.rule, FixedRule):
+            self.rule.record(levels, arm, block_draw)
+        self.cohort.extend(x[:, None], levels[:, None], arm[:, None])
+        self.enrolled[self.everyone, arm] += 1
+        self.allocated[self.everyone, arm] += 1
+
+    def admit(self, x: Array, levels: Array, arm: Array) -> None:
+        """Add m patients allocated elsewhere: x (B, m, d), levels (B, m, F), arm (B, m)."""
+        self.cohort.extend(x, levels, arm)
+        np.add.at(self.enrolled, (self.everyone[:, None], arm), 1)
+
+    @np.errstate(all="ignore")
+    def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
+        """Record a first response in each of some distinct replicates."""
+        cohort, at = self.cohort, (replicates, patients)
+        cohort.y[at], cohort.extra[at], cohort.responded[at] = y, extra, True
+        arm = cohort.arm[at]
+        group = self.model.group[arm]
+        self.responded[replicates, arm] += 1
+        self._stale[replicates, group] = True
+        if self._samples is not None:
+            self._samples.append(replicates * self.model.groups + group, self.model.rows(cohort.x[at], arm), y, extra)
+
+    def revise(self, patients: Array, y: Array | None, extra: Array | None = None) -> None:
+        """Set the responses of some patients in every replicate, or take them away if `y` is None."""
+        cohort = self.cohort
+        change = (y is not None) - cohort.responded[:, patients].astype(int)
+        np.add.at(self.responded, (self.everyone[:, None], cohort.arm[:, patients]), change)
+        cohort.responded[:, patients] = y is not None
+        cohort.y[:, patients], cohort.extra[:, patients] = (1.0, 1.0) if y is None else (y, extra)
+        self._changed(patients)
+
+    def correct(self, patient: int, x: Array, levels: Array) -> None:
+        """Replace one patient's covariates in every replicate."""
+        self.cohort.x[:, patient], self.cohort.levels[:, patient] = x, levels
+        self._changed(np.array([patient]))
+
+    def _changed(self, patients: Array) -> None:
+        self._samples = None
+        self._stale[self.everyone[:, None], self.model.group[self.cohort.arm[:, patients]]] = True
+
+    @np.errstate(all="ignore")
+    def samples(self) -> Samples:
+        if self._samples is None:
+            self._samples = Samples(self.model, self.cohort)
+        return self._samples
+
+    def refit(self, replicates: Array | None = None) -> Fit:
+        """Bring `fit` up to date with the responses, in all replicates or some."""
+        stale = self._stale
+        if replicates is not None and len(replicates) < len(stale):
+            stale = np.zeros_like(stale)
+            stale[replicates] = self._stale[replicates]
+        which = np.flatnonzero(stale)
+        if len(which):
+            refit(self.samples(), self.fit, which)
+            self._stale.reshape(-1)[which] = False
+        return self.fit
+
+    def adopt(self, fit: Fit) -> None:
+        """Take a recorded fit of the present data in place of computing one."""
+        self.fit = fit
+        self._stale[:] = False
+
+    def advance(self, replicates: Array, responses: int = 1) -> None:
+        """After new responses: end the burn-in if it is over, and move allocation to a new fit if one is due.
+
+        A fit that allocation would not use is not computed here, which is most of a simulation's saving.
+        """
+        if not isinstance(self.rule, AdaptiveRule):
+            return
+        if not self.adaptive.all():
+            self.adaptive |= (self.responded[:, self.rule.active] >= self.burn_in).all(axis=1)
+            replicates = replicates[self.adaptive[replicates]]
+        self._wait[replicates] -= responses
+        due = replicates[self._wait[replicates] <= 0]
+        if len(due):
+            self.fit_in_use.take_from(self.refit(due), due)
+            self._wait[due] = self.rule.update_every
+
+    def amend(self, rule: Rule) -> None:
+        """Go on under another rule, from the latest fit and with new blocks."""
+        self.rule = rule
+        self._wait[:] = 0
+        self.advance(self.everyone, 0)

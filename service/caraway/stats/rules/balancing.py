@@ -1,0 +1,138 @@
+"""Rules that ignore responses."""
+
+from typing import Any
+
+import numpy as np
+
+from caraway.stats.cohort import Cohort
+from caraway.stats.linalg import Array, apply, eigen, estimable, pseudo_inverse, transpose, whiten
+from caraway.stats.rules.base import FixedRule, Layout, SettingError, Settings, register
+
+
+@register
+class Complete(FixedRule):
+    """Each patient independently, in proportion to the weights."""
+
+    name = "complete"
+    independent = True
+
+    @classmethod
+    def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
+        return {"weights": [1] * layout.arms}
+
+    def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
+        return np.tile(self.target, (len(x), 1))
+
+
+class OverFactors(FixedRule):
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        super().__init__(layout, settings)
+        names = settings["factors"]
+        if len(set(names)) < len(names) or not set(names) <= set(layout.factors):
+            allowed = ", ".join(layout.factors) or "none, as the design has neither"
+            raise SettingError("factors", f"must be distinct categorical covariates or site; allowed: {allowed}")
+        self.factors = [layout.factors.index(name) for name in names]
+
+    @classmethod
+    def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
+        return {"weights": [1] * layout.arms, "factors": [name for name in layout.factors if name != "site"]}
+
+
+@register
+class Blocks(OverFactors):
+    """Permuted blocks within each stratum, each block's size drawn when it opens."""
+
+    name = "blocks"
+    uses_block_draw = True
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        super().__init__(layout, settings)
+        if any(weight != int(weight) for weight in settings["weights"]):
+            raise SettingError("weights", "must be whole numbers, as blocks hold whole patients")
+        unit = int(sum(settings["weights"]))
+        if any(size % unit for size in settings["block_sizes"]):
+            raise SettingError("block_sizes", f"must be multiples of {unit}, the sum of the weights")
+        self.rounds = [size // unit for size in settings["block_sizes"]]
+        self.places: dict[tuple[int, ...], Array] = {}
+
+    @classmethod
+    def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
+        unit = max(1, int(sum(given.get("weights", [1] * layout.arms))))
+        return {**super().defaults(layout, given), "block_sizes": [2 * unit, 3 * unit, 4 * unit]}
+
+    def _strata(self, levels: Array) -> list[tuple[int, ...]]:
+        return [(replicate, *row) for replicate, row in enumerate(levels[:, self.factors].tolist())]
+
+    def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
+        places = np.array([self.places.get(stratum, self.weights) for stratum in self._strata(levels)])
+        return places / places.sum(axis=1, keepdims=True)
+
+    def record(self, levels: Array, arm: Array, block_draw: Array) -> None:
+        for stratum, index, draw in zip(self._strata(levels), self.active.searchsorted(arm), block_draw, strict=True):
+            if stratum not in self.places:
+                self.places[stratum] = self.weights * self.rounds[int(draw * len(self.rounds))]
+            self.places[stratum][index] -= 1
+            if not self.places[stratum].any():
+                del self.places[stratum]
+
+
+@register
+class Minimisation(OverFactors):
+    """Pocock and Simon's method with the variance as its measure of imbalance, and a biased coin.
+
+    With unequal weights an arm of greater weight gets a heavier coin, and the rest is shared by weight (Han, Enas and
+    McEntegart, 2009).
+    """
+
+    name = "minimisation"
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        super().__init__(layout, settings)
+        if settings["coin"] <= self.target.min():
+            raise SettingError("coin", f"must exceed {self.target.min():.4g}, or it would not favour balance")
+        rest = self.target * (1 - settings["coin"]) / (1 - self.target.min())
+        # Row k holds the probabilities when arm k is preferred.
+        self.coins = rest + np.eye(len(rest)) * (1 - rest.sum())
+
+    @classmethod
+    def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
+        settings = super().defaults(layout, given)
+        return {**settings, "coin": 0.8 if given.get("factors", settings["factors"]) else 2 / 3}
+
+    def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
+        alike = np.zeros(cohort.arm.shape) if self.factors else np.ones(cohort.arm.shape)
+        for factor in self.factors:
+            alike += cohort.levels[:, :, factor] == levels[:, factor, None]
+        counts = cohort.by_arm(alike, self.layout.arms)[:, self.active]
+        # What the patient would add to Σ_factors Σ_k n_k²/w_k, which is the imbalance up to a constant.
+        cost = (2 * counts + max(len(self.factors), 1)) / self.weights
+        preferred = (cost <= cost.min(axis=1, keepdims=True) * (1 + 1e-12)) * self.target
+        return preferred / preferred.sum(axis=1, keepdims=True) @ self.coins
+
+
+@register
+class Atkinson(FixedRule):
+    """The D_A-optimal coin for the arm contrasts of a linear model in the terms: P(k) ∝ r_kᵀ S⁺ r_k.
+
+    S is the arm indicators' residual sum of squares given the terms, and r_k the patient's residual if put on arm k.
+    Probabilities are equal until both are determined.
+    """
+
+    name = "atkinson"
+
+    @classmethod
+    def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
+        return {}
+
+    def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
+        indicators = (cohort.arm[:, :, None] == self.active).astype(float)
+        z, to_theta, _, null = whiten(transpose(cohort.x * indicators.sum(axis=2, keepdims=True)))
+        explained = z @ indicators
+        squares = transpose(indicators) @ indicators - transpose(explained) @ explained
+        residual = np.eye(len(self.active)) - apply(transpose(to_theta @ explained), x)[:, None, :]
+        # S is singular along the vector of ones, which no residual has a part in.
+        squares += 1.0
+        gain = ((residual @ pseudo_inverse(squares)) * residual).sum(axis=2)
+        total = gain.sum(axis=1, keepdims=True)
+        known = estimable(x[:, None, :], null) & (eigen(squares)[0][:, :1] > 1e-8) & np.isfinite(total)
+        return np.where(known, np.maximum(gain, 0.0) / total, self.target)

@@ -1,0 +1,143 @@
+"""The responders that each model is fitted to, packed and well conditioned.
+
+The solver never sees the covariates themselves, only Z = XT with roughly orthonormal columns and β = Rθ. That makes
+its tolerances free of units, drops aliased terms, and keeps the digits that normal equations in X would lose.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from caraway.stats.cohort import Cohort, widen
+from caraway.stats.families import Family
+from caraway.stats.linalg import Array, apply, estimable, transpose, whiten
+from caraway.stats.model import Model
+
+UNSETTLED, OVERLAPPING, SEPARATED = range(3)
+SEPARATION_TOLERANCE = 1e-9
+# A new row this far outside the whitened cloud calls for a new basis.
+FAR = 50.0
+
+
+@dataclass(frozen=True)
+class Rows:
+    """S samples padded to one length. Padding has z = 0, so it adds nothing to a score or an information matrix."""
+
+    family: Family
+    z: Array  # (S, p, n)
+    y: Array  # (S, n)
+    extra: Array  # (S, n), or (S, 1) of ones
+    count: Array  # (S,)
+    filler: Array  # (S, p, p), 1 on the diagonal for aliased terms, so that matrices can be inverted
+
+    def take(self, which: Array) -> "Rows":
+        count = self.count[which]
+        n = count.max(initial=1)
+        return Rows(
+            self.family, self.z[which, :, :n], self.y[which, :n], self.extra[which, :n], count, self.filler[which]
+        )
+
+    @cached_property
+    def present(self) -> Array:
+        return np.arange(self.y.shape[1]) < self.count[:, None]
+
+    @property
+    def rank(self) -> Array:
+        return self.z.shape[1] - self.filler.sum(axis=(1, 2)).astype(int)
+
+    def project(self, beta: Array) -> Array:
+        return (beta[:, None, :] @ self.z)[:, 0]
+
+    def predictors(self, beta: Array) -> Array:
+        eta = self.project(beta)
+        # The inverse link has no mean at the padding's η of 0.
+        return eta if self.family.link.increasing else eta + ~self.present
+
+    def gram(self, weight: Array) -> Array:
+        """ZᵀWZ."""
+        return (self.z * weight[:, None, :]) @ transpose(self.z)
+
+    def total(self, values: Array) -> Array:
+        return values.sum(axis=1, where=self.present)
+
+
+class Samples:
+    """B × G samples, that of replicate b and model g at b·G + g, with what is known of each one's separation."""
+
+    def __init__(self, model: Model, cohort: Cohort, include: Array | None = None) -> None:
+        self.model = model
+        size, p = cohort.replicates * model.groups, model.parameters
+        include = cohort.responded if include is None else include
+        members = include[:, None, :] & (model.group[cohort.arm][:, None, :] == np.arange(model.groups)[:, None])
+        members = members.reshape(size, cohort.size)
+        sample, patient = np.nonzero(members)
+        self.count = members.sum(axis=1)
+        slot = np.arange(len(sample)) - (np.cumsum(self.count) - self.count)[sample]
+        source = (sample // model.groups, patient)
+        capacity = self.count.max() + 16
+        self.x, self.z = np.zeros((2, size, p, capacity))
+        self.y, self.extra = np.ones((2, size, capacity))
+        self.x[sample, :, slot] = model.rows(cohort.x[source], cohort.arm[source])
+        self.y[sample, slot], self.extra[sample, slot] = cohort.y[source], cohort.extra[source]
+        self.to_theta, self.to_beta, self.null, self.filler = np.zeros((4, size, p, p))
+        self.separation = np.full(size, UNSETTLED)
+        self.direction = np.zeros((size, p))
+        self._rebase(np.arange(size))
+
+    def rows(self, which: Array | slice = slice(None)) -> Rows:
+        count = self.count[which]
+        n = count.max(initial=1)
+        if isinstance(which, np.ndarray) and len(which) == 1:
+            which = slice(which[0], which[0] + 1)  # a view, where indexing would copy
+        extra = self.extra[which, : n if self.model.family.extra else 1]
+        return Rows(self.model.family, self.z[which, :, :n], self.y[which, :n], extra, count, self.filler[which])
+
+    def append(self, which: Array, x: Array, y: Array, extra: Array) -> None:
+        """Add one row x (m, p) to each of m distinct samples."""
+        slot = self.count[which]
+        if slot.max() == self.y.shape[1]:
+            size = self.y.shape[1] * 3 // 2
+            self.x, self.z = widen(self.x, 2, size), widen(self.z, 2, size)
+            self.y, self.extra = widen(self.y, 1, size, 1), widen(self.extra, 1, size, 1)
+        z = (x[:, None, :] @ self.to_theta[which])[:, 0]
+        self.x[which, :, slot], self.z[which, :, slot] = x, z
+        self.y[which, slot], self.extra[which, slot] = y, extra
+        self.count[which] = slot + 1
+        # Overlap survives any row that adds no new direction; separation, any row that falls on the right side.
+        separated = self.separation[which] == SEPARATED
+        if separated.any():
+            push = margin(self.model.family.side(y, extra), (z * self.direction[which]).sum(axis=1))
+            self.separation[which[separated & ~(push >= -SEPARATION_TOLERANCE)]] = UNSETTLED
+        settled = np.abs(z).max(axis=1) < FAR
+        null = self.null[which]
+        if null.any():
+            settled &= estimable(x[:, None, :], null)[:, 0]
+        if not settled.all():
+            self._rebase(which[~settled])
+
+    def _rebase(self, which: Array) -> None:
+        n = self.count[which].max()
+        x = self.x[which, :, :n]
+        informative = self.model.family.informative(self.y[which, :n])[:, None, :]
+        z, to_theta, to_beta, null = whiten(x * informative)
+        if not informative.all():
+            # An event at time 0 has a score but no information: it counts only where the others determine its η.
+            counts = estimable(transpose(x), null)[:, None, :]
+            z = np.where(informative, z, (transpose(to_theta) @ x) * counts)
+        spread = np.sqrt(np.maximum(self.count[which], 1))[:, None, None]
+        self.z[which, :, :n] = z * spread
+        self.to_theta[which], self.to_beta[which], self.null[which] = to_theta * spread, to_beta / spread, null
+        self.filler[which] = (to_beta == 0) * np.eye(self.model.parameters)
+        self.separation[which] = UNSETTLED
+
+    def start(self, which: Array, rows: Rows) -> Array:
+        """β with no covariate effects: a start that depends on the data alone."""
+        family = self.model.family
+        eta = family.link.predictor(family.pooled_mean(rows.y, rows.extra, rows.present))
+        return apply(self.to_beta[which], eta[:, None] * self.model.constant)
+
+
+def margin(side: Array, shift: Array) -> Array:
+    """How far a shift in η goes the way that a row's likelihood never falls; negative if it goes any other way."""
+    return np.where(side == 0, -np.abs(shift), side * shift)

@@ -1,0 +1,69 @@
+"""Whether the maximum likelihood estimate exists.
+
+It does not exactly when some direction b moves every row's η the way that its likelihood never falls (Albert and
+Anderson, 1984). A linear programme settles that, but slowly, so Newton's iteration is searched for a proof first:
+
+- With scores u, weights w and step δ, Zᵀ(u − w·Zδ) = 0. If u − w·Zδ keeps the sign of u in every one-sided row, the
+  rows balance with positive weights, and by Stiemke's lemma no such b exists.
+- Under separation δ tends to such a b. Once it is projected off the rows that it hardly moves, it can be checked.
+"""
+
+import numpy as np
+
+from caraway.stats.linalg import Array, apply, eigen, solve, transpose
+from caraway.stats.newton import LIKELIHOOD, shorten
+from caraway.stats.samples import SEPARATION_TOLERANCE, Rows, margin
+
+ITERATIONS = 15
+
+
+def separating_directions(rows: Rows, start: Array) -> Array:
+    """A separating direction (S, p) for each sample, or zeros where the MLE exists."""
+    result = np.zeros_like(start)
+    beta, pending = start, np.arange(len(start))
+    for _ in range(ITERATIONS):
+        side = rows.family.side(rows.y, rows.extra)
+        score, weight = rows.family.derivatives(rows.predictors(beta), rows.y, rows.extra)
+        step = solve(rows.gram(weight) + rows.filler, rows.z @ score[:, :, None])[:, :, 0]
+        shift = rows.project(step)
+        overlap = (side * (score / 2 - weight * shift) >= 0).all(axis=1)
+        direction, separated = _sharpen(rows, side, step, shift)
+        result[pending[separated]] = direction[separated]
+        going = ~(overlap | separated)
+        if not going.any():
+            return result
+        rows, beta, pending = rows.take(going), beta[going], pending[going]
+        beta = beta + shorten(LIKELIHOOD, rows, beta, step[going])
+    side = rows.family.side(rows.y, rows.extra)
+    for index, sample in enumerate(pending):
+        result[sample] = by_linear_programme(rows.z[index].T, side[index])
+    return result
+
+
+def _sharpen(rows: Rows, side: Array, step: Array, shift: Array) -> tuple[Array, Array]:
+    still = ~(margin(side, shift) > 0.05)
+    values, vectors = eigen(rows.gram(still))
+    free = vectors * (values < 1e-12 * rows.count[:, None])[:, None, :]
+    direction = apply(free, apply(transpose(free), step))
+    push = margin(side, rows.project(direction))
+    return direction, (push.max(axis=1) > 0.01) & (push.min(axis=1) >= -SEPARATION_TOLERANCE)
+
+
+def by_linear_programme(z: Array, side: Array) -> Array:
+    """Konis' (2007) programme for one sample z (n, p): push the one-sided rows as far as a bounded b can."""
+    from scipy.optimize import linprog  # slow to import and seldom needed
+
+    nothing = np.zeros(z.shape[1])
+    signed, fixed = (z * side[:, None])[side != 0], z[side == 0]
+    if not len(signed) or not np.isfinite(z).all():
+        return nothing
+    answer = linprog(
+        -signed.sum(axis=0),
+        A_ub=-signed,
+        b_ub=np.zeros(len(signed)),
+        A_eq=fixed,
+        b_eq=np.zeros(len(fixed)),
+        bounds=(-1, 1),
+        options={"primal_feasibility_tolerance": 1e-10},
+    )
+    return answer.x if answer.status == 0 and -answer.fun > 1e-6 else nothing
