@@ -1,0 +1,1 @@
+"""The hash-chained record of a trial, the state that it adds up to, and its verification."""

@@ -1,0 +1,34 @@
+"""A live trial's fit as the ledger writes it: one object for each model."""
+
+import math
+from typing import Any
+
+from caraway.stats.model import ESTIMATORS, Fit
+
+Record = list[dict[str, Any]]
+
+
+def to_record(fit: Fit) -> Record:
+    aliased = fit.null.any()
+    parts = zip(fit.estimator[0].tolist(), fit.coefficients[0].tolist(), fit.dispersion[0].tolist(), strict=True)
+    return [
+        {
+            "estimator": ESTIMATORS[estimator],
+            "coefficients": coefficients,
+            "dispersion": dispersion if math.isfinite(dispersion) else None,
+            "undetermined": [column.tolist() for column in fit.null[0, group].T if column.any()] if aliased else [],
+        }
+        for group, (estimator, coefficients, dispersion) in enumerate(parts)
+    ]
+
+
+def from_record(record: Record) -> Fit:
+    fit = Fit.empty(1, len(record), len(record[0]["coefficients"]))
+    for group, model in enumerate(record):
+        fit.estimator[0, group] = ESTIMATORS.index(model["estimator"])
+        fit.coefficients[0, group] = model["coefficients"]
+        if model["dispersion"] is not None:
+            fit.dispersion[0, group] = model["dispersion"]
+        for index, direction in enumerate(model["undetermined"]):
+            fit.null[0, group, :, index] = direction
+    return fit

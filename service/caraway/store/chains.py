@@ -1,0 +1,62 @@
+"""Reading and appending the two hash chains, and the trials that they belong to."""
+
+from collections.abc import Iterator
+
+import sqlalchemy as sa
+
+from caraway.ledger.entry import GENESIS, Entry
+from caraway.store.schema import access_log, ledger, trials
+
+PAGE = 1000
+
+_SECRET = sa.select(trials.c.secret).where(trials.c.id == sa.bindparam("trial"))
+_LOCK = _SECRET.with_for_update()
+
+
+class Chain:
+    def __init__(self, table: sa.Table) -> None:
+        own = table.c.trial == sa.bindparam("trial")
+        self._insert = table.insert()
+        span = table.c.position.between(sa.bindparam("first"), sa.bindparam("last"))
+        self._span = sa.select(table).where(own, span).order_by(table.c.position)
+        self._head = sa.select(table.c.position, table.c.hash).where(own).order_by(table.c.position.desc()).limit(1)
+        self._hash = sa.select(table.c.hash).where(own, table.c.position == sa.bindparam("position"))
+
+    def head(self, connection: sa.Connection, trial: str) -> tuple[int, str]:
+        row = connection.execute(self._head, {"trial": trial}).first()
+        return (row[0], row[1]) if row else (0, GENESIS)
+
+    def hash_at(self, connection: sa.Connection, trial: str, position: int) -> str | None:
+        return connection.scalar(self._hash, {"trial": trial, "position": position})
+
+    def read(self, connection: sa.Connection, trial: str, first: int, last: int) -> Iterator[Entry]:
+        """Entries `first` to `last`, fetched a page at a time."""
+        for start in range(first, last + 1, PAGE):
+            span = {"trial": trial, "first": start, "last": min(start + PAGE - 1, last)}
+            yield from map(Entry._make, connection.execute(self._span, span).all())
+
+    def append(self, connection: sa.Connection, entry: Entry) -> None:
+        connection.execute(self._insert, entry._asdict())
+
+
+LEDGER, ACCESS_LOG = Chain(ledger), Chain(access_log)
+
+
+def secret_of(connection: sa.Connection, trial: str) -> bytes | None:
+    secret = connection.scalar(_SECRET, {"trial": trial})
+    return None if secret is None else bytes.fromhex(secret)
+
+
+def lock_trial(connection: sa.Connection, trial: str) -> None:
+    """Wait to be the trial's only writer. On SQLite the transaction already is."""
+    if connection.dialect.name != "sqlite":
+        connection.execute(_LOCK, {"trial": trial})
+
+
+def add_trial(connection: sa.Connection, first: Entry, secret: bytes) -> None:
+    connection.execute(trials.insert(), {"id": first.trial, "secret": secret.hex()})
+    LEDGER.append(connection, first)
+
+
+def trial_ids(connection: sa.Connection) -> list[str]:
+    return sorted(connection.scalars(sa.select(trials.c.id)))

@@ -1,0 +1,125 @@
+"""Connections and transactions."""
+
+import hashlib
+import logging
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy import exc
+
+from caraway.errors import Invalid, Unavailable
+
+#: Seconds to wait for a lock or a connection before answering 503.
+PATIENCE = 3.0
+
+log = logging.getLogger(__name__)
+
+
+def parse_url(text: str) -> sa.URL:
+    setting, example = "CARAWAY_DATABASE_URL", "sqlite:///caraway.db or postgresql://user:password@host/database"
+    try:
+        url = sa.make_url(text.strip())
+    except (exc.ArgumentError, ValueError):
+        raise Invalid.field(setting, f"must be a URL such as {example}") from None
+    if url.get_backend_name() in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg")
+    if url.get_backend_name() != "sqlite":
+        raise Invalid.field(setting, f"must name SQLite or PostgreSQL, as in {example}")
+    if not url.database or ":memory:" in url.database or "uri" in url.query:
+        raise Invalid.field(setting, "must name a file by its path: a database in memory would lose allocations")
+    return url.set(drivername="sqlite", database=os.path.abspath(url.database))
+
+
+@contextmanager
+def held(lock: threading.Lock, patience: float) -> Iterator[None]:
+    if not lock.acquire(timeout=patience):
+        raise Unavailable
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class Database:
+    """The driver is in autocommit, so that a transaction begins only here and in the way that each database needs."""
+
+    def __init__(self, url: str, patience: float = PATIENCE) -> None:
+        self.url, self.patience = parse_url(url), patience
+        self.is_sqlite = self.url.get_backend_name() == "sqlite"
+        # The server's own time-outs cannot report a dead network.
+        network = {"connect_timeout": 2, "keepalives_idle": 10, "keepalives_interval": 2, "tcp_user_timeout": 8000}
+        network = {key: value for key, value in network.items() if key not in self.url.query}
+        self.engine = sa.create_engine(
+            self.url,
+            isolation_level="AUTOCOMMIT",
+            hide_parameters=True,
+            pool_size=10,
+            max_overflow=30 if self.is_sqlite else 0,
+            pool_timeout=patience,
+            pool_use_lifo=True,
+            connect_args={"timeout": patience} if self.is_sqlite else network,
+        )
+        sa.event.listen(self.engine, "connect", self._prepare_sqlite if self.is_sqlite else self._prepare_postgresql)
+        # SQLite's busy handler polls, so this process's writers queue here instead.
+        self._writer = threading.Lock()
+
+    def create_file(self) -> None:
+        """The file holds every trial's secret, so only its owner may read it."""
+        if self.is_sqlite and not os.path.exists(str(self.url.database)):
+            os.close(os.open(str(self.url.database), os.O_CREAT | os.O_WRONLY, 0o600))
+
+    def _prepare_sqlite(self, connection: sqlite3.Connection, _: Any) -> None:
+        deadline = time.monotonic() + self.patience
+        while True:
+            try:
+                connection.execute("PRAGMA journal_mode = WAL")
+                break
+            except sqlite3.OperationalError as error:
+                # The first switch to WAL does not wait for other processes.
+                if "locked" not in str(error) or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.02)
+        for pragma in ("synchronous = FULL", "fullfsync = ON", "foreign_keys = ON", "recursive_triggers = ON"):
+            connection.execute(f"PRAGMA {pragma}")
+
+    def _prepare_postgresql(self, connection: Any, _: Any) -> None:
+        connection.execute(f"SET lock_timeout = {int(self.patience * 1000)}")
+        # A worker that froze while holding a trial must not hold it for ever.
+        connection.execute("SET idle_in_transaction_session_timeout = '120s'")
+        connection.execute(
+            "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+        )
+        connection.commit()
+
+    @contextmanager
+    def connect(self) -> Iterator[sa.Connection]:
+        """A connection for reading. Any failure of the database becomes Unavailable."""
+        try:
+            with self.engine.connect() as connection:
+                yield connection
+        except (exc.DBAPIError, exc.TimeoutError) as error:
+            # The driver's message can quote a row, so only its class is logged.
+            cause = getattr(error, "orig", error)
+            log.error("database error", extra={"error": getattr(cause, "sqlite_errorname", type(cause).__name__)})
+            raise Unavailable from error
+
+    @contextmanager
+    def transaction(self, lock: str | None = None) -> Iterator[sa.Connection]:
+        """Commits on leaving. SQLite admits one writer in all; PostgreSQL, one for each `lock`."""
+        with held(self._writer, self.patience) if self.is_sqlite else nullcontext(), self.connect() as connection:
+            # Each statement must see what was committed while this transaction waited for its lock.
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN ISOLATION LEVEL READ COMMITTED")
+            if lock and not self.is_sqlite:
+                key = int.from_bytes(hashlib.sha256(f"caraway {lock}".encode()).digest()[:8], signed=True)
+                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(key)))
+            yield connection
+            connection.commit()
+
+    def close(self) -> None:
+        self.engine.dispose()
