@@ -1,0 +1,87 @@
+"""Write openapi.json. Its examples are the real replies of a trial of simulated patients, run here."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from fastapi.testclient import TestClient
+
+from caraway.server import create_app
+from caraway.settings import Settings
+from caraway.trials.startup import migrate_and_open
+
+ROOT = Path(__file__).parent.parent
+DESIGN = {
+    "id": "example",
+    "arms": ["control", "treatment"],
+    "covariates": [
+        {"name": "age", "type": "continuous", "center": 60, "scale": 10, "min": 18, "max": 100},
+        {"name": "sex", "type": "categorical", "levels": ["female", "male"]},
+    ],
+    "response": {"family": "binomial", "better": "higher"},
+    "sites": ["north", "south"],
+    "max_patients": 400,
+}
+COVARIATES = {"age": 54, "sex": "female"}
+
+#: Operation, JSON body or None for the route's own example, and query.
+STEPS = [
+    ("import_patients", None, {}),
+    ("respond_in_batch", None, {}),
+    ("enrol", {"id": "N-001", "site": "north", "covariates": COVARIATES}, {}),
+    ("respond", {"patient": "N-001", "value": 1}, {}),
+    ("read_probabilities", {"covariates": COVARIATES}, {}),
+    *((name, None, {}) for name in ("list_trials", "read_design", "read_patient", "read_progress", "read_report")),
+    ("list_patients", None, {"limit": 1}),
+    ("read_ledger", None, {"limit": 1, "after": 4}),
+    ("health", None, {}),
+]
+
+
+def earlier_patients():
+    rng = np.random.default_rng(0)
+    rows = [
+        f"A-{n:03},{DESIGN['arms'][n % 2]},{rng.choice(DESIGN['sites'])},{rng.integers(35, 85)},"
+        f"{rng.choice(['female', 'male'])},{int(rng.random() < 0.4 + 0.2 * (n % 2))}"
+        for n in range(160)
+    ]
+    return "\n".join(["patient_id,arm,site,age,sex,response", *rows])
+
+
+def record_examples(client):
+    paths = client.get("/openapi.json").json()["paths"]
+    routes = {each["operationId"]: (method, path, each) for path in paths for method, each in paths[path].items()}
+    examples, values = {}, {"trial": "example", "id": "N-001", "look": 1}
+
+    def call(name, body, query):
+        method, path, operation = routes[name]
+        table = operation.get("requestBody", {}).get("content", {}).get("text/csv", {}).get("example")
+        reply = client.request(method, path.format(**values), json=body, content=table, params=query)
+        assert reply.is_success, reply.text
+        shown = {key: "caraway_…" if key == "token" else value for key, value in reply.json().items()}
+        examples[name] = {"path": values, "status": str(reply.status_code), "reply": shown}
+        if body is not None:
+            examples[name]["request"] = body
+
+    call("create_trial", DESIGN, {})
+    client.post("/v1/trials/example/imports", content=earlier_patients()).raise_for_status()
+    for step in STEPS:
+        call(*step)
+    return examples
+
+
+def main():
+    examples_file = ROOT / "service/caraway/api/examples.json"
+    examples_file.write_text("{}")
+    with tempfile.TemporaryDirectory() as folder:
+        service = migrate_and_open(Settings(database_url=f"sqlite:///{folder}/example.db", admin_token="example"))
+        with TestClient(create_app(service), headers={"Authorization": "Bearer example"}) as client:
+            examples = record_examples(client)
+    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(example)}" for name, example in examples.items())
+    examples_file.write_text(f"{{\n{lines}\n}}\n")
+    (ROOT / "openapi/openapi.json").write_text(json.dumps(create_app(service).openapi(), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,3 @@
+from caraway.cli import main
+
+main()

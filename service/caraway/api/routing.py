@@ -1,0 +1,122 @@
+"""What every route under /v1 shares: a token, a bounded body, and its list of refusals."""
+
+from collections.abc import Callable, Coroutine
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi.routing import APIRoute
+from starlette.concurrency import run_in_threadpool
+
+from caraway import errors, jsontext
+from caraway.api.problems import refusals
+from caraway.tables.sheets import MAX_TABLE_BYTES
+from caraway.trials import tokens
+from caraway.trials.roles import Caller, Permission
+from caraway.trials.service import Context, Service, trial_key
+from caraway.web.bodies import read_body
+
+ALWAYS = (errors.Unauthenticated, errors.Forbidden, errors.TooLarge, errors.Invalid, errors.Unavailable)
+
+
+class ParsedRequest(Request):
+    """Hands FastAPI a body that has passed our limits."""
+
+    raw: bytes
+    parsed: Any
+
+    async def body(self) -> bytes:
+        return self.raw
+
+    async def json(self) -> Any:
+        return self.parsed
+
+
+class GuardedRoute(APIRoute):
+    """Checks the token before a byte of the body is read."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle, takes_json = super().get_route_handler(), self.body_field is not None
+
+        async def guarded(request: Request) -> Response:
+            request.scope["caller"] = await _authenticate(request)
+            return await handle(await _with_json(request) if takes_json else request)
+
+        return guarded
+
+
+async def _authenticate(request: Request) -> Caller:
+    scheme, _, token = request.headers.get("authorization", "").partition(" ")
+    if scheme.lower() != "bearer" or not token.strip():
+        raise errors.Unauthenticated
+    service, token_hash = request.app.state.service, tokens.digest(token.strip())
+    if tokens.is_admin_token(service, token_hash):
+        return tokens.ADMIN
+    return await run_in_threadpool(tokens.authenticate, service, token_hash)
+
+
+async def _with_json(request: Request) -> Request:
+    raw = await read_body(request, jsontext.MAX_JSON_BYTES)
+    # curl labels JSON as a form unless told otherwise, and a bearer token cannot be forged across sites.
+    headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
+    request.scope["headers"] = [*headers, (b"content-type", b"application/json")]
+    parsed = ParsedRequest(request.scope)
+    parsed.raw, parsed.parsed = raw, jsontext.parse(raw) if raw else None
+    return parsed
+
+
+def router(prefix: str, tag: str) -> APIRouter:
+    return APIRouter(prefix=prefix, tags=[tag], route_class=GuardedRoute)
+
+
+def replies(*kinds: type[errors.Refusal], status: int = 200, retry: type | None = None) -> dict[str, Any]:
+    """A route's options. `retry` is the model of the 200 that a repeated request gets."""
+    responses = refusals(*ALWAYS, errors.TrialNotFound, *kinds)
+    if retry:
+        responses[200] = {"model": retry, "description": "Nothing new was stored: a retry, or a dry run."}
+    return {"status_code": status, "responses": responses, "response_model_exclude_unset": True}
+
+
+def _at_trial(permission: Permission) -> Any:
+    async def context(request: Request, trial: str) -> Context:
+        caller: Caller = request.scope["caller"]
+        caller.require(permission, trial.strip().lower())
+        return Context(request.app.state.service, caller, trial_key(trial))
+
+    return Depends(context)
+
+
+def _at_service(permission: Permission) -> Any:
+    async def visitor(request: Request) -> tuple[Service, Caller]:
+        request.scope["caller"].require(permission)
+        return request.app.state.service, request.scope["caller"]
+
+    return Depends(visitor)
+
+
+async def _table(request: Request) -> bytes:
+    return await read_body(request, MAX_TABLE_BYTES)
+
+
+Viewing = Annotated[Context, _at_trial(Permission.VIEW)]
+Treating = Annotated[Context, _at_trial(Permission.TREAT)]
+Analysing = Annotated[Context, _at_trial(Permission.ANALYSE)]
+Managing = Annotated[Context, _at_trial(Permission.MANAGE)]
+Anyone = Annotated[tuple[Service, Caller], _at_service(Permission.VIEW)]
+Analyst = Annotated[tuple[Service, Caller], _at_service(Permission.ANALYSE)]
+Manager = Annotated[tuple[Service, Caller], _at_service(Permission.MANAGE)]
+
+Limit = Annotated[int, Query(ge=1, le=100_000, description="The most items on a page.")]
+Cursor = Annotated[str | None, Query(description="The `next` of the page before.")]
+Position = Annotated[int, Query(ge=0, le=2_000_000_000, description="The `next` of the page before, or any position.")]
+PAGE = 100
+
+TableBody = Annotated[bytes, Depends(_table)]
+XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
+
+
+def table_body(example: str) -> dict[str, Any]:
+    content = {
+        "text/csv": {"schema": {"type": "string"}, "example": example},
+        XLSX: {"schema": {"type": "string", "format": "binary"}},
+    }
+    return {"requestBody": {"required": True, "content": content}}

@@ -1,0 +1,125 @@
+"""Designs, and the daily work."""
+
+from typing import Annotated, Any
+
+from fastapi import Query, Response
+
+from caraway import errors
+from caraway.api import routing
+from caraway.api.routing import PAGE, Anyone, Cursor, Limit, Manager, Managing, TableBody, Treating, Viewing, replies
+from caraway.design import Design
+from caraway.trials import designs, enrolment, imports, patients, responses
+from caraway.trials.views import Allocation, Page, PatientView
+
+router = routing.router("/v1/trials", "Trials")
+
+
+def _with_design(options: dict[str, Any]) -> dict[str, Any]:
+    """Documents the reply as a Design. As a response model it would fill hidden fields back in with defaults."""
+    options["responses"][options["status_code"]] = {"model": Design}
+    return {**options, "response_model": None}
+
+
+@router.post("", **_with_design(replies(errors.TrialExists, status=201)))
+def create_trial(visitor: Manager, design: Design) -> dict[str, Any]:
+    """Create a trial. The reply is the design with every default filled in, which is what is stored."""
+    return designs.create_trial(*visitor, design)
+
+
+@router.get("", **replies())
+def list_trials(visitor: Anyone, limit: Limit = PAGE, after: Cursor = None) -> Page[designs.TrialSummary]:
+    """The trials that this token may see."""
+    return designs.list_trials(*visitor, limit, after)
+
+
+@router.get("/{trial}", **_with_design(replies()))
+def read_design(context: Viewing) -> dict[str, Any]:
+    """The design as last amended. Only a statistician or administrator gets `allocation` and `burn_in`."""
+    return designs.read_design(context)
+
+
+@router.post(
+    "/{trial}/patients",
+    **replies(
+        errors.PatientConflict, errors.TrialFull, errors.TrialPaused, errors.TrialClosed, status=201, retry=Allocation
+    ),
+)
+def enrol(context: Treating, patient: enrolment.Enrolment, response: Response) -> Allocation:
+    """Randomise a patient. The same request again gets 200 and the first answer."""
+    allocation, is_new = enrolment.enrol(context, patient)
+    response.status_code = 201 if is_new else 200
+    return allocation
+
+
+@router.post(
+    "/{trial}/responses",
+    **replies(
+        errors.PatientNotFound,
+        errors.ResponseConflict,
+        errors.TrialClosed,
+        status=201,
+        retry=responses.RecordedResponse,
+    ),
+)
+def respond(context: Treating, body: responses.NewResponse, response: Response) -> responses.RecordedResponse:
+    """Record a response and refit. A censored time may be followed by a later one."""
+    recorded, is_new = responses.respond(context, body)
+    response.status_code = 201 if is_new else 200
+    return recorded
+
+
+@router.post(
+    "/{trial}/responses/batch",
+    **replies(errors.TrialClosed, status=201, retry=responses.BatchResult),
+    openapi_extra=routing.table_body("patient_id,response\nB-001,1\nB-002,0\n"),
+)
+def respond_in_batch(
+    context: Treating, options: Annotated[responses.BatchOptions, Query()], table: TableBody, response: Response
+) -> responses.BatchResult:
+    """Record a table of responses, all or nothing. It is safe to send twice."""
+    result = responses.respond_in_batch(context, table, options)
+    response.status_code = 201 if result.recorded and not result.dry_run else 200
+    return result
+
+
+@router.post(
+    "/{trial}/imports",
+    **replies(
+        errors.ImportsClosed,
+        errors.PatientConflict,
+        errors.TrialFull,
+        errors.TrialClosed,
+        status=201,
+        retry=imports.ImportResult,
+    ),
+    openapi_extra=routing.table_body(
+        "patient_id,arm,site,age,sex,response\nB-001,control,north,54,female,\nB-002,treatment,south,61,male,0\n"
+    ),
+)
+def import_patients(
+    context: Managing, options: Annotated[imports.ImportOptions, Query()], table: TableBody, response: Response
+) -> imports.ImportResult:
+    """Bring in patients allocated elsewhere, all or nothing, before the service's first own allocation."""
+    result = imports.import_patients(context, table, options)
+    response.status_code = 200 if result.dry_run or (result.unchanged and not result.imported) else 201
+    return result
+
+
+@router.get("/{trial}/patients", **replies())
+def list_patients(
+    context: Viewing, limit: Limit = PAGE, after: Cursor = None, outstanding: bool = False
+) -> Page[PatientView]:
+    """Patients in the order of enrolment; with `outstanding`, only those with no response."""
+    return patients.list_patients(context, limit, after, outstanding)
+
+
+@router.get("/{trial}/patients/{id:path}", **replies(errors.PatientNotFound))
+def read_patient(context: Viewing, id: str) -> PatientView:
+    """One patient."""
+    return patients.read_patient(context, id)
+
+
+@router.get("/{trial}/progress", **replies())
+def read_progress(context: Viewing) -> patients.Progress:
+    """The trial's status, and counts by site."""
+    return patients.progress(context)

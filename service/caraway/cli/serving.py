@@ -1,0 +1,70 @@
+"""Commands that work on the database itself."""
+
+import os
+import tempfile
+from contextlib import nullcontext
+from typing import Annotated
+
+import typer
+
+app = typer.Typer()
+
+DEMO_DATABASE = "sqlite:///caraway-demo.db"
+
+
+@app.command()
+def serve(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on.")] = 8000,
+    workers: Annotated[int, typer.Option(min=1, help="How many processes serve.")] = 1,
+    demo: Annotated[bool, typer.Option("--demo", help="Serve simulated patients from caraway-demo.db.")] = False,
+) -> None:
+    """Migrate the database, then serve the API and the console."""
+    if demo:
+        os.environ["CARAWAY_DATABASE_URL"] = DEMO_DATABASE
+    with tempfile.TemporaryDirectory(prefix="caraway-") if workers > 1 else nullcontext() as folder:
+        if folder:
+            # Read when prometheus_client is imported, so that any worker can report for all.
+            os.environ.setdefault("PROMETHEUS_MULTIPROC_DIR", folder)
+        import uvicorn
+
+        from caraway.web.observation import LOGGING
+
+        _prepare(f"http://{f'[{host}]' if ':' in host else host}:{port}", demo)
+        uvicorn.run(
+            "caraway.server:worker",
+            factory=True,
+            host=host,
+            port=port,
+            workers=workers,
+            log_config=LOGGING,
+            access_log=False,  # its lines hold paths, and paths hold patient ids
+            server_header=False,
+            ws="none",
+            timeout_graceful_shutdown=30,
+            timeout_worker_healthcheck=60,
+        )
+
+
+def _prepare(address: str, demo: bool) -> None:
+    from caraway.settings import Settings
+    from caraway.trials.demo import seed_demo
+    from caraway.trials.startup import migrate_and_open
+    from caraway.trials.tokens import generate_admin_token
+
+    service = migrate_and_open(Settings())
+    if demo:
+        seed_demo(service)
+    token = None if service.admin_token else generate_admin_token(service, replace=demo)
+    service.database.close()
+    lines = [f"Caraway is starting at {address} (API reference: {address}/docs)"]
+    if token:
+        lines.append(f"Administrator's token, shown only this once: {token}")
+    if demo:
+        shown = token or "$CARAWAY_ADMIN_TOKEN"
+        lines += [
+            "The trial `demo` holds simulated patients. Randomise one more:",
+            f'  curl {address}/v1/trials/demo/patients -H "Authorization: Bearer {shown}" '
+            """-d '{"id": "try-1", "covariates": {"age": 54, "sex": "female"}}'""",
+        ]
+    print("\n".join(lines), flush=True)

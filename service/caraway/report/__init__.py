@@ -1,0 +1,7 @@
+"""The interim report of one trial. No I/O."""
+
+from caraway.report.analysis import Analysis, Snapshot
+from caraway.report.build import build_report
+from caraway.report.schema import Report
+
+__all__ = ["Analysis", "Report", "Snapshot", "build_report"]

@@ -1,0 +1,114 @@
+"""A copy of a trial at one ledger position, and the estimates that every part of its report shares."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from caraway.design import Design
+from caraway.design.fields import fold, listing
+from caraway.errors import Invalid
+from caraway.ledger.state import TrialState
+from caraway.stats.cohort import Cohort
+from caraway.stats.covariance import covariance
+from caraway.stats.fitting import fit_all
+from caraway.stats.linalg import Array
+from caraway.stats.model import Fit
+from caraway.stats.proportions import Proportions
+from caraway.stats.rules import Rule
+from caraway.stats.samples import Samples
+
+EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    design: Design
+    position: int
+    status: str
+    rule: Rule
+    cohort: Cohort
+    fit: Fit
+    adaptive: bool
+    phases: Counter[str]
+    marked: dict[str, list[int]]
+    design_version: int
+    dropped: list[str]
+    rule_changes: int
+    amendments: list[dict[str, Any]]
+    looks: list[dict[str, Any]]
+    excluded: int = 0
+
+    @classmethod
+    def of(cls, state: TrialState) -> "Snapshot":
+        return cls(
+            design=state.design,
+            position=state.position,
+            status=state.status,
+            rule=state.design.rule(state.dropped),
+            cohort=state.randomiser.cohort.copy(),
+            fit=state.randomiser.fit.copy(),
+            adaptive=bool(state.randomiser.adaptive[0]),
+            phases=state.phases.copy(),
+            marked={mark: sorted(patients) for mark, patients in state.marked.items()},
+            design_version=state.design_version,
+            dropped=state.dropped,
+            rule_changes=state.rule_changes,
+            amendments=state.amendments.copy(),
+            looks=state.looks.copy(),
+        )
+
+    def without(self, marks: Sequence[str]) -> "Snapshot":
+        """For a sensitivity analysis."""
+        keep = np.ones(self.cohort.size, bool)
+        for mark in marks:
+            if mark not in EXCLUDABLE:
+                raise Invalid.field("exclude", f"must list some of: {', '.join(EXCLUDABLE)}")
+            keep[self.marked[mark]] = False
+        return self if keep.all() else replace(self, cohort=self.cohort.copy(keep), excluded=int((~keep).sum()))
+
+
+class Analysis:
+    """Arrays here keep the core's leading axis, of length one."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot, self.design, self.cohort = snapshot, snapshot.design, snapshot.cohort
+        self.model, self.n = snapshot.design.model, snapshot.cohort.size
+        self.samples = Samples(self.model, self.cohort)
+        self.fit = fit_all(self.samples, snapshot.fit) if snapshot.excluded else snapshot.fit
+        self.covariance = covariance(self.samples, self.fit)
+        self.enrolled = np.bincount(self.cohort.arm[0], minlength=self.model.arms)
+        self.responded = np.bincount(self.cohort.arm[self.cohort.responded], minlength=self.model.arms)
+
+    def rule_at(self, x: Array) -> Proportions:
+        return Proportions(self.model, self.snapshot.rule, self.fit, self.covariance, x, self.n)
+
+    @cached_property
+    def proportions(self) -> Proportions:
+        return self.rule_at(self.cohort.x[0])
+
+    def strata(self, by: Sequence[str] | None) -> list[tuple[dict[str, str], Array]]:
+        """The observed cells of some factors, in the order of their levels, each with its patients."""
+        return cells(self.design, self.cohort.levels[0], by)
+
+
+def cells(design: Design, levels: Array, by: Sequence[str] | None) -> list[tuple[dict[str, str], Array]]:
+    factors = {fold(name): name for name in design.factors}
+    asked = [name for name in design.factors if name != "site"] if by is None else by
+    if any(fold(name) not in factors for name in asked):
+        allowed = listing(design.factors) or "none"
+        raise Invalid.field("by", f"must list categorical covariates or site; this design has: {allowed}")
+    names = list(dict.fromkeys(factors[fold(name)] for name in asked))
+    if not names or not len(levels):
+        return []
+    codes = levels[:, [list(design.factors).index(name) for name in names]]
+    order = np.lexsort(codes.T[::-1])
+    groups = np.split(order, np.flatnonzero(np.diff(codes[order], axis=0).any(axis=1)) + 1)
+    return [
+        ({name: design.factors[name][code] for name, code in zip(names, codes[members[0]], strict=True)}, members)
+        for members in groups
+    ]

@@ -1,0 +1,107 @@
+"""The report's fields. Lists per arm follow the design's order, and whatever cannot be estimated is null."""
+
+import math
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict
+
+
+def _number(value: Any) -> Any:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _vector(values: Any) -> Any:
+    return np.where(np.isfinite(values), values, np.array(None)).tolist() if isinstance(values, np.ndarray) else values
+
+
+def _known(values: Any) -> Any:
+    return None if isinstance(values, np.ndarray) and not np.isfinite(values).any() else _vector(values)
+
+
+Number = Annotated[float | None, BeforeValidator(_number)]
+#: Null as a whole if no element is known.
+Vector = Annotated[list[float | None] | None, BeforeValidator(_known)]
+Matrix = Annotated[list[list[float | None]] | None, BeforeValidator(_known)]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    @classmethod
+    def of(cls, **fields: Any) -> Any:
+        """From NumPy values, with NaN for what is unknown."""
+        return cls(**fields)
+
+
+class Coefficient(Part):
+    term: str
+    estimate: Number
+    std_error: Number
+    lower: Number
+    upper: Number
+
+
+class ArmReport(Part):
+    name: str
+    enrolled: int
+    responded: int
+    outstanding: int
+    events: Number
+    """Responses of 1, counts or uncensored times; null for the other families."""
+    estimator: Literal["mle", "firth"] | None
+    dispersion: Number
+    coefficients: list[Coefficient]
+    information: Matrix
+    """Î_k of Remark 3.2(a)."""
+    variance: Matrix
+    """V̂_k, which is n times the covariance of the coefficients."""
+    arm_scaled_variance: Matrix
+    """(N_k/n) V̂_k, of Remark 3.1."""
+    gradient: Matrix
+    """Ĝ_k of Remark 3.2(b), K × d."""
+
+
+class AllocationReport(Part):
+    observed: Vector
+    target: Vector
+    sigma1: Matrix
+    sigma2: Matrix
+    sigma: Matrix
+    """Σ̂ of Remark 3.2(c)."""
+    expected: Vector
+    """The target, allowing for the burn-in."""
+    lower: Vector
+    upper: Vector
+    """With `lower`, the 95% band around `expected` in which `observed` should lie."""
+
+
+class Stratum(Part):
+    covariates: dict[str, str]
+    enrolled: int
+    observed: Vector
+    target: Vector
+    sigma: Matrix
+    """Remark 3.2(d), for the stratum."""
+
+
+class ReportWarning(Part):
+    code: str
+    message: str
+
+
+class Report(Part):
+    trial: str
+    ledger_position: int
+    status: str
+    design_version: int
+    enrolled: int
+    responded: int
+    outstanding: int
+    terms: list[str]
+    arms: list[ArmReport]
+    joint_variance: Matrix
+    """With common slopes, n times the covariance of all arms' coefficients in turn, Kd × Kd. Otherwise null."""
+    allocation: AllocationReport
+    strata: list[Stratum]
+    warnings: list[ReportWarning]

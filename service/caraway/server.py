@@ -1,0 +1,63 @@
+"""The ASGI application: the doors, put together."""
+
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from fastapi import FastAPI, Response
+from threadpoolctl import threadpool_limits
+
+from caraway import __version__
+from caraway.api import operations, problems, results, specification, trials
+from caraway.settings import Settings
+from caraway.trials.service import Service
+from caraway.trials.startup import open_service
+from caraway.web.observation import Observe
+
+
+def create_app(service: Service) -> FastAPI:
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        yield
+        service.database.close()
+
+    app = FastAPI(
+        title="Caraway",
+        version=__version__,
+        description=specification.DESCRIPTION,
+        license_info={"name": "MIT", "identifier": "MIT"},
+        lifespan=lifespan,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        separate_input_output_schemas=False,
+        generate_unique_id_function=lambda route: route.name,
+        # Telemetry carries URLs, and URLs hold patient ids.
+        telemetry={
+            "tracing": False,
+            "metrics": False,
+            "logs": False,
+            "operation_spans": False,
+            "auto_configure": False,
+        },
+    )
+    app.state.service = service
+    for door in (trials, results, operations):
+        app.include_router(door.router)
+    problems.install(app)
+    specification.install(app)
+    app.add_middleware(Observe, failure=_failure)
+    return app
+
+
+def _failure() -> Response:
+    return problems.problem(500, "internal_error", "The request failed. Quote its X-Request-Id to the administrator.")
+
+
+def worker() -> FastAPI:
+    """What each of `caraway serve`'s processes runs."""
+    # The matrices are small: BLAS threads would only fight the workers for cores.
+    threadpool_limits(1)
+    # An enrolment gives up the interpreter many times, and behind a long import would wait this long for each turn.
+    sys.setswitchinterval(0.0005)
+    return create_app(open_service(Settings()))

@@ -1,0 +1,183 @@
+"""From a file's bytes to rows of cells under a header."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+from caraway.design.fields import fold, listing, trim
+from caraway.errors import Invalid, TooLarge
+
+MAX_TABLE_BYTES = 50 << 20
+MAX_ROWS, MAX_COLUMNS = 500_000, 2000
+#: The header must be among this many first rows.
+TITLE_ROWS = 50
+
+DELIMITERS = (",", ";", "\t", "|", " ")
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+CODE_PAGES = (
+    *("cp1252", "iso8859-15", "mac-roman", "cp850", "cp437", "cp1250", "iso8859-2", "cp1251", "koi8-r", "cp1253"),
+    *("cp1254", "cp1255", "cp1256", "cp1257", "cp874", "cp932", "gb18030", "cp949", "cp950", "latin-1"),
+)
+OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
+    b"\x1f\x8b": "compressed with gzip",
+    b"%PDF": "a PDF",
+    b"PAR1": "a Parquet file",
+}
+
+#: A row's number as a spreadsheet shows it, and its cells: text, or a float for a workbook's number.
+Row = tuple[int, list[Any]]
+
+
+@dataclass
+class Sheet:
+    header_row: int
+    header: list[str]
+    rows: Iterator[Row]
+    #: None for a workbook.
+    delimiter: str | None = None
+    #: True where the text is in a code page that the file does not name.
+    guessed_encoding: bool = False
+
+
+def heading(name: str) -> str:
+    """The form in which column names are compared: "Patient ID" and R's "patient.id" are both patient_id."""
+    return re.sub(r"[\s._-]+", "_", fold(name))
+
+
+def refuse(message: str, **place: Any) -> Invalid:
+    return Invalid([{**(place or {"field": "table"}), "message": message}])
+
+
+def find_header(rows: Iterable[Row], wanted: Collection[str]) -> tuple[int, Row]:
+    """The first row that names the most wanted columns, and how many it names."""
+    headings = {heading(name) for name in wanted}
+    best: tuple[int, Row] = (0, (1, []))
+    for number, cells in islice(rows, TITLE_ROWS):
+        found = len(headings & {heading(cell[:200]) for cell in cells[:MAX_COLUMNS] if isinstance(cell, str)})
+        if found > best[0] or (not best[0] and not any(best[1][1])):
+            best = (found, (number, cells))
+    return best
+
+
+def under_header(open_rows: Callable[[], Iterator[Row]], header: Row) -> Sheet:
+    number, cells = header
+    if len(cells) > MAX_COLUMNS:
+        raise TooLarge(f"A table may have at most {MAX_COLUMNS} columns.")
+    return Sheet(number, [trim(str(cell)) for cell in cells], _filled(open_rows(), number))
+
+
+def _filled(rows: Iterator[Row], after: int) -> Iterator[Row]:
+    count = 0
+    for number, cells in rows:
+        if number > 4 * MAX_ROWS or count > MAX_ROWS:
+            raise TooLarge(f"A table may have at most {MAX_ROWS:,} rows.")
+        if number > after and any(not isinstance(cell, str) or cell.strip() for cell in cells):
+            count += 1
+            yield number, cells
+
+
+def read_text(data: bytes, wanted: Collection[str], vocabulary: Iterable[str], encoding: str | None) -> Sheet:
+    """`vocabulary` holds the design's own words, which tell one code page from another."""
+    for signature, kind in OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise refuse(f"is {kind}; save it as CSV or xlsx")
+    text, guessed = _decode(data, vocabulary, encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise refuse("is not text; send CSV, TSV or xlsx")
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
+    found = {
+        delimiter: find_header(_split(text[: 1 << 20], delimiter, strict=False), wanted)
+        for delimiter in (declared[1] if declared and declared[1] in DELIMITERS else DELIMITERS)
+    }
+    delimiter = max(found, key=lambda each: found[each][0])
+    sheet = under_header(lambda: _split(text, delimiter), found[delimiter][1])
+    sheet.delimiter, sheet.guessed_encoding = delimiter, guessed
+    sheet.rows = _aligned(sheet, sheet.rows, r_style=text.startswith('"') or delimiter == "\t")
+    return sheet
+
+
+def _decode(data: bytes, vocabulary: Iterable[str], encoding: str | None) -> tuple[str, bool]:
+    marked = next((name for mark, name in MARKS.items() if data.startswith(mark)), None)
+    start = data[:400]
+    if not marked and not encoding and start.count(0) > len(start) // 4:
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    name = marked or encoding
+    try:
+        if name and codecs.lookup(name).name in ("punycode", "idna", "unicode-escape", "raw-unicode-escape"):
+            raise LookupError
+        return data.decode(name or "utf-8"), False
+    except UnicodeDecodeError as error:
+        if name:
+            raise refuse(f"is not valid {name}", row=data.count(b"\n", 0, error.start) + 1) from None
+    except (LookupError, ValueError):
+        raise Invalid.field("encoding", f"must be a text encoding such as {listing(CODE_PAGES[:4])}") from None
+    words = {fold(word) for word in vocabulary if not word.isascii()}
+    best, most = "", -1
+    for page in CODE_PAGES:
+        try:
+            text = data.decode(page)
+        except UnicodeDecodeError:
+            continue
+        folded = text.casefold() if words else ""
+        known = sum(word in folded for word in words)
+        if known > most:
+            best, most = text, known
+        if known == len(words):
+            break
+    return best, True
+
+
+def _split(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
+    lines = _short(io.StringIO(text, newline=""), delimiter)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    number = 0
+    try:
+        for number, cells in enumerate(reader, 1):
+            yield number, cells
+    except csv.Error:
+        if strict:
+            raise refuse(
+                "has a quotation mark that is not closed, or text straight after one", row=number + 1
+            ) from None
+
+
+def _short(lines: Iterable[str], delimiter: str) -> Iterator[str]:
+    """Stops a line of millions of cells before it is split, and drops the space between a quote and a delimiter."""
+    padding = re.compile(f'" +(?=[{re.escape(delimiter)}\r\n]|$)')
+    for line in lines:
+        if len(line) > 1 << 20:
+            raise TooLarge("A row of a table may be at most 1 MB long.")
+        yield padding.sub('"', line) if delimiter != " " and '" ' in line else line
+
+
+def _aligned(sheet: Sheet, rows: Iterator[Row], r_style: bool) -> Iterator[Row]:
+    """Rows with one cell for each column. A row of another length may have slipped, so it is refused."""
+    width = len(sheet.header)
+    named = max((index + 1 for index, name in enumerate(sheet.header) if name), default=0)
+    first = list(islice(rows, TITLE_ROWS))
+    # R's write.table puts row names in a first column that has no heading.
+    row_names = (
+        r_style
+        and all(len(cells) == width + 1 and cells[0].isdigit() for _, cells in first)
+        and any(cells[-1].strip() for _, cells in first)
+    )
+    for number, cells in chain(first, rows):
+        if row_names:
+            cells = cells[1:]
+        if len(cells) != named and (len(cells) < named or any(cell.strip() for cell in cells[named:])):
+            hint = "; a value that holds the separator must be in quotation marks" if len(cells) > named else ""
+            raise refuse(f"has {len(cells)} cells, but the header has {named}{hint}", row=number)
+        yield number, cells

@@ -1,0 +1,115 @@
+"""From an xlsx workbook to rows of cells under a header."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+from caraway.design.fields import fold, listing
+from caraway.errors import Invalid, Refusal, TooLarge
+from caraway.tables.sheets import MAX_COLUMNS, MAX_TABLE_BYTES, Row, Sheet, find_header, refuse, under_header
+
+MAX_CELLS = 10_000_000
+MAX_PARTS = 1000
+#: For the parts that are read whole into objects many times their size, such as the styles.
+MAX_SMALL_PART = 4 << 20
+
+warnings.filterwarnings("ignore", module="openpyxl")
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A cell that is refused only if its column is used."""
+
+    why: str
+
+
+@contextmanager
+def _damage_refused() -> Iterator[None]:
+    try:
+        yield
+    except Refusal:
+        raise
+    except Exception:
+        # A damaged workbook fails in the zip, XML and openpyxl layers with errors of every class.
+        raise refuse("is a zip archive but not a readable xlsx workbook; save it as CSV or xlsx") from None
+
+
+def read_workbook(data: bytes, wanted: Collection[str], name: str | None) -> Sheet:
+    with _damage_refused():
+        has_formulas = _inspect(data)
+        values = _open(data, data_only=True)
+        formulas = _open(data, data_only=False) if has_formulas else None
+        titles = [page.title for page in values.worksheets]
+        chosen = [title for title in titles if name is None or fold(title) == fold(name)]
+        if not chosen:
+            raise Invalid.field("sheet", f"must be one of: {listing(titles)}")
+        found = {title: find_header(_rows(values[title], None), wanted) for title in chosen}
+    most = max(count for count, _ in found.values())
+    best = [title for title in chosen if found[title][0] == most]
+    if most and len(best) > 1:
+        raise Invalid.field("sheet", f"must say which sheet to read, as several have the columns: {listing(best)}")
+    title = best[0]
+    return under_header(lambda: _rows(values[title], formulas and formulas[title]), found[title][1])
+
+
+def _inspect(data: bytes) -> bool:
+    """Refuse a zip bomb by its declared sizes, past which zipfile does not inflate. True if there are formulas."""
+    if data.count(b"PK\x01\x02") > MAX_PARTS:
+        raise TooLarge(f"A workbook may have at most {MAX_PARTS} parts.")
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = archive.infolist()
+        if sum(part.file_size for part in parts) > MAX_TABLE_BYTES:
+            raise TooLarge(f"A table may be at most {MAX_TABLE_BYTES >> 20} MB once unzipped.")
+        has_formulas = False
+        for part in parts:
+            if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError
+            if re.search("worksheets/[^/]*xml$", part.filename):
+                with archive.open(part) as stream:
+                    has_formulas |= bool(re.search(rb"<(\w+:)?f[ >/]", stream.read(part.file_size)))
+            elif part.file_size > MAX_SMALL_PART and not re.search("sharedStrings|media/|calcChain", part.filename):
+                raise TooLarge("The workbook's formatting is too large to read; save the sheet as CSV.")
+        return has_formulas
+
+
+def _open(data: bytes, data_only: bool) -> Any:
+    import openpyxl  # slow to import and seldom needed
+
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only, keep_links=False)
+    for page in book.worksheets:
+        page.reset_dimensions()  # the declared size may be wrong either way
+    return book
+
+
+def _rows(page: Any, formulas: Any) -> Iterator[Row]:
+    cells = 0
+    with _damage_refused():
+        sources = formulas.iter_rows() if formulas else repeat(())
+        for number, (row, source) in enumerate(zip(page.iter_rows(), sources, strict=False), 1):
+            cells += len(row)
+            if cells > MAX_CELLS:
+                raise TooLarge(f"A sheet may have at most {MAX_CELLS:,} cells.")
+            values = [_value(cell) for cell in row[: MAX_COLUMNS + 1]]
+            for index, cell in enumerate(source[: len(values)]):
+                if cell.data_type == "f" and row[index].value is None and row[index].data_type != "str":
+                    values[index] = Unreadable("is a formula with no saved result; open and save the workbook")
+            while values and values[-1] == "":
+                values.pop()
+            yield number, values
+
+
+def _value(cell: Any) -> str | float | Unreadable:
+    value = cell.value
+    if value is None or isinstance(value, str | bool):
+        return "" if value is None else str(value)
+    if not isinstance(value, int | float):
+        return Unreadable("is a date or a time, which a spreadsheet may have made out of something else")
+    if value == int(value) and re.fullmatch("00+", cell.number_format or ""):
+        return str(int(value)).zfill(len(cell.number_format))  # an id shown with leading zeros
+    return float(value)

@@ -1,0 +1,47 @@
+"""Reading the ledger and the access log."""
+
+from typing import Any
+
+from caraway.store.chains import ACCESS_LOG, LEDGER, Chain
+from caraway.trials.designs import current_design
+from caraway.trials.roles import Caller, Permission
+from caraway.trials.service import WHOLE_SERVICE, Context, Service
+from caraway.trials.views import Page, View
+
+
+class EntryView(View):
+    trial: str
+    position: int
+    kind: str
+    actor: str
+    time: str
+    body: dict[str, Any]
+    salt: str
+    previous: str
+    hash: str
+
+
+def read_ledger(context: Context, limit: int, after: int) -> Page[EntryView]:
+    current_design(context, Permission.ANALYSE)
+    page = _page(context.service, LEDGER, context.trial, limit, after)
+    context.record_read("ledger", after=after, count=len(page.items))
+    return page
+
+
+def read_access_log(context: Context, limit: int, after: int) -> Page[EntryView]:
+    current_design(context, Permission.ANALYSE)
+    return _page(context.service, ACCESS_LOG, context.trial, limit, after)
+
+
+def read_service_log(service: Service, caller: Caller, limit: int, after: int) -> Page[EntryView]:
+    """Changes to the tokens that belong to no trial."""
+    caller.require(Permission.MANAGE, WHOLE_SERVICE)
+    return _page(service, ACCESS_LOG, WHOLE_SERVICE, limit, after)
+
+
+def _page(service: Service, chain: Chain, scope: str, limit: int, after: int) -> Page[EntryView]:
+    with service.database.connect() as connection:
+        end = chain.head(connection, scope)[0]
+        entries = list(chain.read(connection, scope, after + 1, min(after + limit, end)))
+    items = [EntryView(**entry.to_json()) for entry in entries]
+    return Page(items=items, next=str(after + limit) if after + limit < end else None)

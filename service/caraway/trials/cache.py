@@ -1,0 +1,59 @@
+"""Trial states kept in memory. The database is the truth: anything here may be thrown away at any time."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from caraway.ledger.state import TrialState
+from caraway.store.database import held
+
+MOST_TRIALS, MOST_PATIENTS = 200, 300_000
+
+
+@dataclass
+class Slot:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    #: Only ever a state that the database has committed.
+    state: TrialState | None = None
+    secret: bytes = b""
+    users: int = 0
+    patients: int = 0
+
+
+class Cache:
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
+        self._slots: OrderedDict[str, Slot] = OrderedDict()
+        self._patients = 0
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def hold(self, trial: str) -> Iterator[Slot]:
+        """This process's one state of the trial, for this thread alone."""
+        with self._lock:
+            slot = self._slots.get(trial) or self._slots.setdefault(trial, Slot())
+            self._slots.move_to_end(trial)
+            slot.users += 1
+        try:
+            with held(slot.lock, self._patience):
+                yield slot
+        finally:
+            with self._lock:
+                self._release(trial, slot)
+
+    def _release(self, trial: str, slot: Slot) -> None:
+        state = slot.state
+        patients = len(state.patients) if state else 0
+        self._patients += patients - slot.patients
+        slot.users, slot.patients = slot.users - 1, patients
+        if not state and not slot.users:
+            del self._slots[trial]
+        if self._over_budget():
+            for idle in [name for name, each in self._slots.items() if not each.users and each is not slot]:
+                if self._over_budget():
+                    self._patients -= self._slots.pop(idle).patients
+
+    def _over_budget(self) -> bool:
+        return len(self._slots) > MOST_TRIALS or self._patients > MOST_PATIENTS

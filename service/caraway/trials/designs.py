@@ -1,0 +1,56 @@
+"""Creating trials and reading their designs."""
+
+import json
+import secrets
+from typing import Any
+
+from caraway import __version__
+from caraway.design import Design
+from caraway.errors import Forbidden, TrialExists
+from caraway.ledger.draw import commitment
+from caraway.ledger.entry import FORMAT, GENESIS, Entry
+from caraway.store.chains import LEDGER, add_trial, secret_of, trial_ids
+from caraway.trials.roles import Caller, Permission
+from caraway.trials.service import Context, Service, reading, trial_key
+from caraway.trials.views import Page, View
+
+
+class TrialSummary(View):
+    id: str
+    title: str | None
+    created_at: str
+
+
+def create_trial(service: Service, caller: Caller, design: Design, secret: bytes | None = None) -> dict[str, Any]:
+    """`secret` is for tests that need known draws; no door passes it."""
+    caller.require(Permission.MANAGE)
+    if caller.trial is not None:
+        raise Forbidden("This token is for one trial, and may not create another.")
+    key, secret, filled = trial_key(design.id), secret or secrets.token_bytes(32), design.model_dump()
+    body = {"format": FORMAT, "software": __version__, "design": filled, "secret_sha256": commitment(secret)}
+    with service.database.transaction(f"create {key}") as connection:
+        if secret_of(connection, key) is not None:
+            raise TrialExists
+        add_trial(connection, Entry.seal(key, 1, "trial", caller.actor, body, GENESIS), secret)
+    return filled
+
+
+def current_design(context: Context, permission: Permission = Permission.VIEW) -> Design:
+    with reading(context, permission) as state:
+        return state.design
+
+
+def read_design(context: Context) -> dict[str, Any]:
+    """Block sizes and the burn-in would help a site to guess the next arm, so only unblinded roles get them."""
+    hidden = set() if context.caller.sees_results else {"allocation", "burn_in"}
+    return current_design(context).model_dump(exclude=hidden)
+
+
+def list_trials(service: Service, caller: Caller, limit: int, after: str | None) -> Page[TrialSummary]:
+    caller.require(Permission.VIEW)
+    with service.database.connect() as connection:
+        keys = [key for key in ([caller.trial] if caller.trial else trial_ids(connection)) if key > (after or "")]
+        firsts = [entry for key in keys[:limit] for entry in LEDGER.read(connection, key, 1, 1)]
+    designs = [(json.loads(entry.body)["design"], entry.time) for entry in firsts]
+    items = [TrialSummary(id=design["id"], title=design["title"], created_at=time) for design, time in designs]
+    return Page(items=items, next=keys[limit - 1] if len(keys) > limit else None)

@@ -1,0 +1,100 @@
+"""Randomising a patient."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import WithJsonSchema
+
+from caraway import __version__
+from caraway.design import Design
+from caraway.design.fields import Level, PatientId, Strict
+from caraway.design.trial import Values
+from caraway.errors import Forbidden, Invalid, PatientConflict, TrialFull, TrialPaused
+from caraway.ledger import fits
+from caraway.ledger.draw import block_draw, draw
+from caraway.ledger.state import Body, TrialState
+from caraway.stats.randomiser import choose
+from caraway.stats.rules import FixedRule
+from caraway.trials.roles import Caller, Permission
+from caraway.trials.service import Context, Writer, writing
+from caraway.trials.views import Allocation, allocation_view, is_unblinded_read
+
+#: Checked against the trial's design, which a request model does not know.
+Covariates = Annotated[
+    dict[str, Any],
+    WithJsonSchema({"type": "object", "additionalProperties": {"type": ["number", "string", "boolean"]}}),
+]
+
+
+class Enrolment(Strict):
+    id: PatientId
+    """Text, trimmed, and compared without regard to case. It makes a retry safe."""
+    covariates: Covariates = {}
+    site: Level | None = None
+    """Required if the design has sites, unless the token names one."""
+
+
+def check_enrolment(caller: Caller, design: Design, request: Enrolment) -> tuple[Values, str | None]:
+    errors, covariates, site = [], {}, None
+    try:
+        covariates = design.check_covariates(request.covariates)
+    except Invalid as invalid:
+        errors += invalid.errors
+    try:
+        site = design.check_site(request.site or caller.site)
+    except Invalid as invalid:
+        errors += invalid.errors
+    if errors:
+        raise Invalid(errors)
+    if caller.site not in (None, site):
+        raise Forbidden("This token is for another site.")
+    return covariates, site
+
+
+def room_for(state: TrialState, patients: int) -> None:
+    limit = state.design.max_patients
+    if limit is not None and len(state.patients) + patients > limit:
+        raise TrialFull(f"The trial may not have more than its max_patients of {limit}.")
+
+
+def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
+    """The allocation, and whether it is new. It is committed by the time that this returns."""
+    with writing(context, Permission.TREAT) as writer:
+        state, design = writer.state, writer.state.design
+        covariates, site = check_enrolment(context.caller, design, request)
+        patient = state.find(request.id)
+        is_new = patient is None
+        if patient is None:
+            writer.require_not_closed()
+            if state.status == "paused":
+                raise TrialPaused
+            room_for(state, 1)
+            writer.append("allocation", _allocate(writer, request.id, covariates, site))
+            patient = state.patients[-1]
+        elif (patient.site, patient.as_randomised) != (site, covariates):
+            raise PatientConflict
+    if not is_new and is_unblinded_read(context.caller, design):
+        context.record_read("patient", patient=patient.id)
+    return allocation_view(context.caller, design, patient), is_new
+
+
+def _allocate(writer: Writer, patient_id: str, covariates: Values, site: str | None) -> Body:
+    state, number = writer.state, len(writer.state.patients) + 1
+    probabilities, phase = state.next_probabilities(covariates, site)
+    u, rule = draw(writer.secret, number), state.randomiser.rule
+    body = {
+        "patient": patient_id,
+        "number": number,
+        "site": site,
+        "covariates": covariates,
+        "phase": phase,
+        "fit": fits.to_record(state.randomiser.fit_in_use) if phase in ("adaptive", "fallback") else None,
+        "probabilities": probabilities[0].tolist(),
+        "draw": u,
+        "arm": state.design.arms[choose(probabilities, np.array([u]))[0]],
+        "design_version": state.design_version,
+        "software": __version__,
+    }
+    if isinstance(rule, FixedRule) and rule.uses_block_draw:
+        body["block_draw"] = block_draw(writer.secret, number)
+    return body

@@ -1,0 +1,118 @@
+"""Reading patients and progress."""
+
+import base64
+from collections import defaultdict
+from collections.abc import Sequence
+
+from caraway.design.fields import fold
+from caraway.errors import Invalid, PatientNotFound
+from caraway.ledger.patient import Patient
+from caraway.ledger.state import Status, TrialState
+from caraway.trials.roles import Caller, Permission
+from caraway.trials.service import Context, reading
+from caraway.trials.views import Page, PatientView, View, is_unblinded_read, patient_view
+
+
+class Tally(View):
+    enrolled: int
+    responded: int | None = None
+    outstanding: int | None = None
+    withdrawn: int
+    last_enrolled_at: str | None
+
+
+class SiteProgress(Tally):
+    site: str
+
+
+class Progress(Tally):
+    """Pooled over arms. A token for one site sees that site alone."""
+
+    status: Status
+    max_patients: int | None
+    mean_response: float | None = None
+    sites: list[SiteProgress]
+    design_version: int | None = None
+    dropped_arms: list[str] | None = None
+
+
+def read_patient(context: Context, patient_id: str) -> PatientView:
+    with reading(context, Permission.VIEW) as state:
+        design = state.design
+        view = patient_view(context.caller, design, context.patient(state, patient_id))
+    if is_unblinded_read(context.caller, design):
+        context.record_read("patient", patient=view.id)
+    return view
+
+
+def list_patients(
+    context: Context, limit: int, after: str | None, outstanding: bool = False, newest_first: bool = False
+) -> Page[PatientView]:
+    caller = context.caller
+    if outstanding and not caller.sees_data:
+        raise Invalid.field("outstanding", "is not open to a role that sees no responses")
+    with reading(context, Permission.VIEW) as state:
+        design, patients = state.design, _visible(caller, state)
+        if not caller.sees_results:
+            # An imported file is often grouped by arm, so its order would tell.
+            patients.sort(key=lambda patient: (patient.receipt.position, fold(patient.id)))
+        if newest_first:
+            patients.reverse()
+        if after:
+            last = _from_cursor(context, state, after)
+            patients = patients[next(index for index, each in enumerate(patients) if each is last) + 1 :]
+        if outstanding:
+            patients = [patient for patient in patients if not patient.responses]
+        items = [patient_view(caller, design, patient) for patient in patients[:limit]]
+    if is_unblinded_read(caller, design):
+        context.record_read("patients", count=len(items))
+    # The cursor is a patient's id, as a number would tell a site how many the others have enrolled.
+    cursor = base64.urlsafe_b64encode(items[-1].id.encode()).decode().rstrip("=") if len(patients) > limit else None
+    return Page(items=items, next=cursor)
+
+
+def _visible(caller: Caller, state: TrialState) -> list[Patient]:
+    return [patient for patient in state.patients if caller.sees(patient)]
+
+
+def _from_cursor(context: Context, state: TrialState, cursor: str) -> Patient:
+    try:
+        return context.patient(state, base64.urlsafe_b64decode(cursor + "==").decode())
+    except (ValueError, PatientNotFound):
+        raise Invalid.field("after", "must be the `next` of an earlier page") from None
+
+
+def progress(context: Context) -> Progress:
+    caller = context.caller
+    with reading(context, Permission.VIEW) as state:
+        patients, by_site = _visible(caller, state), defaultdict(list)
+        for patient in patients:
+            by_site[patient.site].append(patient)
+        names = [caller.site] if caller.site else state.design.sites
+        sites = [
+            SiteProgress(site=name, **_tally(caller, by_site[name]).model_dump(exclude_unset=True)) for name in names
+        ]
+        result = Progress(
+            status=state.status,
+            max_patients=state.design.max_patients,
+            sites=sites,
+            **_tally(caller, patients).model_dump(exclude_unset=True),
+        )
+        if caller.sees_data:
+            values = [patient.responses[-1].outcome.value for patient in patients if patient.responses]
+            result.mean_response = sum(value / len(values) for value in values) if values else None
+        if caller.sees_results:
+            result.design_version, result.dropped_arms = state.design_version, state.dropped
+    return result
+
+
+def _tally(caller: Caller, patients: Sequence[Patient]) -> Tally:
+    tally = Tally(
+        enrolled=len(patients),
+        withdrawn=sum(patient.withdrawn for patient in patients),
+        last_enrolled_at=patients[-1].receipt.time if patients else None,
+    )
+    if caller.sees_data:
+        tally.responded = sum(bool(patient.responses) for patient in patients)
+        tally.outstanding = len(patients) - tally.responded
+    return tally

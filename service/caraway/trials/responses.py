@@ -1,0 +1,118 @@
+"""Recording responses, one at a time or from a table."""
+
+from typing import Annotated, Any
+
+from pydantic import WithJsonSchema
+
+from caraway.design import Design, Outcome
+from caraway.design.fields import PatientId, Strict
+from caraway.errors import PatientNotFound, ResponseConflict
+from caraway.ledger.patient import Receipt
+from caraway.tables.records import Table, TableOptions
+from caraway.trials.designs import current_design
+from caraway.trials.roles import Permission
+from caraway.trials.service import Context, writing
+from caraway.trials.views import Acknowledgement, ResponseValue, View, receipt_fields
+
+# What is allowed depends on the trial's family, which a request model does not know.
+Value = Annotated[Any, WithJsonSchema({"type": ["number", "boolean"]})]
+Exposure = Annotated[Any, WithJsonSchema({"type": ["number", "null"], "exclusiveMinimum": 0})]
+Event = Annotated[Any, WithJsonSchema({"enum": [True, False, 0, 1, None]})]
+
+
+class NewResponse(Strict):
+    patient: PatientId
+    value: Value
+    exposure: Exposure = None
+    """For counts. Default 1."""
+    event: Event = None
+    """Required for censored times: true if the event happened at `value`, false if the patient was censored then."""
+
+
+class RecordedResponse(ResponseValue, Acknowledgement):
+    patient: str
+
+
+class BatchOptions(TableOptions):
+    dry_run: bool = False
+    """Check the table and say what would happen, but store nothing."""
+
+
+class BatchResult(View):
+    recorded: int
+    unchanged: int
+    """Rows whose response was on record already."""
+    empty: int
+    """Rows with no response."""
+    ignored_columns: list[str]
+    dry_run: bool
+    ledger_position: int | None = None
+    ledger_hash: str | None = None
+
+
+def _is_new(design: Design, known: list[Outcome], outcome: Outcome) -> bool:
+    if outcome in known:
+        return False
+    if known and not design.response.follows(known[-1], outcome):
+        raise ResponseConflict
+    return True
+
+
+def respond(context: Context, request: NewResponse) -> tuple[RecordedResponse, bool]:
+    """The response, and whether it is new. It and the refit are committed by the time that this returns."""
+    with writing(context, Permission.TREAT) as writer:
+        design = writer.state.design
+        outcome = design.response.check(request.value, request.exposure, request.event)
+        patient = context.patient(writer.state, request.patient)
+        fields = {"patient": patient.id, **design.response.fields(outcome)}
+        is_new = _is_new(design, [each.outcome for each in patient.responses], outcome)
+        if is_new:
+            writer.require_not_closed()
+            writer.append("response", fields)
+        receipt = next(each.receipt for each in patient.responses if each.outcome == outcome)
+    return RecordedResponse(**fields, **receipt_fields(context.caller, receipt)), is_new
+
+
+def response_columns(design: Design) -> tuple[list[str], list[str]]:
+    """The columns that a response needs, and those that it may have."""
+    extra = design.response.distribution.extra
+    return ["response", "event"] if extra == "event" else ["response"], ["exposure"] if extra == "exposure" else []
+
+
+def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> BatchResult:
+    """All or nothing, with one refit."""
+    design = current_design(context, Permission.TREAT)
+    required, optional = response_columns(design)
+    table = Table(data, design, options, ["patient_id", *required], optional)
+    ids, outcomes = table.ids(), table.outcomes()
+    table.finish()
+    with writing(context, Permission.TREAT) as writer:
+        new: list[dict[str, Any]] = []
+        known: dict[int, list[Outcome]] = {}
+        for index, (patient_id, outcome) in enumerate(zip(ids, outcomes, strict=True)):
+            try:
+                patient = context.patient(writer.state, patient_id)
+                history = known.setdefault(patient.number, [each.outcome for each in patient.responses])
+                if outcome is not None and _is_new(design, history, outcome):
+                    history.append(outcome)
+                    new.append({"patient": patient.id, **design.response.fields(outcome)})
+            except PatientNotFound:
+                table.fault(index, "patient_id", "is not an enrolled patient")
+            except ResponseConflict:
+                table.fault(index, "response", "differs from this patient's response on record or in an earlier row")
+        table.finish()
+        receipt = {}
+        if new:
+            writer.require_not_closed()
+            if not options.dry_run:
+                entry = writer.append("response_batch", {"responses": new})
+                receipt = receipt_fields(context.caller, Receipt(entry.position, entry.hash))
+    empty = outcomes.count(None)
+    return BatchResult(
+        recorded=len(new),
+        unchanged=len(ids) - len(new) - empty,
+        empty=empty,
+        ignored_columns=table.ignored,
+        dry_run=options.dry_run,
+        **receipt,
+    )

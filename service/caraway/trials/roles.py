@@ -1,0 +1,71 @@
+"""Who may do and see what."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Literal
+
+from caraway.design import Design
+from caraway.errors import Forbidden
+from caraway.ledger.patient import Patient
+
+Role = Literal["admin", "statistician", "site", "pharmacist", "monitor"]
+SITE_ROLES = ("site", "pharmacist")
+
+
+class Permission(Enum):
+    """Each value is what a refusal says that the caller may not do."""
+
+    VIEW = "see this trial"
+    TREAT = "enrol patients or record anything about them"
+    ANALYSE = "see or compute unblinded results"
+    MANAGE = "manage trials or tokens"
+
+
+GRANTS: dict[Role, set[Permission]] = {
+    "admin": set(Permission),
+    "statistician": {Permission.VIEW, Permission.ANALYSE},
+    "site": {Permission.VIEW, Permission.TREAT},
+    "pharmacist": {Permission.VIEW},
+    "monitor": {Permission.VIEW},
+}
+
+
+@dataclass(frozen=True)
+class Caller:
+    name: str
+    role: Role
+    #: None for an administrator of the whole service.
+    trial: str | None = None
+    site: str | None = None
+    token_id: str | None = None
+
+    @property
+    def actor(self) -> str:
+        """How the ledger names the caller. Names need not be unique, so the token's id follows."""
+        return f"{self.name} [{self.token_id}]" if self.token_id else self.name
+
+    def may(self, permission: Permission) -> bool:
+        return permission in GRANTS[self.role]
+
+    def require(self, permission: Permission, trial: str | None = None) -> None:
+        if not self.may(permission):
+            raise Forbidden(f"A token with the {self.role} role may not {permission.value}.")
+        if trial is not None and self.trial not in (None, trial):
+            raise Forbidden("This token is for another trial.")
+
+    @property
+    def sees_results(self) -> bool:
+        """Probabilities, fits, phases, counts by arm, and the numbers that would help to guess the next arm."""
+        return self.may(Permission.ANALYSE)
+
+    @property
+    def sees_data(self) -> bool:
+        """Covariates and responses."""
+        return self.role != "pharmacist"
+
+    def sees_arm(self, design: Design) -> bool:
+        # A monitor sees every site's responses, so with arms it could work out the interim results.
+        return self.role != "monitor" and not (self.role == "site" and design.blinded)
+
+    def sees(self, patient: Patient) -> bool:
+        return self.site is None or self.site == patient.site

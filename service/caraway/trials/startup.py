@@ -1,0 +1,25 @@
+"""Opening the service."""
+
+from caraway.errors import Invalid, Unavailable
+from caraway.settings import Settings
+from caraway.store.database import Database, parse_url
+from caraway.trials.service import Service
+
+
+def open_service(settings: Settings) -> Service:
+    """Over a database that is migrated already."""
+    token = settings.admin_token.get_secret_value().strip() if settings.admin_token else None
+    return Service(Database(settings.database_url), token or None)
+
+
+def migrate_and_open(settings: Settings) -> Service:
+    from caraway.store.migrate import migrate  # workers start without Alembic
+
+    try:
+        migrate(settings.database_url)
+    except (Unavailable, OSError) as error:
+        # No trial's data is in play yet, so the driver's own words are safe to show.
+        cause = str(getattr(error.__cause__, "orig", error)).strip().splitlines()[0]
+        place = parse_url(settings.database_url).set(query={}).render_as_string()
+        raise Invalid.field("CARAWAY_DATABASE_URL", f"cannot open {place}: {cause}") from None
+    return open_service(settings)

@@ -1,0 +1,154 @@
+"""Tokens: issuing, checking and revoking. Only a token's hash is stored."""
+
+import hashlib
+import hmac
+import secrets
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+import sqlalchemy as sa
+from pydantic import AwareDatetime, BeforeValidator, Field
+
+from caraway.design.fields import Level, Name, Strict
+from caraway.errors import Invalid, TokenNotFound, Unauthenticated
+from caraway.ledger.entry import timestamp
+from caraway.store.schema import tokens
+from caraway.trials.designs import current_design
+from caraway.trials.roles import SITE_ROLES, Caller, Permission, Role
+from caraway.trials.service import WHOLE_SERVICE, Context, Service, record_access, trial_key
+from caraway.trials.views import Page, View
+
+ADMIN = Caller("admin", "admin")
+COMMAND_LINE = Caller("command line", "admin")
+
+_BY_HASH = sa.select(tokens).where(tokens.c.hash == sa.bindparam("hash"))
+
+
+def _text_only(value: Any) -> Any:
+    if not isinstance(value, str | datetime):
+        raise ValueError("must be a time with its zone, such as 2030-01-31T17:00:00Z")
+    return value
+
+
+class NewToken(Strict):
+    name: Name
+    """Who holds it. The ledger records this name with everything that they do."""
+    role: Role
+    trial: Name | None = None
+    """Required, except for an administrator of the whole service."""
+    site: Level | None = None
+    """Required for site and pharmacist if the design has sites."""
+    expires_at: Annotated[AwareDatetime, Field(strict=False), BeforeValidator(_text_only)] | None = None
+
+
+class TokenView(View):
+    id: str
+    name: str
+    role: Role
+    trial: str | None
+    site: str | None
+    created_at: str
+    expires_at: str | None
+    revoked_at: str | None
+
+
+class IssuedToken(TokenView):
+    token: str
+    """Shown this once."""
+
+
+def digest(token: str) -> str:
+    # Tokens are 256 random bits, so a slow hash would add nothing.
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+def is_admin_token(service: Service, token_hash: str) -> bool:
+    return service.admin_token is not None and hmac.compare_digest(token_hash, digest(service.admin_token))
+
+
+def authenticate(service: Service, token_hash: str) -> Caller:
+    """Asks the database every time, so that a revocation holds at once on every worker."""
+    if is_admin_token(service, token_hash):
+        return ADMIN
+    with service.database.connect() as connection:
+        row = connection.execute(_BY_HASH, {"hash": token_hash}).first()
+    if row is None or row.revoked_at or (row.generated and service.admin_token is not None):
+        raise Unauthenticated("The token is not known, or has been revoked.")
+    if row.expires_at and row.expires_at <= timestamp():
+        raise Unauthenticated("The token has expired.")
+    return Caller(row.name, row.role, row.trial, row.site, row.id)
+
+
+def issue_token(service: Service, caller: Caller, request: NewToken) -> IssuedToken:
+    trial = request.trial and trial_key(request.trial)
+    if trial is None and request.role != "admin":
+        raise Invalid.field("trial", f"is required for the {request.role} role")
+    caller.require(Permission.MANAGE, trial or WHOLE_SERVICE)
+    site = None
+    if request.site is not None and request.role not in SITE_ROLES:
+        raise Invalid.field("site", f"is used only by the roles {' and '.join(SITE_ROLES)}")
+    if trial:
+        design = current_design(Context(service, caller, trial))
+        site = design.check_site(request.site) if request.role in SITE_ROLES else None
+    expiry = request.expires_at
+    if expiry and not datetime.now(UTC) < expiry < datetime(9999, 1, 1, tzinfo=UTC):
+        raise Invalid.field("expires_at", "must be in the future, and before the year 9999")
+    fields = {"name": request.name, "role": request.role, "trial": trial, "site": site}
+    with service.database.transaction(f"access {trial or WHOLE_SERVICE}") as connection:
+        return _add(connection, caller, {**fields, "expires_at": expiry and timestamp(expiry)})
+
+
+def _add(connection: sa.Connection, caller: Caller, fields: dict[str, Any], generated: bool = False) -> IssuedToken:
+    token = f"caraway_{secrets.token_urlsafe(32)}"
+    row = {**fields, "id": secrets.token_hex(6), "created_at": timestamp(), "revoked_at": None}
+    connection.execute(tokens.insert(), {**row, "hash": digest(token), "generated": generated})
+    record_access(connection, caller, row["trial"] or WHOLE_SERVICE, "token_issued", {**fields, "id": row["id"]})
+    return IssuedToken(**row, token=token)
+
+
+def list_tokens(
+    service: Service, caller: Caller, limit: int, after: str | None, trial: str | None = None
+) -> Page[TokenView]:
+    trial = trial_key(trial) if trial else caller.trial
+    caller.require(Permission.MANAGE, trial)
+    query = sa.select(tokens).where(tokens.c.trial == trial if trial else sa.true())
+    with service.database.connect() as connection:
+        views = [TokenView(**row) for row in connection.execute(query).mappings()]
+    views.sort(key=lambda view: (view.created_at, view.id))
+    if after:
+        ids = [view.id for view in views]
+        if after not in ids:
+            raise Invalid.field("after", "must be the `next` of an earlier page")
+        views = views[ids.index(after) + 1 :]
+    return Page(items=views[:limit], next=views[limit - 1].id if len(views) > limit else None)
+
+
+def revoke_token(service: Service, caller: Caller, token_id: str) -> None:
+    caller.require(Permission.MANAGE)
+    if not token_id.isalnum():
+        raise TokenNotFound
+    with service.database.connect() as connection:
+        row = connection.execute(sa.select(tokens.c.trial).where(tokens.c.id == token_id)).first()
+    if row is None or caller.trial not in (None, row.trial):
+        raise TokenNotFound
+    scope = row.trial or WHOLE_SERVICE
+    with service.database.transaction(f"access {scope}") as connection:
+        _revoke(connection, caller, scope, token_id)
+
+
+def _revoke(connection: sa.Connection, caller: Caller, scope: str, token_id: str) -> None:
+    live = (tokens.c.id == token_id) & tokens.c.revoked_at.is_(None)
+    if connection.execute(tokens.update().where(live).values(revoked_at=timestamp())).rowcount:
+        record_access(connection, caller, scope, "token_revoked", {"id": token_id})
+
+
+def generate_admin_token(service: Service, replace: bool = False) -> str | None:
+    """Make the administrator's token, unless one was ever made and `replace` is false."""
+    with service.database.transaction(f"access {WHOLE_SERVICE}") as connection:
+        earlier = connection.scalars(sa.select(tokens.c.id).where(tokens.c.generated)).all()
+        if earlier and not replace:
+            return None
+        for token_id in earlier:
+            _revoke(connection, COMMAND_LINE, WHOLE_SERVICE, token_id)
+        fields = {"name": "admin", "role": "admin", "trial": None, "site": None, "expires_at": None}
+        return _add(connection, COMMAND_LINE, fields, generated=True).token

@@ -1,0 +1,117 @@
+"""Request ids, logs and metrics. They name the route's template, never its path, which can hold a patient's id."""
+
+import json
+import logging
+import os
+import re
+import secrets
+import time
+import traceback
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import prometheus_client as prometheus
+from prometheus_client import multiprocess
+from starlette.responses import Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from caraway.ledger.entry import timestamp
+
+REQUEST_ID: ContextVar[str | None] = ContextVar("request_id", default=None)
+LOGGED = ("method", "route", "status", "milliseconds", "error")
+METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
+HEADERS = [(b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff")]
+
+REGISTRY = prometheus.CollectorRegistry()
+REQUESTS = prometheus.Counter(
+    "caraway_requests", "Requests answered.", ["method", "route", "status"], registry=REGISTRY
+)
+SECONDS = prometheus.Histogram(
+    "caraway_request_seconds",
+    "Time to answer.",
+    ["method", "route"],
+    registry=REGISTRY,
+    buckets=(0.005, 0.025, 0.1, 0.5, 2.5, 10),
+)
+
+log = logging.getLogger("caraway.requests")
+
+
+class JsonFormatter(logging.Formatter):
+    """One JSON object a line. An exception's message can quote data, so only its class and frames are kept."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        line: dict[str, Any] = {"time": timestamp(), "level": record.levelname.lower(), "message": record.getMessage()}
+        if request_id := REQUEST_ID.get():
+            line["request_id"] = request_id
+        line |= {name: record.__dict__[name] for name in LOGGED if name in record.__dict__}
+        if record.exc_info and record.exc_info[0]:
+            line["error"] = record.exc_info[0].__name__
+            line["frames"] = [f"{each.filename}:{each.lineno}" for each in traceback.extract_tb(record.exc_info[2])]
+        return json.dumps(line)
+
+
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "formatters": {"json": {"()": f"{__name__}.JsonFormatter"}},
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json"}},
+    "root": {"handlers": ["stderr"], "level": "WARNING"},
+    "loggers": {"caraway": {"level": "INFO"}, "uvicorn.error": {"level": "INFO"}},
+}
+
+
+class Observe:
+    """ASGI middleware. It also answers for any exception that no handler took, with `failure()`."""
+
+    def __init__(self, app: ASGIApp, failure: Callable[[], Response]) -> None:
+        self.app, self.failure = app, failure
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self.app(scope, receive, send)
+        headers, started, status = dict(scope["headers"]), time.perf_counter(), 0
+        request_id = headers.get(b"x-request-id", b"")
+        if not re.fullmatch(rb"[0-9a-fA-F-]{16,64}", request_id):
+            request_id = secrets.token_hex(8).encode()
+        REQUEST_ID.set(request_id.decode())
+
+        async def stamped(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [*message["headers"], *HEADERS, (b"x-request-id", request_id)]
+                if status >= 400 and b"transfer-encoding" in headers:
+                    # Otherwise the server would go on reading a refused body that may never end.
+                    message["headers"].append((b"connection", b"close"))
+            await send(message)
+
+        try:
+            await self.app(scope, receive, stamped)
+        except Exception:
+            log.exception("unhandled error")
+            if status:
+                raise
+            await self.failure()(scope, receive, stamped)
+        finally:
+            _record(scope, status, time.perf_counter() - started)
+        return None
+
+
+def _record(scope: Scope, status: int, seconds: float) -> None:
+    method = scope["method"] if scope["method"] in METHODS else "OTHER"
+    route = getattr(scope.get("route"), "path_format", "other")
+    REQUESTS.labels(method, route, status).inc()
+    SECONDS.labels(method, route).observe(seconds)
+    log.info(
+        "request", extra={"method": method, "route": route, "status": status, "milliseconds": round(seconds * 1e3, 1)}
+    )
+
+
+def metrics() -> Response:
+    registry = REGISTRY
+    if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
+        registry = prometheus.CollectorRegistry()
+        multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+    return Response(prometheus.generate_latest(registry), media_type=prometheus.CONTENT_TYPE_PLAIN_0_0_4)
