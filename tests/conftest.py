@@ -1,0 +1,86 @@
+import os
+import secrets
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+import sqlalchemy as sa
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from caraway.store.database import parse_url
+from tests.support.api import open_api
+from tests.support.server import Server
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+threadpool_limits(1)
+
+
+def needed(variable, purpose):
+    if not os.environ.get(variable):
+        pytest.skip(f"set {variable} to {purpose}")
+    return os.environ[variable]
+
+
+@contextmanager
+def postgresql_schema():
+    url = parse_url(needed("CARAWAY_TEST_POSTGRES_URL", "a PostgreSQL database in which tests may create schemas"))
+    schema, engine = f"test_{secrets.token_hex(6)}", sa.create_engine(url, isolation_level="AUTOCOMMIT")
+    with engine.connect() as connection:
+        connection.exec_driver_sql(f"CREATE SCHEMA {schema}")
+        query = {"options": f"-csearch_path={schema}", "application_name": schema}
+        try:
+            yield url.update_query_dict(query).render_as_string(hide_password=False)
+        finally:
+            connection.exec_driver_sql(f"DROP SCHEMA {schema} CASCADE")
+    engine.dispose()
+
+
+@pytest.fixture
+def sqlite_url(tmp_path):
+    return f"sqlite:///{tmp_path / 'caraway.db'}"
+
+
+@pytest.fixture
+def postgresql_url():
+    with postgresql_schema() as url:
+        yield url
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request):
+    return request.getfixturevalue(f"{request.param}_url")
+
+
+@pytest.fixture
+def api(database_url):
+    """The service in this process, as its administrator, on each database."""
+    with open_api(database_url) as client:
+        yield client
+
+
+@pytest.fixture
+def lite(sqlite_url):
+    """The same on SQLite alone, for tests in which storage plays no part."""
+    with open_api(sqlite_url) as client:
+        yield client
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts real `caraway serve` processes, and stops them afterwards."""
+    servers = []
+
+    def start(url, *arguments, **options):
+        servers.append(Server(url, tmp_path, *arguments, **options))
+        return servers[-1].start()
+
+    yield start
+    for server in servers:
+        server.kill()
+
+
+@pytest.fixture(scope="session")
+def data():
+    return Path(needed("CARAWAY_TEST_DATA", "the folder of real trial files listed in docs/contributing.md"))

@@ -1,0 +1,42 @@
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+from tests.support.api import design, ok
+from tests.support.trials import patients, run
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_a_wheel_holds_the_whole_tree_and_runs_a_trial_outside_the_checkout(tmp_path, serve, sqlite_url):
+    source, installed = tmp_path / "source", tmp_path / "installed"
+    for folder in ("service", "migrations"):
+        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    expected = {
+        f"{package}/{path.relative_to(source / folder).as_posix()}"
+        for package, folder in (("caraway", "service/caraway"), ("caraway/migrations", "migrations"))
+        for path in (source / folder).rglob("*")
+        if path.is_file()
+    }
+    build = "import setuptools.build_meta as backend; backend.build_wheel('..')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if "dist-info" not in name} == expected
+        wheel.extractall(installed)
+    # -S leaves out the hook through which the checkout is installed.
+    paths = [str(installed), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")]
+    start = f"import sys; sys.path += {paths!r}; from caraway.cli import main; main()"
+    api = serve(sqlite_url, program=(sys.executable, "-S", "-c", start)).api
+    api.create(burn_in=4)
+    assert run(api, patients(design(), 30))[-1]["phase"] == "adaptive"
+    assert ok(api.http.get("/openapi.json"))["info"]["title"] == "Caraway"
+
+
+def test_help_loads_no_heavy_library():
+    script = "import sys, caraway.cli; print(sorted({'numpy', 'httpx', 'sqlalchemy'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"
