@@ -1,0 +1,40 @@
+PYTHON ?= python3
+PORT ?= 8000
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
+
+.PHONY: run test lint openapi lock
+
+run: .venv/installed
+	$(BIN)/caraway serve --demo --port $(PORT)
+
+test: .venv/installed-for-development
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/installed-for-development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+openapi: .venv/installed-for-development
+	$(BIN)/python openapi/generate.py
+
+# Needs uv.
+lock:
+	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \
+		pyproject.toml --output-file requirements.lock
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Caraway needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml requirements.lock | $(BIN)/pip
+	@echo "Installing into .venv, which takes a minute or two."
+	$(INSTALL) .
+	@touch $@
+
+.venv/installed-for-development: pyproject.toml requirements.lock | $(BIN)/pip
+	@echo "Installing into .venv, which takes a minute or two."
+	$(INSTALL) '.[test,lint]'
+	@touch $@ .venv/installed
