@@ -24,6 +24,15 @@ DESIGN = {
     "max_patients": 400,
 }
 COVARIATES = {"age": 54, "sex": "female"}
+SCENARIO = {
+    "design": DESIGN,
+    "patients": 400,
+    "covariates": {
+        "age": {"distribution": "normal", "mean": 60, "sd": 12},
+        "sex": {"distribution": "categorical", "probabilities": [0.5, 0.5]},
+    },
+    "truth": {"control": {"coefficients": {"intercept": -0.4}}, "treatment": {"coefficients": {"intercept": 0.2}}},
+}
 
 #: Operation, JSON body or None for the route's own example, and query.
 STEPS = [
@@ -35,6 +44,7 @@ STEPS = [
     *((name, None, {}) for name in ("list_trials", "read_design", "read_patient", "read_progress", "read_report")),
     ("list_patients", None, {"limit": 1}),
     ("read_ledger", None, {"limit": 1, "after": 4}),
+    ("plan", SCENARIO, {}),
     ("health", None, {}),
 ]
 

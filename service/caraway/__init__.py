@@ -1,3 +1,22 @@
-"""Covariate-adjusted response-adaptive randomisation for live clinical trials."""
+"""Covariate-adjusted response-adaptive randomisation for live clinical trials.
+
+The public Python surface is what `__all__` names. Every submodule is internal, and may change in any release.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from caraway.notebook import plan, simulate
 
 __version__ = "0.1.0"
+__all__ = ["__version__", "plan", "simulate"]
+
+# Loaded on first use, which keeps NumPy out of `caraway --help`.
+_HOMES = {"plan": "notebook", "simulate": "notebook"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'caraway' has no attribute {name!r}")
+    return getattr(import_module(f"caraway.{_HOMES[name]}"), name)

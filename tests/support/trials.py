@@ -84,3 +84,35 @@ def run(api, frame, delay=0):
             extra = {name: due[name] for name in ("exposure", "event") if name in due}
             ok(api.respond(due["patient_id"], due["response"], **extra), 201)
     return replies
+
+
+def any_scenario(body, n, effect=0.3, **more):
+    """A world for a design that has `design()`'s covariates."""
+    family = FAMILIES[body["response"]["family"]]
+    truth = {
+        arm: {
+            "coefficients": {
+                "intercept": (-0.4 if family.name == "binomial" else 1.0) + effect * k,
+                "age": 0.1,
+                "sex[male]": 0.2,
+            },
+            **({"dispersion": 0.3} if family.estimates_dispersion else {}),
+        }
+        for k, arm in enumerate(body["arms"])
+    }
+    extras = {
+        "exposure": {"exposure": {"distribution": "uniform", "low": 0.5, "high": 2}},
+        "event": {"censoring": {"follow_up": 5, "rate": 0.05}},
+    }
+    covariates = {
+        "age": {"distribution": "uniform", "low": 30, "high": 70},
+        "sex": {"distribution": "categorical", "probabilities": [0.6, 0.4]},
+    }
+    return {
+        "design": body,
+        "patients": n,
+        "covariates": covariates,
+        "truth": truth,
+        **extras.get(family.extra, {}),
+        **more,
+    }

@@ -79,6 +79,10 @@ class Design(Strict):
     def censored(self) -> bool:
         return self.response.distribution.extra == "event"
 
+    @property
+    def planned_information(self) -> int | None:
+        return self.monitoring.max_events if self.censored else self.max_patients
+
     @cached_property
     def terms(self) -> list[str]:
         return ["intercept", *(term for covariate in self.covariates for term in covariate.terms)]

@@ -15,7 +15,7 @@ from caraway.ledger import fits
 from caraway.ledger.entry import Entry
 from caraway.ledger.patient import Patient, Receipt, Recorded, outcome_of
 from caraway.stats.linalg import Array
-from caraway.stats.randomiser import PHASES
+from caraway.stats.randomiser import PHASES, Randomiser
 
 Body = dict[str, Any]
 Status = Literal["open", "paused", "closed"]
@@ -30,10 +30,10 @@ STATUSES: dict[str, Status] = {"pause": "paused", "resume": "open", "close": "cl
 
 
 class TrialState:
-    def __init__(self, first: Entry) -> None:
+    def __init__(self, first: Entry, randomiser: type[Randomiser] = Randomiser) -> None:
         self.trial, self.created = first.trial, first.time
         self.design = Design.model_validate(json.loads(first.body)["design"])
-        self.randomiser = self.design.randomiser()
+        self.randomiser = randomiser(self.design.model, self.design.rule(), self.design.burn_in or 0)
         self.position, self.hash = first.position, first.hash
         self.status: Status = "open"
         self.patients: list[Patient] = []
@@ -203,13 +203,13 @@ def responses_in(kind: str, body: Body) -> int:
     return len(body["responses"]) if kind == "response_batch" else 1
 
 
-def replay(entries: Iterable[Entry]) -> TrialState | None:
+def replay(entries: Iterable[Entry], randomiser: type[Randomiser] = Randomiser) -> TrialState | None:
     state = None
     for entry in entries:
         if state is not None:
             state.apply(entry)
         elif entry.position == 1 and entry.hash == entry.digest():
-            state = TrialState(entry)
+            state = TrialState(entry, randomiser)
         else:
             raise LedgerDamaged(f"The ledger of trial {entry.trial} fails its hash check at entry 1.")
     return state

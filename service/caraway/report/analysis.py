@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from caraway.design import Design
-from caraway.design.fields import fold, listing
 from caraway.errors import Invalid
 from caraway.ledger.state import TrialState
 from caraway.stats.cohort import Cohort
@@ -90,25 +89,3 @@ class Analysis:
     @cached_property
     def proportions(self) -> Proportions:
         return self.rule_at(self.cohort.x[0])
-
-    def strata(self, by: Sequence[str] | None) -> list[tuple[dict[str, str], Array]]:
-        """The observed cells of some factors, in the order of their levels, each with its patients."""
-        return cells(self.design, self.cohort.levels[0], by)
-
-
-def cells(design: Design, levels: Array, by: Sequence[str] | None) -> list[tuple[dict[str, str], Array]]:
-    factors = {fold(name): name for name in design.factors}
-    asked = [name for name in design.factors if name != "site"] if by is None else by
-    if any(fold(name) not in factors for name in asked):
-        allowed = listing(design.factors) or "none"
-        raise Invalid.field("by", f"must list categorical covariates or site; this design has: {allowed}")
-    names = list(dict.fromkeys(factors[fold(name)] for name in asked))
-    if not names or not len(levels):
-        return []
-    codes = levels[:, [list(design.factors).index(name) for name in names]]
-    order = np.lexsort(codes.T[::-1])
-    groups = np.split(order, np.flatnonzero(np.diff(codes[order], axis=0).any(axis=1)) + 1)
-    return [
-        ({name: design.factors[name][code] for name, code in zip(names, codes[members[0]], strict=True)}, members)
-        for members in groups
-    ]

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from caraway.design.strata import MOST_STRATA, cells, largest
 from caraway.report import warnings
 from caraway.report.analysis import Analysis
 from caraway.report.arms import arm_reports, joint_variance
 from caraway.report.proportions import allocation_report, stratum_fields
 from caraway.report.schema import Report, ReportWarning, Stratum
-
-MOST_STRATA = 100
 
 
 @np.errstate(all="ignore")
@@ -23,11 +22,10 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
         *warnings.about_allocation(analysis),
         *warnings.about_conduct(analysis),
     ]
-    strata = analysis.strata(by)
+    strata = cells(analysis.design, analysis.cohort.levels[0], by)
     if len(strata) > MOST_STRATA:
         notes.append(("strata_cut", f"Only the {MOST_STRATA} largest of {len(strata)} strata are shown."))
-        largest = np.argsort([-len(members) for _, members in strata], kind="stable")[:MOST_STRATA]
-        strata = [strata[index] for index in sorted(largest)]
+        strata = largest(strata, [len(members) for _, members in strata])
     return Report.of(
         trial=analysis.design.id,
         ledger_position=snapshot.position,

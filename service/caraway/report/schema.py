@@ -1,37 +1,8 @@
 """The report's fields. Lists per arm follow the design's order, and whatever cannot be estimated is null."""
 
-import math
-from typing import Annotated, Any, Literal
+from typing import Literal
 
-import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict
-
-
-def _number(value: Any) -> Any:
-    return float(value) if value is not None and math.isfinite(value) else None
-
-
-def _vector(values: Any) -> Any:
-    return np.where(np.isfinite(values), values, np.array(None)).tolist() if isinstance(values, np.ndarray) else values
-
-
-def _known(values: Any) -> Any:
-    return None if isinstance(values, np.ndarray) and not np.isfinite(values).any() else _vector(values)
-
-
-Number = Annotated[float | None, BeforeValidator(_number)]
-#: Null as a whole if no element is known.
-Vector = Annotated[list[float | None] | None, BeforeValidator(_known)]
-Matrix = Annotated[list[list[float | None]] | None, BeforeValidator(_known)]
-
-
-class Part(BaseModel):
-    model_config = ConfigDict(use_attribute_docstrings=True)
-
-    @classmethod
-    def of(cls, **fields: Any) -> Any:
-        """From NumPy values, with NaN for what is unknown."""
-        return cls(**fields)
+from caraway.nullable import Matrix, Number, Part, Vector
 
 
 class Coefficient(Part):

@@ -9,7 +9,6 @@ from caraway.design.fields import listing
 from caraway.report.analysis import Analysis
 from caraway.report.proportions import why_no_band
 from caraway.report.schema import ArmReport
-from caraway.stats.linalg import apply
 from caraway.stats.rules import AdaptiveRule
 
 Warnings = Iterator[tuple[str, str]]
@@ -53,7 +52,7 @@ def about_fits(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
 def _overdispersion(analysis: Analysis) -> Warnings:
     samples, model = analysis.samples, analysis.model
     rows = samples.rows()
-    eta = rows.predictors(apply(samples.to_beta, analysis.fit.coefficients[0]))
+    eta = samples.predictors(analysis.fit)
     chi_square, freedom = rows.total(model.family.pearson(eta, rows.y, rows.extra)), rows.count - rows.rank
     high = (chi_square > OVERDISPERSED * freedom) & (special.chdtrc(freedom, chi_square) < OVERDISPERSION_LEVEL)
     for group in np.flatnonzero(high & (freedom > 0) & (analysis.fit.estimator[0] > 0)):

@@ -61,6 +61,12 @@ class Cohort:
         twin._show(twin.capacity)
         return twin
 
+    def relabelled(self, arm: Array) -> "Cohort":
+        """The same patients on other arms, for reading only."""
+        twin = copy.copy(self)
+        twin.arm = arm
+        return twin
+
     def by_arm(self, values: Array, arms: int) -> Array:
         """Sum per-patient values (B, n) within arms, (B, K)."""
         cell = self.arm + arms * np.arange(self.replicates)[:, None]

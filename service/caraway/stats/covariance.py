@@ -45,7 +45,7 @@ def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Cova
     model, rows = samples.model, samples.rows()
     family, p = model.family, model.parameters
     dispersion = fit.dispersion.reshape(-1, 1)
-    eta = rows.predictors(apply(samples.to_beta, fit.coefficients.reshape(-1, p)))
+    eta = samples.predictors(fit)
     share = rows.present if weights is None else weights
     weight = family.weight(eta, rows.y, rows.extra) * share
     information = rows.gram(weight) + rows.filler
@@ -67,7 +67,7 @@ def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Cova
         stacked[:, p] = np.nan_to_num(stacked[:, p], posinf=0.0, neginf=0.0)
         freedom = (rows.count - rows.rank).astype(float)
     known = (fit.estimator.ravel() != UNFITTED) & np.isfinite(stacked).all(axis=(1, 2))
-    if model.sandwich:
+    if model.sandwich and weights is None:
         # With no residual freedom every score is 0, and so would be the variance.
         known &= rows.count > rows.rank
     stacked[~known] = 0.0

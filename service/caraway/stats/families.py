@@ -16,7 +16,7 @@ class Binomial(Family):
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
     support = "0 or 1"
     can_separate = True
-    ratio = "risk"
+    measure = "risk"
 
     def admits(self, value: float) -> bool:
         return value in (0, 1)
@@ -34,6 +34,9 @@ class Binomial(Family):
         return score, score * (score - self.link.curvature(eta))
 
     def weight(self, eta: Array, y: Array, extra: Array) -> Array:
+        if self.link.name == "logit":
+            odds = np.exp(-np.abs(eta))
+            return odds / (1 + odds) ** 2
         return self.link.relative_slope(eta) * self.link.hazard(eta)
 
     def weight_slope(self, eta: Array, extra: Array) -> Array:
@@ -69,7 +72,6 @@ class Gaussian(PowerVariance):
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
     support = "a finite number"
     power = 0
-    ratio = None
 
     @property
     def concave(self) -> bool:
@@ -104,7 +106,7 @@ class Poisson(Family):
     support = "a whole number, 0 or more"
     extra = "exposure"
     can_separate = True
-    ratio = "rate"
+    measure = "rate"
 
     def admits(self, value: float) -> bool:
         return value >= 0 and value == int(value)
@@ -196,7 +198,7 @@ class Exponential(Family):
     support = "a time, 0 or more"
     extra = "event"
     can_separate = True
-    ratio = "mean_time"
+    measure = "mean time"
 
     def admits(self, value: float) -> bool:
         return value >= 0

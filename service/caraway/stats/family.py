@@ -26,8 +26,8 @@ class Family(ABC):
     needs_alpha: ClassVar[bool] = False
     #: Whether the MLE can be infinite. Such a family defines `side` and `weight_slope`.
     can_separate: ClassVar[bool] = False
-    #: The name of the ratio of means that trialists expect, if any.
-    ratio: ClassVar[str | None] = "mean"
+    #: What trialists call the mean.
+    measure: ClassVar[str] = "mean"
 
     def __init__(self, link: str | None = None, alpha: float | None = None) -> None:
         self.link = LINKS[link or self.links[0]]

@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from caraway.stats.linalg import Array, apply
+from caraway.stats.linalg import Array, apply, solve
 from caraway.stats.model import FIRTH, MLE, UNFITTED, Fit
-from caraway.stats.newton import JEFFREYS, LIKELIHOOD, maximise
+from caraway.stats.newton import JEFFREYS, LIKELIHOOD, SHORT_STEP, maximise
 from caraway.stats.samples import OVERLAPPING, SEPARATED, UNSETTLED, Rows, Samples
 from caraway.stats.separation import separating_directions
+
+#: Matrix elements that are fitted at a time.
+BLOCK = 120_000
 
 
 def fit_all(samples: Samples, start: Fit | None = None) -> Fit:
@@ -27,8 +30,7 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
         _settle_separation(samples, which)
         warm &= samples.separation[which] == OVERLAPPING
     if warm.any():
-        chosen = which[warm]
-        beta[warm] = maximise(LIKELIHOOD, samples.rows(chosen), apply(samples.to_beta[chosen], theta[chosen]))
+        beta[warm] = _fit_warm(samples, which[warm], theta[which[warm]])
     method = np.full(len(which), MLE)
     if not np.isfinite(beta).all():
         _fit_afresh(samples, which, beta, method)
@@ -41,6 +43,26 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
         coefficients[failed], method[failed], dispersion[failed], null[failed] = 0.0, UNFITTED, np.nan, 0.0
     theta[which], estimator[which] = coefficients, method
     fit.dispersion.reshape(-1)[which], fit.null.reshape(-1, p, p)[which] = dispersion, null
+
+
+def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
+    beta, count = apply(samples.to_beta[which], theta), samples.count[which]
+    # The old rows' score is 0 at the old estimate, so with one row more Newton's first step needs that row alone.
+    last = (which, count - 1)
+    z = samples.z[which, :, count - 1]
+    score, weight = samples.model.family.derivatives((z * beta).sum(axis=1), samples.y[last], samples.extra[last])
+    hessian = samples.hessian[which] + weight[:, None, None] * z[:, :, None] * z[:, None, :]
+    ready = (samples.fitted[which] == count - 1) & (count > 1)
+    if ready.any():
+        step = solve(hessian[ready], (z * score[:, None])[ready, :, None])[:, :, 0]
+        beta[ready] += np.where(np.abs(step).max(axis=1, keepdims=True) < SHORT_STEP, step, 0.0)
+    # Blocks of like length need little padding, and stay in the processor's cache.
+    order, width = count.argsort(), max(1, BLOCK // (count.max() * len(z[0])))
+    for start in range(0, len(order), width):
+        block = order[start : start + width]
+        beta[block], samples.hessian[which[block]] = maximise(LIKELIHOOD, samples.rows(which[block]), beta[block])
+    samples.fitted[which] = count
+    return beta
 
 
 def _settle_separation(samples: Samples, which: Array) -> None:
@@ -69,7 +91,7 @@ def _fit_afresh(samples: Samples, which: Array, beta: Array, method: Array) -> N
         wanted = eligible & ~np.isfinite(beta).all(axis=1)
         if wanted.any():
             rows = samples.rows(which[wanted])
-            beta[wanted] = maximise(objective, rows, samples.start(which[wanted], rows))
+            beta[wanted] = maximise(objective, rows, samples.start(which[wanted], rows))[0]
             method[wanted] = estimator
 
 

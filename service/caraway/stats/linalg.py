@@ -21,6 +21,13 @@ def apply(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def cross(left: Array, right: Array) -> Array:
+    """Left (S, p, n) times the transpose of right (S, q, n). For a few rows, dot products beat a matrix product."""
+    if left.shape[1] > 5:
+        return left @ transpose(right)
+    return np.vecdot(left[:, :, None], right[:, None])
+
+
 def solve(matrix: Array, right: Array) -> Array:
     """Solve (S, p, p) against (S, p, q)."""
     try:

@@ -116,7 +116,10 @@ class Logit(Link):
         return special.logit(mean)
 
     def mean(self, eta: Array) -> Array:
-        return 1 / (1 + np.exp(-eta))
+        # In place: a simulation spends more time here than anywhere else.
+        odds = np.exp(-eta)
+        odds += 1
+        return np.divide(1, odds, out=odds if odds.ndim else None)
 
     def log_mean(self, eta: Array) -> Array:
         return np.minimum(eta, 0.0) - np.log1p(np.exp(-np.abs(eta)))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caraway.stats.linalg import Array, eigen, solve, transpose
+from caraway.stats.linalg import Array, cross, eigen, solve, transpose
 from caraway.stats.samples import Rows
 
 # Convergence is quadratic, so the error left after a step this small is about its square.
-TOLERANCE = 1e-5
+TOLERANCE = 5e-5
 ITERATIONS = 80
 # Steps are in units of η. Short ones skip the costly check that the objective rose.
 SHORT_STEP = 0.3
@@ -20,20 +20,21 @@ TRUSTED_ITERATIONS = 6
 @dataclass(frozen=True)
 class Objective:
     value: Callable[[Rows, Array], Array]
-    step: Callable[[Rows, Array], Array]
+    #: Newton's step, and the matrix that it solved with.
+    step: Callable[[Rows, Array], tuple[Array, Array]]
 
 
 def log_likelihood(rows: Rows, beta: Array) -> Array:
     return rows.total(rows.family.log_likelihood(rows.predictors(beta), rows.y, rows.extra))
 
 
-def likelihood_step(rows: Rows, beta: Array) -> Array:
+def likelihood_step(rows: Rows, beta: Array) -> tuple[Array, Array]:
     eta = rows.predictors(beta)
     score, observed = rows.family.derivatives(eta, rows.y, rows.extra)
     hessian = rows.gram(observed) + rows.filler
     if not rows.family.concave:
         hessian = _definite(hessian, lambda: rows.gram(rows.family.weight(eta, rows.y, rows.extra)) + rows.filler)
-    return solve(hessian, rows.z @ score[:, :, None])[:, :, 0]
+    return solve(hessian, cross(rows.z, score[:, None]))[:, :, 0], hessian
 
 
 def penalised_log_likelihood(rows: Rows, beta: Array) -> Array:
@@ -44,7 +45,7 @@ def penalised_log_likelihood(rows: Rows, beta: Array) -> Array:
     return np.where(sign > 0, plain + size / 2, -np.inf)
 
 
-def penalised_step(rows: Rows, beta: Array) -> Array:
+def penalised_step(rows: Rows, beta: Array) -> tuple[Array, Array]:
     """The penalty adds ½ Σ h_i a_i z_i to the score, where h is the leverage and a = d log w/dη.
 
     Its Hessian is ½ Σ h_i (a_i² + a_i′) z_i z_iᵀ − ½ [tr(J⁻¹ J_j J⁻¹ J_k)], with J = ZᵀWZ and J_j = ∂J/∂β_j.
@@ -59,11 +60,11 @@ def penalised_step(rows: Rows, beta: Array) -> Array:
     solved = solve(information, np.broadcast_to(np.eye(p), information.shape)) @ rows.z
     leverage = weight * (solved * rows.z).sum(axis=1)
     pull = rows.z * (weight * slope)[:, None, :]
-    changes = np.stack([(solved * pull[:, j, None, :]) @ transpose(rows.z) for j in range(p)], axis=1)
+    changes = np.stack([cross(solved * pull[:, j, None, :], rows.z) for j in range(p)], axis=1)
     traces = changes.reshape(size, p, -1) @ transpose(transpose(changes).reshape(size, p, -1))
     hessian = rows.gram(observed - leverage * (slope * slope + bend) / 2) + traces / 2 + rows.filler
     hessian = _definite(hessian, lambda: information)
-    return solve(hessian, rows.z @ (score + leverage * slope / 2)[:, :, None])[:, :, 0]
+    return solve(hessian, cross(rows.z, (score + leverage * slope / 2)[:, None]))[:, :, 0], hessian
 
 
 LIKELIHOOD = Objective(log_likelihood, likelihood_step)
@@ -95,15 +96,16 @@ def shorten(objective: Objective, rows: Rows, beta: Array, step: Array) -> Array
     return step
 
 
-def maximise(objective: Objective, rows: Rows, start: Array) -> Array:
-    """The maximiser (S, p) reached from `start`; NaN for a sample that does not converge."""
+def maximise(objective: Objective, rows: Rows, start: Array) -> tuple[Array, Array]:
+    """The maximiser (S, p) reached from `start`, NaN for a sample that does not converge, and the Hessian near it."""
     if rows.family.linear:
-        return start + objective.step(rows, start)
+        step, hessian = objective.step(rows, start)
+        return start + step, hessian
     unitless = rows.family.link.unitless
-    result = np.full_like(start, np.nan)
+    result, curvature = np.full_like(start, np.nan), np.zeros_like(rows.filler)
     beta, pending = start, np.arange(len(start))
     for iteration in range(ITERATIONS):
-        step = objective.step(rows, beta)
+        step, hessian = objective.step(rows, beta)
         size = np.abs(step).max(axis=1)
         if not unitless:
             size /= np.abs(beta).max(axis=1)
@@ -113,8 +115,8 @@ def maximise(objective: Objective, rows: Rows, start: Array) -> Array:
             step[long] = shorten(objective, rows.take(long), beta[long], step[long])
         beta = beta + step
         if not going.all():
-            result[pending[~going]] = beta[~going]
+            result[pending], curvature[pending] = np.where(going[:, None], np.nan, beta), hessian
             if not going.any():
                 break
             rows, beta, pending = rows.take(going), beta[going], pending[going]
-    return result
+    return result, curvature

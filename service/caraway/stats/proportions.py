@@ -11,10 +11,10 @@ from caraway.stats.model import Fit, Model
 from caraway.stats.rules import AdaptiveRule, FixedRule, Rule
 
 
-def multinomial(p: Array) -> Array:
-    """diag(p) − pᵀp, averaged over the rows of p (n, K) or (K,)."""
+def multinomial(p: Array, mass: Array | float = 1.0) -> Array:
+    """diag(p) − pᵀp for p (K,), or its sum over the rows of p (n, K) with weights `mass` (n, 1)."""
     rows = np.atleast_2d(p)
-    return np.diag(rows.mean(axis=0)) - rows.T @ rows / len(rows)
+    return np.diag((rows * mass).sum(axis=0)) - rows.T @ (rows * mass)
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,23 @@ class Limit:
 
 
 class Proportions:
-    """The rule at one fit, over patients with terms x (n, d). `scale` is the n in V = n Cov(θ̂)."""
+    """The rule at one fit, over patients with terms x (n, d), or over a distribution that gives each row a `mass`.
+
+    `scale` is the n in V = n Cov(θ̂).
+    """
 
     @np.errstate(all="ignore")
-    def __init__(self, model: Model, rule: Rule, fit: Fit, covariance: Covariance, x: Array, scale: float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        rule: Rule,
+        fit: Fit,
+        covariance: Covariance,
+        x: Array,
+        scale: float,
+        mass: Array | None = None,
+    ) -> None:
+        self.mass = (np.ones(len(x)) / len(x) if mass is None else mass)[:, None]
         self.rule, self.covariance, self.x, self.scale = rule, covariance, x, scale
         self.gamma = rule.gamma if isinstance(rule, AdaptiveRule) else 0.0
         if isinstance(rule, AdaptiveRule):
@@ -53,14 +66,15 @@ class Proportions:
         if not self.defined[members].any():
             return unknown
         shares, slopes = self.shares[members], self.slopes[members]
+        mass = self.mass[members] / self.mass[members].sum()
         gradient, by_dispersion = np.empty_like(unknown.gradient), np.empty((arms, arms))
         for k in range(arms):
-            change = rule.free * shares * (np.eye(arms)[k] - shares[:, [k]]) / len(x)
+            change = rule.free * mass * shares * (np.eye(arms)[k] - shares[:, [k]])
             gradient[k] = (change * slopes[:, [k]]).T @ x
             by_dispersion[:, k] = rule.dispersion_slope * change[self.defined[members]].sum(axis=0)
         loadings = (gradient @ self.covariance.theta[0]).sum(axis=0) + by_dispersion @ self.covariance.log_dispersion[0]
         sigma2 = self.scale * loadings @ loadings.T if self.covariance.known[0, rule.active].all() else unknown.sigma2
-        return Limit(self.pi[members].mean(axis=0), gradient, sigma2)
+        return Limit(mass[:, 0] @ self.pi[members], gradient, sigma2)
 
     def stratum_sigma(self, limit: Limit, share: float) -> Array:
         """Σ_S of a set that holds `share` of the patients. No formula is known under the doubly adaptive coin."""
@@ -74,8 +88,8 @@ class Proportions:
         if not self.gamma or not np.isfinite(plain).all():
             return plain
         assert isinstance(self.rule, AdaptiveRule)
-        within, identity = multinomial(self.pi), np.eye(len(plain))
-        response = multinomial(self.shares[self.defined]) * self.defined.mean()
+        within, identity = multinomial(self.pi, self.mass), np.eye(len(plain))
+        response = multinomial(self.shares, self.mass * self.defined[:, None])
         pull = self.gamma * self.rule.free * response * np.where(limit.target > 0, 1 / limit.target, 0.0)
         drive = (identity + pull) @ limit.sigma2
         if not np.isfinite(drive).all():
@@ -88,7 +102,13 @@ class Proportions:
         return sigma
 
 
-def after_burn_in(target: Array, sigma1: Array, sigma2: Array, share: float) -> tuple[Array, Array]:
-    """The mean of N/n and n times its variance, when `share` of the patients were allocated in the burn-in."""
-    mean = share / len(target) + (1 - share) * target
-    return mean, (1 - share) * sigma1 + 2 * (1 - share + special.xlogy(share, share)) * sigma2
+def after_burn_in(target: Array, sigma1: Array, sigma2: Array, b: float, share: float = 1.0) -> tuple[Array, Array]:
+    """The mean of a stratum's proportions, and its size times their variance, when a share b of patients were allocated
+    in the burn-in. `share` is the stratum's part of the trial.
+
+    The urn levels the whole trial and not a stratum, and a stratum's part in the burn-in is itself random.
+    """
+    equal = np.full(len(target), 1 / len(target))
+    start = b * (1 - share) * (multinomial(equal) + (1 - b) * np.outer(target - equal, target - equal))
+    variance = start + (1 - b) * sigma1 + 2 * share * (1 - b + special.xlogy(b, b)) * sigma2
+    return b * equal + (1 - b) * target, variance

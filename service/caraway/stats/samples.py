@@ -11,8 +11,8 @@ import numpy as np
 
 from caraway.stats.cohort import Cohort, widen
 from caraway.stats.families import Family
-from caraway.stats.linalg import Array, apply, estimable, transpose, whiten
-from caraway.stats.model import Model
+from caraway.stats.linalg import Array, apply, cross, estimable, transpose, whiten
+from caraway.stats.model import Fit, Model
 
 UNSETTLED, OVERLAPPING, SEPARATED = range(3)
 SEPARATION_TOLERANCE = 1e-9
@@ -56,7 +56,7 @@ class Rows:
 
     def gram(self, weight: Array) -> Array:
         """ZᵀWZ."""
-        return (self.z * weight[:, None, :]) @ transpose(self.z)
+        return cross(self.z * weight[:, None, :], self.z)
 
     def total(self, values: Array) -> Array:
         return values.sum(axis=1, where=self.present)
@@ -75,6 +75,7 @@ class Samples:
         self.count = members.sum(axis=1)
         slot = np.arange(len(sample)) - (np.cumsum(self.count) - self.count)[sample]
         source = (sample // model.groups, patient)
+        self._placed = (sample, slot), source
         capacity = self.count.max() + 16
         self.x, self.z = np.zeros((2, size, p, capacity))
         self.y, self.extra = np.ones((2, size, capacity))
@@ -83,6 +84,8 @@ class Samples:
         self.to_theta, self.to_beta, self.null, self.filler = np.zeros((4, size, p, p))
         self.separation = np.full(size, UNSETTLED)
         self.direction = np.zeros((size, p))
+        #: The Hessian at the last maximum likelihood fit, and how many rows that had.
+        self.hessian, self.fitted = np.zeros((size, p, p)), np.zeros(size, int)
         self._rebase(np.arange(size))
 
     def rows(self, which: Array | slice = slice(None)) -> Rows:
@@ -92,6 +95,15 @@ class Samples:
             which = slice(which[0], which[0] + 1)  # a view, where indexing would copy
         extra = self.extra[which, : n if self.model.family.extra else 1]
         return Rows(self.model.family, self.z[which, :, :n], self.y[which, :n], extra, count, self.filler[which])
+
+    def pack(self, values: Array) -> Array:
+        """Per-patient values (B, n) laid out like `rows().y`, for the rows that these samples were built with."""
+        packed, (place, source) = np.zeros((len(self.count), self.count.max(initial=1))), self._placed
+        packed[place] = values[source]
+        return packed
+
+    def predictors(self, fit: Fit) -> Array:
+        return self.rows().predictors(apply(self.to_beta, fit.coefficients.reshape(-1, self.model.parameters)))
 
     def append(self, which: Array, x: Array, y: Array, extra: Array) -> None:
         """Add one row x (m, p) to each of m distinct samples."""
@@ -129,7 +141,7 @@ class Samples:
         self.z[which, :, :n] = z * spread
         self.to_theta[which], self.to_beta[which], self.null[which] = to_theta * spread, to_beta / spread, null
         self.filler[which] = (to_beta == 0) * np.eye(self.model.parameters)
-        self.separation[which] = UNSETTLED
+        self.separation[which], self.fitted[which] = UNSETTLED, 0
 
     def start(self, which: Array, rows: Rows) -> Array:
         """β with no covariate effects: a start that depends on the data alone."""

@@ -7,9 +7,9 @@ import numpy as np
 from caraway.design.fields import Level, Strict
 from caraway.errors import Invalid
 from caraway.ledger.state import replay
+from caraway.nullable import Matrix
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.proportions import at_covariates
-from caraway.report.schema import Matrix
 from caraway.stats.rules.balancing import OverFactors
 from caraway.store.chains import LEDGER
 from caraway.trials.enrolment import Covariates

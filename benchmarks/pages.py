@@ -1,0 +1,28 @@
+"""Writing measured tables into the docs, between a pair of markers."""
+
+import re
+import sys
+from pathlib import Path
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page, sections):
+    """Run the sections named on the command line, or all. Each returns the Markdown for the block of its name."""
+    known = {section.__name__: section for section in sections}
+    for name in sys.argv[1:] or known:
+        if name not in known:
+            sys.exit(f"The sections are: {', '.join(known)}")
+        text = known[name]()
+        print(text, end="\n\n", flush=True)
+        before, _, after = re.split(f"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", (DOCS / page).read_text())
+        (DOCS / page).write_text(f"{before}{text}\n{after}")
+
+
+def percent(estimate):
+    return f"{100 * estimate['mean']:.1f} ({100 * estimate['mc_error']:.1f})"

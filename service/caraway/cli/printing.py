@@ -1,0 +1,44 @@
+"""Readable tables. Users' text is never read as markup, and carries no control character to the terminal."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from caraway.presentation.text import Grid, number
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+
+
+def _console() -> Console:
+    return Console(width=None if sys.stdout.isatty() else 200, highlight=False)
+
+
+def say(text: str, style: str = "") -> None:
+    _console().print(Text(text, style))
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name in header:
+        table.add_column(Text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(cell if isinstance(cell, str) else number(cell)) for cell in row))
+    if table.row_count:
+        say(f"\n{title}", "bold")
+        _console().print(table)
+
+
+def show_grids(grids: Iterable[Grid]) -> None:
+    for grid in grids:
+        show(grid.title, grid.header, grid.rows)
+
+
+def show_json(value: Any) -> None:
+    print(json.dumps(value, indent=2))

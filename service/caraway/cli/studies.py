@@ -1,0 +1,67 @@
+"""Commands that need a scenario and no server."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+
+from caraway.cli.files import open_output
+from caraway.cli.printing import AsJson, say, show_grids, show_json
+from caraway.presentation.studies import plan_grids, simulation_grids, simulation_heading
+
+app = typer.Typer()
+
+ScenarioFile = Annotated[Path, typer.Argument(help="A JSON or TOML scenario.", show_default=False)]
+
+
+@app.command()
+def plan(scenario: ScenarioFile, as_json: AsJson = False) -> None:
+    """Give a design's asymptotic allocation, variances and power, without simulating."""
+    from caraway import notebook
+
+    result = notebook.plan(scenario)
+    if as_json:
+        show_json(result)
+    else:
+        say("These are limits for a large trial. They ignore the burn-in, delay, drift and looks: simulate for those.")
+        show_grids(plan_grids(result))
+
+
+@app.command()
+def simulate(
+    scenario: ScenarioFile,
+    replicates: Annotated[int, typer.Option(min=1, help="How many trials to simulate.")] = 1000,
+    seed: Annotated[int | None, typer.Option(min=0, help="Default: a new one, which the output records.")] = None,
+    jobs: Annotated[int | None, typer.Option(help="How many cores to use. Default: all.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to use instead.")] = None,
+    as_json: AsJson = False,
+    csv: Annotated[Path | None, typer.Option(help="Also write one row for each replicate to this file.")] = None,
+) -> None:
+    """Simulate a design with the code that will run it."""
+    from caraway.simulation.population import load
+    from caraway.simulation.rows import RowWriter
+    from caraway.simulation.study import run_study
+
+    population = load(scenario)
+    with ExitStack() as stack:
+        rows = RowWriter(stack.enter_context(open_output(csv))) if csv else None
+        bar = stack.enter_context(
+            Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+        )
+        task = bar.add_task("Simulating", total=replicates)
+
+        def observe(targets: Any, seed: int, chunk: range, results: Any) -> None:
+            if rows:
+                rows(targets, seed, chunk, results)
+            bar.advance(task, len(chunk))
+
+        result = run_study(population, replicates, seed, jobs, scheduler, observe)
+    if as_json:
+        show_json(result)
+    else:
+        say(simulation_heading(result))
+        show_grids(simulation_grids(result))

@@ -1,0 +1,31 @@
+"""`caraway.plan` and `caraway.simulate`."""
+
+from typing import Any
+
+from caraway.simulation.planning import make_plan
+from caraway.simulation.population import Source, load
+from caraway.simulation.study import run_study
+
+
+def plan(scenario: Source) -> dict[str, Any]:
+    """The asymptotic answers for a scenario, as `caraway plan --json` prints them.
+
+    `scenario` is a JSON or TOML file's path, or the same as a dict. A bad one raises a ValueError that names the field.
+    """
+    return make_plan(load(scenario)).model_dump()
+
+
+def simulate(
+    scenario: Source,
+    replicates: int = 1000,
+    seed: int | None = None,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> dict[str, Any]:
+    """Simulate a scenario, and return what `caraway simulate --json` prints.
+
+    Uses every core unless `jobs` says otherwise, or the Dask cluster at the address `scheduler`. The same seed gives
+    the same result either way. Without a seed one is made up, and returned with the result.
+    """
+    return run_study(load(scenario), replicates, seed, jobs, scheduler)

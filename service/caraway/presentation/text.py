@@ -1,0 +1,46 @@
+"""Numbers as text, and the tables that both the terminal and the pages show."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+UNKNOWN = "–"
+Json = Mapping[str, Any]
+
+
+class Grid(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def number(value: Any, digits: int = 3) -> str:
+    if value is None:
+        return UNKNOWN
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int) or 10 ** (digits - 1) <= abs(value) < 1e9 or value == 0:
+        return f"{value:,.0f}"
+    return f"{value:#.{digits}g}"
+
+
+def percent(value: float | None, decimals: int = 1) -> str:
+    return UNKNOWN if value is None else f"{100 * value:.{decimals}f}%"
+
+
+def p_value(value: float | None) -> str:
+    return UNKNOWN if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def interval(row: Json) -> str:
+    return UNKNOWN if row["lower"] is None else f"{number(row['lower'])} to {number(row['upper'])}"
+
+
+def stratum_name(levels: Json) -> str:
+    return ", ".join(f"{name}: {level}" for name, level in levels.items())
+
+
+def element(values: Any, *index: int) -> Any:
+    """Of a vector or matrix that may be null as a whole."""
+    for each in index:
+        values = None if values is None else values[each]
+    return values

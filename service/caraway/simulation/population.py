@@ -1,0 +1,120 @@
+"""Where a scenario's patients come from: its distributions and its table."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from caraway.design import Continuous
+from caraway.documents import read_bytes, read_document
+from caraway.errors import Invalid, describe
+from caraway.simulation.distributions import UNBOUNDED, Constant, Levels
+from caraway.simulation.scenario import EXPOSURES, Scenario
+from caraway.stats.linalg import Array
+from caraway.tables.records import Table, TableOptions
+
+Source = str | PathLike[str] | Mapping[str, Any]
+
+
+class Patients(NamedTuple):
+    x: Array  # (…, d)
+    levels: Array  # (…, F)
+    exposure: Array  # (…)
+
+
+@dataclass(frozen=True)
+class Population:
+    """A patient is made from uniform numbers: one for each covariate, then for site, exposure and table row."""
+
+    scenario: Scenario
+    #: Values or level numbers by covariate, one for each row of the table.
+    table: dict[str, Array]
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.scenario.design.covariates) + 3
+
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.table.values()))) if self.table else 1
+
+    def draw(self, u: Array) -> Patients:
+        scenario, design = self.scenario, self.scenario.design
+        row = (u[..., -1] * self.rows).astype(int)
+        codes = [
+            self.table[each.name][row]
+            if each.name in self.table
+            else scenario.covariates[each.name].draw(
+                u[..., index], each.bounds if isinstance(each, Continuous) else UNBOUNDED
+            )
+            for index, each in enumerate(design.covariates)
+        ]
+        if "site" in scenario.covariates:
+            site = scenario.covariates["site"].draw(u[..., -3])
+        else:
+            site = self.table["site"][row] if "site" in self.table else (u[..., -3] * len(design.sites)).astype(int)
+        exposure = scenario.exposure.draw(u[..., -2], EXPOSURES) if scenario.exposure else np.ones(row.shape)
+        return Patients(*design.assemble(codes, site), exposure)
+
+    def quadrature(self) -> tuple[Patients, Array]:
+        """Points and their masses, for expectations. Exact over levels and rows if those are few; Sobol' otherwise."""
+        from scipy.stats import qmc  # slow to import
+
+        scenario, design = self.scenario, self.scenario.design
+        budget = int(np.clip(8e6 / (len(design.arms) * design.model.parameters), 2**12, 2**16))
+        sources = [scenario.covariates.get(each.name) for each in design.covariates] + [None, scenario.exposure]
+        discrete = {axis: each.masses for axis, each in enumerate(sources) if isinstance(each, Levels)}
+        smooth = [axis for axis, each in enumerate(sources) if not isinstance(each, Levels | Constant | None)]
+        discrete[self.dimensions - 1] = np.full(self.rows, 1 / self.rows)
+        if math.prod(map(len, discrete.values())) > (budget // 256 if smooth else budget):
+            smooth, discrete = [*smooth, *discrete], {}
+        cells, mass = np.full((1, self.dimensions), 0.5), np.ones(1)
+        for axis, masses in discrete.items():
+            middles = (masses.cumsum() - masses / 2)[masses > 0]
+            cells, mass = np.repeat(cells, len(middles), axis=0), np.outer(mass, masses[masses > 0]).ravel()
+            cells[:, axis] = np.resize(middles, len(cells))
+        count = 2 ** int(math.log2(budget // len(cells))) if smooth else 1
+        u = np.repeat(cells[:, None], count, axis=1)
+        if smooth:
+            points = qmc.Sobol(len(smooth), seed=0).random(count)
+            u[:, :, smooth] = (np.floor(points * count) + 0.5) / count
+        return self.draw(u.reshape(-1, self.dimensions)), np.repeat(mass / count, count)
+
+
+def load(source: Source) -> Population:
+    """From a scenario file, or the same as a mapping. A table's path is relative to the file."""
+    if isinstance(source, Mapping):
+        scenario, folder = Scenario.parse(dict(source)), Path()
+    else:
+        scenario, folder = Scenario.parse(read_document(Path(source))), Path(source).parent
+    try:
+        return Population(scenario, _read_table(scenario, folder))
+    except Invalid as invalid:
+        raise Invalid([{"field": "table", "message": describe(error)} for error in invalid.errors]) from None
+
+
+def _read_table(scenario: Scenario, folder: Path) -> dict[str, Array]:
+    if scenario.table is None:
+        return {}
+    wanted = [each for each in scenario.design.covariates if each.name not in scenario.covariates]
+    if not wanted:
+        raise Invalid.field("path", "would not be used, as every covariate has a distribution")
+    design = scenario.design.model_copy(update={"covariates": wanted})
+    options = TableOptions(**scenario.table.model_dump(exclude={"path", "incomplete"}))
+    with_site = ["site"] if design.sites and "site" not in scenario.covariates else []
+    table = Table(read_bytes(folder / scenario.table.path), design, options, [each.name for each in wanted], with_site)
+    rows, sites = table.covariates(), table.names("site", design.check_site)
+    complete = [index for index, row in enumerate(rows) if len(row) == len(wanted)]
+    if scenario.table.incomplete == "refuse" or not complete:
+        for index, row in enumerate(rows):
+            for name in (each.name for each in wanted if each.name not in row):
+                table.fault(index, name, 'is missing; with "incomplete": "skip" such rows are left out')
+    table.finish()
+    codes = {each.name: each.codes([rows[index][each.name] for index in complete]) for each in wanted}
+    if "site" in table.columns:
+        codes["site"] = np.array([design.sites.index(sites[index]) for index in complete])
+    return codes

@@ -1,0 +1,123 @@
+"""The re-randomisation test: run a trial's design again with fresh draws, on its own patients and responses.
+
+It tests that no patient's response depends on the arm, and stays valid however responses drift over time.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from caraway.design import Design
+from caraway.errors import Invalid, NotRerandomisable
+from caraway.ledger.entry import Entry
+from caraway.ledger.state import replay
+from caraway.simulation.runner import chunks, stream
+from caraway.stats.cohort import Cohort
+from caraway.stats.comparison import z_statistics
+from caraway.stats.linalg import Array
+from caraway.stats.randomiser import Randomiser, choose
+
+MAX_REPLICATES = 20_000
+#: In the units of `Recording.check_size`: some ten minutes of one core.
+MAX_WORK = 1e11
+
+
+class Recorder(Randomiser):
+    """Notes what the ledger's replay asks of it, so that the test need not interpret the ledger a second way."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.steps: list[tuple[Any, ...]] = []
+
+    def enrol(self, x: Array, levels: Array, arm: Array, block_draw: Array) -> None:
+        self.steps.append(("enrol", x, levels))
+        super().enrol(x, levels, arm, block_draw)
+
+    def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
+        self.steps.append(("respond", patients, y, extra))
+        super().respond(replicates, patients, y, extra)
+
+    def revise(self, patients: Array, y: Array | None, extra: Array | None = None) -> None:
+        self.steps.append(("revise", patients, y, extra))
+        super().revise(patients, y, extra)
+
+    def correct(self, patient: int, x: Array, levels: Array) -> None:
+        self.steps.append(("correct", patient, x, levels))
+        super().correct(patient, x, levels)
+
+    def advance(self, replicates: Array, responses: int = 1) -> None:
+        self.steps.append(("advance", responses))
+        super().advance(replicates, responses)
+
+
+@dataclass(frozen=True)
+class Recording:
+    design: Design
+    dropped: list[str]
+    position: int
+    cohort: Cohort
+    steps: list[tuple[Any, ...]]
+
+    @classmethod
+    def of(cls, entries: Iterable[Entry]) -> "Recording":
+        state = replay(entries, Recorder)
+        assert state and isinstance(state.randomiser, Recorder)
+        reasons = {
+            "Patients were imported, and this design did not allocate them.": state.phases["imported"],
+            "Patients were allocated by hand, and not by this design.": state.phases["manual"],
+            "An amendment changed the allocation, and may not have been made under other draws.": state.rule_changes,
+            "There are no responses to test.": not state.randomiser.responded.any(),
+        }
+        for reason, holds in reasons.items():
+            if holds:
+                raise NotRerandomisable(reason)
+        return cls(state.design, state.dropped, state.position, state.randomiser.cohort.copy(), state.randomiser.steps)
+
+    def check_size(self, replicates: int) -> None:
+        n, settings = self.cohort.size, self.design.allocation
+        refits = (
+            sum(step[0] == "advance" for step in self.steps) / settings.update_every if settings.update_every else 0
+        )
+        reloads = sum(step[0] in ("revise", "correct") for step in self.steps) if refits else 0
+        scans = n * (bool(settings.gamma) or settings.rule in ("minimisation", "atkinson"))
+        work = n * (500 + self.design.model.parameters * (refits + 4 * (reloads + scans)))
+        most = min(MAX_REPLICATES, int(MAX_WORK / work))
+        if replicates > most:
+            raise Invalid.field("replicates", f"must be at most {most} for a trial of this size")
+
+    @np.errstate(all="ignore")
+    def rerun(self, draws: Array) -> Cohort:
+        """The trials that draws (B, 2, n) give: for each patient, one for the arm and one for a block's size."""
+        design, size = self.design, len(draws)
+        trials = Randomiser(design.model, design.rule(self.dropped), design.burn_in or 0, size, self.cohort.size)
+        for name, *arguments in self.steps:
+            if name == "enrol":
+                x, levels = (np.repeat(each, size, axis=0) for each in arguments)
+                draw, block_draw = draws[:, :, trials.cohort.size].T
+                trials.enrol(x, levels, choose(trials.probabilities(x, levels)[0], draw), block_draw)
+            elif name == "respond":
+                trials.respond(trials.everyone, *(np.repeat(each, size) for each in arguments))
+            elif name == "advance":
+                trials.advance(trials.everyone, *arguments)
+            else:
+                getattr(trials, name)(*arguments)
+        return trials.cohort
+
+
+def p_values(observed: Array, replicated: Array) -> Array:
+    """(1 + replicates at least as extreme)/(1 + replicates), over the first axis of `replicated`. No z counts as 0."""
+    extreme = np.abs(np.nan_to_num(replicated)) >= np.abs(observed) * (1 - 1e-9)
+    return np.where(np.isnan(observed), np.nan, (1 + extreme.sum(axis=0)) / (1 + len(replicated)))
+
+
+def run_test(recording: Recording, replicates: int, seed: int) -> tuple[Array, Array]:
+    """The observed z and its p-value, for each later arm against the control."""
+    design, n = recording.design, recording.cohort.size
+    statistic, replicated = design.monitoring.statistic, []
+    for chunk in chunks(design, n, replicates):
+        draws = np.stack([stream(seed, replicate).random((2, n)) for replicate in chunk])
+        replicated.append(z_statistics(statistic, design.model, recording.rerun(draws)))
+    observed = z_statistics(statistic, design.model, recording.cohort)[0]
+    return observed, p_values(observed, np.concatenate(replicated))

@@ -1,0 +1,47 @@
+"""Spread tasks over this machine's cores or over a Dask cluster. Results come back in order, a few at a time."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import threadpool_limits
+
+from caraway.errors import Invalid
+
+T = TypeVar("T")
+
+
+def _on_one_thread(work: Callable[[range], T], chunk: range) -> T:
+    with threadpool_limits(1):
+        return work(chunk)
+
+
+def spread(work: Callable[[range], T], chunks: Iterable[range], jobs: int | None, scheduler: str | None) -> Iterator[T]:
+    task: Callable[[range], T] = partial(_on_one_thread, work)
+    if scheduler:
+        return _on_cluster(task, chunks, scheduler)
+    return joblib.Parallel(jobs or -1, return_as="generator", batch_size=1)(map(joblib.delayed(task), chunks))
+
+
+def _on_cluster(task: Callable[[range], T], chunks: Iterable[range], address: str) -> Iterator[T]:
+    try:
+        import distributed
+    except ImportError:
+        raise Invalid.field(
+            "scheduler", 'needs Dask: install Caraway with its extra, as pip install ".[dask]"'
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise Invalid.field("scheduler", f"cannot be reached: {error}") from None
+    with client:
+        ahead = 2 * max(sum(client.nthreads().values()), 1)
+        waiting: deque[Any] = deque()
+        for chunk in chunks:
+            waiting.append(client.submit(task, chunk, pure=False))
+            if len(waiting) > ahead:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()

@@ -1,0 +1,117 @@
+"""One design's simulated trials, summarised beside the theory."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from caraway.design import Design
+from caraway.errors import Invalid
+from caraway.simulation.measures import Measures, Targets
+from caraway.simulation.planning import Expectations, Theory
+from caraway.simulation.tally import Histogram, Moments
+from caraway.stats.linalg import Array
+from caraway.stats.proportions import after_burn_in, multinomial
+
+
+class Summary:
+    def __init__(self, world: Expectations, targets: Targets, design: Design) -> None:
+        self.world, self.targets, self.design, self.n = world, targets, design, world.scenario.patients
+        self._moments: dict[str, Moments] = defaultdict(Moments)
+        self._histograms = {name: Histogram(self.n) for name in ("allocation", "stratum_allocation")}
+
+    def add(self, measures: Measures) -> None:
+        for name, values in measures.items():
+            self._moments[name].add(values)
+        for name, histogram in self._histograms.items():
+            histogram.add(measures[name])
+
+    def _of(self, name: str, *index: int) -> dict[str, Any]:
+        found = self._moments[name].summary() | (self._histograms[name].summary() if name in self._histograms else {})
+        return {key: values[index] for key, values in found.items() if key != "count"}
+
+    def _mean(self, name: str, *index: int, less: float = 0.0) -> dict[str, Any]:
+        found = self._of(name, *index)
+        return {"mean": found["mean"] - less, "mc_error": found["mc_error"]}
+
+    @np.errstate(all="ignore")
+    def result(self) -> dict[str, Any]:
+        try:
+            theory = Theory(self.world, self.design)
+        except Invalid:
+            theory = None  # the design's model is not the true one, which is a fair thing to simulate
+        return {
+            "design": self.design.id,
+            "rule": self.design.allocation.rule,
+            "allocation": {**self._of("allocation"), "theory": self._theory(theory, None)},
+            "strata": [
+                {"covariates": levels, **self._of("stratum_allocation", index), "theory": self._theory(theory, members)}
+                for index, (levels, members) in enumerate(self.world.strata)
+            ],
+            "best_arm": self._mean("best_arm"),
+            "response": self._of("response"),
+            "burn_in": self._mean("burn_in"),
+            "firth": {part: self._mean(f"firth_{part}") for part in ("trials", "patients", "at_end")},
+            "fallback": {part: self._mean(f"fallback_{part}") for part in ("trials", "patients")},
+            "coefficients": self._coefficients(),
+            "effects": [self._effect(arm) for arm in range(1, len(self.design.arms))],
+            "any_rejection": {test: self._mean(f"{test}_any") for test in ("score", "wald")},
+            "looks": self._looks(),
+        }
+
+    def _theory(self, theory: Theory | None, members: Array | None) -> dict[str, Any] | None:
+        if theory is None:
+            return None
+        share, limit, sigma = (1.0, theory.limit, theory.sigma) if members is None else theory.stratum(members)
+        b = float(self._of("burn_in")["mean"])
+        expected, variance = after_burn_in(limit.target, multinomial(limit.target), limit.sigma2, b, share)
+        holds = np.nan if theory.proportions.gamma else 1.0
+        return {
+            "share": share,
+            "target": limit.target,
+            "sd": np.sqrt(np.diag(sigma) / (self.n * share)),
+            "mean_with_burn_in": expected * holds,
+            "sd_with_burn_in": np.sqrt(np.diag(variance) / (self.n * share)) * holds,
+        }
+
+    def _coefficients(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "arm": self.design.arms[k],
+                "term": self.design.terms[j],
+                "truth": truth,
+                "bias": self._mean("coefficient", k, j, less=truth),
+                "coverage": self._mean("coefficient_covered", k, j),
+                "estimated_in": int(self._moments["coefficient_covered"].summary()["count"][k, j]),
+            }
+            for (k, j), truth in np.ndenumerate(self.world.scenario.theta)
+        ]
+
+    def _effect(self, arm: int) -> dict[str, Any]:
+        k, truth = arm - 1, self.targets.effects[arm - 1]
+        return {
+            "arm": self.design.arms[arm],
+            "versus": self.design.arms[0],
+            "truth": truth,
+            "bias": self._mean("effect", k, less=truth),
+            "raw_bias": self._mean("raw_difference", k, less=truth),
+            "coverage": self._mean("effect_covered", k),
+            "estimated_in": int(self._moments["effect_covered"].summary()["count"][k]),
+            "rejection_is": "type_i_error" if self.world.scenario.alike(arm) else "power",
+            "rejection": {test: self._mean(f"{test}_rejected", k) for test in ("score", "wald")},
+        }
+
+    def _looks(self) -> dict[str, Any] | None:
+        scenario = self.world.scenario
+        if not scenario.looks:
+            return None
+        fractions = [*scenario.interim_looks, 1.0]
+        return {
+            "statistic": self.design.monitoring.statistic,
+            "stopping": [
+                {"information_fraction": fraction, **self._mean("crossed_at_look", index)}
+                for index, fraction in enumerate(fractions)
+            ],
+            "rejection": self._mean("crossed"),
+            "sample_size": self._mean("sample_size"),
+        }

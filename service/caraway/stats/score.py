@@ -1,0 +1,58 @@
+"""Score tests for adding one variable to a fitted model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from caraway.stats.cohort import Cohort
+from caraway.stats.distributions import t_to_z
+from caraway.stats.fitting import fit_all
+from caraway.stats.linalg import Array, solve
+from caraway.stats.model import UNFITTED, Fit, Model
+from caraway.stats.samples import Samples
+
+
+def efficient_score(samples: Samples, fit: Fit, variable: Array) -> tuple[Array, Array]:
+    """The score for a per-patient variable (B, n) and its variance, in each sample (S,); NaN where there is none.
+
+    The variable is first made orthogonal to the terms, so the test holds at a Firth fit too.
+    """
+    rows, eta, values = samples.rows(), samples.predictors(fit), samples.pack(variable)
+    score = rows.family.derivatives(eta, rows.y, rows.extra)[0] * rows.present
+    weight = rows.family.weight(eta, rows.y, rows.extra) * rows.present
+    explained = solve(rows.gram(weight) + rows.filler, rows.z @ (weight * values)[:, :, None])[:, :, 0]
+    residual, dispersion = values - rows.project(explained), fit.dispersion.ravel()
+    information = (weight * residual**2).sum(axis=1)
+    variance = ((score * residual) ** 2).sum(axis=1) if samples.model.sandwich else information * dispersion
+    usable = (fit.estimator.ravel() != UNFITTED) & (information > 1e-10 * (weight * values**2).sum(axis=1))
+    return np.where(usable, (score * residual).sum(axis=1) / dispersion, np.nan), variance / dispersion**2
+
+
+@np.errstate(all="ignore")
+def compare_arms(model: Model, cohort: Cohort, include: Array | None = None) -> Array:
+    """z (B, K − 1) for "this arm and the control are alike", positive where the arm's mean is the greater.
+
+    One model is fitted to the two arms together, and the arm's indicator is the added variable.
+    """
+    include = cohort.responded if include is None else include
+    pooled, z = replace(model, arms=1, common=False), np.empty((cohort.replicates, model.arms - 1))
+    as_one_arm = cohort.relabelled(np.zeros_like(cohort.arm))
+    for arm in range(1, model.arms):
+        samples = Samples(pooled, as_one_arm, include & ((cohort.arm == 0) | (cohort.arm == arm)))
+        score, variance = efficient_score(samples, fit_all(samples), cohort.arm == arm)
+        statistic = score / np.sqrt(variance)
+        if model.family.estimates_dispersion and not model.sandwich:
+            # φ̂ under the null holds the tested contrast. Taking it out gives the linear model's exact t.
+            freedom = samples.count - samples.rows().rank - 1.0
+            statistic = t_to_z(statistic * np.sqrt(freedom / np.maximum(freedom + 1 - statistic**2, 0.0)), freedom)
+        z[:, arm - 1] = statistic
+    return z if model.family.link.increasing else -z
+
+
+@np.errstate(all="ignore")
+def drift(samples: Samples, fit: Fit, patients: int) -> Array:
+    """z (B,) for a trend in η with the order of enrolment, common to all arms."""
+    order = np.broadcast_to(np.linspace(-1, 1, patients), (len(fit.estimator), patients))
+    score, variance = (each.reshape(fit.estimator.shape) for each in efficient_score(samples, fit, order))
+    usable = np.isfinite(score + variance)
+    return score.sum(axis=1, where=usable) / np.sqrt(variance.sum(axis=1, where=usable))
