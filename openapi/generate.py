@@ -9,6 +9,7 @@ from fastapi.testclient import TestClient
 
 from caraway.server import create_app
 from caraway.settings import Settings
+from caraway.trials.demo import seed_demo
 from caraway.trials.startup import migrate_and_open
 
 ROOT = Path(__file__).parent.parent
@@ -44,6 +45,8 @@ STEPS = [
     *((name, None, {}) for name in ("list_trials", "read_design", "read_patient", "read_progress", "read_report")),
     ("list_patients", None, {"limit": 1}),
     ("read_ledger", None, {"limit": 1, "after": 4}),
+    ("take_look", {"final": False}, {}),
+    *((name, None, {}) for name in ("list_looks", "read_look")),
     ("plan", SCENARIO, {}),
     ("health", None, {}),
 ]
@@ -62,9 +65,10 @@ def earlier_patients():
 def record_examples(client):
     paths = client.get("/openapi.json").json()["paths"]
     routes = {each["operationId"]: (method, path, each) for path in paths for method, each in paths[path].items()}
-    examples, values = {}, {"trial": "example", "id": "N-001", "look": 1}
+    examples = {}
 
-    def call(name, body, query):
+    def call(name, body, query, trial="example"):
+        values = {"trial": trial, "id": "N-001", "look": 1}
         method, path, operation = routes[name]
         table = operation.get("requestBody", {}).get("content", {}).get("text/csv", {}).get("example")
         reply = client.request(method, path.format(**values), json=body, content=table, params=query)
@@ -74,6 +78,10 @@ def record_examples(client):
         if body is not None:
             examples[name]["request"] = body
 
+    # Re-randomisation needs a trial that the service itself allocated.
+    seed_demo(client.app.state.service)
+    call("rerandomise", {"replicates": 199, "seed": 1}, {}, "demo")
+    call("list_rerandomisations", None, {}, "demo")
     call("create_trial", DESIGN, {})
     client.post("/v1/trials/example/imports", content=earlier_patients()).raise_for_status()
     for step in STEPS:

@@ -35,6 +35,7 @@ def test_indomethacin(live, data):
         ([allocation["sigma2"][0][0], allocation["sigma"][0][0]], [1.246741, 2.743384]),
         ([women["enrolled"], women["target"][0], women["sigma"][0][0]], [476, 0.332590, 2.559116]),
         ([men["enrolled"], men["target"][0], men["sigma"][0][0]], [126, 0.394324, 2.884774]),
+        ([report["effects"][0]["estimate"], report["effects"][0]["std_error"]], [-0.083129, 0.026963]),
         (list(next_patient["probabilities"].values()), [0.431317, 0.568683]),
     ]:
         assert_allclose(ours, expected, atol=1e-6, rtol=0)

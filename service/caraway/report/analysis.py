@@ -19,6 +19,7 @@ from caraway.stats.model import Fit
 from caraway.stats.proportions import Proportions
 from caraway.stats.rules import Rule
 from caraway.stats.samples import Samples
+from caraway.stats.score import compare_arms
 
 EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
 
@@ -82,6 +83,10 @@ class Analysis:
         self.covariance = covariance(self.samples, self.fit)
         self.enrolled = np.bincount(self.cohort.arm[0], minlength=self.model.arms)
         self.responded = np.bincount(self.cohort.arm[self.cohort.responded], minlength=self.model.arms)
+
+    @cached_property
+    def score_z(self) -> Array:
+        return compare_arms(self.model, self.cohort)
 
     def rule_at(self, x: Array) -> Proportions:
         return Proportions(self.model, self.snapshot.rule, self.fit, self.covariance, x, self.n)

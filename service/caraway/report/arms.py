@@ -23,7 +23,7 @@ def arm_events(analysis: Analysis) -> Array | None:
     return None if events is None else cohort.by_arm(events * cohort.responded, analysis.model.arms)[0]
 
 
-def arm_reports(analysis: Analysis, gradient: Array) -> list[ArmReport]:
+def arm_reports(analysis: Analysis, gradient: Array, means: Array) -> list[ArmReport]:
     model, fit, covariance, n = analysis.model, analysis.fit, analysis.covariance, analysis.n
     estimates = model.coefficients(fit)[0]
     errors = np.where(np.isfinite(estimates), covariance.standard_errors()[0], np.nan)
@@ -44,6 +44,7 @@ def arm_reports(analysis: Analysis, gradient: Array) -> list[ArmReport]:
             responded=analysis.responded[k],
             outstanding=analysis.enrolled[k] - analysis.responded[k],
             events=None if events is None else events[k],
+            standardised_mean=means[k],
             estimator=estimator,
             dispersion=fit.dispersion[0, model.group[k]] if estimator else None,
             coefficients=coefficients,

@@ -20,6 +20,8 @@ class ArmReport(Part):
     outstanding: int
     events: Number
     """Responses of 1, counts or uncensored times; null for the other families."""
+    standardised_mean: Number
+    """The fitted mean on this arm, averaged over all enrolled patients."""
     estimator: Literal["mle", "firth"] | None
     dispersion: Number
     coefficients: list[Coefficient]
@@ -47,6 +49,53 @@ class AllocationReport(Part):
     """With `lower`, the 95% band around `expected` in which `observed` should lie."""
 
 
+class Ratio(Part):
+    """Of standardised means, with its 95% interval."""
+
+    arm: str
+    versus: str
+    estimate: Number
+    lower: Number
+    upper: Number
+
+
+class Effect(Ratio):
+    """The arm's standardised mean less the control's, with its 95% interval and Wald test."""
+
+    std_error: Number
+    p_value: Number
+    adjusted_p_value: Number
+    """By Holm's method, over the arms."""
+
+
+class OverallEffect(Effect):
+    wald_z: Number
+    score_z: Number
+    score_p_value: Number
+    """The default test. Its null is that the arm and the control are alike."""
+    adjusted_score_p_value: Number
+
+
+class Test(Part):
+    name: Literal["no_difference", "no_interaction"]
+    statistic: Number
+    """χ², or F if there is a `denominator_df`."""
+    df: int | None
+    denominator_df: Number
+    p_value: Number
+
+
+class Baseline(Part):
+    """A continuous covariate, or one level of a categorical one, by arm."""
+
+    covariate: str
+    level: str | None
+    count: list[int]
+    mean: Vector
+    """For a level, its share of the arm."""
+    sd: Vector
+
+
 class Stratum(Part):
     covariates: dict[str, str]
     enrolled: int
@@ -54,6 +103,8 @@ class Stratum(Part):
     target: Vector
     sigma: Matrix
     """Remark 3.2(d), for the stratum."""
+    effects: list[Effect]
+    ratios: list[Ratio]
 
 
 class ReportWarning(Part):
@@ -75,4 +126,10 @@ class Report(Part):
     """With common slopes, n times the covariance of all arms' coefficients in turn, Kd × Kd. Otherwise null."""
     allocation: AllocationReport
     strata: list[Stratum]
+    measure: str
+    """What the means are: risk, rate, mean or mean time."""
+    effects: list[OverallEffect]
+    ratios: list[Ratio]
+    tests: list[Test]
+    baseline: list[Baseline]
     warnings: list[ReportWarning]

@@ -7,15 +7,21 @@ from scipy import special
 
 from caraway.design.fields import listing
 from caraway.report.analysis import Analysis
+from caraway.report.arms import arm_events
 from caraway.report.proportions import why_no_band
-from caraway.report.schema import ArmReport
+from caraway.report.schema import ArmReport, OverallEffect
+from caraway.stats.distributions import two_sided
 from caraway.stats.rules import AdaptiveRule
+from caraway.stats.score import drift
 
 Warnings = Iterator[tuple[str, str]]
 
 MANY_OUTSTANDING = 0.2
 MANY_WITHOUT_FOLLOW_UP = 0.1
 OVERDISPERSED, OVERDISPERSION_LEVEL = 1.2, 0.01
+DRIFT_LEVEL = 0.01
+#: Below this many events in an arm, simulation finds the tests liberal: see docs/calibration.md.
+FEW_EVENTS = 50
 
 
 def about_fits(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
@@ -123,3 +129,46 @@ def about_conduct(analysis: Analysis) -> Warnings:
             else "all are analysed as randomised"
         )
         yield "deviations", f"Patients on record as {', '.join(f'{k}: {v}' for k, v in counts.items())}; {fate}."
+
+
+def about_inference(analysis: Analysis, effects: list[OverallEffect]) -> Warnings:
+    if analysis.n and (unknown := [effect.arm for effect in effects if effect.estimate is None]):
+        yield (
+            "no_effect_estimate",
+            (
+                f"The effect of {listing(unknown)} is not estimated yet: it needs that arm's and the control's fitted "
+                "mean for every enrolled patient."
+            ),
+        )
+    if all(effect.p_value is None and effect.score_p_value is None for effect in effects):
+        return
+    p = two_sided(drift(analysis.samples, analysis.fit, analysis.n))[0]
+    if p < DRIFT_LEVEL:
+        yield (
+            "drift",
+            (
+                f"Responses drift with the order of enrolment (p = {p:.2g}). That can bias the effects, and the Wald "
+                "and score tests with them. The re-randomisation test stays valid."
+            ),
+        )
+    events = arm_events(analysis)
+    if events is not None:
+        if analysis.design.response.family == "binomial":
+            events = np.minimum(events, analysis.responded - events)
+        if events.min() < FEW_EVENTS:
+            yield (
+                "few_events",
+                (
+                    f"Arm {analysis.design.arms[events.argmin()]} has {events.min():.0f} events (for a binary "
+                    f"response, of the rarer outcome). Below {FEW_EVENTS}, adaptive allocation makes Wald intervals "
+                    "too narrow and the score test a little liberal. Confirm a result near the boundary with the "
+                    "re-randomisation test."
+                ),
+            )
+    yield (
+        "nominal_p_values",
+        (
+            "The p-values and intervals are nominal: they do not allow for repeated looks. Reading the report spends "
+            "no alpha; a planned look does."
+        ),
+    )

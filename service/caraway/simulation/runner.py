@@ -1,5 +1,6 @@
 """Run a batch of simulated trials."""
 
+import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
@@ -39,6 +40,10 @@ class Trials:
     randomiser: Randomiser
     phase: Array  # (B, n)
     used_firth: Array  # (B, n)
+
+
+def new_seed() -> int:
+    return secrets.randbelow(2**31)
 
 
 def stream(seed: int, replicate: int) -> np.random.Generator:

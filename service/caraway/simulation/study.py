@@ -1,6 +1,5 @@
 """A simulation study: every design of a scenario, on the same simulated patients."""
 
-import secrets
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,17 +10,13 @@ from caraway.nullable import plain
 from caraway.simulation.measures import Measures, Targets, measure
 from caraway.simulation.planning import Expectations
 from caraway.simulation.population import Population
-from caraway.simulation.runner import chunks, draw_inputs, run
+from caraway.simulation.runner import chunks, draw_inputs, new_seed, run
 from caraway.simulation.spreading import spread
 from caraway.simulation.summary import Summary
 from caraway.simulation.tally import QUANTILES
 
 #: Called with each finished chunk: the targets, the seed, its replicates, and each design's measures.
 Observer = Callable[[Targets, int, range, list[Measures]], None]
-
-
-def new_seed() -> int:
-    return secrets.randbelow(2**31)
 
 
 def _run_chunk(population: Population, targets: Targets, seed: int, chunk: range) -> tuple[range, list[Measures]]:

@@ -22,6 +22,10 @@ class Page(View, Generic[T]):
     """Pass it as `after` for the next page; null on the last."""
 
 
+def page_of(items: list[T], limit: int, after: int) -> Page[T]:
+    return Page(items=items[after : after + limit], next=str(after + limit) if after + limit < len(items) else None)
+
+
 class Acknowledgement(View):
     ledger_position: int | None = None
     ledger_hash: str

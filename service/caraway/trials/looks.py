@@ -1,0 +1,80 @@
+"""Planned looks. A look freezes the report and spends alpha. It advises, and never stops the trial."""
+
+import json
+from typing import Literal
+
+from caraway.design.fields import Strict
+from caraway.errors import LookNotFound
+from caraway.ledger.state import Body
+from caraway.report import Analysis, Report, Snapshot, build_report
+from caraway.report.looks import assess
+from caraway.store.chains import LEDGER
+from caraway.trials.roles import Permission
+from caraway.trials.service import Context, reading, writing
+from caraway.trials.views import Page, View, page_of
+
+
+class NewLook(Strict):
+    final: bool = False
+    """Spend all that is left. A look at or past the planned information is final in any case."""
+
+
+class Comparison(View):
+    arm: str
+    versus: str
+    z: float | None
+    """Positive where the arm's mean is above the control's."""
+    crossed: bool
+    decision: Literal["continue", "arm_better", "arm_worse", "not_significant", "not_estimable"]
+
+
+class Look(View):
+    number: int
+    final: bool
+    information: int
+    """Responses, or events for censored times."""
+    planned_information: int
+    information_fraction: float
+    statistic: Literal["score", "wald"]
+    alpha_spent: float
+    """For each comparison, up to and including this look."""
+    boundary: float
+    comparisons: list[Comparison]
+    ledger_position: int
+    time: str
+
+
+class FrozenLook(Look):
+    report: Report
+
+
+def take_look(context: Context, request: NewLook) -> Look:
+    with writing(context, Permission.ANALYSE) as writer:
+        analysis = Analysis(Snapshot.of(writer.state))
+        body = assess(analysis, request.final)
+        report = build_report(analysis)
+        report.ledger_position += 1  # the look's own entry, which changes nothing in the report
+        writer.append("look", {**body, "report": report.model_dump()})
+        return Look(**writer.state.looks[-1])
+
+
+def _looks(context: Context) -> list[Body]:
+    with reading(context, Permission.ANALYSE) as state:
+        return state.looks.copy()
+
+
+def list_looks(context: Context, limit: int, after: int) -> Page[Look]:
+    page = page_of([Look(**each) for each in _looks(context)], limit, after)
+    context.record_read("looks")
+    return page
+
+
+def read_look(context: Context, number: int) -> FrozenLook:
+    looks = _looks(context)
+    if not 1 <= number <= len(looks):
+        raise LookNotFound
+    position = looks[number - 1]["ledger_position"]
+    with context.service.database.connect() as connection:
+        (entry,) = LEDGER.read(connection, context.trial, position, position)
+    context.record_read("look", number=number)
+    return FrozenLook(**looks[number - 1], report=json.loads(entry.body)["report"])

@@ -1,0 +1,98 @@
+"""The re-randomisation test of a live trial."""
+
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ProcessPoolExecutor
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+from threadpoolctl import threadpool_limits
+
+from caraway import __version__
+from caraway.design.fields import Strict
+from caraway.errors import Busy
+from caraway.nullable import plain
+from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
+from caraway.simulation.runner import new_seed
+from caraway.stats.distributions import holm
+from caraway.store.chains import LEDGER
+from caraway.trials.roles import Permission
+from caraway.trials.service import Context, reading, writing
+from caraway.trials.views import Page, View, page_of
+
+_running = threading.Lock()
+
+
+class NewRerandomisation(Strict):
+    replicates: Annotated[int, Field(ge=1, le=MAX_REPLICATES)] = 1000
+    seed: Annotated[int, Field(ge=0, lt=2**53)] | None = None
+    """Default: a new one, which is recorded."""
+
+
+class RerandomisedComparison(View):
+    arm: str
+    versus: str
+    z: float | None
+    p_value: float | None
+    adjusted_p_value: float | None
+    mc_error: float | None
+
+
+class Rerandomisation(View):
+    replicates: int
+    seed: int
+    statistic: Literal["score", "wald"]
+    comparisons: list[RerandomisedComparison]
+    data_position: int
+    """The ledger position up to which the trial was tested."""
+    software: str
+    ledger_position: int
+    time: str
+
+
+def _give_way() -> None:
+    threadpool_limits(1)
+    if hasattr(os, "nice"):
+        os.nice(19)
+
+
+def rerandomise(context: Context, request: NewRerandomisation) -> Rerandomisation:
+    """Runs in a process of its own at the lowest priority, and holds no lock on the trial meanwhile."""
+    with reading(context, Permission.ANALYSE) as state:
+        position = state.position
+    if not _running.acquire(blocking=False):
+        raise Busy
+    try:
+        with context.service.database.connect() as connection:
+            recording = Recording.of(LEDGER.read(connection, context.trial, 1, position))
+        recording.check_size(request.replicates)
+        seed = new_seed() if request.seed is None else request.seed
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _give_way) as process:
+            z, p = process.submit(run_test, recording, request.replicates, seed).result()
+    finally:
+        _running.release()
+    control, *arms = recording.design.arms
+    columns = {"z": z, "p_value": p, "adjusted_p_value": holm(p), "mc_error": np.sqrt(p * (1 - p) / request.replicates)}
+    body = {
+        "replicates": request.replicates,
+        "seed": seed,
+        "statistic": recording.design.monitoring.statistic,
+        "comparisons": [
+            {"arm": arm, "versus": control, **{name: values[k] for name, values in columns.items()}}
+            for k, arm in enumerate(arms)
+        ],
+        "data_position": position,
+        "software": __version__,
+    }
+    with writing(context, Permission.ANALYSE) as writer:
+        writer.append("rerandomisation", plain(body))
+        return Rerandomisation(**writer.state.rerandomisations[-1])
+
+
+def list_rerandomisations(context: Context, limit: int, after: int) -> Page[Rerandomisation]:
+    with reading(context, Permission.ANALYSE) as state:
+        page = page_of([Rerandomisation(**each) for each in state.rerandomisations], limit, after)
+    context.record_read("rerandomisations")
+    return page
