@@ -8,7 +8,7 @@ from fastapi import FastAPI, Response
 from threadpoolctl import threadpool_limits
 
 from caraway import __version__
-from caraway.api import monitoring, operations, plans, problems, results, specification, trials
+from caraway.api import access, conduct, monitoring, operations, plans, problems, results, specification, trials
 from caraway.settings import Settings
 from caraway.trials.service import Service
 from caraway.trials.startup import open_service
@@ -42,7 +42,7 @@ def create_app(service: Service) -> FastAPI:
         },
     )
     app.state.service = service
-    for door in (trials, results, monitoring, plans, operations):
+    for door in (trials, results, monitoring, conduct, access, plans, operations):
         app.include_router(door.router)
     problems.install(app)
     specification.install(app)

@@ -1,8 +1,8 @@
 """Unblinded results."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from fastapi import Query
+from fastapi import Query, Response
 from pydantic import BaseModel, ConfigDict
 
 from caraway.api import routing
@@ -10,6 +10,7 @@ from caraway.api.routing import PAGE, Analysing, Limit, Position, replies
 from caraway.report import Report
 from caraway.trials import audit, reporting
 from caraway.trials.views import Page
+from caraway.web import downloads
 
 router = routing.router("/v1/trials/{trial}", "Results")
 
@@ -45,3 +46,27 @@ def read_probabilities(context: Analysing, query: reporting.Query) -> reporting.
 def read_ledger(context: Analysing, limit: Limit = PAGE, after: Position = 0) -> Page[audit.EntryView]:
     """Every change to the trial, in order."""
     return audit.read_ledger(context, limit, after)
+
+
+@router.get("/access-log", **replies())
+def read_access_log(context: Analysing, limit: Limit = PAGE, after: Position = 0) -> Page[audit.EntryView]:
+    """Every unblinded read of the trial, and every change to its tokens."""
+    return audit.read_access_log(context, limit, after)
+
+
+def _file(media_type: str) -> dict[str, Any]:
+    options = replies()
+    options["responses"][200] = {"content": {media_type: {"schema": {"type": "string"}}}}
+    return {**options, "response_class": Response}
+
+
+@router.get("/export.csv", **_file(downloads.CSV))
+def export_table(context: Analysing) -> Response:
+    """The analysis table: one row for each patient."""
+    return downloads.table(context)
+
+
+@router.get("/bundle", **_file(downloads.JSON_LINES))
+def export_bundle(context: Analysing) -> Response:
+    """The whole ledger and access log, for `caraway verify`. A closed trial's holds its secret."""
+    return downloads.bundle(context)

@@ -3,9 +3,12 @@
 import os
 import tempfile
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from caraway.errors import Invalid
 
 app = typer.Typer()
 
@@ -68,3 +71,26 @@ def _prepare(address: str, demo: bool) -> None:
             """-d '{"id": "try-1", "covariates": {"age": 54, "sex": "female"}}'""",
         ]
     print("\n".join(lines), flush=True)
+
+
+@app.command()
+def backup(destination: Annotated[Path, typer.Argument(help="A new file.", show_default=False)]) -> None:
+    """Take a consistent copy of the SQLite database, even while it is being served."""
+    from caraway.settings import Settings
+    from caraway.store.backup import back_up
+
+    back_up(Settings().database_url, destination)
+    print(f"Copied to {destination}. It holds every trial's secret and arms: keep it as safe as the database.")
+
+
+@app.command()
+def reset_admin_token() -> None:
+    """Replace a lost administrator's token. The old one stops working at once."""
+    from caraway.settings import Settings
+    from caraway.trials.startup import migrate_and_open
+    from caraway.trials.tokens import generate_admin_token
+
+    settings = Settings()
+    if settings.admin_token:
+        raise Invalid.field("CARAWAY_ADMIN_TOKEN", "is set, and overrides any stored token: change it and restart")
+    print(generate_admin_token(migrate_and_open(settings, create=False), replace=True))

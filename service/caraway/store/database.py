@@ -36,6 +36,12 @@ def parse_url(text: str) -> sa.URL:
     return url.set(drivername="sqlite", database=os.path.abspath(url.database))
 
 
+def require_file(url: sa.URL) -> None:
+    """For commands that would otherwise make an empty database when run in the wrong folder."""
+    if url.get_backend_name() == "sqlite" and not os.path.isfile(str(url.database)):
+        raise Invalid.field("CARAWAY_DATABASE_URL", f"names {url.database}, which does not exist")
+
+
 @contextmanager
 def held(lock: threading.Lock, patience: float) -> Iterator[None]:
     if not lock.acquire(timeout=patience):

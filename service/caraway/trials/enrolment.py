@@ -17,7 +17,7 @@ from caraway.stats.randomiser import choose
 from caraway.stats.rules import FixedRule
 from caraway.trials.roles import Caller, Permission
 from caraway.trials.service import Context, Writer, writing
-from caraway.trials.views import Allocation, allocation_view, is_unblinded_read
+from caraway.trials.views import Allocation, allocation_view
 
 #: Checked against the trial's design, which a request model does not know.
 Covariates = Annotated[
@@ -73,8 +73,8 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
             patient = state.patients[-1]
         elif (patient.site, patient.as_randomised) != (site, covariates):
             raise PatientConflict
-    if not is_new and is_unblinded_read(context.caller, design):
-        context.record_read("patient", patient=patient.id)
+    if not is_new:
+        context.record_patient_read(design, patient.id)
     return allocation_view(context.caller, design, patient), is_new
 
 

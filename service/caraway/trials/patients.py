@@ -10,7 +10,7 @@ from caraway.ledger.patient import Patient
 from caraway.ledger.state import Status, TrialState
 from caraway.trials.roles import Caller, Permission
 from caraway.trials.service import Context, reading
-from caraway.trials.views import Page, PatientView, View, is_unblinded_read, patient_view
+from caraway.trials.views import Page, PatientView, View, patient_view
 
 
 class Tally(View):
@@ -40,8 +40,7 @@ def read_patient(context: Context, patient_id: str) -> PatientView:
     with reading(context, Permission.VIEW) as state:
         design = state.design
         view = patient_view(context.caller, design, context.patient(state, patient_id))
-    if is_unblinded_read(context.caller, design):
-        context.record_read("patient", patient=view.id)
+    context.record_patient_read(design, view.id)
     return view
 
 
@@ -64,7 +63,7 @@ def list_patients(
         if outstanding:
             patients = [patient for patient in patients if not patient.responses]
         items = [patient_view(caller, design, patient) for patient in patients[:limit]]
-    if is_unblinded_read(caller, design):
+    if caller.is_unblinded(design):
         context.record_read("patients", count=len(items))
     # The cursor is a patient's id, as a number would tell a site how many the others have enrolled.
     cursor = base64.urlsafe_b64encode(items[-1].id.encode()).decode().rstrip("=") if len(patients) > limit else None

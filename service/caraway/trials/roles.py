@@ -67,5 +67,9 @@ class Caller:
         # A monitor sees every site's responses, so with arms it could work out the interim results.
         return self.role != "monitor" and not (self.role == "site" and design.blinded)
 
+    def is_unblinded(self, design: Design) -> bool:
+        """Whether showing this caller a patient goes into the access log."""
+        return self.sees_results or (design.blinded and self.sees_arm(design))
+
     def sees(self, patient: Patient) -> bool:
         return self.site is None or self.site == patient.site

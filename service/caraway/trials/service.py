@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from caraway.design.trial import TRIAL_ID
+from caraway.design.trial import TRIAL_ID, Design
 from caraway.errors import LedgerDamaged, PatientNotFound, TrialClosed, TrialNotFound, Unavailable
 from caraway.ledger import fits
 from caraway.ledger.entry import Entry
@@ -57,6 +57,10 @@ class Context:
         """Commit a note of an unblinded read. Call it before answering, so that no such read goes unrecorded."""
         with self.service.database.transaction(f"access {self.trial}") as connection:
             record_access(connection, self.caller, self.trial, "read", {"what": what, **details})
+
+    def record_patient_read(self, design: Design, patient_id: str) -> None:
+        if self.caller.is_unblinded(design):
+            self.record_read("patient", patient=patient_id)
 
 
 def record_access(connection: sa.Connection, caller: Caller, scope: str, kind: str, body: Body) -> None:

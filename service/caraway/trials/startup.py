@@ -2,7 +2,7 @@
 
 from caraway.errors import Invalid, Unavailable
 from caraway.settings import Settings
-from caraway.store.database import Database, parse_url
+from caraway.store.database import Database, parse_url, require_file
 from caraway.trials.service import Service
 
 
@@ -12,9 +12,11 @@ def open_service(settings: Settings) -> Service:
     return Service(Database(settings.database_url), token or None)
 
 
-def migrate_and_open(settings: Settings) -> Service:
+def migrate_and_open(settings: Settings, create: bool = True) -> Service:
     from caraway.store.migrate import migrate  # workers start without Alembic
 
+    if not create:
+        require_file(parse_url(settings.database_url))
     try:
         migrate(settings.database_url)
     except (Unavailable, OSError) as error:

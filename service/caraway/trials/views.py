@@ -90,8 +90,3 @@ def patient_view(caller: Caller, design: Design, patient: Patient) -> PatientVie
         randomised_in_error=patient.randomised_in_error,
         unblinded=patient.unblinded,
     )
-
-
-def is_unblinded_read(caller: Caller, design: Design) -> bool:
-    """Whether showing this caller a patient goes into the access log."""
-    return caller.sees_results or (design.blinded and caller.sees_arm(design))

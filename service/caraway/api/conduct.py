@@ -1,0 +1,78 @@
+"""Corrections, deviations and the trial's life cycle."""
+
+from fastapi import Response
+
+from caraway import errors
+from caraway.api import routing
+from caraway.api.routing import Managing, Treating, replies
+from caraway.trials import corrections, lifecycle
+from caraway.trials.lifecycle import Reason, Standing
+from caraway.trials.views import Allocation, PatientView
+
+router = routing.router("/v1/trials/{trial}", "Conduct")
+
+OF_A_PATIENT = (errors.PatientNotFound, errors.TrialClosed)
+
+
+@router.put("/patients/{id:path}/response", **replies(*OF_A_PATIENT, errors.NoResponse))
+def correct_response(context: Treating, id: str, body: corrections.ResponseCorrection) -> PatientView:
+    """Correct a response, or retract it with a null value. The model is refitted, and past allocations stand."""
+    return corrections.correct_response(context, id, body)
+
+
+@router.put("/patients/{id:path}/covariates", **replies(*OF_A_PATIENT))
+def correct_covariates(context: Treating, id: str, body: corrections.CovariateCorrection) -> PatientView:
+    """Correct covariates. The model is refitted, and the covariates as randomised are kept."""
+    return corrections.correct_covariates(context, id, body)
+
+
+@router.post("/patients/{id:path}/withdrawal", **replies(*OF_A_PATIENT))
+def withdraw(context: Treating, id: str, body: Reason) -> PatientView:
+    """Record a withdrawal. The patient stays in the analysis."""
+    return corrections.mark(context, id, "withdrawal", body)
+
+
+@router.post("/patients/{id:path}/randomisation-error", **replies(*OF_A_PATIENT))
+def mark_in_error(context: Treating, id: str, body: Reason) -> PatientView:
+    """Record that a patient was randomised in error. The patient stays in the analysis."""
+    return corrections.mark(context, id, "randomisation_error", body)
+
+
+@router.post("/patients/{id:path}/unblinding", **replies(errors.PatientNotFound))
+def unblind(context: Treating, id: str, body: Reason) -> corrections.Unblinding:
+    """Reveal one patient's arm in an emergency. Every call is recorded."""
+    return corrections.unblind(context, id, body)
+
+
+@router.post("/manual-allocations", **replies(errors.PatientConflict, errors.TrialClosed, status=201, retry=Allocation))
+def record_manual_allocation(context: Managing, body: corrections.ManualAllocation, response: Response) -> Allocation:
+    """Record an allocation made by hand during an outage."""
+    allocation, is_new = corrections.record_manual_allocation(context, body)
+    response.status_code = 201 if is_new else 200
+    return allocation
+
+
+@router.post("/pause", **replies(errors.TrialClosed))
+def pause(context: Managing, body: Reason) -> Standing:
+    """Stop enrolment. Responses and corrections are still accepted."""
+    return lifecycle.change_status(context, "pause", body)
+
+
+@router.post("/resume", **replies(errors.TrialClosed))
+def resume(context: Managing, body: Reason) -> Standing:
+    """Go on enrolling."""
+    return lifecycle.change_status(context, "resume", body)
+
+
+@router.post("/close", **replies())
+def close(context: Managing, body: Reason) -> Standing:
+    """End the trial for good. Its data can no longer change, and its bundle now holds the secret."""
+    return lifecycle.change_status(context, "close", body)
+
+
+@router.post("/amendments", **replies(errors.TrialClosed, status=201, retry=Standing))
+def amend(context: Managing, body: lifecycle.Amendment, response: Response) -> Standing:
+    """Add sites, drop arms, or change the rule's settings or the planned size."""
+    standing, is_new = lifecycle.amend(context, body)
+    response.status_code = 201 if is_new else 200
+    return standing

@@ -1,0 +1,1 @@
+"""The bundle, and its verification away from any server."""

@@ -1,0 +1,83 @@
+"""The analysis table and the bundle."""
+
+import io
+from collections.abc import Iterator
+from copy import copy
+
+from caraway.audit.bundle import Header, access_line, entry_line
+from caraway.design import Design
+from caraway.design.fields import fold
+from caraway.ledger.entry import FORMAT, Entry
+from caraway.ledger.patient import Patient
+from caraway.ledger.state import MARKS
+from caraway.store.chains import ACCESS_LOG, LEDGER, PAGE, Chain, secret_of
+from caraway.tables.writing import SafeWriter
+from caraway.trials.roles import Permission
+from caraway.trials.service import Context, reading
+
+
+def export_table(context: Context) -> str:
+    with reading(context, Permission.ANALYSE) as state:
+        design, patients, position = state.design, list(map(copy, state.patients)), state.position
+    context.record_read("export", ledger_position=position)
+    text = io.StringIO()
+    writer = SafeWriter(text)
+    writer.write(_headings(design))
+    for patient in patients:
+        writer.write(_row(design, patient))
+    return text.getvalue()
+
+
+def _headings(design: Design) -> list[str]:
+    """The first columns are an import's. A later one gives way, with underscores, to a covariate of its name."""
+    names, extra = [each.name for each in design.covariates], design.response.distribution.extra
+    headings = ["patient_id", "arm", "site", *names, "response", *([extra] if extra else [])]
+    later = [
+        *("number", "phase", "enrolled_at", "design_version", *MARKS.values()),
+        *(f"probability_{arm}" for arm in design.arms),
+        *(f"{name}_as_randomised" for name in names),
+    ]
+    for name in later:
+        while fold(name) in map(fold, headings):
+            name += "_"
+        headings.append(name)
+    return headings
+
+
+def _row(design: Design, patient: Patient) -> list[object]:
+    outcome: tuple[float | None, ...] = patient.outcome or (None, None)
+    return [
+        *(patient.id, patient.arm, patient.site),
+        *(patient.covariates[each.name] for each in design.covariates),
+        *outcome[: 2 if design.response.distribution.extra else 1],
+        *(patient.number, patient.phase, patient.receipt.time, patient.design_version),
+        *(getattr(patient, mark) for mark in MARKS.values()),
+        *(patient.probabilities or [None] * len(design.arms)),
+        *(patient.as_randomised[each.name] for each in design.covariates),
+    ]
+
+
+def export_bundle(context: Context) -> Iterator[str]:
+    """Checks and records the read at once, and then yields the file in pieces."""
+    with reading(context, Permission.ANALYSE) as state:
+        position, head, closed = state.position, state.hash, state.status == "closed"
+    context.record_read("bundle", ledger_position=position)
+    with context.service.database.connect() as connection:
+        accesses, access_head = ACCESS_LOG.head(connection, context.trial)
+        # With the secret, anyone could work out the next draw.
+        secret = secret_of(connection, context.trial) if closed else None
+    header = Header(FORMAT, context.trial, position, head, accesses, access_head, secret.hex() if secret else None)
+
+    def pieces() -> Iterator[str]:
+        yield header.line()
+        for chain, end, line in ((LEDGER, position, entry_line), (ACCESS_LOG, accesses, access_line)):
+            for start in range(1, end + 1, PAGE):
+                yield "".join(map(line, _page(context, chain, start, min(start + PAGE - 1, end))))
+
+    return pieces()
+
+
+def _page(context: Context, chain: Chain, first: int, last: int) -> list[Entry]:
+    """On a connection of its own, so that a slow download holds none."""
+    with context.service.database.connect() as connection:
+        return list(chain.read(connection, context.trial, first, last))

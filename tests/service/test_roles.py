@@ -1,0 +1,224 @@
+import json
+import re
+import time
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from fastapi.routing import iter_route_contexts
+
+from tests.support.api import Api, design, faults, ok, open_api, refused
+from tests.support.trials import any_scenario, patients, run
+
+ARMS = ["armalpha", "armbeta"]
+BODY = design(arms=ARMS, sites=["north", "south"], blinded=True, burn_in=4, max_patients=100)
+REASON, PATIENT = {"reason": "because"}, {"covariates": {"age": 50, "sex": "male"}, "site": "north"}
+EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor"}
+ADMIN, TREATING, ANALYSING = {"admin"}, {"admin", "site"}, {"admin", "statistician"}
+T = "/v1/trials/{trial}"
+
+#: Who may call each route, and with what, in an order in which each call can succeed.
+ROUTES = {
+    ("POST", "/v1/trials"): (set(), design(id="new")),
+    ("GET", "/v1/access-log"): (set(), None),
+    ("GET", "/v1/trials"): (EVERYONE, None),
+    ("GET", T): (EVERYONE, None),
+    ("GET", T + "/progress"): (EVERYONE, None),
+    ("GET", T + "/patients"): (EVERYONE, None),
+    ("GET", T + "/patients/{id}"): (EVERYONE, None),
+    ("POST", T + "/patients"): (TREATING, {"id": "own", **PATIENT}),
+    ("POST", T + "/responses"): (TREATING, {"patient": "own", "value": 1}),
+    ("POST", T + "/responses/batch"): (TREATING, "patient_id,response\nown,1"),
+    ("PUT", T + "/patients/{id}/response"): (TREATING, {"value": 0, **REASON}),
+    ("PUT", T + "/patients/{id}/covariates"): (TREATING, {"covariates": {"age": 51}, **REASON}),
+    ("POST", T + "/patients/{id}/withdrawal"): (TREATING, REASON),
+    ("POST", T + "/patients/{id}/randomisation-error"): (TREATING, REASON),
+    ("POST", T + "/patients/{id}/unblinding"): (TREATING, REASON),
+    ("POST", T + "/probabilities"): (ANALYSING, PATIENT),
+    ("POST", T + "/looks"): (ANALYSING, {}),
+    ("GET", T + "/looks/{look}"): (ANALYSING, None),
+    **{
+        ("GET", f"{T}/{name}"): (ANALYSING, None)
+        for name in ("report", "ledger", "access-log", "export.csv", "bundle", "looks", "rerandomisations")
+    },
+    ("POST", "/v1/plans"): (ANALYSING, any_scenario(design(), 100)),
+    ("POST", T + "/manual-allocations"): (ADMIN, {"id": "by hand", "arm": ARMS[0], **PATIENT, **REASON}),
+    ("POST", T + "/rerandomisations"): (ANALYSING, {}),
+    ("POST", T + "/imports"): (ADMIN, "patient_id"),
+    ("POST", T + "/amendments"): (ADMIN, {"max_patients": 200, **REASON}),
+    **{("POST", f"{T}/{action}"): (ADMIN, REASON) for action in ("pause", "resume", "close")},
+    ("POST", "/v1/tokens"): (ADMIN, {"name": "n", "role": "monitor", "trial": "t"}),
+    ("GET", "/v1/tokens"): (ADMIN, None),
+    ("DELETE", "/v1/tokens/{id}"): (ADMIN, None),
+}
+OPEN = {"/health", "/metrics", "/docs", "/docs/assets/{path}", "/openapi.json"}
+RESULTS = {"probabilities", "phase", "number", "ledger_position", "fit", "allocation", "burn_in", "dropped_arms"}
+
+
+def keys_in(value):
+    if isinstance(value, dict):
+        return set(value).union(*map(keys_in, value.values()))
+    return set().union(*map(keys_in, value)) if isinstance(value, list) else set()
+
+
+def started(api, **changes):
+    api.create(BODY, **changes)
+    run(api, patients(BODY, 20))
+    ok(api.post("patients", {"id": "own", **PATIENT}), 201)
+
+
+def test_every_route_is_known_here(lite):
+    routes = iter_route_contexts(lite.http.app.routes)
+    found = {
+        (method, route.path_format)
+        for route in routes
+        if route.path_format not in OPEN
+        for method in route.methods or ()
+    }
+    # The console has its own walk.
+    assert {route for route in found if not re.match("/(console|$)", route[1])} == set(ROUTES)
+
+
+@pytest.mark.parametrize("role", [*sorted(EVERYONE), "nobody", "another trial's admin"])
+def test_every_route_with_every_role(api, role):
+    api.create(id="other")
+    stranger = api.as_role("admin")
+    started(api)
+    spare = api.as_role("monitor").token_id
+    callers = {"nobody": Api(api.http, "caraway_guess"), "another trial's admin": stranger}
+    caller = callers.get(role) or api.as_role(role, "north" if role in ("site", "pharmacist") else None)
+    for (method, template), (allowed, body) in ROUTES.items():
+        path = template.format(trial="t", id=spare if "tokens" in template else "own", look=1)
+        response = caller.request(method, path, **{"content" if isinstance(body, str) else "json": body})
+        if role == "nobody":
+            refused(response, 401, "unauthenticated")
+        elif caller is stranger and template in ("/v1/trials", "/v1/tokens", "/v1/tokens/{id}", "/v1/plans"):
+            assert '"t"' not in response.text or template == "/v1/plans"
+            assert method == "GET" or template == "/v1/plans" or response.status_code in (403, 404)
+        elif role not in allowed:
+            refused(response, 403, "forbidden")
+        else:
+            assert response.is_success or response.json()["code"] in ("imports_closed", "not_rerandomisable"), (
+                response.text
+            )
+        if role in ("site", "pharmacist", "monitor"):
+            assert not keys_in(response.json()) & RESULTS
+            may_name_arms = template == T or role == "pharmacist" or template.endswith("unblinding")
+            assert may_name_arms or not re.search("|".join(ARMS), response.text)
+            assert (
+                role != "pharmacist"
+                or template == T
+                or not keys_in(response.json()) & {"response", "responded", "covariates"}
+            )
+
+
+def test_a_site_has_only_its_own_patients(api):
+    started(api)
+    south, chemist = api.as_role("site", " SOUTH"), api.as_role("pharmacist", "south")
+    own = [each for each in api.items("patients") if each["site"] == "south"]
+    assert [each["id"] for each in south.items("patients", limit=3)] == [each["id"] for each in own]
+    assert [each["arm"] for each in chemist.items("patients")] == [each["arm"] for each in own]
+    assert ok(south.get("progress"))["enrolled"] == len(own)
+    unknown = south.get("patients/nobody").text
+    for response in (
+        south.get("patients/own"),
+        chemist.get("patients/own"),
+        south.respond("own", 1),
+        south.post("patients/own/unblinding", REASON),
+    ):
+        assert (response.status_code, response.text) == (404, unknown)
+    assert (2, "patient_id") in faults(south.upload("patient_id,response\nown,1", "responses/batch"))
+    refused(south.enrol("new", "north"), 403, "forbidden")
+    refused(south.enrol("own", age=50, sex="male"), 409, "patient_conflict")
+    assert ok(south.enrol("new"), 201)["site"] == "south"
+
+
+def test_an_open_trial_shows_a_site_its_arms_but_no_results(lite):
+    started(lite, blinded=False)
+    reply = ok(lite.as_role("site", "north").enrol("new"), 201)
+    assert (reply["arm"] in ARMS, set(reply) & RESULTS) == (True, set())
+    assert "arm" not in keys_in(lite.as_role("monitor").items("patients"))
+
+
+def test_the_order_of_an_imported_file_does_not_show(lite):
+    lite.create(BODY)
+    ok(lite.upload(patients(BODY, 30).sort_values("arm")), 201)
+    listed = [each["id"] for each in lite.as_role("monitor").items("patients", limit=7)]
+    assert listed == sorted(f"p{index}" for index in range(30))
+
+
+def test_unblinded_reads_and_changes_of_access_are_recorded(api):
+    started(api)
+    statistician, chemist, site = (
+        api.as_role("statistician"),
+        api.as_role("pharmacist", "north"),
+        api.as_role("site", "north"),
+    )
+    before = len(api.items("access-log"))
+    paths = ["report", "ledger", "export.csv", "bundle", "looks", "patients", "patients/own"]
+    assert all(statistician.get(path).is_success for path in paths)
+    ok(statistician.post("probabilities", PATIENT))
+    ok(chemist.get("patients/own"))
+    ok(site.get("patients/own"))
+    arm = ok(site.post("patients/own/unblinding", REASON))["arm"]
+    assert "arm" not in ok(site.get("patients/own"))
+    ok(api.request("DELETE", f"/v1/tokens/{site.token_id}"), 204)
+    log = api.items("access-log")
+    assert [entry["kind"] for entry in log[:before]] == ["token_issued"] * 3
+    assert [(entry["actor"].split()[0], entry["body"].get("what", entry["kind"])) for entry in log[before:]] == [
+        *(
+            ("statistician", what)
+            for what in ("report", "ledger", "export", "bundle", "looks", "patients", "patient", "probabilities")
+        ),
+        ("pharmacist", "patient"),
+        ("admin", "token_revoked"),
+    ]
+    last = api.items("ledger")[-1]
+    assert (last["kind"], last["actor"], last["body"]["reason"]) == (
+        "unblinding",
+        f"site north [{site.token_id}]",
+        "because",
+    )
+    assert arm == ok(api.get("patients/own"))["arm"]
+
+
+def test_tokens_are_stored_hashed_expire_and_are_revoked_on_every_worker(api, database_url):
+    api.create()
+    expiry = datetime.now(UTC) + timedelta(seconds=1.5)
+    brief, lasting = (
+        api.as_role("monitor", expires_at=expiry.isoformat()),
+        api.as_role("site", expires_at="2999-01-01T02:00:00+02:00"),
+    )
+    with open_api(database_url) as other:
+        elsewhere = Api(other.http, lasting.token)
+        ok(elsewhere.enrol("p"), 201)
+        ok(api.request("DELETE", f"/v1/tokens/{lasting.token_id}"), 204)
+        refused(elsewhere.enrol("p"), 401, "unauthenticated")
+    time.sleep(max((expiry - datetime.now(UTC)).total_seconds(), 0))
+    assert "expired" in refused(brief.get(""), 401, "unauthenticated")["detail"]
+    listed = api.items("/v1/tokens", limit=1)
+    assert listed[1]["expires_at"] == "2999-01-01T00:00:00.000000Z"
+    with api.service.database.connect() as connection:
+        stored = [connection.exec_driver_sql(f"SELECT * FROM {table}").all() for table in ("tokens", "access_log")]
+    assert lasting.token not in str(stored) + json.dumps(listed)
+
+
+@pytest.mark.parametrize(
+    ("fields", "field"),
+    [
+        ({"role": "site"}, "site"),
+        ({"role": "site", "site": "west"}, "site"),
+        ({"role": "monitor", "site": "north"}, "site"),
+        ({"role": "monitor", "trial": None}, "trial"),
+        ({"role": "owner"}, "role"),
+        ({"role": "monitor", "expires_at": "2001-01-01T00:00:00Z"}, "expires_at"),
+        ({"role": "monitor", "expires_at": "2999-01-01T00:00:00"}, "expires_at"),
+    ],
+)
+def test_a_senseless_token_is_refused(lite, fields, field):
+    lite.create(BODY)
+    assert field in faults(lite.post("/v1/tokens", {"name": "n", "trial": "t", **fields}))
+
+
+def test_a_trials_administrator_cannot_widen_its_scope(lite):
+    lite.create()
+    refused(lite.as_role("admin").post("/v1/tokens", {"name": "n", "role": "admin"}), 403, "forbidden")
