@@ -7,13 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from caraway.client import CarawayError, Client
+    from caraway.frames import Report
     from caraway.notebook import plan, simulate
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "plan", "simulate"]
+__all__ = ["CarawayError", "Client", "Report", "__version__", "plan", "simulate"]
 
 # Loaded on first use, which keeps NumPy out of `caraway --help`.
-_HOMES = {"plan": "notebook", "simulate": "notebook"}
+_HOMES = {"CarawayError": "client", "Client": "client", "Report": "frames", "plan": "notebook", "simulate": "notebook"}
 
 
 def __getattr__(name: str) -> Any:

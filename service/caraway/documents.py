@@ -35,3 +35,8 @@ def parse_document(data: bytes, name: str) -> Any:
         raise Invalid([{**each, "field": each["field"].replace("body", name, 1)} for each in invalid.errors]) from None
     except (ValueError, RecursionError) as error:
         raise Invalid.field(name, f"is neither JSON nor valid TOML: {error}") from None
+
+
+def design_in(document: Any) -> Any:
+    """A design, or a scenario's: what was simulated can be created as it stands."""
+    return document.get("design", document) if isinstance(document, dict) else document

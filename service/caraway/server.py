@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from fastapi import FastAPI, Response
 from threadpoolctl import threadpool_limits
 
-from caraway import __version__
+from caraway import __version__, console
 from caraway.api import access, conduct, monitoring, operations, plans, problems, results, specification, trials
 from caraway.settings import Settings
 from caraway.trials.service import Service
@@ -44,6 +44,7 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     for door in (trials, results, monitoring, conduct, access, plans, operations):
         app.include_router(door.router)
+    console.install(app)
     problems.install(app)
     specification.install(app)
     app.add_middleware(Observe, failure=_failure)

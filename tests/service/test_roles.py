@@ -38,7 +38,16 @@ ROUTES = {
     ("GET", T + "/looks/{look}"): (ANALYSING, None),
     **{
         ("GET", f"{T}/{name}"): (ANALYSING, None)
-        for name in ("report", "ledger", "access-log", "export.csv", "bundle", "looks", "rerandomisations")
+        for name in (
+            "report",
+            "ledger",
+            "access-log",
+            "export.csv",
+            "bundle",
+            "looks",
+            "rerandomisations",
+            "report.html",
+        )
     },
     ("POST", "/v1/plans"): (ANALYSING, any_scenario(design(), 100)),
     ("POST", T + "/manual-allocations"): (ADMIN, {"id": "by hand", "arm": ARMS[0], **PATIENT, **REASON}),

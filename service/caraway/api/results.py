@@ -3,7 +3,6 @@
 from typing import Annotated, Any
 
 from fastapi import Query, Response
-from pydantic import BaseModel, ConfigDict
 
 from caraway.api import routing
 from caraway.api.routing import PAGE, Analysing, Limit, Position, replies
@@ -15,25 +14,10 @@ from caraway.web import downloads
 router = routing.router("/v1/trials/{trial}", "Results")
 
 
-class ReportOptions(BaseModel):
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
-
-    at: int | None = None
-    """A ledger position: the report as the trial stood then."""
-    by: list[str] | None = None
-    """The strata: categorical covariates and `site`, separated by commas. Default: all categorical covariates."""
-    exclude: list[str] = []
-    """For a sensitivity analysis: any of `withdrawn`, `randomised_in_error` and `manual`, separated by commas."""
-
-
-def _names(lists: list[str]) -> list[str]:
-    return [name.strip() for text in lists for name in text.split(",") if name.strip()]
-
-
 @router.get("/report", **replies())
-def read_report(context: Analysing, options: Annotated[ReportOptions, Query()]) -> Report:
+def read_report(context: Analysing, options: Annotated[reporting.ReportOptions, Query()]) -> Report:
     """The interim report. It answers at every stage, and spends no alpha."""
-    return reporting.report(context, options.at, options.by and _names(options.by), _names(options.exclude))
+    return reporting.report(context, options)
 
 
 @router.post("/probabilities", **replies())
@@ -58,6 +42,12 @@ def _file(media_type: str) -> dict[str, Any]:
     options = replies()
     options["responses"][200] = {"content": {media_type: {"schema": {"type": "string"}}}}
     return {**options, "response_class": Response}
+
+
+@router.get("/report.html", **_file("text/html"))
+def export_report(context: Analysing, options: Annotated[reporting.ReportOptions, Query()]) -> Response:
+    """The report as one self-contained page, with plots."""
+    return downloads.report(context, options)
 
 
 @router.get("/export.csv", **_file(downloads.CSV))

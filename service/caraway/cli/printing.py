@@ -24,10 +24,10 @@ def say(text: str, style: str = "") -> None:
     _console().print(Text(text, style))
 
 
-def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 2) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for name in header:
-        table.add_column(Text(name), overflow="fold")
+    for index, name in enumerate(header):
+        table.add_column(Text(name), overflow="fold", justify="left" if index < labels else "right")
     for row in rows:
         table.add_row(*(Text(cell if isinstance(cell, str) else number(cell)) for cell in row))
     if table.row_count:
@@ -37,7 +37,7 @@ def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> No
 
 def show_grids(grids: Iterable[Grid]) -> None:
     for grid in grids:
-        show(grid.title, grid.header, grid.rows)
+        show(*grid)
 
 
 def show_json(value: Any) -> None:

@@ -40,6 +40,7 @@ def simulate(
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to use instead.")] = None,
     as_json: AsJson = False,
     csv: Annotated[Path | None, typer.Option(help="Also write one row for each replicate to this file.")] = None,
+    html: Annotated[Path | None, typer.Option(help="Also write a self-contained page with plots.")] = None,
 ) -> None:
     """Simulate a design with the code that will run it."""
     from caraway.simulation.population import load
@@ -49,6 +50,7 @@ def simulate(
     population = load(scenario)
     with ExitStack() as stack:
         rows = RowWriter(stack.enter_context(open_output(csv))) if csv else None
+        page = stack.enter_context(open_output(html)) if html else None
         bar = stack.enter_context(
             Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
         )
@@ -60,6 +62,10 @@ def simulate(
             bar.advance(task, len(chunk))
 
         result = run_study(population, replicates, seed, jobs, scheduler, observe)
+        if page:
+            from caraway.presentation.pages import simulation_page
+
+            page.write(simulation_page(result))
     if as_json:
         show_json(result)
     else:

@@ -127,4 +127,5 @@ Level = Annotated[Name, BeforeValidator(as_text)]
 PatientId = Annotated[str, BeforeValidator(_id_text), AfterValidator(check_patient_id), WithJsonSchema(_TEXT)]
 Sentence = Annotated[str, AfterValidator(check_sentence), WithJsonSchema({**_TEXT, "maxLength": 2000})]
 Positive = Annotated[float, Field(gt=0)]
-Count = Annotated[int, Field(ge=1, le=10_000_000), BeforeValidator(_whole)]
+WHOLE = BeforeValidator(_whole)
+Count = Annotated[int, Field(ge=1, le=10_000_000), WHOLE]

@@ -80,6 +80,10 @@ class Design(Strict):
         return self.response.distribution.extra == "event"
 
     @property
+    def alpha_per_comparison(self) -> float:
+        return self.monitoring.alpha / (len(self.arms) - 1)
+
+    @property
     def planned_information(self) -> int | None:
         return self.monitoring.max_events if self.censored else self.max_patients
 

@@ -121,6 +121,7 @@ def simulation_grids(result: Json) -> Iterator[Grid]:
                 for label, part in groups
                 for k, arm in enumerate(result["arms"])
             ],
+            labels=2,
         )
         yield Grid(
             f"{design['design']}: coefficients",
@@ -129,6 +130,7 @@ def simulation_grids(result: Json) -> Iterator[Grid]:
                 [each["arm"], each["term"], number(each["truth"]), _mean(each["bias"], 2), _rate(each["coverage"])]
                 for each in design["coefficients"]
             ],
+            labels=2,
         )
 
 
@@ -151,3 +153,21 @@ def simulation_heading(result: Json) -> str:
         f"{result['replicates']:,} simulated trials of {result['patients']:,} patients; seed {result['seed']}, "
         f"Caraway {result['version']}. Monte Carlo errors are in brackets."
     )
+
+
+def simulation_sentences(result: Json) -> Iterator[str]:
+    for design in designs_of(result):
+        rates = " and ".join(
+            f"{'a type I error' if each['rejection_is'] == 'type_i_error' else 'power'} of "
+            f"{percent(each['rejection']['score']['mean'])} for {each['arm']}"
+            for each in design["effects"]
+        )
+        size = (
+            f" With its looks it uses {number(design['looks']['sample_size']['mean'])} patients on average."
+            if design["looks"]
+            else ""
+        )
+        yield (
+            f"Design {design['design']} ({design['rule']}) gives {percent(design['best_arm']['mean'])} of patients the "
+            f"arm that is best for them, with {rates}.{size}"
+        )

@@ -11,6 +11,8 @@ class Grid(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    #: How many leading columns hold words. The rest hold numbers, and are set to the right.
+    labels: int = 1
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -19,8 +21,14 @@ def number(value: Any, digits: int = 3) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int) or 10 ** (digits - 1) <= abs(value) < 1e9 or value == 0:
-        return f"{value:,.0f}"
-    return f"{value:#.{digits}g}"
+        return f"{value:,.0f}".replace("-", "−")
+    text = f"{value:.{digits + 3}f}" if 1e-5 <= abs(value) < 1e-4 and digits < 3 else f"{value:#.{digits}g}"
+    return text.removesuffix(".").replace("-", "−")
+
+
+def exact(value: Any) -> str:
+    """A covariate or a response as it was entered."""
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def percent(value: float | None, decimals: int = 1) -> str:

@@ -11,30 +11,46 @@ from caraway.report.comparisons import standardise
 from caraway.stats.boundaries import next_boundary, spent
 
 
+def planned_information(analysis: Analysis) -> int | None:
+    """Frozen at the first look: an amendment must not rewrite what has been spent."""
+    looks = analysis.snapshot.looks
+    return looks[0]["planned_information"] if looks else analysis.design.planned_information
+
+
+def information(analysis: Analysis) -> int:
+    cohort = analysis.cohort
+    return int((cohort.responded * cohort.extra if analysis.design.censored else cohort.responded).sum())
+
+
+def boundary_at(analysis: Analysis, fraction: float, final: bool) -> float:
+    design, earlier = (
+        analysis.design,
+        [(each["information_fraction"], each["boundary"]) for each in analysis.snapshot.looks],
+    )
+    return next_boundary(design.monitoring.spending, design.alpha_per_comparison, earlier, fraction, final)
+
+
 @np.errstate(all="ignore")
 def assess(analysis: Analysis, final: bool) -> dict[str, Any]:
-    design, cohort, earlier = analysis.design, analysis.cohort, analysis.snapshot.looks
+    design, earlier = analysis.design, analysis.snapshot.looks
     if earlier and earlier[-1]["final"]:
         raise LooksFinished
-    # Frozen at the first look: an amendment must not rewrite what has been spent.
-    planned = earlier[0]["planned_information"] if earlier else design.planned_information
+    planned, gained = planned_information(analysis), information(analysis)
     if planned is None:
         setting = "monitoring.max_events" if design.censored else "max_patients"
         raise LookNotPlanned(f"A look needs the design's {setting}. An amendment can set it.")
-    information = int((cohort.responded * cohort.extra if design.censored else cohort.responded).sum())
-    if not information or (earlier and information <= earlier[-1]["information"] and not final):
+    if not gained or (earlier and gained <= earlier[-1]["information"] and not final):
         counted = "events" if design.censored else "responses"
         raise NoNewInformation(f"There are no new {counted} to look at, so no alpha was spent.")
-    monitoring, fraction = design.monitoring, information / planned
-    final, alpha = final or fraction >= 1, monitoring.alpha / (len(design.arms) - 1)
-    history = [(each["information_fraction"], each["boundary"]) for each in earlier]
-    boundary = next_boundary(monitoring.spending, alpha, history, fraction, final)
+    monitoring, fraction = design.monitoring, gained / planned
+    final, alpha = final or fraction >= 1, design.alpha_per_comparison
+    boundary = boundary_at(analysis, fraction, final)
     z = analysis.score_z if monitoring.statistic == "score" else standardise(analysis).difference().z
     higher = design.response.better == "higher"
     return {
         "number": len(earlier) + 1,
         "final": final,
-        "information": information,
+        "information": gained,
         "planned_information": planned,
         "information_fraction": fraction,
         "statistic": monitoring.statistic,

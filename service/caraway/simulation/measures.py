@@ -101,7 +101,7 @@ def _looks(scenario: Scenario, design: Design, cohort: Cohort, arrival: Array, f
     """A look changes no allocation, so each is reconstructed from the finished trial. Any crossing stops the trial."""
     size, n = arrival.shape
     planned = design.planned_information or n
-    alpha, spending = design.monitoring.alpha / (len(design.arms) - 1), design.monitoring.spending
+    alpha, spending = design.alpha_per_comparison, design.monitoring.spending
     order = np.argsort(arrival, axis=1, kind="stable")
     rank = np.argsort(order, axis=1)
     gained = (arrival != NEVER) * (cohort.extra if design.censored else 1)

@@ -192,7 +192,7 @@ def _design_fields(theory: Theory) -> dict[str, Any]:
 def _effects(theory: Theory) -> list[EffectPlan]:
     world, design, n = theory.world, theory.design, theory.world.scenario.patients
     one = Standardised(design.model, theory.fit, theory.covariance, world.points.x[None], world.mass[None]).difference()
-    critical, effects = -special.ndtri(design.monitoring.alpha / (len(design.arms) - 1) / 2), []
+    critical, effects = -special.ndtri(design.alpha_per_comparison / 2), []
     for arm, difference, error in zip(design.arms[1:], one.estimate[0], one.std_error[0], strict=True):
         shift = abs(difference) / error
         needed = ((critical + special.ndtri(world.scenario.power)) / shift) ** 2

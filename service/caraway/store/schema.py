@@ -89,3 +89,12 @@ heartbeat = Table(
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("time", Text),
 )
+
+# A browser signed in to the console. It stands for a token, so revoking that token ends it.
+sign_ins = Table(
+    "sign_ins",
+    metadata,
+    Column("hash", Text, primary_key=True),
+    Column("token_hash", Text, nullable=False),
+    Column("expires_at", Text, nullable=False),
+)

@@ -96,3 +96,11 @@ def read_id(cell: Any, guessed_encoding: bool) -> str:
             "is in a code page that the file does not name; save it as UTF-8, or give encoding=cp1252 or such"
         )
     return check_patient_id(text)
+
+
+def typed_number(text: str) -> float | str:
+    """A number as a person types it, with either decimal mark. Anything else stays text, for a check to refuse."""
+    text = trim(text).replace("−", "-")
+    if PLAIN["point"].fullmatch(text) or (PLAIN["comma"].fullmatch(text) and not AMBIGUOUS.fullmatch(text)):
+        return float(text.replace(",", "."))
+    return text

@@ -6,11 +6,11 @@ from functools import partial
 from itertools import chain
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import ConfigDict
 
 from caraway.design import Categorical, Continuous, Design, Outcome
 from caraway.design.covariates import IMPORT_COLUMNS
-from caraway.design.fields import fold, listing
+from caraway.design.fields import Strict, fold, listing
 from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
 from caraway.tables import cells
@@ -22,8 +22,8 @@ WRONG: Any = object()
 ENOUGH_ERRORS = 1000
 
 
-class TableOptions(BaseModel):
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+class TableOptions(Strict):
+    model_config = ConfigDict(strict=False)  # query parameters are text
 
     patient_id: str | None = None
     """The column of patient ids, if it has another name."""

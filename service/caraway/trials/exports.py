@@ -1,7 +1,7 @@
 """The analysis table and the bundle."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 
 from caraway.audit.bundle import Header, access_line, entry_line
@@ -45,14 +45,15 @@ def _headings(design: Design) -> list[str]:
 
 
 def _row(design: Design, patient: Patient) -> list[object]:
-    outcome: tuple[float | None, ...] = patient.outcome or (None, None)
+    outcome: Sequence[float | None] = patient.outcome or (None, None)
+    probabilities: Sequence[float | None] = patient.probabilities or [None] * len(design.arms)
     return [
         *(patient.id, patient.arm, patient.site),
         *(patient.covariates[each.name] for each in design.covariates),
         *outcome[: 2 if design.response.distribution.extra else 1],
         *(patient.number, patient.phase, patient.receipt.time, patient.design_version),
         *(getattr(patient, mark) for mark in MARKS.values()),
-        *(patient.probabilities or [None] * len(design.arms)),
+        *probabilities,
         *(patient.as_randomised[each.name] for each in design.covariates),
     ]
 

@@ -1,14 +1,16 @@
 """The interim report, and the probabilities that a patient would get."""
 
-from collections.abc import Sequence
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator, ConfigDict
 
 from caraway.design.fields import Level, Strict
 from caraway.errors import Invalid
 from caraway.ledger.state import replay
 from caraway.nullable import Matrix
 from caraway.report import Analysis, Report, Snapshot, build_report
+from caraway.report.curves import curves
 from caraway.report.proportions import at_covariates
 from caraway.stats.rules.balancing import OverFactors
 from caraway.store.chains import LEDGER
@@ -16,6 +18,24 @@ from caraway.trials.enrolment import Covariates
 from caraway.trials.roles import Permission
 from caraway.trials.service import Context, reading
 from caraway.trials.views import Phase, View
+
+
+def _names(lists: list[str]) -> list[str]:
+    return [name.strip() for text in lists for name in text.split(",") if name.strip()]
+
+
+Names = Annotated[list[str], AfterValidator(_names)]
+
+
+class ReportOptions(Strict):
+    model_config = ConfigDict(strict=False)  # query parameters are text
+
+    at: int | None = None
+    """A ledger position: the report as the trial stood then."""
+    by: Names | None = None
+    """The strata: categorical covariates and `site`, separated by commas. Default: all categorical covariates."""
+    exclude: Names = []
+    """For a sensitivity analysis: any of `withdrawn`, `randomised_in_error` and `manual`, separated by commas."""
 
 
 class Query(Strict):
@@ -46,17 +66,26 @@ def snapshot(context: Context, at: int | None = None) -> Snapshot:
     return Snapshot.of(past)
 
 
-def analyse(context: Context, at: int | None = None, exclude: Sequence[str] = ()) -> Analysis:
+def analyse(context: Context, options: ReportOptions) -> Analysis:
     """Works on a copy, so that the trial goes on enrolling meanwhile."""
-    analysis = Analysis(snapshot(context, at).without(exclude))
+    analysis = Analysis(snapshot(context, options.at).without(options.exclude))
     context.record_read("report", ledger_position=analysis.snapshot.position)
     return analysis
 
 
-def report(
-    context: Context, at: int | None = None, by: Sequence[str] | None = None, exclude: Sequence[str] = ()
-) -> Report:
-    return build_report(analyse(context, at, exclude), by)
+def report(context: Context, options: ReportOptions) -> Report:
+    return build_report(analyse(context, options), options.by)
+
+
+def illustrated_report(context: Context, options: ReportOptions) -> dict[str, Any]:
+    """The report, with all else that its page shows."""
+    analysis = analyse(context, options)
+    return {
+        "report": build_report(analysis, options.by).model_dump(),
+        "design": analysis.design.model_dump(),
+        "looks": analysis.snapshot.looks,
+        "curves": curves(analysis),
+    }
 
 
 def probabilities(context: Context, query: Query) -> Probabilities:

@@ -11,7 +11,7 @@ from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from caraway import __version__
-from caraway.design.fields import Strict
+from caraway.design.fields import WHOLE, Strict
 from caraway.errors import Busy
 from caraway.nullable import plain
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
@@ -26,8 +26,8 @@ _running = threading.Lock()
 
 
 class NewRerandomisation(Strict):
-    replicates: Annotated[int, Field(ge=1, le=MAX_REPLICATES)] = 1000
-    seed: Annotated[int, Field(ge=0, lt=2**53)] | None = None
+    replicates: Annotated[int, Field(ge=1, le=MAX_REPLICATES), WHOLE] = 1000
+    seed: Annotated[int, Field(ge=0, lt=2**53), WHOLE] | None = None
     """Default: a new one, which is recorded."""
 
 

@@ -2,7 +2,7 @@
 
 from starlette.responses import Response, StreamingResponse
 
-from caraway.trials import exports
+from caraway.trials import exports, reporting
 from caraway.trials.service import Context
 
 CSV, JSON_LINES = "text/csv", "application/x-ndjson"
@@ -19,3 +19,10 @@ def table(context: Context) -> Response:
 def bundle(context: Context) -> Response:
     pieces = exports.export_bundle(context)
     return StreamingResponse(pieces, headers=attachment(context, ".jsonl"), media_type=JSON_LINES)
+
+
+def report(context: Context, options: reporting.ReportOptions) -> Response:
+    from caraway.presentation.pages import report_page  # matplotlib is slow to import
+
+    page = report_page(reporting.illustrated_report(context, options))
+    return Response(page, headers=attachment(context, "-report.html"), media_type="text/html")

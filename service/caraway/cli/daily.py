@@ -1,0 +1,224 @@
+"""The daily work, through a running service."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from caraway.cli.files import open_output
+from caraway.cli.printing import AsJson, say, show, show_grids, show_json
+from caraway.documents import design_in, read_bytes, read_document
+from caraway.errors import Invalid, Refusal
+from caraway.presentation import reports
+
+if TYPE_CHECKING:
+    from caraway.client import Client
+
+app = typer.Typer()
+
+Trial = Annotated[str, typer.Argument(help="The trial's id.", show_default=False)]
+Url = Annotated[
+    str | None, typer.Option(help="The service's address. Default: CARAWAY_URL, or this machine's port 8000.")
+]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Check the table, and store nothing.")]
+Option = Annotated[
+    list[str] | None,
+    typer.Option("--option", "-o", metavar="NAME=VALUE", help="How to read the table, such as response=pancreatitis."),
+]
+
+
+@contextmanager
+def _connected(url: str | None) -> Iterator["Client"]:
+    """There is no option for the token, as a command's arguments can be seen by other users of the machine."""
+    from caraway.client import CarawayError, Client
+
+    try:
+        with Client(url, os.environ.get("CARAWAY_TOKEN") or os.environ.get("CARAWAY_ADMIN_TOKEN")) as client:
+            yield client
+    except CarawayError as error:
+        raise Refusal(error.detail, error.errors) from None
+
+
+def _pairs(pairs: list[str] | None) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for pair in pairs or ():
+        name, equals, value = pair.partition("=")
+        if not equals or name in found:
+            raise Invalid.field(name, "must be given once, as NAME=VALUE")
+        found[name] = value
+    return found
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, dict):
+        return ", ".join(
+            f"{key}: {each:.4g}" if isinstance(each, float) else f"{key}: {_cell(each)}" for key, each in value.items()
+        )
+    if isinstance(value, list):
+        return ("\n" if value and isinstance(value[0], dict) else ", ").join(str(_cell(each)) for each in value)
+    return f"{value:.15g}" if isinstance(value, float) else value
+
+
+def _answer(title: str, reply: Any, as_json: bool) -> None:
+    if as_json:
+        show_json(reply)
+    else:
+        show(
+            title,
+            ["Field", "Value"],
+            [(name, _cell(value)) for name, value in reply.items() if value not in (None, [])],
+        )
+
+
+@app.command()
+def create(
+    design: Annotated[Path, typer.Argument(help="A JSON or TOML design, or a scenario that holds one.")],
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Create a trial."""
+    document = read_document(design)
+    with _connected(url) as client:
+        _answer("Created", client.create_trial(design_in(document)), as_json)
+
+
+@app.command()
+def enrol(
+    trial: Trial,
+    patient: str,
+    covariates: Annotated[list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", show_default=False)] = None,
+    site: Annotated[str | None, typer.Option(help="Unless the token names one.")] = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Randomise a patient. The same command again gives the same answer."""
+    from caraway.tables.cells import typed_number
+
+    with _connected(url) as client:
+        numeric = {each["name"] for each in client.design(trial)["covariates"] if each["type"] == "continuous"}
+        values = {name: typed_number(text) if name in numeric else text for name, text in _pairs(covariates).items()}
+        _answer("Randomised", client.enrol(trial, patient, values, site=site), as_json)
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative
+def respond(
+    trial: Trial,
+    patient: Annotated[str | None, typer.Argument(show_default=False)] = None,
+    value: Annotated[float | None, typer.Argument(show_default=False)] = None,
+    exposure: Annotated[float | None, typer.Option(help="For counts.")] = None,
+    event: Annotated[bool | None, typer.Option("--event/--censored", help="For times.", show_default=False)] = None,
+    file: Annotated[Path | None, typer.Option(help="A table of responses, instead of one patient's.")] = None,
+    option: Option = None,
+    dry_run: DryRun = False,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Record one response, or a table of them."""
+    with _connected(url) as client:
+        if file and all(each is None for each in (patient, exposure, event)):
+            reply = client.import_responses(trial, read_bytes(file), **{"dry_run": dry_run, **_pairs(option)})
+        elif patient and value is not None and not (file or option or dry_run):
+            reply = client.respond(trial, patient, value, exposure=exposure, event=event)
+        else:
+            raise Invalid.field("respond", "takes either PATIENT and VALUE, or --file with its --option and --dry-run")
+    _answer("Dry run: nothing was stored" if reply.get("dry_run") else "Recorded", reply, as_json)
+
+
+@app.command("import")
+def import_patients(
+    trial: Trial,
+    file: Annotated[Path, typer.Argument(help="CSV, TSV or xlsx.", show_default=False)],
+    option: Option = None,
+    dry_run: DryRun = False,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Bring in patients who were allocated elsewhere."""
+    with _connected(url) as client:
+        reply = client.import_patients(trial, read_bytes(file), **{"dry_run": dry_run, **_pairs(option)})
+    _answer("Dry run: nothing was stored" if reply["dry_run"] else "Imported", reply, as_json)
+
+
+@app.command()
+def report(
+    trial: Trial,
+    at: Annotated[int | None, typer.Option(help="A ledger position: the trial as it stood then.")] = None,
+    by: Annotated[list[str] | None, typer.Option(help="The strata, such as sex,site.")] = None,
+    html: Annotated[Path | None, typer.Option(help="Also write a self-contained page with plots.")] = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show the interim report."""
+    with _connected(url) as client:
+        found, design = client.report(trial, at=at, by=by), client.design(trial)
+        if html:
+            with open_output(html) as page:
+                page.write(client.report_html(trial, at=found["ledger_position"], by=by))
+    if as_json:
+        return show_json(dict(found))
+    for sentence in reports.sentences(found, design):
+        say(sentence)
+    for warning in found["warnings"]:
+        say(f"Warning: {warning['message']}", "yellow")
+    return show_grids([*reports.effect_grids(found), *reports.allocation_grids(found), *reports.model_grids(found)])
+
+
+@app.command()
+def look(
+    trial: Trial,
+    final: Annotated[bool, typer.Option("--final", help="Spend all the alpha that is left.")] = False,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Take a planned look, which spends alpha."""
+    with _connected(url) as client:
+        taken = client.take_look(trial, final=final)
+    return show_json(taken) if as_json else show_grids([reports.look_grid([taken])])
+
+
+@app.command()
+def rerandomise(
+    trial: Trial,
+    replicates: Annotated[int, typer.Option(help="How many times to run the design again.")] = 1000,
+    seed: Annotated[int | None, typer.Option(help="Default: a new one, which is recorded.")] = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run and record the re-randomisation test."""
+    with _connected(url) as client:
+        test = client.rerandomise(trial, replicates, seed)
+    return show_json(test) if as_json else show_grids([reports.rerandomisation_grid([test])])
+
+
+@app.command()
+def close(
+    trial: Trial, reason: Annotated[str, typer.Option(help="For the ledger.")], url: Url = None, as_json: AsJson = False
+) -> None:
+    """End a trial for good. It then takes no more patients, responses or corrections."""
+    with _connected(url) as client:
+        standing = client.close_trial(trial, reason)
+    _answer(
+        "Closed",
+        standing if as_json else {key: standing[key] for key in ("status", "ledger_position", "ledger_hash")},
+        as_json,
+    )
+
+
+@app.command()
+def export(
+    trial: Trial,
+    file: Annotated[Path | None, typer.Argument(help="Default: standard output.", show_default=False)] = None,
+    bundle: Annotated[bool, typer.Option("--bundle", help="The bundle for `caraway verify`, not the table.")] = False,
+    url: Url = None,
+) -> None:
+    """Download the analysis table or the bundle."""
+    with _connected(url) as client:
+        text = client.bundle(trial) if bundle else client.export(trial)
+    if file is None:
+        typer.echo(text.encode(), nl=False)
+        return
+    with open_output(file) as output:
+        output.write(text)

@@ -1,0 +1,230 @@
+"""A client for the HTTP API."""
+
+import math
+import os
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NotRequired, Self, TypedDict
+from urllib.parse import quote
+
+import httpx
+
+from caraway.frames import Report
+
+Json = dict[str, Any]
+#: A file's path, its bytes, or a pandas DataFrame.
+TableSource = str | os.PathLike[str] | bytes | Any
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+
+
+class Allocation(TypedDict):
+    """The optional keys are left out for a role that may not see them."""
+
+    id: str
+    site: str | None
+    enrolled_at: str
+    ledger_hash: str
+    arm: NotRequired[str]
+    number: NotRequired[int]
+    phase: NotRequired[str]
+    probabilities: NotRequired[dict[str, float] | None]
+    design_version: NotRequired[int]
+    ledger_position: NotRequired[int]
+
+
+class CarawayError(Exception):
+    """A refusal by the service or, with no `status`, a failure to reach it."""
+
+    def __init__(
+        self, detail: str, status: int | None = None, code: str = "unreachable", errors: list[Json] | None = None
+    ) -> None:
+        super().__init__(detail)
+        self.detail, self.status, self.code, self.errors = detail, status, code, errors or []
+
+
+class Client:
+    """`url` and `token` default to CARAWAY_URL and CARAWAY_TOKEN.
+
+    After a lost connection or a 502, 503 or 504, a request is sent again, up to `retries` times, if repeating it can do
+    no harm. That holds for every method but `create_trial`, `take_look`, `rerandomise` and `issue_token`, which are
+    repeated only if they never left.
+    """
+
+    def __init__(
+        self, url: str | None = None, token: str | None = None, *, timeout: float = 60.0, retries: int = 5
+    ) -> None:
+        token = (token or os.environ.get("CARAWAY_TOKEN") or "").strip()
+        if not (token and token.isascii() and token.isprintable()):
+            raise CarawayError("A token is needed: pass one, or set CARAWAY_TOKEN.", code="unauthenticated")
+        self._url, self._retries = url or os.environ.get("CARAWAY_URL") or DEFAULT_URL, retries
+        try:
+            self._http = httpx.Client(base_url=self._url, headers={"Authorization": f"Bearer {token}"}, timeout=timeout)
+        except httpx.InvalidURL:
+            raise CarawayError(f"The address must be a URL such as {DEFAULT_URL}.") from None
+
+    def close(self) -> None:
+        """Close the connections. To end a trial, use `close_trial`."""
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _send(self, method: str, path: str, *, repeatable: bool = True, **options: Any) -> httpx.Response:
+        for attempt in range(self._retries + 1):
+            wait = min(0.2 * 2**attempt, 5.0)
+            try:
+                response = self._http.request(method, f"/v1/{path}", **options)
+            except httpx.TransportError as error:
+                failure = CarawayError(f"No answer from {self._url}: {error}")
+                never_left = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+                again = (repeatable or never_left) and not isinstance(error, httpx.UnsupportedProtocol)
+            else:
+                if response.is_success:
+                    return response
+                failure, again = _refusal(response), repeatable and response.status_code in (502, 503, 504)
+                asked = response.headers.get("retry-after", "")
+                wait = max(wait, min(int(asked), 30)) if asked.isdigit() else wait
+            if not again or attempt == self._retries:
+                break
+            time.sleep(wait)
+        raise failure
+
+    def _call(self, method: str, path: str, json: Any = None, **options: Any) -> Any:
+        return self._send(method, path, json=_builtin(json), **options).json()
+
+    def _items(self, path: str, **params: Any) -> Iterator[Json]:
+        params["limit"] = 1000
+        while True:
+            page = self._call("GET", path, params=params)
+            yield from page["items"]
+            if page["next"] is None:
+                return
+            params["after"] = page["next"]
+
+    def create_trial(self, design: Mapping[str, Any]) -> Json:
+        """Returns the design with every default filled in."""
+        return self._call("POST", "trials", design, repeatable=False)
+
+    def design(self, trial: str) -> Json:
+        return self._call("GET", _path(trial))
+
+    def progress(self, trial: str) -> Json:
+        return self._call("GET", _path(trial, "progress"))
+
+    def enrol(
+        self, trial: str, patient: str, covariates: Mapping[str, Any] | None = None, *, site: str | None = None
+    ) -> Allocation:
+        """Randomise a patient. The same call again returns the same allocation."""
+        return self._call(
+            "POST",
+            _path(trial, "patients"),
+            {"id": patient, "covariates": {} if covariates is None else covariates, "site": site},
+        )
+
+    def respond(
+        self, trial: str, patient: str, value: float, *, exposure: float | None = None, event: bool | None = None
+    ) -> Json:
+        body = {"patient": patient, "value": value, "exposure": exposure, "event": event}
+        return self._call("POST", _path(trial, "responses"), body)
+
+    def import_patients(self, trial: str, table: TableSource, **options: Any) -> Json:
+        """`options` are the route's, such as `response="column"`, `incomplete="skip"` and `dry_run=True`."""
+        return self._call("POST", _path(trial, "imports"), content=_table_bytes(table), params=_given(options))
+
+    def import_responses(self, trial: str, table: TableSource, **options: Any) -> Json:
+        return self._call(
+            "POST", _path(trial, "responses", "batch"), content=_table_bytes(table), params=_given(options)
+        )
+
+    def probabilities(self, trial: str, covariates: Mapping[str, Any], *, site: str | None = None) -> Json:
+        return self._call("POST", _path(trial, "probabilities"), {"covariates": covariates, "site": site})
+
+    def patients(self, trial: str, *, outstanding: bool = False) -> list[Json]:
+        return list(self._items(_path(trial, "patients"), outstanding=outstanding))
+
+    def report(
+        self, trial: str, *, at: int | None = None, by: list[str] | None = None, exclude: list[str] | None = None
+    ) -> Report:
+        return Report(
+            self._call("GET", _path(trial, "report"), params=_given({"at": at, "by": by, "exclude": exclude}))
+        )
+
+    def report_html(
+        self, trial: str, *, at: int | None = None, by: list[str] | None = None, exclude: list[str] | None = None
+    ) -> str:
+        return self._send(
+            "GET", _path(trial, "report.html"), params=_given({"at": at, "by": by, "exclude": exclude})
+        ).text
+
+    def export(self, trial: str) -> str:
+        """The analysis table, as CSV."""
+        return self._send("GET", _path(trial, "export.csv")).text
+
+    def bundle(self, trial: str) -> str:
+        """The JSON Lines that `caraway verify` checks."""
+        return self._send("GET", _path(trial, "bundle")).text
+
+    def take_look(self, trial: str, *, final: bool = False) -> Json:
+        return self._call("POST", _path(trial, "looks"), {"final": final}, repeatable=False)
+
+    def rerandomise(self, trial: str, replicates: int = 1000, seed: int | None = None) -> Json:
+        body = {"replicates": replicates, "seed": seed}
+        return self._call("POST", _path(trial, "rerandomisations"), body, repeatable=False, timeout=3600)
+
+    def close_trial(self, trial: str, reason: str) -> Json:
+        return self._call("POST", _path(trial, "close"), {"reason": reason})
+
+    def issue_token(
+        self, trial: str, name: str, role: str, *, site: str | None = None, expires_at: str | None = None
+    ) -> Json:
+        body = {"trial": trial, "name": name, "role": role, "site": site, "expires_at": expires_at}
+        return self._call("POST", "tokens", body, repeatable=False)
+
+    def request(self, method: str, path: str, json: Any = None) -> Any:
+        """Any other route, by its path under /v1. Only a GET is repeated once it has left."""
+        response = self._send(
+            method, path.removeprefix("/v1").lstrip("/"), json=_builtin(json), repeatable=method == "GET"
+        )
+        return response.json() if response.content else None
+
+
+def _path(trial: str, *rest: str) -> str:
+    return "/".join(["trials", quote(trial, safe=""), *rest])
+
+
+def _given(options: Json) -> Json:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _builtin(value: Any) -> Any:
+    """NumPy's scalars and pandas' rows as JSON's types."""
+    if hasattr(value, "items"):
+        return {key: _builtin(each) for key, each in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_builtin(each) for each in value]
+    # JSON has no NaN, and null could mean a default or a retraction. As text, the service refuses it by name.
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _table_bytes(table: TableSource) -> bytes:
+    if isinstance(table, str | os.PathLike):
+        return Path(table).read_bytes()
+    return table if isinstance(table, bytes) else table.to_csv(index=False).encode()
+
+
+def _refusal(response: httpx.Response) -> CarawayError:
+    try:
+        problem = response.json()
+        return CarawayError(problem["detail"], response.status_code, problem["code"], problem.get("errors"))
+    except (ValueError, KeyError, TypeError):
+        return CarawayError(
+            f"{response.url} answered {response.status_code}, and not as Caraway does.",
+            response.status_code,
+            "unexpected",
+        )

@@ -1,0 +1,11 @@
+"""The web console: a thin door onto `caraway.trials`, rendered on the server."""
+
+from fastapi import FastAPI
+
+from caraway.console import administration, designing, enrolling, entrance, patients, results
+
+
+def install(app: FastAPI) -> None:
+    app.include_router(entrance.public)
+    for pages in (entrance, designing, enrolling, patients, results, administration):
+        app.include_router(pages.router)

@@ -1,0 +1,97 @@
+"""Uploads, tokens and the trial's life cycle."""
+
+from typing import Any, Literal
+
+from fastapi import Response
+
+from caraway.console.visits import Visit, Visiting, pages
+from caraway.errors import Refusal
+from caraway.tables.cells import typed_number
+from caraway.trials import imports, lifecycle, patients, responses, tokens
+from caraway.trials.roles import GRANTS, Permission
+
+router = pages()
+
+TABLE_OPTIONS = ("response", "exposure", "event", "decimal", "encoding", "sheet", "dry_run")
+
+
+@router.get("/upload")
+def upload_form(visit: Visiting) -> Response:
+    visit.require(Permission.TREAT)
+    return visit.render("upload.html", result=None)
+
+
+@router.post("/upload")
+def upload(visit: Visiting) -> Response:
+    visit.require(Permission.TREAT)
+    options, (_, data) = visit.fields(*TABLE_OPTIONS), visit.upload
+    result: imports.ImportResult | responses.BatchResult
+    try:
+        if visit.form.get("kind") == "patients":
+            result = imports.import_patients(
+                visit.context, data, imports.ImportOptions.parse(options | visit.fields("incomplete"))
+            )
+        else:
+            result = responses.respond_in_batch(visit.context, data, responses.BatchOptions.parse(options))
+    except Refusal as refusal:
+        return visit.render("upload.html", refusal, result=None)
+    return visit.render("upload.html", result=result.model_dump())
+
+
+def _tokens(visit: Visit, refusal: Refusal | None = None, issued: tokens.IssuedToken | None = None) -> Response:
+    listed = tokens.list_tokens(visit.service, visit.caller, 100_000, None, visit.context.trial).items
+    return visit.render("tokens.html", refusal, tokens=listed, issued=issued, roles=GRANTS)
+
+
+@router.get("/tokens")
+def token_list(visit: Visiting) -> Response:
+    return _tokens(visit)
+
+
+@router.post("/tokens")
+def issue_token(visit: Visiting) -> Response:
+    fields = visit.fields("name", "role", "site") | {
+        name: f"{day}T23:59:59Z" for name, day in visit.fields("expires_at").items()
+    }
+    try:
+        issued = tokens.issue_token(
+            visit.service, visit.caller, tokens.NewToken.parse({**fields, "trial": visit.context.trial})
+        )
+    except Refusal as refusal:
+        return _tokens(visit, refusal)
+    visit.form.clear()
+    return _tokens(visit, issued=issued)
+
+
+@router.post("/tokens/revoke")
+def revoke_token(visit: Visiting) -> Response:
+    visit.require(Permission.MANAGE)
+    tokens.revoke_token(visit.service, visit.caller, visit.form.get("token", ""))
+    return visit.go_to("tokens")
+
+
+def _management(visit: Visit, refusal: Refusal | None = None) -> Response:
+    visit.require(Permission.MANAGE)
+    return visit.render("manage.html", refusal, progress=patients.progress(visit.context))
+
+
+@router.get("/manage")
+def management(visit: Visiting) -> Response:
+    return _management(visit)
+
+
+def _changes(visit: Visit) -> dict[str, Any]:
+    lists = {name: [text] for name, text in visit.fields("add_sites", "drop_arms").items()}
+    return lists | {name: typed_number(text) for name, text in visit.fields("max_patients").items()}
+
+
+@router.post("/manage")
+def manage(visit: Visiting, action: Literal["pause", "resume", "close", "amend"]) -> Response:
+    try:
+        if action == "amend":
+            lifecycle.amend(visit.context, lifecycle.Amendment.parse(_changes(visit) | visit.fields("reason")))
+        else:
+            lifecycle.change_status(visit.context, action, lifecycle.Reason.parse(visit.fields("reason")))
+    except Refusal as refusal:
+        return _management(visit, refusal)
+    return visit.go_to()

@@ -1,0 +1,87 @@
+"""Creating a trial, from a form or a file, with a review before it is fixed."""
+
+import json
+from typing import Any
+
+from fastapi import Response
+from fastapi.responses import RedirectResponse
+
+from caraway import jsontext
+from caraway.console.visits import Visit, Visiting, pages
+from caraway.design import Design
+from caraway.documents import design_in, parse_document
+from caraway.errors import Invalid, Refusal
+from caraway.stats.families import FAMILIES
+from caraway.stats.links import LINKS
+from caraway.stats.rules import RULES
+from caraway.tables.cells import typed_number
+from caraway.trials import designs
+from caraway.trials.roles import Permission
+from caraway.trials.service import WHOLE_SERVICE
+
+router = pages("/console/new")
+
+COVARIATE_ROWS = 8
+NUMBERS: tuple[str, ...] = ("burn_in", "max_patients", "response.alpha", "monitoring.max_events")
+NUMBERS += tuple(f"allocation.{name}" for name in ("strength", "floor", "follow_up"))
+
+
+def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
+    return visit.render("new.html", refusal, families=FAMILIES, links=LINKS, rules=RULES, rows=COVARIATE_ROWS)
+
+
+def _lines(text: str) -> list[str]:
+    return [line for line in text.splitlines() if line.strip()]
+
+
+def _covariate(visit: Visit, row: int) -> dict[str, Any]:
+    prefix = f"covariates.{row}."
+    given = visit.fields(*(prefix + name for name in ("name", "levels", "min", "max")))
+    fields = {name.removeprefix(prefix): text for name, text in given.items()}
+    fields |= {name: typed_number(fields[name]) for name in ("min", "max") if name in fields}
+    if "levels" in fields:
+        return {**fields, "type": "categorical", "levels": fields["levels"].split(",")}
+    return fields and {**fields, "type": "continuous"}
+
+
+def _from_form(visit: Visit) -> dict[str, Any]:
+    """A field is named by its path in the design, so that errors find their way back to it."""
+    flat = visit.fields("id", "title", "response.family", "response.link", "response.better", "allocation.rule")
+    flat |= {name: typed_number(text) for name, text in visit.fields(*NUMBERS).items()}
+    design: dict[str, Any] = {name: _lines(visit.form.get(name, "")) for name in ("arms", "sites")}
+    for path, value in flat.items():
+        part, _, name = path.rpartition(".")
+        (design.setdefault(part, {}) if part else design)[name] = value
+    covariates = [covariate for row in range(COVARIATE_ROWS) if (covariate := _covariate(visit, row))]
+    return {**design, "covariates": covariates, "blinded": "blinded" in visit.form}
+
+
+@router.get("")
+def design_form(visit: Visiting) -> Response:
+    visit.caller.require(Permission.MANAGE, WHOLE_SERVICE)
+    return _form(visit)
+
+
+@router.post("")
+def review_design(visit: Visiting) -> Response:
+    visit.caller.require(Permission.MANAGE, WHOLE_SERVICE)
+    if "change" in visit.form:
+        return _form(visit)
+    name, data = visit.upload
+    try:
+        design = Design.parse(design_in(parse_document(data, name)) if name else _from_form(visit)).model_dump()
+    except Invalid as invalid:
+        return _form(visit, invalid)
+    return visit.render("review_design.html", design=design, text=json.dumps(design, indent=2, ensure_ascii=False))
+
+
+@router.post("/confirm")
+def create(visit: Visiting) -> Response:
+    visit.caller.require(Permission.MANAGE, WHOLE_SERVICE)
+    try:
+        created = designs.create_trial(
+            visit.service, visit.caller, Design.parse(jsontext.parse(visit.form.get("design", "")))
+        )
+    except Refusal as refusal:
+        return _form(visit, refusal)
+    return RedirectResponse(f"/console/trials/{created['id'].lower()}", 303)

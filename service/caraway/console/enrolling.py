@@ -1,0 +1,68 @@
+"""Enrolment: a form, a confirmation, and then the one step that cannot be undone."""
+
+from contextlib import suppress
+from typing import Any
+
+from fastapi import Response
+
+from caraway.console.visits import Visit, Visiting, pages
+from caraway.errors import Invalid, PatientNotFound, Refusal
+from caraway.tables.cells import typed_number
+from caraway.trials import enrolment, patients
+from caraway.trials.roles import Permission
+
+router = pages()
+
+
+def posted_covariates(visit: Visit) -> dict[str, Any]:
+    found = {}
+    for covariate in visit.design.covariates:
+        for text in visit.fields(f"covariates.{covariate.name}").values():
+            found[covariate.name] = typed_number(text) if covariate.type == "continuous" else text
+    return found
+
+
+def _request(visit: Visit) -> enrolment.Enrolment:
+    return enrolment.Enrolment.parse({**visit.fields("id", "site"), "covariates": posted_covariates(visit)})
+
+
+def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
+    return visit.render("enrol.html", refusal, status=patients.progress(visit.context).status)
+
+
+@router.get("/enrol")
+def enrolment_form(visit: Visiting) -> Response:
+    visit.require(Permission.TREAT)
+    return _form(visit)
+
+
+@router.post("/enrol")
+def review(visit: Visiting) -> Response:
+    visit.require(Permission.TREAT)
+    if "change" in visit.form:
+        return _form(visit)
+    try:
+        request = _request(visit)
+        covariates, site = enrolment.check_enrolment(visit.caller, visit.design, request)
+        with suppress(PatientNotFound):
+            patients.read_patient(visit.context, request.id)
+            raise Invalid.field("id", "is that of a patient who is randomised already; find them under Patients")
+    except Invalid as invalid:
+        return _form(visit, invalid)
+    return visit.render("confirm.html", id=request.id, site=site, covariates=covariates)
+
+
+@router.post("/enrol/confirm")
+def randomise(visit: Visiting) -> Response:
+    """A second click is a retry, and leads to the same result."""
+    visit.require(Permission.TREAT)
+    try:
+        allocation, _ = enrolment.enrol(visit.context, _request(visit))
+    except Refusal as refusal:
+        return _form(visit, refusal)
+    return visit.go_to("allocation", id=allocation.id)
+
+
+@router.get("/allocation")
+def allocation(visit: Visiting, id: str) -> Response:
+    return visit.render("allocation.html", patient=patients.read_patient(visit.context, id))

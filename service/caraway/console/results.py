@@ -1,0 +1,79 @@
+"""The report, looks, the ledger and downloads."""
+
+import json
+from typing import Annotated, Any
+
+from fastapi import Query, Response
+
+from caraway.console.visits import Visit, Visiting, pages
+from caraway.errors import Refusal
+from caraway.presentation import reports
+from caraway.tables.cells import typed_number
+from caraway.trials import audit, looks, reporting, rerandomisation
+from caraway.trials.roles import Permission
+from caraway.web import downloads
+
+router = pages()
+
+Options = Annotated[reporting.ReportOptions, Query()]
+PAGE, LONGEST_BODY, ALL = 50, 4000, 10_000
+
+
+@router.get("/report")
+def report(visit: Visiting, options: Options) -> Response:
+    from caraway.presentation.pages import report_content  # matplotlib is slow to import
+
+    content = report_content(reporting.illustrated_report(visit.context, options))
+    return visit.render("report.html", options=options, **content)
+
+
+@router.get("/report.html")
+def report_file(visit: Visiting, options: Options) -> Response:
+    return downloads.report(visit.context, options)
+
+
+@router.get("/export.csv")
+def table(visit: Visiting) -> Response:
+    return downloads.table(visit.context)
+
+
+@router.get("/bundle")
+def bundle(visit: Visiting) -> Response:
+    return downloads.bundle(visit.context)
+
+
+def _looks(visit: Visit, refusal: Refusal | None = None) -> Response:
+    taken = [each.model_dump() for each in looks.list_looks(visit.context, ALL, 0).items]
+    tests = [each.model_dump() for each in rerandomisation.list_rerandomisations(visit.context, ALL, 0).items]
+    grids = [reports.look_grid(taken), reports.rerandomisation_grid(tests)]
+    return visit.render("looks.html", refusal, looks=taken, grids=grids)
+
+
+@router.get("/looks")
+def look_list(visit: Visiting) -> Response:
+    return _looks(visit)
+
+
+@router.post("/looks")
+def take_look(visit: Visiting) -> Response:
+    visit.require(Permission.ANALYSE)
+    try:
+        if "replicates" in visit.form:
+            numbers = {name: typed_number(text) for name, text in visit.fields("replicates", "seed").items()}
+            rerandomisation.rerandomise(visit.context, rerandomisation.NewRerandomisation.parse(numbers))
+        else:
+            looks.take_look(visit.context, looks.NewLook(final="final" in visit.form))
+    except Refusal as refusal:
+        return _looks(visit, refusal)
+    return visit.go_to("looks")
+
+
+def _abridged(body: dict[str, Any]) -> str:
+    text = json.dumps(body, ensure_ascii=False)
+    return text if len(text) <= LONGEST_BODY else text[:LONGEST_BODY] + " … (the bundle has it all)"
+
+
+@router.get("/ledger")
+def ledger(visit: Visiting, after: Annotated[int, Query(ge=0, le=10**9)] = 0, access: bool = False) -> Response:
+    page = (audit.read_access_log if access else audit.read_ledger)(visit.context, PAGE, after)
+    return visit.render("ledger.html", page=page, after=after, access=access, size=PAGE, abridged=_abridged)

@@ -1,0 +1,100 @@
+"""A report's tables as pandas frames."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def _frame(rows: Iterable[Mapping[str, Any]]) -> "DataFrame":
+    import pandas  # slow to import, and enrolling does not need it
+
+    return pandas.DataFrame([{key: value for key, value in row.items() if not isinstance(value, list)} for row in rows])
+
+
+class Report(Mapping[str, Any]):
+    """The report's JSON by key, as in `report["allocation"]["sigma"]`, and its tables by attribute."""
+
+    def __init__(self, data: Mapping[str, Any]) -> None:
+        self._data = data
+
+    def __getitem__(self, key: str) -> Any:
+        return self._data[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._data)
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def __repr__(self) -> str:
+        return f"<Report of {self['trial']} at ledger position {self['ledger_position']}: {self['enrolled']} enrolled>"
+
+    def _per_arm(self, part: Mapping[str, Any], *keys: str) -> list[dict[str, Any]]:
+        return [
+            {"arm": arm["name"], **{key: part[key] and part[key][k] for key in keys}}
+            for k, arm in enumerate(self["arms"])
+        ]
+
+    @property
+    def arms(self) -> "DataFrame":
+        keys = (
+            "name",
+            "enrolled",
+            "responded",
+            "outstanding",
+            "events",
+            "standardised_mean",
+            "estimator",
+            "dispersion",
+        )
+        return _frame({key: arm[key] for key in keys} for arm in self["arms"])
+
+    @property
+    def coefficients(self) -> "DataFrame":
+        return _frame({"arm": arm["name"], **each} for arm in self["arms"] for each in arm["coefficients"])
+
+    @property
+    def allocation(self) -> "DataFrame":
+        return _frame(self._per_arm(self["allocation"], "observed", "target", "expected", "lower", "upper"))
+
+    @property
+    def effects(self) -> "DataFrame":
+        return _frame(self["effects"])
+
+    @property
+    def ratios(self) -> "DataFrame":
+        return _frame(self["ratios"])
+
+    @property
+    def tests(self) -> "DataFrame":
+        return _frame(self["tests"])
+
+    @property
+    def strata(self) -> "DataFrame":
+        """One row for each stratum and arm, with the arm's effect there. A factor's column is `stratum.NAME`."""
+        return _frame(
+            {
+                **{f"stratum.{name}": level for name, level in each["covariates"].items()},
+                "enrolled": each["enrolled"],
+                **row,
+                **effect,
+            }
+            for each in self["strata"]
+            for row, effect in zip(
+                self._per_arm(each, "observed", "target"), [{"versus": None}, *each["effects"]], strict=True
+            )
+        )
+
+    @property
+    def baseline(self) -> "DataFrame":
+        return _frame(
+            {"covariate": each["covariate"], "level": each["level"], **row}
+            for each in self["baseline"]
+            for row in self._per_arm(each, "count", "mean", "sd")
+        )
+
+    @property
+    def warnings(self) -> "DataFrame":
+        return _frame(self["warnings"])

@@ -1,0 +1,40 @@
+"""Browsers signed in to the console. The cookie holds a key of its own, never the token."""
+
+import secrets
+from datetime import UTC, datetime, timedelta
+
+import sqlalchemy as sa
+
+from caraway.errors import Unauthenticated
+from caraway.ledger.entry import timestamp
+from caraway.store.schema import sign_ins
+from caraway.trials.roles import Caller
+from caraway.trials.service import Service
+from caraway.trials.tokens import authenticate, digest
+
+LIFETIME = timedelta(hours=8)
+
+
+def sign_in(service: Service, token: str) -> str:
+    """The key for the cookie."""
+    token_hash, key = digest(token.strip()), secrets.token_urlsafe(32)
+    authenticate(service, token_hash)
+    row = {"hash": digest(key), "token_hash": token_hash, "expires_at": timestamp(datetime.now(UTC) + LIFETIME)}
+    with service.database.transaction() as connection:
+        connection.execute(sign_ins.delete().where(sign_ins.c.expires_at <= timestamp()))
+        connection.execute(sign_ins.insert(), row)
+    return key
+
+
+def signed_in(service: Service, key: str) -> Caller:
+    current = (sign_ins.c.hash == digest(key)) & (sign_ins.c.expires_at > timestamp())
+    with service.database.connect() as connection:
+        token_hash = connection.scalar(sa.select(sign_ins.c.token_hash).where(current))
+    if token_hash is None:
+        raise Unauthenticated
+    return authenticate(service, token_hash)
+
+
+def sign_out(service: Service, key: str) -> None:
+    with service.database.transaction() as connection:
+        connection.execute(sign_ins.delete().where(sign_ins.c.hash == digest(key)))

@@ -1,0 +1,231 @@
+"""A trial from sign-in to report, in Chromium. With CARAWAY_TEST_SCREENSHOTS, every page is saved to that folder."""
+
+import base64
+import os
+import re
+import shutil
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.api import TOKEN, design, ok
+from tests.support.trials import patients, run
+
+MARKUP = '<img src=x onerror="alert(1)">$^$'
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if path is None:
+        pytest.skip("Chromium is not on the PATH")
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+
+
+class Person:
+    def __init__(self, browser, url, token, **options):
+        self.page, self.problems = browser.new_context(base_url=url, **options).new_page(), []
+        self.page.on("dialog", lambda dialog: self.problems.append(dialog.message))
+        self.page.on("pageerror", self.problems.append)
+        self.page.on(
+            "console", lambda message: "Content Security" in message.text and self.problems.append(message.text)
+        )
+        self.page.on(
+            "request",
+            lambda request: request.url.startswith((url, "data:", "file:")) or self.problems.append(request.url),
+        )
+        self.page.goto("/")
+        self.sees("Sign in", "sign-in")
+        self.fill(Token=token)
+        self.click("Sign in")
+
+    def fill(self, within=None, **fields):
+        for label, value in fields.items():
+            field = (within or self.page).get_by_label(label.replace("_", " "), exact=True).locator("visible=true")
+            field.select_option(value) if field.evaluate("field => field.tagName") == "SELECT" else field.fill(value)
+
+    def click(self, name):
+        self.page.locator("a, button, summary").get_by_text(name, exact=True).locator("visible=true").click()
+
+    def sees(self, text, picture=None):
+        expect(self.page.locator("main")).to_contain_text(text)
+        assert not self.problems
+        for width in (390, 1200) if picture else ():
+            self.page.wait_for_load_state()
+            self.page.set_viewport_size({"width": width, "height": 800})
+            assert self.page.evaluate("document.documentElement.scrollWidth") <= width, picture
+            if folder := os.environ.get("CARAWAY_TEST_SCREENSHOTS"):
+                self.page.screenshot(path=Path(folder) / f"{picture}-{width}.png", full_page=True)
+
+
+def create_trial(admin):
+    admin.click("New trial")
+    admin.fill(
+        Id="Relief",
+        Title="Pain relief, with simulated patients",
+        Planned_size="300",
+        Arms="control\ntreatment",
+        Sites="north\nsouth",
+    )
+    admin.fill(admin.page.get_by_role("group", name="Covariate 1"), Name="age", Least="18", Most="100")
+    admin.fill(admin.page.get_by_role("group", name="Covariate 2"), Name="sex", Levels="female, male")
+    admin.fill(Family="binomial", Which_response_is_better="higher")
+    admin.page.get_by_label("Blinded").check()
+    admin.sees("From a form", "new")
+    admin.click("Review the design")
+    admin.sees("higher is better", "review-design")
+    admin.click("Create the trial")
+    admin.sees("By site")
+
+
+def issue_tokens(admin):
+    admin.click("Tokens")
+    tokens = {}
+    for role, site in (("site", "north"), ("pharmacist", "north"), ("monitor", ""), ("statistician", "")):
+        admin.fill(Name=f"Trial {role}", Role=role, Site=site)
+        admin.click("Issue")
+        admin.sees(f"The token for Trial {role}")
+        tokens[role] = admin.page.locator("#issued").inner_text()
+    admin.sees("Revoke", "tokens")
+    return tokens
+
+
+def enrol_by_keyboard(nurse):
+    keyboard = nurse.page.keyboard
+    expect(nurse.page.get_by_label("Patient id")).to_be_focused()
+    for text in ("N/001", "540", "f"):
+        keyboard.type(text)
+        keyboard.press("Tab")
+    keyboard.press("Enter")
+    nurse.sees("at most 100", "enrol")
+    nurse.fill(age="54,5")
+    keyboard.press("Enter")
+    nurse.sees("54.5", "confirm")
+    nurse.page.get_by_label("I have checked").press("Space")
+    nurse.page.get_by_role("button", name="Randomise").dblclick()
+    nurse.sees("Allocation concealed", "allocation")
+
+
+def test_a_blinded_trial_from_sign_in_to_report(browser, serve, sqlite_url, tmp_path):
+    server = serve(sqlite_url)
+    api, admin = server.api, Person(browser, server.url, TOKEN)
+    api.trial = "relief"
+    create_trial(admin)
+    tokens = issue_tokens(admin)
+    # Without scripts, so that it is the server that makes a double click enrol once.
+    nurse = Person(browser, server.url, tokens["site"], java_script_enabled=False)
+    enrol_by_keyboard(nurse)
+    (patient,) = api.items("patients")
+
+    nurse.click("Outstanding")
+    nurse.sees("Outstanding responses", "outstanding")
+    nurse.click("N/001")
+    nurse.sees("Record the response", "patient")
+    nurse.fill(Response="1")
+    nurse.click("Record")
+    nurse.click("Correct the response")
+    nurse.fill(Response="0", Reason="Misread the form")
+    nurse.sees("Saved", "correction")
+    nurse.click("Save the correction")
+    nurse.click("Emergency unblinding")
+    assert not re.search("control|treatment", nurse.page.content())
+    nurse.fill(Reason="Suspected overdose")
+    nurse.click("Reveal the arm")
+    nurse.sees(f"allocated to {patient['arm']}", "unblinded")
+    assert ok(api.get("patients/N/001"))["response"] == {"value": 0}
+
+    frame = patients(design(sites=["north", "south"]), 160, effect=0.9)
+    run(api, frame, delay=6)
+    admin.click("Upload")
+    (tmp_path / "late.csv").write_text(frame.tail(3)[["patient_id", "response"]].to_csv(index=False, sep=";"), "utf-16")
+    admin.fill(The_table_holds="responses")
+    admin.page.get_by_label("File", exact=True).set_input_files(tmp_path / "late.csv")
+    admin.click("Save")
+    admin.sees("New responses: 3", "upload")
+
+    chemist = Person(browser, server.url, tokens["pharmacist"])
+    chemist.sees("What to dispense", "dispensing")
+    chemist.fill(Patient_id="n/001")
+    chemist.click("Find")
+    chemist.sees(f"Dispense {patient['arm']}", "dispense")
+    monitor = Person(browser, server.url, tokens["monitor"])
+    monitor.sees("161 enrolled", "progress")
+    monitor.page.goto("/console/trials/relief/report")
+    monitor.sees("may not see", "refused")
+
+    statistician = Person(browser, server.url, tokens["statistician"])
+    statistician.click("Looks")
+    statistician.page.get_by_label("The protocol plans").check()
+    statistician.click("Take the look")
+    statistician.sees("53%", "looks")
+    statistician.click("Ledger")
+    statistician.sees("Suspected overdose", "ledger")
+    statistician.click("Report")
+    statistician.sees("Of 161 patients enrolled, 158 have a response.", "report")
+    assert (
+        statistician.page.locator("figure img").evaluate_all("all => all.map(each => each.naturalWidth > 0)")
+        == [True] * 5
+    )
+    with statistician.page.expect_download() as download:
+        statistician.click("Download the report")
+    download.value.save_as(tmp_path / "report.html")
+    statistician.page.goto((tmp_path / "report.html").as_uri())
+    statistician.sees("At look 1", "report-file")
+
+    admin.click("Manage")
+    admin.click("Pause enrolment")
+    admin.fill(Reason="Committee review")
+    admin.sees("Close the trial", "manage")
+    admin.click("Pause")
+    admin.sees("Paused")
+    admin.click("Tokens")
+    admin.page.get_by_label("Revoke Trial site").click()
+    admin.sees("Revoked")
+    nurse.click("Patients")
+    nurse.sees("Sign in")
+    admin.click("Patients")
+    admin.sees("Next page", "patients")
+    admin.click("Caraway")
+    admin.sees("Pain relief", "trials")
+
+
+def test_markup_stays_text_in_pages_and_plots(browser, serve, sqlite_url):
+    server = serve(sqlite_url)
+    body = design(title=MARKUP, arms=["_control", "</text><script>"], sites=[MARKUP], max_patients=99)
+    body["covariates"][1]["levels"][1] = MARKUP[:12] + "$^$"
+    frame = patients(body, 90).replace("male", body["covariates"][1]["levels"][1]).replace("p0", MARKUP)
+    server.api.create(body)
+    ok(server.api.upload(frame), 201)
+    ok(server.api.post("pause", {"reason": MARKUP}))
+    admin = Person(browser, server.url, TOKEN)
+    admin.sees(MARKUP)
+    for page in (
+        "",
+        "/enrol",
+        "/ledger",
+        "/tokens",
+        f"/patient?id={MARKUP}",
+        f"/allocation?id={MARKUP}",
+        "/report?by=sex,site",
+        "/report",
+    ):
+        admin.page.goto(f"/console/trials/t{page}")
+        admin.sees("<img src=x")
+        assert admin.page.locator("img[src=x], main script").count() == 0
+    sources = admin.page.locator("figure img").evaluate_all("all => all.map(each => each.src)")
+    drawings = [ElementTree.fromstring(base64.b64decode(source.partition(",")[2])) for source in sources]
+    texts = {element.text for drawing in drawings for element in drawing.iter() if element.tag.endswith("text")}
+    assert {*body["arms"], body["covariates"][1]["levels"][1]} <= texts
+
+
+def test_the_api_reference_renders(browser, serve, sqlite_url):
+    person = Person(browser, serve(sqlite_url).url, TOKEN)
+    person.sees("no trials")
+    person.page.goto("/docs")
+    expect(person.page.get_by_text("/v1/trials/{trial}/report", exact=True)).to_be_visible()
+    assert not person.problems
