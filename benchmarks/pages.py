@@ -1,6 +1,5 @@
 """Writing measured tables into the docs, between a pair of markers."""
 
-import re
 import sys
 from pathlib import Path
 
@@ -20,8 +19,8 @@ def publish(page, sections):
             sys.exit(f"The sections are: {', '.join(known)}")
         text = known[name]()
         print(text, end="\n\n", flush=True)
-        before, _, after = re.split(f"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", (DOCS / page).read_text())
-        (DOCS / page).write_text(f"{before}{text}\n{after}")
+        before, rest = (DOCS / page).read_text().split(start := f"<!-- {name} -->\n")
+        (DOCS / page).write_text(f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")
 
 
 def percent(estimate):

@@ -119,7 +119,7 @@ def test_baseline_covariates_by_arm(lite):
 
 
 def test_drift_and_few_events_are_flagged_only_when_present(lite):
-    frame, flags = patients(design(), 600), {"drift", "few_events", "nominal_p_values"}
+    frame, flags = patients(design(), 700), {"drift", "few_events", "nominal_p_values"}
     assert codes(imported(lite, design(), frame)) & flags == {"nominal_p_values"}
-    frame.loc[:500, "response"] = 1
+    frame.loc[:600, "response"] = 1
     assert codes(imported(lite, design(id="u"), frame)) >= flags

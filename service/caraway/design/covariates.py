@@ -63,7 +63,7 @@ class Continuous(Strict):
             for word, limit in (("at least", self.min), ("at most", self.max))
             if limit is not None
         ]
-        return ", ".join(["a finite number", *limits])
+        return ", ".join(["a number", *limits])
 
     def check(self, value: Any) -> float:
         number, (low, high) = as_number(value), self.bounds

@@ -21,7 +21,7 @@ MANY_WITHOUT_FOLLOW_UP = 0.1
 OVERDISPERSED, OVERDISPERSION_LEVEL = 1.2, 0.01
 DRIFT_LEVEL = 0.01
 #: Below this many events in an arm, simulation finds the tests liberal: see docs/calibration.md.
-FEW_EVENTS = 50
+FEW_EVENTS = 100
 
 
 def about_fits(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
