@@ -1,15 +1,12 @@
 import os
-import secrets
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-import sqlalchemy as sa
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from caraway.store.database import parse_url
 from tests.support.api import open_api
+from tests.support.databases import postgresql_schema
 from tests.support.server import Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -23,20 +20,6 @@ def needed(variable, purpose):
     return os.environ[variable]
 
 
-@contextmanager
-def postgresql_schema():
-    url = parse_url(needed("CARAWAY_TEST_POSTGRES_URL", "a PostgreSQL database in which tests may create schemas"))
-    schema, engine = f"test_{secrets.token_hex(6)}", sa.create_engine(url, isolation_level="AUTOCOMMIT")
-    with engine.connect() as connection:
-        connection.exec_driver_sql(f"CREATE SCHEMA {schema}")
-        query = {"options": f"-csearch_path={schema}", "application_name": schema}
-        try:
-            yield url.update_query_dict(query).render_as_string(hide_password=False)
-        finally:
-            connection.exec_driver_sql(f"DROP SCHEMA {schema} CASCADE")
-    engine.dispose()
-
-
 @pytest.fixture
 def sqlite_url(tmp_path):
     return f"sqlite:///{tmp_path / 'caraway.db'}"
@@ -44,7 +27,8 @@ def sqlite_url(tmp_path):
 
 @pytest.fixture
 def postgresql_url():
-    with postgresql_schema() as url:
+    address = needed("CARAWAY_TEST_POSTGRES_URL", "a PostgreSQL database in which tests may create schemas")
+    with postgresql_schema(address) as url:
         yield url
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from tests.support import oracle
-from tests.support.api import codes, ok
+from tests.support.api import codes, ok, open_api
 from tests.support.server import Server
 from tests.support.trials import ERCP, categorical, continuous
 
@@ -141,8 +141,10 @@ def test_indomethacin_run_live_with_late_responses_and_a_crash(serve, database_u
     frame, rng = pd.read_csv(data / "indo_rct.csv"), np.random.default_rng(0)
     x, y = oracle.terms(ERCP, frame), frame.pancreatitis.to_numpy()
     truth = [oracle.glm(x[frame.arm == arm], y[frame.arm == arm]).params for arm in ERCP["arms"]]
+    with open_api(database_url) as seeded:
+        seeded.create(ERCP)
     server = serve(database_url)
-    server.api.create(ERCP)
+    server.api.trial = ERCP["id"]
     due = np.arange(602) + rng.integers(1, 30, 602) + 1000 * (rng.random(602) < 0.05)
     arms, values, replies = np.full(602, -1), np.zeros(602), []
     for index, row in enumerate(frame.itertuples()):

@@ -2,6 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from caraway.ledger.draw import new_secret
 from tests.support.api import codes, design, faults, ok, open_api, refused
 from tests.support.trials import any_design, categorical, continuous, patients, run
 
@@ -46,6 +47,11 @@ def test_zero_and_false_are_values(api):
     ok(api.respond("p", False), 201)
     patient = ok(api.get("patients/p"))
     assert (patient["covariates"], patient["response"]) == ({"dose": 0, "smoker": "no", "stage": "0"}, {"value": 0})
+
+
+def test_each_trial_gets_a_secret_of_its_own():
+    assert len({new_secret() for _ in range(3)}) == 3
+    assert len(new_secret()) == 32
 
 
 def test_a_site_is_needed_exactly_when_the_design_has_sites(lite):

@@ -7,12 +7,10 @@ from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
 from caraway.stats.randomiser import PHASES
 from caraway.stats.rules import RULES
-from caraway.trials.designs import create_trial
-from caraway.trials.tokens import ADMIN
-from tests.support.api import ok
+from tests.support.api import SECRET, ok
 from tests.support.trials import MODELS, any_design, any_scenario
 
-SECRET, PATIENTS = bytes(range(32)), 70
+PATIENTS = 70
 CASES = [
     *({"rule": rule} for rule in RULES),
     *({"family": family, "link": link, "rule": "rsihr"} for family, link in MODELS[1:]),
@@ -33,8 +31,8 @@ def test_the_same_patients_responses_and_draws_give_the_same_allocations(lite, c
     inputs.block_draw[trial] = [block_draw(SECRET, number + 1) for number in range(PATIENTS)]
     simulated = run(design, inputs)
 
-    create_trial(lite.service, ADMIN, design, SECRET)
-    lite.trial, arms, phases = design.id, [], []
+    lite.create(body)
+    arms, phases = [], []
     extra_name = design.response.distribution.extra
     for index, (x, levels) in enumerate(zip(inputs.x[trial], inputs.levels[trial], strict=True)):
         reply = ok(lite.enrol(str(index), "xy"[levels[1]], age=50 + 10 * x[1], sex=("female", "male")[levels[0]]), 201)

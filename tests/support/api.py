@@ -1,6 +1,7 @@
 """Short ways to call the API, in this process or over a socket."""
 
 from contextlib import contextmanager
+from unittest import mock
 
 from fastapi.testclient import TestClient
 
@@ -8,7 +9,7 @@ from caraway.server import create_app
 from caraway.settings import Settings
 from caraway.trials.startup import migrate_and_open
 
-TOKEN = "administrator-token-for-tests"
+TOKEN, SECRET = "administrator-token-for-tests", bytes(range(32))
 
 
 def design(**changes):
@@ -107,5 +108,7 @@ class Api:
 
 @contextmanager
 def open_api(url, token=TOKEN):
-    with TestClient(create_app(migrate_and_open(Settings(database_url=url, admin_token=token)))) as http:
+    """Its trials get a known secret, so that a test draws the same arms on every run."""
+    app = create_app(migrate_and_open(Settings(database_url=url, admin_token=token)))
+    with mock.patch("caraway.trials.designs.new_secret", lambda: SECRET), TestClient(app) as http:
         yield Api(http)

@@ -1,12 +1,14 @@
 """A real server on loopback."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import httpx
 
@@ -32,11 +34,12 @@ def caraway(*arguments, cwd=None, **settings):
 
 
 class Server:
-    def __init__(self, database_url, folder, *arguments, token=TOKEN, program=CARAWAY, prefix=()):
+    def __init__(self, database_url, folder, *arguments, token=TOKEN, program=CARAWAY):
         self.port, self.folder, self.process = free_port(), folder, None
         self.url, self.log = f"http://127.0.0.1:{self.port}", folder / f"server-{self.port}.log"
-        self.command = [*prefix, *program, "serve", "--port", str(self.port), *arguments]
-        self.environment = environment(database_url=database_url, admin_token=token)
+        self.command = [*program, "serve", "--port", str(self.port), *arguments]
+        # A killed server cannot tidy up its temporary folder.
+        self.environment = {**environment(database_url=database_url, admin_token=token), "TMPDIR": str(folder)}
         self.api = Api(httpx.Client(base_url=self.url, timeout=60, trust_env=False))
 
     def launch(self):
@@ -57,6 +60,13 @@ class Server:
 
     def start(self):
         return self.launch().wait()
+
+    def peak_megabytes(self):
+        return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1]) / 1024
+
+    def workers(self):
+        children = Path(f"/proc/{self.process.pid}/task/{self.process.pid}/children").read_text().split()
+        return [int(child) for child in children if "spawn_main" in Path(f"/proc/{child}/cmdline").read_text()]
 
     def kill(self):
         """With no chance to finish anything, workers included."""

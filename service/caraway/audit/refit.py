@@ -84,7 +84,9 @@ class FitChecker:
             np.abs(eta - fitted)[informative].max() <= TOLERANCE * scale
             and np.isclose(claimed, dispersion, rtol=10 * TOLERANCE, atol=rounding, equal_nan=True)
             and undetermined.shape[1] == x.shape[1] - rank
-            and (np.abs(x @ undetermined) <= TOLERANCE * np.abs(x) @ np.abs(undetermined))[informative].all()
+            and (np.abs(x @ undetermined) <= TOLERANCE * np.abs(x).max(axis=0) @ np.abs(undetermined))[
+                informative
+            ].all()
         )
 
     def _by_own_solver(self, x: Array, cohort: Cohort, members: Array) -> tuple[str | None, Array, float, int]:

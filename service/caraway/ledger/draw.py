@@ -2,6 +2,11 @@
 
 import hashlib
 import hmac
+import secrets
+
+
+def new_secret() -> bytes:
+    return secrets.token_bytes(32)
 
 
 def draw(secret: bytes, number: int, label: str = "") -> float:

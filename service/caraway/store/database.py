@@ -58,9 +58,6 @@ class Database:
     def __init__(self, url: str, patience: float = PATIENCE) -> None:
         self.url, self.patience = parse_url(url), patience
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
-        # The server's own time-outs cannot report a dead network.
-        network = {"connect_timeout": 2, "keepalives_idle": 10, "keepalives_interval": 2, "tcp_user_timeout": 8000}
-        network = {key: value for key, value in network.items() if key not in self.url.query}
         self.engine = sa.create_engine(
             self.url,
             isolation_level="AUTOCOMMIT",
@@ -69,9 +66,12 @@ class Database:
             max_overflow=30 if self.is_sqlite else 0,
             pool_timeout=patience,
             pool_use_lifo=True,
-            connect_args={"timeout": patience} if self.is_sqlite else network,
+            connect_args={"timeout": patience} if self.is_sqlite else {},
         )
-        sa.event.listen(self.engine, "connect", self._prepare_sqlite if self.is_sqlite else self._prepare_postgresql)
+        if self.is_sqlite:
+            sa.event.listen(self.engine, "connect", self._prepare_sqlite)
+        else:
+            sa.event.listen(self.engine, "do_connect", self._connect_postgresql)
         # SQLite's busy handler polls, so this process's writers queue here instead.
         self._writer = threading.Lock()
 
@@ -94,14 +94,10 @@ class Database:
         for pragma in ("synchronous = FULL", "fullfsync = ON", "foreign_keys = ON", "recursive_triggers = ON"):
             connection.execute(f"PRAGMA {pragma}")
 
-    def _prepare_postgresql(self, connection: Any, _: Any) -> None:
-        connection.execute(f"SET lock_timeout = {int(self.patience * 1000)}")
-        # A worker that froze while holding a trial must not hold it for ever.
-        connection.execute("SET idle_in_transaction_session_timeout = '120s'")
-        connection.execute(
-            "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
-        )
-        connection.commit()
+    def _connect_postgresql(self, dialect: Any, record: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
+        from caraway.store import postgresql  # SQLite's users need not wait for psycopg to load
+
+        return postgresql.connect(self.patience, *arguments, **options)
 
     @contextmanager
     def connect(self) -> Iterator[sa.Connection]:
@@ -125,7 +121,12 @@ class Database:
                 key = int.from_bytes(hashlib.sha256(f"caraway {lock}".encode()).digest()[:8], signed=True)
                 connection.execute(sa.select(sa.func.pg_advisory_xact_lock(key)))
             yield connection
-            connection.commit()
+            try:
+                connection.commit()
+            except BaseException:
+                # A failed COMMIT can leave SQLite's transaction open, and the next user would read what is in it.
+                connection.invalidate()
+                raise
 
     def close(self) -> None:
         self.engine.dispose()

@@ -1,13 +1,12 @@
 """Creating trials and reading their designs."""
 
 import json
-import secrets
 from typing import Any
 
 from caraway import __version__
 from caraway.design import Design
 from caraway.errors import Forbidden, TrialExists
-from caraway.ledger.draw import commitment
+from caraway.ledger.draw import commitment, new_secret
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
 from caraway.store.chains import LEDGER, add_trial, secret_of, trial_ids
 from caraway.trials.roles import Caller, Permission
@@ -21,12 +20,11 @@ class TrialSummary(View):
     created_at: str
 
 
-def create_trial(service: Service, caller: Caller, design: Design, secret: bytes | None = None) -> dict[str, Any]:
-    """`secret` is for tests that need known draws; no door passes it."""
+def create_trial(service: Service, caller: Caller, design: Design) -> dict[str, Any]:
     caller.require(Permission.MANAGE)
     if caller.trial is not None:
         raise Forbidden("This token is for one trial, and may not create another.")
-    key, secret, filled = trial_key(design.id), secret or secrets.token_bytes(32), design.model_dump()
+    key, secret, filled = trial_key(design.id), new_secret(), design.model_dump()
     body = {"format": FORMAT, "software": __version__, "design": filled, "secret_sha256": commitment(secret)}
     with service.database.transaction(f"create {key}") as connection:
         if secret_of(connection, key) is not None:

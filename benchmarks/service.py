@@ -1,0 +1,278 @@
+"""The service's speed against a real server, on both databases: python -m benchmarks.service
+
+Needs CARAWAY_TEST_DATA and CARAWAY_TEST_POSTGRES_URL, as the tests do, and Linux, for the memory figures.
+"""
+
+import http.client
+import json
+import os
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from threadpoolctl import threadpool_limits
+
+from benchmarks.pages import publish, table
+from caraway.design import Design
+from tests.support import oracle
+from tests.support.api import TOKEN, ok
+from tests.support.databases import postgresql_schema
+from tests.support.server import Server
+from tests.support.trials import categorical, continuous
+
+DESIGN = {
+    "id": "ist",
+    "arms": ["no_aspirin", "aspirin"],
+    "covariates": [
+        continuous("age_years"),
+        categorical("sex", "female", "male"),
+        categorical("consciousness", "alert", "drowsy", "unconscious"),
+        continuous("systolic_bp_mmhg"),
+    ],
+    "response": {"family": "binomial", "better": "lower"},
+}
+RESPONSE = "dead_or_dependent_6m"
+COVARIATES = {"age_years": 70, "sex": "male", "consciousness": "alert", "systolic_bp_mmhg": 150}
+DATABASES, ROUNDS = ("SQLite", "PostgreSQL"), 400
+IDS = count()
+
+
+@cache
+def ist(rows=19_435):
+    """The International Stroke Trial, cut or repeated to a size."""
+    frame = pd.read_csv(Path(os.environ["CARAWAY_TEST_DATA"]) / "ist.csv", dtype={RESPONSE: "Int64"})
+    return frame.iloc[np.arange(rows) % len(frame)].assign(patient_id=np.arange(rows) + 1)
+
+
+def seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def medians(works, rounds):
+    """In turn, so that a change in the machine's mood falls on all alike."""
+    times = np.array(
+        [[seconds(lambda work=work, turn=turn: work(turn)) for work in works.values()] for turn in range(rounds)]
+    )
+    return dict(zip(works, np.median(times, axis=0), strict=True))
+
+
+class Line:
+    """One kept-alive connection. A heavier client would add the same time to both sides, and flatter the ratios."""
+
+    def __init__(self, server, token=TOKEN):
+        self.connection = http.client.HTTPConnection("127.0.0.1", server.port, timeout=120)
+        self.headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+
+    def call(self, path, body=None):
+        self.connection.request("POST" if body else "GET", path, body and json.dumps(body).encode(), self.headers)
+        reply = self.connection.getresponse()
+        text = reply.read()
+        assert reply.status == (201 if body else 200), text
+
+    def enrol(self, trial):
+        self.call(f"/v1/trials/{trial}/patients", {"id": f"n{next(IDS)}", "covariates": COVARIATES})
+
+
+@contextmanager
+def serving(database, **options):
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        source = (
+            nullcontext(f"sqlite:///{folder}/b.db")
+            if database == "SQLite"
+            else postgresql_schema(os.environ["CARAWAY_TEST_POSTGRES_URL"])
+        )
+        server = Server(stack.enter_context(source), folder, **options)
+        stack.callback(server.kill)
+        yield server.start()
+
+
+def load(server, trial, frame):
+    """Create a trial and import into it; the seconds that the import took."""
+    server.api.create(DESIGN, id=trial)
+    text = frame.to_csv(index=False)
+    return seconds(lambda: ok(server.api.upload(text, response=RESPONSE), 201))
+
+
+def latency(database):
+    with (
+        serving(database) as server,
+        serving(database, program=(sys.executable, str(Path(__file__).with_name("baseline.py")))) as bare,
+    ):
+        small = [f"small{index}" for index in range(20)]
+        for trial in small:
+            load(server, trial, ist(200))
+        waiting = ist(2000 + ROUNDS).copy()
+        waiting.loc[2000:, RESPONSE] = pd.NA
+        load(server, "middle", waiting)
+        load(server, "large", ist(20_000))
+        ours, theirs, site = Line(server), Line(bare), Line(server, server.api.as_role("site").token)
+        works = {
+            "baseline": lambda turn: theirs.call("/rows", {"id": f"n{turn}", "covariates": COVARIATES}),
+            "small": lambda turn: ours.enrol(small[turn % len(small)]),
+            "large": lambda turn: ours.enrol("large"),
+            "site": lambda turn: site.enrol("large"),
+            "response": lambda turn: ours.call(
+                "/v1/trials/middle/responses", {"patient": str(2001 + turn), "value": turn % 2}
+            ),
+        }
+        return medians(works, ROUNDS)
+
+
+def statsmodels_fits(frame):
+    known = frame.dropna(subset=RESPONSE)
+    arms = [(rows[RESPONSE].to_numpy(float), oracle.terms(DESIGN, rows)) for _, rows in known.groupby("arm")]
+    return lambda turn: [sm.GLM(y, x, sm.families.Binomial()).fit() for y, x in arms]
+
+
+@cache
+def at_scale(database, times):
+    with serving(database) as server:
+        idle, frame = server.peak_megabytes(), ist(19_435 * times)
+        found = {"import": load(server, "ist", frame)}
+        line = Line(server)
+        found |= medians(
+            {"report": lambda turn: line.call("/v1/trials/ist/report"), "statsmodels": statsmodels_fits(frame)},
+            15 // times + 4,
+        )
+        found |= {"memory": server.peak_megabytes(), "growth": server.peak_megabytes() - idle}
+        server.kill()
+        found["start"] = seconds(server.start)
+        found["first"] = seconds(lambda: Line(server).enrol("ist"))
+        return found
+
+
+def refit_alone():
+    """Seconds for one more response to an arm that has about 1,000, and the largest difference in a coefficient."""
+    design, frame = Design.parse(DESIGN), ist(1400).dropna(subset=RESPONSE)[:1100]
+    x, y, trial = oracle.terms(DESIGN, frame), frame[RESPONSE].to_numpy(float), design.randomiser()
+    trial.admit(x[None], np.zeros((1, len(x), 2)), np.zeros((1, len(x)), int))
+    trial.revise(np.arange(900), y[:900], 1.0)
+    trial.refit()
+    ours, theirs = [], []
+
+    def add(n):
+        trial.respond(trial.everyone, np.array([n]), y[n : n + 1], np.ones(1))
+        ours.append(trial.refit().coefficients[0, 0].copy())
+
+    def fit(n):
+        theirs.append(sm.GLM(y[: n + 1], x[: n + 1], sm.families.Binomial()).fit().params)
+
+    times = [
+        [seconds(lambda work=work, n=n: work(n)) for n in range(start, start + 20)]
+        for start in range(900, 1100, 20)
+        for work in (add, fit)
+    ]
+    return np.median(times[::2]), np.median(times[1::2]), np.abs(np.subtract(ours, theirs)).max()
+
+
+def judged(value, limit, text):
+    return text if value <= limit else f"{text}, **missed**"
+
+
+def targets():
+    columns = []
+    for database in DATABASES:
+        took, one, ten = latency(database), at_scale(database, 1), at_scale(database, 10)
+
+        def against(name, other, limit, source=took):
+            ratio = source[name] / source[other]
+            return judged(ratio, limit, f"{ratio:.2f}× ({1e3 * source[name]:.1f} ms)")
+
+        def growth(name, one=one, ten=ten):
+            return judged(ten[name] / one[name], 10, f"{ten[name] / one[name]:.1f}×")
+
+        columns.append(
+            {
+                ("Baseline", ""): f"{1e3 * took['baseline']:.2f} ms",
+                ("Enrolment at 200 patients", "2× the baseline"): against("small", "baseline", 2),
+                ("Enrolment at 20,000", "1.3× that at 200"): against("large", "small", 1.3),
+                ("The same with a site's token", "2× the baseline"): against("site", "baseline", 2),
+                ("Response and refit at 2,000", "3× the baseline"): against("response", "baseline", 3),
+                ("Report on IST", "1× statsmodels' fits"): against("report", "statsmodels", 1, one),
+                ("Import of IST", "5 s"): judged(one["import"], 5, f"{one['import']:.2f} s"),
+                ("First request after a restart", "2 s"): judged(one["first"], 2, f"{one['first']:.2f} s"),
+                ("The restart itself", ""): f"{one['start']:.1f} s",
+                ("Ten times IST: import", "10×"): growth("import"),
+                ("Ten times IST: report", "10×"): growth("report"),
+                ("Ten times IST: first request", "10×"): growth("first"),
+                ("Ten times IST: memory above idle", "10×"): growth("growth"),
+                ("Ten times IST: peak memory", "1 GB"): judged(ten["memory"], 1000, f"{ten['memory']:.0f} MB"),
+            }
+        )
+    return table(["Work", "At most", *DATABASES], [[*key, *(column[key] for column in columns)] for key in columns[0]])
+
+
+def refit():
+    ours, theirs, difference = refit_alone()
+    ratio = judged(10, theirs / ours, f"{theirs / ours:.0f}×")
+    return table(
+        ["Caraway", "statsmodels", "Ratio (target: 10×)", "Largest difference"],
+        [[f"{1e3 * ours:.2f} ms", f"{1e3 * theirs:.2f} ms", ratio, f"{difference:.0e}"]],
+    )
+
+
+def spread_of(times):
+    return [f"{1e3 * value:.1f}" for value in (np.median(times), np.quantile(times, 0.99), np.max(times))]
+
+
+def crowd():
+    rows = []
+    for database in DATABASES:
+        with serving(database) as server:
+            for index in range(50):
+                load(server, f"t{index}", ist(200))
+            for trials in (1, 50):
+
+                def client(first, server=server, trials=trials):
+                    line = Line(server)
+                    return [seconds(lambda turn=turn: line.enrol(f"t{(first + turn) % trials}")) for turn in range(100)]
+
+                start = time.perf_counter()
+                with ThreadPoolExecutor(32) as pool:
+                    times = np.ravel(list(pool.map(client, range(32))))
+                rows.append([database, trials, f"{len(times) / (time.perf_counter() - start):.0f}", *spread_of(times)])
+    return table(["Database", "Trials", "Enrolments a second", "Median, ms", "p99, ms", "Longest, ms"], rows)
+
+
+def neighbours():
+    rows = []
+    for database in DATABASES:
+        with serving(database) as server, ThreadPoolExecutor(1) as pool:
+            load(server, "quiet", ist(200))
+            texts = {name: ist(19_435 * times).to_csv(index=False) for name, times in (("one", 1), ("ten", 10))}
+
+            def bring(name, api=server.api, texts=texts):
+                api.create(DESIGN, id=name)
+                ok(api.upload(texts[name], response=RESPONSE), 201)
+
+            for name, work in {
+                "nothing": lambda: time.sleep(1),
+                "an import of IST": lambda: bring("one"),
+                "an import of ten times IST": lambda: bring("ten"),
+                "five reports on that": lambda api=server.api: [api.report() for _ in range(5)],
+            }.items():
+                line, start, busy, times = Line(server), time.perf_counter(), pool.submit(work), []
+                while not busy.done():
+                    times.append(seconds(lambda line=line: line.enrol("quiet")))
+                    time.sleep(0.02)
+                busy.result()
+                rows.append([database, name, f"{time.perf_counter() - start:.1f}", *spread_of(times)])
+    return table(
+        ["Database", "Meanwhile, in another trial", "It took, s", "Median, ms", "p99, ms", "Longest, ms"], rows
+    )
+
+
+if __name__ == "__main__":
+    threadpool_limits(1)
+    publish("performance.md", [targets, refit, crowd, neighbours])
