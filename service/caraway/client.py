@@ -1,9 +1,11 @@
 """A client for the HTTP API."""
 
 import math
+import numbers
 import os
 import time
 from collections.abc import Iterator, Mapping
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NotRequired, Self, TypedDict
 from urllib.parse import quote
@@ -13,7 +15,7 @@ import httpx
 from caraway.frames import Report
 
 Json = dict[str, Any]
-#: A file's path, its bytes, or a pandas DataFrame.
+#: A file's path, the open file, its bytes, or a pandas DataFrame.
 TableSource = str | os.PathLike[str] | bytes | Any
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -24,8 +26,8 @@ class Allocation(TypedDict):
 
     id: str
     site: str | None
-    enrolled_at: str
-    ledger_hash: str
+    enrolled_at: NotRequired[str]
+    ledger_hash: NotRequired[str]
     arm: NotRequired[str]
     number: NotRequired[int]
     phase: NotRequired[str]
@@ -60,7 +62,11 @@ class Client:
             raise CarawayError("A token is needed: pass one, or set CARAWAY_TOKEN.", code="unauthenticated")
         self._url, self._retries = url or os.environ.get("CARAWAY_URL") or DEFAULT_URL, retries
         try:
-            self._http = httpx.Client(base_url=self._url, headers={"Authorization": f"Bearer {token}"}, timeout=timeout)
+            self._http = httpx.Client(
+                base_url=self._url.rstrip("/").removesuffix("/v1"),
+                headers={"Authorization": f"Bearer {token}"},
+                timeout=timeout,
+            )
         except httpx.InvalidURL:
             raise CarawayError(f"The address must be a URL such as {DEFAULT_URL}.") from None
 
@@ -120,6 +126,8 @@ class Client:
         self, trial: str, patient: str, covariates: Mapping[str, Any] | None = None, *, site: str | None = None
     ) -> Allocation:
         """Randomise a patient. The same call again returns the same allocation."""
+        if not isinstance(patient, str | numbers.Integral):
+            raise CarawayError("The patient's id is missing, or is not text.", code="invalid")
         return self._call(
             "POST",
             _path(trial, "patients"),
@@ -132,11 +140,11 @@ class Client:
         body = {"patient": patient, "value": value, "exposure": exposure, "event": event}
         return self._call("POST", _path(trial, "responses"), body)
 
-    def import_patients(self, trial: str, table: TableSource, **options: Any) -> Json:
+    def import_patients(self, trial: str, table: TableSource, /, **options: Any) -> Json:
         """`options` are the route's, such as `response="column"`, `incomplete="skip"` and `dry_run=True`."""
         return self._call("POST", _path(trial, "imports"), content=_table_bytes(table), params=_given(options))
 
-    def import_responses(self, trial: str, table: TableSource, **options: Any) -> Json:
+    def import_responses(self, trial: str, table: TableSource, /, **options: Any) -> Json:
         return self._call(
             "POST", _path(trial, "responses", "batch"), content=_table_bytes(table), params=_given(options)
         )
@@ -208,14 +216,20 @@ def _builtin(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
         return [_builtin(each) for each in value]
-    # JSON has no NaN, and null could mean a default or a retraction. As text, the service refuses it by name.
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    value = float(value) if isinstance(value, Decimal) else value
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    # JSON has no NaN, and null could mean a default or a retraction. As a list, the service refuses it by name.
+    return [str(value)]
 
 
 def _table_bytes(table: TableSource) -> bytes:
     if isinstance(table, str | os.PathLike):
         return Path(table).read_bytes()
-    return table if isinstance(table, bytes) else table.to_csv(index=False).encode()
+    if hasattr(table, "to_csv"):
+        return table.to_csv(index=False).encode()
+    data = table if isinstance(table, bytes) else table.read()
+    return data.encode() if isinstance(data, str) else data
 
 
 def _refusal(response: httpx.Response) -> CarawayError:

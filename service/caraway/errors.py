@@ -162,6 +162,12 @@ class NoNewInformation(Refusal):
     code = "no_new_information"
 
 
+class NotEstimable(Refusal):
+    """No comparison can be estimated yet, so no alpha was spent. The report's warnings say why."""
+
+    code = "not_estimable"
+
+
 class LooksFinished(Refusal):
     """The final look has been taken, and no alpha is left."""
 

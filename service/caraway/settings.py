@@ -9,3 +9,4 @@ class Settings(BaseSettings):
 
     database_url: str = "sqlite:///caraway.db"
     admin_token: SecretStr | None = None
+    metrics_token: SecretStr | None = None

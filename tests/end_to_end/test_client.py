@@ -47,6 +47,8 @@ def test_a_trial_through_the_client_over_a_bad_line(serve, sqlite_url, monkeypat
         with pytest.raises(caraway.CarawayError) as refusal:
             client.enrol("t", "other", {"age": np.nan, "sex": "male"})
         assert (refusal.value.status, refusal.value.errors[0]["field"]) == (422, "covariates.age")
+        with pytest.raises(caraway.CarawayError, match="id is missing"):
+            client.enrol("t", np.nan, {"age": 50, "sex": "male"})
         report = client.report("t", by=["sex"])
     assert report == server.api.report()
     assert (

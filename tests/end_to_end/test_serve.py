@@ -36,7 +36,7 @@ def test_logs_and_metrics_hold_nothing_of_a_patient(serve, sqlite_url):
     api.enrol("patientname", age=947.125, sex="female")
     ok(api.get("patients/patientname"))
     api.get("/patientname")
-    metrics = api.http.get("/metrics").text
+    metrics = api.get("/metrics").text
     assert 'caraway_requests_total{method="POST",route="/v1/trials/{trial}/patients",status="201"} 1.0' in metrics
     log = server.log.read_text()
     assert not re.search(f"armalpha|armbeta|patientname|trialname|47\\.125|female|{TOKEN}", log + metrics)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -108,6 +109,16 @@ def test_a_level_that_nobody_has_and_other_units_change_no_comparison(lite, slop
     assert other["effects"][0] == pytest.approx(plain["effects"][0])
     for ours, theirs in zip(other["tests"], plain["tests"], strict=True):
         assert ours == pytest.approx(theirs)
+
+
+@pytest.mark.parametrize("events", [0, 12])
+def test_the_sandwich_claims_nothing_from_an_arm_with_no_events(lite, events):
+    frame = pd.DataFrame({"patient_id": range(125), "arm": ["treatment"] * 100 + ["control"] * 25})
+    body = any_design(response={"variance": "sandwich"}, covariates=[])
+    effect = imported(lite, body, frame.assign(response=frame.index < events))["effects"][0]
+    # With 12 events Fisher's exact p is 0.12.
+    assert (effect["score_p_value"] or 1) > 0.05
+    assert events or effect["p_value"] > 0.3
 
 
 def test_baseline_covariates_by_arm(lite):

@@ -29,7 +29,9 @@ def test_corrections_refit_and_leave_allocations_standing(api):
     corrected = ok(api.put("patients/p2/covariates", {"covariates": {"age": 99}, **WHY}))
     assert (corrected["covariates"]["age"], corrected["covariates_as_randomised"]["age"]) == (99, frame.age[2])
     assert ok(api.enrol("p2", age=frame.age[2], sex=frame.sex[2])) == replies[2]
-    ok(api.respond("p0", frame.response[0], exposure=frame.exposure[0]))
+    refused(api.respond("p0", frame.response[0], exposure=frame.exposure[0]), 409, "response_conflict")
+    again = faults(api.upload(frame[["patient_id", "response", "exposure"]], "responses/batch"))
+    assert set(again) == {(2, "response"), (3, "response")}
     ok(api.put("patients/p0/response", {"value": 9, **WHY}))
     frame.loc[0, "response"], frame.loc[2, "age"], frame["arm"] = 9, 99, [reply["arm"] for reply in replies]
     report = api.report()
@@ -42,6 +44,18 @@ def test_corrections_refit_and_leave_allocations_standing(api):
         assert_allclose(oracle.column(arm, "estimate"), theirs.params, atol=1e-7)
     assert api.report(at=before["ledger_position"]) == before
     ok(api.respond("p1", 3), 201)
+    assert_sound(api)
+
+
+def test_an_event_that_was_corrected_away_can_still_happen(api):
+    api.create(any_design("exponential"))
+    ok(api.enrol("p"), 201)
+    for time, event in ((3, False), (12, True)):
+        ok(api.respond("p", time, event=event), 201)
+    ok(api.put("patients/p/response", {"value": 6, "event": False, **WHY}))
+    ok(api.respond("p", 3, event=False))
+    ok(api.respond("p", 12, event=True), 201)
+    assert ok(api.get("patients/p"))["response"] == {"value": 12, "event": True}
     assert_sound(api)
 
 

@@ -48,7 +48,8 @@ def test_the_trial_goes_on_and_verifies(lite, family, link, change):
         assert np.sum(list(reply["probabilities"].values())) == pytest.approx(1)
     assert lite.report()["responded"] == ok(lite.get("progress"))["responded"] == 26
     ok(lite.post("probabilities", {"covariates": {"age": 1.7e308, "sex": "male"}}))
-    ok(lite.post("looks"), 201)
+    look = lite.post("looks")
+    assert look.status_code == 201 or look.json()["code"] == "not_estimable"
     if turn % 6 == 0:
         assert lite.get("report.html").status_code == 200
     assert_sound(lite)

@@ -69,6 +69,15 @@ def test_an_option_that_would_do_nothing_is_refused(lite, option):
     assert option in faults(lite.upload(TABLE, **{option: "age"}))
 
 
+def test_exposures_under_another_name_are_not_taken_as_one(lite):
+    lite.create(any_design("poisson", covariates=[]))
+    table = "patient_id,arm,response,Exposure (years)\na,control,3,2.5\n"
+    assert (1, "Exposure (years)") in faults(lite.upload(table))
+    ok(lite.upload(table, exposure="", dry_run=True))
+    ok(lite.upload(table, exposure="exposure (years)"), 201)
+    assert ok(lite.get("patients/a"))["response"] == {"value": 3, "exposure": 2.5}
+
+
 def test_an_import_respects_max_patients(api):
     api.create(max_patients=2)
     refused(api.upload(TABLE), 409, "trial_full")

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.api import design, ok, refused
+from tests.support.api import codes, design, ok, refused
 from tests.support.trials import any_design, patients
 
 
@@ -49,3 +49,23 @@ def test_censored_times_count_events_and_may_overrun(lite):
     ok(lite.upload(frame[40:]), 201)
     last = ok(lite.post("looks", {}), 201)
     assert (last["final"], last["information_fraction"], last["alpha_spent"]) == (True, frame.event.sum() / 60, 0.05)
+
+
+def test_a_look_names_no_winner_when_the_score_and_the_effect_disagree(lite):
+    """The arm is worse for women, who were allocated evenly, and far better for men, who nearly all got it."""
+    body = any_design("gaussian", max_patients=600)
+    frame = patients(body, 600, effect=0)
+    frame.loc[(frame.sex == "male") & (frame.index > 15), "arm"] = "treatment"
+    frame["response"] += (frame.arm == "treatment") * frame.sex.map({"female": -1, "male": 3})
+    lite.create(body)
+    ok(lite.upload(frame), 201)
+    found = ok(lite.post("looks"), 201)["comparisons"][0]
+    assert (found["decision"], found["crossed"], found["z"] < 0 < found["estimate"]) == ("arms_differ", True, True)
+    assert "opposite_directions" in codes(lite.report())
+
+
+def test_a_look_that_could_estimate_nothing_spends_nothing(lite):
+    lite.create(max_patients=100)
+    ok(lite.upload(patients(design(), 40).assign(arm="control")), 201)
+    refused(lite.post("looks", {"final": True}), 409, "not_estimable")
+    assert lite.items("looks") == []

@@ -19,6 +19,7 @@ T = "/v1/trials/{trial}"
 #: Who may call each route, and with what, in an order in which each call can succeed.
 ROUTES = {
     ("POST", "/v1/trials"): (set(), design(id="new")),
+    ("GET", "/metrics"): (set(), None),
     ("GET", "/v1/access-log"): (set(), None),
     ("GET", "/v1/trials"): (EVERYONE, None),
     ("GET", T): (EVERYONE, None),
@@ -59,7 +60,7 @@ ROUTES = {
     ("GET", "/v1/tokens"): (ADMIN, None),
     ("DELETE", "/v1/tokens/{id}"): (ADMIN, None),
 }
-OPEN = {"/health", "/metrics", "/docs", "/docs/assets/{path}", "/openapi.json"}
+OPEN = {"/health", "/docs", "/docs/assets/{path}", "/openapi.json"}
 RESULTS = {"probabilities", "phase", "number", "ledger_position", "fit", "allocation", "burn_in", "dropped_arms"}
 
 
@@ -150,9 +151,11 @@ def test_an_open_trial_shows_a_site_its_arms_but_no_results(lite):
 
 def test_the_order_of_an_imported_file_does_not_show(lite):
     lite.create(BODY)
-    ok(lite.upload(patients(BODY, 30).sort_values("arm")), 201)
-    listed = [each["id"] for each in lite.as_role("monitor").items("patients", limit=7)]
-    assert listed == sorted(f"p{index}" for index in range(30))
+    for _, one_arm in patients(BODY, 30).groupby("arm"):
+        ok(lite.upload(one_arm), 201)
+    listed = lite.as_role("monitor").items("patients", limit=7)
+    assert [each["id"] for each in listed] == sorted(f"p{index}" for index in range(30))
+    assert not keys_in(listed) & {"ledger_hash", "enrolled_at"}
 
 
 def test_unblinded_reads_and_changes_of_access_are_recorded(api):

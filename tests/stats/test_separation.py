@@ -29,6 +29,11 @@ def test_the_linear_programme_alone_reaches_the_same_verdicts(monkeypatch):
     assert set(verdicts) == {("firth", True), ("mle", False)}
 
 
+def test_vanished_weights_do_not_pass_for_overlap():
+    x = with_intercept([78, 80, 57, 44, 54, 35, 69], [0, 0, 0, 0, 1, 0, 0], [3.3, 0.2, 0.8, 0.4, 2, 0.8, 1.3])
+    assert Fitted(x, np.array([0.0, 0, 0, 0, 1, 0, 1]), link="cloglog").estimator == "firth"
+
+
 def test_a_huge_coefficient_is_no_evidence():
     x, y = with_intercept([-3, -2, -1, 1e-4, -1e-4, 1, 2, 3]), np.array([0.0, 0, 0, 0, 1, 1, 1, 1])
     ours = Fitted(x, y)

@@ -120,6 +120,27 @@ AMBIGUOUS = {
         CLEAN.replace("123", "Ø3").encode("cp1252"),
         "row 4, column patient_id: .*encoding=",
     ),
+    "ditto marks": (
+        CLEAN.replace("response", "response,note")
+        .replace("1\n", '1,"\n')
+        .replace("yes,", 'yes,,"')
+        .replace("no,0", "no,0,"),
+        "row 2: has a quoted cell",
+    ),
+    "an unheaded last column": (
+        CLEAN.replace(",response", "")
+        .replace(",", "\t")
+        .replace("smoker", "response\tsmoker")
+        .replace("\t1\n", "\t1\t1\n")
+        .replace("yes\t", "yes\t1\t1")
+        .replace("\t0\n", "\t0\t1\n"),
+        "row 2: has 7 cells",
+    ),
+    "an id in a format": (
+        workbook(lambda sheet: setattr(sheet["A4"], "number_format", '"P-"000')),
+        "row 4, column patient_id",
+    ),
+    "an error value": (CLEAN.replace("123", "#REF!"), "row 4, column patient_id"),
     "an old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), "save it as CSV"),
     "nothing": (b"", "is empty"),
     "a date": (

@@ -10,7 +10,10 @@ from caraway.trials.views import Page
 router = routing.router("/v1/trials/{trial}", "Monitoring")
 
 
-@router.post("/looks", **replies(errors.LookNotPlanned, errors.NoNewInformation, errors.LooksFinished, status=201))
+@router.post(
+    "/looks",
+    **replies(errors.LookNotPlanned, errors.NoNewInformation, errors.NotEstimable, errors.LooksFinished, status=201),
+)
 def take_look(context: Analysing, body: looks.NewLook | None = None) -> looks.Look:
     """Freeze the report, spend alpha, and say whether each comparison crosses the boundary. It stops nothing."""
     return looks.take_look(context, body or looks.NewLook())

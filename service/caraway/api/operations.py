@@ -7,6 +7,8 @@ from pydantic import BaseModel
 
 from caraway import __version__, errors
 from caraway.api.problems import refusals
+from caraway.api.routing import bearer_hash
+from caraway.trials.tokens import admit_to_metrics
 from caraway.web import observation
 
 router = APIRouter(tags=["Operation"])
@@ -24,7 +26,12 @@ def health(request: Request) -> Health:
     return Health(status="ok", version=__version__)
 
 
-@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-def metrics() -> Response:
-    """Prometheus metrics: requests and their times by route. Nothing by trial, site or arm."""
+@router.get(
+    "/metrics",
+    response_class=Response,
+    responses={200: {"content": {"text/plain": {}}}, **refusals(errors.Unauthenticated, errors.Forbidden)},
+)
+def metrics(request: Request) -> Response:
+    """Prometheus metrics by route, for CARAWAY_METRICS_TOKEN or an administrator. Nothing by trial, site or arm."""
+    admit_to_metrics(request.app.state.service, bearer_hash(request))
     return observation.metrics()

@@ -44,11 +44,15 @@ class GuardedRoute(APIRoute):
         return guarded
 
 
-async def _authenticate(request: Request) -> Caller:
+def bearer_hash(request: Request) -> str:
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not token.strip():
         raise errors.Unauthenticated
-    service, token_hash = request.app.state.service, tokens.digest(token.strip())
+    return tokens.digest(token.strip())
+
+
+async def _authenticate(request: Request) -> Caller:
+    service, token_hash = request.app.state.service, bearer_hash(request)
     if tokens.is_admin_token(service, token_hash):
         return tokens.ADMIN
     return await run_in_threadpool(tokens.authenticate, service, token_hash)

@@ -47,7 +47,7 @@ def _complete(spec: dict[str, Any]) -> None:
     examples = json.loads(resources.files(__package__).joinpath("examples.json").read_text("utf-8"))
     for path, operations in spec["paths"].items():
         for operation in operations.values():
-            if path.startswith("/v1"):
+            if path != "/health":
                 operation["security"] = [{"token": []}]
             example = examples.get(operation["operationId"], {})
             for parameter in operation.get("parameters", []):

@@ -62,10 +62,8 @@ class Auditor:
             self._new_patients(body["patients"])
         elif kind in ("response", "response_batch"):
             self._responses(body["responses"] if kind == "response_batch" else [body])
-        elif kind == "response_correction":
-            self._check_outcome(body)
-        elif kind == "covariate_correction":
-            state.design.check_covariates(body["covariates"])
+        elif kind in ("response_correction", "response_retraction", "covariate_correction"):
+            self._correction(kind, body)
         elif kind == "amendment":
             design, dropped = Changes.parse(body["changes"]).applied(state.design, state.dropped)
             stated = (body["design"], body["dropped_arms"])
@@ -93,6 +91,18 @@ class Auditor:
 
     def _check_outcome(self, body: Body) -> None:
         self.state.design.response.check(body["value"], body.get("exposure"), body.get("event"))
+
+    def _correction(self, kind: str, body: Body) -> None:
+        design, patient = self.state.design, self.state.find(body["patient"])
+        if patient is None:
+            raise Fault("it corrects a patient who is not enrolled")
+        before = patient.outcome and design.response.fields(patient.outcome)
+        if kind == "covariate_correction":
+            before = patient.covariates
+            design.check_covariates(body["covariates"])
+        elif kind == "response_correction":
+            self._check_outcome(body)
+        require(before and body["before"] == before, "what it corrects is not what was on record")
 
     def _responses(self, bodies: list[Body]) -> None:
         latest: dict[int, Any] = {}

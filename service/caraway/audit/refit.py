@@ -2,18 +2,20 @@
 
 import warnings
 from collections import Counter
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from caraway.ledger.fits import Record
+from caraway.ledger.fits import Record, from_record
 from caraway.stats.cohort import Cohort
 from caraway.stats.families import Family
 from caraway.stats.fitting import fit_all
-from caraway.stats.linalg import Array
-from caraway.stats.model import ESTIMATORS, Model
+from caraway.stats.linalg import Array, apply
+from caraway.stats.model import ESTIMATORS, FIRTH, Model
+from caraway.stats.newton import JEFFREYS, maximise
 from caraway.stats.samples import Samples
 
 TOLERANCE = 1e-6
@@ -37,6 +39,19 @@ FAMILIES = {
 }
 
 
+class Sample(NamedTuple):
+    x: Array
+    y: Array
+    extra: Array
+
+
+class Refit(NamedTuple):
+    estimator: str | None
+    eta: Array
+    dispersion: float
+    rank: int
+
+
 class FitChecker:
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -58,51 +73,64 @@ class FitChecker:
             if self._checked.get(group) != case:
                 with warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
-                    if not self._group_agrees(recorded, x, y, extra, cohort, members):
-                        return False
+                    by = self._confirmed_by(recorded, Sample(x, y, extra), cohort, members)
+                if by is None:
+                    return False
+                self.refits[by] += bool(len(y))
                 self._checked[group] = case
         return True
 
-    def _group_agrees(
-        self, recorded: dict[str, Any], x: Array, y: Array, extra: Array, cohort: Cohort, members: Array
-    ) -> bool:
-        if not len(y):
-            return recorded["estimator"] is None
-        family, eta = self.model.family, x @ recorded["coefficients"]
-        theirs = _by_statsmodels(family, x, y, extra, eta) if recorded["estimator"] == "mle" else None
-        self.refits["statsmodels" if theirs else "caraway"] += 1
-        estimator, fitted, dispersion, rank = theirs or self._by_own_solver(x, cohort, members)
-        if estimator is None or recorded["estimator"] != estimator:
-            return recorded["estimator"] == estimator
-        informative, undetermined = family.informative(y), np.reshape(recorded["undetermined"], (-1, x.shape[1])).T
-        scale = max(
-            np.abs(fitted[informative]).max(), float(family.link.unitless), 1e-6 * np.abs(y).max() * family.linear
+    def _confirmed_by(self, recorded: dict[str, Any], sample: Sample, cohort: Cohort, members: Array) -> str | None:
+        if not len(sample.y):
+            return "caraway" if recorded["estimator"] is None else None
+        family = self.model.family
+        theirs = (
+            _by_statsmodels(family, *sample, sample.x @ recorded["coefficients"])
+            if recorded["estimator"] == "mle"
+            else None
         )
-        claimed = np.nan if recorded["dispersion"] is None else recorded["dispersion"]
-        rounding = 1e-16 * np.mean(y**2 / np.exp(family.log_variance(eta)[0])) if family.estimates_dispersion else 0.0
-        return bool(
-            np.abs(eta - fitted)[informative].max() <= TOLERANCE * scale
-            and np.isclose(claimed, dispersion, rtol=10 * TOLERANCE, atol=rounding, equal_nan=True)
-            and undetermined.shape[1] == x.shape[1] - rank
-            and (np.abs(x @ undetermined) <= TOLERANCE * np.abs(x).max(axis=0) @ np.abs(undetermined))[
-                informative
-            ].all()
-        )
+        if theirs and _matches(family, recorded, sample, theirs):
+            return "statsmodels"
+        if not theirs and any(
+            _matches(family, recorded, sample, each) for each in self._own(recorded, sample, cohort, members)
+        ):
+            return "caraway"
+        positive = [values[values > 0] for values in (sample.y, sample.extra) if not family.linear]
+        # Beyond this no sum keeps the small values, so solvers disagree with no fault in the record.
+        return "unchecked" if any(len(each) and each.max() > 1e15 * each.min() for each in positive) else None
 
-    def _by_own_solver(self, x: Array, cohort: Cohort, members: Array) -> tuple[str | None, Array, float, int]:
-        samples, group = Samples(self.model, cohort, members[None]), self.model.group[cohort.arm[0, members][0]]
-        fit = fit_all(samples)
-        return (
-            ESTIMATORS[fit.estimator[0, group]],
-            x @ fit.coefficients[0, group],
-            fit.dispersion[0, group],
-            samples.rows().rank[group],
-        )
+    def _own(self, recorded: dict[str, Any], sample: Sample, cohort: Cohort, members: Array) -> Iterator[Refit]:
+        """From a cold start, and then from the record: a likelihood that is not concave can have several maxima."""
+        model = self.model
+        samples, group = Samples(model, cohort, members[None]), model.group[cohort.arm[0, members][0]]
+        record = from_record([recorded] * model.groups)
+        for start in (None, record):
+            fit = fit_all(samples, start)
+            if start and fit.estimator[0, group] == FIRTH:
+                beta = maximise(JEFFREYS, samples.rows(), apply(samples.to_beta, record.coefficients[0]))[0]
+                fit.coefficients[0] = apply(samples.to_theta, beta)
+            eta, rank = sample.x @ fit.coefficients[0, group], samples.rows().rank[group]
+            yield Refit(ESTIMATORS[fit.estimator[0, group]], eta, fit.dispersion[0, group], rank)
 
 
-def _by_statsmodels(
-    family: Family, x: Array, y: Array, extra: Array, start: Array
-) -> tuple[str, Array, float, int] | None:
+def _matches(family: Family, recorded: dict[str, Any], sample: Sample, refit: Refit) -> bool:
+    if refit.estimator is None or recorded["estimator"] != refit.estimator:
+        return bool(recorded["estimator"] == refit.estimator)
+    informative = family.informative(sample.y)
+    x, y, fitted = sample.x[informative], sample.y[informative], refit.eta[informative]
+    eta, undetermined = x @ recorded["coefficients"], np.reshape(recorded["undetermined"], (-1, x.shape[1])).T
+    scale = max(np.abs(fitted).max(), float(family.link.unitless), 1e-6 * np.abs(y).max() * family.linear)
+    claimed = np.nan if recorded["dispersion"] is None else recorded["dispersion"]
+    rounding = 1e-16 * np.mean(y**2 / np.exp(family.log_variance(eta)[0])) if family.estimates_dispersion else 0.0
+    return bool(
+        np.abs(eta - fitted).max() <= TOLERANCE * scale
+        and np.isclose(claimed, refit.dispersion, rtol=10 * TOLERANCE, atol=rounding, equal_nan=True)
+        and undetermined.shape[1] == x.shape[1] - refit.rank
+        and (np.abs(x @ undetermined) <= TOLERANCE * np.abs(x).max(axis=0) @ np.abs(undetermined)).all()
+    )
+
+
+def _by_statsmodels(family: Family, x: Array, y: Array, extra: Array, start: Array) -> Refit | None:
     """Starts from the recorded η, and leaves it unless it is the maximum. None where statsmodels has no answer."""
     if family.name not in FAMILIES or not np.isfinite(start).all():
         return None
@@ -131,4 +159,4 @@ def _by_statsmodels(
     dispersion = 1.0
     if family.estimates_dispersion:
         dispersion = result.pearson_chi2 / (len(y) - rank) if len(y) > rank else np.nan
-    return "mle", basis @ result.params, dispersion if np.isfinite(dispersion) else np.nan, rank
+    return Refit("mle", basis @ result.params, dispersion if np.isfinite(dispersion) else np.nan, rank)

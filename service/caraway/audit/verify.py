@@ -1,5 +1,6 @@
 """Verifying a bundle."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
@@ -8,7 +9,7 @@ from typing import Any
 from caraway import jsontext
 from caraway.audit.bundle import Header
 from caraway.audit.entries import Auditor, Fault, require
-from caraway.errors import Refusal
+from caraway.errors import Invalid, Refusal
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
 
 
@@ -29,6 +30,8 @@ class Verdict:
 
 
 def verify(lines: Iterable[bytes], receipts: Collection[str] = ()) -> Verdict:
+    if not all(re.fullmatch("[0-9a-fA-F]{64}", receipt.strip()) for receipt in receipts):
+        raise Invalid.field("receipt", "must be a whole ledger_hash: 64 hexadecimal digits")
     walk = _Walk((line for line in lines if line.strip()), {receipt.strip().lower() for receipt in receipts})
     try:
         walk.run()

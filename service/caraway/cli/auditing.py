@@ -46,5 +46,10 @@ def verify(
             if receipt
             else "Receipts: none given, so a rewritten or shortened ledger could pass."
         )
+        if unchecked := verdict.refits.get("unchecked"):
+            say(
+                f"{unchecked} fits could NOT be checked, as responses or exposures span over 15 orders of magnitude.",
+                "yellow",
+            )
         say(f"Last hash: {verdict.head}")
     raise typer.Exit(0 if verdict.sound else 1)

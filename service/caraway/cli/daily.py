@@ -97,6 +97,8 @@ def enrol(
     """Randomise a patient. The same command again gives the same answer."""
     from caraway.tables.cells import typed_number
 
+    if "=" in patient:
+        raise Invalid.field("patient", "looks like a covariate: give the patient's id first")
     with _connected(url) as client:
         numeric = {each["name"] for each in client.design(trial)["covariates"] if each["type"] == "continuous"}
         values = {name: typed_number(text) if name in numeric else text for name, text in _pairs(covariates).items()}
@@ -195,10 +197,20 @@ def rerandomise(
 
 @app.command()
 def close(
-    trial: Trial, reason: Annotated[str, typer.Option(help="For the ledger.")], url: Url = None, as_json: AsJson = False
+    trial: Trial,
+    reason: Annotated[str, typer.Option(help="For the ledger.")],
+    force: Annotated[bool, typer.Option("--force", help="Even though responses are outstanding.")] = False,
+    url: Url = None,
+    as_json: AsJson = False,
 ) -> None:
     """End a trial for good. It then takes no more patients, responses or corrections."""
     with _connected(url) as client:
+        progress = client.progress(trial)
+        if progress.get("outstanding") and progress["status"] != "closed" and not force:
+            raise Refusal(
+                f"{progress['outstanding']} responses are outstanding, and could never be recorded. Add --force to "
+                "close anyway."
+            )
         standing = client.close_trial(trial, reason)
     _answer(
         "Closed",

@@ -33,8 +33,10 @@ class Patient:
     probabilities: list[float] | None
     design_version: int
     receipt: Receipt
-    #: Every response since the last retraction, the current one last.
+    #: The current response last, after any earlier follow-ups that still hold.
     responses: tuple[Recorded, ...] = ()
+    #: What was corrected away or retracted.
+    void: tuple[Outcome, ...] = ()
     withdrawn: bool = False
     randomised_in_error: bool = False
     unblinded: bool = False

@@ -87,7 +87,7 @@ class TrialState:
             "import": self._import,
             "response": self._response,
             "response_batch": lambda body: self._set_responses(body["responses"]),
-            "response_correction": lambda body: self._set_responses([body]),
+            "response_correction": self._response_correction,
             "response_retraction": self._retraction,
             "covariate_correction": self._covariate_correction,
             "amendment": self._amendment,
@@ -174,8 +174,16 @@ class TrialState:
             self.randomiser.revise(np.array(list(touched)), y, extra)
         return list(touched.values())
 
+    def _response_correction(self, body: Body) -> list[Patient]:
+        patient, right = self._patient(body), outcome_of(body)
+        kept = tuple(each for each in patient.responses[:-1] if self.design.response.follows(each.outcome, right))
+        patient.void += tuple(each.outcome for each in patient.responses if each not in kept)
+        patient.responses = kept
+        return self._set_responses([body])
+
     def _retraction(self, body: Body) -> list[Patient]:
         patient = self._patient(body)
+        patient.void += tuple(each.outcome for each in patient.responses)
         patient.responses = ()
         self.randomiser.revise(np.array([patient.number - 1]), None)
         return [patient]

@@ -9,6 +9,7 @@ DECISIONS = {
     "continue": "Boundary not crossed: continue",
     "arm_better": "Boundary crossed: better than control",
     "arm_worse": "Boundary crossed: worse than control",
+    "arms_differ": "Boundary crossed: the arms differ, but not the same way for all patients",
     "not_significant": "Boundary not crossed",
     "not_estimable": "Cannot be estimated",
 }
@@ -33,7 +34,7 @@ def sentences(report: Json, design: Json, looks: Sequence[Json] = ()) -> Iterato
     if looks:
         look = looks[-1]
         crossed = [
-            f"{each['arm']} ({each['decision'].removeprefix('arm_')} than control)"
+            f"{each['arm']} ({DECISIONS[each['decision']].partition(': ')[2]})"
             for each in look["comparisons"]
             if each["crossed"]
         ]
@@ -56,7 +57,8 @@ def _about_effect(report: Json, design: Json, k: int) -> str:
     favoured = (
         effect["arm"] if (effect["estimate"] > 0) == (design["response"]["better"] == "higher") else effect["versus"]
     )
-    clear = p is not None and p < design["monitoring"]["alpha"] and effect["lower"] * effect["upper"] > 0
+    agreed = effect["lower"] * effect["upper"] > 0 and (effect["score_z"] or 0) * effect["estimate"] >= 0
+    clear = p is not None and p < design["monitoring"]["alpha"] and agreed
     reading = f"This favours {favoured}" if clear else "This does not show which is better"
     adjusted = ", adjusted for the number of arms" if len(report["effects"]) > 1 else ""
     return (

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from caraway.errors import LookNotPlanned, LooksFinished, NoNewInformation
+from caraway.errors import LookNotPlanned, LooksFinished, NoNewInformation, NotEstimable
+from caraway.nullable import plain
 from caraway.report.analysis import Analysis
 from caraway.report.comparisons import standardise
 from caraway.stats.boundaries import next_boundary, spent
@@ -45,7 +46,10 @@ def assess(analysis: Analysis, final: bool) -> dict[str, Any]:
     monitoring, fraction = design.monitoring, gained / planned
     final, alpha = final or fraction >= 1, design.alpha_per_comparison
     boundary = boundary_at(analysis, fraction, final)
-    z = analysis.score_z if monitoring.statistic == "score" else standardise(analysis).difference().z
+    effect = standardise(analysis).difference()
+    z = analysis.score_z if monitoring.statistic == "score" else effect.z
+    if not np.isfinite(z).any():
+        raise NotEstimable
     higher = design.response.better == "higher"
     return {
         "number": len(earlier) + 1,
@@ -57,15 +61,21 @@ def assess(analysis: Analysis, final: bool) -> dict[str, Any]:
         "alpha_spent": alpha if final else spent(monitoring.spending, alpha, fraction),
         "boundary": boundary,
         "comparisons": [
-            {"arm": arm, "versus": design.arms[0], **_verdict(value, boundary, higher, final)}
-            for arm, value in zip(design.arms[1:], z[0].tolist(), strict=True)
+            {"arm": arm, "versus": design.arms[0], **_verdict(z[0, k], effect.estimate[0, k], boundary, higher, final)}
+            for k, arm in enumerate(design.arms[1:])
         ],
     }
 
 
-def _verdict(z: float, boundary: float, higher_is_better: bool, final: bool) -> dict[str, Any]:
+def _verdict(z: float, estimate: float, boundary: float, higher_is_better: bool, final: bool) -> dict[str, Any]:
+    crossed = abs(z) >= boundary
     if not math.isfinite(z):
-        return {"z": None, "crossed": False, "decision": "not_estimable"}
-    if abs(z) < boundary:
-        return {"z": z, "crossed": False, "decision": "not_significant" if final else "continue"}
-    return {"z": z, "crossed": True, "decision": "arm_better" if (z > 0) == higher_is_better else "arm_worse"}
+        decision = "not_estimable"
+    elif not crossed:
+        decision = "not_significant" if final else "continue"
+    elif z * estimate < 0:
+        # The score weights patients by how evenly they were allocated, so under an interaction its sign can mislead.
+        decision = "arms_differ"
+    else:
+        decision = "arm_better" if (z > 0) == higher_is_better else "arm_worse"
+    return plain({"z": z, "estimate": estimate, "crossed": crossed, "decision": decision})

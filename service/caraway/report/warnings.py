@@ -96,8 +96,8 @@ def about_allocation(analysis: Analysis) -> Warnings:
             yield (
                 "fallback",
                 (
-                    f"{snapshot.phases['fallback']} patients got equal probabilities because the rule could not be "
-                    f"evaluated for them. At the present fit that holds for {undefined} of the {analysis.n} enrolled."
+                    f"At the present fit the rule cannot be evaluated for {undefined} of the {analysis.n} enrolled. "
+                    f"Such patients get equal probabilities, as {snapshot.phases['fallback']} have so far."
                 ),
             )
     if analysis.n and (reason := why_no_band(snapshot)):
@@ -151,20 +151,17 @@ def about_inference(analysis: Analysis, effects: list[OverallEffect]) -> Warning
                 "and score tests with them. The re-randomisation test stays valid."
             ),
         )
-    events = arm_events(analysis)
-    if events is not None:
-        if analysis.design.response.family == "binomial":
-            events = np.minimum(events, analysis.responded - events)
-        if events.min() < FEW_EVENTS:
+    for effect in effects:
+        if (effect.score_z or 0) * (effect.estimate or 0) < 0 and (effect.score_p_value or 0) < 0.05:
             yield (
-                "few_events",
+                "opposite_directions",
                 (
-                    f"Arm {analysis.design.arms[events.argmin()]} has {events.min():.0f} events (for a binary "
-                    f"response, of the rarer outcome). Below {FEW_EVENTS}, adaptive allocation makes Wald intervals "
-                    "too narrow and the score test a little liberal. Confirm a result near the boundary with the "
-                    "re-randomisation test."
+                    f"For {effect.arm} the score test finds a difference from control, but in the other direction than "
+                    "the standardised effect. That suggests an arm that is better for some patients and worse for "
+                    "others: read the effects by stratum."
                 ),
             )
+    yield from _few_events(analysis)
     yield (
         "nominal_p_values",
         (
@@ -172,3 +169,22 @@ def about_inference(analysis: Analysis, effects: list[OverallEffect]) -> Warning
             "no alpha; a planned look does."
         ),
     )
+
+
+def _few_events(analysis: Analysis) -> Warnings:
+    events, binary = arm_events(analysis), analysis.design.response.family == "binomial"
+    if events is None:
+        return
+    events = np.where(analysis.responded, np.minimum(events, analysis.responded - events) if binary else events, np.inf)
+    if events.min() < FEW_EVENTS:
+        counted = "patients with the rarer response" if binary else "events"
+        adaptive = " After adaptive allocation they tend to overstate the evidence." * bool(
+            analysis.snapshot.phases["adaptive"]
+        )
+        yield (
+            "few_events",
+            (
+                f"Arm {analysis.design.arms[events.argmin()]} has {events.min():.0f} {counted}. Below {FEW_EVENTS}, "
+                f"intervals and Wald tests are rough.{adaptive} The score test is the better guide."
+            ),
+        )

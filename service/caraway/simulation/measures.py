@@ -110,7 +110,7 @@ def _looks(scenario: Scenario, design: Design, cohort: Cohort, arrival: Array, f
     patients, taken = np.full(size, n), np.zeros(size, int)
     looks: tuple[tuple[float, float], ...] = ()
     for index, fraction in enumerate(scenario.interim_looks):
-        needed = math.ceil(fraction * planned - 1e-9)
+        needed = max(1, math.ceil(fraction * planned - 1e-9))
         if needed >= planned or (looks and needed / planned <= looks[-1][0]):
             continue
         looks += ((needed / planned, _boundary(spending, alpha, looks, needed / planned, False)),)

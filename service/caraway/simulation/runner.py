@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from caraway.design import Design
+from caraway.errors import Invalid
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import DELAYS, Censoring
 from caraway.stats.linalg import Array
@@ -59,9 +60,14 @@ def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
     x, levels, exposure = population.draw(np.moveaxis(u[5:], 0, -1))
     means = scenario.means(x, (np.arange(n) + 0.5) / n)
     extra = np.broadcast_to(exposure[:, :, None], means.shape)
-    y = np.stack(
-        [family.sample(rng, mean, scenario.dispersion) for rng, mean in zip(streams, means * extra, strict=True)]
-    )
+    try:
+        y = np.stack(
+            [family.sample(rng, mean, scenario.dispersion) for rng, mean in zip(streams, means * extra, strict=True)]
+        )
+    except ValueError as error:
+        raise Invalid.field(
+            "truth", f"with the exposure and the design's alpha, is too extreme to simulate: {error}"
+        ) from None
     if family.extra == "event":
         censoring = scenario.censoring or Censoring()
         lost = -np.log1p(-censor) / censoring.rate if censoring.rate else np.full(censor.shape, np.inf)

@@ -132,6 +132,8 @@ class Scenario(Strict):
             yield "exposure", "must be positive"
         if self.looks != sorted(set(self.looks)):
             yield "looks", "must increase"
+        if limit and not self.design.censored and any(look * limit > self.patients for look in self.interim_looks):
+            yield "looks", f"are fractions of max_patients, {limit}, and one would come after the last patient"
 
     @cached_property
     def designs(self) -> list[Design]:

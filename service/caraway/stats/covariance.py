@@ -6,7 +6,7 @@ import numpy as np
 
 from caraway.stats.family import PowerVariance
 from caraway.stats.linalg import Array, apply, pseudo_inverse, root, solve, transpose
-from caraway.stats.model import UNFITTED, Fit, Model
+from caraway.stats.model import FIRTH, UNFITTED, Fit, Model
 from caraway.stats.samples import Rows, Samples
 
 
@@ -52,10 +52,11 @@ def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Cova
     inverse = solve(information, np.broadcast_to(np.eye(p), information.shape))
     score = family.derivatives(eta, rows.y, rows.extra)[0] * share
     meat = rows.gram(score**2 if weights is None else dispersion * weight)
-    if model.sandwich:
-        loadings = inverse @ root(meat)
-    else:
-        loadings = root(inverse * (1 - rows.filler)) * np.sqrt(dispersion)[:, :, None]
+    loadings = root(inverse * (1 - rows.filler)) * np.sqrt(dispersion)[:, :, None]
+    # Under separation the scores are near 0, and a sandwich of them would claim near certainty.
+    robust = model.sandwich & (fit.estimator.ravel() != FIRTH)
+    if robust.any():
+        loadings = np.where(robust[:, None, None], inverse @ root(meat), loadings)
     stacked = np.zeros((len(eta), p + 1, p + 1))
     stacked[:, :p, :p] = samples.to_theta @ loadings
     freedom = np.full(len(eta), np.inf)
@@ -67,9 +68,9 @@ def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Cova
         stacked[:, p] = np.nan_to_num(stacked[:, p], posinf=0.0, neginf=0.0)
         freedom = (rows.count - rows.rank).astype(float)
     known = (fit.estimator.ravel() != UNFITTED) & np.isfinite(stacked).all(axis=(1, 2))
-    if model.sandwich and weights is None:
-        # With no residual freedom every score is 0, and so would be the variance.
-        known &= rows.count > rows.rank
+    if weights is None:
+        # With no residual freedom every score is 0, and so would be the sandwich.
+        known &= ~robust | (rows.count > rows.rank)
     stacked[~known] = 0.0
     return _by_arm(model, samples, stacked, known, freedom, weight / dispersion)
 

@@ -61,4 +61,5 @@ class Standardised:
         deviation = (self._fitted - self.means[:, :, None]) * slope[:, :, None]
         between = ((deviation[:, 1:] - deviation[:, :1]) ** 2 * self._share).sum(axis=2) / self._size
         error = np.sqrt((loadings**2).sum(axis=2) + between)
+        error[error < 1e-14 * np.abs(self.means * slope).max(axis=1, keepdims=True)] = 0.0  # only rounding is left
         return Contrast(values[:, 1:] - values[:, :1], error, self._covariance.pooled_freedom(loadings))

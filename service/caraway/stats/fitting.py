@@ -80,8 +80,8 @@ def _settle_separation(samples: Samples, which: Array) -> None:
 def _fit_afresh(samples: Samples, which: Array, beta: Array, method: Array) -> None:
     """Fill in the rows of `beta` that are NaN.
 
-    A penalised likelihood can have several modes, so Firth's fit always starts here: the same data then give the same
-    estimate in whatever order they came.
+    A penalised likelihood can have several modes, so Firth's fit always starts here, and not from an estimate that
+    depends on the order in which the data came.
     """
     has_data = samples.to_theta[which].any(axis=(1, 2))
     attempts = [(LIKELIHOOD, MLE, has_data & (samples.separation[which] != SEPARATED))]

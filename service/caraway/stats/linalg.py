@@ -44,6 +44,12 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     return np.where(finite[:, None], values, np.nan), vectors
 
 
+def well_conditioned(matrix: Array, limit: float) -> Array:
+    """Whether symmetric matrices (S, p, p) are positive definite with a condition number below the limit."""
+    values = eigen(matrix)[0]
+    return values[:, 0] * limit > values[:, -1]
+
+
 def root(matrix: Array) -> Array:
     """L with L Lᵀ equal to a positive semi-definite matrix (S, p, p)."""
     values, vectors = eigen(matrix)

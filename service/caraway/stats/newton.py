@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caraway.stats.linalg import Array, cross, eigen, solve, transpose
+from caraway.stats.linalg import Array, cross, eigen, solve, transpose, well_conditioned
 from caraway.stats.samples import Rows
 
-# Convergence is quadratic, so the error left after a step this small is about its square.
-TOLERANCE = 5e-5
+# Convergence is quadratic, so the error left after a step this small is about its square. That takes a concave
+# likelihood that is close to a parabola, so small samples and other likelihoods are held to more.
+TOLERANCE, STRICT_TOLERANCE, LARGE_SAMPLE = 5e-5, 1e-7, 80
 ITERATIONS = 80
 # Steps are in units of η. Short ones skip the costly check that the objective rose.
 SHORT_STEP = 0.3
@@ -101,15 +102,17 @@ def maximise(objective: Objective, rows: Rows, start: Array) -> tuple[Array, Arr
     if rows.family.linear:
         step, hessian = objective.step(rows, start)
         return start + step, hessian
-    unitless = rows.family.link.unitless
+    unitless, filler = rows.family.link.unitless, rows.filler
     result, curvature = np.full_like(start, np.nan), np.zeros_like(rows.filler)
     beta, pending = start, np.arange(len(start))
+    trust = np.minimum(rows.count / LARGE_SAMPLE, 1.0) ** 2 * rows.family.concave
+    tolerance = np.maximum(TOLERANCE * trust, STRICT_TOLERANCE)
     for iteration in range(ITERATIONS):
         step, hessian = objective.step(rows, beta)
         size = np.abs(step).max(axis=1)
         if not unitless:
             size /= np.abs(beta).max(axis=1)
-        going = size > TOLERANCE
+        going = size > tolerance[pending]
         long = size > SHORT_STEP if unitless and iteration < TRUSTED_ITERATIONS else going
         if long.any():
             step[long] = shorten(objective, rows.take(long), beta[long], step[long])
@@ -119,4 +122,8 @@ def maximise(objective: Objective, rows: Rows, start: Array) -> tuple[Array, Arr
             if not going.any():
                 break
             rows, beta, pending = rows.take(going), beta[going], pending[going]
+    if not rows.family.concave or (np.abs(result) > LONGEST_STEP / 2).any():
+        # On the way to infinity the weights vanish, and a step that is all rounding error can pass for convergence.
+        fitted = curvature * (1 - filler)
+        result[~well_conditioned(fitted + filler * fitted.max(axis=(1, 2), keepdims=True), 1e13)] = np.nan
     return result, curvature

@@ -8,7 +8,7 @@ from caraway.stats.cohort import Cohort
 from caraway.stats.distributions import t_to_z
 from caraway.stats.fitting import fit_all
 from caraway.stats.linalg import Array, solve
-from caraway.stats.model import UNFITTED, Fit, Model
+from caraway.stats.model import FIRTH, UNFITTED, Fit, Model
 from caraway.stats.samples import Samples
 
 
@@ -23,14 +23,19 @@ def efficient_score(samples: Samples, fit: Fit, variable: Array) -> tuple[Array,
     explained = solve(rows.gram(weight) + rows.filler, rows.z @ (weight * values)[:, :, None])[:, :, 0]
     residual, dispersion = values - rows.project(explained), fit.dispersion.ravel()
     information = (weight * residual**2).sum(axis=1)
-    variance = ((score * residual) ** 2).sum(axis=1) if samples.model.sandwich else information * dispersion
+    variance = information * dispersion
+    if samples.model.sandwich:
+        # A small arm with no events has tiny scores, so the robust variance is kept from falling below the pooled one.
+        pearson = rows.total(np.where(weight > 0, score**2 / weight, 0.0)) / np.maximum(rows.count - rows.rank, 1)
+        scale = np.where(fit.estimator.ravel() == FIRTH, np.maximum(pearson, 1.0), pearson)
+        variance = np.maximum(((score * residual) ** 2).sum(axis=1), information * scale)
     usable = (fit.estimator.ravel() != UNFITTED) & (information > 1e-10 * (weight * values**2).sum(axis=1))
     return np.where(usable, (score * residual).sum(axis=1) / dispersion, np.nan), variance / dispersion**2
 
 
 @np.errstate(all="ignore")
 def compare_arms(model: Model, cohort: Cohort, include: Array | None = None) -> Array:
-    """z (B, K − 1) for "this arm and the control are alike", positive where the arm's mean is the greater.
+    """z (B, K − 1) for "this arm and the control are alike", positive where the arm's responses exceed the pooled fit.
 
     One model is fitted to the two arms together, and the arm's indicator is the added variable.
     """

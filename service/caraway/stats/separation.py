@@ -10,7 +10,7 @@ Anderson, 1984). A linear programme settles that, but slowly, so Newton's iterat
 
 import numpy as np
 
-from caraway.stats.linalg import Array, apply, eigen, solve, transpose
+from caraway.stats.linalg import Array, apply, eigen, solve, transpose, well_conditioned
 from caraway.stats.newton import LIKELIHOOD, shorten
 from caraway.stats.samples import SEPARATION_TOLERANCE, Rows, margin
 
@@ -24,9 +24,12 @@ def separating_directions(rows: Rows, start: Array) -> Array:
     for _ in range(ITERATIONS):
         side = rows.family.side(rows.y, rows.extra)
         score, weight = rows.family.derivatives(rows.predictors(beta), rows.y, rows.extra)
-        step = solve(rows.gram(weight) + rows.filler, rows.z @ score[:, :, None])[:, :, 0]
+        hessian = rows.gram(weight) + rows.filler
+        step = solve(hessian, rows.z @ score[:, :, None])[:, :, 0]
         shift = rows.project(step)
         overlap = (side * (score / 2 - weight * shift) >= 0).all(axis=1)
+        # Once the separated rows' weights have vanished, the step along b is rounding error and proves nothing.
+        overlap &= well_conditioned(hessian, 1e8)
         direction, separated = _sharpen(rows, side, step, shift)
         result[pending[separated]] = direction[separated]
         going = ~(overlap | separated)

@@ -34,7 +34,7 @@ def writes(trial: str, design: Design, kind: str, touched: list[Patient]) -> lis
         first: Write = (_ADD_PATIENT, [_patient_row(trial, patient) for patient in touched])
     else:
         # Only a first response has no row to replace.
-        first = (_DROP_RESPONSE, [key(patient) for patient in touched if len(patient.responses) != 1])
+        first = (_DROP_RESPONSE, [key(patient) for patient in touched if patient.void or len(patient.responses) > 1])
     rows = [_response_row(trial, design, patient) for patient in touched if patient.responses]
     return [write for write in (first, (_ADD_RESPONSE, rows)) if write[1]]
 

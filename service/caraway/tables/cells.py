@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from caraway.design.fields import as_text, check_patient_id, fold, trim
-from caraway.tables.workbooks import Unreadable
+from caraway.tables.workbooks import Formatted, Unreadable
 
 Decimal = Literal["point", "comma"]
 
-MISSING = frozenset({"", "na", "n/a", ".", "nan", "null", "none", "#n/a", "<na>", "#null!"})
+MISSING = frozenset({"", "na", "n/a", ".", "nan", "null", "#n/a", "<na>", "#null!"})
 TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 
 _GAP = "[ '’\u00a0\u202f\u2009]"
@@ -85,6 +85,10 @@ class Numbers:
 
 def read_id(cell: Any, guessed_encoding: bool) -> str:
     text = text_of(cell)
+    if isinstance(cell, Formatted) or (isinstance(cell, float) and not cell.is_integer()):
+        raise ValueError("is a number that the workbook may show otherwise than it stores it; make the column text")
+    if re.fullmatch(r"#[A-Z/0]+[!?]", text):
+        raise ValueError("is a spreadsheet's error value")
     if kept := re.fullmatch(r'="(.*)"', text):  # how spreadsheets are made to keep leading zeros
         text = kept[1]
     if fold(text) in MISSING:

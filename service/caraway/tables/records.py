@@ -66,10 +66,18 @@ class Table:
         ]
         self.rows: list[int] = []
         self.columns: dict[str, list[Any]] = {name: [] for name in self._index}
+        width, unheaded = len(self.sheet.header), False
         for number, row in self.sheet.rows:
             self.rows.append(number)
+            unheaded = unheaded or (len(row) > width and any(str(cell).strip() for cell in row[width:]))
             for name, index in self._index.items():
                 self.columns[name].append(row[index] if index < len(row) else "")
+        if unheaded:
+            self.ignored.append("(no heading)")
+        for name in self.ignored if "exposure" in wanted and "exposure" not in self._index else ():
+            if "expos" in fold(name) and options.exposure != "":
+                message = "would be ignored; name it with exposure=COLUMN, or give an empty exposure= to take all as 1"
+                raise refuse(message, row=self.sheet.header_row, column=name)
         if not self.rows:
             raise refuse("has no rows under its header (with curl, use --data-binary, as -d drops line ends)")
         numeric = ["response", "exposure", *(each.name for each in design.covariates if isinstance(each, Continuous))]
@@ -133,8 +141,11 @@ class Table:
         try:
             return check(text)
         except ValueError:
-            with suppress(ValueError):  # a level "2" saved as 2.0
-                return check(self.numbers.read(cell))
+            with suppress(ValueError):  # a level "2" saved as 2.0, or "1.0" as 1
+                number = self.numbers.read(cell)
+                with suppress(ValueError):
+                    return check(number)
+                return check(str(number))
             raise
 
     def covariates(self) -> list[Values]:
@@ -172,6 +183,8 @@ class Table:
         extras = column(extra or "exposure", extra == "event")
         found: list[Outcome | None] = [None] * len(values)
         for index, (value, second) in enumerate(zip(values, extras, strict=True)):
+            if value is None and extra == "event" and second == 1:
+                self.fault(index, "response", "is missing, but the row has an event")
             if value is None or value is WRONG or second is WRONG:
                 continue
             if second is None and extra in self.columns:

@@ -61,13 +61,15 @@ def refuse(message: str, **place: Any) -> Invalid:
 
 
 def find_header(rows: Iterable[Row], wanted: Collection[str]) -> tuple[int, Row]:
-    """The first row that names the most wanted columns, and how many it names."""
+    """The first row that names two wanted columns, or else the best there is, and how many it names."""
     headings = {heading(name) for name in wanted}
     best: tuple[int, Row] = (0, (1, []))
     for number, cells in islice(rows, TITLE_ROWS):
         found = len(headings & {heading(cell[:200]) for cell in cells[:MAX_COLUMNS] if isinstance(cell, str)})
         if found > best[0] or (not best[0] and not any(best[1][1])):
             best = (found, (number, cells))
+        if found >= 2:
+            break  # a fuller header further down would make title rows of this one's patients
     return best
 
 
@@ -105,7 +107,7 @@ def read_text(data: bytes, wanted: Collection[str], vocabulary: Iterable[str], e
     delimiter = max(found, key=lambda each: found[each][0])
     sheet = under_header(lambda: _split(text, delimiter), found[delimiter][1])
     sheet.delimiter, sheet.guessed_encoding = delimiter, guessed
-    sheet.rows = _aligned(sheet, sheet.rows, r_style=text.startswith('"') or delimiter == "\t")
+    sheet.rows = _aligned(sheet, sheet.rows, quoted=text.startswith('"'))
     return sheet
 
 
@@ -163,21 +165,31 @@ def _short(lines: Iterable[str], delimiter: str) -> Iterator[str]:
         yield padding.sub('"', line) if delimiter != " " and '" ' in line else line
 
 
-def _aligned(sheet: Sheet, rows: Iterator[Row], r_style: bool) -> Iterator[Row]:
+def _aligned(sheet: Sheet, rows: Iterator[Row], quoted: bool) -> Iterator[Row]:
     """Rows with one cell for each column. A row of another length may have slipped, so it is refused."""
     width = len(sheet.header)
     named = max((index + 1 for index, name in enumerate(sheet.header) if name), default=0)
     first = list(islice(rows, TITLE_ROWS))
     # R's write.table puts row names in a first column that has no heading.
     row_names = (
-        r_style
+        (quoted or (sheet.delimiter == "\t" and all(cells[0] == str(n) for n, (_, cells) in enumerate(first, 1))))
         and all(len(cells) == width + 1 and cells[0].isdigit() for _, cells in first)
         and any(cells[-1].strip() for _, cells in first)
     )
     for number, cells in chain(first, rows):
+        if "\n" in (joined := "".join(cells)) or "\r" in joined:
+            _check_not_rows(cells, str(sheet.delimiter), named, number)
         if row_names:
             cells = cells[1:]
         if len(cells) != named and (len(cells) < named or any(cell.strip() for cell in cells[named:])):
             hint = "; a value that holds the separator must be in quotation marks" if len(cells) > named else ""
             raise refuse(f"has {len(cells)} cells, but the header has {named}{hint}", row=number)
         yield number, cells
+
+
+def _check_not_rows(cells: list[str], delimiter: str, width: int, number: int) -> None:
+    """Two stray quotation marks, such as ditto marks, make one cell of all the rows between them."""
+    if any(line.count(delimiter) >= max(width - 1, 1) for cell in cells for line in cell.splitlines()[1:]):
+        raise refuse(
+            "has a quoted cell that runs on over what look like further rows; check its quotation marks", row=number
+        )

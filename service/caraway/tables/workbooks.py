@@ -29,6 +29,10 @@ class Unreadable:
     why: str
 
 
+class Formatted(float):
+    """A number that is shown in a format of its own."""
+
+
 @contextmanager
 def _damage_refused() -> Iterator[None]:
     try:
@@ -112,4 +116,4 @@ def _value(cell: Any) -> str | float | Unreadable:
         return Unreadable("is a date or a time, which a spreadsheet may have made out of something else")
     if value == int(value) and re.fullmatch("00+", cell.number_format or ""):
         return str(int(value)).zfill(len(cell.number_format))  # an id shown with leading zeros
-    return float(value)
+    return float(value) if cell.number_format in ("General", "0", "@") else Formatted(value)

@@ -123,7 +123,7 @@ def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, Body]) ->
         if patient is None:
             new.append(row)
         elif (patient.arm, patient.site, patient.as_randomised) != (row["arm"], row["site"], row["covariates"]) or (
-            "value" in row and all(each.outcome != outcome_of(row) for each in patient.responses)
+            "value" in row and outcome_of(row) not in (*patient.void, *(each.outcome for each in patient.responses))
         ):
             message = "is in the trial already, with other details; send later responses as a batch of responses"
             conflicts.append({**table.place(index, "patient_id"), "message": message})

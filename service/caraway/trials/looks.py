@@ -23,9 +23,11 @@ class Comparison(View):
     arm: str
     versus: str
     z: float | None
-    """Positive where the arm's mean is above the control's."""
+    estimate: float | None
+    """The standardised difference from control."""
     crossed: bool
-    decision: Literal["continue", "arm_better", "arm_worse", "not_significant", "not_estimable"]
+    decision: Literal["continue", "arm_better", "arm_worse", "arms_differ", "not_significant", "not_estimable"]
+    """arms_differ: the boundary is crossed, but z and the estimate point opposite ways."""
 
 
 class Look(View):

@@ -54,7 +54,7 @@ def list_patients(
         design, patients = state.design, _visible(caller, state)
         if not caller.sees_results:
             # An imported file is often grouped by arm, so its order would tell.
-            patients.sort(key=lambda patient: (patient.receipt.position, fold(patient.id)))
+            patients.sort(key=lambda patient: (0 if patient.phase == "imported" else patient.number, fold(patient.id)))
         if newest_first:
             patients.reverse()
         if after:

@@ -93,7 +93,10 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
             try:
                 patient = context.patient(writer.state, patient_id)
                 history = known.setdefault(patient.number, [each.outcome for each in patient.responses])
-                if outcome is not None and _is_new(design, history, outcome):
+                if outcome in patient.void and outcome not in history:
+                    # A cumulative file still holds the mistake, and must not bring it back.
+                    table.fault(index, "response", "was corrected or retracted; if it is right, record it on its own")
+                elif outcome is not None and _is_new(design, history, outcome):
                     history.append(outcome)
                     new.append({"patient": patient.id, **design.response.fields(outcome)})
             except PatientNotFound:

@@ -28,8 +28,8 @@ ROWS_AT_A_TIME = 2000
 
 
 class Service:
-    def __init__(self, database: Database, admin_token: str | None = None) -> None:
-        self.database, self.admin_token = database, admin_token
+    def __init__(self, database: Database, admin_token: str | None = None, metrics_token: str | None = None) -> None:
+        self.database, self.admin_token, self.metrics_token = database, admin_token, metrics_token
         self.cache, self.probe = Cache(database.patience), Probe(database)
 
 

@@ -8,8 +8,10 @@ from caraway.trials.service import Service
 
 def open_service(settings: Settings) -> Service:
     """Over a database that is migrated already."""
-    token = settings.admin_token.get_secret_value().strip() if settings.admin_token else None
-    return Service(Database(settings.database_url), token or None)
+    tokens = (
+        each.get_secret_value().strip() if each else "" for each in (settings.admin_token, settings.metrics_token)
+    )
+    return Service(Database(settings.database_url), *(token or None for token in tokens))
 
 
 def migrate_and_open(settings: Settings, create: bool = True) -> Service:

@@ -79,6 +79,12 @@ def authenticate(service: Service, token_hash: str) -> Caller:
     return Caller(row.name, row.role, row.trial, row.site, row.id)
 
 
+def admit_to_metrics(service: Service, token_hash: str) -> None:
+    """Counts of requests would tell a site how many the others have enrolled. The setting works with no database."""
+    if service.metrics_token is None or not hmac.compare_digest(token_hash, digest(service.metrics_token)):
+        authenticate(service, token_hash).require(Permission.MANAGE, WHOLE_SERVICE)
+
+
 def issue_token(service: Service, caller: Caller, request: NewToken) -> IssuedToken:
     trial = request.trial and trial_key(request.trial)
     if trial is None and request.role != "admin":

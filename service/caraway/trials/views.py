@@ -28,7 +28,7 @@ def page_of(items: list[T], limit: int, after: int) -> Page[T]:
 
 class Acknowledgement(View):
     ledger_position: int | None = None
-    ledger_hash: str
+    ledger_hash: str | None = None
     """A receipt: `caraway verify --receipt` proves that a bundle still holds this entry and all before it."""
 
 
@@ -40,7 +40,7 @@ class Allocation(Acknowledgement):
     phase: Phase | None = None
     probabilities: dict[str, float] | None = None
     design_version: int | None = None
-    enrolled_at: str
+    enrolled_at: str | None = None
 
 
 class ResponseValue(View):
@@ -63,8 +63,10 @@ def receipt_fields(caller: Caller, receipt: Receipt) -> dict[str, Any]:
 
 
 def _allocation_fields(caller: Caller, design: Design, patient: Patient) -> dict[str, Any]:
-    fields: dict[str, Any] = {"id": patient.id, "site": patient.site, "enrolled_at": patient.receipt.time}
-    fields |= receipt_fields(caller, patient.receipt)
+    fields: dict[str, Any] = {"id": patient.id, "site": patient.site}
+    # Imports may come one file to an arm, so which one brought a patient in would tell.
+    if patient.phase != "imported" or caller.sees_arm(design):
+        fields |= {"enrolled_at": patient.receipt.time, **receipt_fields(caller, patient.receipt)}
     if caller.sees_arm(design):
         fields["arm"] = patient.arm
     if caller.sees_results:
