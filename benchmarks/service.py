@@ -39,8 +39,13 @@ DESIGN = {
     ],
     "response": {"family": "binomial", "better": "lower"},
 }
+#: For the smaller trials. Among their few unconscious patients the outcome is separated, which is timed on its own.
+ORDINARY = {
+    **DESIGN,
+    "covariates": [*DESIGN["covariates"][:2], *map(continuous, ("systolic_bp_mmhg", "delay_hours", "drowsy"))],
+}
 RESPONSE = "dead_or_dependent_6m"
-COVARIATES = {"age_years": 70, "sex": "male", "consciousness": "alert", "systolic_bp_mmhg": 150}
+COVARIATES = {"age_years": 70, "sex": "male", "systolic_bp_mmhg": 150, "delay_hours": 12, "drowsy": 0}
 DATABASES, ROUNDS = ("SQLite", "PostgreSQL"), 400
 IDS = count()
 
@@ -49,6 +54,7 @@ IDS = count()
 def ist(rows=19_435):
     """The International Stroke Trial, cut or repeated to a size."""
     frame = pd.read_csv(Path(os.environ["CARAWAY_TEST_DATA"]) / "ist.csv", dtype={RESPONSE: "Int64"})
+    frame["drowsy"] = (frame.consciousness != "alert").astype(int)
     return frame.iloc[np.arange(rows) % len(frame)].assign(patient_id=np.arange(rows) + 1)
 
 
@@ -97,9 +103,9 @@ def serving(database, **options):
         yield server.start()
 
 
-def load(server, trial, frame):
+def load(server, trial, frame, design=ORDINARY):
     """Create a trial and import into it; the seconds that the import took."""
-    server.api.create(DESIGN, id=trial)
+    server.api.create(design, id=trial)
     text = frame.to_csv(index=False)
     return seconds(lambda: ok(server.api.upload(text, response=RESPONSE), 201))
 
@@ -115,6 +121,10 @@ def latency(database):
         waiting = ist(2000 + ROUNDS).copy()
         waiting.loc[2000:, RESPONSE] = pd.NA
         load(server, "middle", waiting)
+        separated = waiting.assign(
+            **{RESPONSE: waiting[RESPONSE].mask(waiting.drowsy.eq(1) & waiting[RESPONSE].notna(), 1)}
+        )
+        load(server, "separated", separated)
         load(server, "large", ist(20_000))
         ours, theirs, site = Line(server), Line(bare), Line(server, server.api.as_role("site").token)
         works = {
@@ -124,6 +134,10 @@ def latency(database):
             "site": lambda turn: site.enrol("large"),
             "response": lambda turn: ours.call(
                 "/v1/trials/middle/responses", {"patient": str(2001 + turn), "value": turn % 2}
+            ),
+            "firth": lambda turn: ours.call(
+                "/v1/trials/separated/responses",
+                {"patient": str(2001 + turn), "value": max(turn % 2, int(waiting.drowsy.iloc[2000 + turn]))},
             ),
         }
         return medians(works, ROUNDS)
@@ -139,7 +153,7 @@ def statsmodels_fits(frame):
 def at_scale(database, times):
     with serving(database) as server:
         idle, frame = server.peak_megabytes(), ist(19_435 * times)
-        found = {"import": load(server, "ist", frame)}
+        found = {"import": load(server, "ist", frame, DESIGN)}
         line = Line(server)
         found |= medians(
             {"report": lambda turn: line.call("/v1/trials/ist/report"), "statsmodels": statsmodels_fits(frame)},
@@ -148,15 +162,19 @@ def at_scale(database, times):
         found |= {"memory": server.peak_megabytes(), "growth": server.peak_megabytes() - idle}
         server.kill()
         found["start"] = seconds(server.start)
-        found["first"] = seconds(lambda: Line(server).enrol("ist"))
+        found["first"] = seconds(
+            lambda: ok(
+                server.api.enrol("next", age_years=70, sex="male", consciousness="alert", systolic_bp_mmhg=150), 201
+            )
+        )
         return found
 
 
 def refit_alone():
     """Seconds for one more response to an arm that has about 1,000, and the largest difference in a coefficient."""
-    design, frame = Design.parse(DESIGN), ist(1400).dropna(subset=RESPONSE)[:1100]
-    x, y, trial = oracle.terms(DESIGN, frame), frame[RESPONSE].to_numpy(float), design.randomiser()
-    trial.admit(x[None], np.zeros((1, len(x), 2)), np.zeros((1, len(x)), int))
+    design, frame = Design.parse(ORDINARY), ist(1400).dropna(subset=RESPONSE)[:1100]
+    x, y, trial = oracle.terms(ORDINARY, frame), frame[RESPONSE].to_numpy(float), design.randomiser()
+    trial.admit(x[None], np.zeros((1, len(x), 1)), np.zeros((1, len(x)), int))
     trial.revise(np.arange(900), y[:900], 1.0)
     trial.refit()
     ours, theirs = [], []
@@ -199,6 +217,7 @@ def targets():
                 ("Enrolment at 20,000", "1.3× that at 200"): against("large", "small", 1.3),
                 ("The same with a site's token", "2× the baseline"): against("site", "baseline", 2),
                 ("Response and refit at 2,000", "3× the baseline"): against("response", "baseline", 3),
+                ("The same under separation", "3× the baseline"): against("firth", "baseline", 3),
                 ("Report on IST", "1× statsmodels' fits"): against("report", "statsmodels", 1, one),
                 ("Import of IST", "5 s"): judged(one["import"], 5, f"{one['import']:.2f} s"),
                 ("First request after a restart", "2 s"): judged(one["first"], 2, f"{one['first']:.2f} s"),

@@ -1,5 +1,6 @@
 """The ASGI application: the doors, put together."""
 
+import gc
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -61,4 +62,8 @@ def worker() -> FastAPI:
     threadpool_limits(1)
     # An enrolment gives up the interpreter many times, and behind a long import would wait this long for each turn.
     sys.setswitchinterval(0.0005)
-    return create_app(open_service(Settings()))
+    app = create_app(open_service(Settings()))
+    # Patients hold no cycles, and sweeping them over and over would make a large import slower than linear.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
+    return app

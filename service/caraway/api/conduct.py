@@ -45,11 +45,9 @@ def unblind(context: Treating, id: str, body: Reason) -> corrections.Unblinding:
 
 
 @router.post("/manual-allocations", **replies(errors.PatientConflict, errors.TrialClosed, status=201, retry=Allocation))
-def record_manual_allocation(context: Managing, body: corrections.ManualAllocation, response: Response) -> Allocation:
+def record_manual_allocation(context: Managing, body: corrections.ManualAllocation) -> Response:
     """Record an allocation made by hand during an outage."""
-    allocation, is_new = corrections.record_manual_allocation(context, body)
-    response.status_code = 201 if is_new else 200
-    return allocation
+    return routing.stored(*corrections.record_manual_allocation(context, body))
 
 
 @router.post("/pause", **replies(errors.TrialClosed))
@@ -71,8 +69,6 @@ def close(context: Managing, body: Reason) -> Standing:
 
 
 @router.post("/amendments", **replies(errors.TrialClosed, status=201, retry=Standing))
-def amend(context: Managing, body: lifecycle.Amendment, response: Response) -> Standing:
+def amend(context: Managing, body: lifecycle.Amendment) -> Response:
     """Add sites, drop arms, or change the rule's settings or the planned size."""
-    standing, is_new = lifecycle.amend(context, body)
-    response.status_code = 201 if is_new else 200
-    return standing
+    return routing.stored(*lifecycle.amend(context, body))

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.routing import APIRoute
+from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
 from caraway import errors, jsontext
@@ -73,11 +74,17 @@ def router(prefix: str, tag: str) -> APIRouter:
 
 
 def replies(*kinds: type[errors.Refusal], status: int = 200, retry: type | None = None) -> dict[str, Any]:
-    """A route's options. `retry` is the model of the 200 that a repeated request gets."""
+    """A route's options. `retry` is the model of a route that answers through `stored`."""
     responses = refusals(*ALWAYS, errors.TrialNotFound, *kinds)
     if retry:
         responses[200] = {"model": retry, "description": "Nothing new was stored: a retry, or a dry run."}
+        responses[status] = {"model": retry}
     return {"status_code": status, "responses": responses, "response_model_exclude_unset": True}
+
+
+def stored(view: BaseModel, is_new: bool) -> Response:
+    """201, or 200 if nothing new was stored. It also spares the busiest routes FastAPI's second trip to a thread."""
+    return Response(view.model_dump_json(exclude_unset=True), 201 if is_new else 200, media_type="application/json")
 
 
 def _at_trial(permission: Permission) -> Any:

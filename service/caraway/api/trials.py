@@ -44,11 +44,9 @@ def read_design(context: Viewing) -> dict[str, Any]:
         errors.PatientConflict, errors.TrialFull, errors.TrialPaused, errors.TrialClosed, status=201, retry=Allocation
     ),
 )
-def enrol(context: Treating, patient: enrolment.Enrolment, response: Response) -> Allocation:
+def enrol(context: Treating, patient: enrolment.Enrolment) -> Response:
     """Randomise a patient. The same request again gets 200 and the first answer."""
-    allocation, is_new = enrolment.enrol(context, patient)
-    response.status_code = 201 if is_new else 200
-    return allocation
+    return routing.stored(*enrolment.enrol(context, patient))
 
 
 @router.post(
@@ -61,11 +59,9 @@ def enrol(context: Treating, patient: enrolment.Enrolment, response: Response) -
         retry=responses.RecordedResponse,
     ),
 )
-def respond(context: Treating, body: responses.NewResponse, response: Response) -> responses.RecordedResponse:
+def respond(context: Treating, body: responses.NewResponse) -> Response:
     """Record a response and refit. A censored time may be followed by a later one."""
-    recorded, is_new = responses.respond(context, body)
-    response.status_code = 201 if is_new else 200
-    return recorded
+    return routing.stored(*responses.respond(context, body))
 
 
 @router.post(
@@ -74,12 +70,11 @@ def respond(context: Treating, body: responses.NewResponse, response: Response) 
     openapi_extra=routing.table_body("patient_id,response\nB-001,1\nB-002,0\n"),
 )
 def respond_in_batch(
-    context: Treating, options: Annotated[responses.BatchOptions, Query()], table: TableBody, response: Response
-) -> responses.BatchResult:
+    context: Treating, options: Annotated[responses.BatchOptions, Query()], table: TableBody
+) -> Response:
     """Record a table of responses, all or nothing. It is safe to send twice."""
     result = responses.respond_in_batch(context, table, options)
-    response.status_code = 201 if result.recorded and not result.dry_run else 200
-    return result
+    return routing.stored(result, result.recorded > 0 and not result.dry_run)
 
 
 @router.post(
@@ -97,12 +92,11 @@ def respond_in_batch(
     ),
 )
 def import_patients(
-    context: Managing, options: Annotated[imports.ImportOptions, Query()], table: TableBody, response: Response
-) -> imports.ImportResult:
+    context: Managing, options: Annotated[imports.ImportOptions, Query()], table: TableBody
+) -> Response:
     """Bring in patients allocated elsewhere, all or nothing, before the service's first own allocation."""
     result = imports.import_patients(context, table, options)
-    response.status_code = 200 if result.dry_run or (result.unchanged and not result.imported) else 201
-    return result
+    return routing.stored(result, not result.dry_run and (result.imported > 0 or not result.unchanged))
 
 
 @router.get("/{trial}/patients", **replies())

@@ -86,7 +86,7 @@ class Analysis:
 
     @cached_property
     def score_z(self) -> Array:
-        return compare_arms(self.model, self.cohort)
+        return compare_arms(self.model, self.cohort, fit=self.fit)
 
     def rule_at(self, x: Array) -> Proportions:
         return Proportions(self.model, self.snapshot.rule, self.fit, self.covariance, x, self.n)

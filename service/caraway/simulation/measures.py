@@ -87,7 +87,7 @@ def _inference(targets: Targets, design: Design, trials: Trials) -> Measures:
         "effect_covered": _within(effect.estimate - targets.effects, effect.margin),
         "raw_difference": raw[:, 1:] - raw[:, :1],
     }
-    for name, z in (("wald", effect.z), ("score", compare_arms(model, cohort))):
+    for name, z in (("wald", effect.z), ("score", compare_arms(model, cohort, fit=fit))):
         p = two_sided(z)
         found |= {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": (holm(p) <= alpha).any(axis=1)}
     return found

@@ -35,8 +35,7 @@ class Binomial(Family):
 
     def weight(self, eta: Array, y: Array, extra: Array) -> Array:
         if self.link.name == "logit":
-            odds = np.exp(-np.abs(eta))
-            return odds / (1 + odds) ** 2
+            return self.link.slope(eta)
         return self.link.relative_slope(eta) * self.link.hazard(eta)
 
     def weight_slope(self, eta: Array, extra: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from caraway.stats.linalg import Array, apply, solve
+from caraway.stats.linalg import Array, apply, as_index, is_finite, solve
 from caraway.stats.model import FIRTH, MLE, UNFITTED, Fit
 from caraway.stats.newton import JEFFREYS, LIKELIHOOD, SHORT_STEP, maximise
 from caraway.stats.samples import OVERLAPPING, SEPARATED, UNSETTLED, Rows, Samples
@@ -24,49 +24,58 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
     """Bring `fit` up to date for the samples `which`, starting from its coefficients. A failure gives UNFITTED."""
     family, p = samples.model.family, samples.model.parameters
     theta, estimator = fit.coefficients.reshape(-1, p), fit.estimator.reshape(-1)
-    beta = np.full((len(which), p), np.nan)
-    warm = np.zeros(len(which), bool) if family.linear else estimator[which] != UNFITTED
+    at = as_index(which)
+    warm = (estimator[at] != UNFITTED) & (not family.linear)
     if family.can_separate:
         _settle_separation(samples, which)
-        warm &= samples.separation[which] == OVERLAPPING
-    if warm.any():
-        beta[warm] = _fit_warm(samples, which[warm], theta[which[warm]])
+        warm &= samples.separation[at] == OVERLAPPING
+    if warm.all():
+        beta = _fit_warm(samples, which, theta[at])
+    else:
+        beta = np.full((len(which), p), np.nan)
+        if warm.any():
+            beta[warm] = _fit_warm(samples, which[warm], theta[which[warm]])
     method = np.full(len(which), MLE)
-    if not np.isfinite(beta).all():
+    if not is_finite(beta):
         _fit_afresh(samples, which, beta, method)
-    coefficients = apply(samples.to_theta[which], beta)
-    failed = ~np.isfinite(coefficients).all(axis=1)
-    null = samples.null[which]
-    dispersion = _dispersion(samples.rows(which), beta) if family.estimates_dispersion else np.ones(len(which))
-    if failed.any() or not np.isfinite(null).all():
-        failed |= ~np.isfinite(null).all(axis=(1, 2))
-        coefficients[failed], method[failed], dispersion[failed], null[failed] = 0.0, UNFITTED, np.nan, 0.0
-    theta[which], estimator[which] = coefficients, method
-    fit.dispersion.reshape(-1)[which], fit.null.reshape(-1, p, p)[which] = dispersion, null
+    coefficients, null = apply(samples.to_theta[at], beta), samples.null[at]
+    dispersion = _dispersion(samples.rows(which), beta) if family.estimates_dispersion else 1.0
+    theta[at], estimator[at] = coefficients, method
+    fit.dispersion.reshape(-1)[at], fit.null.reshape(-1, p, p)[at] = dispersion, null
+    if not (is_finite(coefficients) and is_finite(null)):
+        failed = which[~(np.isfinite(coefficients).all(axis=1) & np.isfinite(null).all(axis=(1, 2)))]
+        theta[failed], estimator[failed] = 0.0, UNFITTED
+        fit.dispersion.reshape(-1)[failed], fit.null.reshape(-1, p, p)[failed] = np.nan, 0.0
 
 
 def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
-    beta, count = apply(samples.to_beta[which], theta), samples.count[which]
+    at = as_index(which)
+    beta, count = apply(samples.to_beta[at], theta), samples.count[at]
     # The old rows' score is 0 at the old estimate, so with one row more Newton's first step needs that row alone.
-    last = (which, count - 1)
-    z = samples.z[which, :, count - 1]
-    score, weight = samples.model.family.derivatives((z * beta).sum(axis=1), samples.y[last], samples.extra[last])
-    hessian = samples.hessian[which] + weight[:, None, None] * z[:, :, None] * z[:, None, :]
-    ready = (samples.fitted[which] == count - 1) & (count > 1)
+    last = count - 1
+    ready = samples.fitted[at] == last
     if ready.any():
-        step = solve(hessian[ready], (z * score[:, None])[ready, :, None])[:, :, 0]
-        beta[ready] += np.where(np.abs(step).max(axis=1, keepdims=True) < SHORT_STEP, step, 0.0)
+        z = samples.z[which, :, last]
+        score, weight = samples.model.family.derivatives(
+            np.vecdot(z, beta), samples.y[which, last], samples.extra[which, last]
+        )
+        hessian = samples.hessian[at] + (weight[:, None] * z)[:, :, None] * z[:, None, :]
+        step = solve(hessian, (z * score[:, None])[:, :, None])[:, :, 0]
+        beta = np.where((ready & (np.vecdot(step, step) < SHORT_STEP**2))[:, None], beta + step, beta)
+    samples.fitted[at] = count
+    if len(which) == 1:
+        beta, samples.hessian[at] = maximise(LIKELIHOOD, samples.rows(which), beta)
+        return beta
     # Blocks of like length need little padding, and stay in the processor's cache.
-    order, width = count.argsort(), max(1, BLOCK // (count.max() * len(z[0])))
+    order, width = count.argsort(), max(1, BLOCK // (count.max() * beta.shape[1]))
     for start in range(0, len(order), width):
         block = order[start : start + width]
         beta[block], samples.hessian[which[block]] = maximise(LIKELIHOOD, samples.rows(which[block]), beta[block])
-    samples.fitted[which] = count
     return beta
 
 
 def _settle_separation(samples: Samples, which: Array) -> None:
-    unsettled = samples.separation[which] == UNSETTLED
+    unsettled = samples.separation[as_index(which)] == UNSETTLED
     if not unsettled.any():
         return
     chosen = which[unsettled & samples.to_theta[which].any(axis=(1, 2))]

@@ -16,6 +16,15 @@ def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(-1, -2)
 
 
+def as_index(which: Array) -> Array | slice:
+    """A batch of one as a slice, which takes views where indexing would copy."""
+    return slice(first := which.item(), first + 1) if len(which) == 1 else which
+
+
+def is_finite(values: Array) -> bool:
+    return bool(np.isfinite(values).all())
+
+
 def apply(matrix: Array, vector: Array) -> Array:
     """Matrix (…, r, c) times vector (…, c)."""
     return (matrix @ vector[..., None])[..., 0]

@@ -130,6 +130,10 @@ class Logit(Link):
     def log_slope(self, eta: Array) -> Array:
         return 2 * self.log_mean(eta) - eta
 
+    def slope(self, eta: Array) -> Array:
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2
+
     def relative_slope(self, eta: Array) -> Array:
         return self.mean(-eta)
 

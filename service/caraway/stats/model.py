@@ -89,7 +89,8 @@ class Model:
 
     def predictors(self, fit: Fit, x: Array) -> Array:
         """η (B, n, K) for terms x (B, n, d); NaN where an arm has no fit or its data do not determine η."""
-        eta = x @ transpose(self.by_arm(fit.coefficients))
+        # Laid out arm by arm in memory: NumPy is slow along a short last axis.
+        eta = transpose(self.by_arm(fit.coefficients) @ transpose(x))
         if not fit.estimator.all():
             eta = np.where(fit.estimator[:, None, self.group] == UNFITTED, np.nan, eta)
         if fit.null.any():

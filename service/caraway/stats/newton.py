@@ -102,28 +102,36 @@ def maximise(objective: Objective, rows: Rows, start: Array) -> tuple[Array, Arr
     if rows.family.linear:
         step, hessian = objective.step(rows, start)
         return start + step, hessian
-    unitless, filler = rows.family.link.unitless, rows.filler
-    result, curvature = np.full_like(start, np.nan), np.zeros_like(rows.filler)
-    beta, pending = start, np.arange(len(start))
-    trust = np.minimum(rows.count / LARGE_SAMPLE, 1.0) ** 2 * rows.family.concave
-    tolerance = np.maximum(TOLERANCE * trust, STRICT_TOLERANCE)
-    for iteration in range(ITERATIONS):
-        step, hessian = objective.step(rows, beta)
-        size = np.abs(step).max(axis=1)
-        if not unitless:
-            size /= np.abs(beta).max(axis=1)
-        going = size > tolerance[pending]
-        long = size > SHORT_STEP if unitless and iteration < TRUSTED_ITERATIONS else going
-        if long.any():
-            step[long] = shorten(objective, rows.take(long), beta[long], step[long])
-        beta = beta + step
-        if not going.all():
-            result[pending], curvature[pending] = np.where(going[:, None], np.nan, beta), hessian
-            if not going.any():
-                break
-            rows, beta, pending = rows.take(going), beta[going], pending[going]
-    if not rows.family.concave or (np.abs(result) > LONGEST_STEP / 2).any():
+    beta, curvature = _iterate(objective, rows, start)
+    if not rows.family.concave or not np.abs(beta).max() < LONGEST_STEP / 2:
         # On the way to infinity the weights vanish, and a step that is all rounding error can pass for convergence.
-        fitted = curvature * (1 - filler)
-        result[~well_conditioned(fitted + filler * fitted.max(axis=(1, 2), keepdims=True), 1e13)] = np.nan
-    return result, curvature
+        fitted = curvature * (1 - rows.filler)
+        beta[~well_conditioned(fitted + rows.filler * fitted.max(axis=(1, 2), keepdims=True), 1e13)] = np.nan
+    return beta, curvature
+
+
+def _iterate(objective: Objective, rows: Rows, beta: Array, iteration: int = 0) -> tuple[Array, Array]:
+    """One step for all, and then more for those that need them."""
+    family = rows.family
+    step, hessian = objective.step(rows, beta)
+    size = np.abs(step).max(axis=1)
+    if not family.link.unitless:
+        size /= np.abs(beta).max(axis=1)
+    if family.concave and rows.count.min() >= LARGE_SAMPLE:
+        going = size > TOLERANCE
+    else:
+        trust = np.minimum(rows.count / LARGE_SAMPLE, 1.0) ** 2 * family.concave
+        going = size > np.maximum(TOLERANCE * trust, STRICT_TOLERANCE)
+    if not going.any():
+        return beta + step, hessian
+    long = size > SHORT_STEP if family.link.unitless and iteration < TRUSTED_ITERATIONS else going
+    if long.any():
+        step[long] = shorten(objective, rows.take(long), beta[long], step[long])
+    beta = beta + step
+    if iteration == ITERATIONS:
+        beta[going] = np.nan
+    elif going.all():
+        return _iterate(objective, rows, beta, iteration + 1)
+    else:
+        beta[going], hessian[going] = _iterate(objective, rows.take(going), beta[going], iteration + 1)
+    return beta, hessian

@@ -65,16 +65,17 @@ class Proportions:
         assert isinstance(rule, AdaptiveRule)
         if not self.defined[members].any():
             return unknown
-        shares, slopes = self.shares[members], self.slopes[members]
-        mass = self.mass[members] / self.mass[members].sum()
+        # Arms by patients, as NumPy is slow along a short last axis.
+        shares, slopes, pi = (np.ascontiguousarray(each.T[:, members]) for each in (self.shares, self.slopes, self.pi))
+        mass = self.mass[members, 0] / self.mass[members].sum()
         gradient, by_dispersion = np.empty_like(unknown.gradient), np.empty((arms, arms))
+        weighted, defined = shares * (rule.free * mass), self.defined[members].astype(float)
         for k in range(arms):
-            change = rule.free * mass * shares * (np.eye(arms)[k] - shares[:, [k]])
-            gradient[k] = (change * slopes[:, [k]]).T @ x
-            by_dispersion[:, k] = rule.dispersion_slope * change[self.defined[members]].sum(axis=0)
+            change = weighted * (np.eye(arms)[:, [k]] - shares[k])
+            gradient[k], by_dispersion[:, k] = (change * slopes[k]) @ x, rule.dispersion_slope * (change @ defined)
         loadings = (gradient @ self.covariance.theta[0]).sum(axis=0) + by_dispersion @ self.covariance.log_dispersion[0]
         sigma2 = self.scale * loadings @ loadings.T if self.covariance.known[0, rule.active].all() else unknown.sigma2
-        return Limit(mass[:, 0] @ self.pi[members], gradient, sigma2)
+        return Limit(pi @ mass, gradient, sigma2)
 
     def stratum_sigma(self, limit: Limit, share: float) -> Array:
         """Σ_S of a set that holds `share` of the patients. No formula is known under the doubly adaptive coin."""

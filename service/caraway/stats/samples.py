@@ -11,7 +11,7 @@ import numpy as np
 
 from caraway.stats.cohort import Cohort, widen
 from caraway.stats.families import Family
-from caraway.stats.linalg import Array, apply, cross, estimable, transpose, whiten
+from caraway.stats.linalg import Array, apply, as_index, cross, estimable, transpose, whiten
 from caraway.stats.model import Fit, Model
 
 UNSETTLED, OVERLAPPING, SEPARATED = range(3)
@@ -32,6 +32,9 @@ class Rows:
     filler: Array  # (S, p, p), 1 on the diagonal for aliased terms, so that matrices can be inverted
 
     def take(self, which: Array) -> "Rows":
+        """By a mask."""
+        if which.all():
+            return self
         count = self.count[which]
         n = count.max(initial=1)
         return Rows(
@@ -89,10 +92,9 @@ class Samples:
         self._rebase(np.arange(size))
 
     def rows(self, which: Array | slice = slice(None)) -> Rows:
+        which = as_index(which) if isinstance(which, np.ndarray) else which
         count = self.count[which]
         n = count.max(initial=1)
-        if isinstance(which, np.ndarray) and len(which) == 1:
-            which = slice(which[0], which[0] + 1)  # a view, where indexing would copy
         extra = self.extra[which, : n if self.model.family.extra else 1]
         return Rows(self.model.family, self.z[which, :, :n], self.y[which, :n], extra, count, self.filler[which])
 
@@ -107,22 +109,22 @@ class Samples:
 
     def append(self, which: Array, x: Array, y: Array, extra: Array) -> None:
         """Add one row x (m, p) to each of m distinct samples."""
-        slot = self.count[which]
+        at, slot = as_index(which), self.count[which]
         if slot.max() == self.y.shape[1]:
             size = self.y.shape[1] * 3 // 2
             self.x, self.z = widen(self.x, 2, size), widen(self.z, 2, size)
             self.y, self.extra = widen(self.y, 1, size, 1), widen(self.extra, 1, size, 1)
-        z = (x[:, None, :] @ self.to_theta[which])[:, 0]
+        z = (x[:, None, :] @ self.to_theta[at])[:, 0]
         self.x[which, :, slot], self.z[which, :, slot] = x, z
         self.y[which, slot], self.extra[which, slot] = y, extra
-        self.count[which] = slot + 1
+        self.count[at] += 1
         # Overlap survives any row that adds no new direction; separation, any row that falls on the right side.
-        separated = self.separation[which] == SEPARATED
+        separated = self.separation[at] == SEPARATED
         if separated.any():
             push = margin(self.model.family.side(y, extra), (z * self.direction[which]).sum(axis=1))
             self.separation[which[separated & ~(push >= -SEPARATION_TOLERANCE)]] = UNSETTLED
         settled = np.abs(z).max(axis=1) < FAR
-        null = self.null[which]
+        null = self.null[at]
         if null.any():
             settled &= estimable(x[:, None, :], null)[:, 0]
         if not settled.all():
@@ -141,7 +143,7 @@ class Samples:
         self.z[which, :, :n] = z * spread
         self.to_theta[which], self.to_beta[which], self.null[which] = to_theta * spread, to_beta / spread, null
         self.filler[which] = (to_beta == 0) * np.eye(self.model.parameters)
-        self.separation[which], self.fitted[which] = UNSETTLED, 0
+        self.separation[which], self.fitted[which], self.hessian[which] = UNSETTLED, -1, np.eye(self.model.parameters)
 
     def start(self, which: Array, rows: Rows) -> Array:
         """β with no covariate effects: a start that depends on the data alone."""

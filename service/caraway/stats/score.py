@@ -8,8 +8,8 @@ from caraway.stats.cohort import Cohort
 from caraway.stats.distributions import t_to_z
 from caraway.stats.fitting import fit_all
 from caraway.stats.linalg import Array, solve
-from caraway.stats.model import FIRTH, UNFITTED, Fit, Model
-from caraway.stats.samples import Samples
+from caraway.stats.model import FIRTH, MLE, UNFITTED, Fit, Model
+from caraway.stats.samples import OVERLAPPING, Samples
 
 
 def efficient_score(samples: Samples, fit: Fit, variable: Array) -> tuple[Array, Array]:
@@ -34,17 +34,19 @@ def efficient_score(samples: Samples, fit: Fit, variable: Array) -> tuple[Array,
 
 
 @np.errstate(all="ignore")
-def compare_arms(model: Model, cohort: Cohort, include: Array | None = None) -> Array:
+def compare_arms(model: Model, cohort: Cohort, include: Array | None = None, fit: Fit | None = None) -> Array:
     """z (B, K − 1) for "this arm and the control are alike", positive where the arm's responses exceed the pooled fit.
 
-    One model is fitted to the two arms together, and the arm's indicator is the added variable.
+    One model is fitted to the two arms together, and the arm's indicator is the added variable. The arms' own
+    `fit` to the same data, if at hand, only saves time.
     """
     include = cohort.responded if include is None else include
     pooled, z = replace(model, arms=1, common=False), np.empty((cohort.replicates, model.arms - 1))
     as_one_arm = cohort.relabelled(np.zeros_like(cohort.arm))
     for arm in range(1, model.arms):
         samples = Samples(pooled, as_one_arm, include & ((cohort.arm == 0) | (cohort.arm == arm)))
-        score, variance = efficient_score(samples, fit_all(samples), cohort.arm == arm)
+        start = None if fit is None or model.common else _pooled_start(samples, fit, arm)
+        score, variance = efficient_score(samples, fit_all(samples, start), cohort.arm == arm)
         statistic = score / np.sqrt(variance)
         if model.family.estimates_dispersion and not model.sandwich:
             # φ̂ under the null holds the tested contrast. Taking it out gives the linear model's exact t.
@@ -52,6 +54,16 @@ def compare_arms(model: Model, cohort: Cohort, include: Array | None = None) -> 
             statistic = t_to_z(statistic * np.sqrt(freedom / np.maximum(freedom + 1 - statistic**2, 0.0)), freedom)
         z[:, arm - 1] = statistic
     return z if model.family.link.increasing else -z
+
+
+def _pooled_start(samples: Samples, fit: Fit, arm: int) -> Fit:
+    """Where both arms have a full-rank MLE, so have the two together, and it lies near their average."""
+    pair = [0, arm]
+    regular = (fit.estimator[:, pair] == MLE).all(axis=1) & ~fit.null[:, pair].any(axis=(1, 2, 3))
+    samples.separation[regular] = OVERLAPPING
+    start = Fit.empty(len(regular), 1, samples.model.parameters)
+    start.coefficients[:, 0], start.estimator[regular] = fit.coefficients[:, pair].mean(axis=1), MLE
+    return start
 
 
 @np.errstate(all="ignore")

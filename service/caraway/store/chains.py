@@ -10,7 +10,6 @@ from caraway.store.schema import access_log, ledger, trials
 PAGE = 1000
 
 _SECRET = sa.select(trials.c.secret).where(trials.c.id == sa.bindparam("trial"))
-_LOCK = _SECRET.with_for_update()
 
 
 class Chain:
@@ -45,12 +44,6 @@ LEDGER, ACCESS_LOG = Chain(ledger), Chain(access_log)
 def secret_of(connection: sa.Connection, trial: str) -> bytes | None:
     secret = connection.scalar(_SECRET, {"trial": trial})
     return None if secret is None else bytes.fromhex(secret)
-
-
-def lock_trial(connection: sa.Connection, trial: str) -> None:
-    """Wait to be the trial's only writer. On SQLite the transaction already is."""
-    if connection.dialect.name != "sqlite":
-        connection.execute(_LOCK, {"trial": trial})
 
 
 def add_trial(connection: sa.Connection, first: Entry, secret: bytes) -> None:

@@ -1,11 +1,11 @@
 """Connections and transactions."""
 
-import hashlib
 import logging
 import os
 import sqlite3
 import threading
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -115,11 +115,7 @@ class Database:
     def transaction(self, lock: str | None = None) -> Iterator[sa.Connection]:
         """Commits on leaving. SQLite admits one writer in all; PostgreSQL, one for each `lock`."""
         with held(self._writer, self.patience) if self.is_sqlite else nullcontext(), self.connect() as connection:
-            # Each statement must see what was committed while this transaction waited for its lock.
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN ISOLATION LEVEL READ COMMITTED")
-            if lock and not self.is_sqlite:
-                key = int.from_bytes(hashlib.sha256(f"caraway {lock}".encode()).digest()[:8], signed=True)
-                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(key)))
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(lock))
             yield connection
             try:
                 connection.commit()
@@ -130,3 +126,12 @@ class Database:
 
     def close(self) -> None:
         self.engine.dispose()
+
+
+def _begin_on_postgresql(lock: str | None) -> str:
+    """One round trip. Each later statement must see what was committed while this one waited for its lock."""
+    begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
+    if lock is None:
+        return begin
+    key = zlib.crc32(lock.encode()) >> 1  # two names that collide only wait for each other
+    return f"{begin}; SELECT pg_advisory_xact_lock(hashtext(current_schema()), {key:d})"

@@ -15,7 +15,7 @@ from caraway.ledger.entry import Entry
 from caraway.ledger.patient import Patient
 from caraway.ledger.state import REFITTING, Body, TrialState, replay
 from caraway.store import plain
-from caraway.store.chains import ACCESS_LOG, LEDGER, lock_trial, secret_of
+from caraway.store.chains import ACCESS_LOG, LEDGER, secret_of
 from caraway.store.database import Database
 from caraway.store.probe import Probe
 from caraway.trials.cache import Cache, Slot
@@ -143,8 +143,7 @@ def writing(context: Context, permission: Permission) -> Iterator[Writer]:
             # The first load is slow, and SQLite's lock would hold up every other trial meanwhile.
             with database.connect() as connection:
                 _catch_up(connection, context.trial, slot)
-        with database.transaction() as connection:
-            lock_trial(connection, context.trial)
+        with database.transaction(f"trial {context.trial}") as connection:
             writer = Writer(context, slot, _catch_up(connection, context.trial, slot))
             yield writer
             writer.flush(connection)
@@ -161,8 +160,7 @@ def writing_at_length(context: Context, permission: Permission) -> Iterator[Writ
             writer = Writer(context, slot, _catch_up(connection, context.trial, slot))
         start = writer.state.hash
         yield writer
-        with database.transaction() as connection:
-            lock_trial(connection, context.trial)
+        with database.transaction(f"trial {context.trial}") as connection:
             if LEDGER.head(connection, context.trial)[1] != start:
                 raise Unavailable("The trial changed meanwhile, and nothing was stored. Send the same request again.")
             writer.flush(connection)
