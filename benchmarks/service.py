@@ -83,7 +83,10 @@ class Line:
         self.connection.request("POST" if body else "GET", path, body and json.dumps(body).encode(), self.headers)
         reply = self.connection.getresponse()
         text = reply.read()
+        if reply.status == 503:  # as any client would; the wait counts
+            return self.call(path, body)
         assert reply.status == (201 if body else 200), text
+        return None
 
     def enrol(self, trial):
         self.call(f"/v1/trials/{trial}/patients", {"id": f"n{next(IDS)}", "covariates": COVARIATES})

@@ -1,4 +1,8 @@
-"""The plain `patients` and `responses` tables: the ledger's present state, for people and SQL. Never read back."""
+"""The plain `patients` and `responses` tables: the ledger's present state, for people and SQL. Never read back.
+
+Rows go to the driver as ready tuples. SQLAlchemy's work on each would be most of the time for which an import holds
+SQLite's one write lock.
+"""
 
 from typing import Any
 
@@ -9,55 +13,62 @@ from caraway.design.fields import fold
 from caraway.jsontext import canonical
 from caraway.ledger.patient import Patient
 from caraway.ledger.state import MARKS
-from caraway.store.schema import patients, responses
 
-Write = tuple[sa.Executable, list[dict[str, Any]]]
+Write = tuple[str, list[tuple[Any, ...]]]
 
+#: Keeps each statement well within the time that the database is given to answer.
+ROWS_AT_A_TIME = 2000
 
-def _at(table: sa.Table) -> sa.ColumnElement[bool]:
-    return (table.c.trial == sa.bindparam("of_trial")) & (table.c.number == sa.bindparam("of_number"))
-
-
-_ADD_PATIENT, _CHANGE_PATIENT = patients.insert(), patients.update().where(_at(patients))
-_ADD_RESPONSE, _DROP_RESPONSE = responses.insert(), responses.delete().where(_at(responses))
+_ADD_PATIENT = (
+    "INSERT INTO patients (trial, number, id, folded_id, arm, site, phase, ledger_position, "
+    "covariates, withdrawn, randomised_in_error, unblinded) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+)
+_CHANGE_PATIENT = (
+    "UPDATE patients SET covariates = ?, withdrawn = ?, randomised_in_error = ?, unblinded = ? "
+    "WHERE trial = ? AND number = ?"
+)
+_ADD_RESPONSE = (
+    "INSERT INTO responses (trial, number, value, exposure, event, ledger_position) VALUES (?, ?, ?, ?, ?, ?)"
+)
+_DROP_RESPONSE = "DELETE FROM responses WHERE trial = ? AND number = ?"
 
 
 def writes(trial: str, design: Design, kind: str, touched: list[Patient]) -> list[Write]:
     """What an entry of this kind changes, given the patients that it touched."""
-
-    def key(patient: Patient) -> dict[str, Any]:
-        return {"of_trial": trial, "of_number": patient.number}
-
     if kind in MARKS or kind == "covariate_correction":
-        return [(_CHANGE_PATIENT, [{**key(patient), **_changeable(patient)} for patient in touched])]
+        return [(_CHANGE_PATIENT, [(*_changeable(each), trial, each.number) for each in touched])]
     if kind in ("allocation", "manual_allocation", "import"):
-        first: Write = (_ADD_PATIENT, [_patient_row(trial, patient) for patient in touched])
+        first: Write = (_ADD_PATIENT, [(trial, *_fixed(each), *_changeable(each)) for each in touched])
     else:
         # Only a first response has no row to replace.
-        first = (_DROP_RESPONSE, [key(patient) for patient in touched if patient.void or len(patient.responses) > 1])
-    rows = [_response_row(trial, design, patient) for patient in touched if patient.responses]
-    return [write for write in (first, (_ADD_RESPONSE, rows)) if write[1]]
+        first = (_DROP_RESPONSE, [(trial, each.number) for each in touched if each.void or len(each.responses) > 1])
+    return [first, (_ADD_RESPONSE, [(trial, *_response(design, each)) for each in touched if each.responses])]
 
 
-def _changeable(patient: Patient) -> dict[str, Any]:
-    return {"covariates": canonical(patient.covariates), **{mark: getattr(patient, mark) for mark in MARKS.values()}}
+def store(connection: sa.Connection, pending: list[Write]) -> None:
+    for statement, rows in pending:
+        sql = statement if connection.dialect.name == "sqlite" else statement.replace("?", "%s")
+        for start in range(0, len(rows), ROWS_AT_A_TIME):
+            connection.exec_driver_sql(sql, rows[start : start + ROWS_AT_A_TIME])
 
 
-def _patient_row(trial: str, patient: Patient) -> dict[str, Any]:
-    return {
-        "trial": trial,
-        "number": patient.number,
-        "id": patient.id,
-        "folded_id": fold(patient.id),
-        "arm": patient.arm,
-        "site": patient.site,
-        "phase": patient.phase,
-        "ledger_position": patient.receipt.position,
-        **_changeable(patient),
-    }
+def _fixed(patient: Patient) -> tuple[Any, ...]:
+    return (
+        patient.number,
+        patient.id,
+        fold(patient.id),
+        patient.arm,
+        patient.site,
+        patient.phase,
+        patient.receipt.position,
+    )
 
 
-def _response_row(trial: str, design: Design, patient: Patient) -> dict[str, Any]:
+def _changeable(patient: Patient) -> tuple[Any, ...]:
+    return canonical(patient.covariates), patient.withdrawn, patient.randomised_in_error, patient.unblinded
+
+
+def _response(design: Design, patient: Patient) -> tuple[Any, ...]:
     outcome, receipt = patient.responses[-1]
-    fields = {"exposure": None, "event": None, **design.response.fields(outcome)}
-    return {"trial": trial, "number": patient.number, "ledger_position": receipt.position, **fields}
+    fields = design.response.fields(outcome)
+    return patient.number, outcome.value, fields.get("exposure"), fields.get("event"), receipt.position

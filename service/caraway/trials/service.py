@@ -23,8 +23,6 @@ from caraway.trials.roles import Caller, Permission
 
 #: The access log of what belongs to no trial. No trial id can look like this.
 WHOLE_SERVICE = "*"
-#: Keeps each statement well within the time that the database is given to answer.
-ROWS_AT_A_TIME = 2000
 
 
 class Service:
@@ -128,9 +126,7 @@ class Writer:
     def flush(self, connection: sa.Connection) -> None:
         for entry in self._entries:
             LEDGER.append(connection, entry)
-        for statement, rows in self._writes:
-            for start in range(0, len(rows), ROWS_AT_A_TIME):
-                connection.execute(statement, rows[start : start + ROWS_AT_A_TIME])
+        plain.store(connection, self._writes)
 
 
 @contextmanager

@@ -1,0 +1,61 @@
+"""Whatever a user can meet is in the docs."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+import typer
+
+import caraway
+from caraway import errors
+from caraway.cli import app
+from caraway.design import Design
+from caraway.design.allocation import Allocation
+from caraway.settings import Settings
+from caraway.simulation.scenario import Scenario
+from caraway.stats.families import FAMILIES
+from caraway.stats.rules import RULES
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WARNINGS = re.findall(r'yield \(?\s*"(\w+)",', (ROOT / "service/caraway/report/warnings.py").read_text())
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("designs", [*Design.model_fields, *Allocation.model_fields, *FAMILIES, *RULES]),
+        ("methods", RULES),
+        ("simulation", Scenario.model_fields),
+        ("report", WARNINGS),
+        ("api", [kind.code for kind in errors.Refusal.__subclasses__()]),
+        ("deployment", [f"CARAWAY_{name.upper()}" for name in Settings.model_fields]),
+        ("python", [f"caraway {name}" for name in typer.main.get_command(app).commands]),
+        ("python", [f"caraway.{name}" for name in caraway.__all__]),
+        ("python", [name for name in vars(caraway.Client) if not name.startswith("_")]),
+    ],
+)
+def test_every_name_is_documented(page, names):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    assert names
+    assert [name for name in names if not re.search(f"`{re.escape(name)}[` ]", text)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_no_table_is_empty(page):
+    assert "-->\n<!-- end" not in page.read_text()
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            assert anchor in [
+                title.lower().replace(" ", "-") for title in re.findall("^#+ (.*)", target.read_text(), re.M)
+            ]
+
+
+def test_the_example_design_is_valid():
+    assert (
+        Design.parse(json.loads(re.search("```json(.*?)```", (ROOT / "docs/designs.md").read_text(), re.S)[1])).burn_in
+        == 20
+    )

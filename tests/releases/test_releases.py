@@ -1,0 +1,66 @@
+import gzip
+import json
+from pathlib import Path
+
+import pytest
+import sqlalchemy as sa
+
+from caraway import __version__
+from caraway.audit.verify import verify
+from caraway.store.migrate import migrate
+from tests.support.api import Api, ok, open_api
+from tests.support.bundles import assert_sound
+from tests.support.databases import outsider
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json.gz"))
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def unpacked(path):
+    return gzip.decompress(path.read_bytes())
+
+
+def test_this_release_has_left_its_files():
+    assert __version__ in [release.name for release in RELEASES]
+
+
+@every_release
+def test_its_bundles_verify(release):
+    for trial, expected in json.loads(unpacked(release / "expected.json.gz")).items():
+        verdict = verify(unpacked(release / f"{trial}.jsonl.gz").splitlines(), [expected["head"]])
+        assert verdict.sound, verdict.fault
+
+
+def copy_to_postgresql(source_url, url):
+    """The same rows under the same revision, as that release would have left them there."""
+    with outsider(source_url) as source:
+        migrate(url, source.exec_driver_sql("SELECT version_num FROM alembic_version").scalar())
+        (stored := sa.MetaData()).reflect(source)
+        with outsider(url) as target:
+            for table in stored.sorted_tables:
+                if table.name not in ("alembic_version", "heartbeat") and (
+                    rows := source.execute(table.select()).mappings().all()
+                ):
+                    target.execute(table.insert(), rows)
+
+
+@every_release
+def test_its_database_opens_whole_and_its_trials_go_on(release, database_url, sqlite_url, tmp_path):
+    (tmp_path / "caraway.db").write_bytes(unpacked(release / "database.sqlite.gz"))
+    if database_url != sqlite_url:
+        copy_to_postgresql(sqlite_url, database_url)
+    with open_api(database_url) as admin:
+        for admin.trial, expected in json.loads(unpacked(release / "expected.json.gz")).items():
+            api = Api(admin.http, expected["token"], admin.trial)
+            assert all(
+                then.items() <= now.items()
+                for then, now in zip(expected["patients"], api.items("patients"), strict=True)
+            )
+            assert api.items("ledger")[-1]["hash"] == expected["head"]
+            assert api.report()["enrolled"] == len(expected["patients"])
+            if ok(api.get("progress"))["status"] == "open":
+                assert ok(admin.enrol("next", age=50, sex="male"), 201)["probabilities"] == pytest.approx(
+                    expected["probabilities"]
+                )
+                ok(admin.respond("next", 1), 201)
+            assert_sound(api)
