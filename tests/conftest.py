@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,12 @@ from tests.support.server import Server
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 threadpool_limits(1)
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks all the imported libraries again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def needed(variable, purpose):

@@ -18,9 +18,9 @@ from caraway.web.observation import Observe
 
 def create_app(service: Service) -> FastAPI:
     @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         yield
-        service.database.close()
+        app.state.service.database.close()
 
     app = FastAPI(
         title="Caraway",

@@ -19,7 +19,7 @@ def test_every_json_body_has_an_example_that_fits_its_schema(name):
     parts = {"request": operation.get("requestBody", {}), **operation["responses"]}
     for status, part in parts.items():
         for media_type, content in part.get("content", {}).items():
-            if not media_type.endswith("json") or (status == "200" and "201" in parts):
+            if not media_type.endswith(("/json", "+json")) or (status == "200" and "201" in parts):
                 continue
             examples = (
                 [each["value"] for each in content["examples"].values()]

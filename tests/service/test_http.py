@@ -65,3 +65,10 @@ def test_the_api_reference_needs_no_other_host(lite):
     links = re.findall(r'(?:src|href)="([^"]+)"', lite.http.get("/docs").text)
     assert len(links) == 3
     assert all(link.startswith("docs/") and lite.http.get(f"/{link}").status_code == 200 for link in links)
+
+
+def test_the_metrics_token_reads_metrics_and_nothing_else(lite):
+    lite.service.metrics_token = "scraper"
+    scraper = Api(lite.http, "scraper")
+    refused(scraper.get("/v1/trials"), 401, "unauthenticated")
+    assert 'route="/v1/trials",status="401"' in scraper.get("/metrics").text

@@ -106,9 +106,16 @@ class Api:
         return other
 
 
+#: An application takes longer to build than most tests take to run, and keeps nothing but its service.
+SPARE_APPS = []
+
+
 @contextmanager
 def open_api(url, token=TOKEN):
     """Its trials get a known secret, so that a test draws the same arms on every run."""
-    app = create_app(migrate_and_open(Settings(database_url=url, admin_token=token)))
+    service = migrate_and_open(Settings(database_url=url, admin_token=token))
+    app = SPARE_APPS.pop() if SPARE_APPS else create_app(service)
+    app.state.service = service
     with mock.patch("caraway.trials.designs.new_secret", lambda: SECRET), TestClient(app) as http:
         yield Api(http)
+    SPARE_APPS.append(app)
