@@ -160,17 +160,16 @@ def at_scale(database, times):
         line = Line(server)
         found |= medians(
             {"report": lambda turn: line.call("/v1/trials/ist/report"), "statsmodels": statsmodels_fits(frame)},
-            15 // times + 4,
+            40 // times + 1,
         )
         found |= {"memory": server.peak_megabytes(), "growth": server.peak_megabytes() - idle}
-        server.kill()
-        found["start"] = seconds(server.start)
-        found["first"] = seconds(
-            lambda: ok(
-                server.api.enrol("next", age_years=70, sex="male", consciousness="alert", systolic_bp_mmhg=150), 201
-            )
-        )
-        return found
+        patient = {"age_years": 70, "sex": "male", "consciousness": "alert", "systolic_bp_mmhg": 150}
+        restart = {
+            "kill": lambda turn: server.kill(),
+            "start": lambda turn: server.start(),
+            "first": lambda turn: ok(server.api.enrol(f"next{turn}", **patient), 201),
+        }
+        return found | medians(restart, 3)
 
 
 def refit_alone():

@@ -25,11 +25,12 @@ def cells(design: Design, levels: Array, by: Sequence[str] | None) -> list[Cell]
     names = list(dict.fromkeys(factors[fold(name)] for name in asked))
     if not names or not len(levels):
         return []
-    codes = levels[:, [list(design.factors).index(name) for name in names]]
-    order = np.lexsort(codes.T[::-1])
-    groups = np.split(order, np.flatnonzero(np.diff(codes[order], axis=0).any(axis=1)) + 1)
+    codes = levels.T[[list(design.factors).index(name) for name in names]]
+    codes = np.ascontiguousarray(codes, np.min_scalar_type(codes.max()))  # NumPy sorts small integers in linear time
+    order = np.lexsort(codes[::-1])
+    groups = np.split(order, np.flatnonzero(np.diff(codes.take(order, axis=1)).any(axis=0)) + 1)
     return [
-        ({name: design.factors[name][code] for name, code in zip(names, codes[members[0]], strict=True)}, members)
+        ({name: design.factors[name][code] for name, code in zip(names, codes[:, members[0]], strict=True)}, members)
         for members in groups
     ]
 

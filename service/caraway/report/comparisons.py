@@ -10,8 +10,9 @@ from caraway.stats.linalg import Array
 from caraway.stats.wald import arms_agree
 
 
-def standardise(analysis: Analysis, members: Array | slice = slice(None)) -> Standardised:
-    return Standardised(analysis.model, analysis.fit, analysis.covariance, analysis.cohort.x[:, members])
+def standardise(analysis: Analysis, members: Array | None = None) -> Standardised:
+    x = analysis.cohort.x if members is None else analysis.cohort.x.take(members, axis=1)
+    return Standardised(analysis.model, analysis.fit, analysis.covariance, x)
 
 
 def _rows(analysis: Analysis, **columns: Array) -> list[dict[str, object]]:

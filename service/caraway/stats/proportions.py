@@ -49,27 +49,32 @@ class Proportions:
         if isinstance(rule, AdaptiveRule):
             eta = model.predictors(fit, x[None])[0]
             shares, slopes, self.defined = rule.shares(eta, fit.dispersion[0, model.group])
-            self.shares, self.slopes, self.pi = rule.spread(shares), rule.spread(slopes), rule.with_floor(shares)
+            self.shares, self.pi = rule.spread(shares), rule.with_floor(shares)
+            # Arms by patients, as NumPy is slow along a short last axis.
+            self._by_arm = [np.ascontiguousarray(each.T) for each in (self.shares, rule.spread(slopes), self.pi)]
         else:
             assert isinstance(rule, FixedRule)
             self.defined, self.pi = np.ones(len(x), bool), np.tile(rule.spread(rule.target), (len(x), 1))
 
     @np.errstate(all="ignore")
-    def limit(self, members: Array | slice = slice(None)) -> Limit:
-        rule, x = self.rule, self.x[members]
+    def limit(self, members: Array | None = None) -> Limit:
+        def of(values: Array, axis: int = 0) -> Array:
+            return values if members is None else values.take(members, axis)
+
+        rule, x = self.rule, of(self.x)
         arms, terms = rule.layout.arms, x.shape[1]
         unknown = Limit(np.full(arms, np.nan), np.full((arms, arms, terms), np.nan), np.full((arms, arms), np.nan))
         if isinstance(rule, FixedRule):
             fill = 0.0 if rule.independent else np.nan
             return Limit(rule.spread(rule.target), np.full_like(unknown.gradient, fill), np.full((arms, arms), fill))
         assert isinstance(rule, AdaptiveRule)
-        if not self.defined[members].any():
+        defined, mass = of(self.defined).astype(float), of(self.mass[:, 0])
+        if not defined.any():
             return unknown
-        # Arms by patients, as NumPy is slow along a short last axis.
-        shares, slopes, pi = (np.ascontiguousarray(each.T[:, members]) for each in (self.shares, self.slopes, self.pi))
-        mass = self.mass[members, 0] / self.mass[members].sum()
+        shares, slopes, pi = (of(each, 1) for each in self._by_arm)
+        mass = mass / mass.sum()
         gradient, by_dispersion = np.empty_like(unknown.gradient), np.empty((arms, arms))
-        weighted, defined = shares * (rule.free * mass), self.defined[members].astype(float)
+        weighted = shares * (rule.free * mass)
         for k in range(arms):
             change = weighted * (np.eye(arms)[:, [k]] - shares[k])
             gradient[k], by_dispersion[:, k] = (change * slopes[k]) @ x, rule.dispersion_slope * (change @ defined)

@@ -73,23 +73,24 @@ class Samples:
         size, p = cohort.replicates * model.groups, model.parameters
         include = cohort.responded if include is None else include
         members = include[:, None, :] & (model.group[cohort.arm][:, None, :] == np.arange(model.groups)[:, None])
-        members = members.reshape(size, cohort.size)
-        sample, patient = np.nonzero(members)
-        self.count = members.sum(axis=1)
-        slot = np.arange(len(sample)) - (np.cumsum(self.count) - self.count)[sample]
-        source = (sample // model.groups, patient)
-        self._placed = (sample, slot), source
+        self.count = members.sum(axis=2).ravel()
         capacity = self.count.max() + 16
+        # Masks and `take` move the rows several times faster than arrays of indices would.
+        filled = np.arange(capacity) < self.count[:, None]
+        source = np.broadcast_to(np.arange(include.size).reshape(include.shape)[:, None], members.shape)[members]
+        self._filled, self._source = filled[:, : self.count.max(initial=1)], source
         self.x, self.z = np.zeros((2, size, p, capacity))
         self.y, self.extra = np.ones((2, size, capacity))
-        self.x[sample, :, slot] = model.rows(cohort.x[source], cohort.arm[source])
-        self.y[sample, slot], self.extra[sample, slot] = cohort.y[source], cohort.extra[source]
+        terms = model.rows(cohort.x.reshape(-1, model.terms).take(source, axis=0), cohort.arm.take(source))
+        for j in range(p):
+            self.x[:, j][filled] = terms[:, j]
+        self.y[filled], self.extra[filled] = cohort.y.take(source), cohort.extra.take(source)
         self.to_theta, self.to_beta, self.null, self.filler = np.zeros((4, size, p, p))
         self.separation = np.full(size, UNSETTLED)
         self.direction = np.zeros((size, p))
         #: The Hessian at the last maximum likelihood fit, and how many rows that had.
         self.hessian, self.fitted = np.zeros((size, p, p)), np.zeros(size, int)
-        self._rebase(np.arange(size))
+        self._rebase(slice(None))
 
     def rows(self, which: Array | slice = slice(None)) -> Rows:
         which = as_index(which) if isinstance(which, np.ndarray) else which
@@ -100,8 +101,8 @@ class Samples:
 
     def pack(self, values: Array) -> Array:
         """Per-patient values (B, n) laid out like `rows().y`, for the rows that these samples were built with."""
-        packed, (place, source) = np.zeros((len(self.count), self.count.max(initial=1))), self._placed
-        packed[place] = values[source]
+        packed = np.zeros(self._filled.shape)
+        packed[self._filled] = values.take(self._source)
         return packed
 
     def predictors(self, fit: Fit) -> Array:
@@ -130,17 +131,18 @@ class Samples:
         if not settled.all():
             self._rebase(which[~settled])
 
-    def _rebase(self, which: Array) -> None:
+    def _rebase(self, which: Array | slice) -> None:
         n = self.count[which].max()
         x = self.x[which, :, :n]
         informative = self.model.family.informative(self.y[which, :n])[:, None, :]
-        z, to_theta, to_beta, null = whiten(x * informative)
+        z, to_theta, to_beta, null = whiten(x if informative.all() else x * informative)
         if not informative.all():
             # An event at time 0 has a score but no information: it counts only where the others determine its η.
             counts = estimable(transpose(x), null)[:, None, :]
             z = np.where(informative, z, (transpose(to_theta) @ x) * counts)
         spread = np.sqrt(np.maximum(self.count[which], 1))[:, None, None]
-        self.z[which, :, :n] = z * spread
+        z *= spread
+        self.z[which, :, :n] = z
         self.to_theta[which], self.to_beta[which], self.null[which] = to_theta * spread, to_beta / spread, null
         self.filler[which] = (to_beta == 0) * np.eye(self.model.parameters)
         self.separation[which], self.fitted[which], self.hessian[which] = UNSETTLED, -1, np.eye(self.model.parameters)
