@@ -126,13 +126,17 @@ class Client:
         self, trial: str, patient: str, covariates: Mapping[str, Any] | None = None, *, site: str | None = None
     ) -> Allocation:
         """Randomise a patient. The same call again returns the same allocation."""
+        return self._enrol(trial, patient, covariates, site)[0]
+
+    def _enrol(
+        self, trial: str, patient: str, covariates: Mapping[str, Any] | None, site: str | None
+    ) -> tuple[Allocation, bool]:
+        """The allocation, and whether it is new."""
         if not isinstance(patient, str | numbers.Integral):
             raise CarawayError("The patient's id is missing, or is not text.", code="invalid")
-        return self._call(
-            "POST",
-            _path(trial, "patients"),
-            {"id": patient, "covariates": {} if covariates is None else covariates, "site": site},
-        )
+        body = {"id": patient, "covariates": {} if covariates is None else covariates, "site": site}
+        response = self._send("POST", _path(trial, "patients"), json=_builtin(body))
+        return response.json(), response.status_code == 201
 
     def respond(
         self, trial: str, patient: str, value: float, *, exposure: float | None = None, event: bool | None = None

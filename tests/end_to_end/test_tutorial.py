@@ -42,3 +42,6 @@ def test_tables_and_refusals_on_the_command_line(serve, sqlite_url, tmp_path):
     (tmp_path / "late.csv").write_text("patient_id,response\nb,4\n")
     assert json.loads(run("respond", "t", "--file", "late.csv", "--json").stdout)["recorded"] == 1
     assert [each["response"]["value"] for each in server.api.items("patients")] == [-2.5, 4]
+    first, again = (run("enrol", "t", "c", "age=50", "sex=male", "--json") for _ in range(2))
+    assert (json.loads(first.stdout)["number"], first.stderr) == (3, "")
+    assert again.stdout == first.stdout and "randomised already" in again.stderr

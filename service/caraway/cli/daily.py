@@ -102,7 +102,11 @@ def enrol(
     with _connected(url) as client:
         numeric = {each["name"] for each in client.design(trial)["covariates"] if each["type"] == "continuous"}
         values = {name: typed_number(text) if name in numeric else text for name, text in _pairs(covariates).items()}
-        _answer("Randomised", client.enrol(trial, patient, values, site=site), as_json)
+        allocation, is_new = client._enrol(trial, patient, values, site)
+    _answer("Randomised" if is_new else "Randomised already", allocation, as_json)
+    if not is_new:
+        # A mistyped id must not pass an earlier patient's arm off as a new patient's.
+        typer.echo("This id was randomised already. If this is another patient, check the id.", err=True)
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative
