@@ -7,8 +7,23 @@ from caraway.errors import Invalid
 
 MAX_JSON_BYTES = 1 << 20
 MAX_DEPTH = 20
+ROWS_AT_A_TIME = 2000
 
 canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":"), allow_nan=False).encode
+
+
+def canonical_in_slices(body: dict[str, Any]) -> str:
+    """The same text as `canonical`, which holds up every other thread for as long as one call takes."""
+    if not any(isinstance(value, list) and len(value) > ROWS_AT_A_TIME for value in body.values()):
+        return canonical(body)
+    return "{" + ",".join(f"{canonical(key)}:{_in_slices(body[key])}" for key in sorted(body)) + "}"
+
+
+def _in_slices(value: Any) -> str:
+    if not isinstance(value, list):
+        return canonical(value)
+    starts = range(0, len(value), ROWS_AT_A_TIME)
+    return "[" + ",".join(canonical(value[start : start + ROWS_AT_A_TIME])[1:-1] for start in starts) + "]"
 
 
 def parse(data: bytes | str) -> Any:

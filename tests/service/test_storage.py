@@ -9,6 +9,8 @@ import sqlalchemy as sa
 from alembic import command
 
 from caraway.errors import Invalid
+from caraway.jsontext import ROWS_AT_A_TIME
+from caraway.ledger.entry import GENESIS, Entry
 from caraway.store.database import Database, parse_url
 from caraway.store.migrate import alembic_config, migrate
 from caraway.trials import cache
@@ -44,6 +46,13 @@ def test_the_hash_chain_can_be_checked_with_the_standard_library(api):
         assert (entry["previous"], claimed) == (previous, hashlib.sha256(text.encode()).hexdigest())
         assert (claimed == receipt["ledger_hash"]) == (entry["position"] == receipt["ledger_position"])
         previous = claimed
+
+
+@pytest.mark.parametrize("rows", [ROWS_AT_A_TIME, ROWS_AT_A_TIME + 1, 2 * ROWS_AT_A_TIME])
+def test_a_long_entry_is_written_in_the_same_canonical_form(rows):
+    body = {"patients": [{"z": [n / 7], "é": None} for n in range(rows)], "none": [], "fit": {"b": 1, "a": "]"}}
+    entry = Entry.seal("t", 1, "import", "admin", body, GENESIS)
+    assert entry.body == json.dumps(body, sort_keys=True, separators=(",", ":"))
 
 
 @pytest.mark.parametrize("table", ["ledger", "access_log", "trials"])

@@ -6,7 +6,7 @@ import secrets
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from caraway.jsontext import canonical
+from caraway.jsontext import canonical, canonical_in_slices
 
 FORMAT = 1
 GENESIS = "0" * 64
@@ -32,7 +32,8 @@ class Entry(NamedTuple):
 
     @classmethod
     def seal(cls, trial: str, position: int, kind: str, actor: str, body: dict[str, Any], previous: str) -> "Entry":
-        entry = cls(trial, position, kind, actor, timestamp(), canonical(body), secrets.token_hex(16), previous, "")
+        text = canonical_in_slices(body)
+        entry = cls(trial, position, kind, actor, timestamp(), text, secrets.token_hex(16), previous, "")
         return entry._replace(hash=entry.digest())
 
     def digest(self) -> str:
