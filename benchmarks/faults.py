@@ -138,7 +138,7 @@ def faults():
         postgresql_schema(os.environ["CARAWAY_TEST_POSTGRES_URL"]) as postgresql,
     ):
         for name, url in (("SQLite", f"sqlite:///{folder}/f.db"), ("PostgreSQL", postgresql)):
-            events = Storm(url, Path(folder), 10_000, faults=20, seconds=1800).run()
+            events = Storm(url, Path(folder), 10_000, faults=20, seconds=3600).run()
             rows.append(
                 [name, *(events[key] for key in ("kill_server", "kill_worker", "cut_connections", "503", "no answer"))]
             )

@@ -12,7 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
-from itertools import count
+from itertools import count, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -152,6 +152,10 @@ def statsmodels_fits(frame):
     return lambda turn: [sm.GLM(y, x, sm.families.Binomial()).fit() for y, x in arms]
 
 
+def restarts(server, first):
+    return medians({"kill": lambda turn: server.kill(), "start": lambda turn: server.start(), "first": first}, 3)
+
+
 @cache
 def at_scale(database, times):
     with serving(database) as server:
@@ -164,12 +168,7 @@ def at_scale(database, times):
         )
         found |= {"memory": server.peak_megabytes(), "growth": server.peak_megabytes() - idle}
         patient = {"age_years": 70, "sex": "male", "consciousness": "alert", "systolic_bp_mmhg": 150}
-        restart = {
-            "kill": lambda turn: server.kill(),
-            "start": lambda turn: server.start(),
-            "first": lambda turn: ok(server.api.enrol(f"next{turn}", **patient), 201),
-        }
-        return found | medians(restart, 3)
+        return found | restarts(server, lambda turn: ok(server.api.enrol(f"next{turn}", **patient), 201))
 
 
 def refit_alone():
@@ -243,6 +242,25 @@ def refit():
     )
 
 
+def restart():
+    """An import is one entry. A trial that enrolled its own patients has two for each."""
+    sizes, rows = (1000, 10_000), []
+    for database in DATABASES:
+        with serving(database) as server:
+            server.api.create(ORDINARY, id="live")
+            frame, cells = ist(sizes[-1]).fillna({RESPONSE: 0}), []
+            patients = frame[list(COVARIATES)].to_dict("records")
+            for start, stop in pairwise((0, *sizes)):
+                line = Line(server)
+                for n in range(start, stop):
+                    line.call("/v1/trials/live/patients", {"id": f"p{n}", "covariates": patients[n]})
+                    line.call("/v1/trials/live/responses", {"patient": f"p{n}", "value": int(frame[RESPONSE].iloc[n])})
+                took = restarts(server, lambda turn: Line(server).enrol("live"))["first"]
+                cells.append(judged(took, 2, f"{took:.2f} s"))
+            rows.append([database, *cells])
+    return table(["Database", *(f"{size:,} patients" for size in sizes)], rows)
+
+
 def spread_of(times):
     return [f"{1e3 * value:.1f}" for value in (np.median(times), np.quantile(times, 0.99), np.max(times))]
 
@@ -296,4 +314,4 @@ def neighbours():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    publish("performance.md", [targets, refit, crowd, neighbours])
+    publish("performance.md", [targets, refit, restart, crowd, neighbours])
