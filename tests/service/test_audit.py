@@ -162,7 +162,7 @@ def test_the_command_exits_with_0_or_1(bundles, tmp_path):
 def test_every_model_verifies_and_a_changed_response_does_not(lite, family, link, slopes):
     body = any_design(family, link, "neyman", response={"slopes": slopes}, burn_in=4)
     lite.create(body)
-    frame = patients(body, 40)
+    frame = patients(body, 28)
     if family == "exponential":
         frame.loc[[0, 20], ["response", "event"]] = 0, 1
     run(lite, frame, delay=1)

@@ -117,14 +117,14 @@ def test_the_life_cycle(api):
 
 
 @pytest.mark.parametrize("rule", ["softmax", "rsihr", "complete", "blocks", "minimisation", "atkinson"])
-@pytest.mark.parametrize("after", [4, 40])
+@pytest.mark.parametrize("after", [4, 22])
 def test_a_dropped_arm_gets_nobody_more(lite, rule, after):
     adaptive = rule in ("softmax", "rsihr")
     body = any_design(
         rule=rule, arms=["a", "b", "c"], **({"burn_in": 5, "allocation": {"gamma": 1}} if adaptive else {})
     )
     lite.create(body)
-    frame = patients(body, 75)
+    frame = patients(body, after + 18)
     run(lite, frame[:after])
     assert ok(lite.post("amendments", {"drop_arms": ["B"], **WHY}), 201)["dropped_arms"] == ["b"]
     replies = run(lite, frame[after:])

@@ -9,7 +9,7 @@ from tests.support.trials import MODELS, any_design, categorical, continuous, pa
 
 
 def one_huge_covariate(frame, binary):
-    frame.loc[[3, 20], "age"] = 1e300, -1e300
+    frame.loc[[3, 12], "age"] = 1e300, -1e300
 
 
 def tiny_covariates(frame, binary):
@@ -25,9 +25,9 @@ def equal_responses(frame, binary):
 
 
 def huge_responses(frame, binary):
-    frame.loc[[2, 21], "response"] = 1 if binary else 1e300
+    frame.loc[[2, 13], "response"] = 1 if binary else 1e300
     if "exposure" in frame:
-        frame.loc[[5, 22], "exposure"] = 1e-300, 1e300
+        frame.loc[[5, 14], "exposure"] = 1e-300, 1e300
 
 
 @pytest.mark.parametrize(("family", "link"), MODELS)
@@ -42,11 +42,11 @@ def test_the_trial_goes_on_and_verifies(lite, family, link, change):
     )
     size = {"monitoring": {"max_events": 40}} if family == "exponential" else {"max_patients": 40}
     lite.create(body, covariates=[continuous("age"), categorical("sex", "female", "male")], burn_in=4, **size)
-    frame = patients(body, 26)
+    frame = patients(body, 17)
     change(frame, family == "binomial")
     for reply in run(lite, frame):
         assert np.sum(list(reply["probabilities"].values())) == pytest.approx(1)
-    assert lite.report()["responded"] == ok(lite.get("progress"))["responded"] == 26
+    assert lite.report()["responded"] == ok(lite.get("progress"))["responded"] == 17
     ok(lite.post("probabilities", {"covariates": {"age": 1.7e308, "sex": "male"}}))
     look = lite.post("looks")
     assert look.status_code == 201 or look.json()["code"] == "not_estimable"

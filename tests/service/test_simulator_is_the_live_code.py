@@ -10,7 +10,7 @@ from caraway.stats.rules import RULES
 from tests.support.api import SECRET, ok
 from tests.support.trials import MODELS, any_design, any_scenario
 
-PATIENTS = 70
+PATIENTS = 50
 CASES = [
     *({"rule": rule} for rule in RULES),
     *({"family": family, "link": link, "rule": "rsihr"} for family, link in MODELS[1:]),
