@@ -126,8 +126,7 @@ def test_a_bad_scenario_names_its_field(changes, field):
 def test_the_examples_through_the_command_line(name, tmp_path):
     run = command("simulate", EXAMPLES / name, "--replicates", 8, "--seed", 3, "--json", "--csv", tmp_path / "rows.csv")
     result, rows = json.loads(run.stdout), pd.read_csv(tmp_path / "rows.csv")
-    if name == "binary.toml":
-        assert result == caraway.simulate(EXAMPLES / name, 8, 3)
+    assert result == caraway.simulate(EXAMPLES / name, 8, 3)
     assert len(rows) == 8 * (1 + len(result["alternatives"]))
     assert set(zip(rows.seed, rows.version, strict=True)) == {(3, caraway.__version__)}
     first = rows[rows.design == result["design"]]

@@ -18,7 +18,7 @@ def test_every_warm_refit_is_confirmed(family, link):
     design = Design.parse(any_design(family, link, covariates=COVARIATES))
     distribution, one = design.model.family, np.array([0])
     # Seed 68 meets a penalised likelihood with two modes.
-    for seed in (68, *range(int(os.environ.get("CARAWAY_TEST_FUZZ_EXAMPLES", "4")))):
+    for seed in (68, *range(int(os.environ.get("CARAWAY_TEST_FUZZ_EXAMPLES", "10")))):
         rng, trial, checker = np.random.default_rng(seed), design.randomiser(), FitChecker(design.model)
         for n in range(14):
             x = np.array([[[1, rng.integers(30, 85), rng.random() < 0.3, round(rng.exponential(), 1)]]])
