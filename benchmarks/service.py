@@ -152,7 +152,7 @@ def statsmodels_fits(frame):
     return lambda turn: [sm.GLM(y, x, sm.families.Binomial()).fit() for y, x in arms]
 
 
-def restarts(server, first):
+def restart_times(server, first):
     return medians({"kill": lambda turn: server.kill(), "start": lambda turn: server.start(), "first": first}, 3)
 
 
@@ -168,7 +168,7 @@ def at_scale(database, times):
         )
         found |= {"memory": server.peak_megabytes(), "growth": server.peak_megabytes() - idle}
         patient = {"age_years": 70, "sex": "male", "consciousness": "alert", "systolic_bp_mmhg": 150}
-        return found | restarts(server, lambda turn: ok(server.api.enrol(f"next{turn}", **patient), 201))
+        return found | restart_times(server, lambda turn: ok(server.api.enrol(f"next{turn}", **patient), 201))
 
 
 def refit_alone():
@@ -255,7 +255,7 @@ def restart():
                 for n in range(start, stop):
                     line.call("/v1/trials/live/patients", {"id": f"p{n}", "covariates": patients[n]})
                     line.call("/v1/trials/live/responses", {"patient": f"p{n}", "value": int(frame[RESPONSE].iloc[n])})
-                took = restarts(server, lambda turn: Line(server).enrol("live"))["first"]
+                took = restart_times(server, lambda turn: Line(server).enrol("live"))["first"]
                 cells.append(judged(took, 2, f"{took:.2f} s"))
             rows.append([database, *cells])
     return table(["Database", *(f"{size:,} patients" for size in sizes)], rows)
