@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,8 +14,15 @@ from caraway.errors import Invalid
 T = TypeVar("T")
 
 
-def _on_one_thread(work: Callable[[range], T], chunk: range) -> T:
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """BLAS rounds a sum differently on more threads, and a seed must give the same digits."""
     with threadpool_limits(1):
+        yield
+
+
+def _on_one_thread(work: Callable[[range], T], chunk: range) -> T:
+    with one_thread():
         return work(chunk)
 
 

@@ -11,7 +11,7 @@ from caraway.simulation.measures import Measures, Targets, measure
 from caraway.simulation.planning import Expectations
 from caraway.simulation.population import Population
 from caraway.simulation.runner import chunks, draw_inputs, new_seed, run
-from caraway.simulation.spreading import spread
+from caraway.simulation.spreading import one_thread, spread
 from caraway.simulation.summary import Summary
 from caraway.simulation.tally import QUANTILES
 
@@ -24,6 +24,7 @@ def _run_chunk(population: Population, targets: Targets, seed: int, chunk: range
     return chunk, [measure(targets, design, inputs, run(design, inputs)) for design in population.scenario.designs]
 
 
+@one_thread()
 def run_study(
     population: Population,
     replicates: int,
