@@ -14,7 +14,7 @@ from caraway.simulation.rerandomisation import p_values
 from caraway.simulation.runner import draw_inputs, run
 from caraway.simulation.spreading import spread
 from caraway.simulation.study import run_study
-from caraway.stats.comparison import z_statistics
+from caraway.stats.inference.statistics import z_statistics
 
 REPLICATES, RERANDOMISED, RERANDOMISATIONS = 10_000, 2000, 19
 

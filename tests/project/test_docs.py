@@ -14,8 +14,8 @@ from caraway.design import Design
 from caraway.design.allocation import Allocation
 from caraway.settings import Settings
 from caraway.simulation.scenario import Scenario
-from caraway.stats.families import FAMILIES
-from caraway.stats.rules import RULES
+from caraway.stats.allocation.rules import RULES
+from caraway.stats.models.families import FAMILIES
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from caraway.ledger.draw import block_draw, draw
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
-from caraway.stats.randomiser import PHASES
-from caraway.stats.rules import RULES
+from caraway.stats.allocation.randomiser import PHASES
+from caraway.stats.allocation.rules import RULES
 from tests.support.api import SECRET, ok
 from tests.support.trials import MODELS, any_design, any_scenario
 

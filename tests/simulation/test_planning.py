@@ -6,9 +6,9 @@ from scipy import integrate, special, stats
 import caraway
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs
-from caraway.stats.covariance import covariance
-from caraway.stats.proportions import Proportions
-from caraway.stats.randomiser import choose
+from caraway.stats.allocation.proportions import Proportions
+from caraway.stats.allocation.randomiser import choose
+from caraway.stats.models.covariance import covariance
 from tests.support.api import design, faults, ok
 from tests.support.trials import MODELS, any_design, any_scenario, continuous
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import caraway
 from caraway.simulation import study
 from caraway.simulation.tally import Histogram, Moments
-from caraway.stats.rules import RULES
+from caraway.stats.allocation.rules import RULES
 from tests.support.api import design
 from tests.support.server import caraway as command
 from tests.support.trials import MODELS, any_design, any_scenario

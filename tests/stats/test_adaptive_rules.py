@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from caraway.design import Design
-from caraway.stats.covariance import covariance
-from caraway.stats.proportions import Proportions, multinomial
-from caraway.stats.rules import RULES
-from caraway.stats.rules.adaptive import Softmax
+from caraway.stats.allocation.proportions import Proportions, multinomial
+from caraway.stats.allocation.rules import RULES
+from caraway.stats.allocation.rules.adaptive import Softmax
+from caraway.stats.models.covariance import covariance
 from tests.support import oracle
 from tests.support.api import ok
 from tests.support.fits import loaded, next_probabilities

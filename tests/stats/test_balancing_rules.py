@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from caraway.design import Design
-from caraway.stats.randomiser import choose
-from caraway.stats.rules import RULES
+from caraway.stats.allocation.randomiser import choose
+from caraway.stats.allocation.rules import RULES
 from tests.support import oracle
 from tests.support.api import faults, ok
 from tests.support.fits import next_probabilities

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from caraway.stats.boundaries import next_boundary
 from caraway.stats.distributions import holm
+from caraway.stats.inference.boundaries import next_boundary
 
 
 def boundaries(spending, alpha, fractions):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from caraway.stats.families import FAMILIES
-from caraway.stats.fitting import fit_all, refit
+from caraway.stats.models.families import FAMILIES
+from caraway.stats.models.fitting import fit_all, refit
 from tests.support import oracle
 from tests.support.fits import Fitted, samples_of, with_intercept
 from tests.support.trials import MODELS, any_design, extra_of, patients

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from caraway.ledger.draw import draw
-from caraway.stats.randomiser import block_urn, choose
+from caraway.stats.allocation.randomiser import block_urn, choose
 
 
 def test_the_draw_has_its_published_values():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from caraway.stats import separation
+from caraway.stats.models import separation
 from tests.support import oracle
 from tests.support.fits import Fitted, with_intercept
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from caraway.design import Design
 from caraway.stats.cohort import Cohort
-from caraway.stats.covariance import covariance
-from caraway.stats.families import FAMILIES
-from caraway.stats.fitting import fit_all
-from caraway.stats.model import ESTIMATORS, Model
-from caraway.stats.samples import Samples
+from caraway.stats.models.covariance import covariance
+from caraway.stats.models.families import FAMILIES
+from caraway.stats.models.fitting import fit_all
+from caraway.stats.models.model import ESTIMATORS, Model
+from caraway.stats.models.samples import Samples
 from tests.support.trials import extra_of
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from caraway.design import Design
-from caraway.stats.families import FAMILIES
-from caraway.stats.rules import RULES, AdaptiveRule
+from caraway.stats.allocation.rules import RULES, AdaptiveRule
+from caraway.stats.models.families import FAMILIES
 from tests.support.api import design, ok
 
 MODELS = [(name, link) for name, family in FAMILIES.items() for link in family.links]

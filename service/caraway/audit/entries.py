@@ -16,8 +16,8 @@ from caraway.ledger.patient import outcome_of
 from caraway.ledger.state import REFITTING, Body, TrialState
 from caraway.report import Analysis, Snapshot
 from caraway.report.looks import assess
-from caraway.stats.randomiser import choose
-from caraway.stats.rules import FixedRule
+from caraway.stats.allocation.randomiser import choose
+from caraway.stats.allocation.rules import FixedRule
 
 AFTER_CLOSING = ("unblinding", "look", "rerandomisation")
 

@@ -11,12 +11,12 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from caraway.ledger.fits import Record, from_record
 from caraway.stats.cohort import Cohort
-from caraway.stats.families import Family
-from caraway.stats.fitting import fit_all
 from caraway.stats.linalg import Array, apply
-from caraway.stats.model import ESTIMATORS, FIRTH, Model
-from caraway.stats.newton import JEFFREYS, maximise
-from caraway.stats.samples import Samples
+from caraway.stats.models.families import Family
+from caraway.stats.models.fitting import fit_all
+from caraway.stats.models.model import ESTIMATORS, FIRTH, Model
+from caraway.stats.models.newton import JEFFREYS, maximise
+from caraway.stats.models.samples import Samples
 
 TOLERANCE = 1e-6
 LINKS = {

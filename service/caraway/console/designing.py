@@ -11,9 +11,9 @@ from caraway.console.visits import Visit, Visiting, pages
 from caraway.design import Design
 from caraway.documents import design_in, parse_document
 from caraway.errors import Invalid, Refusal
-from caraway.stats.families import FAMILIES
-from caraway.stats.links import LINKS
-from caraway.stats.rules import RULES
+from caraway.stats.allocation.rules import RULES
+from caraway.stats.models.families import FAMILIES
+from caraway.stats.models.links import LINKS
 from caraway.tables.cells import typed_number
 from caraway.trials import designs
 from caraway.trials.roles import Permission

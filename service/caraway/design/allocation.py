@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from caraway.design.fields import Count, Name, Positive, Strict, absent, nested
-from caraway.stats.rules import RULES, Layout, Rule, SettingError
+from caraway.stats.allocation.rules import RULES, Layout, Rule, SettingError
 
 
 class RuleSettings(Strict):

@@ -8,7 +8,7 @@ from caraway.design.allocation import RuleSettings
 from caraway.design.fields import Count, Level, Strict, fold, listing
 from caraway.design.trial import MAX_ARMS, MAX_SITES, Design
 from caraway.errors import Invalid
-from caraway.stats.rules import SettingError
+from caraway.stats.allocation.rules import SettingError
 
 
 class Changes(Strict):

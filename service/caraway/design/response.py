@@ -8,8 +8,8 @@ from pydantic import Field, model_validator
 from caraway.design.covariates import as_number
 from caraway.design.fields import Positive, Strict, absent, nested
 from caraway.errors import Invalid
-from caraway.stats.families import FAMILIES, Family
-from caraway.stats.links import LINKS
+from caraway.stats.models.families import FAMILIES, Family
+from caraway.stats.models.links import LINKS
 
 
 class Outcome(NamedTuple):

@@ -12,10 +12,10 @@ from caraway.design.covariates import Categorical, Covariate
 from caraway.design.fields import Count, Level, Sentence, Strict, absent, as_text, distinct, fold, listing, nested
 from caraway.design.response import Response
 from caraway.errors import Invalid
+from caraway.stats.allocation.randomiser import Randomiser
+from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule
 from caraway.stats.linalg import Array
-from caraway.stats.model import Model
-from caraway.stats.randomiser import Randomiser
-from caraway.stats.rules import RULES, AdaptiveRule, Layout, Rule
+from caraway.stats.models.model import Model
 
 MAX_ARMS, MAX_TERMS, MAX_SITES = 16, 64, 5000
 TRIAL_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"

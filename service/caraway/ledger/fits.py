@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from caraway.stats.model import ESTIMATORS, Fit
+from caraway.stats.models.model import ESTIMATORS, Fit
 
 Record = list[dict[str, Any]]
 

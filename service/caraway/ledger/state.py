@@ -14,8 +14,8 @@ from caraway.errors import LedgerDamaged
 from caraway.ledger import fits
 from caraway.ledger.entry import Entry
 from caraway.ledger.patient import Patient, Receipt, Recorded, outcome_of
+from caraway.stats.allocation.randomiser import PHASES, Randomiser
 from caraway.stats.linalg import Array
-from caraway.stats.randomiser import PHASES, Randomiser
 
 Body = dict[str, Any]
 Status = Literal["open", "paused", "closed"]

@@ -11,15 +11,15 @@ import numpy as np
 from caraway.design import Design
 from caraway.errors import Invalid
 from caraway.ledger.state import TrialState
+from caraway.stats.allocation.proportions import Proportions
+from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
-from caraway.stats.covariance import covariance
-from caraway.stats.fitting import fit_all
+from caraway.stats.inference.score import compare_arms
 from caraway.stats.linalg import Array
-from caraway.stats.model import Fit
-from caraway.stats.proportions import Proportions
-from caraway.stats.rules import Rule
-from caraway.stats.samples import Samples
-from caraway.stats.score import compare_arms
+from caraway.stats.models.covariance import covariance
+from caraway.stats.models.fitting import fit_all
+from caraway.stats.models.model import Fit
+from caraway.stats.models.samples import Samples
 
 EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
 

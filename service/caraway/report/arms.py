@@ -6,7 +6,7 @@ from caraway.report.analysis import Analysis
 from caraway.report.schema import ArmReport, Coefficient
 from caraway.stats.distributions import critical_value
 from caraway.stats.linalg import Array
-from caraway.stats.model import ESTIMATORS
+from caraway.stats.models.model import ESTIMATORS
 
 
 def joint_variance(analysis: Analysis, arms: slice = slice(None)) -> Array:

@@ -5,9 +5,9 @@ import numpy as np
 from caraway.report.analysis import Analysis
 from caraway.report.schema import Baseline, Effect, OverallEffect, Ratio, Test
 from caraway.stats.distributions import holm, two_sided
-from caraway.stats.effects import Contrast, Standardised
+from caraway.stats.inference.standardised import Contrast, Standardised
+from caraway.stats.inference.wald import arms_agree
 from caraway.stats.linalg import Array
-from caraway.stats.wald import arms_agree
 
 
 def standardise(analysis: Analysis, members: Array | None = None) -> Standardised:

@@ -9,9 +9,9 @@ from caraway.nullable import plain
 from caraway.report.analysis import Analysis
 from caraway.report.looks import boundary_at, information, planned_information
 from caraway.report.proportions import band, why_no_band
+from caraway.stats.allocation.proportions import multinomial
+from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.linalg import Array
-from caraway.stats.proportions import multinomial
-from caraway.stats.rules import AdaptiveRule
 
 POINTS, PATIENTS_AVERAGED = 300, 200
 

@@ -9,7 +9,7 @@ from caraway.errors import LookNotPlanned, LooksFinished, NoNewInformation, NotE
 from caraway.nullable import plain
 from caraway.report.analysis import Analysis
 from caraway.report.comparisons import standardise
-from caraway.stats.boundaries import next_boundary, spent
+from caraway.stats.inference.boundaries import next_boundary, spent
 
 
 def planned_information(analysis: Analysis) -> int | None:

@@ -4,10 +4,10 @@ import numpy as np
 
 from caraway.report.analysis import Analysis, Snapshot
 from caraway.report.schema import AllocationReport
+from caraway.stats.allocation.proportions import Limit, after_burn_in, multinomial
+from caraway.stats.allocation.rules import AdaptiveRule, FixedRule
 from caraway.stats.distributions import critical_value
 from caraway.stats.linalg import Array
-from caraway.stats.proportions import Limit, after_burn_in, multinomial
-from caraway.stats.rules import AdaptiveRule, FixedRule
 
 
 def has_sigma(snapshot: Snapshot) -> bool:

@@ -10,9 +10,9 @@ from caraway.report.analysis import Analysis
 from caraway.report.arms import arm_events
 from caraway.report.proportions import why_no_band
 from caraway.report.schema import ArmReport, OverallEffect
+from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.distributions import two_sided
-from caraway.stats.rules import AdaptiveRule
-from caraway.stats.score import drift
+from caraway.stats.inference.score import drift
 
 Warnings = Iterator[tuple[str, str]]
 

@@ -10,18 +10,18 @@ import numpy as np
 from caraway.design import Design
 from caraway.simulation.runner import NEVER, Inputs, Trials
 from caraway.simulation.scenario import Scenario
-from caraway.stats.boundaries import next_boundary
+from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK
 from caraway.stats.cohort import Cohort
-from caraway.stats.comparison import z_statistics
-from caraway.stats.covariance import covariance
 from caraway.stats.distributions import critical_value, holm, two_sided
-from caraway.stats.effects import Standardised
-from caraway.stats.fitting import fit_all
+from caraway.stats.inference.boundaries import next_boundary
+from caraway.stats.inference.score import compare_arms
+from caraway.stats.inference.standardised import Standardised
+from caraway.stats.inference.statistics import z_statistics
 from caraway.stats.linalg import Array
-from caraway.stats.model import FIRTH
-from caraway.stats.randomiser import BURN_IN, FALLBACK
-from caraway.stats.samples import Samples
-from caraway.stats.score import compare_arms
+from caraway.stats.models.covariance import covariance
+from caraway.stats.models.fitting import fit_all
+from caraway.stats.models.model import FIRTH
+from caraway.stats.models.samples import Samples
 
 Measures = dict[str, Array]
 

@@ -13,14 +13,14 @@ from caraway.errors import Invalid
 from caraway.nullable import Matrix, Number, Part, Vector
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import Censoring
+from caraway.stats.allocation.proportions import Limit, Proportions, multinomial
+from caraway.stats.allocation.rules import AdaptiveRule, FixedRule
 from caraway.stats.cohort import Cohort
-from caraway.stats.covariance import Covariance, covariance
-from caraway.stats.effects import Standardised
+from caraway.stats.inference.standardised import Standardised
 from caraway.stats.linalg import Array
-from caraway.stats.model import MLE, Fit
-from caraway.stats.proportions import Limit, Proportions, multinomial
-from caraway.stats.rules import AdaptiveRule, FixedRule
-from caraway.stats.samples import Samples
+from caraway.stats.models.covariance import Covariance, covariance
+from caraway.stats.models.model import MLE, Fit
+from caraway.stats.models.samples import Samples
 
 
 class StratumPlan(Part):

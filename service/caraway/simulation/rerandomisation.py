@@ -14,10 +14,10 @@ from caraway.errors import Invalid, NotRerandomisable
 from caraway.ledger.entry import Entry
 from caraway.ledger.state import replay
 from caraway.simulation.runner import chunks, stream
+from caraway.stats.allocation.randomiser import Randomiser, choose
 from caraway.stats.cohort import Cohort
-from caraway.stats.comparison import z_statistics
+from caraway.stats.inference.statistics import z_statistics
 from caraway.stats.linalg import Array
-from caraway.stats.randomiser import Randomiser, choose
 
 MAX_REPLICATES = 20_000
 #: In the units of `Recording.check_size`: some ten minutes of one core.

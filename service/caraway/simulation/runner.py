@@ -10,9 +10,9 @@ from caraway.design import Design
 from caraway.errors import Invalid
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import DELAYS, Censoring
+from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser, choose
 from caraway.stats.linalg import Array
-from caraway.stats.model import FIRTH
-from caraway.stats.randomiser import ADAPTIVE, Randomiser, choose
+from caraway.stats.models.model import FIRTH
 
 NEVER = np.iinfo(np.int32).max
 

@@ -12,8 +12,8 @@ from caraway.design import Categorical, Continuous, Design
 from caraway.design.fields import Count, Positive, Strict, distinct, fold, listing, nested
 from caraway.errors import Invalid
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
+from caraway.stats.allocation.rules import RULES, FixedRule
 from caraway.stats.linalg import Array
-from caraway.stats.rules import RULES, FixedRule
 
 MAX_PATIENTS = 100_000
 DELAYS, EXPOSURES = (0.0, math.inf), (1e-12, math.inf)

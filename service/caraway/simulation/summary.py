@@ -10,8 +10,8 @@ from caraway.errors import Invalid
 from caraway.simulation.measures import Measures, Targets
 from caraway.simulation.planning import Expectations, Theory
 from caraway.simulation.tally import Histogram, Moments
+from caraway.stats.allocation.proportions import after_burn_in, multinomial
 from caraway.stats.linalg import Array
-from caraway.stats.proportions import after_burn_in, multinomial
 
 
 class Summary:

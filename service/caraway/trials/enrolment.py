@@ -13,8 +13,8 @@ from caraway.errors import Forbidden, Invalid, PatientConflict, TrialFull, Trial
 from caraway.ledger import fits
 from caraway.ledger.draw import block_draw, draw
 from caraway.ledger.state import Body, TrialState
-from caraway.stats.randomiser import choose
-from caraway.stats.rules import FixedRule
+from caraway.stats.allocation.randomiser import choose
+from caraway.stats.allocation.rules import FixedRule
 from caraway.trials.roles import Caller, Permission
 from caraway.trials.service import Context, Writer, writing
 from caraway.trials.views import Allocation, allocation_view

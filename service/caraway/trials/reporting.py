@@ -12,7 +12,7 @@ from caraway.nullable import Matrix
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.curves import curves
 from caraway.report.proportions import at_covariates
-from caraway.stats.rules.balancing import OverFactors
+from caraway.stats.allocation.rules.balancing import OverFactors
 from caraway.store.chains import LEDGER
 from caraway.trials.enrolment import Covariates
 from caraway.trials.roles import Permission

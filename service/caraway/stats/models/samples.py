@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from caraway.stats.cohort import Cohort, widen
-from caraway.stats.families import Family
 from caraway.stats.linalg import Array, apply, as_index, cross, estimable, transpose, whiten
-from caraway.stats.model import Fit, Model
+from caraway.stats.models.families import Family
+from caraway.stats.models.model import Fit, Model
 
 UNSETTLED, OVERLAPPING, SEPARATED = range(3)
 SEPARATION_TOLERANCE = 1e-9

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caraway.stats.family import PowerVariance
 from caraway.stats.linalg import Array, apply, pseudo_inverse, root, solve, transpose
-from caraway.stats.model import FIRTH, UNFITTED, Fit, Model
-from caraway.stats.samples import Rows, Samples
+from caraway.stats.models.families.base import PowerVariance
+from caraway.stats.models.model import FIRTH, UNFITTED, Fit, Model
+from caraway.stats.models.samples import Rows, Samples
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, Rule
+from caraway.stats.allocation.rules.base import softmax
 from caraway.stats.cohort import Cohort
-from caraway.stats.fitting import refit
 from caraway.stats.linalg import Array
-from caraway.stats.model import Fit, Model
-from caraway.stats.rules import AdaptiveRule, FixedRule, Rule
-from caraway.stats.rules.base import softmax
-from caraway.stats.samples import Samples
+from caraway.stats.models.fitting import refit
+from caraway.stats.models.model import Fit, Model
+from caraway.stats.models.samples import Samples
 
 BURN_IN, ADAPTIVE, FALLBACK, FIXED = range(4)
 PHASES = ("burn_in", "adaptive", "fallback", "fixed")

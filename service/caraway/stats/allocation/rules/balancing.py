@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from caraway.stats.allocation.rules.base import FixedRule, Layout, SettingError, Settings, register
 from caraway.stats.cohort import Cohort
 from caraway.stats.linalg import Array, apply, eigen, estimable, pseudo_inverse, transpose, whiten
-from caraway.stats.rules.base import FixedRule, Layout, SettingError, Settings, register
 
 
 @register

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from caraway.stats.covariance import Covariance
+from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, Rule
 from caraway.stats.linalg import Array
-from caraway.stats.model import Fit, Model
-from caraway.stats.rules import AdaptiveRule, FixedRule, Rule
+from caraway.stats.models.covariance import Covariance
+from caraway.stats.models.model import Fit, Model
 
 
 def multinomial(p: Array, mass: Array | float = 1.0) -> Array:

@@ -6,10 +6,10 @@ import numpy as np
 
 from caraway.stats.cohort import Cohort
 from caraway.stats.distributions import t_to_z
-from caraway.stats.fitting import fit_all
 from caraway.stats.linalg import Array, solve
-from caraway.stats.model import FIRTH, MLE, UNFITTED, Fit, Model
-from caraway.stats.samples import OVERLAPPING, Samples
+from caraway.stats.models.fitting import fit_all
+from caraway.stats.models.model import FIRTH, MLE, UNFITTED, Fit, Model
+from caraway.stats.models.samples import OVERLAPPING, Samples
 
 
 def efficient_score(samples: Samples, fit: Fit, variable: Array) -> tuple[Array, Array]:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from caraway.stats.linalg import Array, apply, as_index, is_finite, solve
-from caraway.stats.model import FIRTH, MLE, UNFITTED, Fit
-from caraway.stats.newton import JEFFREYS, LIKELIHOOD, SHORT_STEP, maximise
-from caraway.stats.samples import OVERLAPPING, SEPARATED, UNSETTLED, Rows, Samples
-from caraway.stats.separation import separating_directions
+from caraway.stats.models.model import FIRTH, MLE, UNFITTED, Fit
+from caraway.stats.models.newton import JEFFREYS, LIKELIHOOD, SHORT_STEP, maximise
+from caraway.stats.models.samples import OVERLAPPING, SEPARATED, UNSETTLED, Rows, Samples
+from caraway.stats.models.separation import separating_directions
 
 #: Matrix elements that are fitted at a time.
 BLOCK = 120_000

@@ -1,4 +1,4 @@
-"""What a response family provides. The families themselves are in `families`."""
+"""What a response family provides."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, TypeVar
@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, TypeVar
 import numpy as np
 
 from caraway.stats.linalg import Array
-from caraway.stats.links import LINKS
+from caraway.stats.models.links import LINKS
 
 
 class Family(ABC):

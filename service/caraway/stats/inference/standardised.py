@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caraway.stats.covariance import Covariance
 from caraway.stats.distributions import critical_value, t_to_z
 from caraway.stats.linalg import Array, transpose
-from caraway.stats.model import Fit, Model
+from caraway.stats.models.covariance import Covariance
+from caraway.stats.models.model import Fit, Model
 
 
 @dataclass(frozen=True)

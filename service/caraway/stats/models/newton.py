@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from caraway.stats.linalg import Array, cross, eigen, solve, transpose, well_conditioned
-from caraway.stats.samples import Rows
+from caraway.stats.models.samples import Rows
 
 # Convergence is quadratic, so the error left after a step this small is about its square. That takes a concave
 # likelihood that is close to a parabola, so small samples and other likelihoods are held to more.

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from caraway.stats.cohort import Cohort
-from caraway.stats.families import Family
 from caraway.stats.linalg import Array
+from caraway.stats.models.families import Family
 
 Settings = Mapping[str, Any]
 

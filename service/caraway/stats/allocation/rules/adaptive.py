@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from caraway.stats.allocation.rules.base import AdaptiveRule, Layout, SettingError, Settings, register
 from caraway.stats.linalg import Array
-from caraway.stats.links import LINKS
-from caraway.stats.rules.base import AdaptiveRule, Layout, SettingError, Settings, register
+from caraway.stats.models.links import LINKS
 
 
 @register

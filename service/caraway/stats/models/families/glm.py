@@ -1,13 +1,11 @@
-"""The response families."""
+"""The families of generalised linear models."""
 
 from typing import ClassVar
 
 import numpy as np
 
-from caraway.stats.family import FAMILIES, Family, PowerVariance, register
 from caraway.stats.linalg import Array
-
-__all__ = ["FAMILIES", "Family"]
+from caraway.stats.models.families.base import Family, PowerVariance, register
 
 
 @register

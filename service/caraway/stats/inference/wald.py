@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from caraway.stats.covariance import Covariance
-from caraway.stats.model import Fit, Model
+from caraway.stats.models.covariance import Covariance
+from caraway.stats.models.model import Fit, Model
 
 
 class WaldTest(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from caraway.stats.families import Family
 from caraway.stats.linalg import Array, estimable, transpose
+from caraway.stats.models.families import Family
 
 UNFITTED, MLE, FIRTH = range(3)
 ESTIMATORS = (None, "mle", "firth")

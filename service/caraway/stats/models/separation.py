@@ -11,8 +11,8 @@ Anderson, 1984). A linear programme settles that, but slowly, so Newton's iterat
 import numpy as np
 
 from caraway.stats.linalg import Array, apply, eigen, solve, transpose, well_conditioned
-from caraway.stats.newton import LIKELIHOOD, shorten
-from caraway.stats.samples import SEPARATION_TOLERANCE, Rows, margin
+from caraway.stats.models.newton import LIKELIHOOD, shorten
+from caraway.stats.models.samples import SEPARATION_TOLERANCE, Rows, margin
 
 ITERATIONS = 15
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from caraway.stats.cohort import Cohort
-from caraway.stats.covariance import covariance
-from caraway.stats.effects import Standardised
-from caraway.stats.fitting import fit_all
+from caraway.stats.inference.score import compare_arms
+from caraway.stats.inference.standardised import Standardised
 from caraway.stats.linalg import Array
-from caraway.stats.model import Model
-from caraway.stats.samples import Samples
-from caraway.stats.score import compare_arms
+from caraway.stats.models.covariance import covariance
+from caraway.stats.models.fitting import fit_all
+from caraway.stats.models.model import Model
+from caraway.stats.models.samples import Samples
 
 
 @np.errstate(all="ignore")

@@ -1,0 +1,1 @@
+"""Allocating: the randomiser, its rules, and the variance of the proportions that they lead to."""

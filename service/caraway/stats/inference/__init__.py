@@ -1,0 +1,1 @@
+"""Comparing arms, and the boundaries for doing so more than once."""

@@ -1,6 +1,0 @@
-"""Allocation rules. Importing a module here registers its rules."""
-
-from caraway.stats.rules import adaptive, balancing  # noqa: F401
-from caraway.stats.rules.base import RULES, AdaptiveRule, FixedRule, Layout, Rule, SettingError
-
-__all__ = ["RULES", "AdaptiveRule", "FixedRule", "Layout", "Rule", "SettingError"]
