@@ -9,10 +9,10 @@ import numpy as np
 import caraway
 from benchmarks.pages import percent, publish, table
 from benchmarks.scenarios import scenario
+from caraway.simulation.parallel import spread
 from caraway.simulation.population import load
 from caraway.simulation.rerandomisation import p_values
 from caraway.simulation.runner import draw_inputs, run
-from caraway.simulation.spreading import spread
 from caraway.simulation.study import run_study
 from caraway.stats.inference.statistics import z_statistics
 

@@ -3,7 +3,6 @@ FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml requirements.lock README.md LICENSE ./
 COPY service service
-COPY migrations migrations
 RUN python -m venv /opt/caraway && /opt/caraway/bin/pip install --no-cache-dir --constraint requirements.lock .
 
 FROM python:3.11-slim

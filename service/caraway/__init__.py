@@ -7,15 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from caraway.client import CarawayError, Client
-    from caraway.frames import Report
-    from caraway.notebook import plan, simulate
+    from caraway.client import CarawayError, Client, Report
+    from caraway.simulation.public import plan, simulate
 
 __version__ = "0.1.0"
 __all__ = ["CarawayError", "Client", "Report", "__version__", "plan", "simulate"]
 
 # Loaded on first use, which keeps NumPy out of `caraway --help`.
-_HOMES = {"CarawayError": "client", "Client": "client", "Report": "frames", "plan": "notebook", "simulate": "notebook"}
+_HOMES = {
+    **dict.fromkeys(("CarawayError", "Client", "Report"), "client"),
+    **dict.fromkeys(("plan", "simulate"), "simulation.public"),
+}
 
 
 def __getattr__(name: str) -> Any:

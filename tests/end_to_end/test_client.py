@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import caraway
-from caraway import client as client_module
+from caraway.client import http as client_module
 from tests.support.api import TOKEN, design
 from tests.support.trials import patients
 

@@ -13,15 +13,11 @@ ROOT = Path(__file__).parents[2]
 
 def test_a_wheel_holds_the_whole_tree_and_runs_a_trial_outside_the_checkout(tmp_path, serve, sqlite_url):
     source, installed = tmp_path / "source", tmp_path / "installed"
-    for folder in ("service", "migrations"):
-        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
+    shutil.copytree(ROOT / "service", source / "service", ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     expected = {
-        f"{package}/{path.relative_to(source / folder).as_posix()}"
-        for package, folder in (("caraway", "service/caraway"), ("caraway/migrations", "migrations"))
-        for path in (source / folder).rglob("*")
-        if path.is_file()
+        path.relative_to(source / "service").as_posix() for path in source.glob("service/**/*") if path.is_file()
     }
     build = "import setuptools.build_meta as backend; backend.build_wheel('..')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)

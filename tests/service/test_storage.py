@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from alembic import command
 
 from caraway.errors import Invalid
-from caraway.jsontext import ROWS_AT_A_TIME
+from caraway.formats.jsontext import ROWS_AT_A_TIME
 from caraway.ledger.entry import GENESIS, Entry
 from caraway.store.database import Database, parse_url
 from caraway.store.migrate import alembic_config, migrate

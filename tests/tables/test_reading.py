@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from caraway.design import Design
 from caraway.errors import Invalid, Refusal, TooLarge
-from caraway.tables.records import Table, TableOptions
+from caraway.formats.tables.records import Table, TableOptions
 from tests.support.api import design
 from tests.support.trials import categorical, continuous
 

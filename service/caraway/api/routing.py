@@ -8,9 +8,10 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
-from caraway import errors, jsontext
+from caraway import errors
 from caraway.api.problems import refusals
-from caraway.tables.sheets import MAX_TABLE_BYTES
+from caraway.formats import jsontext
+from caraway.formats.tables.sheets import MAX_TABLE_BYTES
 from caraway.trials import tokens
 from caraway.trials.roles import Caller, Permission
 from caraway.trials.service import Context, Service, trial_key

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from caraway.jsontext import canonical
+from caraway.formats.jsontext import canonical
 from caraway.ledger.entry import Entry
 
 

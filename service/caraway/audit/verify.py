@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from caraway import jsontext
 from caraway.audit.bundle import Header
 from caraway.audit.entries import Auditor, Fault, require
 from caraway.errors import Invalid, Refusal
+from caraway.formats import jsontext
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
 
 

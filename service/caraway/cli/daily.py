@@ -10,8 +10,8 @@ import typer
 
 from caraway.cli.files import open_output
 from caraway.cli.printing import AsJson, say, show, show_grids, show_json
-from caraway.documents import design_in, read_bytes, read_document
 from caraway.errors import Invalid, Refusal
+from caraway.formats.documents import design_in, read_bytes, read_document
 from caraway.presentation import reports
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def enrol(
     as_json: AsJson = False,
 ) -> None:
     """Randomise a patient. The same command again gives the same answer."""
-    from caraway.tables.cells import typed_number
+    from caraway.formats.tables.cells import typed_number
 
     if "=" in patient:
         raise Invalid.field("patient", "looks like a covariate: give the patient's id first")

@@ -21,9 +21,9 @@ ScenarioFile = Annotated[Path, typer.Argument(help="A JSON or TOML scenario.", s
 @app.command()
 def plan(scenario: ScenarioFile, as_json: AsJson = False) -> None:
     """Give a design's asymptotic allocation, variances and power, without simulating."""
-    from caraway import notebook
+    from caraway.simulation import public
 
-    result = notebook.plan(scenario)
+    result = public.plan(scenario)
     if as_json:
         show_json(result)
     else:
@@ -44,7 +44,7 @@ def simulate(
 ) -> None:
     """Simulate a design with the code that will run it."""
     from caraway.simulation.population import load
-    from caraway.simulation.rows import RowWriter
+    from caraway.simulation.replicate_table import RowWriter
     from caraway.simulation.study import run_study
 
     population = load(scenario)

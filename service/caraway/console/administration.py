@@ -6,7 +6,7 @@ from fastapi import Response
 
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Refusal
-from caraway.tables.cells import typed_number
+from caraway.formats.tables.cells import typed_number
 from caraway.trials import imports, lifecycle, patients, responses, tokens
 from caraway.trials.roles import GRANTS, Permission
 

@@ -6,15 +6,15 @@ from typing import Any
 from fastapi import Response
 from fastapi.responses import RedirectResponse
 
-from caraway import jsontext
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.design import Design
-from caraway.documents import design_in, parse_document
 from caraway.errors import Invalid, Refusal
+from caraway.formats import jsontext
+from caraway.formats.documents import design_in, parse_document
+from caraway.formats.tables.cells import typed_number
 from caraway.stats.allocation.rules import RULES
 from caraway.stats.models.families import FAMILIES
 from caraway.stats.models.links import LINKS
-from caraway.tables.cells import typed_number
 from caraway.trials import designs
 from caraway.trials.roles import Permission
 from caraway.trials.service import WHOLE_SERVICE

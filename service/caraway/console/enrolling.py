@@ -7,7 +7,7 @@ from fastapi import Response
 
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Invalid, PatientNotFound, Refusal
-from caraway.tables.cells import typed_number
+from caraway.formats.tables.cells import typed_number
 from caraway.trials import enrolment, patients
 from caraway.trials.roles import Permission
 

@@ -18,9 +18,9 @@ from starlette.types import Message
 
 from caraway.design import Design
 from caraway.errors import Forbidden, Invalid, Refusal, Unauthenticated, describe
-from caraway.jsontext import MAX_JSON_BYTES
+from caraway.formats.jsontext import MAX_JSON_BYTES
+from caraway.formats.tables.sheets import MAX_TABLE_BYTES
 from caraway.presentation.templating import environment
-from caraway.tables.sheets import MAX_TABLE_BYTES
 from caraway.trials.designs import current_design
 from caraway.trials.roles import Caller, Permission
 from caraway.trials.service import Context, Service, trial_key

@@ -6,7 +6,7 @@ import secrets
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from caraway.jsontext import canonical, canonical_in_slices
+from caraway.formats.jsontext import canonical, canonical_in_slices
 
 FORMAT = 1
 GENESIS = "0" * 64

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from caraway.design import Categorical, Continuous
-from caraway.nullable import plain
+from caraway.formats.nullable import plain
 from caraway.report.analysis import Analysis
 from caraway.report.looks import boundary_at, information, planned_information
 from caraway.report.proportions import band, why_no_band

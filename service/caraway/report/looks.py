@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from caraway.errors import LookNotPlanned, LooksFinished, NoNewInformation, NotEstimable
-from caraway.nullable import plain
+from caraway.formats.nullable import plain
 from caraway.report.analysis import Analysis
 from caraway.report.comparisons import standardise
 from caraway.stats.inference.boundaries import next_boundary, spent

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from caraway.nullable import Matrix, Number, Part, Vector
+from caraway.formats.nullable import Matrix, Number, Part, Vector
 
 
 class Coefficient(Part):

@@ -10,7 +10,7 @@ from caraway import __version__
 from caraway.design import Design
 from caraway.design.strata import cells, largest
 from caraway.errors import Invalid
-from caraway.nullable import Matrix, Number, Part, Vector
+from caraway.formats.nullable import Matrix, Number, Part, Vector
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import Censoring
 from caraway.stats.allocation.proportions import Limit, Proportions, multinomial

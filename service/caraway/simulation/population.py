@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from caraway.design import Continuous
-from caraway.documents import read_bytes, read_document
 from caraway.errors import Invalid, describe
+from caraway.formats.documents import read_bytes, read_document
+from caraway.formats.tables.records import Table, TableOptions
 from caraway.simulation.distributions import UNBOUNDED, Constant, Levels
 from caraway.simulation.scenario import EXPOSURES, Scenario
 from caraway.stats.linalg import Array
-from caraway.tables.records import Table, TableOptions
 
 Source = str | PathLike[str] | Mapping[str, Any]
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from caraway import __version__
 from caraway.errors import Invalid
-from caraway.nullable import plain
+from caraway.formats.nullable import plain
 from caraway.simulation.measures import Measures, Targets, measure
+from caraway.simulation.parallel import one_thread, spread
 from caraway.simulation.planning import Expectations
 from caraway.simulation.population import Population
 from caraway.simulation.runner import chunks, draw_inputs, new_seed, run
-from caraway.simulation.spreading import one_thread, spread
 from caraway.simulation.summary import Summary
 from caraway.simulation.tally import QUANTILES
 

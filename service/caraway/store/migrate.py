@@ -11,7 +11,7 @@ from caraway.store.database import Database
 
 def alembic_config(connection: sa.Connection) -> Config:
     config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", "caraway.migrations:")
+    config.set_main_option("script_location", "caraway.store.migrations:")
     return config
 
 

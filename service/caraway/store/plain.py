@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from caraway.design import Design
 from caraway.design.fields import fold
-from caraway.jsontext import canonical
+from caraway.formats.jsontext import canonical
 from caraway.ledger.patient import Patient
 from caraway.ledger.state import MARKS
 

@@ -7,11 +7,11 @@ from copy import copy
 from caraway.audit.bundle import Header, access_line, entry_line
 from caraway.design import Design
 from caraway.design.fields import fold
+from caraway.formats.tables.writing import SafeWriter
 from caraway.ledger.entry import FORMAT, Entry
 from caraway.ledger.patient import Patient
 from caraway.ledger.state import MARKS
 from caraway.store.chains import ACCESS_LOG, LEDGER, PAGE, Chain, secret_of
-from caraway.tables.writing import SafeWriter
 from caraway.trials.roles import Permission
 from caraway.trials.service import Context, reading
 

@@ -5,9 +5,9 @@ from typing import Literal
 from caraway.design import Design
 from caraway.design.fields import fold, listing
 from caraway.errors import ImportsClosed, Invalid, PatientConflict
+from caraway.formats.tables.records import WRONG, Table
 from caraway.ledger.patient import outcome_of
 from caraway.ledger.state import Body, TrialState
-from caraway.tables.records import WRONG, Table
 from caraway.trials.enrolment import room_for
 from caraway.trials.responses import BatchOptions, response_columns
 from caraway.trials.roles import Permission

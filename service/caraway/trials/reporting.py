@@ -7,8 +7,8 @@ from pydantic import AfterValidator, ConfigDict
 
 from caraway.design.fields import Level, Strict
 from caraway.errors import Invalid
+from caraway.formats.nullable import Matrix
 from caraway.ledger.state import replay
-from caraway.nullable import Matrix
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.curves import curves
 from caraway.report.proportions import at_covariates

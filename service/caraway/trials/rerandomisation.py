@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from caraway import __version__
 from caraway.design.fields import WHOLE, Strict
 from caraway.errors import Busy
-from caraway.nullable import plain
+from caraway.formats.nullable import plain
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
 from caraway.stats.distributions import holm

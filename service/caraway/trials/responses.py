@@ -7,8 +7,8 @@ from pydantic import WithJsonSchema
 from caraway.design import Design, Outcome
 from caraway.design.fields import PatientId, Strict
 from caraway.errors import PatientNotFound, ResponseConflict
+from caraway.formats.tables.records import Table, TableOptions
 from caraway.ledger.patient import Receipt
-from caraway.tables.records import Table, TableOptions
 from caraway.trials.designs import current_design
 from caraway.trials.roles import Permission
 from caraway.trials.service import Context, writing

@@ -13,9 +13,9 @@ from caraway.design.covariates import IMPORT_COLUMNS
 from caraway.design.fields import Strict, fold, listing
 from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
-from caraway.tables import cells
-from caraway.tables.sheets import MAX_TABLE_BYTES, heading, read_text, refuse
-from caraway.tables.workbooks import read_workbook
+from caraway.formats.tables import cells
+from caraway.formats.tables.sheets import MAX_TABLE_BYTES, heading, read_text, refuse
+from caraway.formats.tables.workbooks import read_workbook
 
 #: Stands for a cell that has been reported as wrong.
 WRONG: Any = object()

@@ -12,7 +12,7 @@ from typing import Any
 
 from caraway.design.fields import fold, listing
 from caraway.errors import Invalid, Refusal, TooLarge
-from caraway.tables.sheets import MAX_COLUMNS, MAX_TABLE_BYTES, Row, Sheet, find_header, refuse, under_header
+from caraway.formats.tables.sheets import MAX_COLUMNS, MAX_TABLE_BYTES, Row, Sheet, find_header, refuse, under_header
 
 MAX_CELLS = 10_000_000
 MAX_PARTS = 1000

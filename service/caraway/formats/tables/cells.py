@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from caraway.design.fields import as_text, check_patient_id, fold, trim
-from caraway.tables.workbooks import Formatted, Unreadable
+from caraway.formats.tables.workbooks import Formatted, Unreadable
 
 Decimal = Literal["point", "comma"]
 

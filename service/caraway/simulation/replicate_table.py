@@ -5,8 +5,8 @@ from itertools import product
 from typing import TextIO
 
 from caraway import __version__
+from caraway.formats.tables.writing import SafeWriter
 from caraway.simulation.measures import Measures, Targets
-from caraway.tables.writing import SafeWriter
 
 
 class RowWriter:

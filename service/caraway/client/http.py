@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 import httpx
 
-from caraway.frames import Report
+from caraway.client.frames import Report
 
 Json = dict[str, Any]
 #: A file's path, the open file, its bytes, or a pandas DataFrame.

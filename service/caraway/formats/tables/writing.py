@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any, TextIO
 
-from caraway.tables.cells import PLAIN
+from caraway.formats.tables.cells import PLAIN
 
 # A spreadsheet set to semicolons splits inside our cells, so a formula could start after one too.
 FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+@-])""")

@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from caraway import jsontext
 from caraway.errors import Invalid
+from caraway.formats import jsontext
 
 
 def read_bytes(path: Path) -> bytes:

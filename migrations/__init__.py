@@ -1,1 +1,0 @@
-"""Alembic's scripts, installed as `caraway.migrations`."""

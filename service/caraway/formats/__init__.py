@@ -1,0 +1,1 @@
+"""What Caraway reads and writes: tables, JSON, and design and scenario files."""
