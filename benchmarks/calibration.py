@@ -1,147 +1,233 @@
-"""Error rates and coverage by simulation: python -m benchmarks.calibration"""
+"""Error rates and coverage by simulation: python -m benchmarks.calibration
 
+The `cohorts` section needs CARAWAY_TEST_DATA, as the tests do.
+"""
+
+import os
+import zlib
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from itertools import product
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import caraway
-from benchmarks.pages import percent, publish, table
+from benchmarks.pages import publish, table
 from benchmarks.scenarios import scenario
 from caraway.simulation.parallel import spread
 from caraway.simulation.population import load
 from caraway.simulation.rerandomisation import p_values
 from caraway.simulation.runner import draw_inputs, run
-from caraway.simulation.study import run_study
-from caraway.stats.inference.statistics import z_statistics
+from tests.support.trials import categorical, continuous
 
-REPLICATES, RERANDOMISED, RERANDOMISATIONS = 10_000, 2000, 19
+REPLICATES, SIZES = 10_000, (200, 500)
+RERANDOMISED, RERANDOMISATIONS = 2000, 19
 
-#: Family, the control's coefficients, and the drift.
+
+class Response(NamedTuple):
+    family: str
+    control: tuple[float, float, float]
+    drift: float
+    #: The coefficient of age squared, where the model is wrong.
+    curve: float
+    #: √n times the difference in η at which power is measured.
+    effect: float
+
+
 RESPONSES = {
-    "Binary, 20%": ("binomial", (-1.55, 0.4, 0.2), 2),
-    "Binary, 50%": ("binomial", (-0.1, 0.4, 0.2), 2),
-    "Binary, 80%": ("binomial", (1.35, 0.4, 0.2), 2),
-    "Normal": ("gaussian", (0.0, 0.4, 0.2), 1),
-    "Counts": ("poisson", (0.3, 0.2, 0.1), 1),
-    "Censored times": ("exponential", (0.0, 0.2, 0.1), 1),
+    "Binary": Response("binomial", (-0.1, 0.4, 0.2), 2, 0.5, 11.5),
+    "Normal": Response("gaussian", (0.0, 0.4, 0.2), 1, 0.5, 5.5),
+    "Poisson": Response("poisson", (0.3, 0.2, 0.1), 1, 0.15, 4.3),
+    "Negative binomial": Response("negative_binomial", (0.3, 0.2, 0.1), 1, 0.15, 5.8),
+    "Gamma": Response("gamma", (0.0, 0.2, 0.1), 1, 0.15, 3.9),
+    "Inverse Gaussian": Response("inverse_gaussian", (0.0, 0.2, 0.1), 1, 0.15, 4.3),
+    "Censored times": Response("exponential", (0.0, 0.2, 0.1), 1, 0.15, 7.3),
 }
-RARE = {"Binary, 10%": ("binomial", (-2.35, 0.4, 0.2), 2), "Binary, 5%": ("binomial", (-3.1, 0.4, 0.2), 2)}
-REMEDIES = {
-    "Complete randomisation": {"allocation": {"rule": "complete"}},
-    "`floor` 0.1": {"allocation": {"floor": 0.1}},
-    "`floor` 0.3": {"allocation": {"floor": 0.3}},
-    "`strength` 0.5": {"allocation": {"strength": 0.5}},
-    "`burn_in` 60": {"burn_in": 60},
+RARE = {
+    f"{share}%": RESPONSES["Binary"]._replace(control=(intercept, 0.4, 0.2))
+    for share, intercept in ((20, -1.55), (10, -2.35), (5, -3.1))
+}
+TROUBLES = {
+    "None": (),
+    "Drift": ("drift",),
+    "Delay and loss": ("delay",),
+    "Wrong model": ("wrong",),
+    "All, with a third arm": ("drift", "delay", "wrong", "dropped"),
+}
+COHORTS = {
+    "ACTG 175, CD4 count": (
+        "actg175",
+        [continuous("age_years"), continuous("cd4_baseline"), categorical("symptomatic", "no", "yes")],
+        ("gaussian", "higher", 0.01),
+        {"response": "cd4_week20"},
+    ),
+    "Progabide, seizures": (
+        "epilepsy",
+        [continuous("age_years"), continuous("baseline_seizures_8wk")],
+        ("poisson", "lower", 1),
+        {"response": "seizures_8wk"},
+    ),
+    "Gamma interferon, infections": (
+        "cgd",
+        [continuous("age_years"), categorical("inheritance", "autosomal", "X-linked")],
+        ("poisson", "lower", 1),
+        {"response": "infections", "exposure": "followup_days"},
+    ),
+    "Lung cancer, survival": (
+        "veteran",
+        [continuous("age_years"), continuous("karnofsky_score")],
+        ("exponential", "higher", 1),
+        {"response": "followup_days", "event": "died"},
+    ),
+    "Stroke, survival": (
+        "ist",
+        [continuous("age_years"), categorical("sex", "female", "male")],
+        ("exponential", "higher", 1),
+        {"response": "followup_days", "event": "died"},
+    ),
 }
 
 
-def world(name, n, change=(0, 0, 0), **more):
-    family, control, _ = {**RESPONSES, **RARE}[name]
-    made = scenario(
-        family, [control, np.add(control, change).tolist()], n, {"update_every": 10 if n > 500 else 1}, **more
-    )
+def world(response, n, troubles=(), effect=0.0):
+    family, arms = response.family, 3 if "dropped" in troubles else 2
+    made = scenario(family, [np.add(response.control, (effect * (k > 0), 0, 0)).tolist() for k in range(arms)], n)
+    made["design"]["max_patients"] = n
+    if family == "negative_binomial":
+        made["design"]["response"]["alpha"] = 0.5
     if family == "exponential":
-        made["censoring"] = {"follow_up": 1}
-        made["design"]["monitoring"] = {"max_events": int(0.6 * n)}
-    return made
+        made["censoring"], made["design"]["monitoring"] = {"follow_up": 1}, {"max_events": int(0.6 * n)}
+    for truth in made["truth"].values():
+        truth |= {"dispersion": 0.5} if family in ("gamma", "inverse_gaussian") else {}
+        truth |= {"squares": {"age": response.curve}} if "wrong" in troubles else {}
+    counts, times = family in ("poisson", "negative_binomial"), family == "exponential"
+    changes = {
+        "drift": {"drift": response.drift},
+        "delay": {"delay": 30, "missing": 0.2, **({"accrual": n / 2} if times else {})},
+        "wrong": {"overdispersion": 0.5} if counts else {"shape": 0.6} if times else {},
+        "dropped": {"drop_arms": {"c": 0.5}},
+    }
+    return made | {field: value for trouble in troubles for field, value in changes[trouble].items()}
 
 
-def seed_of(name, n):
-    return 10 * n + [*RESPONSES, *RARE].index(name)
+def simulate(made, *name):
+    """Each row has a seed of its own, from its name."""
+    return caraway.simulate(made, REPLICATES, zlib.crc32(repr(name).encode()))
 
 
-@cache
-def no_effect(name, n):
-    return caraway.simulate(world(name, n, looks=[1 / 3, 2 / 3]), REPLICATES, seed_of(name, n))
+def rates(*estimates):
+    return [f"{100 * each['mean']:.1f}" if each else "" for each in estimates]
 
 
-def events_per_arm(name, result):
-    rate = result["response"]["mean"]
-    if name.startswith("Binary"):
-        rate = min(rate, 1 - rate)
-    # Under a mean time near 1, the time observed and the chance of an event are about the same number.
-    return "" if name == "Normal" else f"{rate * result['patients'] / 2:.0f}"
+def null_rows(name, response, n, trouble):
+    made = {**world(response, n, TROUBLES[trouble]), "looks": [1 / 3, 2 / 3], "read_every": 20}
+    result = simulate(made, name, n, trouble)
+    for k, (ours, model) in enumerate(zip(result["comparisons"], result["effects"], strict=True)):
+        looks, interaction = (None, None) if k else (result["looks"]["rejection"], result["interaction_rejection"])
+        yield [
+            *(name, n, "The third, dropped half way" if k else trouble),
+            *rates(ours["rejection"], looks, ours["coverage"], ours["heterogeneity_rejection"], ours["anytime_miss"]),
+            *rates(ours["nominal_miss"], model["rejection"]["score"], model["coverage"], interaction),
+        ]
 
 
-def size():
+NULL_COLUMNS = [
+    *("Type I", "Three looks", "Coverage", "Heterogeneity", "Any-time misses", "Nominal misses"),
+    *("Model: type I", "Model: coverage", "Model: interaction"),
+]
+
+
+def no_effect():
+    cases = product(RESPONSES, SIZES, TROUBLES)
+    rows = [row for name, n, trouble in cases for row in null_rows(name, RESPONSES[name], n, trouble)]
+    return table(["Response", "n", "Trouble", *NULL_COLUMNS], rows)
+
+
+def rare():
+    rows = [row for name, n in product(RARE, SIZES) for row in null_rows(name, RARE[name], n, "None")]
+    return table(["Successes", "n", *NULL_COLUMNS], [row[:2] + row[3:] for row in rows])
+
+
+def power():
     rows = []
-    for name, n in [*product(RESPONSES, (200, 500, 2000)), *product(RARE, (200, 500))]:
-        result = no_effect(name, n)
-        effect = result["effects"][0]
-        rates = (
-            effect["rejection"]["score"],
-            result["looks"]["rejection"],
-            effect["rejection"]["wald"],
-            effect["coverage"],
-        )
-        rows.append([name, n, events_per_arm(name, result), *map(percent, rates)])
-    return table(["Response", "n", "Events per arm", "Score, one look", "Score, three looks", "Wald", "Coverage"], rows)
+    for (name, response), n in product(RESPONSES.items(), SIZES):
+        made = {**world(response, n, effect=response.effect / n**0.5), "read_every": 20}
+        result = simulate(made, name, n, "power")
+        (ours,), (model,) = result["comparisons"], result["effects"]
+        found = rates(ours["rejection"], model["rejection"]["score"], ours["coverage"], ours["anytime_miss"])
+        rows.append([name, n, *found])
+    return table(["Response", "n", "Power", "Model: power", "Coverage", "Any-time misses"], rows)
 
 
-def bias():
+def curves():
     rows = []
-    for name in RESPONSES:
-        change = (0.2, 0.6, 0) if name.startswith("Binary") else (0.1, 0.3, 0)
-        effect = caraway.simulate(world(name, 500, change), REPLICATES, seed_of(name, 1))["effects"][0]
-        biases = (f"{effect[key]['mean']:.4f} ({effect[key]['mc_error']:.4f})" for key in ("raw_bias", "bias"))
-        rows.append([name, f"{effect['truth']:.4f}", *biases, percent(effect["coverage"])])
-    return table(["Response", "True effect", "Bias, raw", "Bias, standardised", "Coverage"], rows)
+    for floor in (0.2, 0.05):
+        made = scenario("gaussian", [(0, 0.8, 0), (1, -0.8, 0)], 400, {"floor": floor})
+        made["truth"]["a"]["squares"], made["truth"]["b"]["squares"] = {"age": 0.5}, {"age": -0.5}
+        result = simulate(made, "curves", floor)
+        (ours,), (model,) = result["comparisons"], result["effects"]
+        biases = (f"{each['bias']['mean']:.3f}" for each in (ours, model))
+        rows.append([floor, *biases, *rates(ours["coverage"], model["coverage"])])
+    return table(["`floor`", "Bias", "Model: bias", "Coverage", "Model: coverage"], rows)
 
 
-def causes():
+def cohorts():
     rows = []
-    for name in list(RESPONSES)[:3]:
-        parts = []
-        population, seed = load(world(name, 500)), seed_of(name, 500)
-        run_study(population, REPLICATES, seed, observe=lambda *found, parts=parts: parts.append(found[-1][0]))
-        effect, error, allocation, rejected = (
-            np.concatenate([part[key] for part in parts])
-            for key in ("effect", "effect_std_error", "allocation", "wald_rejected")
-        )
-        rejected, smaller = rejected[:, 0] == 1, 500 * allocation.min(axis=1)
-        spreads = (f"{value:.4f}" for value in (effect.std(ddof=1), error.mean(), error[rejected].mean()))
-        rows.append([name, *spreads, f"{smaller.mean():.0f}", f"{smaller[rejected].mean():.0f}"])
-    return table(
-        ["Response", "SD of the effect", "Mean SE", "Where Wald rejects", "Smaller arm", "Where Wald rejects"], rows
-    )
+    for name, (file, covariates, (family, better, strength), columns) in COHORTS.items():
+        design = {"id": file, "arms": ["a", "b"], "covariates": covariates, "allocation": {"strength": strength}}
+        source = {"path": str(Path(os.environ["CARAWAY_TEST_DATA"]) / f"{file}.csv"), **columns}
+        made = {"design": {**design, "response": {"family": family, "better": better}}, "table": source}
+        result = simulate({**made, "patients": 200}, name)
+        (ours,), (model,) = result["comparisons"], result["effects"]
+        found = rates(ours["rejection"], ours["coverage"], ours["heterogeneity_rejection"])
+        found += rates(ours["hazard_ratio_rejection"], model["rejection"]["score"], result["interaction_rejection"])
+        rows.append([name, *found])
+    header = ["Type I", "Coverage", "Heterogeneity", "Hazard ratio excludes 1", "Model: type I", "Model: interaction"]
+    return table(["Cohort", *header], rows)
 
 
-def remedies():
-    alternatives = [{"id": f"remedy{index}", **changes} for index, changes in enumerate(REMEDIES.values())]
-    result = caraway.simulate(world("Binary, 20%", 500, alternatives=alternatives), REPLICATES, seed=1)
+def sites():
     rows = []
-    for name, design in zip(["Default", *REMEDIES], [result, *result["alternatives"]], strict=True):
-        effect = design["effects"][0]
-        rates = map(percent, (effect["rejection"]["score"], effect["rejection"]["wald"], effect["coverage"]))
-        rows.append([name, f"{design['allocation']['sd'][0]:.3f}", *rates])
-    return table(["Design", "SD of N/n", "Score", "Wald", "Coverage"], rows)
+    for name, count in (("Normal", 20), ("Normal", 100), ("Binary", 20), ("Censored times", 20)):
+        response, results = RESPONSES[name], []
+        for effect in (0, response.effect / 200**0.5):
+            made = {**world(response, 200, effect=effect), "site_sd": 1.0 if name == "Binary" else 0.5}
+            made["design"] |= {"sites": [f"s{index}" for index in range(count)], "allocation": {"rule": "complete"}}
+            made["alternatives"] = [
+                {"id": "blocks", "allocation": {"rule": "blocks", "factors": ["site"], "block_sizes": [2, 4]}},
+                {"id": "minimisation", "allocation": {"rule": "minimisation", "factors": ["sex", "site"]}},
+            ]
+            results.append(simulate(made, name, count, effect)["alternatives"])
+        for null, real in zip(*results, strict=True):
+            found = rates(*(each["comparisons"][0]["rejection"] for each in (null, real)))
+            found += rates(real["comparisons"][0]["coverage"])
+            found += rates(*(each["effects"][0]["rejection"]["score"] for each in (null, real)))
+            rows.append([name, count, f"`{null['rule']}`", *found])
+    return table(["Response", "Sites", "Rule", "Type I", "Power", "Coverage", "Model: type I", "Model: power"], rows)
 
 
 def rerandomised_p_values(population, seed, chunk, count=RERANDOMISATIONS):
     """Run each trial, then run its design again on its own covariates, responses and order, with fresh draws."""
-    design, inputs = population.scenario.design, draw_inputs(population, seed, chunk)
-    trial = run(design, inputs).randomiser.cohort
+    made, inputs = population.scenario, draw_inputs(population, seed, chunk)
+    design = made.design
+    trial = run(made, design, inputs).randomiser.cohort
     observed = {name: np.broadcast_to(getattr(trial, name)[:, :, None], inputs.y.shape) for name in ("y", "extra")}
     again = replace(inputs, **observed).take(np.repeat(np.arange(len(chunk)), count))
     draws = np.random.default_rng([seed, chunk.start]).random(again.draw.shape)
-    z = z_statistics("score", design.model, run(design, replace(again, draw=draws)).randomiser.cohort)
-    return p_values(z_statistics("score", design.model, trial), z.reshape(len(chunk), count, -1).swapaxes(0, 1))[:, 0]
+    replicated = run(made, design, replace(again, draw=draws)).randomiser.cohort
+    z, others = (design.evidence(each).z(design.monitoring.statistic) for each in (trial, replicated))
+    return p_values(z, others.reshape(len(chunk), count, -1).swapaxes(0, 1))[:, 0]
 
 
-def drift():
+def rerandomisation():
     rows = []
-    for name, (_, _, amount) in RESPONSES.items():
-        drifting, seed = world(name, 200, drift=amount), seed_of(name, 2)
-        rejection = caraway.simulate(drifting, REPLICATES, seed)["effects"][0]["rejection"]
-        chunks = (range(start, start + 50) for start in range(0, RERANDOMISED, 50))
-        p = np.concatenate(list(spread(partial(rerandomised_p_values, load(drifting), seed), chunks, None, None)))
-        rate = np.mean(p <= 0.05)
-        exact = {"mean": rate, "mc_error": np.sqrt(rate * (1 - rate) / len(p))}
-        rows.append([name, amount, *map(percent, (rejection["wald"], rejection["score"], exact))])
-    return table(["Response", "Drift in η", "Wald", "Score", "Re-randomisation"], rows)
+    for seed, name in enumerate(("Binary", "Poisson", "Censored times")):
+        work = partial(rerandomised_p_values, load(world(RESPONSES[name], 200, ("drift", "wrong"))), seed)
+        chunks = (range(start, start + 25) for start in range(0, RERANDOMISED, 25))
+        rows.append([name, f"{100 * np.mean(np.concatenate(list(spread(work, chunks, None, None))) <= 0.05):.1f}"])
+    return table(["Response", "Type I"], rows)
 
 
 if __name__ == "__main__":
-    publish("calibration.md", [size, bias, causes, remedies, drift])
+    publish("calibration.md", [no_effect, rare, power, curves, cohorts, sites, rerandomisation])

@@ -13,13 +13,17 @@ from caraway.cli import app
 from caraway.design import Design
 from caraway.design.allocation import Allocation
 from caraway.settings import Settings
-from caraway.simulation.scenario import Scenario
+from caraway.simulation.scenario import Scenario, Truth
 from caraway.stats.allocation.rules import RULES
 from caraway.stats.models.families import FAMILIES
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WARNINGS = re.findall(r'yield \(?\s*"(\w+)",', (ROOT / "service/caraway/report/warnings.py").read_text())
+WARNINGS = [
+    code
+    for path in ROOT.glob("service/caraway/report/warnings/*.py")
+    for code in re.findall(r'yield \(?\s*"(\w+)",', path.read_text())
+]
 
 
 @pytest.mark.parametrize(
@@ -27,7 +31,7 @@ WARNINGS = re.findall(r'yield \(?\s*"(\w+)",', (ROOT / "service/caraway/report/w
     [
         ("designs", [*Design.model_fields, *Allocation.model_fields, *FAMILIES, *RULES]),
         ("methods", RULES),
-        ("simulation", Scenario.model_fields),
+        ("simulation", [*Scenario.model_fields, *Truth.model_fields]),
         ("report", WARNINGS),
         ("api", [kind.code for kind in errors.Refusal.__subclasses__()]),
         ("deployment", [f"CARAWAY_{name.upper()}" for name in Settings.model_fields]),

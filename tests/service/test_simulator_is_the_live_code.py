@@ -29,7 +29,7 @@ def test_the_same_patients_responses_and_draws_give_the_same_allocations(lite, c
     design, inputs, trial = population.scenario.design, draw_inputs(population, 1, range(5)), 2
     inputs.draw[trial] = [draw(SECRET, number + 1) for number in range(PATIENTS)]
     inputs.block_draw[trial] = [block_draw(SECRET, number + 1) for number in range(PATIENTS)]
-    simulated = run(design, inputs)
+    simulated = run(population.scenario, design, inputs)
 
     lite.create(body)
     arms, phases = [], []

@@ -60,7 +60,7 @@ def test_a_plan_is_what_the_report_of_a_large_trial_tends_to(lite, family, link)
     assert plan == caraway.plan(scenario)
     inputs, trial = draw_inputs(population, 0, range(1)), population.scenario.design.randomiser()
     with np.errstate(all="ignore"):
-        shares = trial.rule.shares(inputs.x[0] @ population.scenario.theta.T, population.scenario.dispersion)[0]
+        shares = trial.rule.shares(inputs.x[0] @ population.truth.theta.T, population.truth.dispersion)[0]
     arm, seen = choose(trial.rule.with_floor(shares), inputs.draw[0]), np.flatnonzero(inputs.arrival[0] < n)
     trial.admit(inputs.x, inputs.levels, arm[None])
     trial.revise(seen, inputs.y[0, seen, arm[seen]], inputs.extra[0, seen, arm[seen]])

@@ -22,7 +22,7 @@ def allocate(body, n, trials=200):
         codes = [rng.uniform(30, 70, trials), rng.integers(0, 2, trials)][: len(design.covariates)]
         x, levels = design.assemble(codes, rng.integers(0, 3, trials))
         used.append(randomiser.probabilities(x, levels)[0])
-        randomiser.enrol(x, levels, choose(used[-1], rng.random(trials)), rng.random(trials))
+        randomiser.enrol(x, levels, choose(used[-1], rng.random(trials)), used[-1], rng.random(trials))
     return randomiser.cohort, np.stack(used, axis=1)
 
 

@@ -14,8 +14,8 @@ from tests.support.trials import extra_of
 
 @np.errstate(all="ignore")
 def samples_of(x, y, family="binomial", link=None, extra=None, alpha=None, sandwich=False):
-    cohort = Cohort(1, x.shape[1], 0)
-    cohort.extend(x[None], np.zeros((1, len(x), 0)), np.zeros((1, len(x)), int))
+    cohort = Cohort(1, 1, x.shape[1], 0)
+    cohort.extend(x[None], np.zeros((1, len(x), 0)), np.zeros((1, len(x)), int), 1.0)
     cohort.y[:], cohort.extra[:], cohort.responded[:] = y, 1 if extra is None else extra, True
     return Samples(Model(FAMILIES[family](link, alpha), 1, x.shape[1], sandwich=sandwich), cohort)
 
@@ -43,7 +43,7 @@ def loaded(body, frame):
     design = Design.parse(body)
     randomiser, extra = design.randomiser(), extra_of(frame)
     x, levels = design.encode(frame.to_dict("records"), frame.get("site", [None] * len(frame)))
-    randomiser.admit(x[None], levels[None], frame.arm.map(design.arms.index).to_numpy()[None])
+    randomiser.admit_imported(x[None], levels[None], frame.arm.map(design.arms.index).to_numpy()[None])
     randomiser.revise(np.arange(len(frame)), frame.response.to_numpy(), 1.0 if extra is None else extra)
     randomiser.refit()
     randomiser.advance(randomiser.everyone)

@@ -14,12 +14,13 @@ from caraway.ledger.draw import block_draw, commitment, draw
 from caraway.ledger.entry import Entry
 from caraway.ledger.patient import outcome_of
 from caraway.ledger.state import REFITTING, Body, TrialState
-from caraway.report import Analysis, Snapshot
-from caraway.report.looks import assess
+from caraway.report import Analysis, Snapshot, build_report
+from caraway.report.looks import METHOD, assess
 from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import FixedRule
 
 AFTER_CLOSING = ("unblinding", "look", "rerandomisation")
+COMPARISONS: dict[str, Any] = {"comparisons": True, "strata": {"__all__": {"comparisons"}}}
 
 
 class Fault(Exception):
@@ -69,14 +70,25 @@ class Auditor:
             stated = (body["design"], body["dropped_arms"])
             require(alike([design.model_dump(), dropped], stated, 0), "its design is not the one that its changes give")
         elif kind == "look":
-            found = assess(Analysis(Snapshot.of(state)), body["final"])
-            require(alike(found, body, 1e-6), "its boundary or statistics are not those that the data give")
+            self._look({"method": 1, **body})
         state.absorb(kind, body)
         if kind in REFITTING:
             require(
                 self.fits.agrees(state.randomiser.cohort, body["fit"]), "its fit is not that of the responses so far"
             )
         state.conclude(entry, body)
+
+    def _look(self, body: Body) -> None:
+        state, method = self.state, body["method"]
+        require(method in range(1, METHOD + 1), "its method is one that only a later release of Caraway knows")
+        since = max([2 if body["statistic"] == "design_based" else 1, *(each.get("method", 1) for each in state.looks)])
+        require(method >= since, "it names a method that was no longer in use")
+        analysis = Analysis(Snapshot.of(state))
+        found = assess(analysis, body["final"], method)
+        require(alike(found, body, 1e-6), "its boundary or statistics are not those that the data give")
+        if method > 1:
+            compared = build_report(analysis).model_dump(include=COMPARISONS)
+            require(alike(compared, body["report"], 1e-6), "its report's comparisons are not those that the data give")
 
     def _new_patients(self, bodies: list[Body]) -> None:
         design, ids = self.state.design, {fold(body["patient"]) for body in bodies}

@@ -12,7 +12,7 @@ from caraway.cli.files import open_output
 from caraway.cli.printing import AsJson, say, show, show_grids, show_json
 from caraway.errors import Invalid, Refusal
 from caraway.formats.documents import design_in, read_bytes, read_document
-from caraway.presentation import reports
+from caraway.presentation import reports, summary
 
 if TYPE_CHECKING:
     from caraway.client import Client
@@ -160,16 +160,20 @@ def report(
     """Show the interim report."""
     with _connected(url) as client:
         found, design = client.report(trial, at=at, by=by), client.design(trial)
+        taken = [] if as_json else client.looks(trial)
+        looks = [each for each in taken if each["ledger_position"] <= found["ledger_position"]]
         if html:
             with open_output(html) as page:
                 page.write(client.report_html(trial, at=found["ledger_position"], by=by))
     if as_json:
         return show_json(dict(found))
-    for sentence in reports.sentences(found, design):
+    say(f"{summary.heading(found)}: {found['trial']}", "bold")
+    for sentence in summary.sentences(found, design, looks):
         say(sentence)
     for warning in found["warnings"]:
         say(f"Warning: {warning['message']}", "yellow")
-    return show_grids([*reports.effect_grids(found), *reports.allocation_grids(found), *reports.model_grids(found)])
+    show_grids([reports.look_grid(looks), *reports.comparison_grids(found, design)])
+    return show_grids([*reports.allocation_grids(found), reports.baseline_grid(found), *reports.model_grids(found)])
 
 
 @app.command()

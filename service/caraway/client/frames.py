@@ -13,6 +13,10 @@ def _frame(rows: Iterable[Mapping[str, Any]]) -> "DataFrame":
     return pandas.DataFrame([{key: value for key, value in row.items() if not isinstance(value, list)} for row in rows])
 
 
+def _levels(stratum: Mapping[str, Any]) -> dict[str, str]:
+    return {f"stratum.{name}": level for name, level in stratum["covariates"].items()}
+
+
 class Report(Mapping[str, Any]):
     """The report's JSON by key, as in `report["allocation"]["sigma"]`, and its tables by attribute."""
 
@@ -60,6 +64,15 @@ class Report(Mapping[str, Any]):
         return _frame(self._per_arm(self["allocation"], "observed", "target", "expected", "lower", "upper"))
 
     @property
+    def comparisons(self) -> "DataFrame":
+        return _frame(self["comparisons"])
+
+    @property
+    def stratum_comparisons(self) -> "DataFrame":
+        """One row for each stratum and later arm. A factor's column is `stratum.NAME`."""
+        return _frame({**_levels(each), **row} for each in self["strata"] for row in each["comparisons"])
+
+    @property
     def effects(self) -> "DataFrame":
         return _frame(self["effects"])
 
@@ -76,7 +89,7 @@ class Report(Mapping[str, Any]):
         """One row for each stratum and arm, with the arm's effect there. A factor's column is `stratum.NAME`."""
         return _frame(
             {
-                **{f"stratum.{name}": level for name, level in each["covariates"].items()},
+                **_levels(each),
                 "enrolled": each["enrolled"],
                 **row,
                 **effect,

@@ -184,6 +184,9 @@ class Client:
     def take_look(self, trial: str, *, final: bool = False) -> Json:
         return self._call("POST", _path(trial, "looks"), {"final": final}, repeatable=False)
 
+    def looks(self, trial: str) -> list[Json]:
+        return list(self._items(_path(trial, "looks")))
+
     def rerandomise(self, trial: str, replicates: int = 1000, seed: int | None = None) -> Json:
         body = {"replicates": replicates, "seed": seed}
         return self._call("POST", _path(trial, "rerandomisations"), body, repeatable=False, timeout=3600)

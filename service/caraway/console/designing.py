@@ -22,7 +22,7 @@ from caraway.trials.service import WHOLE_SERVICE
 router = pages("/console/new")
 
 COVARIATE_ROWS = 8
-NUMBERS: tuple[str, ...] = ("burn_in", "max_patients", "response.alpha", "monitoring.max_events")
+NUMBERS: tuple[str, ...] = ("burn_in", "max_patients", "response.alpha", "response.horizon", "monitoring.max_events")
 NUMBERS += tuple(f"allocation.{name}" for name in ("strength", "floor", "follow_up"))
 
 

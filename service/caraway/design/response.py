@@ -28,6 +28,9 @@ class Response(Strict):
     variance: Literal["model", "sandwich"] = "model"
     alpha: Positive | None = Field(None, exclude_if=absent)
     """For negative_binomial, whose variance is μ + αμ²."""
+    horizon: Positive | None = Field(None, exclude_if=absent)
+    """For censored times: the time to which means are restricted. Default: the shorter of the two arms' longest
+    follow-ups, which moves as the trial goes on."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -40,6 +43,8 @@ class Response(Strict):
             raise nested("link", f"must be one of the links that {self.family} has: {', '.join(family.links)}")
         if family.needs_alpha != (self.alpha is not None):
             raise nested("alpha", f"is {'required' if family.needs_alpha else 'not used'} by {self.family}")
+        if self.horizon is not None and family.extra != "event":
+            raise nested("horizon", f"is used only with censored times, and not by {self.family}")
         return self
 
     @cached_property

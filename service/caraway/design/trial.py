@@ -14,19 +14,23 @@ from caraway.design.response import Response
 from caraway.errors import Invalid
 from caraway.stats.allocation.randomiser import Randomiser
 from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule
+from caraway.stats.cohort import Cohort
+from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
-from caraway.stats.models.model import Model
+from caraway.stats.models.model import Fit, Model
 
 MAX_ARMS, MAX_TERMS, MAX_SITES = 16, 64, 5000
 TRIAL_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 Values = dict[str, float | str]
+Statistic = Literal["design_based", "score", "wald"]
 
 
 class Monitoring(Strict):
     alpha: Annotated[float, Field(ge=1e-6, le=0.5)] = 0.05
     """Two-sided, over all looks and comparisons."""
     spending: Literal["obrien_fleming", "pocock"] = "obrien_fleming"
-    statistic: Literal["score", "wald"] = "score"
+    statistic: Statistic = "design_based"
+    """What looks and the re-randomisation test act on. The other two trust the model."""
     max_events: Count | None = Field(None, exclude_if=absent)
     """The planned number of events, for censored times."""
 
@@ -113,6 +117,9 @@ class Design(Strict):
 
     def randomiser(self, replicates: int = 1, capacity: int = 64) -> Randomiser:
         return Randomiser(self.model, self.rule(), self.burn_in or 0, replicates, capacity)
+
+    def evidence(self, cohort: Cohort, fit: Fit | None = None, start: Fit | None = None) -> Evidence:
+        return Evidence(self.model, self.rule(), cohort, self.response.horizon, fit, start)
 
     @cached_property
     def _spellings(self) -> dict[str, dict[str, str]]:

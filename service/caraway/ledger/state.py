@@ -34,8 +34,9 @@ class TrialState:
         self.trial, self.created = first.trial, first.time
         self.design = Design.model_validate(json.loads(first.body)["design"])
         self.randomiser = randomiser(self.design.model, self.design.rule(), self.design.burn_in or 0)
-        self.position, self.hash = first.position, first.hash
+        self.position, self.hash, self.time = first.position, first.hash, first.time
         self.status: Status = "open"
+        self.closed_at: str | None = None
         self.patients: list[Patient] = []
         self.phases: Counter[str] = Counter()
         self.marked: dict[str, set[int]] = {mark: set() for mark in (*MARKS.values(), "manual")}
@@ -44,6 +45,8 @@ class TrialState:
         self.amendments: list[Body] = []
         #: Amendments that changed how patients are allocated, once there were patients.
         self.rule_changes = 0
+        #: `max_patients` as it was before the first patient. What is tuned to it must not follow the results.
+        self.planned_size = self.design.max_patients
         self.looks: list[Body] = []
         self.rerandomisations: list[Body] = []
         self._by_id: dict[str, Patient] = {}
@@ -100,7 +103,9 @@ class TrialState:
 
     def conclude(self, entry: Entry, body: Body) -> None:
         """The second half of `apply`: take the entry's place in the chain, and its fit."""
-        self.position, self.hash = entry.position, entry.hash
+        self.position, self.hash, self.time = entry.position, entry.hash, entry.time
+        if entry.kind == "close":
+            self.closed_at = entry.time
         self._receipt.position, self._receipt.hash, self._receipt.time = entry.position, entry.hash, entry.time
         if entry.kind in REFITTING:
             self.randomiser.adopt(fits.from_record(body["fit"]))
@@ -137,20 +142,19 @@ class TrialState:
 
     def _allocation(self, body: Body) -> list[Patient]:
         added, x, levels, arm = self._add([body], body["phase"])
-        self.randomiser.enrol(x, levels, arm, np.array([body.get("block_draw", 0.0)]))
-        return added
-
-    def _admit(self, bodies: list[Body], phase: str) -> list[Patient]:
-        added, x, levels, arm = self._add(bodies, phase)
-        self.randomiser.admit(x[None], levels[None], arm[None])
+        probabilities, block_draw = np.array([body["probabilities"]]), np.array([body.get("block_draw", 0.0)])
+        self.randomiser.enrol(x, levels, arm, probabilities, block_draw)
         return added
 
     def _manual_allocation(self, body: Body) -> list[Patient]:
         self.marked["manual"].add(len(self.patients))
-        return self._admit([body], "manual")
+        added, x, levels, arm = self._add([body], "manual")
+        self.randomiser.admit(x[None], levels[None], arm[None])
+        return added
 
     def _import(self, body: Body) -> list[Patient]:
-        added = self._admit(body["patients"], "imported")
+        added, x, levels, arm = self._add(body["patients"], "imported")
+        self.randomiser.admit_imported(x[None], levels[None], arm[None])
         self._set_responses([each for each in body["patients"] if "value" in each])
         return added
 
@@ -201,6 +205,8 @@ class TrialState:
             self.rule_changes += bool(self.patients)
         self.design, self.dropped = design, dropped
         self.design_version += 1
+        if not self.patients:
+            self.planned_size = design.max_patients
         return []
 
 

@@ -19,6 +19,7 @@ from caraway.stats.linalg import Array
 # After Okabe and Ito, whose colours stay distinct under colour blindness.
 COLOURS = ("#5b6770", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a4fa3")
 MARKERS = "os^Dv<>P"
+MOST_ROWS = 24
 INK, FAINT = "#1f2a27", "#e2e6e3"
 STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",  # the browser draws the text, so any script's letters show

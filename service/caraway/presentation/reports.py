@@ -1,76 +1,87 @@
-"""A report in sentences and tables."""
+"""A report's tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from caraway.presentation.text import UNKNOWN, Grid, Json, element, interval, number, p_value, percent, stratum_name
+from caraway.presentation.text import (
+    UNKNOWN,
+    Grid,
+    Json,
+    Scale,
+    element,
+    interval,
+    level,
+    number,
+    p_value,
+    percent,
+    stratum_name,
+)
+
+#: Each heading, and how a row fills its cell.
+Columns = dict[str, Callable[[Json], str]]
 
 TESTS = {"no_difference": "All arms are alike", "no_interaction": "The effect is the same for all patients"}
 DECISIONS = {
     "continue": "Boundary not crossed: continue",
     "arm_better": "Boundary crossed: better than control",
     "arm_worse": "Boundary crossed: worse than control",
-    "arms_differ": "Boundary crossed: the arms differ, but not the same way for all patients",
+    "arms_differ": "Boundary crossed: the arms differ, but not in one direction throughout",
     "not_significant": "Boundary not crossed",
     "not_estimable": "Cannot be estimated",
 }
 
 
-def _p(value: float | None) -> str:
-    return "p < 0.001" if value is not None and value < 0.001 else f"p = {p_value(value)}"
+def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
+    rows, scale, bounds = report["comparisons"], Scale.of(report), f"{level(design)} interval"
+    censored, unit = report["measure"] == "mean time", f", in{scale.unit}" * bool(scale.unit)
+    holm: Columns = {"p, Holm": lambda each: p_value(each["adjusted_p_value"])} if len(rows) > 1 else {}
+    tests: Columns = {"Adjusted log-rank p" if censored else "p": lambda each: p_value(each["p_value"]), **holm}
+    varies: Columns = (
+        {"Heterogeneity p": lambda each: p_value(each["heterogeneity_p_value"])} if report["baseline"] else {}
+    )
+    patients: Columns = {"Patients": lambda each: number(each["patients"])}
+    difference: Columns = {"Difference": lambda each: scale.difference(each["estimate"]), bounds: scale.interval}
+    means: Columns = {
+        "On the arm": lambda each: scale.mean(each["mean"]),
+        "On control": lambda each: scale.mean(each["control_mean"]),
+        **difference,
+        "Any-time interval": lambda each: scale.interval(each, "anytime_"),
+    }
 
+    def ratio(title: str, key: str) -> Columns:
+        return {title: lambda each: number(each[key]), f"Its {bounds}": lambda each: interval(each, f"{key}_")}
 
-def sentences(report: Json, design: Json, looks: Sequence[Json] = ()) -> Iterator[str]:
-    yield f"Of {report['enrolled']:,} patients enrolled, {report['responded']:,} have a response."
-    for k, effect in enumerate(report["effects"], 1):
-        if effect["lower"] is not None:
-            yield _about_effect(report, design, k)
-    for test in report["tests"]:
-        if test["name"] == "no_interaction" and test["p_value"] is not None:
-            evidence = "some" if test["p_value"] < 0.05 else "no clear"
-            yield f"There is {evidence} evidence that the effect depends on the covariates ({_p(test['p_value'])})."
-    if (target := report["allocation"]["target"]) and report["enrolled"]:
-        shares = ", ".join(f"{percent(share, 0)} {arm}" for share, arm in zip(target, design["arms"], strict=True))
-        yield f"For patients like those enrolled, the rule now aims at {shares}."
-    if looks:
-        look = looks[-1]
-        crossed = [
-            f"{each['arm']} ({DECISIONS[each['decision']].partition(': ')[2]})"
-            for each in look["comparisons"]
-            if each["crossed"]
-        ]
-        finding = f"the boundary was crossed for {', '.join(crossed)}" if crossed else "no boundary was crossed"
-        share = percent(look["information_fraction"], 0)
-        yield f"At look {look['number']}, with {share} of the information, {finding}."
+    def grid(title: str, columns: Columns) -> Grid:
+        return Grid(
+            title, ["Arm", *columns], [[each["arm"], *(cell(each) for cell in columns.values())] for each in rows]
+        )
 
-
-def _about_effect(report: Json, design: Json, k: int) -> str:
-    effect, measure = report["effects"][k - 1], report["measure"]
-    arm, control = (report["arms"][index]["standardised_mean"] for index in (k, 0))
-    values = [effect[key] for key in ("estimate", "lower", "upper")]
-    if measure == "risk":
-        measure, means, unit = "chance of a response of 1", (percent(arm), percent(control)), " percentage points"
-        estimate, lower, upper = (f"{100 * value:.1f}".replace("-", "−") for value in values)
+    versus = f"against {design['arms'][0]}"
+    if censored:
+        yield grid(f"Hazards {versus}", patients | ratio("Hazard ratio", "hazard_ratio") | tests | varies)
+        horizon: Columns = {"Horizon": lambda each: number(each["horizon"])}
+        yield grid(f"Restricted mean times {versus}", horizon | means | ratio("Ratio", "ratio"))
     else:
-        means, unit = (number(arm), number(control)), ""
-        estimate, lower, upper = map(number, values)
-    p = effect["adjusted_score_p_value" if design["monitoring"]["statistic"] == "score" else "adjusted_p_value"]
-    favoured = (
-        effect["arm"] if (effect["estimate"] > 0) == (design["response"]["better"] == "higher") else effect["versus"]
-    )
-    agreed = effect["lower"] * effect["upper"] > 0 and (effect["score_z"] or 0) * effect["estimate"] >= 0
-    clear = p is not None and p < design["monitoring"]["alpha"] and agreed
-    reading = f"This favours {favoured}" if clear else "This does not show which is better"
-    adjusted = ", adjusted for the number of arms" if len(report["effects"]) > 1 else ""
-    return (
-        f"The {measure} is estimated at {means[0]} on {effect['arm']} and {means[1]} on {effect['versus']}, a "
-        f"difference of {estimate}{unit} (95% interval {lower} to {upper}). {reading} (nominal {_p(p)}{adjusted})."
+        yield grid(f"Differences in {report['measure']} {versus}{unit}", patients | means | tests)
+        yield grid(
+            "Ratios, and whether the difference varies" if varies else "Ratios", ratio("Ratio", "ratio") | varies
+        )
+    by_stratum = patients | difference
+    yield Grid(
+        f"Differences in {scale.name if censored else report['measure']} by stratum{unit}",
+        ["Stratum", "Arm", *by_stratum],
+        [
+            [stratum_name(stratum["covariates"]), each["arm"], *(cell(each) for cell in by_stratum.values())]
+            for stratum in report["strata"]
+            for each in stratum["comparisons"]
+        ],
+        labels=2,
     )
 
 
-def effect_grids(report: Json) -> Iterator[Grid]:
+def model_grids(report: Json) -> Iterator[Grid]:
     several = len(report["effects"]) > 1
     yield Grid(
-        "Standardised effects against control",
+        f"The model's standardised {report['measure']}, against control",
         [
             "Arm",
             "Difference",
@@ -96,7 +107,7 @@ def effect_grids(report: Json) -> Iterator[Grid]:
         ],
     )
     yield Grid(
-        "Effects by stratum",
+        "The model's effects by stratum",
         ["Stratum", "Arm", "Patients", "Difference", "95% interval", "Wald p"],
         [
             [
@@ -113,7 +124,7 @@ def effect_grids(report: Json) -> Iterator[Grid]:
         labels=2,
     )
     yield Grid(
-        "Wald tests",
+        "The model's Wald tests",
         ["Hypothesis", "Statistic", "df", "p"],
         [
             [
@@ -125,17 +136,19 @@ def effect_grids(report: Json) -> Iterator[Grid]:
             for test in report["tests"]
         ],
     )
+    yield _coefficient_grid(report)
 
 
 def allocation_grids(report: Json) -> Iterator[Grid]:
-    part = report["allocation"]
+    part, counts = report["allocation"], ["enrolled", "responded", "outstanding"]
+    counts += ["events"] * (report["arms"][0]["events"] is not None)
     yield Grid(
         "Patients by arm",
-        ["Arm", "Enrolled", "Responded", "Outstanding", "Share", "Target", "95% band", "Σ̂"],
+        ["Arm", *map(str.capitalize, counts), "Share", "Target", "95% band", "Σ̂"],
         [
             [
                 arm["name"],
-                *(number(arm[key]) for key in ("enrolled", "responded", "outstanding")),
+                *(number(arm[key], 1) for key in counts),
                 *(percent(element(part[key], k)) for key in ("observed", "target")),
                 f"{percent(part['lower'][k])} to {percent(part['upper'][k])}" if part["lower"] else UNKNOWN,
                 number(element(part["sigma"], k, k)),
@@ -159,7 +172,7 @@ def allocation_grids(report: Json) -> Iterator[Grid]:
     )
 
 
-def model_grids(report: Json) -> Iterator[Grid]:
+def baseline_grid(report: Json) -> Grid:
     def cell(row: Json, k: int) -> str:
         mean = element(row["mean"], k)
         return (
@@ -168,7 +181,7 @@ def model_grids(report: Json) -> Iterator[Grid]:
             else f"{row['count'][k]:,} ({percent(mean, 0)})"
         )
 
-    yield Grid(
+    return Grid(
         "Baseline covariates: mean (SD), or patients (share)",
         ["Covariate", *(arm["name"] for arm in report["arms"])],
         [
@@ -179,8 +192,11 @@ def model_grids(report: Json) -> Iterator[Grid]:
             for row in report["baseline"]
         ],
     )
-    yield Grid(
-        "Coefficients",
+
+
+def _coefficient_grid(report: Json) -> Grid:
+    return Grid(
+        "The model's coefficients",
         ["Arm", "Term", "Estimate", "SE", "95% interval"],
         [
             [

@@ -73,24 +73,22 @@ def _mean(estimate: Json, digits: int = 3) -> str:
     return _with_error(estimate["mean"], estimate["mc_error"], digits)
 
 
-def _rate(estimate: Json) -> str:
-    return UNKNOWN if estimate["mean"] is None else f"{percent(estimate['mean'])} ({percent(estimate['mc_error'])})"
+def _rate(estimate: Json | None) -> str:
+    return (
+        UNKNOWN
+        if not estimate or estimate["mean"] is None
+        else f"{percent(estimate['mean'])} ({percent(estimate['mc_error'])})"
+    )
 
 
 def _characteristics(design: Json) -> dict[str, str]:
     rows = {"Given their best arm": _rate(design["best_arm"]), "Mean response": _mean(design["response"], 4)}
-    for effect in design["effects"]:
-        kind, name = "type I error" if effect["rejection_is"] == "type_i_error" else "power", _versus(effect)
-        rows |= {
-            f"{name}: {kind}, score test": _rate(effect["rejection"]["score"]),
-            f"{name}: {kind}, Wald test": _rate(effect["rejection"]["wald"]),
-            f"{name}: true effect": number(effect["truth"]),
-            f"{name}: bias, standardised": _mean(effect["bias"], 2),
-            f"{name}: bias, raw difference": _mean(effect["raw_bias"], 2),
-            f"{name}: coverage": _rate(effect["coverage"]),
-        }
+    for each in design["comparisons"]:
+        rows[f"{_versus(each)}: {_kind(each)}"] = _rate(each["rejection"])
+        rows[f"{_versus(each)}: coverage"] = _rate(each["coverage"])
     if len(design["effects"]) > 1:
-        rows["Any rejection after Holm, score test"] = _rate(design["any_rejection"]["score"])
+        for test in ("design_based", "score"):
+            rows[f"Any rejection after Holm, {test.replace('_', '-')} test"] = _rate(design["any_rejection"][test])
     if looks := design["looks"]:
         rows |= {f"First crossing at look {index}": _rate(each) for index, each in enumerate(looks["stopping"], 1)}
         rows |= {"Any boundary crossed": _rate(looks["rejection"]), "Expected sample size": _mean(looks["sample_size"])}
@@ -98,6 +96,36 @@ def _characteristics(design: Json) -> dict[str, str]:
         rows[f"Trials that allocated by {label}"] = _rate(design[part]["trials"])
         rows[f"Patients allocated by {label}"] = _rate(design[part]["patients"])
     return rows
+
+
+def _kind(comparison: Json) -> str:
+    return "type I error" if comparison["rejection_is"] == "type_i_error" else "power"
+
+
+def _side_by_side(design: Json) -> Iterator[list[str]]:
+    for ours, model in zip(design["comparisons"], design["effects"], strict=True):
+        censored, kind = (
+            ours["hazard_ratio_rejection"] is not None,
+            _kind(ours).replace("type", "Type").replace("power", "Power"),
+        )
+        rows = {
+            f"{kind} (the model's by the score test)": (_rate(ours["rejection"]), _rate(model["rejection"]["score"])),
+            f"{kind}, Wald test": (UNKNOWN, _rate(model["rejection"]["wald"])),
+            "Hazard ratio's interval excludes 1": (_rate(ours["hazard_ratio_rejection"]), UNKNOWN),
+            "True difference" + " (of restricted means; of means)" * censored: (
+                number(ours["truth"]),
+                number(model["truth"]),
+            ),
+            "Bias": (_mean(ours["bias"], 2), _mean(model["bias"], 2)),
+            "Bias of the raw difference": (UNKNOWN, _mean(model["raw_bias"], 2)),
+            "Coverage": (_rate(ours["coverage"]), _rate(model["coverage"])),
+            "Any-time interval ever misses": (_rate(ours["anytime_miss"]), UNKNOWN),
+            "Nominal interval ever misses": (_rate(ours["nominal_miss"]), UNKNOWN),
+        }
+        if design["interaction_rejection"]:
+            found = _rate(ours["heterogeneity_rejection"]), _rate(design["interaction_rejection"])
+            rows["Finds that the effect depends on covariates"] = found
+        yield from ([_versus(ours), label, *cells] for label, cells in rows.items() if set(cells) != {UNKNOWN})
 
 
 def simulation_grids(result: Json) -> Iterator[Grid]:
@@ -108,6 +136,9 @@ def simulation_grids(result: Json) -> Iterator[Grid]:
         ["", *(design["design"] for design in designs)],
         [[label, *(column[label] for column in columns)] for label in columns[0]],
     )
+    for design in designs:
+        title = f"{design['design']}: design-based and model-based results"
+        yield Grid(title, ["Comparison", "", "Design-based", "Model-based"], list(_side_by_side(design)), labels=2)
     for design in designs:
         groups = [
             (OVERALL, design["allocation"]),
@@ -159,8 +190,8 @@ def simulation_sentences(result: Json) -> Iterator[str]:
     for design in designs_of(result):
         rates = " and ".join(
             f"{'a type I error' if each['rejection_is'] == 'type_i_error' else 'power'} of "
-            f"{percent(each['rejection']['score']['mean'])} for {each['arm']}"
-            for each in design["effects"]
+            f"{percent(each['rejection']['mean'])} for {each['arm']}"
+            for each in design["comparisons"]
         )
         size = (
             f" With its looks it uses {number(design['looks']['sample_size']['mean'])} patients on average."

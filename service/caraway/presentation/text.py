@@ -1,6 +1,6 @@
 """Numbers as text, and the tables that both the terminal and the pages show."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 UNKNOWN = "–"
@@ -39,8 +39,41 @@ def p_value(value: float | None) -> str:
     return UNKNOWN if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def interval(row: Json) -> str:
-    return UNKNOWN if row["lower"] is None else f"{number(row['lower'])} to {number(row['upper'])}"
+def p_statement(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {p_value(value)}"
+
+
+def interval(row: Json, prefix: str = "", show: Callable[[float], str] = number) -> str:
+    lower, upper = row[f"{prefix}lower"], row[f"{prefix}upper"]
+    return UNKNOWN if lower is None or upper is None else f"{show(lower)} to {show(upper)}"
+
+
+def level(design: Json) -> str:
+    """Of the design-based intervals."""
+    return f"{100 * (1 - design['monitoring']['alpha']):.6g}%"
+
+
+class Scale(NamedTuple):
+    """How a report's design-based means and differences read. Risks are percentages."""
+
+    name: str
+    factor: float = 1.0
+    unit: str = ""
+
+    @classmethod
+    def of(cls, report: Json) -> "Scale":
+        if report["measure"] == "risk":
+            return cls("chance of a response of 1", 100.0, " percentage points")
+        return cls("restricted mean time" if report["measure"] == "mean time" else report["measure"])
+
+    def mean(self, value: float | None) -> str:
+        return percent(value) if self.unit else number(value)
+
+    def difference(self, value: float | None) -> str:
+        return f"{self.factor * value:.1f}".replace("-", "−") if self.unit and value is not None else number(value)
+
+    def interval(self, row: Json, prefix: str = "") -> str:
+        return interval(row, prefix, self.difference)
 
 
 def stratum_name(levels: Json) -> str:

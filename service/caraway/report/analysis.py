@@ -14,12 +14,8 @@ from caraway.ledger.state import TrialState
 from caraway.stats.allocation.proportions import Proportions
 from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
-from caraway.stats.inference.score import compare_arms
 from caraway.stats.linalg import Array
-from caraway.stats.models.covariance import covariance
-from caraway.stats.models.fitting import fit_all
 from caraway.stats.models.model import Fit
-from caraway.stats.models.samples import Samples
 
 EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
 
@@ -40,6 +36,10 @@ class Snapshot:
     rule_changes: int
     amendments: list[dict[str, Any]]
     looks: list[dict[str, Any]]
+    planned_size: int | None
+    #: Of the last entry, and of the one that closed the trial.
+    time: str
+    closed_at: str | None
     excluded: int = 0
 
     @classmethod
@@ -59,6 +59,9 @@ class Snapshot:
             rule_changes=state.rule_changes,
             amendments=state.amendments.copy(),
             looks=state.looks.copy(),
+            planned_size=state.planned_size,
+            time=state.time,
+            closed_at=state.closed_at,
         )
 
     def without(self, marks: Sequence[str]) -> "Snapshot":
@@ -78,15 +81,18 @@ class Analysis:
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot, self.design, self.cohort = snapshot, snapshot.design, snapshot.cohort
         self.model, self.n = snapshot.design.model, snapshot.cohort.size
-        self.samples = Samples(self.model, self.cohort)
-        self.fit = fit_all(self.samples, snapshot.fit) if snapshot.excluded else snapshot.fit
-        self.covariance = covariance(self.samples, self.fit)
+        self.evidence = self.design.evidence(self.cohort, None if snapshot.excluded else snapshot.fit, snapshot.fit)
+        self.samples, self.fit, self.covariance = self.evidence.samples, self.evidence.fit, self.evidence.covariance
         self.enrolled = np.bincount(self.cohort.arm[0], minlength=self.model.arms)
         self.responded = np.bincount(self.cohort.arm[self.cohort.responded], minlength=self.model.arms)
 
-    @cached_property
-    def score_z(self) -> Array:
-        return compare_arms(self.model, self.cohort, fit=self.fit)
+    def rows(self, **columns: Array) -> list[dict[str, Any]]:
+        """One for each later arm against the control, from columns (1, K − 1)."""
+        control, *others = self.design.arms
+        return [
+            {"arm": arm, "versus": control, **{name: values[0, k] for name, values in columns.items()}}
+            for k, arm in enumerate(others)
+        ]
 
     def rule_at(self, x: Array) -> Proportions:
         return Proportions(self.model, self.snapshot.rule, self.fit, self.covariance, x, self.n)

@@ -1,80 +1,78 @@
-"""Does the treatment work, and for whom?"""
+"""Does the treatment work, and for whom? The design-based answer."""
+
+from typing import Any
 
 import numpy as np
 
 from caraway.report.analysis import Analysis
-from caraway.report.schema import Baseline, Effect, OverallEffect, Ratio, Test
-from caraway.stats.distributions import holm, two_sided
-from caraway.stats.inference.standardised import Contrast, Standardised
-from caraway.stats.inference.wald import arms_agree
+from caraway.report.schema import Comparison, StratumComparison, SurvivalComparison
+from caraway.stats.distributions import holm, normal_critical_value, two_sided
+from caraway.stats.inference import design_based
+from caraway.stats.inference.sequences import anytime_multiplier
+from caraway.stats.inference.weighting import Difference, Pair
 from caraway.stats.linalg import Array
 
-
-def standardise(analysis: Analysis, members: Array | None = None) -> Standardised:
-    x = analysis.cohort.x if members is None else analysis.cohort.x.take(members, axis=1)
-    return Standardised(analysis.model, analysis.fit, analysis.covariance, x)
+Columns = dict[str, Array]
 
 
-def _rows(analysis: Analysis, **columns: Array) -> list[dict[str, object]]:
-    control, *others = analysis.design.arms
-    return [
-        {"arm": arm, "versus": control, **{name: values[0, k] for name, values in columns.items()}}
-        for k, arm in enumerate(others)
-    ]
+def _rows(analysis: Analysis, by_arm: list[Columns], **more: Array) -> list[dict[str, Any]]:
+    return analysis.rows(**{name: np.stack([each[name] for each in by_arm], axis=1) for name in by_arm[0]}, **more)
 
 
-def _wald_columns(difference: Contrast) -> dict[str, Array]:
-    estimate, margin, p = difference.estimate, difference.margin, two_sided(difference.z)
-    interval = {"lower": estimate - margin, "upper": estimate + margin}
+def _interval(prefix: str, centre: Array, margin: Array) -> Columns:
+    return {f"{prefix}lower": centre - margin, f"{prefix}upper": centre + margin}
+
+
+def _ratio(analysis: Analysis, name: str, log_ratio: Array, std_error: Array) -> Columns:
+    margin = normal_critical_value(analysis.design.monitoring.alpha) * std_error
+    logs = {name: np.where(np.isfinite(margin), log_ratio, np.nan), **_interval(f"{name}_", log_ratio, margin)}
+    return {key: np.exp(values) for key, values in logs.items()}
+
+
+def nominal(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
+    margin = normal_critical_value(analysis.design.monitoring.alpha) * difference.std_error
     return {
-        "estimate": estimate,
+        "patients": pair.patients[:, 0],
+        "estimate": difference.estimate,
         "std_error": difference.std_error,
-        **interval,
-        "p_value": p,
-        "adjusted_p_value": holm(p),
+        **_interval("", difference.estimate, margin),
     }
 
 
-def effects(analysis: Analysis, means: Standardised) -> list[Effect]:
-    return [Effect.of(**row) for row in _rows(analysis, **_wald_columns(means.difference()))]
+def anytime(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
+    reach = anytime_multiplier(pair, analysis.snapshot.planned_size, analysis.design.alpha_per_comparison)
+    return _interval("anytime_", difference.estimate, reach * difference.std_error)
 
 
-def overall_effects(analysis: Analysis, means: Standardised) -> list[OverallEffect]:
-    difference, p = means.difference(), two_sided(analysis.score_z)
-    score = {"score_z": analysis.score_z, "score_p_value": p, "adjusted_score_p_value": holm(p)}
-    return [
-        OverallEffect.of(**row) for row in _rows(analysis, **_wald_columns(difference), wald_z=difference.z, **score)
-    ]
+def _overall(analysis: Analysis, comparison: design_based.Comparison) -> Columns:
+    pair, difference = comparison.pair, comparison.difference
+    control, mean = difference.means
+    columns = {
+        **nominal(analysis, pair, difference),
+        **anytime(analysis, pair, difference),
+        **_ratio(analysis, "ratio", np.log(mean / control), difference.log_ratio_error),
+        "mean": mean,
+        "control_mean": control,
+        "heterogeneity_p_value": comparison.heterogeneity_p_value,
+    }
+    if isinstance(comparison, design_based.SurvivalComparison):
+        columns["horizon"] = comparison.horizon
+        columns |= _ratio(analysis, "hazard_ratio", *comparison.survival.log_hazard_ratio())
+    return columns
 
 
-def ratios(analysis: Analysis, means: Standardised) -> list[Ratio]:
-    log = means.log_ratio()
-    estimate, lower, upper = np.exp([log.estimate, log.estimate - log.margin, log.estimate + log.margin])
-    return [Ratio.of(**row) for row in _rows(analysis, estimate=estimate, lower=lower, upper=upper)]
+def overall(analysis: Analysis) -> list[Comparison]:
+    kind = SurvivalComparison if analysis.design.censored else Comparison
+    if not analysis.n:
+        return [kind.of(**dict.fromkeys(kind.model_fields) | row | {"patients": 0}) for row in analysis.rows()]
+    z, by_arm = (
+        analysis.evidence.z("design_based"),
+        [_overall(analysis, each) for each in analysis.evidence.comparisons],
+    )
+    rows = _rows(analysis, by_arm, z=z, p_value=two_sided(z), adjusted_p_value=holm(two_sided(z)))
+    return [kind.of(**row) for row in rows]
 
 
-def tests(analysis: Analysis) -> list[Test]:
-    model = analysis.model
-    # With no covariates, or with common slopes, the model has no interaction to test.
-    names = ["no_difference", *(["no_interaction"] if model.terms > 1 and not model.common else [])]
-    results = [arms_agree(model, analysis.fit, analysis.covariance, name == "no_interaction") for name in names]
-    return [Test.of(name=name, **result._asdict()) for name, result in zip(names, results, strict=True)]
-
-
-def baseline(analysis: Analysis) -> list[Baseline]:
-    design, cohort, enrolled = analysis.design, analysis.cohort, analysis.enrolled
-    arm, arms, rows = cohort.arm[0].astype(int), len(design.arms), []
-    for covariate in design.covariates:
-        if covariate.type == "categorical":
-            level = cohort.levels[0, :, list(design.factors).index(covariate.name)]
-            counts = np.bincount(level * arms + arm, minlength=len(covariate.levels) * arms).reshape(-1, arms)
-            rows += [
-                Baseline.of(covariate=covariate.name, level=name, count=count.tolist(), mean=count / enrolled, sd=None)
-                for name, count in zip(covariate.levels, counts, strict=True)
-            ]
-        else:
-            values = cohort.x[0, :, design.terms.index(covariate.name)] * covariate.scale + covariate.center
-            mean = np.bincount(arm, values, arms) / enrolled
-            sd = np.sqrt(np.bincount(arm, (values - mean[arm]) ** 2, arms) / np.maximum(enrolled - 1, 0))
-            rows.append(Baseline.of(covariate=covariate.name, level=None, count=enrolled.tolist(), mean=mean, sd=sd))
-    return rows
+def in_stratum(analysis: Analysis, members: Array) -> list[StratumComparison]:
+    by_arm = [nominal(analysis, *each.within(members)) for each in analysis.evidence.comparisons]
+    return [StratumComparison.of(**row) for row in _rows(analysis, by_arm)]

@@ -7,22 +7,35 @@ import numpy as np
 from caraway.design import Categorical, Continuous
 from caraway.formats.nullable import plain
 from caraway.report.analysis import Analysis
+from caraway.report.comparisons import anytime, nominal
 from caraway.report.looks import boundary_at, information, planned_information
 from caraway.report.proportions import band, why_no_band
 from caraway.stats.allocation.proportions import multinomial
 from caraway.stats.allocation.rules import AdaptiveRule
+from caraway.stats.inference.design_based import Comparison, SurvivalComparison
+from caraway.stats.inference.sequences import LEAST_RESPONSES
+from caraway.stats.inference.survival import Survival
 from caraway.stats.linalg import Array
 
-POINTS, PATIENTS_AVERAGED = 300, 200
+POINTS, PATIENTS_AVERAGED, READINGS = 300, 200, 40
 
 
 @np.errstate(all="ignore")
 def curves(analysis: Analysis) -> dict[str, Any]:
     if not analysis.n:
-        return {"allocation": None, "covariates": [], "boundary": None}
+        return {"allocation": None, "covariates": [], "boundary": None, "sequences": [], "survival": []}
     adaptive = isinstance(analysis.snapshot.rule, AdaptiveRule) and analysis.proportions.defined.any()
     across = [_across(analysis, covariate) for covariate in analysis.design.covariates if adaptive]
-    return plain({"allocation": _over_time(analysis), "covariates": across, "boundary": _next_boundary(analysis)})
+    compared = dict(zip(analysis.design.arms[1:], analysis.evidence.comparisons, strict=True))
+    return plain(
+        {
+            "allocation": _over_time(analysis),
+            "covariates": across,
+            "boundary": _next_boundary(analysis),
+            "sequences": [each for arm in compared if (each := _sequence(analysis, arm, compared[arm]))],
+            "survival": _survival(analysis.design.arms[0], compared),
+        }
+    )
 
 
 def _spaced(n: int, most: int) -> Array:
@@ -67,4 +80,52 @@ def _next_boundary(analysis: Analysis) -> dict[str, Any] | None:
     last = looks[-1]["information_fraction"] if looks else 0.0
     fractions = [] if looks and looks[-1]["final"] else np.linspace(last, 1, 21)[1:].tolist()
     boundaries = [boundary_at(analysis, fraction, fraction >= 1) for fraction in fractions]
-    return {"fractions": fractions, "boundaries": boundaries, "now": information(analysis) / planned}
+    z = analysis.evidence.z(analysis.design.monitoring.statistic)[0]
+    return {"fractions": fractions, "boundaries": boundaries, "now": information(analysis) / planned, "z": z}
+
+
+def _sequence(analysis: Analysis, arm: str, comparison: Comparison) -> dict[str, Any] | None:
+    """The intervals from the first so many patients, with their responses as they are now known."""
+    ready = np.flatnonzero(comparison.pair.observed[:, 0].cumsum(axis=1).min(axis=0) >= LEAST_RESPONSES)
+    if not len(ready):
+        return None
+    last = np.flatnonzero(comparison.pair.included[0])[-1]
+    sizes = ready[0] + 1 + _spaced(last - ready[0] + 1, READINGS)
+    parts = [*(comparison.within(np.arange(size)) for size in sizes[:-1]), (comparison.pair, comparison.difference)]
+    points = [nominal(analysis, *part) | anytime(analysis, *part) for part in parts]
+    columns = {name: np.concatenate([point[name] for point in points]) for name in points[0]}
+    return {**columns, "arm": arm, "enrolled": sizes} if np.isfinite(columns["anytime_lower"]).any() else None
+
+
+def _survival(control: str, compared: dict[str, Comparison]) -> list[dict[str, Any]]:
+    """One set of curves for the arms that have the same concurrent controls."""
+    sets: dict[bytes, dict[str, Any]] = {}
+    for index, (arm, comparison) in enumerate(compared.items(), 1):
+        if isinstance(comparison, SurvivalComparison) and comparison.pair.enough[0]:
+            survival = comparison.survival
+            moments = _round_moments(survival.times[0, -1])
+            at_risk = survival.patients_at_risk_at(moments[None])[:, 0]
+            lines = [
+                {"name": name, "index": place, "at_risk": at_risk[side], **_steps(survival, side)}
+                for side, (name, place) in enumerate(((control, 0), (arm, index)))
+            ]
+            shown = {"moments": moments, "patients": comparison.pair.patients[0, 0], "horizons": [], "arms": lines[:1]}
+            shown = sets.setdefault(comparison.pair.included.tobytes(), shown)
+            shown["arms"].append(lines[1])
+            shown["horizons"].append(comparison.horizon[0])
+    return list(sets.values())
+
+
+def _steps(survival: Survival, side: int) -> dict[str, Array]:
+    """A curve's corners, thinned to what a plot can show."""
+    falls = np.flatnonzero(survival.events[side, 0])
+    falls = falls[_spaced(len(falls), 2 * POINTS)] if len(falls) else falls
+    values = np.r_[1.0, survival.curves[side, 0, falls]]
+    return {"times": np.r_[0.0, survival.times[0, falls], survival.longest[side]], "values": np.r_[values, values[-1]]}
+
+
+def _round_moments(end: float) -> Array:
+    """Up to seven round times from 0."""
+    steps = np.array([1, 2, 2.5, 5, 10]) * 10.0 ** np.floor(np.log10(max(end, 1e-300) / 7))
+    moments = np.arange(7) * steps[(steps * 7 > end).argmax()]
+    return moments[moments <= end]

@@ -8,8 +8,13 @@ import numpy as np
 from caraway.errors import LookNotPlanned, LooksFinished, NoNewInformation, NotEstimable
 from caraway.formats.nullable import plain
 from caraway.report.analysis import Analysis
-from caraway.report.comparisons import standardise
+from caraway.report.effects import standardise
 from caraway.stats.inference.boundaries import next_boundary, spent
+from caraway.stats.inference.score import compare_arms
+from caraway.stats.linalg import Array
+
+#: How a look's statistics are computed. A change needs a new number, as `verify` recomputes every look on record.
+METHOD = 2
 
 
 def planned_information(analysis: Analysis) -> int | None:
@@ -31,8 +36,18 @@ def boundary_at(analysis: Analysis, fraction: float, final: bool) -> float:
     return next_boundary(design.monitoring.spending, design.alpha_per_comparison, earlier, fraction, final)
 
 
+def _statistics(analysis: Analysis, method: int) -> tuple[Array, Array]:
+    """z and the estimate. Method 1 used every control, concurrent or not, and another floor under the sandwich."""
+    statistic, cohort = analysis.design.monitoring.statistic, analysis.cohort
+    if method == METHOD:
+        return analysis.evidence.z(statistic), analysis.evidence.estimate(statistic)
+    effect, everyone = standardise(analysis).difference(), cohort.seen_with(chance=np.ones_like(cohort.chance))
+    z = effect.z if statistic == "wald" else compare_arms(analysis.model, everyone, analysis.fit, by_follow_up=False)
+    return z, effect.estimate
+
+
 @np.errstate(all="ignore")
-def assess(analysis: Analysis, final: bool) -> dict[str, Any]:
+def assess(analysis: Analysis, final: bool, method: int = METHOD) -> dict[str, Any]:
     design, earlier = analysis.design, analysis.snapshot.looks
     if earlier and earlier[-1]["final"]:
         raise LooksFinished
@@ -46,8 +61,7 @@ def assess(analysis: Analysis, final: bool) -> dict[str, Any]:
     monitoring, fraction = design.monitoring, gained / planned
     final, alpha = final or fraction >= 1, design.alpha_per_comparison
     boundary = boundary_at(analysis, fraction, final)
-    effect = standardise(analysis).difference()
-    z = analysis.score_z if monitoring.statistic == "score" else effect.z
+    z, estimate = _statistics(analysis, method)
     if not np.isfinite(z).any():
         raise NotEstimable
     higher = design.response.better == "higher"
@@ -58,10 +72,11 @@ def assess(analysis: Analysis, final: bool) -> dict[str, Any]:
         "planned_information": planned,
         "information_fraction": fraction,
         "statistic": monitoring.statistic,
+        "method": method,
         "alpha_spent": alpha if final else spent(monitoring.spending, alpha, fraction),
         "boundary": boundary,
         "comparisons": [
-            {"arm": arm, "versus": design.arms[0], **_verdict(z[0, k], effect.estimate[0, k], boundary, higher, final)}
+            {"arm": arm, "versus": design.arms[0], **_verdict(z[0, k], estimate[0, k], boundary, higher, final)}
             for k, arm in enumerate(design.arms[1:])
         ],
     }
@@ -74,7 +89,7 @@ def _verdict(z: float, estimate: float, boundary: float, higher_is_better: bool,
     elif not crossed:
         decision = "not_significant" if final else "continue"
     elif z * estimate < 0:
-        # The score weights patients by how evenly they were allocated, so under an interaction its sign can mislead.
+        # The score's sign can mislead under an interaction, and the log-rank test's where survival curves cross.
         decision = "arms_differ"
     else:
         decision = "arm_better" if (z > 0) == higher_is_better else "arm_worse"

@@ -2,6 +2,9 @@
 
 from typing import Literal
 
+from pydantic import Field
+
+from caraway.design.fields import absent
 from caraway.formats.nullable import Matrix, Number, Part, Vector
 
 
@@ -49,6 +52,47 @@ class AllocationReport(Part):
     """With `lower`, the 95% band around `expected` in which `observed` should lie."""
 
 
+class StratumComparison(Part):
+    """Design-based: it weights each patient by their chance of their arm, and holds even if the model is wrong."""
+
+    arm: str
+    versus: str
+    patients: int
+    """Those to whom both arms were open, whichever they got."""
+    estimate: Number
+    """The arm's mean in those patients less the control's. For censored times, the means are restricted ones."""
+    std_error: Number
+    lower: Number
+    upper: Number
+    """With `lower`, the nominal interval at the design's level, 1 − alpha."""
+
+
+class Comparison(StratumComparison):
+    mean: Number
+    control_mean: Number
+    z: Number
+    """Positive where the arm's responses are the larger. For censored times, of the adjusted log-rank test."""
+    p_value: Number
+    adjusted_p_value: Number
+    """By Holm's method, over the arms."""
+    anytime_lower: Number
+    anytime_upper: Number
+    """With `anytime_lower`, an interval that holds however often the report is read, and for all arms at once."""
+    ratio: Number
+    ratio_lower: Number
+    ratio_upper: Number
+    heterogeneity_p_value: Number
+    """Its null is one difference of means for all patients, whatever their covariates."""
+
+
+class SurvivalComparison(Comparison):
+    horizon: Number
+    """The time to which the means are restricted."""
+    hazard_ratio: Number
+    hazard_ratio_lower: Number
+    hazard_ratio_upper: Number
+
+
 class Ratio(Part):
     """Of standardised means, with its 95% interval."""
 
@@ -72,7 +116,7 @@ class OverallEffect(Effect):
     wald_z: Number
     score_z: Number
     score_p_value: Number
-    """The default test. Its null is that the arm and the control are alike."""
+    """Among concurrent patients. Its null is that the arm and the control are alike."""
     adjusted_score_p_value: Number
 
 
@@ -103,6 +147,7 @@ class Stratum(Part):
     target: Vector
     sigma: Matrix
     """Remark 3.2(d), for the stratum."""
+    comparisons: list[StratumComparison] | None = Field(None, exclude_if=absent)
     effects: list[Effect]
     ratios: list[Ratio]
 
@@ -116,6 +161,7 @@ class Report(Part):
     trial: str
     ledger_position: int
     status: str
+    closed_at: str | None = Field(None, exclude_if=absent)
     design_version: int
     enrolled: int
     responded: int
@@ -128,7 +174,10 @@ class Report(Part):
     strata: list[Stratum]
     measure: str
     """What the means are: risk, rate, mean or mean time."""
+    comparisons: list[SurvivalComparison | Comparison] | None = Field(None, exclude_if=absent)
+    """Each later arm against the control. Only a report that a look froze under version 0.1.0 lacks them."""
     effects: list[OverallEffect]
+    """With `ratios` and `tests`, what the model says."""
     ratios: list[Ratio]
     tests: list[Test]
     baseline: list[Baseline]

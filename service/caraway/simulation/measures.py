@@ -1,27 +1,24 @@
 """What each simulated trial yields. Every measure leads with the replicate axis, and is NaN where it has no value."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from caraway.design import Design
-from caraway.simulation.runner import NEVER, Inputs, Trials
+from caraway.simulation.estimands import Estimands
+from caraway.simulation.looks import take_looks
+from caraway.simulation.runner import Inputs, Trials, run
 from caraway.simulation.scenario import Scenario
-from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK
-from caraway.stats.cohort import Cohort
-from caraway.stats.distributions import critical_value, holm, two_sided
-from caraway.stats.inference.boundaries import next_boundary
-from caraway.stats.inference.score import compare_arms
+from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK, Randomiser
+from caraway.stats.distributions import critical_value, holm, normal_critical_value, two_sided
+from caraway.stats.inference.design_based import SurvivalComparison
+from caraway.stats.inference.sequences import anytime_multiplier
 from caraway.stats.inference.standardised import Standardised
-from caraway.stats.inference.statistics import z_statistics
+from caraway.stats.inference.statistics import Evidence
+from caraway.stats.inference.wald import arms_agree
 from caraway.stats.linalg import Array
-from caraway.stats.models.covariance import covariance
-from caraway.stats.models.fitting import fit_all
 from caraway.stats.models.model import FIRTH
-from caraway.stats.models.samples import Samples
 
 Measures = dict[str, Array]
 
@@ -31,16 +28,31 @@ class Targets:
     """What the trials are measured against."""
 
     scenario: Scenario
-    effects: Array  # (K − 1,)
+    theta: Array  # (K, d)
+    estimands: Estimands
     strata: Sequence[dict[str, str]]
 
 
 @np.errstate(all="ignore")
-def measure(targets: Targets, design: Design, inputs: Inputs, trials: Trials) -> Measures:
+def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
+    """Run the trials, and measure them."""
+    scenario, readings = targets.scenario, []
+
+    def read(randomiser: Randomiser) -> None:
+        # Censored times are compared without a fit.
+        evidence = design.evidence(randomiser.cohort, None if design.censored else randomiser.refit())
+        readings.append(_misses(targets, design, evidence, inputs))
+
+    trials = run(scenario, design, inputs, read)
     cohort = trials.randomiser.cohort
-    found = _allocation(targets, design, inputs, trials) | _inference(targets, design, trials)
-    if targets.scenario.looks:
-        found |= _looks(targets.scenario, design, cohort, inputs.arrival, found[f"{design.monitoring.statistic}_z"])
+    evidence = design.evidence(cohort, start=trials.randomiser.fit)
+    found = _allocation(targets, design, inputs, trials) | _model_based(targets, design, evidence)
+    found |= _design_based(targets, design, evidence, inputs)
+    if scenario.read_every:
+        missed = np.any([*readings, _misses(targets, design, evidence, inputs)], axis=0)
+        found |= {"anytime_missed": missed[:, 0].T, "nominal_missed": missed[:, 1].T}
+    if scenario.looks:
+        found |= take_looks(scenario, design, cohort, inputs.arrival, found[f"{design.monitoring.statistic}_z"])
     return {name: np.where(np.isfinite(values), values, np.nan) for name, values in found.items()}
 
 
@@ -67,12 +79,9 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
     }
 
 
-def _inference(targets: Targets, design: Design, trials: Trials) -> Measures:
-    model, cohort, alpha = design.model, trials.randomiser.cohort, design.monitoring.alpha
-    samples = Samples(model, cohort)
-    fit = fit_all(samples, trials.randomiser.fit)
-    spread, theta = covariance(samples, fit), model.coefficients(fit)
-    effect = Standardised(model, fit, spread, cohort.x).difference()
+def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measures:
+    model, cohort, fit, spread = design.model, evidence.cohort, evidence.fit, evidence.covariance
+    theta, effect = model.coefficients(fit), Standardised(model, fit, spread, cohort.x).difference()
     # Over patients, exposure or events, whichever the family's mean is per.
     raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(
         cohort.extra * cohort.responded, model.arms
@@ -81,49 +90,57 @@ def _inference(targets: Targets, design: Design, trials: Trials) -> Measures:
     found = {
         "firth_at_end": (fit.estimator == FIRTH).any(axis=1),
         "coefficient": theta,
-        "coefficient_covered": _within(theta - targets.scenario.theta, margin),
+        "coefficient_covered": _within(theta - targets.theta, margin),
         "effect": effect.estimate,
         "effect_std_error": effect.std_error,
-        "effect_covered": _within(effect.estimate - targets.effects, effect.margin),
+        "effect_covered": _within(effect.estimate - targets.estimands.effects, effect.margin),
         "raw_difference": raw[:, 1:] - raw[:, :1],
+        **_test("wald", effect.z, design),
+        **_test("score", evidence.score_z, design),
     }
-    for name, z in (("wald", effect.z), ("score", compare_arms(model, cohort, fit=fit))):
-        p = two_sided(z)
-        found |= {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": (holm(p) <= alpha).any(axis=1)}
+    if model.has_interaction:
+        p = np.array([arms_agree(model, fit, spread, True, trial).p_value for trial in range(cohort.replicates)])
+        found["interaction_rejected"] = p <= design.monitoring.alpha
     return found
+
+
+def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Measures:
+    alpha, rows = design.monitoring.alpha, []
+    for arm, comparison in enumerate(evidence.comparisons, 1):
+        difference, truth = comparison.difference, targets.estimands.of(comparison, arm, inputs.shift)
+        error, critical = difference.estimate - truth, normal_critical_value(alpha)
+        row = {
+            "comparison": difference.estimate,
+            "comparison_std_error": difference.std_error,
+            "comparison_truth": truth,
+            "comparison_error": error,
+            "comparison_covered": _within(error, critical * difference.std_error),
+            "heterogeneity_rejected": comparison.heterogeneity_p_value <= alpha,
+        }
+        if isinstance(comparison, SurvivalComparison):
+            log_ratio, std_error = comparison.survival.log_hazard_ratio()
+            row["hazard_ratio_rejected"] = np.abs(log_ratio) > critical * std_error
+        rows.append(row)
+    found = {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]}
+    return found | _test("design_based", evidence.z("design_based"), design)
+
+
+def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Array:
+    """Whether the any-time and the nominal interval miss now, (K − 1, 2, B). Both wait for the first to exist."""
+    found, size = [], design.max_patients
+    for arm, comparison in enumerate(evidence.comparisons, 1):
+        truth = targets.estimands.of(comparison, arm, inputs.shift[:, : evidence.cohort.size])
+        distance = np.abs(comparison.difference.estimate - truth) / comparison.difference.std_error
+        reach = anytime_multiplier(comparison.pair, size, design.alpha_per_comparison)
+        nominal = np.where(np.isnan(reach), np.nan, normal_critical_value(design.monitoring.alpha))
+        found.append([distance > reach, distance > nominal])
+    return np.array(found)
+
+
+def _test(name: str, z: Array, design: Design) -> Measures:
+    p, alpha = two_sided(z), design.monitoring.alpha
+    return {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": np.any(holm(p) <= alpha, axis=1)}
 
 
 def _within(error: Array, margin: Array) -> Array:
     return np.where(np.isfinite(error + margin), np.abs(error) <= margin, np.nan)
-
-
-def _looks(scenario: Scenario, design: Design, cohort: Cohort, arrival: Array, final_z: Array) -> Measures:
-    """A look changes no allocation, so each is reconstructed from the finished trial. Any crossing stops the trial."""
-    size, n = arrival.shape
-    planned = design.planned_information or n
-    alpha, spending = design.alpha_per_comparison, design.monitoring.spending
-    order = np.argsort(arrival, axis=1, kind="stable")
-    rank = np.argsort(order, axis=1)
-    gained = (arrival != NEVER) * (cohort.extra if design.censored else 1)
-    information = np.take_along_axis(gained, order, axis=1).cumsum(axis=1)
-    stopped = np.zeros((size, len(scenario.interim_looks) + 1), bool)
-    patients, taken = np.full(size, n), np.zeros(size, int)
-    looks: tuple[tuple[float, float], ...] = ()
-    for index, fraction in enumerate(scenario.interim_looks):
-        needed = max(1, math.ceil(fraction * planned - 1e-9))
-        if needed >= planned or (looks and needed / planned <= looks[-1][0]):
-            continue
-        looks += ((needed / planned, _boundary(spending, alpha, looks, needed / planned, False)),)
-        reached, last = information[:, -1] >= needed, (information >= needed).argmax(axis=1)[:, None]
-        enrolled = np.minimum(np.take_along_axis(arrival, np.take_along_axis(order, last, 1), 1), n - 1) + 1
-        masks = np.arange(n) < enrolled, cohort.responded & (rank <= last)
-        z = z_statistics(design.monitoring.statistic, design.model, cohort, *masks)
-        stopped[:, index] = reached & ~stopped.any(axis=1) & (np.abs(z) >= looks[-1][1]).any(axis=1)
-        patients, taken = np.where(stopped[:, index], enrolled[:, 0], patients), taken + reached
-    ends = zip(taken, np.maximum(information[:, -1], 1) / planned, strict=True)
-    final = np.array([_boundary(spending, alpha, looks[:count], float(fraction), True) for count, fraction in ends])
-    stopped[:, -1] = ~stopped.any(axis=1) & (np.abs(final_z) >= final[:, None]).any(axis=1)
-    return {"crossed_at_look": stopped, "crossed": np.any(stopped, axis=1), "sample_size": patients}
-
-
-_boundary = lru_cache(4096)(next_boundary)

@@ -16,6 +16,7 @@ from caraway.simulation.scenario import Censoring
 from caraway.stats.allocation.proportions import Limit, Proportions, multinomial
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule
 from caraway.stats.cohort import Cohort
+from caraway.stats.distributions import normal_critical_value
 from caraway.stats.inference.standardised import Standardised
 from caraway.stats.linalg import Array
 from caraway.stats.models.covariance import Covariance, covariance
@@ -76,17 +77,11 @@ class Expectations:
     """A scenario's population as weighted points."""
 
     def __init__(self, population: Population) -> None:
-        self.scenario = population.scenario
+        self.scenario, self.truth = population.scenario, population.truth
         self.points, self.mass = population.quadrature()
-        self.means = self.scenario.means(self.points.x)
+        self.means = self.truth.means(self.points.x)
         strata = cells(self.scenario.design, self.points.levels, None)
         self.strata = largest(strata, [self.mass[members].sum() for _, members in strata])
-
-    def true_effects(self) -> Array:
-        """Each later arm's mean less the control's, averaged over patients and over any drift."""
-        nodes, weights = np.polynomial.legendre.leggauss(9 if self.scenario.drift else 1)
-        means = weights / 2 @ [self.mass @ self.scenario.means(self.points.x, (node + 1) / 2) for node in nodes]
-        return means[1:] - means[0]
 
 
 class Theory:
@@ -94,6 +89,8 @@ class Theory:
 
     @np.errstate(all="ignore")
     def __init__(self, world: Expectations, design: Design) -> None:
+        for field in world.truth.departures():
+            raise Invalid.field(field, "is outside the theory that a plan rests on; simulate this scenario instead")
         self.world, self.design, self.rule = world, design, design.rule()
         self.fit = _true_fit(world, design)
         self.covariance = self._covariance()
@@ -106,15 +103,15 @@ class Theory:
     def _covariance(self) -> Covariance:
         """Every point is put on every arm, weighted by its mass and by its chance of that arm and of a response."""
         world, model, rule = self.world, self.design.model, self.rule
-        (x, _, exposure), scenario = world.points, world.scenario
+        x, exposure, scenario = world.points.x, world.points.exposure, world.scenario
         if isinstance(rule, AdaptiveRule):
-            pi = rule.with_floor(rule.shares(x @ scenario.theta.T, scenario.dispersion)[0])
+            pi = rule.with_floor(rule.shares(x @ world.truth.theta.T, world.truth.dispersion)[0])
         else:
             assert isinstance(rule, FixedRule)
             pi = np.tile(rule.target, (len(x), 1))
-        cohort = Cohort(1, model.terms, 0, model.arms * len(x))
+        cohort = Cohort(1, model.arms, model.terms, 0, model.arms * len(x))
         for arm in range(model.arms):
-            cohort.extend(x[None], np.zeros((1, len(x), 0)), np.full((1, len(x)), arm))
+            cohort.extend(x[None], np.zeros((1, len(x), 0)), np.full((1, len(x)), arm), pi)
         cohort.y[0], cohort.extra[0] = _expected_response(world).T.ravel(), np.tile(exposure, model.arms)
         cohort.responded[:] = True
         samples = Samples(model, cohort)
@@ -137,7 +134,7 @@ def _expected_response(world: Expectations) -> Array:
 
 
 def _true_fit(world: Expectations, design: Design) -> Fit:
-    model, theta, dispersion = design.model, world.scenario.theta, world.scenario.dispersion
+    model, theta, dispersion = design.model, world.truth.theta, world.truth.dispersion
     if model.common and (np.ptp(theta[:, 1:], axis=0).any() or np.ptp(dispersion)):
         raise Invalid.field("truth", f"must give all arms the same slopes and dispersion, as design {design.id} does")
     fit = Fit.empty(1, model.groups, model.parameters)
@@ -192,7 +189,7 @@ def _design_fields(theory: Theory) -> dict[str, Any]:
 def _effects(theory: Theory) -> list[EffectPlan]:
     world, design, n = theory.world, theory.design, theory.world.scenario.patients
     one = Standardised(design.model, theory.fit, theory.covariance, world.points.x[None], world.mass[None]).difference()
-    critical, effects = -special.ndtri(design.alpha_per_comparison / 2), []
+    critical, effects = normal_critical_value(design.alpha_per_comparison), []
     for arm, difference, error in zip(design.arms[1:], one.estimate[0], one.std_error[0], strict=True):
         shift = abs(difference) / error
         needed = ((critical + special.ndtri(world.scenario.power)) / shift) ** 2

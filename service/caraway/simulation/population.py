@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ import numpy as np
 from caraway.design import Continuous
 from caraway.errors import Invalid, describe
 from caraway.formats.documents import read_bytes, read_document
-from caraway.formats.tables.records import Table, TableOptions
+from caraway.formats.tables.records import Table, TableOptions, response_columns
 from caraway.simulation.distributions import UNBOUNDED, Constant, Levels
 from caraway.simulation.scenario import EXPOSURES, Scenario
+from caraway.simulation.truth import TrueModel
 from caraway.stats.linalg import Array
 
 Source = str | PathLike[str] | Mapping[str, Any]
@@ -24,6 +26,7 @@ class Patients(NamedTuple):
     x: Array  # (…, d)
     levels: Array  # (…, F)
     exposure: Array  # (…)
+    row: Array  # (…) of the table
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,13 @@ class Population:
     """A patient is made from uniform numbers: one for each covariate, then for site, exposure and table row."""
 
     scenario: Scenario
-    #: Values or level numbers by covariate, one for each row of the table.
+    #: Values or level numbers by covariate, one for each row of the table. `response` holds an outcome's two numbers,
+    #: which are NaN where the patient has none.
     table: dict[str, Array]
+
+    @cached_property
+    def truth(self) -> TrueModel:
+        return TrueModel(self.scenario)
 
     @property
     def dimensions(self) -> int:
@@ -58,7 +66,7 @@ class Population:
         else:
             site = self.table["site"][row] if "site" in self.table else (u[..., -3] * len(design.sites)).astype(int)
         exposure = scenario.exposure.draw(u[..., -2], EXPOSURES) if scenario.exposure else np.ones(row.shape)
-        return Patients(*design.assemble(codes, site), exposure)
+        return Patients(*design.assemble(codes, site), exposure, row)
 
     def quadrature(self) -> tuple[Patients, Array]:
         """Points and their masses, for expectations. Exact over levels and rows if those are few; Sobol' otherwise."""
@@ -101,13 +109,16 @@ def _read_table(scenario: Scenario, folder: Path) -> dict[str, Array]:
     if scenario.table is None:
         return {}
     wanted = [each for each in scenario.design.covariates if each.name not in scenario.covariates]
-    if not wanted:
+    if not wanted and not scenario.resampled:
         raise Invalid.field("path", "would not be used, as every covariate has a distribution")
     design = scenario.design.model_copy(update={"covariates": wanted})
     options = TableOptions(**scenario.table.model_dump(exclude={"path", "incomplete"}))
-    with_site = ["site"] if design.sites and "site" not in scenario.covariates else []
-    table = Table(read_bytes(folder / scenario.table.path), design, options, [each.name for each in wanted], with_site)
+    required, optional = response_columns(design) if scenario.resampled else ([], [])
+    required += [each.name for each in wanted]
+    optional += ["site"] if design.sites and "site" not in scenario.covariates else []
+    table = Table(read_bytes(folder / scenario.table.path), design, options, required, optional)
     rows, sites = table.covariates(), table.names("site", design.check_site)
+    outcomes = table.outcomes() if scenario.resampled else []
     complete = [index for index, row in enumerate(rows) if len(row) == len(wanted)]
     if scenario.table.incomplete == "refuse" or not complete:
         for index, row in enumerate(rows):
@@ -117,4 +128,8 @@ def _read_table(scenario: Scenario, folder: Path) -> dict[str, Array]:
     codes = {each.name: each.codes([rows[index][each.name] for index in complete]) for each in wanted}
     if "site" in table.columns:
         codes["site"] = np.array([design.sites.index(sites[index]) for index in complete])
+    if scenario.resampled:
+        codes["response"] = np.array([outcomes[index] or (np.nan, np.nan) for index in complete])
+        if np.isnan(codes["response"]).all():
+            raise Invalid.field("response", "names a column in which no patient has a response")
     return codes

@@ -16,7 +16,6 @@ from caraway.ledger.state import replay
 from caraway.simulation.runner import chunks, stream
 from caraway.stats.allocation.randomiser import Randomiser, choose
 from caraway.stats.cohort import Cohort
-from caraway.stats.inference.statistics import z_statistics
 from caraway.stats.linalg import Array
 
 MAX_REPLICATES = 20_000
@@ -31,9 +30,9 @@ class Recorder(Randomiser):
         super().__init__(*arguments)
         self.steps: list[tuple[Any, ...]] = []
 
-    def enrol(self, x: Array, levels: Array, arm: Array, block_draw: Array) -> None:
+    def enrol(self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array) -> None:
         self.steps.append(("enrol", x, levels))
-        super().enrol(x, levels, arm, block_draw)
+        super().enrol(x, levels, arm, probabilities, block_draw)
 
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
         self.steps.append(("respond", patients, y, extra))
@@ -47,7 +46,7 @@ class Recorder(Randomiser):
         self.steps.append(("correct", patient, x, levels))
         super().correct(patient, x, levels)
 
-    def advance(self, replicates: Array, responses: int = 1) -> None:
+    def advance(self, replicates: Array, responses: Array | int = 1) -> None:
         self.steps.append(("advance", responses))
         super().advance(replicates, responses)
 
@@ -96,7 +95,8 @@ class Recording:
             if name == "enrol":
                 x, levels = (np.repeat(each, size, axis=0) for each in arguments)
                 draw, block_draw = draws[:, :, trials.cohort.size].T
-                trials.enrol(x, levels, choose(trials.probabilities(x, levels)[0], draw), block_draw)
+                probabilities = trials.probabilities(x, levels)[0]
+                trials.enrol(x, levels, choose(probabilities, draw), probabilities, block_draw)
             elif name == "respond":
                 trials.respond(trials.everyone, *(np.repeat(each, size) for each in arguments))
             elif name == "advance":
@@ -118,6 +118,6 @@ def run_test(recording: Recording, replicates: int, seed: int) -> tuple[Array, A
     statistic, replicated = design.monitoring.statistic, []
     for chunk in chunks(design, n, replicates):
         draws = np.stack([stream(seed, replicate).random((2, n)) for replicate in chunk])
-        replicated.append(z_statistics(statistic, design.model, recording.rerun(draws)))
-    observed = z_statistics(statistic, design.model, recording.cohort)[0]
+        replicated.append(design.evidence(recording.rerun(draws)).z(statistic))
+    observed = design.evidence(recording.cohort).z(statistic)[0]
     return observed, p_values(observed, np.concatenate(replicated))

@@ -1,15 +1,14 @@
 """Run a batch of simulated trials."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from caraway.design import Design
-from caraway.errors import Invalid
 from caraway.simulation.population import Population
-from caraway.simulation.scenario import DELAYS, Censoring
+from caraway.simulation.scenario import DELAYS, Scenario
 from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser, choose
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import FIRTH
@@ -23,6 +22,7 @@ class Inputs:
 
     x: Array  # (B, n, d)
     levels: Array  # (B, n, F)
+    shift: Array  # (B, n) what drift and the site add to every arm's η
     means: Array  # (B, n, K) true means
     y: Array  # (B, n, K) the response that each arm would give
     extra: Array  # (B, n, K)
@@ -52,56 +52,79 @@ def stream(seed: int, replicate: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
 
 
+@np.errstate(all="ignore")
 def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
-    scenario, n = population.scenario, population.scenario.patients
-    family, streams = scenario.design.response.distribution, [stream(seed, each) for each in replicates]
+    scenario, truth, n = population.scenario, population.truth, population.scenario.patients
+    streams = [stream(seed, each) for each in replicates]
     u = np.stack([rng.random((5 + population.dimensions, n)) for rng in streams], axis=1)
     draw, block_draw, wait, loss, censor = u[:5]
-    x, levels, exposure = population.draw(np.moveaxis(u[5:], 0, -1))
-    means = scenario.means(x, (np.arange(n) + 0.5) / n)
-    extra = np.broadcast_to(exposure[:, :, None], means.shape)
-    try:
-        y = np.stack(
-            [family.sample(rng, mean, scenario.dispersion) for rng, mean in zip(streams, means * extra, strict=True)]
-        )
-    except ValueError as error:
-        raise Invalid.field(
-            "truth", f"with the exposure and the design's alpha, is too extreme to simulate: {error}"
-        ) from None
-    if family.extra == "event":
-        censoring = scenario.censoring or Censoring()
-        lost = -np.log1p(-censor) / censoring.rate if censoring.rate else np.full(censor.shape, np.inf)
-        end = np.minimum(lost, censoring.follow_up or np.inf)[:, :, None]
-        y, extra = np.minimum(y, end), (y <= end).astype(float)
+    x, levels, exposure, row = population.draw(np.moveaxis(u[5:], 0, -1))
+    shift = np.broadcast_to(scenario.drift * ((np.arange(n) + 0.5) / n - 0.5), draw.shape)
+    if scenario.site_sd:
+        sites = np.stack([rng.normal(0, scenario.site_sd, len(scenario.design.sites)) for rng in streams])
+        shift = shift + np.take_along_axis(sites, levels[:, :, -1], axis=1)
+    means, lost = truth.means(x, shift), loss < scenario.missing
+    if scenario.resampled:
+        own = population.table["response"][row]
+        y, extra = (np.broadcast_to(np.nan_to_num(own[:, :, [part]], nan=1.0), means.shape) for part in (0, 1))
+        lost |= np.isnan(own[:, :, 0])
+    else:
+        y, extra = truth.responses(streams, means, exposure, censor)
     delay = np.minimum(np.rint(scenario.delay.draw(wait, DELAYS)), 1e9).astype(int)
-    return Inputs(
-        x, levels, means, y, extra, np.where(loss < scenario.missing, NEVER, np.arange(n) + delay), draw, block_draw
-    )
+    return Inputs(x, levels, shift, means, y, extra, np.where(lost, NEVER, np.arange(n) + delay), draw, block_draw)
+
+
+def follow_up_at(moment: Array | int, accrual: float, arrival: Array, y: Array, event: Array) -> tuple[Array, Array]:
+    """Censored times (B, n) as they are known at a moment, which is counted in patients: the first enrols at 0.
+
+    A patient's record runs as far behind the calendar as their delay.
+    """
+    complete = arrival + y * accrual <= moment
+    return np.where(complete, y, (moment - arrival) / accrual), event * complete
 
 
 @np.errstate(all="ignore")
-def run(design: Design, inputs: Inputs) -> Trials:
+def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Randomiser], None] | None = None) -> Trials:
+    """`read` is called after every `read_every` patients, short of the last."""
     size, n = inputs.draw.shape
-    randomiser = design.randomiser(size, n)
-    phase, used_firth = np.empty((size, n), np.int8), np.empty((size, n), bool)
-
-    def outcome(replicates: Array, patients: Array) -> tuple[Array, Array]:
-        at = (replicates, patients, randomiser.cohort.arm[replicates, patients])
-        return inputs.y[at], inputs.extra[at]
+    randomiser, accrual = design.randomiser(size, n), scenario.accrual
+    cohort, phase, used_firth = randomiser.cohort, np.empty((size, n), np.int8), np.empty((size, n), bool)
+    y, extra = np.ones((2, size, n))
 
     for patient, rounds in enumerate(_arrivals(inputs.arrival)):
+        if patient in scenario.drops:
+            randomiser.amend(design.rule(scenario.drops[patient]))
         x, levels = inputs.x[:, patient], inputs.levels[:, patient]
         probabilities, phase[:, patient] = randomiser.probabilities(x, levels)
         used_firth[:, patient] = (randomiser.fit_in_use.estimator == FIRTH).any(axis=1)
-        randomiser.enrol(x, levels, choose(probabilities, inputs.draw[:, patient]), inputs.block_draw[:, patient])
-        for replicates, patients in rounds:
-            randomiser.respond(replicates, patients, *outcome(replicates, patients))
-            randomiser.advance(replicates)
-    late = np.nonzero((inputs.arrival >= n - 1) & (inputs.arrival != NEVER))
-    cohort = randomiser.cohort
-    # No allocation is left for these to steer, so they go straight into the data for analysis.
-    (cohort.y[late], cohort.extra[late]), cohort.responded[late] = outcome(*late), True
+        arm = choose(probabilities, inputs.draw[:, patient])
+        randomiser.enrol(x, levels, arm, probabilities, inputs.block_draw[:, patient])
+        given = (randomiser.everyone, patient, arm)
+        y[:, patient], extra[:, patient] = inputs.y[given], inputs.extra[given]
+        if accrual:
+            so_far = (each[:, : patient + 1] for each in (inputs.arrival, y, extra))
+            _bring_up_to_date(randomiser, rounds, *follow_up_at(patient + 1, accrual, *so_far))
+        else:
+            for at in rounds:
+                randomiser.respond(*at, y[at], extra[at])
+                randomiser.advance(at[0])
+        if read and cohort.size < n and cohort.size % (scenario.read_every or n) == 0:
+            read(randomiser)
+    # No allocation is left for the rest to steer, so they go straight into the data for analysis.
+    cohort.responded[:] = inputs.arrival != NEVER
+    np.copyto(cohort.y, y, where=cohort.responded)
+    np.copyto(cohort.extra, extra, where=cohort.responded)
     return Trials(randomiser, phase, used_firth & (phase == ADAPTIVE))
+
+
+def _bring_up_to_date(randomiser: Randomiser, rounds: list[tuple[Array, Array]], y: Array, event: Array) -> None:
+    """One batch of everyone's follow-up, as sites would send it before each new patient."""
+    changes = randomiser.follow_up(y, event)
+    for at in rounds:
+        randomiser.respond(*at, y[at], event[at])
+        changes[at[0]] += 1
+    changed = np.flatnonzero(changes)
+    randomiser.advance(changed, changes[changed])
 
 
 def _arrivals(arrival: Array) -> Iterator[list[tuple[Array, Array]]]:

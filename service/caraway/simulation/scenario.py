@@ -5,15 +5,14 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from caraway.design import Categorical, Continuous, Design
+from caraway.design.amendment import Changes
 from caraway.design.fields import Count, Positive, Strict, distinct, fold, listing, nested
 from caraway.errors import Invalid
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
 from caraway.stats.allocation.rules import RULES, FixedRule
-from caraway.stats.linalg import Array
 
 MAX_PATIENTS = 100_000
 DELAYS, EXPOSURES = (0.0, math.inf), (1e-12, math.inf)
@@ -22,9 +21,20 @@ OVERRIDABLE = ("id", "title", "allocation", "burn_in", "monitoring", "slopes", "
 Faults = Iterator[tuple[str, str]]
 
 
-class Truth(Strict):
+class Spread(Strict):
+    """Responses that vary otherwise than their family says, about the same means. An arm's own come first."""
+
+    shape: Annotated[float, Field(ge=0.1, le=100)] | None = None
+    """For censored times: Weibull's shape. 1 is the exponential; above it the hazard rises, and below it falls."""
+    overdispersion: Annotated[float, Field(ge=0, le=1000)] | None = None
+    """For counts: this times μ² is added to the variance."""
+
+
+class Truth(Spread):
     coefficients: dict[str, float] = {}
     """By term. An omitted one is 0."""
+    squares: dict[str, float] = {}
+    """By continuous covariate: the coefficient of its term squared, which the design's model lacks."""
     dispersion: Positive | None = None
     """φ, where the family estimates one: for gaussian, the variance."""
 
@@ -36,25 +46,30 @@ class Censoring(Strict):
     """The hazard of loss to follow-up."""
 
 
-class CovariateTable(Strict):
+class PatientTable(Strict):
     path: str
+    response: str | None = None
+    """A column of responses. Patients then keep their own whatever their arm, and there is no `truth`."""
+    event: str | None = None
+    exposure: str | None = None
     incomplete: Literal["refuse", "skip"] = "refuse"
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None
     sheet: str | None = None
 
 
-class Scenario(Strict):
+class Scenario(Spread):
     design: Design
     patients: Annotated[Count, Field(le=MAX_PATIENTS)]
     covariates: dict[str, Distribution] = {}
     """A distribution for each covariate that no table supplies, and optionally for `site`."""
     table: (
-        Annotated[CovariateTable, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)]
+        Annotated[PatientTable, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)]
         | None
     ) = None
     """A file whose rows are resampled for the other covariates. Not over HTTP."""
-    truth: dict[str, Truth]
+    truth: dict[str, Truth] = {}
+    """For each arm, unless the table has the responses."""
     delay: Quantity = Constant(distribution="constant", value=0)
     """How many more patients are enrolled before a response comes in."""
     missing: Annotated[float, Field(ge=0, lt=1)] = 0.0
@@ -63,6 +78,14 @@ class Scenario(Strict):
     censoring: Censoring | None = None
     drift: float = 0.0
     """The change in every arm's η from the first patient to the last. `truth` holds half way."""
+    site_sd: Annotated[float, Field(ge=0)] = 0.0
+    """The standard deviation of each site's own addition to every arm's η, drawn afresh for each trial."""
+    accrual: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
+    """For censored times: patients per unit of time. The trial then knows only the follow-up that has passed."""
+    drop_arms: dict[str, Annotated[float, Field(gt=0, lt=1)]] = {}
+    """Arms that are dropped whatever the results, each with the share of `patients` enrolled by then."""
+    read_every: Count | None = None
+    """Read the report after each so many patients, to see how often an interval ever misses."""
     looks: list[Annotated[float, Field(gt=0, le=1)]] = Field([], max_length=20)
     """The information fractions of interim looks. A final look always follows."""
     power: Annotated[float, Field(ge=0.5, lt=1)] = 0.8
@@ -72,7 +95,7 @@ class Scenario(Strict):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for checks in (self._check_covariates, self._check_truth, self._check_conduct):
+        for checks in (self._check_covariates, self._check_source, self._check_truth, self._check_conduct):
             for field, message in checks():
                 raise nested(field, message)
         try:
@@ -84,6 +107,11 @@ class Scenario(Strict):
         for design in self.designs:
             if self.looks and design.censored and not design.monitoring.max_events:
                 raise nested("looks", f"need monitoring.max_events in design {design.id}, as its times are censored")
+            try:
+                Changes(drop_arms=list(self.drop_arms)).applied(design, [])
+            except ValueError as error:
+                problem = error.errors[0]["message"] if isinstance(error, Invalid) else "must name arms of the design"
+                raise nested("drop_arms", f"in design {design.id}: {problem}") from None
         return self
 
     def _check_covariates(self) -> Faults:
@@ -104,8 +132,30 @@ class Scenario(Strict):
             ):
                 yield f"covariates.{name}", "lies outside the design's min and max"
 
+    def _check_source(self) -> Faults:
+        if self.resampled:
+            for name in ("truth", "shape", "overdispersion", "site_sd", "drift", "exposure", "censoring"):
+                if getattr(self, name):
+                    yield name, "must be left out, as the table's patients have their own responses"
+        elif not self.truth:
+            yield "truth", "is required, unless the table names a `response` column"
+        for name in ("event", "exposure"):
+            if getattr(self.table, name, None) and not self.resampled:
+                yield f"table.{name}", "is used only with a `response` column"
+            if getattr(self.table, name, None) and name != self.design.response.distribution.extra:
+                yield f"table.{name}", f"is not used by {self.design.response.family}"
+
     def _check_truth(self) -> Faults:
         design, family = self.design, self.design.response.distribution
+        if self.resampled:
+            return
+        for place, spread in (("", self), *((f"truth.{arm}.", truth) for arm, truth in self.truth.items())):
+            for name, extra in (("shape", "event"), ("overdispersion", "exposure")):
+                if getattr(spread, name) is not None and family.extra != extra:
+                    yield place + name, f"is not used by {family.name}"
+        if self.site_sd and not design.sites:
+            yield "site_sd", "needs a design with sites"
+        continuous = [each.name for each in design.covariates if isinstance(each, Continuous)]
         if sorted(map(fold, self.truth)) != sorted(map(fold, design.arms)):
             odd = [arm for arm in design.arms if fold(arm) not in map(fold, self.truth)]
             odd = [arm for arm in self.truth if fold(arm) not in map(fold, design.arms)] or odd
@@ -113,6 +163,9 @@ class Scenario(Strict):
         for arm, truth in self.truth.items():
             for term in truth.coefficients.keys() - set(design.terms):
                 yield f"truth.{arm}.coefficients.{term}", f"is not a term; the design has: {listing(design.terms)}"
+            for name in truth.squares.keys() - set(continuous):
+                known = listing(continuous) or "none"
+                yield f"truth.{arm}.squares.{name}", f"is not a continuous covariate; the design has: {known}"
             if family.estimates_dispersion and truth.dispersion is None:
                 yield f"truth.{arm}.dispersion", f"is required by {family.name}"
             if not family.estimates_dispersion and truth.dispersion not in (None, 1):
@@ -124,8 +177,9 @@ class Scenario(Strict):
             yield "patients", f"must not exceed the design's max_patients, {limit}"
         if self.exposure and family.extra != "exposure":
             yield "exposure", f"is not used by {family.name}"
-        if self.censoring and family.extra != "event":
-            yield "censoring", f"is not used by {family.name}"
+        for name in ("censoring", "accrual"):
+            if getattr(self, name) and family.extra != "event":
+                yield name, f"is not used by {family.name}"
         if not self.delay.mass_within(DELAYS) > 1e-6:
             yield "delay", "must not be negative"
         if self.exposure and not self.exposure.mass_within(EXPOSURES) > 1e-6:
@@ -153,40 +207,17 @@ class Scenario(Strict):
             error = invalid.errors[0]
             raise Invalid.field(f"alternatives.{index}.{error['field']}", error["message"]) from None
 
-    @cached_property
-    def _truths(self) -> list[Truth]:
-        by_name = {fold(arm): truth for arm, truth in self.truth.items()}
-        return [by_name[fold(arm)] for arm in self.design.arms]
-
-    @cached_property
-    def theta(self) -> Array:
-        """(K, d)."""
-        return np.array([[truth.coefficients.get(term, 0.0) for term in self.design.terms] for truth in self._truths])
-
-    @cached_property
-    def dispersion(self) -> Array:
-        return np.array([truth.dispersion or 1.0 for truth in self._truths])
+    @property
+    def resampled(self) -> bool:
+        """Whether the responses are the table's."""
+        return bool(self.table and self.table.response)
 
     @property
     def interim_looks(self) -> list[float]:
         return [fraction for fraction in self.looks if fraction < 1]
 
-    def alike(self, arm: int) -> bool:
-        """Whether an arm truly is the control over again."""
-        return bool((self.theta[arm] == self.theta[0]).all() and self.dispersion[arm] == self.dispersion[0])
-
-    @np.errstate(all="ignore")
-    def means(self, x: Array, progress: Array | float = 0.5) -> Array:
-        """True means (…, K) at unit exposure, `progress` of the way through enrolment."""
-        eta = x @ self.theta.T + self.drift * (np.asarray(progress)[..., None] - 0.5)
-        family = self.design.response.distribution
-        means = family.link.mean(eta)
-        usable = np.abs(means) < (1e12 if family.extra == "exposure" else 1e150)
-        if family.name != "binomial" and not family.linear:
-            usable &= means > 0
-        for arm in np.flatnonzero(~usable.reshape(-1, len(self.theta)).all(axis=0)):
-            message = (
-                f"give some patients a mean that {family.name} cannot have; check the covariates' center and scale"
-            )
-            raise Invalid.field(f"truth.{self.design.arms[arm]}.coefficients", message)
-        return means
+    @cached_property
+    def drops(self) -> dict[int, list[str]]:
+        """The arms that have been dropped by each number of patients at which one is."""
+        when = {self.design.check_arm(arm): math.ceil(share * self.patients) for arm, share in self.drop_arms.items()}
+        return {size: [arm for arm in when if when[arm] <= size] for size in when.values()}

@@ -7,11 +7,12 @@ from typing import Any
 from caraway import __version__
 from caraway.errors import Invalid
 from caraway.formats.nullable import plain
+from caraway.simulation.estimands import Estimands
 from caraway.simulation.measures import Measures, Targets, measure
 from caraway.simulation.parallel import one_thread, spread
 from caraway.simulation.planning import Expectations
 from caraway.simulation.population import Population
-from caraway.simulation.runner import chunks, draw_inputs, new_seed, run
+from caraway.simulation.runner import chunks, draw_inputs, new_seed
 from caraway.simulation.summary import Summary
 from caraway.simulation.tally import QUANTILES
 
@@ -21,7 +22,7 @@ Observer = Callable[[Targets, int, range, list[Measures]], None]
 
 def _run_chunk(population: Population, targets: Targets, seed: int, chunk: range) -> tuple[range, list[Measures]]:
     inputs = draw_inputs(population, seed, chunk)
-    return chunk, [measure(targets, design, inputs, run(design, inputs)) for design in population.scenario.designs]
+    return chunk, [measure(targets, design, inputs) for design in population.scenario.designs]
 
 
 @one_thread()
@@ -41,7 +42,7 @@ def run_study(
         if value is not None and (not hasattr(value, "__index__") or value < least):
             raise Invalid.field(name, f"must be a whole number, {least} or more")
     scenario, world, seed = population.scenario, Expectations(population), new_seed() if seed is None else seed
-    targets = Targets(scenario, world.true_effects(), [levels for levels, _ in world.strata])
+    targets = Targets(scenario, world.truth.theta, Estimands(world), [levels for levels, _ in world.strata])
     summaries = [Summary(world, targets, design) for design in scenario.designs]
     batches = partial(chunks, scenario.design, scenario.patients, replicates)
     if len(next(batches())) == replicates:

@@ -34,6 +34,12 @@ class Summary:
         found = self._of(name, *index)
         return {"mean": found["mean"] - less, "mc_error": found["mc_error"]}
 
+    def _if_measured(self, name: str, *index: int) -> dict[str, Any] | None:
+        return self._mean(name, *index) if name in self._moments else None
+
+    def _count(self, name: str, *index: int) -> int:
+        return int(self._moments[name].summary()["count"][index])
+
     @np.errstate(all="ignore")
     def result(self) -> dict[str, Any]:
         try:
@@ -54,8 +60,10 @@ class Summary:
             "firth": {part: self._mean(f"firth_{part}") for part in ("trials", "patients", "at_end")},
             "fallback": {part: self._mean(f"fallback_{part}") for part in ("trials", "patients")},
             "coefficients": self._coefficients(),
+            "comparisons": [self._comparison(arm) for arm in range(1, len(self.design.arms))],
             "effects": [self._effect(arm) for arm in range(1, len(self.design.arms))],
-            "any_rejection": {test: self._mean(f"{test}_any") for test in ("score", "wald")},
+            "interaction_rejection": self._if_measured("interaction_rejected"),
+            "any_rejection": {test: self._mean(f"{test}_any") for test in ("design_based", "score", "wald")},
             "looks": self._looks(),
         }
 
@@ -82,22 +90,40 @@ class Summary:
                 "truth": truth,
                 "bias": self._mean("coefficient", k, j, less=truth),
                 "coverage": self._mean("coefficient_covered", k, j),
-                "estimated_in": int(self._moments["coefficient_covered"].summary()["count"][k, j]),
+                "estimated_in": self._count("coefficient_covered", k, j),
             }
-            for (k, j), truth in np.ndenumerate(self.world.scenario.theta)
+            for (k, j), truth in np.ndenumerate(self.world.truth.theta)
+            if not self.world.scenario.resampled
         ]
 
-    def _effect(self, arm: int) -> dict[str, Any]:
-        k, truth = arm - 1, self.targets.effects[arm - 1]
+    def _about(self, arm: int) -> dict[str, Any]:
+        kind = "type_i_error" if self.world.truth.alike(arm) else "power"
+        return {"arm": self.design.arms[arm], "versus": self.design.arms[0], "rejection_is": kind}
+
+    def _comparison(self, arm: int) -> dict[str, Any]:
+        k = arm - 1
         return {
-            "arm": self.design.arms[arm],
-            "versus": self.design.arms[0],
+            **self._about(arm),
+            "truth": self._mean("comparison_truth", k)["mean"],
+            "bias": self._mean("comparison_error", k),
+            "coverage": self._mean("comparison_covered", k),
+            "estimated_in": self._count("comparison_covered", k),
+            "rejection": self._mean("design_based_rejected", k),
+            "heterogeneity_rejection": self._mean("heterogeneity_rejected", k),
+            "hazard_ratio_rejection": self._if_measured("hazard_ratio_rejected", k),
+            "anytime_miss": self._if_measured("anytime_missed", k),
+            "nominal_miss": self._if_measured("nominal_missed", k),
+        }
+
+    def _effect(self, arm: int) -> dict[str, Any]:
+        k, truth = arm - 1, self.targets.estimands.effects[arm - 1]
+        return {
+            **self._about(arm),
             "truth": truth,
             "bias": self._mean("effect", k, less=truth),
             "raw_bias": self._mean("raw_difference", k, less=truth),
             "coverage": self._mean("effect_covered", k),
-            "estimated_in": int(self._moments["effect_covered"].summary()["count"][k]),
-            "rejection_is": "type_i_error" if self.world.scenario.alike(arm) else "power",
+            "estimated_in": self._count("effect_covered", k),
             "rejection": {test: self._mean(f"{test}_rejected", k) for test in ("score", "wald")},
         }
 

@@ -19,17 +19,19 @@ class Cohort:
     x: Array  # (B, n, d) terms
     levels: Array  # (B, n, F) the level of each categorical covariate, then the site
     arm: Array  # (B, n)
+    chance: Array  # (B, n, K) of each arm, as comparisons weight by it; 0 exactly where the arm was not open
     y: Array  # (B, n), 1 while outstanding, which every family admits
     extra: Array  # (B, n) exposure or event indicator
     responded: Array  # (B, n)
 
-    def __init__(self, replicates: int, terms: int, factors: int, capacity: int = 64) -> None:
+    def __init__(self, replicates: int, arms: int, terms: int, factors: int, capacity: int = 64) -> None:
         shape = (replicates, capacity)
         self.replicates = replicates
         self._storage: dict[str, Array] = {
             "x": np.zeros((*shape, terms)),
             "levels": np.zeros((*shape, factors), np.int32),
             "arm": np.zeros(shape, np.int8),
+            "chance": np.zeros((*shape, arms)),
             "y": np.ones(shape),
             "extra": np.ones(shape),
             "responded": np.zeros(shape, bool),
@@ -45,8 +47,8 @@ class Cohort:
         for name, values in self._storage.items():
             setattr(self, name, values[:, :size])
 
-    def extend(self, x: Array, levels: Array, arm: Array) -> None:
-        """Add m patients to every replicate: x (B, m, d), levels (B, m, F), arm (B, m)."""
+    def extend(self, x: Array, levels: Array, arm: Array, chance: Array | float) -> None:
+        """Add m patients to every replicate: x (B, m, d), levels (B, m, F), arm (B, m), chance (B, m, K)."""
         start, size = self.size, self.size + arm.shape[1]
         if size > self.capacity:
             self._storage = {
@@ -54,6 +56,7 @@ class Cohort:
             }
         self._show(size)
         self.x[:, start:], self.levels[:, start:], self.arm[:, start:] = x, levels, arm
+        self.chance[:, start:] = chance
 
     def copy(self, keep: Array | slice = slice(None)) -> "Cohort":
         twin = copy.copy(self)
@@ -61,11 +64,15 @@ class Cohort:
         twin._show(twin.capacity)
         return twin
 
-    def relabelled(self, arm: Array) -> "Cohort":
-        """The same patients on other arms, for reading only."""
+    def seen_with(self, **columns: Array) -> "Cohort":
+        """The same patients with some columns replaced, for reading only."""
         twin = copy.copy(self)
-        twin.arm = arm
+        vars(twin).update(columns)
         return twin
+
+    def concurrent(self, arm: int) -> Array:
+        """Who could have had both this arm and the control, (B, n)."""
+        return (self.chance[:, :, 0] > 0) & (self.chance[:, :, arm] > 0)
 
     def by_arm(self, values: Array, arms: int) -> Array:
         """Sum per-patient values (B, n) within arms, (B, K)."""

@@ -13,6 +13,11 @@ def critical_value(freedom: Array) -> Array:
     return np.where(np.isinf(freedom), special.ndtri(level), special.stdtrit(freedom, level))
 
 
+def normal_critical_value(alpha: float) -> float:
+    """For a two-sided level."""
+    return float(-special.ndtri(alpha / 2))
+
+
 def t_to_z(t: Array, freedom: Array) -> Array:
     """The normal deviate with the same p-value, up to the 37.5 at which that p-value underflows."""
     tail = np.maximum(special.stdtr(freedom, -np.abs(t)), np.finfo(float).tiny)

@@ -105,3 +105,25 @@ def whiten(columns: Array) -> tuple[Array, Array, Array, Array]:
 def estimable(x: Array, null: Array) -> Array:
     """Whether xθ is determined, for rows x (…, n, p) and a null space (…, p, q). Free of the terms' units."""
     return (np.abs(x @ null) <= ALIAS_TOLERANCE * (np.abs(x) @ np.abs(null))).all(axis=-1)
+
+
+@np.errstate(all="ignore")
+def orthonormal(terms: Array, included: Array) -> Array:
+    """An orthonormal basis (S, d, n) of terms (S, d, n) over the `included` (S, n), with 0 for everyone else.
+
+    The first term is the intercept, and stays first. Rows are 0 where terms are aliased. It works from the correlation
+    matrix, which is far quicker than `whiten` and precise enough where no coefficient is reported.
+    """
+    size = included.sum(axis=1)[:, None, None]
+    first = np.take_along_axis(terms[:, 1:], included.argmax(axis=1)[:, None, None], axis=2)
+    # Measured from one of its own values, a constant term is exactly 0.
+    centred = np.subtract(terms[:, 1:], first, order="C")
+    centred *= included[:, None]
+    centred -= centred.sum(axis=2, keepdims=True) / size
+    centred *= included[:, None]
+    gram = cross(centred, centred)
+    length = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
+    unit = np.where(length > 0, 1 / length, 0.0)
+    values, vectors = eigen(gram * unit[:, :, None] * unit[:, None, :])
+    rotation = transpose(vectors * np.where(values > 1e-10, values**-0.5, 0.0)[:, None, :]) * unit[:, None, :]
+    return np.concatenate([included[:, None] / np.sqrt(size), rotation @ centred], axis=1)

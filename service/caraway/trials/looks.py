@@ -4,6 +4,7 @@ import json
 from typing import Literal
 
 from caraway.design.fields import Strict
+from caraway.design.trial import Statistic
 from caraway.errors import LookNotFound
 from caraway.ledger.state import Body
 from caraway.report import Analysis, Report, Snapshot, build_report
@@ -24,7 +25,7 @@ class Comparison(View):
     versus: str
     z: float | None
     estimate: float | None
-    """The standardised difference from control."""
+    """The difference from control: design-based, or under the model's statistics standardised."""
     crossed: bool
     decision: Literal["continue", "arm_better", "arm_worse", "arms_differ", "not_significant", "not_estimable"]
     """arms_differ: the boundary is crossed, but z and the estimate point opposite ways."""
@@ -37,7 +38,9 @@ class Look(View):
     """Responses, or events for censored times."""
     planned_information: int
     information_fraction: float
-    statistic: Literal["score", "wald"]
+    statistic: Statistic
+    method: int = 1
+    """The version of the statistic's computation. 2 compares concurrent patients only."""
     alpha_spent: float
     """For each comparison, up to and including this look."""
     boundary: float

@@ -84,6 +84,7 @@ def illustrated_report(context: Context, options: ReportOptions) -> dict[str, An
         "report": build_report(analysis, options.by).model_dump(),
         "design": analysis.design.model_dump(),
         "looks": analysis.snapshot.looks,
+        "time": analysis.snapshot.time,
         "curves": curves(analysis),
     }
 

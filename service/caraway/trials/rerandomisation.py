@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import threading
 from concurrent.futures import ProcessPoolExecutor
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from caraway import __version__
 from caraway.design.fields import WHOLE, Strict
+from caraway.design.trial import Statistic
 from caraway.errors import Busy
 from caraway.formats.nullable import plain
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
@@ -43,7 +44,7 @@ class RerandomisedComparison(View):
 class Rerandomisation(View):
     replicates: int
     seed: int
-    statistic: Literal["score", "wald"]
+    statistic: Statistic
     comparisons: list[RerandomisedComparison]
     data_position: int
     """The ledger position up to which the trial was tested."""

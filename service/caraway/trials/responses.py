@@ -7,7 +7,7 @@ from pydantic import WithJsonSchema
 from caraway.design import Design, Outcome
 from caraway.design.fields import PatientId, Strict
 from caraway.errors import PatientNotFound, ResponseConflict
-from caraway.formats.tables.records import Table, TableOptions
+from caraway.formats.tables.records import Table, TableOptions, response_columns
 from caraway.ledger.patient import Receipt
 from caraway.trials.designs import current_design
 from caraway.trials.roles import Permission
@@ -71,12 +71,6 @@ def respond(context: Context, request: NewResponse) -> tuple[RecordedResponse, b
             writer.append("response", fields)
         receipt = next(each.receipt for each in patient.responses if each.outcome == outcome)
     return RecordedResponse(**fields, **receipt_fields(context.caller, receipt)), is_new
-
-
-def response_columns(design: Design) -> tuple[list[str], list[str]]:
-    """The columns that a response needs, and those that it may have."""
-    extra = design.response.distribution.extra
-    return ["response", "event"] if extra == "event" else ["response"], ["exposure"] if extra == "exposure" else []
 
 
 def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> BatchResult:

@@ -41,6 +41,12 @@ class TableOptions(Strict):
     """The workbook's sheet, needed only where several have the columns."""
 
 
+def response_columns(design: Design) -> tuple[list[str], list[str]]:
+    """The columns that a response needs, and those that it may have."""
+    extra = design.response.distribution.extra
+    return ["response", "event"] if extra == "event" else ["response"], ["exposure"] if extra == "exposure" else []
+
+
 class Table:
     """The wanted columns of a table. Errors gather in `errors` until `finish` raises them."""
 

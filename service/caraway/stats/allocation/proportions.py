@@ -54,7 +54,7 @@ class Proportions:
             self._by_arm = [np.ascontiguousarray(each.T) for each in (self.shares, rule.spread(slopes), self.pi)]
         else:
             assert isinstance(rule, FixedRule)
-            self.defined, self.pi = np.ones(len(x), bool), np.tile(rule.spread(rule.target), (len(x), 1))
+            self.defined, self.pi = np.ones(len(x), bool), np.tile(rule.planned_shares, (len(x), 1))
 
     @np.errstate(all="ignore")
     def limit(self, members: Array | None = None) -> Limit:
@@ -66,7 +66,7 @@ class Proportions:
         unknown = Limit(np.full(arms, np.nan), np.full((arms, arms, terms), np.nan), np.full((arms, arms), np.nan))
         if isinstance(rule, FixedRule):
             fill = 0.0 if rule.independent else np.nan
-            return Limit(rule.spread(rule.target), np.full_like(unknown.gradient, fill), np.full((arms, arms), fill))
+            return Limit(rule.planned_shares, np.full_like(unknown.gradient, fill), np.full((arms, arms), fill))
         assert isinstance(rule, AdaptiveRule)
         defined, mass = of(self.defined).astype(float), of(self.mass[:, 0])
         if not defined.any():

@@ -13,6 +13,8 @@ from caraway.stats.models.samples import Samples
 BURN_IN, ADAPTIVE, FALLBACK, FIXED = range(4)
 PHASES = ("burn_in", "adaptive", "fallback", "fixed")
 URN_DEPTH = 3
+#: With no floor a probability can underflow, but the arm was still open.
+LEAST_CHANCE = 1e-100
 
 
 def block_urn(counts: Array, burn_in: int) -> Array:
@@ -37,7 +39,7 @@ class Randomiser:
     def __init__(self, model: Model, rule: Rule, burn_in: int, replicates: int = 1, capacity: int = 64) -> None:
         self.model, self.rule, self.burn_in = model, rule, burn_in
         self.everyone = np.arange(replicates)
-        self.cohort = Cohort(replicates, model.terms, len(rule.layout.factors), capacity)
+        self.cohort = Cohort(replicates, model.arms, model.terms, len(rule.layout.factors), capacity)
         self.enrolled, self.allocated, self.responded = np.zeros((3, replicates, model.arms), int)
         self.adaptive = np.zeros(replicates, bool)
         self.fit = Fit.empty(replicates, model.groups, model.parameters)
@@ -46,6 +48,8 @@ class Randomiser:
         self._wait = np.zeros(replicates, int)
         self._stale = np.zeros((replicates, model.groups), bool)
         self._samples: Samples | None = None
+        #: Imported patients, by the arms that were open to them.
+        self._imported: dict[frozenset[int], Array] = {}
 
     @np.errstate(all="ignore")
     def probabilities(self, x: Array, levels: Array) -> tuple[Array, Array]:
@@ -75,18 +79,33 @@ class Randomiser:
             shares = np.where(defined[..., None] & np.isfinite(steered).all(axis=2, keepdims=True), steered, shares)
         return rule.with_floor(shares[:, 0]), np.where(defined[:, 0], ADAPTIVE, FALLBACK)
 
-    def enrol(self, x: Array, levels: Array, arm: Array, block_draw: Array) -> None:
-        """Add one patient to each trial, whom this procedure allocated."""
+    def enrol(self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array) -> None:
+        """Add one patient to each trial, whom this procedure allocated with these probabilities (B, K).
+
+        The restricted start and the balancing rules make some allocations certain, given the earlier ones. There the
+        chance to weight by is the planned share, which is the chance before those were known.
+        """
         if isinstance(self.rule, FixedRule):
             self.rule.record(levels, arm, block_draw)
-        self.cohort.extend(x[:, None], levels[:, None], arm[:, None])
+        planned = self.rule.planned_shares
+        chance = np.where(self.adaptive[:, None], np.maximum(probabilities, LEAST_CHANCE * planned), planned)
+        self.cohort.extend(x[:, None], levels[:, None], arm[:, None], chance[:, None])
         self.enrolled[self.everyone, arm] += 1
         self.allocated[self.everyone, arm] += 1
 
     def admit(self, x: Array, levels: Array, arm: Array) -> None:
         """Add m patients allocated elsewhere: x (B, m, d), levels (B, m, F), arm (B, m)."""
-        self.cohort.extend(x, levels, arm)
+        self.cohort.extend(x, levels, arm, self.rule.planned_shares)
         np.add.at(self.enrolled, (self.everyone[:, None], arm), 1)
+
+    def admit_imported(self, x: Array, levels: Array, arm: Array) -> None:
+        """As `admit`, for patients whose chances are unknown. They are taken to be the arms' shares of the imported."""
+        cohort, start = self.cohort, self.cohort.size
+        self.admit(x, levels, arm)
+        open_arms = frozenset([*self.rule.layout.active, *np.unique(arm).tolist()])
+        patients = np.r_[self._imported.get(open_arms, np.arange(0)), start : cohort.size]
+        self._imported[open_arms] = patients
+        cohort.chance[:, patients] = (cohort.arm[:, patients, None] == np.arange(self.model.arms)).mean(1)[:, None]
 
     @np.errstate(all="ignore")
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
@@ -98,7 +117,23 @@ class Randomiser:
         self.responded[replicates, arm] += 1
         self._stale[replicates, group] = True
         if self._samples is not None:
-            self._samples.append(replicates * self.model.groups + group, self.model.rows(cohort.x[at], arm), y, extra)
+            which = replicates * self.model.groups + group
+            self._samples.append(which, patients, self.model.rows(cohort.x[at], arm), y, extra)
+
+    def follow_up(self, y: Array, extra: Array) -> Array:
+        """Move censored times on to later follow-ups (B, n), and return how many moved in each replicate.
+
+        The same as `revise`, but the samples keep their basis, as every time was positive already.
+        """
+        cohort = self.cohort
+        moved = cohort.responded & ((y != cohort.y) | (extra != cohort.extra))
+        np.copyto(cohort.y, y, where=moved)
+        np.copyto(cohort.extra, extra, where=moved)
+        for arm, changed in enumerate(cohort.by_arm(moved, self.model.arms).T > 0):
+            self._stale[changed, self.model.group[arm]] = True
+        if self._samples is not None:
+            self._samples.follow_up(cohort)
+        return moved.sum(axis=1)
 
     def revise(self, patients: Array, y: Array | None, extra: Array | None = None) -> None:
         """Set the responses of some patients in every replicate, or take them away if `y` is None."""
@@ -141,8 +176,9 @@ class Randomiser:
         self.fit = fit
         self._stale[:] = False
 
-    def advance(self, replicates: Array, responses: int = 1) -> None:
-        """After new responses: end the burn-in if it is over, and move allocation to a new fit if one is due.
+    def advance(self, replicates: Array, responses: Array | int = 1) -> None:
+        """After new responses, so many in each of some replicates: end the burn-in if it is over, and move allocation
+        to a new fit if one is due.
 
         A fit that allocation would not use is not computed here, which is most of a simulation's saving.
         """
@@ -150,7 +186,8 @@ class Randomiser:
             return
         if not self.adaptive.all():
             self.adaptive |= (self.responded[:, self.rule.active] >= self.burn_in).all(axis=1)
-            replicates = replicates[self.adaptive[replicates]]
+            adapting = self.adaptive[replicates]
+            replicates, responses = replicates[adapting], np.broadcast_to(responses, adapting.shape)[adapting]
         self._wait[replicates] -= responses
         due = replicates[self._wait[replicates] <= 0]
         if len(due):

@@ -1,6 +1,7 @@
 """Score tests for adding one variable to a fitted model."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,41 +13,62 @@ from caraway.stats.models.model import FIRTH, MLE, UNFITTED, Fit, Model
 from caraway.stats.models.samples import OVERLAPPING, Samples
 
 
-def efficient_score(samples: Samples, fit: Fit, variable: Array) -> tuple[Array, Array]:
-    """The score for a per-patient variable (B, n) and its variance, in each sample (S,); NaN where there is none.
+class AddedVariables:
+    """Score tests of per-row variables (S, n) against one fit.
 
-    The variable is first made orthogonal to the terms, so the test holds at a Firth fit too.
+    A variable is first made orthogonal to the terms, so the test holds at a Firth fit too.
     """
-    rows, eta, values = samples.rows(), samples.predictors(fit), samples.pack(variable)
-    score = rows.family.derivatives(eta, rows.y, rows.extra)[0] * rows.present
-    weight = rows.family.weight(eta, rows.y, rows.extra) * rows.present
-    explained = solve(rows.gram(weight) + rows.filler, rows.z @ (weight * values)[:, :, None])[:, :, 0]
-    residual, dispersion = values - rows.project(explained), fit.dispersion.ravel()
-    information = (weight * residual**2).sum(axis=1)
-    variance = information * dispersion
-    if samples.model.sandwich:
-        # A small arm with no events has tiny scores, so the robust variance is kept from falling below the pooled one.
-        pearson = rows.total(np.where(weight > 0, score**2 / weight, 0.0)) / np.maximum(rows.count - rows.rank, 1)
-        scale = np.where(fit.estimator.ravel() == FIRTH, np.maximum(pearson, 1.0), pearson)
-        variance = np.maximum(((score * residual) ** 2).sum(axis=1), information * scale)
-    usable = (fit.estimator.ravel() != UNFITTED) & (information > 1e-10 * (weight * values**2).sum(axis=1))
-    return np.where(usable, (score * residual).sum(axis=1) / dispersion, np.nan), variance / dispersion**2
+
+    def __init__(self, samples: Samples, fit: Fit, by_follow_up: bool = True) -> None:
+        """Without `by_follow_up`, the robust variance's floor is that of the looks of method 1."""
+        self.samples, self.fit, self._by_follow_up = samples, fit, by_follow_up
+        self.rows, eta = samples.rows(), samples.predictors(fit)
+        rows = self.rows
+        self.score = rows.family.derivatives(eta, rows.y, rows.extra)[0] * rows.present
+        self.weight = rows.family.weight(eta, rows.y, rows.extra) * rows.present
+        self._information = rows.gram(self.weight) + rows.filler
+
+    def test(self, values: Array, robust: bool) -> tuple[Array, Array]:
+        """The score and its variance in each sample (S,); NaN where there is none."""
+        rows, score, weight = self.rows, self.score, self.weight
+        explained = solve(self._information, rows.z @ (weight * values)[:, :, None])[:, :, 0]
+        residual, dispersion = values - rows.project(explained), self.fit.dispersion.ravel()
+        information = (weight * residual**2).sum(axis=1)
+        variance = information * dispersion
+        if robust:
+            # A small arm with no events has tiny scores, so the robust variance is kept from falling below the pooled.
+            variance = np.maximum(((score * residual) ** 2).sum(axis=1), information * self._pooled_dispersion)
+        usable = (self.fit.estimator.ravel() != UNFITTED) & (information > 1e-10 * (weight * values**2).sum(axis=1))
+        return np.where(usable, (score * residual).sum(axis=1) / dispersion, np.nan), variance / dispersion**2
+
+    @cached_property
+    def _pooled_dispersion(self) -> Array:
+        """Pearson's χ²/df, with each patient counted by their follow-up: an event in a very short one has no bound."""
+        rows, weight = self.rows, self.weight
+        lengths = {"event": weight, "exposure": rows.extra} if self._by_follow_up else {}
+        follow_up = lengths.get(rows.family.extra or "", 1.0) * rows.present
+        mean = rows.total(np.where(weight > 0, self.score**2 * (follow_up / weight), 0.0)) / follow_up.sum(axis=1)
+        pearson = mean * rows.count / np.maximum(rows.count - rows.rank, 1)
+        return np.where(self.fit.estimator.ravel() == FIRTH, np.maximum(pearson, 1.0), pearson)
 
 
 @np.errstate(all="ignore")
-def compare_arms(model: Model, cohort: Cohort, include: Array | None = None, fit: Fit | None = None) -> Array:
+def compare_arms(model: Model, cohort: Cohort, fit: Fit | None = None, by_follow_up: bool = True) -> Array:
     """z (B, K − 1) for "this arm and the control are alike", positive where the arm's responses exceed the pooled fit.
 
-    One model is fitted to the two arms together, and the arm's indicator is the added variable. The arms' own
-    `fit` to the same data, if at hand, only saves time.
+    One model is fitted to the two arms' concurrent patients together, and the arm's indicator is the added variable.
+    The arms' own `fit` to the cohort, if at hand, only saves time.
     """
-    include = cohort.responded if include is None else include
     pooled, z = replace(model, arms=1, common=False), np.empty((cohort.replicates, model.arms - 1))
-    as_one_arm = cohort.relabelled(np.zeros_like(cohort.arm))
+    as_one_arm = cohort.seen_with(arm=np.zeros_like(cohort.arm))
     for arm in range(1, model.arms):
-        samples = Samples(pooled, as_one_arm, include & ((cohort.arm == 0) | (cohort.arm == arm)))
-        start = None if fit is None or model.common else _pooled_start(samples, fit, arm)
-        score, variance = efficient_score(samples, fit_all(samples, start), cohort.arm == arm)
+        pair = cohort.responded & ((cohort.arm == 0) | (cohort.arm == arm))
+        concurrent = pair & cohort.concurrent(arm)
+        samples = Samples(pooled, as_one_arm, concurrent)
+        same_data = fit is not None and not model.common and np.array_equal(pair, concurrent)
+        start = _pooled_start(samples, fit, arm) if fit and same_data else None
+        added = AddedVariables(samples, fit_all(samples, start), by_follow_up)
+        score, variance = added.test(samples.pack(cohort.arm == arm), model.sandwich)
         statistic = score / np.sqrt(variance)
         if model.family.estimates_dispersion and not model.sandwich:
             # φ̂ under the null holds the tested contrast. Taking it out gives the linear model's exact t.
@@ -64,12 +86,3 @@ def _pooled_start(samples: Samples, fit: Fit, arm: int) -> Fit:
     start = Fit.empty(len(regular), 1, samples.model.parameters)
     start.coefficients[:, 0], start.estimator[regular] = fit.coefficients[:, pair].mean(axis=1), MLE
     return start
-
-
-@np.errstate(all="ignore")
-def drift(samples: Samples, fit: Fit, patients: int) -> Array:
-    """z (B,) for a trend in η with the order of enrolment, common to all arms."""
-    order = np.broadcast_to(np.linspace(-1, 1, patients), (len(fit.estimator), patients))
-    score, variance = (each.reshape(fit.estimator.shape) for each in efficient_score(samples, fit, order))
-    usable = np.isfinite(score + variance)
-    return score.sum(axis=1, where=usable) / np.sqrt(variance.sum(axis=1, where=usable))

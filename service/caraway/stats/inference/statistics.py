@@ -1,24 +1,86 @@
-"""The z statistics that looks and the re-randomisation test act on."""
+"""The z statistics that looks and the re-randomisation test act on, and the estimates that go with them."""
+
+from functools import cached_property
 
 import numpy as np
 
+from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
+from caraway.stats.inference.design_based import Comparison, compare_means, compare_times
 from caraway.stats.inference.score import compare_arms
-from caraway.stats.inference.standardised import Standardised
+from caraway.stats.inference.standardised import Contrast, Standardised
 from caraway.stats.linalg import Array
-from caraway.stats.models.covariance import covariance
+from caraway.stats.models.covariance import Covariance, covariance
 from caraway.stats.models.fitting import fit_all
-from caraway.stats.models.model import Model
+from caraway.stats.models.model import Fit, Model
 from caraway.stats.models.samples import Samples
 
 
-@np.errstate(all="ignore")
-def z_statistics(
-    statistic: str, model: Model, cohort: Cohort, enrolled: Array | None = None, responded: Array | None = None
-) -> Array:
-    """Each later arm against the control, (B, K − 1), on all the data or on those that two masks (B, n) leave."""
-    if statistic == "score":
-        return compare_arms(model, cohort, responded)
-    samples = Samples(model, cohort, responded)
-    fit = fit_all(samples)
-    return Standardised(model, fit, covariance(samples, fit), cohort.x, enrolled).difference().z
+class Evidence:
+    """What B trials' data say, each part computed when it is first asked for. Results are (B, K − 1).
+
+    `fit` is the fit of the cohort's responses if that is at hand, and `start` one to start from if not.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        rule: Rule,
+        cohort: Cohort,
+        horizon: float | None = None,
+        fit: Fit | None = None,
+        start: Fit | None = None,
+    ) -> None:
+        self.model, self.rule, self.cohort, self.horizon = model, rule, cohort, horizon
+        self._fit, self._start = fit, start
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def samples(self) -> Samples:
+        return Samples(self.model, self.cohort)
+
+    @cached_property
+    def fit(self) -> Fit:
+        return self._fit or fit_all(self.samples, self._start)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return covariance(self.samples, self.fit)
+
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        if self.model.family.extra == "event":
+            return compare_times(self.rule, self.cohort, self.horizon)
+        return compare_means(self.rule, self.cohort, self.samples, self.fit)
+
+    @cached_property
+    def score_z(self) -> Array:
+        return compare_arms(self.model, self.cohort, self._fit or vars(self).get("fit"))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def concurrent_effects(self) -> Contrast:
+        """Standardised effects, each from a fit to the patients who could have had both arms."""
+        cohort, columns = self.cohort, []
+        by_patients: dict[bytes, Contrast] = {}
+        for arm in range(1, self.model.arms):
+            concurrent = cohort.concurrent(arm)
+            if (key := concurrent.tobytes()) not in by_patients:
+                own = self
+                if (cohort.responded & ~concurrent).any():
+                    own = Evidence(self.model, self.rule, cohort.seen_with(responded=cohort.responded & concurrent))
+                by_patients[key] = Standardised(self.model, own.fit, own.covariance, cohort.x, concurrent).difference()
+            found = by_patients[key]
+            columns.append([each[:, arm - 1] for each in (found.estimate, found.std_error, found.freedom)])
+        return Contrast(*np.stack(columns, axis=-1))
+
+    @np.errstate(all="ignore")
+    def z(self, statistic: str) -> Array:
+        if statistic == "design_based":
+            return np.stack([each.z for each in self.comparisons], axis=1)
+        return self.score_z if statistic == "score" else self.concurrent_effects.z
+
+    def estimate(self, statistic: str) -> Array:
+        if statistic == "design_based":
+            return np.stack([each.difference.estimate for each in self.comparisons], axis=1)
+        return self.concurrent_effects.estimate

@@ -18,15 +18,15 @@ class WaldTest(NamedTuple):
     p_value: float = np.nan
 
 
-def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool) -> WaldTest:
+def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool, trial: int = 0) -> WaldTest:
     """Tests what every arm's data determine, so an unseen level costs degrees of freedom and not the test."""
-    if not covariance.known.all():
+    if not covariance.known[trial].all():
         return WaldTest()
-    theta, loadings = model.by_arm(fit.coefficients)[0], covariance.theta[0]
-    left_open = np.concatenate(model.by_arm(fit.null)[0], axis=1)
+    theta, null = (model.by_arm(each[trial, None])[0] for each in (fit.coefficients, fit.null))
+    loadings, left_open = covariance.theta[trial], np.concatenate(null, axis=1)
     if model.common:
         tested = np.eye(model.terms)[:, :1]
-        if (np.ptp(model.by_arm(fit.null)[0, :, 0], axis=0) > 1e-8 * np.abs(left_open[0]).max()).any():
+        if (np.ptp(null[:, 0], axis=0) > 1e-8 * np.abs(left_open[0]).max()).any():
             return WaldTest()
     else:
         if slopes_only:
@@ -49,7 +49,7 @@ def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool
     df, chi_square = len(difference), float(solution @ solution)
     if rank < df:
         return WaldTest()
-    freedom = float(covariance.freedom[0, : model.groups].sum())
+    freedom = float(covariance.freedom[trial, : model.groups].sum())
     if np.isinf(freedom):
         return WaldTest(chi_square, df, np.nan, special.chdtrc(df, chi_square))
     return WaldTest(chi_square / df, df, freedom, special.fdtrc(df, freedom, chi_square / df))

@@ -58,6 +58,11 @@ class Model:
     def parameters(self) -> int:
         return self.arms + self.terms - 1 if self.common else self.terms
 
+    @property
+    def has_interaction(self) -> bool:
+        """Whether the arms have slopes of their own."""
+        return self.terms > 1 and not self.common
+
     @cached_property
     def group(self) -> Array:
         """The model that each arm belongs to, (K,)."""

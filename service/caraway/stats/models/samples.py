@@ -78,7 +78,9 @@ class Samples:
         # Masks and `take` move the rows several times faster than arrays of indices would.
         filled = np.arange(capacity) < self.count[:, None]
         source = np.broadcast_to(np.arange(include.size).reshape(include.shape)[:, None], members.shape)[members]
-        self._filled, self._source = filled[:, : self.count.max(initial=1)], source
+        #: Whose each row is.
+        self.patient = np.zeros((size, capacity), np.int32)
+        self.patient[filled] = np.broadcast_to(np.arange(include.shape[1]), members.shape)[members]
         self.x, self.z = np.zeros((2, size, p, capacity))
         self.y, self.extra = np.ones((2, size, capacity))
         terms = model.rows(cohort.x.reshape(-1, model.terms).take(source, axis=0), cohort.arm.take(source))
@@ -99,25 +101,45 @@ class Samples:
         extra = self.extra[which, : n if self.model.family.extra else 1]
         return Rows(self.model.family, self.z[which, :, :n], self.y[which, :n], extra, count, self.filler[which])
 
-    def pack(self, values: Array) -> Array:
-        """Per-patient values (B, n) laid out like `rows().y`, for the rows that these samples were built with."""
-        packed = np.zeros(self._filled.shape)
-        packed[self._filled] = values.take(self._source)
-        return packed
+    def _places(self, patients: int) -> tuple[Array, Array]:
+        """Where each row's patient stands in a flattened (B, n), and which rows are not padding."""
+        present = self.rows().present
+        replicate = np.arange(len(present))[:, None] // self.model.groups
+        return self.patient[:, : present.shape[1]] + patients * replicate, present
+
+    def pack(self, values: Array, padding: float = 0.0) -> Array:
+        """Per-patient values (B, n) laid out like `rows().y`."""
+        places, present = self._places(values.shape[1])
+        return np.where(present, values.take(places), padding) if values.size else np.full(present.shape, padding)
+
+    def unpack(self, packed: Array, patients: int) -> Array:
+        """The reverse of `pack`, with 0 for a patient who is in no sample."""
+        places, present = self._places(patients)
+        values = np.zeros((len(present) // self.model.groups, patients))
+        values.reshape(-1)[places[present]] = packed[present]
+        return values
+
+    def follow_up(self, cohort: Cohort) -> None:
+        """Take the cohort's later follow-ups of the same patients. A new event can end separation, but not start it."""
+        n, events = self.count.max(initial=1), self.extra.sum(axis=1)
+        self.y[:, :n], self.extra[:, :n] = self.pack(cohort.y, 1.0), self.pack(cohort.extra, 1.0)
+        self.separation[(self.separation == SEPARATED) & (self.extra.sum(axis=1) > events)] = UNSETTLED
+        self.fitted[:] = -1
 
     def predictors(self, fit: Fit) -> Array:
         return self.rows().predictors(apply(self.to_beta, fit.coefficients.reshape(-1, self.model.parameters)))
 
-    def append(self, which: Array, x: Array, y: Array, extra: Array) -> None:
+    def append(self, which: Array, patients: Array, x: Array, y: Array, extra: Array) -> None:
         """Add one row x (m, p) to each of m distinct samples."""
         at, slot = as_index(which), self.count[which]
         if slot.max() == self.y.shape[1]:
             size = self.y.shape[1] * 3 // 2
             self.x, self.z = widen(self.x, 2, size), widen(self.z, 2, size)
             self.y, self.extra = widen(self.y, 1, size, 1), widen(self.extra, 1, size, 1)
+            self.patient = widen(self.patient, 1, size)
         z = (x[:, None, :] @ self.to_theta[at])[:, 0]
         self.x[which, :, slot], self.z[which, :, slot] = x, z
-        self.y[which, slot], self.extra[which, slot] = y, extra
+        self.y[which, slot], self.extra[which, slot], self.patient[which, slot] = y, extra, patients
         self.count[at] += 1
         # Overlap survives any row that adds no new direction; separation, any row that falls on the right side.
         separated = self.separation[at] == SEPARATED

@@ -60,6 +60,10 @@ class Blocks(OverFactors):
         unit = max(1, int(sum(given.get("weights", [1] * layout.arms))))
         return {**super().defaults(layout, given), "block_sizes": [2 * unit, 3 * unit, 4 * unit]}
 
+    @property
+    def balanced(self) -> list[list[int]]:
+        return [self.factors] if self.factors else []
+
     def _strata(self, levels: Array) -> list[tuple[int, ...]]:
         return [(replicate, *row) for replicate, row in enumerate(levels[:, self.factors].tolist())]
 
@@ -98,6 +102,10 @@ class Minimisation(OverFactors):
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         settings = super().defaults(layout, given)
         return {**settings, "coin": 0.8 if given.get("factors", settings["factors"]) else 2 / 3}
+
+    @property
+    def balanced(self) -> list[list[int]]:
+        return [[factor] for factor in self.factors]
 
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
         alike = np.zeros(cohort.arm.shape) if self.factors else np.ones(cohort.arm.shape)

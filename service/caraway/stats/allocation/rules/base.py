@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -45,6 +46,16 @@ class Rule(ABC):
     @abstractmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         """Every setting that the rule uses, with None for one that the design must state."""
+
+    @cached_property
+    def planned_shares(self) -> Array:
+        """Each arm's share (K,) before any response is known."""
+        return self.spread(np.full(len(self.active), 1 / len(self.active)))
+
+    @property
+    def balanced(self) -> list[list[int]]:
+        """The sets of factors within whose cells the rule keeps the arms in step, as columns of `Cohort.levels`."""
+        return []
 
     def spread(self, values: Array) -> Array:
         """Values (…, active arms) laid out over all arms, with 0 for a dropped one."""
@@ -111,6 +122,10 @@ class FixedRule(Rule):
             raise SettingError("weights", f"must hold one weight for each of the {layout.arms} arms")
         self.weights = np.array(weights, float)[self.active]
         self.target = self.weights / self.weights.sum()
+
+    @cached_property
+    def planned_shares(self) -> Array:
+        return self.spread(self.target)
 
     @abstractmethod
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:

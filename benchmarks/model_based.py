@@ -1,0 +1,81 @@
+"""Why the model-based intervals are liberal even when the model is right: python -m benchmarks.model_based"""
+
+import numpy as np
+
+import caraway
+from benchmarks.pages import percent, publish, table
+from benchmarks.scenarios import scenario
+from caraway.simulation.population import load
+from caraway.simulation.study import run_study
+
+REPLICATES = 10_000
+
+#: The family, and the control's coefficients.
+RESPONSES = {
+    "Binary, 20%": ("binomial", (-1.55, 0.4, 0.2)),
+    "Binary, 50%": ("binomial", (-0.1, 0.4, 0.2)),
+    "Binary, 80%": ("binomial", (1.35, 0.4, 0.2)),
+    "Normal": ("gaussian", (0.0, 0.4, 0.2)),
+    "Counts": ("poisson", (0.3, 0.2, 0.1)),
+    "Censored times": ("exponential", (0.0, 0.2, 0.1)),
+}
+REMEDIES = {
+    "Complete randomisation": {"allocation": {"rule": "complete"}},
+    "`floor` 0.1": {"allocation": {"floor": 0.1}},
+    "`floor` 0.3": {"allocation": {"floor": 0.3}},
+    "`strength` 0.5": {"allocation": {"strength": 0.5}},
+    "`burn_in` 60": {"burn_in": 60},
+}
+
+
+def world(name, n, change=(0, 0, 0), **more):
+    family, control = RESPONSES[name]
+    made = scenario(family, [control, np.add(control, change).tolist()], n, **more)
+    return {**made, "censoring": {"follow_up": 1}} if family == "exponential" else made
+
+
+def seed_of(name, n):
+    return 10 * n + list(RESPONSES).index(name)
+
+
+def bias():
+    rows = []
+    for name in RESPONSES:
+        change = (0.2, 0.6, 0) if name.startswith("Binary") else (0.1, 0.3, 0)
+        effect = caraway.simulate(world(name, 500, change), REPLICATES, seed_of(name, 1))["effects"][0]
+        biases = (f"{effect[key]['mean']:.4f} ({effect[key]['mc_error']:.4f})" for key in ("raw_bias", "bias"))
+        rows.append([name, f"{effect['truth']:.4f}", *biases, percent(effect["coverage"])])
+    return table(["Response", "True effect", "Bias, raw", "Bias, standardised", "Coverage"], rows)
+
+
+def causes():
+    rows = []
+    for name in list(RESPONSES)[:3]:
+        parts = []
+        population, seed = load(world(name, 500)), seed_of(name, 500)
+        run_study(population, REPLICATES, seed, observe=lambda *found, parts=parts: parts.append(found[-1][0]))
+        effect, error, allocation, rejected = (
+            np.concatenate([part[key] for part in parts])
+            for key in ("effect", "effect_std_error", "allocation", "wald_rejected")
+        )
+        rejected, smaller = rejected[:, 0] == 1, 500 * allocation.min(axis=1)
+        spreads = (f"{value:.4f}" for value in (effect.std(ddof=1), error.mean(), error[rejected].mean()))
+        rows.append([name, *spreads, f"{smaller.mean():.0f}", f"{smaller[rejected].mean():.0f}"])
+    return table(
+        ["Response", "SD of the effect", "Mean SE", "Where Wald rejects", "Smaller arm", "Where Wald rejects"], rows
+    )
+
+
+def remedies():
+    alternatives = [{"id": f"remedy{index}", **changes} for index, changes in enumerate(REMEDIES.values())]
+    result = caraway.simulate(world("Binary, 20%", 500, alternatives=alternatives), REPLICATES, seed=1)
+    rows = []
+    for name, design in zip(["Default", *REMEDIES], [result, *result["alternatives"]], strict=True):
+        effect = design["effects"][0]
+        rates = map(percent, (effect["rejection"]["score"], effect["rejection"]["wald"], effect["coverage"]))
+        rows.append([name, f"{design['allocation']['sd'][0]:.3f}", *rates])
+    return table(["Design", "SD of N/n", "Score", "Wald", "Coverage"], rows)
+
+
+if __name__ == "__main__":
+    publish("calibration.md", [bias, causes, remedies])

@@ -1,0 +1,136 @@
+"""A report's opening sentences. The first gives the verdict, and no other says which arm is better."""
+
+from collections.abc import Iterator, Sequence
+
+from caraway.presentation.text import Json, Scale, interval, level, number, p_statement, percent
+
+
+def heading(report: Json) -> str:
+    return "Final report" if report["status"] == "closed" else "Interim report"
+
+
+def sentences(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str]:
+    if report["responded"]:
+        yield _plans_verdict(report, looks) if looks else _verdict_without_looks(report, design)
+    events = sum(arm["events"] for arm in report["arms"]) if _is_censored(report) else None
+    yield (
+        f"Of {report['enrolled']:,} patients enrolled, {report['responded']:,} have a response"
+        + ("." if events is None else f", and {events:,.0f} have had the event.")
+        + (f" The trial was closed on {report['closed_at'][:10]}." if report.get("closed_at") else "")
+    )
+    # Beside a plan's verdict, the any-time interval would be a second one.
+    anytime = not (looks or _has_plan(report, design) or report["status"] == "closed")
+    for comparison in report["comparisons"]:
+        if findings := list(_findings(report, design, comparison, anytime)):
+            yield " ".join(findings)
+    yield from _heterogeneity(report, design)
+    if (target := report["allocation"]["target"]) and report["enrolled"] and report["status"] != "closed":
+        shares = ", ".join(f"{percent(share, 0)} {arm}" for share, arm in zip(target, design["arms"], strict=True))
+        yield f"For patients like those enrolled, the rule now aims at {shares}."
+
+
+def _is_censored(report: Json) -> bool:
+    return bool(report["measure"] == "mean time")
+
+
+def _has_plan(report: Json, design: Json) -> bool:
+    return bool(design["monitoring"].get("max_events") if _is_censored(report) else design["max_patients"])
+
+
+def _at(look: Json) -> str:
+    name = "the final look" if look["final"] else f"look {look['number']}"
+    return f"At {name}, with {percent(look['information_fraction'], 0)} of the information"
+
+
+def _plans_verdict(report: Json, looks: Sequence[Json]) -> str:
+    """An arm's first crossing stands, whatever a later look finds."""
+    findings = {"arm_better": "is better than", "arm_worse": "is worse than", "arms_differ": "differs from"}
+    said, decided, last = [], set(), looks[-1]
+    for look in looks:
+        if crossed := [each for each in look["comparisons"] if each["crossed"] and each["arm"] not in decided]:
+            decided |= {each["arm"] for each in crossed}
+            found = (
+                f"{each['arm']} {findings[each['decision']]} {each['versus']}"
+                + ", though not in one direction throughout" * (each["decision"] == "arms_differ")
+                for each in crossed
+            )
+            said.append(f"{_at(look)}, the boundary was crossed: {'; '.join(found)}.")
+    if left := [each["arm"] for each in last["comparisons"] if each["arm"] not in decided]:
+        which = f" for {', '.join(left)}" if decided else ""
+        if last["final"]:
+            advice = "so the trial does not show a difference from control" + " there" * bool(decided)
+        elif report["status"] == "closed":
+            advice = "and the final look has not been taken"
+        else:
+            advice = "so the monitoring plan says to continue"
+        said.append(f"{_at(last)}, no boundary was crossed{which}, {advice}.")
+    return " ".join(said)
+
+
+def _verdict_without_looks(report: Json, design: Json) -> str:
+    closed = report["status"] == "closed"
+    if _has_plan(report, design):
+        then = "The final look can still be taken." if closed else "Until one is, the figures below decide nothing."
+        return f"No planned look has been taken, so the monitoring plan has no verdict. {then}"
+    signs = [_sign(each, closed, design["monitoring"]["alpha"]) for each in report["comparisons"]]
+    higher = design["response"]["better"] == "higher"
+    found = "; ".join(
+        f"{each['arm']} is {'better' if (sign > 0) == higher else 'worse'} than {each['versus']}"
+        for each, sign in zip(report["comparisons"], signs, strict=True)
+        if sign
+    )
+    if closed:
+        basis = "No looks were planned. Tested once, which is valid if the results did not prompt the closing"
+    else:
+        basis = "No looks are planned. By the any-time intervals, which hold however often the report is read"
+    return f"{basis}, {found or ('no arm is shown' if closed else 'no arm is yet shown') + ' to differ from control'}."
+
+
+def _sign(comparison: Json, closed: bool, alpha: float) -> float:
+    """Of the difference, or 0 unless it is shown."""
+    z, lower, upper = (comparison[key] for key in ("z", "anytime_lower", "anytime_upper"))
+    if z is None or z * (comparison["estimate"] or 0) < 0:
+        return 0
+    shown = comparison["adjusted_p_value"] <= alpha if closed else lower is not None and (lower > 0 or upper < 0)
+    return z * shown
+
+
+def _bracketed(*details: str) -> str:
+    return f" ({'; '.join(filter(None, details))})" if any(details) else ""
+
+
+def _findings(report: Json, design: Json, comparison: Json, anytime: bool) -> Iterator[str]:
+    arm, control, scale = comparison["arm"], comparison["versus"], Scale.of(report)
+    test, several = "adjusted log-rank " * _is_censored(report), " after Holm" * (len(report["comparisons"]) > 1)
+    p = "" if comparison["z"] is None else f"nominal {test}{p_statement(comparison['adjusted_p_value'])}{several}"
+    subject = f"The {scale.name}"
+    if _is_censored(report):
+        if comparison["hazard_ratio"] is not None:
+            details = _bracketed(f"{level(design)} interval {interval(comparison, 'hazard_ratio_')}", p)
+            yield f"The hazard ratio of {arm} to {control} is {number(comparison['hazard_ratio'])}{details}."
+        elif p:
+            yield f"The hazard ratio of {arm} to {control} cannot be estimated{_bracketed(p)}."
+        subject, p = f"Up to time {number(comparison['horizon'])}, the mean time without the event", ""
+    if comparison["estimate"] is not None:
+        nominal = f"{level(design)} interval {scale.interval(comparison)}" * (comparison["lower"] is not None)
+        anytime &= comparison["anytime_lower"] is not None
+        details = _bracketed(nominal, p, f"any-time interval {scale.interval(comparison, 'anytime_')}" * anytime)
+        yield (
+            f"{subject} is {scale.mean(comparison['mean'])} on {arm} and {scale.mean(comparison['control_mean'])} on "
+            f"{control}, a difference of {scale.difference(comparison['estimate'])}{scale.unit}{details}."
+        )
+
+
+def _heterogeneity(report: Json, design: Json) -> Iterator[str]:
+    tested = {each["arm"]: p for each in report["comparisons"] if (p := each["heterogeneity_p_value"]) is not None}
+    if not tested:
+        return
+    arm, several = min(tested, key=tested.__getitem__), len(tested) > 1
+    p = min(1.0, tested[arm] * len(tested))
+    found = p <= design["monitoring"]["alpha"]
+    what = "effect" if _is_censored(report) else f"difference in {report['measure']}"
+    null = "one difference in log-rank scores" if _is_censored(report) else "one difference"
+    yield (
+        f"There is {'some' if found else 'no clear'} evidence that the {what}{f' for {arm}' * (several and found)} "
+        f"depends on the covariates ({p_statement(p)}{' after Holm' * several}, against {null} for all patients)."
+    )

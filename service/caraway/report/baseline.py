@@ -1,0 +1,25 @@
+"""The covariates by arm."""
+
+import numpy as np
+
+from caraway.report.analysis import Analysis
+from caraway.report.schema import Baseline
+
+
+def baseline(analysis: Analysis) -> list[Baseline]:
+    design, cohort, enrolled = analysis.design, analysis.cohort, analysis.enrolled
+    arm, arms, rows = cohort.arm[0].astype(int), len(design.arms), []
+    for covariate in design.covariates:
+        if covariate.type == "categorical":
+            level = cohort.levels[0, :, list(design.factors).index(covariate.name)]
+            counts = np.bincount(level * arms + arm, minlength=len(covariate.levels) * arms).reshape(-1, arms)
+            rows += [
+                Baseline.of(covariate=covariate.name, level=name, count=count.tolist(), mean=count / enrolled, sd=None)
+                for name, count in zip(covariate.levels, counts, strict=True)
+            ]
+        else:
+            values = cohort.x[0, :, design.terms.index(covariate.name)] * covariate.scale + covariate.center
+            mean = np.bincount(arm, values, arms) / enrolled
+            sd = np.sqrt(np.bincount(arm, (values - mean[arm]) ** 2, arms) / np.maximum(enrolled - 1, 0))
+            rows.append(Baseline.of(covariate=covariate.name, level=None, count=enrolled.tolist(), mean=mean, sd=sd))
+    return rows

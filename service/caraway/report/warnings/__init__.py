@@ -1,0 +1,18 @@
+"""Everything that a reader should know before trusting the numbers. docs/report.md lists the codes."""
+
+from caraway.report.analysis import Analysis
+from caraway.report.schema import ArmReport, Comparison, OverallEffect
+from caraway.report.warnings import comparisons, models, trial
+
+
+def gather(
+    analysis: Analysis, arms: list[ArmReport], compared: list[Comparison], effects: list[OverallEffect]
+) -> list[tuple[str, str]]:
+    return [
+        *trial.about_data(analysis),
+        *models.about_fits(analysis, arms),
+        *trial.about_allocation(analysis),
+        *trial.about_conduct(analysis),
+        *models.about_effects(analysis, arms, compared, effects),
+        *comparisons.about_comparisons(analysis, compared),
+    ]

@@ -1,0 +1,81 @@
+"""Warnings about the data, the allocation and the trial's conduct."""
+
+from collections.abc import Iterator
+
+from caraway.design.fields import listing
+from caraway.report.analysis import Analysis
+from caraway.report.proportions import why_no_band
+from caraway.stats.allocation.rules import AdaptiveRule
+
+#: Each a code and a message.
+Warnings = Iterator[tuple[str, str]]
+
+MANY_OUTSTANDING = 0.2
+MANY_WITHOUT_FOLLOW_UP = 0.1
+
+
+def about_data(analysis: Analysis) -> Warnings:
+    n, waiting = analysis.n, analysis.n - int(analysis.responded.sum())
+    if not n:
+        yield "no_patients", "Nobody is enrolled yet."
+    if waiting > MANY_OUTSTANDING * n:
+        yield (
+            "outstanding_responses",
+            (
+                f"{waiting} of {n} responses are outstanding. The comparisons take them to be missing at random within "
+                "each arm, and Σ̂ is only a guide."
+            ),
+        )
+    if analysis.design.censored and waiting > MANY_WITHOUT_FOLLOW_UP * n:
+        yield (
+            "missing_follow_up",
+            (
+                f"{waiting} of {n} patients have no follow-up on record. Reporting only events biases every result "
+                "toward short times: record a censored time for everyone who is still free of the event."
+            ),
+        )
+
+
+def about_allocation(analysis: Analysis) -> Warnings:
+    snapshot = analysis.snapshot
+    if isinstance(snapshot.rule, AdaptiveRule):
+        if not snapshot.adaptive:
+            yield "burn_in", f"Allocation does not adapt until every arm has {analysis.design.burn_in} responses."
+        undefined = int((~analysis.proportions.defined).sum())
+        if snapshot.phases["fallback"] or (undefined and (snapshot.adaptive or undefined < analysis.n)):
+            yield (
+                "fallback",
+                (
+                    f"At the present fit the rule cannot be evaluated for {undefined} of the {analysis.n} enrolled. "
+                    f"Such patients get equal probabilities, as {snapshot.phases['fallback']} have so far."
+                ),
+            )
+    if analysis.n and (reason := why_no_band(snapshot)):
+        yield "no_band", f"There is no band around the observed proportions, as {reason}."
+
+
+def about_conduct(analysis: Analysis) -> Warnings:
+    snapshot = analysis.snapshot
+    if snapshot.rule_changes:
+        dropped = f" and dropped {listing(snapshot.dropped)}" if snapshot.dropped else ""
+        yield (
+            "amended_allocation",
+            (
+                f"An amendment changed the allocation{dropped}. The target and Σ̂ are those of the present rule, "
+                "as if it had always applied. Intervals and p-values do not allow for a change "
+                "prompted by interim results."
+            ),
+        )
+    if any("max_patients" in each["changes"] and each["enrolled"] for each in snapshot.amendments):
+        yield (
+            "amended_size",
+            ("An amendment changed max_patients. If unblinded results prompted it, the type I error is not protected."),
+        )
+    counts = {mark.replace("_", " "): len(patients) for mark, patients in snapshot.marked.items() if patients}
+    if counts:
+        fate = (
+            f"{snapshot.excluded} are left out of this report"
+            if snapshot.excluded
+            else "all are analysed as randomised"
+        )
+        yield "deviations", f"Patients on record as {', '.join(f'{k}: {v}' for k, v in counts.items())}; {fate}."

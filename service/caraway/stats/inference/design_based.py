@@ -1,0 +1,151 @@
+"""Design-based comparisons of each arm with the control. docs/methods.md derives them."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from caraway.stats.allocation.rules import Rule
+from caraway.stats.cohort import Cohort
+from caraway.stats.inference.augmented import Augmented, Predictions, bounds_of
+from caraway.stats.inference.factors import cell_numbers
+from caraway.stats.inference.heterogeneity import heterogeneity
+from caraway.stats.inference.survival import Survival, distinct_times
+from caraway.stats.inference.weighting import Difference, Pair
+from caraway.stats.linalg import Array, apply, cross, orthonormal, pseudo_inverse, transpose
+from caraway.stats.models.diagnostics import leverage
+from caraway.stats.models.model import Fit
+from caraway.stats.models.samples import Samples
+
+#: A fit with fewer responses than this for each parameter leaves residuals that say too little of the spread.
+RESPONSES_PER_PARAMETER = 2
+#: A subgroup's follow-up seldom lasts quite as long as the whole trial's.
+CARRIED_IN_SUBGROUPS = 0.1
+
+
+class Comparison(ABC):
+    """One arm against the control, among the patients to whom both were open."""
+
+    def __init__(self, cohort: Cohort, arm: int) -> None:
+        self.cohort, self.pair = cohort, Pair.of(cohort, arm)
+
+    @property
+    @abstractmethod
+    def tested(self) -> Augmented:
+        """What z and the test of heterogeneity compare."""
+
+    @property
+    @abstractmethod
+    def difference(self) -> Difference:
+        """The estimate."""
+
+    @abstractmethod
+    def within(self, members: Array) -> tuple[Pair, Difference]:
+        """The estimate from some of the patients alone, who are given by their indices."""
+
+    @property
+    def z(self) -> Array:
+        """Positive where the arm's responses are the larger, (B,)."""
+        return self.tested.difference.z
+
+    @cached_property
+    def basis(self) -> Array:
+        """The terms made orthonormal over the comparison's patients, (B, d, n)."""
+        return orthonormal(transpose(self.cohort.x), self.pair.included)
+
+    @property
+    def heterogeneity_p_value(self) -> Array:
+        if self.cohort.x.shape[2] == 1:
+            return np.full(self.cohort.replicates, np.nan)
+        return np.where(np.isfinite(self.z), heterogeneity(self.tested, self.basis).p_value, np.nan)
+
+
+class MeanComparison(Comparison):
+    """Of means, risks or rates, with the arms' own fits as the working model."""
+
+    def __init__(self, cohort: Cohort, arm: int, predictions: Predictions, exposed: bool, cells: list[Array]) -> None:
+        super().__init__(cohort, arm)
+        exposure, rates = (cohort.extra, cohort.y / cohort.extra) if exposed else (None, cohort.y)
+        self._means = Augmented(self.pair, cohort.y, exposure, predictions, bounds_of(rates, cohort.responded), cells)
+
+    @property
+    def tested(self) -> Augmented:
+        return self._means
+
+    @property
+    def difference(self) -> Difference:
+        return self._means.difference
+
+    @np.errstate(all="ignore")
+    def within(self, members: Array) -> tuple[Pair, Difference]:
+        part = self._means.within(members)
+        return part.pair, part.difference
+
+
+class SurvivalComparison(Comparison):
+    """Restricted means as the estimate, and the log-rank test adjusted for the covariates. No model of the times."""
+
+    def __init__(
+        self, cohort: Cohort, arm: int, horizon: float | None, cells: list[Array], beyond_terms: list[Array]
+    ) -> None:
+        super().__init__(cohort, arm)
+        self.survival = Survival(self.pair, *distinct_times(cohort.y), cohort.extra, cells)
+        self._horizon, self._beyond_terms = horizon, beyond_terms
+
+    @cached_property
+    def horizon(self) -> Array:
+        longest = self.survival.longest.min(axis=0)
+        return np.full_like(longest, self._horizon) if self._horizon else np.where(longest > 0, longest, np.nan)
+
+    @cached_property
+    def difference(self) -> Difference:
+        return self.survival.restricted_means(self.horizon)
+
+    def within(self, members: Array) -> tuple[Pair, Difference]:
+        part = self.survival.within(members)
+        return part.pair, part.restricted_means(self.horizon, CARRIED_IN_SUBGROUPS)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def tested(self) -> Augmented:
+        scores, observed = self.survival.log_rank_scores(), self.pair.observed
+        lines = Predictions(*np.stack([_least_squares(self.basis, scores, each) for each in observed], axis=1))
+        return Augmented(
+            self.pair, scores, None, lines, bounds_of(scores, observed[0] | observed[1]), self._beyond_terms
+        )
+
+
+def _least_squares(basis: Array, y: Array, observed: Array) -> tuple[Array, Array]:
+    """Fitted values and leverages (B, n) of a linear model; NaN unless it predicts for all whom the basis spans."""
+    own = basis * observed[:, None]
+    gram, rank = cross(own, own), basis.any(axis=2).sum(axis=1)
+    inverse = pseudo_inverse(gram)
+    predicts = ((inverse * gram).sum(axis=(1, 2)) > rank - 0.5) & (observed.sum(1) >= RESPONSES_PER_PARAMETER * rank)
+    fitted = (apply(inverse, apply(own, y))[:, None] @ basis)[:, 0]
+    return np.where(predicts[:, None], fitted, np.nan), ((inverse @ own) * own).sum(axis=1)
+
+
+def _cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array]:
+    """With `beyond_terms`, not a categorical covariate on its own, which a model in the terms has allowed for."""
+    names = rule.layout.factors
+    wanted = [each for each in rule.balanced if not beyond_terms or len(each) > 1 or names[each[0]] == "site"]
+    return [cell_numbers(cohort.levels, factors) for factors in wanted]
+
+
+def compare_times(rule: Rule, cohort: Cohort, horizon: float | None) -> list[Comparison]:
+    cells = _cells(rule, cohort, False), _cells(rule, cohort, True)
+    return [SurvivalComparison(cohort, arm, horizon, *cells) for arm in range(1, rule.layout.arms)]
+
+
+@np.errstate(all="ignore")
+def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> list[Comparison]:
+    """`samples` and `fit` are those of the cohort's responses."""
+    model, rows = samples.model, samples.rows()
+    determined = (rows.count >= RESPONSES_PER_PARAMETER * rows.rank).reshape(-1, 1, model.groups)[..., model.group]
+    means = np.moveaxis(np.where(determined, model.family.link.mean(model.predictors(fit, cohort.x)), np.nan), 2, 0)
+    leverages, cells = samples.unpack(leverage(samples, fit), cohort.size), _cells(rule, cohort, True)
+    exposed, found = model.family.extra == "exposure", []
+    for arm in range(1, model.arms):
+        own = np.stack([np.where(cohort.arm == each, leverages, 0.0) for each in (0, arm)])
+        found.append(MeanComparison(cohort, arm, Predictions(means[[0, arm]], own), exposed, cells))
+    return [*found]

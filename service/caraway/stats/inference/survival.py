@@ -1,0 +1,135 @@
+"""Censored times in two weighted arms: Kaplan–Meier curves, restricted means, the hazard ratio and log-rank scores.
+
+Everything is summed onto each replicate's T distinct times first. Variances come from each patient's influence, as a
+formula that takes weights for counts would be wrong.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from caraway.stats.inference.factors import allow_for_factors
+from caraway.stats.inference.weighting import Difference, Pair, difference, total
+from caraway.stats.linalg import Array
+
+COX_ITERATIONS, COX_TOLERANCE = 60, 1e-10
+
+
+def distinct_times(time: Array) -> tuple[Array, Array]:
+    """The distinct values (B, T) of `time` (B, n), padded with the last, and each patient's place among them."""
+    order = np.argsort(time, axis=1)
+    ordered = np.take_along_axis(time, order, axis=1)
+    steps = (np.diff(ordered, prepend=ordered[:, :1]) > 0).cumsum(axis=1)
+    times = np.repeat(time.max(axis=1, keepdims=True, initial=0.0), steps.max(initial=0) + 1, axis=1)
+    rank = np.empty_like(steps)
+    np.put_along_axis(times, steps, ordered, axis=1)
+    np.put_along_axis(rank, order, steps, axis=1)
+    return times, rank
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return np.where(whole > 0, part / whole, 0.0)
+
+
+def _from_the_end(values: Array) -> Array:
+    return values[..., ::-1].cumsum(axis=-1)[..., ::-1]
+
+
+@dataclass(frozen=True)
+class Survival:
+    pair: Pair
+    times: Array  # (B, T)
+    rank: Array  # (B, n)
+    event: Array  # (B, n)
+    cells: Sequence[Array]
+
+    def within(self, members: Array) -> "Survival":
+        rank, event, *cells = (each.take(members, -1) for each in (self.rank, self.event, *self.cells))
+        return Survival(self.pair.within(members), self.times, rank, event, cells)
+
+    @cached_property
+    def _place(self) -> Array:
+        """Each patient's place in a flattened (2, B, T): in the arm's half if observed there, else the control's."""
+        replicates, size = self.times.shape
+        return self.rank + size * (np.arange(replicates)[:, None] + replicates * self.pair.observed[1])
+
+    def tabulate(self, values: Array) -> Array:
+        """Sum per-patient values (B, n) by arm and time, (2, B, T). They must be 0 for patients on neither arm."""
+        return np.bincount(self._place.ravel(), values.ravel(), 2 * self.times.size).reshape(2, *self.times.shape)
+
+    @cached_property
+    def _weight(self) -> Array:
+        return self.pair.inverse_chance.sum(axis=0)
+
+    @cached_property
+    def events(self) -> Array:
+        return self.tabulate(self._weight * self.event)
+
+    @cached_property
+    def at_risk(self) -> Array:
+        return _from_the_end(self.tabulate(self._weight))
+
+    def patients_at_risk_at(self, moments: Array) -> Array:
+        """Unweighted, (2, B, m) for moments (B, m)."""
+        return np.vecdot(self.tabulate(self._weight > 0)[:, :, None], self.times[:, None] >= moments[:, :, None])
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def curves(self) -> Array:
+        """Kaplan and Meier's estimate just after each time, (2, B, T)."""
+        return (1 - _share(self.events, self.at_risk)).cumprod(axis=-1)
+
+    @cached_property
+    def longest(self) -> Array:
+        """Each arm's longest follow-up, (2, B)."""
+        return np.where(self.at_risk > 0, self.times, 0.0).max(axis=-1)
+
+    @np.errstate(all="ignore")
+    def restricted_means(self, horizon: Array, carried: float = 0.0) -> Difference:
+        """The areas under the curves up to `horizon` (B,).
+
+        A curve that ends before it, above 0, is carried on flat. The means are NaN if that adds more than the share
+        `carried` of the horizon.
+        """
+        pair, edges = self.pair, np.minimum(self.times, horizon[:, None])
+        later = _from_the_end(self.curves * np.diff(edges, append=horizon[:, None]))
+        known = (self.curves[..., -1] * (horizon - self.longest) <= carried * horizon).all(axis=0)
+        means = np.where(known, edges[:, 0] + later[..., 0], np.nan)
+        # ∂mean/∂wᵢ = −Σ_t (area after t)(dNᵢ − Yᵢ dΛ)/(Y − dN). With equal weights this gives Greenwood's variance.
+        gain = _share(later, self.at_risk - self.events)
+        exposed = (gain * _share(self.events, self.at_risk)).cumsum(axis=-1)
+        slope = exposed.take(self._place) - self.event * gain.take(self._place)
+        residual = pair.observed * slope * self.at_risk[..., :1]
+        return difference(pair, means, np.zeros(1), residual, pair.weight, self.cells, adjust=False)
+
+    @np.errstate(all="ignore")
+    def log_hazard_ratio(self) -> tuple[Array, Array]:
+        """From Cox's model with the arm alone and Breslow's ties, with Lin and Wei's standard error; each (B,)."""
+        events, at_risk, pair = self.events.sum(axis=0), self.at_risk, self.pair
+        # The partial likelihood has a maximum only if each arm has an event while the other is still at risk.
+        exists = pair.enough & ((self.events > 0) & (at_risk[::-1] > 0)).any(axis=2).all(axis=0)
+        beta = np.zeros((len(events), 1))
+        for _ in range(COX_ITERATIONS):
+            risk = at_risk[0] + np.exp(beta) * at_risk[1]
+            expected = _share(np.exp(beta) * at_risk[1], risk)
+            information = total(events * expected * (1 - expected))
+            step = np.where(exists[:, None], total(self.events[1] - events * expected) / information, 0.0)
+            if not np.abs(step).max() > COX_TOLERANCE:
+                break
+            beta += np.clip(step, -1, 1)
+        surprise = np.stack([-expected, 1 - expected])
+        hazard = _share(events, risk) * np.stack([np.ones_like(beta), np.exp(beta)])
+        score = self.event * surprise.take(self._place) - (surprise * hazard).cumsum(axis=-1).take(self._place)
+        variance = total((self._weight * score) ** 2) / information**2
+        if self.cells:
+            residual = pair.observed * score * at_risk[..., :1] * np.array([-1, 1])[:, None, None]
+            variance *= allow_for_factors(pair.weight, residual, pair.included, self.cells, False).design_effect
+        return np.where(exists, beta[:, 0], np.nan), np.sqrt(np.where(exists, variance[:, 0], np.nan))
+
+    @np.errstate(all="ignore")
+    def log_rank_scores(self) -> Array:
+        """Λ̂(tᵢ) − δᵢ (B, n), with Λ̂ the two arms' pooled Nelson–Aalen estimate. Longer times score higher."""
+        hazard = _share(self.events.sum(axis=0), self.at_risk.sum(axis=0)).cumsum(axis=-1)
+        return np.take_along_axis(hazard, self.rank, axis=1) - self.event
