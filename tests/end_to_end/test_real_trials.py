@@ -1,5 +1,7 @@
 """Real trials through a real server. Fixed values were computed with statsmodels and numerical gradients."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,6 +101,26 @@ def test_fits_agree_with_statsmodels(live, data, name, covariates, response, col
         assert_allclose(ours["dispersion"], theirs.scale, rtol=1e-6)
     if name == "epilepsy" and response["family"] == "poisson":
         assert "overdispersion" in codes(reports["model"])
+
+
+@pytest.mark.parametrize(
+    ("name", "covariates", "better", "family", "columns", "expected"),
+    [
+        ("ist", IST, "lower", "binomial", {"response": "dead_or_dependent_6m"}, "The risk is"),
+        ("actg175", ACTG, "higher", "exponential", {"response": "followup_days", "event": "event"}, "after Holm"),
+        ("veteran", VETERAN, "higher", "exponential", {"response": "followup_days", "event": "died"}, "hazard ratio"),
+    ],
+    ids=["ist", "actg175", "veteran"],
+)
+def test_the_page_is_whole(live, data, name, covariates, better, family, columns, expected):
+    arms = sorted(set(pd.read_csv(data / f"{name}.csv").arm))
+    live.create({"id": name, "arms": arms, "covariates": covariates, "response": {"family": family, "better": better}})
+    ok(live.upload((data / f"{name}.csv").read_bytes(), incomplete="skip", **columns), 201)
+    page = live.get("report.html").text
+    assert all(None not in comparison.values() for comparison in live.report()["comparisons"])
+    assert page.index(expected) < page.index("Does it work") < page.index("What the model says")
+    assert ("at risk" in page) == (family == "exponential")
+    assert not re.search(r"\b(nan|None|inf)\b", page)
 
 
 def test_streptomycin_is_separated_and_flagged(live, data):

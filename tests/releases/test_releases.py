@@ -58,6 +58,12 @@ def test_its_database_opens_whole_and_its_trials_go_on(release, database_url, sq
             )
             assert api.items("ledger")[-1]["hash"] == expected["head"]
             assert api.report()["enrolled"] == len(expected["patients"])
+            entries = api.items("ledger")
+            assert ok(api.get(""))["monitoring"] == entries[0]["body"]["design"]["monitoring"]
+            for look in (entry["body"] for entry in entries if entry["kind"] == "look"):
+                assert look.items() <= ok(api.get(f"looks/{look['number']}")).items()
+                ok(api.post("looks", {"final": True}), 201)
+            assert api.get("report.html").status_code == 200
             if ok(api.get("progress"))["status"] == "open":
                 assert ok(admin.enrol("next", age=50, sex="male"), 201)["probabilities"] == pytest.approx(
                     expected["probabilities"]

@@ -20,7 +20,7 @@ def test_looks_spend_alpha_freeze_the_report_and_stop_nothing(api):
     assert looks[-1]["comparisons"][0]["decision"] == "arm_worse"
     frozen = ok(api.get("looks/1"))["report"]
     assert frozen == api.report(at=looks[0]["ledger_position"])
-    assert frozen["effects"][0]["score_z"] == looks[0]["comparisons"][0]["z"]
+    assert frozen["comparisons"][0]["z"] == looks[0]["comparisons"][0]["z"]
     assert ok(api.get("progress"))["status"] == "open"
     refused(api.get("looks/4"), 404, "look_not_found")
 
@@ -53,7 +53,7 @@ def test_censored_times_count_events_and_may_overrun(lite):
 
 def test_a_look_names_no_winner_when_the_score_and_the_effect_disagree(lite):
     """The arm is worse for women, who were allocated evenly, and far better for men, who nearly all got it."""
-    body = any_design("gaussian", max_patients=600)
+    body = any_design("gaussian", max_patients=600, monitoring={"statistic": "score"})
     frame = patients(body, 600, effect=0)
     frame.loc[(frame.sex == "male") & (frame.index > 15), "arm"] = "treatment"
     frame["response"] += (frame.arm == "treatment") * frame.sex.map({"female": -1, "male": 3})

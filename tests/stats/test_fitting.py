@@ -56,7 +56,7 @@ def test_warm_refits_equal_cold_fits_from_the_first_row_on(family, link):
     fit = fit_all(samples)
     for n in range(2, len(y) + 1):
         with np.errstate(all="ignore"):
-            samples.append(one, x[n - 1 : n], y[n - 1 : n], extra[n - 1 : n])
+            samples.append(one, one + n - 1, x[n - 1 : n], y[n - 1 : n], extra[n - 1 : n])
         refit(samples, fit, one)
         cold = Fitted(x[:n], y[:n], **{**options, "extra": extra[:n]})
         assert fit.estimator == cold.fit.estimator

@@ -1,4 +1,4 @@
-"""Design-based comparisons of each arm with the control. docs/methods.md derives them."""
+"""Design-based comparisons of each arm with the control. docs/comparisons.md gives the formulas."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
