@@ -3,14 +3,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 from caraway.ledger.draw import block_draw, draw
+from caraway.simulation import looks
+from caraway.simulation.estimands import Estimands
+from caraway.simulation.measures import Targets, measure
+from caraway.simulation.planning import Expectations
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
 from caraway.stats.allocation.randomiser import PHASES
 from caraway.stats.allocation.rules import RULES
+from caraway.stats.inference.statistics import Evidence
 from tests.support.api import SECRET, ok
 from tests.support.trials import MODELS, any_design, any_scenario
 
-PATIENTS = 50
+PATIENTS, TRIAL = 50, 2
 CASES = [
     *({"rule": rule} for rule in RULES),
     *({"family": family, "link": link, "rule": "rsihr"} for family, link in MODELS[1:]),
@@ -20,33 +25,130 @@ CASES = [
 ]
 
 
+def with_live_draws(scenario):
+    """A batch of simulated trials, one of which has the random numbers that the service will use."""
+    population = load(scenario)
+    inputs = draw_inputs(population, 1, range(5))
+    inputs.draw[TRIAL] = [draw(SECRET, number + 1) for number in range(PATIENTS)]
+    inputs.block_draw[TRIAL] = [block_draw(SECRET, number + 1) for number in range(PATIENTS)]
+    return population, inputs
+
+
+def enrol(api, design, inputs, index):
+    x, levels = inputs.x[TRIAL, index], inputs.levels[TRIAL, index]
+    reply = ok(api.enrol(str(index), "xy"[levels[1]], age=50 + 10 * x[1], sex=("female", "male")[levels[0]]), 201)
+    return design.arms.index(reply["arm"]), PHASES.index(reply["phase"])
+
+
+def respond(api, design, inputs, patient, arm):
+    at, extra = (TRIAL, patient, arm), design.response.distribution.extra
+    ok(api.respond(str(patient), inputs.y[at], **({extra: inputs.extra[at]} if extra else {})), 201)
+
+
+def send_follow_up(api, inputs, arms, starts, now):
+    """What sites would know at a date, of patients whose records began at `starts`."""
+    rows = ["patient_id,response,event"]
+    for patient, arm in enumerate(arms):
+        time, event, passed = inputs.y[TRIAL, patient, arm], inputs.extra[TRIAL, patient, arm], now - starts[patient]
+        if passed > 0:
+            rows.append(f"{patient},{min(time, passed):.17g},{int(event and time <= passed + 1e-9)}")
+    if len(rows) > 1:
+        assert api.upload("\n".join(rows), "responses/batch").is_success
+
+
+def assert_same_allocations(api, live, simulated):
+    assert live == list(zip(simulated.randomiser.cohort.arm[TRIAL], simulated.phase[TRIAL], strict=True))
+    assert live[-1][1] != 0
+    recorded = np.array([each["body"]["probabilities"] for each in api.items("ledger") if each["kind"] == "allocation"])
+    adaptive = simulated.phase[TRIAL] == PHASES.index("adaptive")
+    assert_allclose(recorded[adaptive], simulated.randomiser.cohort.chance[TRIAL, adaptive], atol=1e-6)
+
+
+def assert_same_results(api, population, inputs):
+    world, report = Expectations(population), api.report()
+    targets = Targets(population.scenario, world.truth.theta, Estimands(world), [])
+    measures = measure(targets, population.scenario.design, inputs)
+    for part, field, name in (
+        ("comparisons", "estimate", "comparison"),
+        ("comparisons", "std_error", "comparison_std_error"),
+        ("comparisons", "z", "design_based_z"),
+        ("effects", "estimate", "effect"),
+    ):
+        assert_allclose([each[field] for each in report[part]], measures[name][TRIAL], rtol=1e-5, equal_nan=False)
+
+
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_same_patients_responses_and_draws_give_the_same_allocations(lite, case):
     body = any_design(**case, sites=["x", "y"])
     if "floor" in lite.create(body, id="probe")["allocation"]:
         body["burn_in"] = 5
-    population = load(any_scenario(body, PATIENTS, delay={"distribution": "uniform", "low": 0, "high": 8}, missing=0.1))
-    design, inputs, trial = population.scenario.design, draw_inputs(population, 1, range(5)), 2
-    inputs.draw[trial] = [draw(SECRET, number + 1) for number in range(PATIENTS)]
-    inputs.block_draw[trial] = [block_draw(SECRET, number + 1) for number in range(PATIENTS)]
-    simulated = run(population.scenario, design, inputs)
-
+    delay = {"distribution": "uniform", "low": 0, "high": 8}
+    population, inputs = with_live_draws(any_scenario(body, PATIENTS, delay=delay, missing=0.1))
+    design, live = population.scenario.design, []
     lite.create(body)
-    arms, phases = [], []
-    extra_name = design.response.distribution.extra
-    for index, (x, levels) in enumerate(zip(inputs.x[trial], inputs.levels[trial], strict=True)):
-        reply = ok(lite.enrol(str(index), "xy"[levels[1]], age=50 + 10 * x[1], sex=("female", "male")[levels[0]]), 201)
-        arms.append(design.arms.index(reply["arm"]))
-        phases.append(PHASES.index(reply["phase"]))
-        for due in np.flatnonzero(inputs.arrival[trial] == index):
-            at = (trial, due, arms[due])
-            ok(lite.respond(str(due), inputs.y[at], **({extra_name: inputs.extra[at]} if extra_name else {})), 201)
-    assert arms == simulated.randomiser.cohort.arm[trial].tolist()
-    assert phases == simulated.phase[trial].tolist()
-    assert phases[-1] != 0
+    for index in range(PATIENTS):
+        live.append(enrol(lite, design, inputs, index))
+        for due in np.flatnonzero(inputs.arrival[TRIAL] == index):
+            respond(lite, design, inputs, due, live[due][0])
+    simulated = run(population.scenario, design, inputs)
+    assert_same_allocations(lite, live, simulated)
     if design.burn_in:
-        used = lite.items("ledger")
-        fit = next(entry["body"]["fit"] for entry in reversed(used) if entry["kind"] == "allocation")
+        fit = next(entry["body"]["fit"] for entry in reversed(lite.items("ledger")) if entry["kind"] == "allocation")
         assert_allclose(
-            [each["coefficients"] for each in fit], simulated.randomiser.fit_in_use.coefficients[trial], atol=1e-6
+            [each["coefficients"] for each in fit], simulated.randomiser.fit_in_use.coefficients[TRIAL], atol=1e-6
         )
+
+
+@pytest.mark.parametrize(
+    ("family", "rule", "settings"),
+    [
+        ("poisson", "softmax", {"burn_in": 5, "allocation": {"update_every": 4}}),
+        ("gaussian", "blocks", {"allocation": {"factors": ["site"]}}),
+    ],
+)
+def test_a_dropped_arm_is_a_live_amendment_and_the_results_are_the_reports(lite, family, rule, settings):
+    body = any_design(family, rule=rule, arms=["a", "b", "c"], sites=["x", "y"], **settings)
+    # In floating point 0.56 × 50 is just over 28.
+    population, inputs = with_live_draws(any_scenario(body, PATIENTS, drop_arms={"B": 0.56}, site_sd=0.3))
+    design, live = population.scenario.design, []
+    lite.create(body)
+    for index in range(PATIENTS):
+        if index == 28:
+            ok(lite.post("amendments", {"drop_arms": ["b"], "reason": "supply"}), 201)
+        live.append(enrol(lite, design, inputs, index))
+        respond(lite, design, inputs, index, live[index][0])
+    assert_same_allocations(lite, live, run(population.scenario, design, inputs))
+    assert_same_results(lite, population, inputs)
+
+
+@pytest.mark.parametrize(("delay", "update_every"), [(0, 1), (3, 25)])
+def test_in_calendar_time_allocations_and_looks_see_what_sites_would_have_sent(lite, monkeypatch, delay, update_every):
+    settings = {"burn_in": 5, "allocation": {"update_every": update_every}, "monitoring": {"max_events": 30}}
+    body, rate = any_design("exponential", sites=["x", "y"], **settings), 4
+    scenario = any_scenario(body, PATIENTS, accrual=rate, shape=1.5, delay=delay, missing=0.1, looks=[0.5])
+    population, inputs = with_live_draws(scenario)
+    design, live, starts = population.scenario.design, [], inputs.arrival[TRIAL] / rate
+    simulated = run(population.scenario, design, inputs)
+    cohort = simulated.randomiser.cohort
+    look_date = np.sort((starts + cohort.y[TRIAL])[cohort.responded[TRIAL] & (cohort.extra[TRIAL] == 1)])[14]
+    lite.create(body)
+    for index in range(PATIENTS):
+        live.append(enrol(lite, design, inputs, index))
+        send_follow_up(lite, inputs, [arm for arm, _ in live], starts, (index + 1) / rate)
+    assert_same_allocations(lite, live, simulated)
+    send_follow_up(lite, inputs, cohort.arm[TRIAL], starts, 1e6)
+    assert_same_results(lite, population, inputs)
+
+    # A second trial is stopped at the date of the 15th event, which falls between two enrolments.
+    lite.create(body, id="stopped")
+    enrolled = int(look_date * rate) + 1
+    assert enrolled < PATIENTS
+    for index in range(enrolled):
+        enrol(lite, design, inputs, index)
+        send_follow_up(lite, inputs, cohort.arm[TRIAL, : index + 1], starts, min((index + 1) / rate, look_date))
+    look, seen, z = ok(lite.post("looks"), 201), [], Evidence.z
+    monkeypatch.setattr(Evidence, "z", lambda *arguments: seen.append(z(*arguments)) or seen[-1])
+    monkeypatch.setattr(looks, "_boundary", lambda *_: 0.0)
+    taken = looks.take_looks(population.scenario, design, cohort, inputs.arrival, np.zeros((5, 1)))
+    assert (look["information_fraction"], taken["sample_size"][TRIAL]) == (0.5, enrolled)
+    assert look["comparisons"][0]["z"] == pytest.approx(seen[0][TRIAL, 0], rel=1e-6)

@@ -27,7 +27,10 @@ def test_a_missed_curve_is_named_and_so_is_the_models_disagreement_where_the_arm
     for row in patients(body, 250).itertuples():
         sign = 1 if ok(lite.enrol(row.patient_id, age=row.age, sex=row.sex), 201)["arm"] == "treatment" else -1
         x = (row.age - 50) / 10
-        ok(lite.respond(row.patient_id, row.response + sign * (x + 2 * max(x - 0.5, 0) ** 2 + 2 * min(x + 1, 0) ** 2)), 201)
+        ok(
+            lite.respond(row.patient_id, row.response + sign * (x + 2 * max(x - 0.5, 0) ** 2 + 2 * min(x + 1, 0) ** 2)),
+            201,
+        )
     warnings = {each["code"]: each["message"] for each in lite.report()["warnings"]}
     assert "a curve in age" in warnings["poor_fit"]
     assert "Rely on the design-based" in warnings["model_disagrees"]

@@ -40,6 +40,12 @@ def test_the_result_does_not_depend_on_how_the_work_is_split():
     assert caraway.simulate(scenario, 1100, seed=8, jobs=1)["allocation"] != alone["allocation"]
 
 
+def test_a_wrong_model_in_calendar_time_does_not_depend_on_the_jobs_either():
+    body = any_design("exponential", rule="complete", arms=["a", "b", "c"], sites=["x", "y"])
+    scenario = any_scenario(body, 24, shape=2, site_sd=0.5, accrual=4, drop_arms={"c": 0.5}, read_every=12)
+    assert caraway.simulate(scenario, 510, seed=7, jobs=2) == caraway.simulate(scenario, 510, seed=7, jobs=1)
+
+
 def test_memory_does_not_grow_with_the_replicates(monkeypatch):
     scenario = {
         "design": design(covariates=[], allocation={"rule": "complete"}),

@@ -31,11 +31,12 @@ def test_the_doubly_adaptive_coin():
     assert simulated == pytest.approx(limit, rel=0.2)
 
 
-def test_the_score_test_and_the_looks_keep_their_size():
-    world = calibration.world("Counts", 120, looks=[1 / 3, 2 / 3])
+def test_the_tests_and_the_looks_keep_their_size():
+    world = {**calibration.world(calibration.RESPONSES["Poisson"], 120), "looks": [1 / 3, 2 / 3]}
     result = caraway.simulate(world, 2000, seed=0, jobs=1)
-    assert result["effects"][0]["rejection_is"] == "type_i_error"
-    for rate in (result["effects"][0]["rejection"]["score"], result["looks"]["rejection"]):
+    (ours,), (model,) = result["comparisons"], result["effects"]
+    assert ours["rejection_is"] == "type_i_error"
+    for rate in (ours["rejection"], model["rejection"]["score"], result["looks"]["rejection"]):
         assert rate["mean"] == pytest.approx(0.05, abs=0.015)
 
 
@@ -51,12 +52,12 @@ def test_stopping_agrees_with_the_normal_theory():
 
 
 def test_the_raw_difference_is_biased_and_the_standardised_one_is_not():
-    effect = caraway.simulate(calibration.world("Normal", 150, (0.1, 0.6, 0)), 500, seed=0)["effects"][0]
+    effect = caraway.simulate(scenario("gaussian", [(0, 0.4, 0.2), (0.1, 1.0, 0.2)], 150), 500, seed=0)["effects"][0]
     assert abs(effect["bias"]["mean"]) < 0.03 < 0.15 < effect["raw_bias"]["mean"]
     assert effect["coverage"]["mean"] == pytest.approx(0.95, abs=0.03)
 
 
 def test_rerandomisation_p_values_are_uniform_under_drift():
-    population = load(calibration.world("Normal", 70, drift=4))
+    population = load({**calibration.world(calibration.RESPONSES["Normal"], 70), "drift": 4})
     p = calibration.rerandomised_p_values(population, 0, range(300), count=9)
     assert (p.mean(), np.mean(p <= 0.1)) == (pytest.approx(0.55, abs=0.05), pytest.approx(0.1, abs=0.05))

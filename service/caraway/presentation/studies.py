@@ -11,6 +11,11 @@ def designs_of(result: Json) -> list[Json]:
     return [result, *result["alternatives"]]
 
 
+def has_best_arm(result: Json) -> bool:
+    """Not where every arm ties for every patient, as any design then scores 100%."""
+    return result["best_arm"]["mean"] < 1 or any(each["rejection_is"] == "power" for each in result["comparisons"])
+
+
 def plan_grids(plan: Json) -> Iterator[Grid]:
     for design in designs_of(plan):
         name = design["design"]
@@ -46,7 +51,7 @@ def plan_grids(plan: Json) -> Iterator[Grid]:
             ],
         )
         yield Grid(
-            f"{name}: asymptotic power",
+            f"{name}: asymptotic power of the model's Wald test",
             ["Comparison", "Difference", "SE", "Power", f"Patients for {percent(plan['wanted_power'], 0)}"],
             [
                 [
@@ -81,11 +86,12 @@ def _rate(estimate: Json | None) -> str:
     )
 
 
-def _characteristics(design: Json) -> dict[str, str]:
-    rows = {"Given their best arm": _rate(design["best_arm"]), "Mean response": _mean(design["response"], 4)}
+def _characteristics(design: Json, best_arm: bool) -> dict[str, str]:
+    rows = {"Given their best arm": _rate(design["best_arm"])} if best_arm else {}
+    rows["Mean response"] = _mean(design["response"], 4)
     for each in design["comparisons"]:
-        rows[f"{_versus(each)}: {_kind(each)}"] = _rate(each["rejection"])
-        rows[f"{_versus(each)}: coverage"] = _rate(each["coverage"])
+        rows[f"{_versus(each)}: design-based {_kind(each)}"] = _rate(each["rejection"])
+        rows[f"{_versus(each)}: design-based coverage"] = _rate(each["coverage"])
     if len(design["effects"]) > 1:
         for test in ("design_based", "score"):
             rows[f"Any rejection after Holm, {test.replace('_', '-')} test"] = _rate(design["any_rejection"][test])
@@ -102,35 +108,36 @@ def _kind(comparison: Json) -> str:
     return "type I error" if comparison["rejection_is"] == "type_i_error" else "power"
 
 
-def _side_by_side(design: Json) -> Iterator[list[str]]:
+def _side_by_side(design: Json, replicates: int) -> Iterator[list[str]]:
     for ours, model in zip(design["comparisons"], design["effects"], strict=True):
-        censored, kind = (
-            ours["hazard_ratio_rejection"] is not None,
-            _kind(ours).replace("type", "Type").replace("power", "Power"),
-        )
+        null, censored = ours["rejection_is"] == "type_i_error", ours["hazard_ratio_rejection"] is not None
+        kind = "Type I error" if null else "Power"
+        # Effects that cancel leave the quadrature's error behind.
+        truths = [number(0 if null and not censored else each["truth"]) for each in (ours, model)]
+        counts = [each["estimated_in"] for each in (ours, model)]
         rows = {
             f"{kind} (the model's by the score test)": (_rate(ours["rejection"]), _rate(model["rejection"]["score"])),
             f"{kind}, Wald test": (UNKNOWN, _rate(model["rejection"]["wald"])),
             "Hazard ratio's interval excludes 1": (_rate(ours["hazard_ratio_rejection"]), UNKNOWN),
-            "True difference" + " (of restricted means; of means)" * censored: (
-                number(ours["truth"]),
-                number(model["truth"]),
-            ),
+            "True difference of restricted means": (truths[0] if censored else UNKNOWN, UNKNOWN),
+            "True difference of means": (UNKNOWN if censored else truths[0], truths[1]),
+            "Trials that gave an interval": [number(each if min(counts) < replicates else None) for each in counts],
             "Bias": (_mean(ours["bias"], 2), _mean(model["bias"], 2)),
             "Bias of the raw difference": (UNKNOWN, _mean(model["raw_bias"], 2)),
             "Coverage": (_rate(ours["coverage"]), _rate(model["coverage"])),
             "Any-time interval ever misses": (_rate(ours["anytime_miss"]), UNKNOWN),
             "Nominal interval ever misses": (_rate(ours["nominal_miss"]), UNKNOWN),
+            "Finds that the effect depends on covariates": (
+                _rate(ours["heterogeneity_rejection"]),
+                _rate(design["interaction_rejection"]),
+            ),
         }
-        if design["interaction_rejection"]:
-            found = _rate(ours["heterogeneity_rejection"]), _rate(design["interaction_rejection"])
-            rows["Finds that the effect depends on covariates"] = found
         yield from ([_versus(ours), label, *cells] for label, cells in rows.items() if set(cells) != {UNKNOWN})
 
 
 def simulation_grids(result: Json) -> Iterator[Grid]:
     designs = designs_of(result)
-    columns = [_characteristics(design) for design in designs]
+    columns = [_characteristics(design, has_best_arm(result)) for design in designs]
     yield Grid(
         "Operating characteristics",
         ["", *(design["design"] for design in designs)],
@@ -138,7 +145,8 @@ def simulation_grids(result: Json) -> Iterator[Grid]:
     )
     for design in designs:
         title = f"{design['design']}: design-based and model-based results"
-        yield Grid(title, ["Comparison", "", "Design-based", "Model-based"], list(_side_by_side(design)), labels=2)
+        rows = list(_side_by_side(design, result["replicates"]))
+        yield Grid(title, ["Comparison", "", "Design-based", "Model-based"], rows, labels=2)
     for design in designs:
         groups = [
             (OVERALL, design["allocation"]),
@@ -155,7 +163,7 @@ def simulation_grids(result: Json) -> Iterator[Grid]:
             labels=2,
         )
         yield Grid(
-            f"{design['design']}: coefficients",
+            f"{design['design']}: the model's coefficients",
             ["Arm", "Term", "Truth", "Bias", "Coverage"],
             [
                 [each["arm"], each["term"], number(each["truth"]), _mean(each["bias"], 2), _rate(each["coverage"])]
@@ -190,15 +198,14 @@ def simulation_sentences(result: Json) -> Iterator[str]:
     for design in designs_of(result):
         rates = " and ".join(
             f"{'a type I error' if each['rejection_is'] == 'type_i_error' else 'power'} of "
-            f"{percent(each['rejection']['mean'])} for {each['arm']}"
+            f"{percent(each['rejection']['mean'])} for {_versus(each)}"
             for each in design["comparisons"]
         )
-        size = (
-            f" With its looks it uses {number(design['looks']['sample_size']['mean'])} patients on average."
-            if design["looks"]
-            else ""
-        )
-        yield (
-            f"Design {design['design']} ({design['rule']}) gives {percent(design['best_arm']['mean'])} of patients the "
-            f"arm that is best for them, with {rates}.{size}"
-        )
+        best = f"gives {percent(design['best_arm']['mean'])} of patients the arm that is best for them, with"
+        text = f"Design {design['design']} ({design['rule']}) {best if has_best_arm(result) else 'has'} {rates}."
+        if looks := design["looks"]:
+            text += (
+                f" With its looks it crosses a boundary in {percent(looks['rejection']['mean'])} of trials, and uses "
+                f"{number(looks['sample_size']['mean'])} patients on average."
+            )
+        yield text

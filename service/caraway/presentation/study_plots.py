@@ -14,22 +14,25 @@ from caraway.presentation.canvas import (
     intervals,
     plot,
 )
-from caraway.presentation.studies import OVERALL, designs_of
+from caraway.presentation.studies import OVERALL, designs_of, has_best_arm
 from caraway.presentation.text import Json, stratum_name
 
 
 def simulation_plots(result: Json) -> Iterator[Plot]:
     designs, arms = designs_of(result), result["arms"]
     names = [design["design"] for design in designs]
-    rates = {
-        "Given their best arm": [design["best_arm"] for design in designs],
-        **{
-            f"{name.capitalize()}: {arm}": [design["comparisons"][k][name] for design in designs]
-            for name in ("rejection", "coverage")
-            for k, arm in enumerate(arms[1:])
-        },
-    }
-    yield _rates("Operating characteristics", "Of the design-based comparisons.", rates, names)
+    rates = {"Given their best arm": [design["best_arm"] for design in designs]} if has_best_arm(result) else {}
+    for k, arm in enumerate(arms[1:]):
+        kind = "Power" if result["comparisons"][k]["rejection_is"] == "power" else "Type I error"
+        ours, model = ([design[part][k] for design in designs] for part in ("comparisons", "effects"))
+        rates |= {
+            f"{kind}: {arm}": [each["rejection"] for each in ours],
+            f"{kind}, model: {arm}": [each["rejection"]["score"] for each in model],
+            f"Coverage: {arm}": [each["coverage"] for each in ours],
+            f"Coverage, model: {arm}": [each["coverage"] for each in model],
+        }
+    caption = "Design-based results, each above the model's score test or Wald interval."
+    yield _rates("Operating characteristics", caption, rates, names)
     if result["looks"]:
         stops = {
             f"Look {index + 1}, at {each['information_fraction']:.0%}": [
@@ -47,7 +50,8 @@ def _rates(title: str, caption: str, rates: dict[str, list[Json]], names: list[s
         mean, error = (
             floats([[each[key] for each in row] for row in rates.values()]).T for key in ("mean", "mc_error")
         )
-        intervals(axes, list(rates), list(np.stack([mean, mean - 1.96 * error, mean + 1.96 * error], axis=2)), 1)
+        spans = np.stack([mean, mean - 1.96 * error, mean + 1.96 * error], axis=2).clip(0, 1)
+        intervals(axes, list(rates), list(spans), 1)
         axes.set_xlim(-0.02, 1.02)
         as_percent(axes.xaxis)
 

@@ -7,6 +7,8 @@ from caraway.stats.inference.design_based import Comparison, SurvivalComparison
 from caraway.stats.linalg import Array
 
 BINS, SHIFTS, HORIZONS = 400, 201, 1201
+#: Patients' effects cancel if their average is below this share of their average size. Quadrature leaves a little.
+CANCELLED = 1e-3
 
 
 class Estimands:
@@ -23,6 +25,12 @@ class Estimands:
         overall = np.outer(weights / 2, masses / masses.sum()).ravel() @ means
         #: Of the means over the whole trial and over all sites that could be, (K − 1,).
         self.effects = overall[1:] - overall[0]
+        sizes = world.mass @ np.abs(world.means[:, 1:] - world.means[:, :1])
+        #: Whether a rejection is an error, (K − 1,). The log-rank test's null is of whole curves, and not of means.
+        self.no_effect = [
+            self._truth.alike(arm) or (not scenario.design.censored and abs(effect) <= CANCELLED * size)
+            for arm, (effect, size) in enumerate(zip(self.effects, sizes, strict=True), 1)
+        ]
         arms = [_binned(eta, world.mass) for eta in self._truth.predictors(world.points.x).T]
         if scenario.design.censored:
             # Adding u to η multiplies times by e^u, so one table over log horizons serves every shift.

@@ -101,6 +101,8 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
     if model.has_interaction:
         p = np.array([arms_agree(model, fit, spread, True, trial).p_value for trial in range(cohort.replicates)])
         found["interaction_rejected"] = p <= design.monitoring.alpha
+    elif any(each.model.has_interaction for each in targets.scenario.designs):
+        found["interaction_rejected"] = np.full(cohort.replicates, np.nan)  # designs share one table's columns
     return found
 
 
@@ -115,8 +117,9 @@ def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: 
             "comparison_truth": truth,
             "comparison_error": error,
             "comparison_covered": _within(error, critical * difference.std_error),
-            "heterogeneity_rejected": comparison.heterogeneity_p_value <= alpha,
         }
+        if len(design.terms) > 1:
+            row["heterogeneity_rejected"] = comparison.heterogeneity_p_value <= alpha
         if isinstance(comparison, SurvivalComparison):
             log_ratio, std_error = comparison.survival.log_hazard_ratio()
             row["hazard_ratio_rejected"] = np.abs(log_ratio) > critical * std_error

@@ -1,6 +1,7 @@
 """Where a scenario's patients come from: its distributions and its table."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -102,7 +103,9 @@ def load(source: Source) -> Population:
     try:
         return Population(scenario, _read_table(scenario, folder))
     except Invalid as invalid:
-        raise Invalid([{"field": "table", "message": describe(error)} for error in invalid.errors]) from None
+        # The reader's advice is in query parameters, which a scenario spells as fields.
+        messages = (re.sub(r"with (\w+)=COLUMN", r"with table.\1", describe(error)) for error in invalid.errors)
+        raise Invalid([{"field": "table", "message": message} for message in messages]) from None
 
 
 def _read_table(scenario: Scenario, folder: Path) -> dict[str, Array]:

@@ -219,5 +219,8 @@ class Scenario(Spread):
     @cached_property
     def drops(self) -> dict[int, list[str]]:
         """The arms that have been dropped by each number of patients at which one is."""
-        when = {self.design.check_arm(arm): math.ceil(share * self.patients) for arm, share in self.drop_arms.items()}
+        when = {
+            self.design.check_arm(arm): math.ceil(share * self.patients - 1e-9)  # 0.55 × 100 is just over 55
+            for arm, share in self.drop_arms.items()
+        }
         return {size: [arm for arm in when if when[arm] <= size] for size in when.values()}

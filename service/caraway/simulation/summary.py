@@ -62,7 +62,7 @@ class Summary:
             "coefficients": self._coefficients(),
             "comparisons": [self._comparison(arm) for arm in range(1, len(self.design.arms))],
             "effects": [self._effect(arm) for arm in range(1, len(self.design.arms))],
-            "interaction_rejection": self._if_measured("interaction_rejected"),
+            "interaction_rejection": self._mean("interaction_rejected") if self.design.model.has_interaction else None,
             "any_rejection": {test: self._mean(f"{test}_any") for test in ("design_based", "score", "wald")},
             "looks": self._looks(),
         }
@@ -97,7 +97,7 @@ class Summary:
         ]
 
     def _about(self, arm: int) -> dict[str, Any]:
-        kind = "type_i_error" if self.world.truth.alike(arm) else "power"
+        kind = "type_i_error" if self.targets.estimands.no_effect[arm - 1] else "power"
         return {"arm": self.design.arms[arm], "versus": self.design.arms[0], "rejection_is": kind}
 
     def _comparison(self, arm: int) -> dict[str, Any]:
@@ -109,7 +109,7 @@ class Summary:
             "coverage": self._mean("comparison_covered", k),
             "estimated_in": self._count("comparison_covered", k),
             "rejection": self._mean("design_based_rejected", k),
-            "heterogeneity_rejection": self._mean("heterogeneity_rejected", k),
+            "heterogeneity_rejection": self._if_measured("heterogeneity_rejected", k),
             "hazard_ratio_rejection": self._if_measured("hazard_ratio_rejected", k),
             "anytime_miss": self._if_measured("anytime_missed", k),
             "nominal_miss": self._if_measured("nominal_missed", k),

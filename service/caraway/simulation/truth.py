@@ -39,6 +39,8 @@ class TrueModel:
         found = {
             "table.response": scenario.resampled,
             **{f"truth.{arm}.squares": row.any() for arm, row in zip(scenario.design.arms, self.squares, strict=True)},
+            **{f"truth.{arm}.shape": own.shape not in (None, 1) for arm, own in scenario.truth.items()},
+            **{f"truth.{arm}.overdispersion": own.overdispersion for arm, own in scenario.truth.items()},
             "shape": (self.shape != 1).any(),
             "overdispersion": self.overdispersion.any(),
             "site_sd": scenario.site_sd,
@@ -61,9 +63,13 @@ class TrueModel:
         if family.name != "binomial" and not family.linear:
             usable &= means > 0
         for arm in np.flatnonzero(~usable.reshape(-1, len(self.theta)).all(axis=0)):
-            message = (
-                f"give some patients a mean that {family.name} cannot have; check the covariates' center and scale"
-            )
+            others = {
+                "squares": self.squares[arm].any(),
+                "drift": self.scenario.drift,
+                "site_sd": self.scenario.site_sd,
+            }
+            suspects = ["the covariates' center and scale", *(name for name, used in others.items() if used)]
+            message = f"give some patients a mean that {family.name} cannot have; check {', and '.join(suspects)}"
             raise Invalid.field(f"truth.{self.scenario.design.arms[arm]}.coefficients", message)
         return means
 
