@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from caraway.trials import sign_ins
+from caraway.access import sign_ins
 from tests.support.api import TOKEN, design, ok
 from tests.support.trials import any_design, patients, run
 

@@ -1,10 +1,11 @@
 """Tokens."""
 
 from caraway import errors
+from caraway.access import tokens
 from caraway.api import routing
 from caraway.api.routing import PAGE, Cursor, Limit, Manager, Position, replies
-from caraway.trials import audit, tokens
-from caraway.trials.views import Page
+from caraway.formats.views import Page
+from caraway.trials import audit, designs
 
 router = routing.router("/v1", "Access")
 
@@ -12,7 +13,7 @@ router = routing.router("/v1", "Access")
 @router.post("/tokens", **replies(status=201))
 def issue_token(visitor: Manager, body: tokens.NewToken) -> tokens.IssuedToken:
     """Issue a named token. Only its hash is stored, so this reply is the one time that it is shown."""
-    return tokens.issue_token(*visitor, body)
+    return designs.issue_token(*visitor, body)
 
 
 @router.get("/tokens", **replies())

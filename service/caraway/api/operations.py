@@ -6,9 +6,9 @@ from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
 
 from caraway import __version__, errors
+from caraway.access.tokens import admit_to_metrics
 from caraway.api.problems import refusals
 from caraway.api.routing import bearer_hash
-from caraway.trials.tokens import admit_to_metrics
 from caraway.web import observation
 
 router = APIRouter(tags=["Operation"])

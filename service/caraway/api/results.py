@@ -6,9 +6,9 @@ from fastapi import Query, Response
 
 from caraway.api import routing
 from caraway.api.routing import PAGE, Analysing, Limit, Position, replies
+from caraway.formats.views import Page
 from caraway.report import Report
 from caraway.trials import audit, reporting
-from caraway.trials.views import Page
 from caraway.web import downloads
 
 router = routing.router("/v1/trials/{trial}", "Results")

@@ -9,12 +9,13 @@ from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
 from caraway import errors
+from caraway.access import tokens
+from caraway.access.roles import Caller, Permission
 from caraway.api.problems import refusals
+from caraway.design.trial import trial_key
 from caraway.formats import jsontext
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
-from caraway.trials import tokens
-from caraway.trials.roles import Caller, Permission
-from caraway.trials.service import Context, Service, trial_key
+from caraway.trials.service import Context, Service
 from caraway.web.bodies import read_body
 
 ALWAYS = (errors.Unauthenticated, errors.Forbidden, errors.TooLarge, errors.Invalid, errors.Unavailable)

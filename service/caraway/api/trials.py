@@ -8,8 +8,9 @@ from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Anyone, Cursor, Limit, Manager, Managing, TableBody, Treating, Viewing, replies
 from caraway.design import Design
+from caraway.formats.views import Page
 from caraway.trials import designs, enrolment, imports, patients, responses
-from caraway.trials.views import Allocation, Page, PatientView
+from caraway.trials.views import Allocation, PatientView
 
 router = routing.router("/v1/trials", "Trials")
 

@@ -50,10 +50,10 @@ def serve(
 
 
 def _prepare(address: str, demo: bool) -> None:
+    from caraway.access.tokens import generate_admin_token
     from caraway.settings import Settings
     from caraway.trials.demo import seed_demo
     from caraway.trials.startup import migrate_and_open
-    from caraway.trials.tokens import generate_admin_token
 
     service = migrate_and_open(Settings())
     if demo:
@@ -86,9 +86,9 @@ def backup(destination: Annotated[Path, typer.Argument(help="A new file.", show_
 @app.command()
 def reset_admin_token() -> None:
     """Replace a lost administrator's token. The old one stops working at once."""
+    from caraway.access.tokens import generate_admin_token
     from caraway.settings import Settings
     from caraway.trials.startup import migrate_and_open
-    from caraway.trials.tokens import generate_admin_token
 
     settings = Settings()
     if settings.admin_token:

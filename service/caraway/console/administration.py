@@ -4,11 +4,12 @@ from typing import Any, Literal
 
 from fastapi import Response
 
+from caraway.access import tokens
+from caraway.access.roles import GRANTS, Permission
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.trials import imports, lifecycle, patients, responses, tokens
-from caraway.trials.roles import GRANTS, Permission
+from caraway.trials import designs, imports, lifecycle, patients, responses
 
 router = pages()
 
@@ -54,7 +55,7 @@ def issue_token(visit: Visiting) -> Response:
         name: f"{day}T23:59:59Z" for name, day in visit.fields("expires_at").items()
     }
     try:
-        issued = tokens.issue_token(
+        issued = designs.issue_token(
             visit.service, visit.caller, tokens.NewToken.parse({**fields, "trial": visit.context.trial})
         )
     except Refusal as refusal:

@@ -6,6 +6,8 @@ from typing import Any
 from fastapi import Response
 from fastapi.responses import RedirectResponse
 
+from caraway.access.log import WHOLE_SERVICE
+from caraway.access.roles import Permission
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.design import Design
 from caraway.errors import Invalid, Refusal
@@ -16,8 +18,6 @@ from caraway.stats.allocation.rules import RULES
 from caraway.stats.models.families import FAMILIES
 from caraway.stats.models.links import LINKS
 from caraway.trials import designs
-from caraway.trials.roles import Permission
-from caraway.trials.service import WHOLE_SERVICE
 
 router = pages("/console/new")
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from fastapi import Response
 
+from caraway.access.roles import Permission
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Invalid, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import enrolment, patients
-from caraway.trials.roles import Permission
 
 router = pages()
 

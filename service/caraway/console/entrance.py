@@ -6,10 +6,11 @@ from importlib import resources
 from fastapi import Response
 from fastapi.responses import RedirectResponse
 
+from caraway.access import sign_ins
 from caraway.console.visits import COOKIE, PublicPage, Visit, Visiting, pages
 from caraway.errors import Refusal
 from caraway.presentation.templating import stylesheet
-from caraway.trials import designs, patients, sign_ins
+from caraway.trials import designs, patients
 
 public, router = pages("", PublicPage), pages("/console")
 

@@ -4,13 +4,13 @@ from typing import Any, Literal
 
 from fastapi import Response
 
+from caraway.access.roles import Permission
 from caraway.console.enrolling import posted_covariates
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Invalid, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import corrections, patients, responses
 from caraway.trials.lifecycle import Reason
-from caraway.trials.roles import Permission
 
 router = pages()
 

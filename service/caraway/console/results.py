@@ -5,12 +5,12 @@ from typing import Annotated, Any
 
 from fastapi import Query, Response
 
+from caraway.access.roles import Permission
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.presentation import reports
 from caraway.trials import audit, looks, reporting, rerandomisation
-from caraway.trials.roles import Permission
 from caraway.web import downloads
 
 router = pages()

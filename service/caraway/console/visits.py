@@ -16,15 +16,16 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 from starlette.types import Message
 
+from caraway.access.roles import Caller, Permission
+from caraway.access.sign_ins import signed_in
 from caraway.design import Design
+from caraway.design.trial import trial_key
 from caraway.errors import Forbidden, Invalid, Refusal, Unauthenticated, describe
 from caraway.formats.jsontext import MAX_JSON_BYTES
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
 from caraway.presentation.templating import environment
 from caraway.trials.designs import current_design
-from caraway.trials.roles import Caller, Permission
-from caraway.trials.service import Context, Service, trial_key
-from caraway.trials.sign_ins import signed_in
+from caraway.trials.service import Context, Service
 from caraway.web.bodies import read_body
 
 COOKIE = "caraway"

@@ -1,5 +1,6 @@
 """A whole design."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -11,7 +12,7 @@ from caraway.design.allocation import Allocation
 from caraway.design.covariates import Categorical, Covariate
 from caraway.design.fields import Count, Level, Sentence, Strict, absent, as_text, distinct, fold, listing, nested
 from caraway.design.response import Response
-from caraway.errors import Invalid
+from caraway.errors import Invalid, TrialNotFound
 from caraway.stats.allocation.randomiser import Randomiser
 from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule
 from caraway.stats.cohort import Cohort
@@ -183,3 +184,11 @@ class Design(Strict):
         if self.sites:
             levels[..., factor] = site
         return x, levels
+
+
+def trial_key(trial_id: str) -> str:
+    """The form in which a trial's id is stored and looked up."""
+    key = trial_id.strip().lower()
+    if not re.fullmatch(TRIAL_ID, key):
+        raise TrialNotFound
+    return key

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from caraway.access.log import WHOLE_SERVICE
+from caraway.access.roles import Caller, Permission
+from caraway.formats.views import Page, View
 from caraway.store.chains import ACCESS_LOG, LEDGER, Chain
 from caraway.trials.designs import current_design
-from caraway.trials.roles import Caller, Permission
-from caraway.trials.service import WHOLE_SERVICE, Context, Service
-from caraway.trials.views import Page, View
+from caraway.trials.service import Context, Service
 
 
 class EntryView(View):

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import WithJsonSchema
 
+from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.fields import Level
 from caraway.errors import Invalid, NoResponse, PatientConflict
@@ -13,7 +14,6 @@ from caraway.ledger.state import MARKS, Body
 from caraway.trials.enrolment import Covariates, Enrolment, check_enrolment
 from caraway.trials.lifecycle import Reason
 from caraway.trials.responses import Event, Exposure
-from caraway.trials.roles import Permission
 from caraway.trials.service import Context, writing
 from caraway.trials.views import Acknowledgement, Allocation, PatientView, allocation_view, patient_view, receipt_fields
 

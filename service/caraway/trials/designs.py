@@ -4,14 +4,16 @@ import json
 from typing import Any
 
 from caraway import __version__
+from caraway.access import tokens
+from caraway.access.roles import Caller, Permission
 from caraway.design import Design
+from caraway.design.trial import trial_key
 from caraway.errors import Forbidden, TrialExists
+from caraway.formats.views import Page, View
 from caraway.ledger.draw import commitment, new_secret
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
 from caraway.store.chains import LEDGER, add_trial, secret_of, trial_ids
-from caraway.trials.roles import Caller, Permission
-from caraway.trials.service import Context, Service, reading, trial_key
-from caraway.trials.views import Page, View
+from caraway.trials.service import Context, Service, reading
 
 
 class TrialSummary(View):
@@ -42,6 +44,11 @@ def read_design(context: Context) -> dict[str, Any]:
     """Block sizes and the burn-in would help a site to guess the next arm, so only unblinded roles get them."""
     hidden = set() if context.caller.sees_results else {"allocation", "burn_in"}
     return current_design(context).model_dump(exclude=hidden)
+
+
+def issue_token(service: Service, caller: Caller, request: tokens.NewToken) -> tokens.IssuedToken:
+    """A token's site must be one of its trial's."""
+    return tokens.issue_token(service, caller, request, lambda trial: current_design(Context(service, caller, trial)))
 
 
 def list_trials(service: Service, caller: Caller, limit: int, after: str | None) -> Page[TrialSummary]:

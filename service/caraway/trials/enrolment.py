@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import WithJsonSchema
 
 from caraway import __version__
+from caraway.access.roles import Caller, Permission
 from caraway.design import Design
 from caraway.design.fields import Level, PatientId, Strict
 from caraway.design.trial import Values
@@ -15,7 +16,6 @@ from caraway.ledger.draw import block_draw, draw
 from caraway.ledger.state import Body, TrialState
 from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import FixedRule
-from caraway.trials.roles import Caller, Permission
 from caraway.trials.service import Context, Writer, writing
 from caraway.trials.views import Allocation, allocation_view
 

@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterator, Sequence
 from copy import copy
 
+from caraway.access.roles import Permission
 from caraway.audit.bundle import Header, access_line, entry_line
 from caraway.design import Design
 from caraway.design.fields import fold
@@ -12,7 +13,6 @@ from caraway.ledger.entry import FORMAT, Entry
 from caraway.ledger.patient import Patient
 from caraway.ledger.state import MARKS
 from caraway.store.chains import ACCESS_LOG, LEDGER, PAGE, Chain, secret_of
-from caraway.trials.roles import Permission
 from caraway.trials.service import Context, reading
 
 

@@ -2,17 +2,17 @@
 
 from typing import Literal
 
+from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.fields import fold, listing
 from caraway.errors import ImportsClosed, Invalid, PatientConflict
 from caraway.formats.tables.records import WRONG, Table, response_columns
+from caraway.formats.views import View
 from caraway.ledger.patient import outcome_of
 from caraway.ledger.state import Body, TrialState
 from caraway.trials.enrolment import room_for
 from caraway.trials.responses import BatchOptions
-from caraway.trials.roles import Permission
 from caraway.trials.service import Context, reading, writing_at_length
-from caraway.trials.views import View
 
 
 class ImportOptions(BatchOptions):

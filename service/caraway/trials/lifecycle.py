@@ -2,14 +2,14 @@
 
 from typing import Literal
 
+from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.amendment import Changes
 from caraway.design.fields import Sentence, Strict
 from caraway.errors import Invalid
+from caraway.formats.views import View
 from caraway.ledger.state import STATUSES, Status, TrialState
-from caraway.trials.roles import Permission
 from caraway.trials.service import Context, writing
-from caraway.trials.views import View
 
 Action = Literal["pause", "resume", "close"]
 

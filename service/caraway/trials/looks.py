@@ -3,16 +3,16 @@
 import json
 from typing import Literal
 
+from caraway.access.roles import Permission
 from caraway.design.fields import Strict
 from caraway.design.trial import Statistic
 from caraway.errors import LookNotFound
+from caraway.formats.views import Page, View, page_of
 from caraway.ledger.state import Body
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.looks import assess
 from caraway.store.chains import LEDGER
-from caraway.trials.roles import Permission
 from caraway.trials.service import Context, reading, writing
-from caraway.trials.views import Page, View, page_of
 
 
 class NewLook(Strict):

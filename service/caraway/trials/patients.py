@@ -4,13 +4,14 @@ import base64
 from collections import defaultdict
 from collections.abc import Sequence
 
+from caraway.access.roles import Caller, Permission
 from caraway.design.fields import fold
 from caraway.errors import Invalid, PatientNotFound
+from caraway.formats.views import Page, View
 from caraway.ledger.patient import Patient
 from caraway.ledger.state import Status, TrialState
-from caraway.trials.roles import Caller, Permission
 from caraway.trials.service import Context, reading
-from caraway.trials.views import Page, PatientView, View, patient_view
+from caraway.trials.views import PatientView, patient_view
 
 
 class Tally(View):

@@ -1,10 +1,10 @@
 """Planning over HTTP."""
 
+from caraway.access.roles import Caller, Permission
 from caraway.errors import Invalid
 from caraway.simulation.planning import Plan, make_plan
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import Scenario
-from caraway.trials.roles import Caller, Permission
 from caraway.trials.service import Service
 
 

@@ -5,9 +5,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, ConfigDict
 
+from caraway.access.roles import Permission
 from caraway.design.fields import Level, Strict
 from caraway.errors import Invalid
 from caraway.formats.nullable import Matrix
+from caraway.formats.views import View
 from caraway.ledger.state import replay
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.curves import curves
@@ -15,9 +17,8 @@ from caraway.report.proportions import at_covariates
 from caraway.stats.allocation.rules.balancing import OverFactors
 from caraway.store.chains import LEDGER
 from caraway.trials.enrolment import Covariates
-from caraway.trials.roles import Permission
 from caraway.trials.service import Context, reading
-from caraway.trials.views import Phase, View
+from caraway.trials.views import Phase
 
 
 def _names(lists: list[str]) -> list[str]:

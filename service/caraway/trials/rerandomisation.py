@@ -11,17 +11,17 @@ from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from caraway import __version__
+from caraway.access.roles import Permission
 from caraway.design.fields import WHOLE, Strict
 from caraway.design.trial import Statistic
 from caraway.errors import Busy
 from caraway.formats.nullable import plain
+from caraway.formats.views import Page, View, page_of
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
 from caraway.stats.distributions import holm
 from caraway.store.chains import LEDGER
-from caraway.trials.roles import Permission
 from caraway.trials.service import Context, reading, writing
-from caraway.trials.views import Page, View, page_of
 
 _running = threading.Lock()
 

@@ -4,15 +4,16 @@ from typing import Annotated, Any
 
 from pydantic import WithJsonSchema
 
+from caraway.access.roles import Permission
 from caraway.design import Design, Outcome
 from caraway.design.fields import PatientId, Strict
 from caraway.errors import PatientNotFound, ResponseConflict
 from caraway.formats.tables.records import Table, TableOptions, response_columns
+from caraway.formats.views import View
 from caraway.ledger.patient import Receipt
 from caraway.trials.designs import current_design
-from caraway.trials.roles import Permission
 from caraway.trials.service import Context, writing
-from caraway.trials.views import Acknowledgement, ResponseValue, View, receipt_fields
+from caraway.trials.views import Acknowledgement, ResponseValue, receipt_fields
 
 # What is allowed depends on the trial's family, which a request model does not know.
 Value = Annotated[Any, WithJsonSchema({"type": ["number", "boolean"]})]

@@ -1,6 +1,5 @@
 """One process's hold on the database, and the two ways into a trial: reading and writing."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,34 +7,26 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from caraway.design.trial import TRIAL_ID, Design
+from caraway.access.gate import Gate
+from caraway.access.log import record_access
+from caraway.access.roles import Caller, Permission
+from caraway.design.trial import Design
 from caraway.errors import LedgerDamaged, PatientNotFound, TrialClosed, TrialNotFound, Unavailable
 from caraway.ledger import fits
 from caraway.ledger.entry import Entry
 from caraway.ledger.patient import Patient
 from caraway.ledger.state import REFITTING, Body, TrialState, replay
 from caraway.store import plain
-from caraway.store.chains import ACCESS_LOG, LEDGER, secret_of
+from caraway.store.chains import LEDGER, secret_of
 from caraway.store.database import Database
 from caraway.store.probe import Probe
 from caraway.trials.cache import Cache, Slot
-from caraway.trials.roles import Caller, Permission
-
-#: The access log of what belongs to no trial. No trial id can look like this.
-WHOLE_SERVICE = "*"
 
 
-class Service:
+class Service(Gate):
     def __init__(self, database: Database, admin_token: str | None = None, metrics_token: str | None = None) -> None:
-        self.database, self.admin_token, self.metrics_token = database, admin_token, metrics_token
+        super().__init__(database, admin_token, metrics_token)
         self.cache, self.probe = Cache(database.patience), Probe(database)
-
-
-def trial_key(trial_id: str) -> str:
-    key = trial_id.strip().lower()
-    if not re.fullmatch(TRIAL_ID, key):
-        raise TrialNotFound
-    return key
 
 
 @dataclass(frozen=True)
@@ -61,12 +52,6 @@ class Context:
     def record_patient_read(self, design: Design, patient_id: str) -> None:
         if self.caller.is_unblinded(design):
             self.record_read("patient", patient=patient_id)
-
-
-def record_access(connection: sa.Connection, caller: Caller, scope: str, kind: str, body: Body) -> None:
-    """Needs a transaction under the lock `access SCOPE`."""
-    position, previous = ACCESS_LOG.head(connection, scope)
-    ACCESS_LOG.append(connection, Entry.seal(scope, position + 1, kind, caller.actor, body, previous))
 
 
 def _catch_up(connection: sa.Connection, trial: str, slot: Slot) -> TrialState:

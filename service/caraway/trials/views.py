@@ -1,29 +1,13 @@
 """Patients as each role may see them. A field that is not set is left out of the reply."""
 
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict
-
+from caraway.access.roles import Caller
 from caraway.design import Design
+from caraway.formats.views import View
 from caraway.ledger.patient import Patient, Receipt
-from caraway.trials.roles import Caller
 
 Phase = Literal["burn_in", "adaptive", "fallback", "fixed", "imported", "manual"]
-T = TypeVar("T")
-
-
-class View(BaseModel):
-    model_config = ConfigDict(use_attribute_docstrings=True)
-
-
-class Page(View, Generic[T]):
-    items: list[T]
-    next: str | None
-    """Pass it as `after` for the next page; null on the last."""
-
-
-def page_of(items: list[T], limit: int, after: int) -> Page[T]:
-    return Page(items=items[after : after + limit], next=str(after + limit) if after + limit < len(items) else None)
 
 
 class Acknowledgement(View):

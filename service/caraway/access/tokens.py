@@ -3,20 +3,23 @@
 import hashlib
 import hmac
 import secrets
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
 import sqlalchemy as sa
 from pydantic import AwareDatetime, BeforeValidator, Field
 
+from caraway.access.gate import Gate
+from caraway.access.log import WHOLE_SERVICE, record_access
+from caraway.access.roles import SITE_ROLES, Caller, Permission, Role
+from caraway.design import Design
 from caraway.design.fields import Level, Name, Strict
+from caraway.design.trial import trial_key
 from caraway.errors import Invalid, TokenNotFound, Unauthenticated
+from caraway.formats.views import Page, View
 from caraway.ledger.entry import timestamp
 from caraway.store.schema import tokens
-from caraway.trials.designs import current_design
-from caraway.trials.roles import SITE_ROLES, Caller, Permission, Role
-from caraway.trials.service import WHOLE_SERVICE, Context, Service, record_access, trial_key
-from caraway.trials.views import Page, View
 
 ADMIN = Caller("admin", "admin")
 COMMAND_LINE = Caller("command line", "admin")
@@ -62,30 +65,30 @@ def digest(token: str) -> str:
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
-def is_admin_token(service: Service, token_hash: str) -> bool:
-    return service.admin_token is not None and hmac.compare_digest(token_hash, digest(service.admin_token))
+def is_admin_token(gate: Gate, token_hash: str) -> bool:
+    return gate.admin_token is not None and hmac.compare_digest(token_hash, digest(gate.admin_token))
 
 
-def authenticate(service: Service, token_hash: str) -> Caller:
+def authenticate(gate: Gate, token_hash: str) -> Caller:
     """Asks the database every time, so that a revocation holds at once on every worker."""
-    if is_admin_token(service, token_hash):
+    if is_admin_token(gate, token_hash):
         return ADMIN
-    with service.database.connect() as connection:
+    with gate.database.connect() as connection:
         row = connection.execute(_BY_HASH, {"hash": token_hash}).first()
-    if row is None or row.revoked_at or (row.generated and service.admin_token is not None):
+    if row is None or row.revoked_at or (row.generated and gate.admin_token is not None):
         raise Unauthenticated("The token is not known, or has been revoked.")
     if row.expires_at and row.expires_at <= timestamp():
         raise Unauthenticated("The token has expired.")
     return Caller(row.name, row.role, row.trial, row.site, row.id)
 
 
-def admit_to_metrics(service: Service, token_hash: str) -> None:
+def admit_to_metrics(gate: Gate, token_hash: str) -> None:
     """Counts of requests would tell a site how many the others have enrolled. The setting works with no database."""
-    if service.metrics_token is None or not hmac.compare_digest(token_hash, digest(service.metrics_token)):
-        authenticate(service, token_hash).require(Permission.MANAGE, WHOLE_SERVICE)
+    if gate.metrics_token is None or not hmac.compare_digest(token_hash, digest(gate.metrics_token)):
+        authenticate(gate, token_hash).require(Permission.MANAGE, WHOLE_SERVICE)
 
 
-def issue_token(service: Service, caller: Caller, request: NewToken) -> IssuedToken:
+def issue_token(gate: Gate, caller: Caller, request: NewToken, design_of: Callable[[str], Design]) -> IssuedToken:
     trial = request.trial and trial_key(request.trial)
     if trial is None and request.role != "admin":
         raise Invalid.field("trial", f"is required for the {request.role} role")
@@ -94,13 +97,13 @@ def issue_token(service: Service, caller: Caller, request: NewToken) -> IssuedTo
     if request.site is not None and request.role not in SITE_ROLES:
         raise Invalid.field("site", f"is used only by the roles {' and '.join(SITE_ROLES)}")
     if trial:
-        design = current_design(Context(service, caller, trial))
+        design = design_of(trial)
         site = design.check_site(request.site) if request.role in SITE_ROLES else None
     expiry = request.expires_at
     if expiry and not datetime.now(UTC) < expiry < datetime(9999, 1, 1, tzinfo=UTC):
         raise Invalid.field("expires_at", "must be in the future, and before the year 9999")
     fields = {"name": request.name, "role": request.role, "trial": trial, "site": site}
-    with service.database.transaction(f"access {trial or WHOLE_SERVICE}") as connection:
+    with gate.database.transaction(f"access {trial or WHOLE_SERVICE}") as connection:
         return _add(connection, caller, {**fields, "expires_at": expiry and timestamp(expiry)})
 
 
@@ -112,13 +115,11 @@ def _add(connection: sa.Connection, caller: Caller, fields: dict[str, Any], gene
     return IssuedToken(**row, token=token)
 
 
-def list_tokens(
-    service: Service, caller: Caller, limit: int, after: str | None, trial: str | None = None
-) -> Page[TokenView]:
+def list_tokens(gate: Gate, caller: Caller, limit: int, after: str | None, trial: str | None = None) -> Page[TokenView]:
     trial = trial_key(trial) if trial else caller.trial
     caller.require(Permission.MANAGE, trial)
     query = sa.select(tokens).where(tokens.c.trial == trial if trial else sa.true())
-    with service.database.connect() as connection:
+    with gate.database.connect() as connection:
         views = [TokenView(**row) for row in connection.execute(query).mappings()]
     views.sort(key=lambda view: (view.created_at, view.id))
     if after:
@@ -129,16 +130,16 @@ def list_tokens(
     return Page(items=views[:limit], next=views[limit - 1].id if len(views) > limit else None)
 
 
-def revoke_token(service: Service, caller: Caller, token_id: str) -> None:
+def revoke_token(gate: Gate, caller: Caller, token_id: str) -> None:
     caller.require(Permission.MANAGE)
     if not token_id.isalnum():
         raise TokenNotFound
-    with service.database.connect() as connection:
+    with gate.database.connect() as connection:
         row = connection.execute(sa.select(tokens.c.trial).where(tokens.c.id == token_id)).first()
     if row is None or caller.trial not in (None, row.trial):
         raise TokenNotFound
     scope = row.trial or WHOLE_SERVICE
-    with service.database.transaction(f"access {scope}") as connection:
+    with gate.database.transaction(f"access {scope}") as connection:
         _revoke(connection, caller, scope, token_id)
 
 
@@ -148,9 +149,9 @@ def _revoke(connection: sa.Connection, caller: Caller, scope: str, token_id: str
         record_access(connection, caller, scope, "token_revoked", {"id": token_id})
 
 
-def generate_admin_token(service: Service, replace: bool = False) -> str | None:
+def generate_admin_token(gate: Gate, replace: bool = False) -> str | None:
     """Make the administrator's token, unless one was ever made and `replace` is false."""
-    with service.database.transaction(f"access {WHOLE_SERVICE}") as connection:
+    with gate.database.transaction(f"access {WHOLE_SERVICE}") as connection:
         earlier = connection.scalars(sa.select(tokens.c.id).where(tokens.c.generated)).all()
         if earlier and not replace:
             return None

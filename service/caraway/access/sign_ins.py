@@ -5,36 +5,36 @@ from datetime import UTC, datetime, timedelta
 
 import sqlalchemy as sa
 
+from caraway.access.gate import Gate
+from caraway.access.roles import Caller
+from caraway.access.tokens import authenticate, digest
 from caraway.errors import Unauthenticated
 from caraway.ledger.entry import timestamp
 from caraway.store.schema import sign_ins
-from caraway.trials.roles import Caller
-from caraway.trials.service import Service
-from caraway.trials.tokens import authenticate, digest
 
 LIFETIME = timedelta(hours=8)
 
 
-def sign_in(service: Service, token: str) -> str:
+def sign_in(gate: Gate, token: str) -> str:
     """The key for the cookie."""
     token_hash, key = digest(token.strip()), secrets.token_urlsafe(32)
-    authenticate(service, token_hash)
+    authenticate(gate, token_hash)
     row = {"hash": digest(key), "token_hash": token_hash, "expires_at": timestamp(datetime.now(UTC) + LIFETIME)}
-    with service.database.transaction() as connection:
+    with gate.database.transaction() as connection:
         connection.execute(sign_ins.delete().where(sign_ins.c.expires_at <= timestamp()))
         connection.execute(sign_ins.insert(), row)
     return key
 
 
-def signed_in(service: Service, key: str) -> Caller:
+def signed_in(gate: Gate, key: str) -> Caller:
     current = (sign_ins.c.hash == digest(key)) & (sign_ins.c.expires_at > timestamp())
-    with service.database.connect() as connection:
+    with gate.database.connect() as connection:
         token_hash = connection.scalar(sa.select(sign_ins.c.token_hash).where(current))
     if token_hash is None:
         raise Unauthenticated
-    return authenticate(service, token_hash)
+    return authenticate(gate, token_hash)
 
 
-def sign_out(service: Service, key: str) -> None:
-    with service.database.transaction() as connection:
+def sign_out(gate: Gate, key: str) -> None:
+    with gate.database.transaction() as connection:
         connection.execute(sign_ins.delete().where(sign_ins.c.hash == digest(key)))

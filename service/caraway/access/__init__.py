@@ -1,0 +1,1 @@
+"""Who is calling, what they may do, and the log of what they were shown."""

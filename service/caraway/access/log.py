@@ -1,0 +1,18 @@
+"""The access log: a hash chain for each trial, of tokens and unblinded reads."""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+from caraway.access.roles import Caller
+from caraway.ledger.entry import Entry
+from caraway.store.chains import ACCESS_LOG
+
+#: The access log of what belongs to no trial. No trial id can look like this.
+WHOLE_SERVICE = "*"
+
+
+def record_access(connection: sa.Connection, caller: Caller, scope: str, kind: str, body: dict[str, Any]) -> None:
+    """Needs a transaction under the lock `access SCOPE`."""
+    position, previous = ACCESS_LOG.head(connection, scope)
+    ACCESS_LOG.append(connection, Entry.seal(scope, position + 1, kind, caller.actor, body, previous))

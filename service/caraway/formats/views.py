@@ -1,0 +1,21 @@
+"""The shapes that replies share."""
+
+from typing import Generic, TypeVar
+
+from pydantic import BaseModel, ConfigDict
+
+T = TypeVar("T")
+
+
+class View(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class Page(View, Generic[T]):
+    items: list[T]
+    next: str | None
+    """Pass it as `after` for the next page; null on the last."""
+
+
+def page_of(items: list[T], limit: int, after: int) -> Page[T]:
+    return Page(items=items[after : after + limit], next=str(after + limit) if after + limit < len(items) else None)
