@@ -1,15 +1,19 @@
 """Write openapi.json. Its examples are the real replies of a trial of simulated patients, run here."""
 
 import json
+import secrets
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from fastapi.testclient import TestClient
 
+from caraway.audit.receipts import Receipt
 from caraway.server import create_app
 from caraway.settings import Settings
+from caraway.store.keys import KeyFile
 from caraway.trials.demo import seed_demo
+from caraway.trials.restoring import restore
 from caraway.trials.startup import migrate_and_open
 
 ROOT = Path(__file__).parent.parent
@@ -60,11 +64,12 @@ STEPS = [
     ("amend", {"add_sites": ["east"], "max_patients": 500, "reason": "Protocol version 2"}, {}),
     ("pause", {"reason": "Safety review"}, {}),
     ("resume", {"reason": "Review complete"}, {}),
+    ("renew_secret", {"reason": "A backup was mislaid"}, {}),
     ("close", {"reason": "Follow-up complete"}, {}),
     ("issue_token", {"name": "North research nurse", "role": "site", "trial": "example", "site": "north"}, {}),
     *((name, None, {"limit": 1}) for name in ("list_tokens", "read_access_log", "read_service_log")),
     ("plan", SCENARIO, {}),
-    ("health", None, {}),
+    *((name, None, {}) for name in ("health", "read_keys", "read_trial_keys")),
 ]
 
 
@@ -102,6 +107,17 @@ def record_examples(client):
     client.post("/v1/trials/example/imports", content=earlier_patients()).raise_for_status()
     for step in STEPS:
         call(*step)
+    lost = Receipt(
+        secrets.token_hex(32),
+        "demo",
+        "allocation",
+        examples["enrol"]["reply"]["enrolled_at"],
+        "simulated-241",
+        "control",
+    )
+    restore(client.app.state.service, [], [lost], None, dry_run=False)
+    call("list_losses", None, {}, "demo")
+    call("write_off", {"hashes": [lost.hash], "reason": "A test entry, with no patient behind it"}, {}, "demo")
     return examples
 
 
@@ -109,7 +125,10 @@ def main():
     examples_file = ROOT / "service/caraway/api/examples.json"
     examples_file.write_text("{}")
     with tempfile.TemporaryDirectory() as folder:
-        service = migrate_and_open(Settings(database_url=f"sqlite:///{folder}/example.db", admin_token="example"))
+        KeyFile(key_file := Path(folder) / "keys.json").create()
+        service = migrate_and_open(
+            Settings(database_url=f"sqlite:///{folder}/example.db", admin_token="example", key_file=key_file)
+        )
         with TestClient(create_app(service), headers={"Authorization": "Bearer example"}) as client:
             examples = record_examples(client)
     lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(example)}" for name, example in examples.items())

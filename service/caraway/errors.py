@@ -180,6 +180,18 @@ class NotRerandomisable(Refusal):
     code = "not_rerandomisable"
 
 
+class LossesOutstanding(Refusal):
+    """A restore lost entries. Record each again or write it off, and then resume."""
+
+    code = "losses_outstanding"
+
+
+class UnknownFormat(Refusal):
+    """The trial is stored in a format that this release does not know, so the service will not act on it."""
+
+    code = "unknown_format"
+
+
 class TooLarge(Refusal):
     """The request is too large."""
 
@@ -196,6 +208,19 @@ class Busy(Refusal):
     """This worker is running another long computation. Send the same request again."""
 
     status, code = 503, "busy"
+
+
+class KeyUnavailable(Refusal):
+    """The service lacks a key that it needs. Responses and emergency unblinding still work."""
+
+    status, code = 503, "key_unavailable"
+    cause = ""
+
+    @classmethod
+    def because(cls, cause: str) -> "KeyUnavailable":
+        error = cls(f"Nothing was done: {cause}. Tell the administrator. Responses and unblinding still work.")
+        error.cause = cause
+        return error
 
 
 class LedgerDamaged(Refusal):

@@ -1,5 +1,7 @@
 """Settings, read from the environment."""
 
+from pathlib import Path
+
 from pydantic import SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
@@ -10,3 +12,4 @@ class Settings(BaseSettings):
     database_url: str = "sqlite:///caraway.db"
     admin_token: SecretStr | None = None
     metrics_token: SecretStr | None = None
+    key_file: Path | None = None

@@ -102,10 +102,12 @@ FORGERIES = {
     "look's z": ("look", lambda body: body["comparisons"][0].update(z=3.0), "statistics"),
     "old method": ("look", lambda body: body.pop("method"), "no longer in use"),
     "later method": ("look", lambda body: body.update(method=99), "later release"),
+    "later field": ("allocation", lambda body: body.update(kit="K-1"), "later release"),
     "frozen interval": ("look", lambda body: body["report"]["comparisons"][0].update(lower=0.01), "report's"),
     "frozen stratum": ("look", lambda body: body["report"]["strata"][0].pop("comparisons"), "report's"),
     "amendment": ("amendment", lambda body: body["design"].update(blinded=False), "its changes give"),
     "shape": ("allocation", lambda body: body.pop("covariates"), "format"),
+    "missing fit": ("response", lambda body: body.pop("fit"), "format"),
 }
 
 

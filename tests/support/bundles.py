@@ -12,8 +12,8 @@ def bundle_of(api):
     return [json.loads(line) for line in response.text.splitlines()]
 
 
-def verdict_on(lines, *receipts):
-    return verify([json.dumps(line).encode() for line in lines], receipts)
+def verdict_on(lines, *receipts, keys=()):
+    return verify([json.dumps(line).encode() for line in lines], receipts, keys)
 
 
 def assert_sound(api):

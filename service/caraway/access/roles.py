@@ -6,7 +6,7 @@ from typing import Literal
 
 from caraway.design import Design
 from caraway.errors import Forbidden
-from caraway.ledger.patient import Patient
+from caraway.ledger.parts.patients import Patient
 
 Role = Literal["admin", "statistician", "site", "pharmacist", "monitor"]
 SITE_ROLES = ("site", "pharmacist")

@@ -10,6 +10,7 @@ from caraway.access.roles import Caller
 from caraway.access.tokens import authenticate, digest
 from caraway.errors import Unauthenticated
 from caraway.ledger.entry import timestamp
+from caraway.store.confirmation import confirm
 from caraway.store.schema import sign_ins
 
 LIFETIME = timedelta(hours=8)
@@ -38,3 +39,4 @@ def signed_in(gate: Gate, key: str) -> Caller:
 def sign_out(gate: Gate, key: str) -> None:
     with gate.database.transaction() as connection:
         connection.execute(sign_ins.delete().where(sign_ins.c.hash == digest(key)))
+        confirm(connection)

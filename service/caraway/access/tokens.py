@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import json
 import secrets
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -18,7 +19,9 @@ from caraway.design.fields import Level, Name, Strict
 from caraway.design.trial import trial_key
 from caraway.errors import Invalid, TokenNotFound, Unauthenticated
 from caraway.formats.views import Page, View
-from caraway.ledger.entry import timestamp
+from caraway.ledger.entry import Entry, timestamp
+from caraway.store.chains import ACCESS_LOG
+from caraway.store.confirmation import confirm
 from caraway.store.schema import tokens
 
 ADMIN = Caller("admin", "admin")
@@ -147,6 +150,30 @@ def _revoke(connection: sa.Connection, caller: Caller, scope: str, token_id: str
     live = (tokens.c.id == token_id) & tokens.c.revoked_at.is_(None)
     if connection.execute(tokens.update().where(live).values(revoked_at=timestamp())).rowcount:
         record_access(connection, caller, scope, "token_revoked", {"id": token_id})
+    else:
+        confirm(connection)
+
+
+def revoke_again(gate: Gate, trial: str, log: list[Entry], dry_run: bool) -> tuple[list[str], list[str]]:
+    """After a restore, given a later copy of a trial's access log: put its entries back, and redo its revocations.
+
+    Returns the names of the tokens that had come back to life, and of those that the database has never heard of.
+    """
+    bodies = [(entry.kind, json.loads(entry.body)) for entry in log]
+    ended = {body["id"] for kind, body in bodies if kind == "token_revoked"}
+    issued = {body["id"]: body["name"] for kind, body in bodies if kind == "token_issued" and body["id"] not in ended}
+    with gate.database.transaction(f"access {trial}") as connection:
+        rows = {row.id: row for row in connection.execute(sa.select(tokens).where(tokens.c.trial == trial))}
+        revived = [row for row in rows.values() if row.id in ended and not row.revoked_at]
+        if not dry_run:
+            head = ACCESS_LOG.head(connection, trial)[1]
+            for entry in log:
+                if entry.previous == head:
+                    ACCESS_LOG.append(connection, entry)
+                    head = entry.hash
+            for row in revived:
+                _revoke(connection, COMMAND_LINE, trial, row.id)
+    return [row.name for row in revived], [name for token_id, name in issued.items() if token_id not in rows]
 
 
 def generate_admin_token(gate: Gate, replace: bool = False) -> str | None:

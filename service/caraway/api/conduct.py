@@ -4,8 +4,9 @@ from fastapi import Response
 
 from caraway import errors
 from caraway.api import routing
-from caraway.api.routing import Managing, Treating, replies
-from caraway.trials import corrections, lifecycle
+from caraway.api.routing import PAGE, Limit, Managing, Position, Treating, replies
+from caraway.formats.views import Page
+from caraway.trials import corrections, lifecycle, losses
 from caraway.trials.lifecycle import Reason, Standing
 from caraway.trials.views import Allocation, PatientView
 
@@ -56,7 +57,7 @@ def pause(context: Managing, body: Reason) -> Standing:
     return lifecycle.change_status(context, "pause", body)
 
 
-@router.post("/resume", **replies(errors.TrialClosed))
+@router.post("/resume", **replies(errors.TrialClosed, errors.LossesOutstanding))
 def resume(context: Managing, body: Reason) -> Standing:
     """Go on enrolling."""
     return lifecycle.change_status(context, "resume", body)
@@ -66,6 +67,24 @@ def resume(context: Managing, body: Reason) -> Standing:
 def close(context: Managing, body: Reason) -> Standing:
     """End the trial for good. Its data can no longer change, and its bundle now holds the secret."""
     return lifecycle.change_status(context, "close", body)
+
+
+@router.post("/secret", **replies(errors.TrialClosed, errors.KeyUnavailable))
+def renew_secret(context: Managing, body: Reason) -> Standing:
+    """Draw from a new secret from now on, as when the old one may have been seen or its key is lost."""
+    return lifecycle.renew_secret(context, body)
+
+
+@router.get("/losses", **replies())
+def list_losses(context: Managing, limit: Limit = PAGE, after: Position = 0) -> Page[losses.LossView]:
+    """What `caraway restore` found lost, and is neither recorded again nor written off."""
+    return losses.list_losses(context, limit, after)
+
+
+@router.post("/write-offs", **replies())
+def write_off(context: Managing, body: losses.NewWriteOff) -> Standing:
+    """Record that some lost entries have been dealt with, so that they no longer keep the trial paused."""
+    return losses.write_off(context, body)
 
 
 @router.post("/amendments", **replies(errors.TrialClosed, status=201, retry=Standing))

@@ -77,7 +77,7 @@ def router(prefix: str, tag: str) -> APIRouter:
 
 def replies(*kinds: type[errors.Refusal], status: int = 200, retry: type | None = None) -> dict[str, Any]:
     """A route's options. `retry` is the model of a route that answers through `stored`."""
-    responses = refusals(*ALWAYS, errors.TrialNotFound, *kinds)
+    responses = refusals(*ALWAYS, errors.TrialNotFound, errors.UnknownFormat, *kinds)
     if retry:
         responses[200] = {"model": retry, "description": "Nothing new was stored: a retry, or a dry run."}
         responses[status] = {"model": retry}

@@ -12,8 +12,9 @@ from fastapi.staticfiles import StaticFiles
 from caraway.api.problems import Problem
 
 DESCRIPTION = (
-    "Randomises patients with a covariate-adjusted response-adaptive design. Everything under /v1 needs a bearer "
-    "token. Every error is an RFC 9457 problem document with a stable `code`. Examples show simulated patients."
+    "Randomises patients with a covariate-adjusted response-adaptive design. Everything under /v1 but the "
+    "public keys needs a bearer token. "
+    "Every error is an RFC 9457 problem document with a stable `code`. Examples show simulated patients."
 )
 
 
@@ -47,7 +48,7 @@ def _complete(spec: dict[str, Any]) -> None:
     examples = json.loads(resources.files(__package__).joinpath("examples.json").read_text("utf-8"))
     for path, operations in spec["paths"].items():
         for operation in operations.values():
-            if path != "/health":
+            if path != "/health" and not path.endswith("/keys"):
                 operation["security"] = [{"token": []}]
             example = examples.get(operation["operationId"], {})
             for parameter in operation.get("parameters", []):

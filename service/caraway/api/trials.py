@@ -21,7 +21,7 @@ def _with_design(options: dict[str, Any]) -> dict[str, Any]:
     return {**options, "response_model": None}
 
 
-@router.post("", **_with_design(replies(errors.TrialExists, status=201)))
+@router.post("", **_with_design(replies(errors.TrialExists, errors.KeyUnavailable, status=201)))
 def create_trial(visitor: Manager, design: Design) -> dict[str, Any]:
     """Create a trial. The reply is the design with every default filled in, which is what is stored."""
     return designs.create_trial(*visitor, design)
@@ -42,7 +42,13 @@ def read_design(context: Viewing) -> dict[str, Any]:
 @router.post(
     "/{trial}/patients",
     **replies(
-        errors.PatientConflict, errors.TrialFull, errors.TrialPaused, errors.TrialClosed, status=201, retry=Allocation
+        errors.PatientConflict,
+        errors.TrialFull,
+        errors.TrialPaused,
+        errors.TrialClosed,
+        errors.KeyUnavailable,
+        status=201,
+        retry=Allocation,
     ),
 )
 def enrol(context: Treating, patient: enrolment.Enrolment) -> Response:

@@ -1,16 +1,20 @@
 """Verifying a bundle."""
 
-import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
 from caraway.audit.bundle import Header
-from caraway.audit.entries import Auditor, Fault, require
-from caraway.errors import Invalid, Refusal
+from caraway.audit.entries import Auditor
+from caraway.audit.receipts import Receipt, notes_in, read_receipts
+from caraway.errors import Refusal
 from caraway.formats import jsontext
+from caraway.formats.jsontext import canonical
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
+from caraway.ledger.kinds.base import Fault, require
+from caraway.ledger.notes import BUNDLE, PublicKey, note_text
+from caraway.ledger.state import TrialState
 
 
 @dataclass
@@ -25,14 +29,17 @@ class Verdict:
     patients: int = 0
     refits: dict[str, int] = field(default_factory=dict)
     draws_checked: bool = False
+    #: In a closed trial, those whose secret was lost.
+    draws_unchecked: int = 0
     receipts_found: int = 0
+    #: The bundle's own, and the receipts'.
+    signatures_checked: int = 0
     head: str | None = None
 
 
-def verify(lines: Iterable[bytes], receipts: Collection[str] = ()) -> Verdict:
-    if not all(re.fullmatch("[0-9a-fA-F]{64}", receipt.strip()) for receipt in receipts):
-        raise Invalid.field("receipt", "must be a whole ledger_hash: 64 hexadecimal digits")
-    walk = _Walk((line for line in lines if line.strip()), {receipt.strip().lower() for receipt in receipts})
+def verify(lines: Iterable[bytes], receipts: Iterable[Receipt | str] = (), keys: Collection[PublicKey] = ()) -> Verdict:
+    read = [each for given in receipts for each in (read_receipts(given) if isinstance(given, str) else [given])]
+    walk = _Walk((line for line in lines if line.strip()), read, keys)
     try:
         walk.run()
         walk.verdict.sound = True
@@ -44,39 +51,66 @@ def verify(lines: Iterable[bytes], receipts: Collection[str] = ()) -> Verdict:
 
 
 class _Walk:
-    def __init__(self, lines: Iterator[bytes], receipts: set[str]) -> None:
-        self.lines, self.receipts, self.verdict, self.place = lines, receipts, Verdict(), "The header"
+    def __init__(self, lines: Iterator[bytes], receipts: list[Receipt], keys: Collection[PublicKey]) -> None:
+        self.lines, self.keys, self.verdict, self.place = lines, keys, Verdict(), "The header"
+        self.receipts: dict[str, list[Receipt]] = {}
+        for receipt in receipts:
+            self.receipts.setdefault(receipt.hash, []).append(receipt)
 
     def run(self) -> None:
-        verdict, first = self.verdict, _parse(next(self.lines, b""))
-        require(isinstance(first, dict) and "caraway_bundle" in first, "this is not a Caraway bundle")
-        require(first["caraway_bundle"] == FORMAT, "its format is one that only a later release of Caraway knows")
-        header = Header(**first)
-        secret, auditor = None if header.secret is None else bytes.fromhex(header.secret), None
+        verdict, header, auditor = self.verdict, self._header(), None
         verdict.trial, missing = header.trial, set(self.receipts)
+        self._check_signatures(header)
         for entry in self._chain(header.trial, header.entries, header.head, "Entry"):
             if auditor is None:
-                auditor = Auditor(entry, secret)
+                auditor = Auditor(entry, header.secrets)
             else:
                 auditor.check(entry)
+            for receipt in self.receipts.get(entry.hash, ()):
+                require(_told_truly(receipt, auditor.state), "a signed receipt says something else of it")
             missing.discard(entry.hash)
             verdict.entries, verdict.head = entry.position, entry.hash
         if auditor is None:
             raise Fault("it lists no entries")
         for _ in self._chain(header.trial, header.access_entries, header.access_head, "Access log entry"):
             pass
-        self.place = "The bundle"
+        self.place, state = "The bundle", auditor.state
         require(next(self.lines, None) is None, "it has more lines than its header lists")
-        require(
-            (secret is not None) == (auditor.state.status == "closed"),
-            "only a closed trial's has the secret, and it always does",
-        )
-        require(
-            not missing,
-            f"no entry has the hash {min(missing, default='')}: the ledger was rewritten or cut short since",
-        )
-        verdict.patients, verdict.refits = len(auditor.state.patients), dict(auditor.fits.refits)
-        verdict.draws_checked, verdict.receipts_found = secret is not None, len(self.receipts)
+        require(state.format <= header.caraway_bundle, "its entries are of a later format than its header says")
+        closed, secrets, latest = state.conduct.status == "closed", header.secrets, len(state.conduct.commitments)
+        whole = len(secrets) == latest and secrets[-1] is not None
+        require(whole if closed else not any(secrets), "only a closed trial's has the secret, and it always does")
+        for absent in sorted(missing):
+            known = absent in state.recovery.missing
+            cause = (
+                "a restore from backup lost it, as the ledger says"
+                if known
+                else "the ledger was rewritten or cut short since"
+            )
+            raise Fault(f"no entry has the hash {absent}: {cause}")
+        verdict.patients, verdict.refits = len(state.patients), dict(auditor.fits.refits)
+        verdict.draws_unchecked = auditor.draws_unchecked * closed
+        verdict.draws_checked, verdict.receipts_found = closed and not auditor.draws_unchecked, len(self.receipts)
+
+    def _header(self) -> Header:
+        first = _parse(next(self.lines, b""))
+        require(isinstance(first, dict) and "caraway_bundle" in first, "this is not a Caraway bundle")
+        known = first["caraway_bundle"] in range(1, FORMAT + 1)
+        require(known, "its format is one that only a later release of Caraway knows")
+        return Header(**first)
+
+    def _check_signatures(self, header: Header) -> None:
+        if not self.keys:
+            return
+        require(header.signature, "it is not signed, so a key proves nothing of it")
+        own = [note for note in notes_in(header.signature or "") if note.signed_by(self.keys)]
+        require(own, "its signature is not by any of the keys given")
+        require(own[0].text == note_text(BUNDLE, canonical(header.claims)), "it is not the one that was signed")
+        signed = {receipt.note: receipt.hash for each in self.receipts.values() for receipt in each if receipt.note}
+        for note, entry_hash in signed.items():
+            self.place = f"The receipt for {entry_hash}"
+            require(note.signed_by(self.keys), "it was changed, or its signature is not by any of the keys given")
+        self.verdict.signatures_checked = 1 + len(signed)
 
     def _chain(self, trial: str, length: int, head: str, label: str) -> Iterator[Entry]:
         previous, is_ledger = GENESIS, label == "Entry"
@@ -97,6 +131,15 @@ class _Walk:
             yield entry
         self.place, self.verdict.position = "The header", None
         require(previous == head, "its last hash is not that of the last entry")
+
+
+def _told_truly(receipt: Receipt, state: TrialState) -> bool:
+    """`state` has just taken in the receipt's entry."""
+    if receipt.note is None:
+        return True
+    patient = state.patients.find(receipt.patient or "")
+    of_patient = receipt.patient is None or (patient is not None and receipt.arm in (None, patient.arm))
+    return of_patient and (receipt.trial, receipt.kind, receipt.time) == (state.trial, state.head.kind, state.head.time)
 
 
 def _parse(line: bytes) -> Any:

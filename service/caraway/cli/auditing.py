@@ -1,31 +1,68 @@
 """The command that checks a bundle."""
 
+import os
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from caraway.cli.printing import AsJson, say, show_json
+from caraway.errors import Invalid
+
+if TYPE_CHECKING:
+    from caraway.audit.receipts import Receipt
 
 app = typer.Typer()
+
+
+def text_of(path: Path) -> str:
+    """Windows' shells save text as UTF-16."""
+    try:
+        data = path.read_bytes()
+        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except OSError as error:
+        raise Invalid.field(str(path), f"cannot be read: {error.strerror}") from None
+    except UnicodeError:
+        raise Invalid.field(str(path), "must be text in UTF-8") from None
+
+
+def _given(argument: str) -> str:
+    return text_of(Path(argument)) if os.path.isfile(argument) else argument
+
+
+def receipts_from(arguments: Iterable[str]) -> list["Receipt"]:
+    from caraway.audit.receipts import read_receipts
+
+    named = ((each, each if os.path.isfile(each) else "receipt") for each in arguments)
+    return [receipt for argument, name in named for receipt in read_receipts(_given(argument), name)]
 
 
 @app.command()
 def verify(
     bundle: Annotated[Path, typer.Argument(exists=True, dir_okay=False, show_default=False)],
     receipt: Annotated[
-        list[str] | None, typer.Option(help="A ledger_hash that the bundle must hold. May be given many times.")
+        list[str] | None,
+        typer.Option(
+            help="A receipt or ledger_hash that the bundle must hold, or a file of them. May be given many times."
+        ),
+    ] = None,
+    key: Annotated[
+        list[str] | None,
+        typer.Option(help="A public key that must have signed, or a file of them. May be given many times."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Check a trial's bundle, with no server. Exits with 0 if it is sound and 1 if not."""
     from threadpoolctl import threadpool_limits
 
+    from caraway.audit.receipts import read_keys
     from caraway.audit.verify import verify
 
+    keys = [each for given in key or () for each in read_keys(_given(given))]
     with bundle.open("rb") as lines, threadpool_limits(1):
-        verdict = verify(lines, receipt or ())
+        verdict = verify(lines, receipts_from(receipt or ()), keys)
     if as_json:
         show_json(asdict(verdict))
     elif not verdict.sound:
@@ -36,10 +73,15 @@ def verify(
         say(
             f"Fits: {theirs} checked with statsmodels, and {ours} for which it has no answer with Caraway's own solver."
         )
+        if verdict.draws_unchecked:
+            say(f"Draws: {verdict.draws_unchecked} could NOT be checked, as their secret was lost.", "yellow")
+        else:
+            draws = "checked against the secret" if verdict.draws_checked else "not checked until the trial is closed"
+            say(f"Draws: {draws}.")
         say(
-            "Draws: checked against the secret."
-            if verdict.draws_checked
-            else "Draws: not checked until the trial is closed."
+            f"Signatures: the bundle's, and {verdict.signatures_checked - 1} of receipts."
+            if keys
+            else "Signatures: not checked, as no --key was given."
         )
         say(
             f"Receipts: {verdict.receipts_found} found."

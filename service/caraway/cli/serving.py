@@ -53,14 +53,16 @@ def _prepare(address: str, demo: bool) -> None:
     from caraway.access.tokens import generate_admin_token
     from caraway.settings import Settings
     from caraway.trials.demo import seed_demo
+    from caraway.trials.keys import protect
     from caraway.trials.startup import migrate_and_open
 
     service = migrate_and_open(Settings())
+    notices = protect(service)
     if demo:
         seed_demo(service)
     token = None if service.admin_token else generate_admin_token(service, replace=demo)
     service.database.close()
-    lines = [f"Caraway is starting at {address} (API reference: {address}/docs)"]
+    lines = [f"Caraway is starting at {address} (API reference: {address}/docs)", *notices]
     if token:
         lines.append(f"Administrator's token, shown only this once: {token}")
     if demo:
@@ -80,7 +82,7 @@ def backup(destination: Annotated[Path, typer.Argument(help="A new file.", show_
     from caraway.store.backup import back_up
 
     back_up(Settings().database_url, destination)
-    print(f"Copied to {destination}. It holds every trial's secret and arms: keep it as safe as the database.")
+    print(f"Copied to {destination}. It holds every trial's arms and secret: keep it as safe as the database.")
 
 
 @app.command()

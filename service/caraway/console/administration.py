@@ -9,7 +9,7 @@ from caraway.access.roles import GRANTS, Permission
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.trials import designs, imports, lifecycle, patients, responses
+from caraway.trials import designs, imports, lifecycle, losses, patients, responses
 
 router = pages()
 
@@ -73,7 +73,8 @@ def revoke_token(visit: Visiting) -> Response:
 
 def _management(visit: Visit, refusal: Refusal | None = None) -> Response:
     visit.require(Permission.MANAGE)
-    return visit.render("manage.html", refusal, progress=patients.progress(visit.context))
+    lost = losses.list_losses(visit.context, 1000, 0).items
+    return visit.render("manage.html", refusal, progress=patients.progress(visit.context), lost=lost)
 
 
 @router.get("/manage")
@@ -87,10 +88,16 @@ def _changes(visit: Visit) -> dict[str, Any]:
 
 
 @router.post("/manage")
-def manage(visit: Visiting, action: Literal["pause", "resume", "close", "amend"]) -> Response:
+def manage(visit: Visiting, action: Literal["pause", "resume", "close", "amend", "secret", "write_off"]) -> Response:
     try:
         if action == "amend":
             lifecycle.amend(visit.context, lifecycle.Amendment.parse(_changes(visit) | visit.fields("reason")))
+        elif action == "secret":
+            lifecycle.renew_secret(visit.context, lifecycle.Reason.parse(visit.fields("reason")))
+        elif action == "write_off":
+            hashes = [name.removeprefix("lost.") for name in visit.form if name.startswith("lost.")]
+            losses.write_off(visit.context, losses.NewWriteOff.parse({"hashes": hashes} | visit.fields("reason")))
+            return visit.go_to("manage")
         else:
             lifecycle.change_status(visit.context, action, lifecycle.Reason.parse(visit.fields("reason")))
     except Refusal as refusal:

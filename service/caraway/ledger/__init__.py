@@ -1,1 +1,1 @@
-"""The hash-chained record of a trial, the state that it adds up to, and its verification."""
+"""The hash-chained record of a trial, and the state that it adds up to."""

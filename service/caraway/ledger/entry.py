@@ -4,17 +4,31 @@ import hashlib
 import json
 import secrets
 from datetime import UTC, datetime
+from json.encoder import encode_basestring_ascii as quoted
 from typing import Any, NamedTuple
+
+from msgspec import Struct
 
 from caraway.formats.jsontext import canonical, canonical_in_slices
 
-FORMAT = 1
+#: The latest that this release knows, and the one in which it begins a trial.
+FORMAT = 2
 GENESIS = "0" * 64
 
 
 def timestamp(moment: datetime | None = None) -> str:
     """UTC as fixed-width text, which sorts by time and which no database reinterprets."""
     return (moment or datetime.now(UTC)).astimezone(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
+class Place(Struct, gc=False):
+    """An entry without its contents, shared by all that it made."""
+
+    position: int
+    kind: str
+    time: str
+    #: Filled in once the entry is sealed.
+    hash: str = ""
 
 
 class Entry(NamedTuple):
@@ -31,15 +45,28 @@ class Entry(NamedTuple):
     hash: str
 
     @classmethod
-    def seal(cls, trial: str, position: int, kind: str, actor: str, body: dict[str, Any], previous: str) -> "Entry":
+    def seal(
+        cls,
+        trial: str,
+        position: int,
+        kind: str,
+        actor: str,
+        body: dict[str, Any],
+        previous: str,
+        time: str | None = None,
+    ) -> "Entry":
         text = canonical_in_slices(body)
-        entry = cls(trial, position, kind, actor, timestamp(), text, secrets.token_hex(16), previous, "")
+        entry = cls(trial, position, kind, actor, time or timestamp(), text, secrets.token_hex(16), previous, "")
         return entry._replace(hash=entry.digest())
 
     def digest(self) -> str:
         """SHA-256 of the canonical JSON object of every other field, with the body as an object."""
-        rest = {name: getattr(self, name) for name in ("kind", "position", "previous", "salt", "time", "trial")}
-        text = f'{{"actor":{canonical(self.actor)},"body":{self.body},{canonical(rest)[1:]}'
+        trial, position, kind, actor, time, body, salt, previous, _ = self
+        # Written out, as loading a trial checks every entry.
+        text = (
+            f'{{"actor":{quoted(actor)},"body":{body},"kind":{quoted(kind)},"position":{position},'
+            f'"previous":{quoted(previous)},"salt":{quoted(salt)},"time":{quoted(time)},"trial":{quoted(trial)}}}'
+        )
         return hashlib.sha256(text.encode()).hexdigest()
 
     def follows(self, position: int, previous: str) -> bool:

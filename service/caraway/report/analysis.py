@@ -44,24 +44,26 @@ class Snapshot:
 
     @classmethod
     def of(cls, state: TrialState) -> "Snapshot":
+        conduct, patients = state.conduct, state.patients
+        manual = [each.number - 1 for each in patients if each.phase == "manual"] if patients.phases["manual"] else []
         return cls(
             design=state.design,
-            position=state.position,
-            status=state.status,
-            rule=state.design.rule(state.dropped),
+            position=state.head.position,
+            status=conduct.status,
+            rule=conduct.design.rule(conduct.dropped),
             cohort=state.randomiser.cohort.copy(),
             fit=state.randomiser.fit.copy(),
-            adaptive=bool(state.randomiser.adaptive[0]),
-            phases=state.phases.copy(),
-            marked={mark: sorted(patients) for mark, patients in state.marked.items()},
-            design_version=state.design_version,
-            dropped=state.dropped,
-            rule_changes=state.rule_changes,
-            amendments=state.amendments.copy(),
-            looks=state.looks.copy(),
-            planned_size=state.planned_size,
-            time=state.time,
-            closed_at=state.closed_at,
+            adaptive=state.steering.adaptive,
+            phases=patients.phases.copy(),
+            marked={**{mark: sorted(indices) for mark, indices in patients.marked.items()}, "manual": manual},
+            design_version=conduct.design_version,
+            dropped=conduct.dropped,
+            rule_changes=conduct.rule_changes,
+            amendments=list(conduct.amendments),
+            looks=list(state.monitoring.looks),
+            planned_size=conduct.planned_size,
+            time=state.head.time,
+            closed_at=conduct.closed_at,
         )
 
     def without(self, marks: Sequence[str]) -> "Snapshot":

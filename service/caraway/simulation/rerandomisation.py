@@ -12,7 +12,8 @@ import numpy as np
 from caraway.design import Design
 from caraway.errors import Invalid, NotRerandomisable
 from caraway.ledger.entry import Entry
-from caraway.ledger.state import replay
+from caraway.ledger.kinds import Refitting
+from caraway.ledger.state import begin
 from caraway.simulation.runner import chunks, stream
 from caraway.stats.allocation.randomiser import Randomiser, choose
 from caraway.stats.cohort import Cohort
@@ -30,9 +31,11 @@ class Recorder(Randomiser):
         super().__init__(*arguments)
         self.steps: list[tuple[Any, ...]] = []
 
-    def enrol(self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array) -> None:
-        self.steps.append(("enrol", x, levels))
-        super().enrol(x, levels, arm, probabilities, block_draw)
+    def enrol_many(
+        self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array, adaptive: Array
+    ) -> None:
+        self.steps += [("enrol", x[:, index], levels[:, index]) for index in range(x.shape[1])]
+        super().enrol_many(x, levels, arm, probabilities, block_draw, adaptive)
 
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
         self.steps.append(("respond", patients, y, extra))
@@ -46,10 +49,6 @@ class Recorder(Randomiser):
         self.steps.append(("correct", patient, x, levels))
         super().correct(patient, x, levels)
 
-    def advance(self, replicates: Array, responses: Array | int = 1) -> None:
-        self.steps.append(("advance", responses))
-        super().advance(replicates, responses)
-
 
 @dataclass(frozen=True)
 class Recording:
@@ -61,18 +60,25 @@ class Recording:
 
     @classmethod
     def of(cls, entries: Iterable[Entry]) -> "Recording":
-        state = replay(entries, Recorder)
-        assert state and isinstance(state.randomiser, Recorder)
+        rest = iter(entries)
+        state = begin(next(rest), Recorder)
+        recorder, phases = state.randomiser, state.patients.phases
+        assert isinstance(recorder, Recorder)
+        for entry in rest:
+            change, _ = state.apply(entry), state.randomiser
+            if isinstance(change, Refitting):
+                recorder.steps.append(("advance", change.response_count()))
+        conduct = state.conduct
         reasons = {
-            "Patients were imported, and this design did not allocate them.": state.phases["imported"],
-            "Patients were allocated by hand, and not by this design.": state.phases["manual"],
-            "An amendment changed the allocation, and may not have been made under other draws.": state.rule_changes,
-            "There are no responses to test.": not state.randomiser.responded.any(),
+            "Patients were imported, and this design did not allocate them.": phases["imported"],
+            "Patients were allocated by hand, and not by this design.": phases["manual"],
+            "An amendment changed the allocation, and may not have been made under other draws.": conduct.rule_changes,
+            "There are no responses to test.": not recorder.responded.any(),
         }
         for reason, holds in reasons.items():
             if holds:
                 raise NotRerandomisable(reason)
-        return cls(state.design, state.dropped, state.position, state.randomiser.cohort.copy(), state.randomiser.steps)
+        return cls(state.design, conduct.dropped, state.head.position, recorder.cohort.copy(), recorder.steps)
 
     def check_size(self, replicates: int) -> None:
         n, settings = self.cohort.size, self.design.allocation

@@ -1,15 +1,13 @@
-"""Reading and appending the two hash chains, and the trials that they belong to."""
+"""Reading and appending the two hash chains."""
 
 from collections.abc import Iterator
 
 import sqlalchemy as sa
 
 from caraway.ledger.entry import GENESIS, Entry
-from caraway.store.schema import access_log, ledger, trials
+from caraway.store.schema import access_log, ledger
 
 PAGE = 1000
-
-_SECRET = sa.select(trials.c.secret).where(trials.c.id == sa.bindparam("trial"))
 
 
 class Chain:
@@ -19,6 +17,7 @@ class Chain:
         span = table.c.position.between(sa.bindparam("first"), sa.bindparam("last"))
         self._span = sa.select(table).where(own, span).order_by(table.c.position)
         self._head = sa.select(table.c.position, table.c.hash).where(own).order_by(table.c.position.desc()).limit(1)
+        self._hashes = sa.select(table.c.hash).where(own)
         self._hash = sa.select(table.c.hash).where(own, table.c.position == sa.bindparam("position"))
 
     def head(self, connection: sa.Connection, trial: str) -> tuple[int, str]:
@@ -27,6 +26,9 @@ class Chain:
 
     def hash_at(self, connection: sa.Connection, trial: str, position: int) -> str | None:
         return connection.scalar(self._hash, {"trial": trial, "position": position})
+
+    def hashes(self, connection: sa.Connection, trial: str) -> set[str]:
+        return set(connection.scalars(self._hashes, {"trial": trial}))
 
     def read(self, connection: sa.Connection, trial: str, first: int, last: int) -> Iterator[Entry]:
         """Entries `first` to `last`, fetched a page at a time."""
@@ -39,17 +41,3 @@ class Chain:
 
 
 LEDGER, ACCESS_LOG = Chain(ledger), Chain(access_log)
-
-
-def secret_of(connection: sa.Connection, trial: str) -> bytes | None:
-    secret = connection.scalar(_SECRET, {"trial": trial})
-    return None if secret is None else bytes.fromhex(secret)
-
-
-def add_trial(connection: sa.Connection, first: Entry, secret: bytes) -> None:
-    connection.execute(trials.insert(), {"id": first.trial, "secret": secret.hex()})
-    LEDGER.append(connection, first)
-
-
-def trial_ids(connection: sa.Connection) -> list[str]:
-    return sorted(connection.scalars(sa.select(trials.c.id)))

@@ -11,8 +11,8 @@ import sqlalchemy as sa
 from caraway.design import Design
 from caraway.design.fields import fold
 from caraway.formats.jsontext import canonical
-from caraway.ledger.patient import Patient
-from caraway.ledger.state import MARKS
+from caraway.ledger.parts.patients import Journal, Patient
+from caraway.ledger.state import TrialState
 
 Write = tuple[str, list[tuple[Any, ...]]]
 
@@ -33,16 +33,19 @@ _ADD_RESPONSE = (
 _DROP_RESPONSE = "DELETE FROM responses WHERE trial = ? AND number = ?"
 
 
-def writes(trial: str, design: Design, kind: str, touched: list[Patient]) -> list[Write]:
-    """What an entry of this kind changes, given the patients that it touched."""
-    if kind in MARKS or kind == "covariate_correction":
-        return [(_CHANGE_PATIENT, [(*_changeable(each), trial, each.number) for each in touched])]
-    if kind in ("allocation", "manual_allocation", "import"):
-        first: Write = (_ADD_PATIENT, [(trial, *_fixed(each), *_changeable(each)) for each in touched])
-    else:
-        # Only a first response has no row to replace.
-        first = (_DROP_RESPONSE, [(trial, each.number) for each in touched if each.void or len(each.responses) > 1])
-    return [first, (_ADD_RESPONSE, [(trial, *_response(design, each)) for each in touched if each.responses])]
+def writes(state: TrialState, journal: Journal) -> list[Write]:
+    """What has changed since the journal began."""
+    trial, patients = state.trial, state.patients.all
+    added, edited = patients[journal.size :], [(each, patients[each.number - 1]) for each in journal.before.values()]
+    changed = [now for then, now in edited if then.covariates is not now.covariates or _marks(then) != _marks(now)]
+    answered = [(then, now) for then, now in edited if then.responses is not now.responses]
+    responders = [each for each in (*added, *(now for _, now in answered)) if each.responses]
+    return [
+        (_ADD_PATIENT, [(trial, *_fixed(each), *_changeable(each)) for each in added]),
+        (_CHANGE_PATIENT, [(*_changeable(each), trial, each.number) for each in changed]),
+        (_DROP_RESPONSE, [(trial, then.number) for then, _ in answered if then.responses]),
+        (_ADD_RESPONSE, [(trial, *_response(state.design, each)) for each in responders]),
+    ]
 
 
 def store(connection: sa.Connection, pending: list[Write]) -> None:
@@ -60,15 +63,19 @@ def _fixed(patient: Patient) -> tuple[Any, ...]:
         patient.arm,
         patient.site,
         patient.phase,
-        patient.receipt.position,
+        patient.place.position,
     )
 
 
+def _marks(patient: Patient) -> tuple[bool, ...]:
+    return patient.withdrawn, patient.randomised_in_error, patient.unblinded
+
+
 def _changeable(patient: Patient) -> tuple[Any, ...]:
-    return canonical(patient.covariates), patient.withdrawn, patient.randomised_in_error, patient.unblinded
+    return canonical(patient.covariates), *_marks(patient)
 
 
 def _response(design: Design, patient: Patient) -> tuple[Any, ...]:
-    outcome, receipt = patient.responses[-1]
+    outcome, place = patient.responses[-1]
     fields = design.response.fields(outcome)
-    return patient.number, outcome.value, fields.get("exposure"), fields.get("event"), receipt.position
+    return patient.number, outcome.value, fields.get("exposure"), fields.get("event"), place.position

@@ -1,4 +1,4 @@
-"""The tables. Migrations also give `trials`, `ledger` and `access_log` triggers that refuse any change to a row."""
+"""The tables. Migrations also give `trials`, `ledger` and `access_log` triggers that keep history from changing."""
 
 from sqlalchemy import Boolean, Column, Double, ForeignKeyConstraint, Integer, MetaData, Table, Text, UniqueConstraint
 
@@ -14,6 +14,7 @@ trials = Table(
     "trials",
     metadata,
     Column("id", Text, primary_key=True),
+    # Each that the trial has had, separated by spaces. One may be added or encrypted, but not taken away.
     Column("secret", Text, nullable=False),
 )
 

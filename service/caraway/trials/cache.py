@@ -1,25 +1,59 @@
 """Trial states kept in memory. The database is the truth: anything here may be thrown away at any time."""
 
+import math
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from caraway.errors import Unavailable
+from caraway.ledger.entry import Place
 from caraway.ledger.state import TrialState
-from caraway.store.database import held
+from caraway.store.keys import Keyring
 
 MOST_TRIALS, MOST_PATIENTS = 200, 300_000
 
 
-@dataclass
+class Unlocked(NamedTuple):
+    keyring: Keyring | None
+    commitment: str
+    secret: bytes
+
+
+@dataclass(repr=False)
 class Slot:
     lock: threading.Lock = field(default_factory=threading.Lock)
-    #: Only ever a state that the database has committed.
+    #: Whenever the lock is free, a state that the database has committed.
     state: TrialState | None = None
-    secret: bytes = b""
+    unlocked: Unlocked | None = None
+    #: The head as of this process's last commit.
+    confirmed: Place | None = None
     users: int = 0
     patients: int = 0
+    #: When the last load ended, or infinity during one.
+    loaded_at: float = -math.inf
+
+    @contextmanager
+    def loading(self) -> Iterator[None]:
+        self.loaded_at = math.inf
+        try:
+            yield
+        finally:
+            self.loaded_at = time.monotonic()
+
+    @contextmanager
+    def held(self, patience: float) -> Iterator[None]:
+        """Waiting for a load costs no patience: it will end, and nobody could be served sooner."""
+        while not self.lock.acquire(timeout=patience):
+            if time.monotonic() > self.loaded_at + patience:
+                raise Unavailable
+        try:
+            yield
+        finally:
+            self.lock.release()
 
 
 class Cache:
@@ -37,7 +71,7 @@ class Cache:
             self._slots.move_to_end(trial)
             slot.users += 1
         try:
-            with held(slot.lock, self._patience):
+            with slot.held(self._patience):
                 yield slot
         finally:
             with self._lock:

@@ -9,8 +9,9 @@ from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.fields import Level
 from caraway.errors import Invalid, NoResponse, PatientConflict
-from caraway.ledger.patient import Patient, Receipt
-from caraway.ledger.state import MARKS, Body
+from caraway.ledger import kinds
+from caraway.ledger.kinds import Change
+from caraway.ledger.parts.patients import Patient
 from caraway.trials.enrolment import Covariates, Enrolment, check_enrolment
 from caraway.trials.lifecycle import Reason
 from caraway.trials.responses import Event, Exposure
@@ -18,8 +19,10 @@ from caraway.trials.service import Context, writing
 from caraway.trials.views import Acknowledgement, Allocation, PatientView, allocation_view, patient_view, receipt_fields
 
 Mark = Literal["withdrawal", "randomisation_error"]
-#: An entry's kind and body, or None if the record says that already.
-Change = tuple[str, Body] | None
+MARKINGS: dict[Mark, type[kinds.patients.Marking]] = {
+    "withdrawal": kinds.patients.Withdrawal,
+    "randomisation_error": kinds.patients.RandomisationError,
+}
 
 
 class ResponseCorrection(Reason):
@@ -45,16 +48,14 @@ class Unblinding(Acknowledgement):
     arm: str
 
 
-def _record(context: Context, patient_id: str, reason: str, decide: Callable[[Design, Patient], Change]) -> PatientView:
-    """The reply's receipt is that of the new entry, if there is one."""
+def _record(context: Context, patient_id: str, decide: Callable[[Design, Patient], Change | None]) -> PatientView:
+    """`decide` gives None if the record says that already. The reply's receipt is the new entry's, if there is one."""
     with writing(context, Permission.TREAT) as writer:
-        design, patient = writer.state.design, context.patient(writer.state, patient_id)
-        receipt = {}
+        design, patient, place = writer.state.design, context.patient(writer.state, patient_id), None
         if change := decide(design, patient):
             writer.require_not_closed()
-            entry = writer.append(change[0], {**change[1], "patient": patient.id, "reason": reason})
-            receipt = receipt_fields(context.caller, Receipt(entry.position, entry.hash))
-        view = patient_view(context.caller, design, patient).model_copy(update=receipt)
+            place = writer.append(change)
+        view = patient_view(context, design, patient, place)
     context.record_patient_read(design, patient.id)
     return view
 
@@ -64,42 +65,42 @@ def correct_response(context: Context, patient_id: str, request: ResponseCorrect
     if not given:
         raise Invalid.field("value", "is required: the right value, or null to retract the response")
 
-    def decide(design: Design, patient: Patient) -> Change:
+    def decide(design: Design, patient: Patient) -> Change | None:
         before = patient.outcome and design.response.fields(patient.outcome)
         if "value" in given and request.value is None:
-            return ("response_retraction", {"before": before}) if before else None
+            return kinds.responses.ResponseRetraction(patient.id, before, request.reason) if before else None
         if not before:
             raise NoResponse
         after = design.response.fields(design.response.check(**before | given))
-        return None if after == before else ("response_correction", {**after, "before": before})
+        correction = kinds.responses.ResponseCorrection(patient.id, **after, before=before, reason=request.reason)
+        return None if after == before else correction
 
-    return _record(context, patient_id, request.reason, decide)
+    return _record(context, patient_id, decide)
 
 
 def correct_covariates(context: Context, patient_id: str, request: CovariateCorrection) -> PatientView:
-    def decide(design: Design, patient: Patient) -> Change:
+    def decide(design: Design, patient: Patient) -> Change | None:
         after = design.check_covariates(patient.covariates | request.covariates)
-        body = {"covariates": after, "before": patient.covariates}
-        return None if after == patient.covariates else ("covariate_correction", body)
+        correction = kinds.patients.CovariateCorrection(patient.id, after, patient.covariates, request.reason)
+        return None if after == patient.covariates else correction
 
-    return _record(context, patient_id, request.reason, decide)
+    return _record(context, patient_id, decide)
 
 
 def mark(context: Context, patient_id: str, kind: Mark, request: Reason) -> PatientView:
-    def decide(design: Design, patient: Patient) -> Change:
-        return None if getattr(patient, MARKS[kind]) else (kind, {})
+    def decide(design: Design, patient: Patient) -> Change | None:
+        return None if getattr(patient, MARKINGS[kind].mark) else MARKINGS[kind](patient.id, request.reason)
 
-    return _record(context, patient_id, request.reason, decide)
+    return _record(context, patient_id, decide)
 
 
 def unblind(context: Context, patient_id: str, request: Reason) -> Unblinding:
     """Every call is recorded, and works on a closed trial too: an emergency can come at any time."""
     with writing(context, Permission.TREAT) as writer:
         patient = context.patient(writer.state, patient_id)
-        entry = writer.append("unblinding", {"patient": patient.id, "reason": request.reason})
-    return Unblinding(
-        id=patient.id, arm=patient.arm, **receipt_fields(context.caller, Receipt(entry.position, entry.hash))
-    )
+        place = writer.append(kinds.patients.Unblinding(patient.id, request.reason))
+    receipt = receipt_fields(context, place, patient=patient.id, arm=patient.arm)
+    return Unblinding(id=patient.id, arm=patient.arm, **receipt)
 
 
 def record_manual_allocation(context: Context, request: ManualAllocation) -> tuple[Allocation, bool]:
@@ -110,13 +111,12 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
     with writing(context, Permission.MANAGE) as writer:
         state, design = writer.state, writer.state.design
         (covariates, site), arm = check_enrolment(context.caller, design, request), design.check_arm(request.arm)
-        patient = state.find(request.id)
+        patient = state.patients.find(request.id)
         is_new = patient is None
         if patient is None:
             writer.require_not_closed()
-            body = {"patient": request.id, "site": site, "covariates": covariates, "arm": arm}
-            writer.append("manual_allocation", {**body, "reason": request.reason})
-            patient = state.patients[-1]
+            writer.append(kinds.patients.ManualAllocation(request.id, site, covariates, arm, request.reason))
+            patient = state.patients.all[-1]
         elif (patient.site, patient.as_randomised, patient.arm) != (site, covariates, arm):
             raise PatientConflict(
                 "This patient is in the trial already, with other details. If the service allocated them before the "
@@ -124,4 +124,4 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
             )
     if not is_new:
         context.record_patient_read(design, patient.id)
-    return allocation_view(context.caller, design, patient), is_new
+    return allocation_view(context, design, patient), is_new

@@ -12,7 +12,9 @@ from caraway.errors import Forbidden, TrialExists
 from caraway.formats.views import Page, View
 from caraway.ledger.draw import commitment, new_secret
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
-from caraway.store.chains import LEDGER, add_trial, secret_of, trial_ids
+from caraway.ledger.kinds import Creation
+from caraway.store.chains import LEDGER
+from caraway.store.secrets import Secrets, trial_ids
 from caraway.trials.service import Context, Service, reading
 
 
@@ -27,11 +29,12 @@ def create_trial(service: Service, caller: Caller, design: Design) -> dict[str, 
     if caller.trial is not None:
         raise Forbidden("This token is for one trial, and may not create another.")
     key, secret, filled = trial_key(design.id), new_secret(), design.model_dump()
-    body = {"format": FORMAT, "software": __version__, "design": filled, "secret_sha256": commitment(secret)}
+    creation = Creation(FORMAT, __version__, filled, commitment(secret))
     with service.database.transaction(f"create {key}") as connection:
-        if secret_of(connection, key) is not None:
+        if LEDGER.head(connection, key)[0]:
             raise TrialExists
-        add_trial(connection, Entry.seal(key, 1, "trial", caller.actor, body, GENESIS), secret)
+        Secrets(key, []).adding([secret], service.vault.keyring()).insert(connection)
+        LEDGER.append(connection, Entry.seal(key, 1, creation.kind, caller.actor, creation.body(), GENESIS))
     return filled
 
 

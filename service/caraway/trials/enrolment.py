@@ -11,13 +11,15 @@ from caraway.design import Design
 from caraway.design.fields import Level, PatientId, Strict
 from caraway.design.trial import Values
 from caraway.errors import Forbidden, Invalid, PatientConflict, TrialFull, TrialPaused
-from caraway.ledger import fits
+from caraway.ledger import kinds
 from caraway.ledger.draw import block_draw, draw
-from caraway.ledger.state import Body, TrialState
+from caraway.ledger.parts.arrays import FITTED
+from caraway.ledger.state import TrialState
 from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import FixedRule
-from caraway.trials.service import Context, Writer, writing
+from caraway.trials.service import Context, writing
 from caraway.trials.views import Allocation, allocation_view
+from caraway.trials.writer import Writer
 
 #: Checked against the trial's design, which a request model does not know.
 Covariates = Annotated[
@@ -62,39 +64,37 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
     with writing(context, Permission.TREAT) as writer:
         state, design = writer.state, writer.state.design
         covariates, site = check_enrolment(context.caller, design, request)
-        patient = state.find(request.id)
+        patient = state.patients.find(request.id)
         is_new = patient is None
         if patient is None:
             writer.require_not_closed()
-            if state.status == "paused":
+            if state.conduct.status == "paused":
                 raise TrialPaused
             room_for(state, 1)
-            writer.append("allocation", _allocate(writer, request.id, covariates, site))
-            patient = state.patients[-1]
+            writer.append(_allocate(writer, request.id, covariates, site))
+            patient = state.patients.all[-1]
         elif (patient.site, patient.as_randomised) != (site, covariates):
             raise PatientConflict
     if not is_new:
         context.record_patient_read(design, patient.id)
-    return allocation_view(context.caller, design, patient), is_new
+    return allocation_view(context, design, patient), is_new
 
 
-def _allocate(writer: Writer, patient_id: str, covariates: Values, site: str | None) -> Body:
-    state, number = writer.state, len(writer.state.patients) + 1
+def _allocate(writer: Writer, patient_id: str, covariates: Values, site: str | None) -> kinds.patients.Allocation:
+    state, secret, number = writer.state, writer.secret, len(writer.state.patients) + 1
     probabilities, phase = state.next_probabilities(covariates, site)
-    u, rule = draw(writer.secret, number), state.randomiser.rule
-    body = {
-        "patient": patient_id,
-        "number": number,
-        "site": site,
-        "covariates": covariates,
-        "phase": phase,
-        "fit": fits.to_record(state.randomiser.fit_in_use) if phase in ("adaptive", "fallback") else None,
-        "probabilities": probabilities[0].tolist(),
-        "draw": u,
-        "arm": state.design.arms[choose(probabilities, np.array([u]))[0]],
-        "design_version": state.design_version,
-        "software": __version__,
-    }
-    if isinstance(rule, FixedRule) and rule.uses_block_draw:
-        body["block_draw"] = block_draw(writer.secret, number)
-    return body
+    u, rule = draw(secret, number), state.randomiser.rule
+    return kinds.patients.Allocation(
+        patient=patient_id,
+        number=number,
+        site=site,
+        covariates=covariates,
+        phase=phase,
+        fit=state.steering.fit_in_use if phase in FITTED else None,
+        probabilities=probabilities[0].tolist(),
+        draw=u,
+        block_draw=block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None,
+        arm=state.design.arms[choose(probabilities, np.array([u]))[0]],
+        design_version=state.conduct.design_version,
+        software=__version__,
+    )

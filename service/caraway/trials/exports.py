@@ -9,16 +9,16 @@ from caraway.audit.bundle import Header, access_line, entry_line
 from caraway.design import Design
 from caraway.design.fields import fold
 from caraway.formats.tables.writing import SafeWriter
-from caraway.ledger.entry import FORMAT, Entry
-from caraway.ledger.patient import Patient
-from caraway.ledger.state import MARKS
-from caraway.store.chains import ACCESS_LOG, LEDGER, PAGE, Chain, secret_of
+from caraway.ledger.entry import Entry
+from caraway.ledger.parts.patients import MARKS, Patient
+from caraway.ledger.state import TrialState
+from caraway.store.chains import ACCESS_LOG, LEDGER, PAGE, Chain
 from caraway.trials.service import Context, reading
 
 
 def export_table(context: Context) -> str:
     with reading(context, Permission.ANALYSE) as state:
-        design, patients, position = state.design, list(map(copy, state.patients)), state.position
+        design, patients, position = state.design, list(map(copy, state.patients)), state.head.position
     context.record_read("export", ledger_position=position)
     text = io.StringIO()
     writer = SafeWriter(text)
@@ -33,7 +33,7 @@ def _headings(design: Design) -> list[str]:
     names, extra = [each.name for each in design.covariates], design.response.distribution.extra
     headings = ["patient_id", "arm", "site", *names, "response", *([extra] if extra else [])]
     later = [
-        *("number", "phase", "enrolled_at", "design_version", *MARKS.values()),
+        *("number", "phase", "enrolled_at", "design_version", *MARKS),
         *(f"probability_{arm}" for arm in design.arms),
         *(f"{name}_as_randomised" for name in names),
     ]
@@ -51,8 +51,8 @@ def _row(design: Design, patient: Patient) -> list[object]:
         *(patient.id, patient.arm, patient.site),
         *(patient.covariates[each.name] for each in design.covariates),
         *outcome[: 2 if design.response.distribution.extra else 1],
-        *(patient.number, patient.phase, patient.receipt.time, patient.design_version),
-        *(getattr(patient, mark) for mark in MARKS.values()),
+        *(patient.number, patient.phase, patient.place.time, patient.design_version),
+        *(getattr(patient, mark) for mark in MARKS),
         *probabilities,
         *(patient.as_randomised[each.name] for each in design.covariates),
     ]
@@ -61,13 +61,13 @@ def _row(design: Design, patient: Patient) -> list[object]:
 def export_bundle(context: Context) -> Iterator[str]:
     """Checks and records the read at once, and then yields the file in pieces."""
     with reading(context, Permission.ANALYSE) as state:
-        position, head, closed = state.position, state.hash, state.status == "closed"
+        position, head, format = state.head.position, state.head.hash, state.format
+        first, *later = _released(context, state)
     context.record_read("bundle", ledger_position=position)
     with context.service.database.connect() as connection:
         accesses, access_head = ACCESS_LOG.head(connection, context.trial)
-        # With the secret, anyone could work out the next draw.
-        secret = secret_of(connection, context.trial) if closed else None
-    header = Header(FORMAT, context.trial, position, head, accesses, access_head, secret.hex() if secret else None)
+    header = Header(format, context.trial, position, head, accesses, access_head, first, later)
+    header = header.signed(context.signer) if context.signer else header
 
     def pieces() -> Iterator[str]:
         yield header.line()
@@ -76,6 +76,16 @@ def export_bundle(context: Context) -> Iterator[str]:
                 yield "".join(map(line, _page(context, chain, start, min(start + PAGE - 1, end))))
 
     return pieces()
+
+
+def _released(context: Context, state: TrialState) -> list[str | None]:
+    """The secrets in hex, once the trial is closed. Before, anyone could work out the next draw from them."""
+    if state.conduct.status != "closed":
+        return [None]
+    commitments = state.conduct.commitments
+    with context.service.database.connect() as connection:
+        _, opened = context.service.vault.secrets(connection, context.trial, commitments[-1])
+    return [opened[each].hex() if each in opened else None for each in commitments]
 
 
 def _page(context: Context, chain: Chain, first: int, last: int) -> list[Entry]:

@@ -8,11 +8,13 @@ from caraway.design.fields import fold, listing
 from caraway.errors import ImportsClosed, Invalid, PatientConflict
 from caraway.formats.tables.records import WRONG, Table, response_columns
 from caraway.formats.views import View
-from caraway.ledger.patient import outcome_of
-from caraway.ledger.state import Body, TrialState
+from caraway.ledger.kinds.patients import Import, ImportedPatient
+from caraway.ledger.kinds.responses import outcome_of
+from caraway.ledger.state import TrialState
 from caraway.trials.enrolment import room_for
 from caraway.trials.responses import BatchOptions
 from caraway.trials.service import Context, reading, writing_at_length
+from caraway.trials.views import Signed, receipt_fields
 
 
 class ImportOptions(BatchOptions):
@@ -30,7 +32,7 @@ class SkippedRow(View):
     missing: list[str]
 
 
-class ImportResult(View):
+class ImportResult(Signed):
     imported: int
     responses: int
     """How many of the imported patients have a response."""
@@ -47,30 +49,29 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
     """All or nothing. The table is read before the trial is locked."""
     with reading(context, Permission.MANAGE) as state:
         design = state.design
-        if state.has_allocated:
+        if state.patients.any_allocated:
             raise ImportsClosed
     table = _open(data, design, options)
     rows, skipped = _patients(table, options)
     with writing_at_length(context, Permission.MANAGE) as writer:
         state = writer.state
         writer.require_not_closed()
-        if state.has_allocated:
+        if state.patients.any_allocated:
             raise ImportsClosed
         new = _not_yet_imported(state, table, rows)
         if new:
             room_for(state, len(new))
             if not options.dry_run:
-                writer.append("import", {"patients": new})
-        position, head = state.position, state.hash
+                writer.append(Import(new))
+        head = state.head
     return ImportResult(
         imported=len(new),
-        responses=sum("value" in row for row in new),
+        responses=sum(row.value is not None for row in new),
         unchanged=len(rows) - len(new),
         skipped=skipped,
         ignored_columns=table.ignored,
         dry_run=options.dry_run,
-        ledger_position=position,
-        ledger_hash=head,
+        **receipt_fields(context, head),
     )
 
 
@@ -91,7 +92,7 @@ def _open(data: bytes, design: Design, options: ImportOptions) -> Table:
     return table
 
 
-def _patients(table: Table, options: ImportOptions) -> tuple[dict[int, Body], list[SkippedRow]]:
+def _patients(table: Table, options: ImportOptions) -> tuple[dict[int, ImportedPatient], list[SkippedRow]]:
     design = table.design
     columns = table.ids(), table.names("arm", design.check_arm), table.names("site", design.check_site)
     rows, skipped = {}, []
@@ -105,7 +106,7 @@ def _patients(table: Table, options: ImportOptions) -> tuple[dict[int, Body], li
             table.fault(index, "patient_id", f"is the same patient as in row {table.rows[first]}")
         if len(covariates) == len(design.covariates):
             response = design.response.fields(outcome) if outcome else {}
-            rows[index] = {"patient": patient_id, "arm": arm, "site": site, "covariates": covariates, **response}
+            rows[index] = ImportedPatient(patient_id, site, covariates, arm, **response)
             continue
         missing = [each.name for each in design.covariates if each.name not in covariates]
         if options.incomplete == "skip":
@@ -116,14 +117,16 @@ def _patients(table: Table, options: ImportOptions) -> tuple[dict[int, Body], li
     return rows, skipped
 
 
-def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, Body]) -> list[Body]:
+def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, ImportedPatient]) -> list[ImportedPatient]:
     new, conflicts = [], []
     for index, row in rows.items():
-        patient = state.find(row["patient"])
+        patient = state.patients.find(row.patient)
         if patient is None:
             new.append(row)
-        elif (patient.arm, patient.site, patient.as_randomised) != (row["arm"], row["site"], row["covariates"]) or (
-            "value" in row and outcome_of(row) not in (*patient.void, *(each.outcome for each in patient.responses))
+        elif (patient.arm, patient.site, patient.as_randomised) != (row.arm, row.site, row.covariates) or (
+            row.value is not None
+            and outcome_of(row.value, row.exposure, row.event)
+            not in (*patient.void, *(each.outcome for each in patient.responses))
         ):
             message = "is in the trial already, with other details; send later responses as a batch of responses"
             conflicts.append({**table.place(index, "patient_id"), "message": message})

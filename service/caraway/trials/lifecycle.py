@@ -1,4 +1,4 @@
-"""Pausing, resuming, closing and amending a trial. Each is safe to send twice."""
+"""Pausing, resuming, closing and amending a trial, and giving it a new secret. Each is safe to send twice."""
 
 from typing import Literal
 
@@ -6,12 +6,20 @@ from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.amendment import Changes
 from caraway.design.fields import Sentence, Strict
-from caraway.errors import Invalid
-from caraway.formats.views import View
-from caraway.ledger.state import STATUSES, Status, TrialState
+from caraway.errors import Invalid, LossesOutstanding
+from caraway.ledger.kinds import conduct
+from caraway.ledger.kinds.recovery import outstanding
+from caraway.ledger.parts.conduct import Status
+from caraway.ledger.state import TrialState
 from caraway.trials.service import Context, writing
+from caraway.trials.views import Signed, receipt_fields
 
 Action = Literal["pause", "resume", "close"]
+ACTIONS: dict[Action, tuple[type[conduct.Decision], Status]] = {
+    "pause": (conduct.Pause, "paused"),
+    "resume": (conduct.Resume, "open"),
+    "close": (conduct.Close, "closed"),
+}
 
 
 class Reason(Strict):
@@ -22,7 +30,7 @@ class Amendment(Changes, Reason):
     pass
 
 
-class Standing(View):
+class Standing(Signed):
     status: Status
     design_version: int
     design: Design
@@ -31,23 +39,34 @@ class Standing(View):
     ledger_hash: str
 
 
-def _standing(state: TrialState) -> Standing:
+def standing(context: Context, state: TrialState) -> Standing:
     return Standing.model_construct(
-        status=state.status,
-        design_version=state.design_version,
+        status=state.conduct.status,
+        design_version=state.conduct.design_version,
         design=Design.parse(state.design.model_dump()),  # so that every default counts as set, and is sent
-        dropped_arms=state.dropped,
-        ledger_position=state.position,
-        ledger_hash=state.hash,
+        dropped_arms=state.conduct.dropped,
+        **receipt_fields(context, state.head),
     )
 
 
 def change_status(context: Context, action: Action, request: Reason) -> Standing:
+    decision, status = ACTIONS[action]
     with writing(context, Permission.MANAGE) as writer:
-        if writer.state.status != STATUSES[action]:
+        if writer.state.conduct.status != status:
             writer.require_not_closed()
-            writer.append(action, {"reason": request.reason})
-        return _standing(writer.state)
+            if status == "open" and (lost := outstanding(writer.state)):
+                raise LossesOutstanding(f"{LossesOutstanding.title()} There are {len(lost)} left.")
+            writer.append(decision(request.reason))
+        return standing(context, writer.state)
+
+
+def renew_secret(context: Context, request: Reason) -> Standing:
+    """It works when the old secret's key is lost, too."""
+    with writing(context, Permission.MANAGE) as writer:
+        writer.require_not_closed()
+        writer.renew_secret(request.reason, context.service.vault.keyring())
+        context.service.vault.renewed(context.trial)
+        return standing(context, writer.state)
 
 
 def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
@@ -56,13 +75,11 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
     if not any(changes.values()):
         raise Invalid.field("body", f"must change something: {', '.join(Changes.model_fields)}")
     with writing(context, Permission.MANAGE) as writer:
-        state, enrolled = writer.state, len(writer.state.patients)
-        design, dropped = request.applied(state.design, state.dropped)
-        is_new = (design.model_dump(), dropped) != (state.design.model_dump(), state.dropped)
+        state, new = writer.state, conduct.Amendment.of(writer.state, changes, request.reason)
+        is_new = (new.design, new.dropped_arms) != (state.design.model_dump(), state.conduct.dropped)
         if is_new:
             writer.require_not_closed()
-            if request.max_patients and request.max_patients < enrolled:
-                raise Invalid.field("max_patients", f"must be at least the {enrolled} already enrolled")
-            body = {"changes": changes, "design": design.model_dump(), "dropped_arms": dropped, "enrolled": enrolled}
-            writer.append("amendment", {**body, "reason": request.reason})
-        return _standing(state), is_new
+            if request.max_patients and request.max_patients < new.enrolled:
+                raise Invalid.field("max_patients", f"must be at least the {new.enrolled} already enrolled")
+            writer.append(new)
+        return standing(context, state), is_new

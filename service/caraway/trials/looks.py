@@ -1,14 +1,15 @@
 """Planned looks. A look freezes the report and spends alpha. It advises, and never stops the trial."""
 
 import json
-from typing import Literal
+from typing import Any, Literal
 
 from caraway.access.roles import Permission
 from caraway.design.fields import Strict
 from caraway.design.trial import Statistic
 from caraway.errors import LookNotFound
+from caraway.formats.nullable import plain
 from caraway.formats.views import Page, View, page_of
-from caraway.ledger.state import Body
+from caraway.ledger import kinds
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.looks import assess
 from caraway.store.chains import LEDGER
@@ -59,13 +60,13 @@ def take_look(context: Context, request: NewLook) -> Look:
         body = assess(analysis, request.final)
         report = build_report(analysis)
         report.ledger_position += 1  # the look's own entry, which changes nothing in the report
-        writer.append("look", {**body, "report": report.model_dump()})
-        return Look(**writer.state.looks[-1])
+        writer.append(kinds.monitoring.Look(**plain(body), report=report.model_dump()))
+        return Look(**writer.state.monitoring.looks[-1])
 
 
-def _looks(context: Context) -> list[Body]:
+def _looks(context: Context) -> list[dict[str, Any]]:
     with reading(context, Permission.ANALYSE) as state:
-        return state.looks.copy()
+        return list(state.monitoring.looks)
 
 
 def list_looks(context: Context, limit: int, after: int) -> Page[Look]:

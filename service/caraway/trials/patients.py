@@ -3,13 +3,15 @@
 import base64
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 
 from caraway.access.roles import Caller, Permission
 from caraway.design.fields import fold
 from caraway.errors import Invalid, PatientNotFound
 from caraway.formats.views import Page, View
-from caraway.ledger.patient import Patient
-from caraway.ledger.state import Status, TrialState
+from caraway.ledger.parts.conduct import Status
+from caraway.ledger.parts.patients import Patient
+from caraway.ledger.state import TrialState
 from caraway.trials.service import Context, reading
 from caraway.trials.views import PatientView, patient_view
 
@@ -38,9 +40,9 @@ class Progress(Tally):
 
 
 def read_patient(context: Context, patient_id: str) -> PatientView:
-    with reading(context, Permission.VIEW) as state:
+    with reading(context, Permission.VIEW, confirmed=True) as state:
         design = state.design
-        view = patient_view(context.caller, design, context.patient(state, patient_id))
+        view = patient_view(context, design, context.patient(state, patient_id))
     context.record_patient_read(design, view.id)
     return view
 
@@ -51,7 +53,7 @@ def list_patients(
     caller = context.caller
     if outstanding and not caller.sees_data:
         raise Invalid.field("outstanding", "is not open to a role that sees no responses")
-    with reading(context, Permission.VIEW) as state:
+    with reading(context, Permission.VIEW, confirmed=True) as state:
         design, patients = state.design, _visible(caller, state)
         if not caller.sees_results:
             # An imported file is often grouped by arm, so its order would tell.
@@ -63,7 +65,9 @@ def list_patients(
             patients = patients[next(index for index, each in enumerate(patients) if each is last) + 1 :]
         if outstanding:
             patients = [patient for patient in patients if not patient.responses]
-        items = [patient_view(caller, design, patient) for patient in patients[:limit]]
+        shown = list(map(copy, patients[:limit]))
+    # Signing a long page would hold up enrolment.
+    items = [patient_view(context, design, patient) for patient in shown]
     if caller.is_unblinded(design):
         context.record_read("patients", count=len(items))
     # The cursor is a patient's id, as a number would tell a site how many the others have enrolled.
@@ -93,7 +97,7 @@ def progress(context: Context) -> Progress:
             SiteProgress(site=name, **_tally(caller, by_site[name]).model_dump(exclude_unset=True)) for name in names
         ]
         result = Progress(
-            status=state.status,
+            status=state.conduct.status,
             max_patients=state.design.max_patients,
             sites=sites,
             **_tally(caller, patients).model_dump(exclude_unset=True),
@@ -102,7 +106,7 @@ def progress(context: Context) -> Progress:
             values = [patient.responses[-1].outcome.value for patient in patients if patient.responses]
             result.mean_response = sum(value / len(values) for value in values) if values else None
         if caller.sees_results:
-            result.design_version, result.dropped_arms = state.design_version, state.dropped
+            result.design_version, result.dropped_arms = state.conduct.design_version, state.conduct.dropped
     return result
 
 
@@ -110,7 +114,7 @@ def _tally(caller: Caller, patients: Sequence[Patient]) -> Tally:
     tally = Tally(
         enrolled=len(patients),
         withdrawn=sum(patient.withdrawn for patient in patients),
-        last_enrolled_at=patients[-1].receipt.time if patients else None,
+        last_enrolled_at=patients[-1].place.time if patients else None,
     )
     if caller.sees_data:
         tally.responded = sum(bool(patient.responses) for patient in patients)

@@ -57,10 +57,10 @@ class Probabilities(View):
 
 def snapshot(context: Context, at: int | None = None) -> Snapshot:
     with reading(context, Permission.ANALYSE) as state:
-        if at is None or at == state.position:
+        if at is None or at == state.head.position:
             return Snapshot.of(state)
-        if not 1 <= at <= state.position:
-            raise Invalid.field("at", f"must be a ledger position from 1 to {state.position}")
+        if not 1 <= at <= state.head.position:
+            raise Invalid.field("at", f"must be a ledger position from 1 to {state.head.position}")
     with context.service.database.connect() as connection:
         past = replay(LEDGER.read(connection, context.trial, 1, at))
     assert past is not None

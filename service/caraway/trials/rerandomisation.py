@@ -17,6 +17,7 @@ from caraway.design.trial import Statistic
 from caraway.errors import Busy
 from caraway.formats.nullable import plain
 from caraway.formats.views import Page, View, page_of
+from caraway.ledger import kinds
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
 from caraway.stats.distributions import holm
@@ -62,7 +63,7 @@ def _give_way() -> None:
 def rerandomise(context: Context, request: NewRerandomisation) -> Rerandomisation:
     """Runs in a process of its own at the lowest priority, and holds no lock on the trial meanwhile."""
     with reading(context, Permission.ANALYSE) as state:
-        position = state.position
+        position = state.head.position
     if not _running.acquire(blocking=False):
         raise Busy
     try:
@@ -88,12 +89,12 @@ def rerandomise(context: Context, request: NewRerandomisation) -> Rerandomisatio
         "software": __version__,
     }
     with writing(context, Permission.ANALYSE) as writer:
-        writer.append("rerandomisation", plain(body))
-        return Rerandomisation(**writer.state.rerandomisations[-1])
+        writer.append(kinds.monitoring.Rerandomisation(**plain(body)))
+        return Rerandomisation(**writer.state.monitoring.rerandomisations[-1])
 
 
 def list_rerandomisations(context: Context, limit: int, after: int) -> Page[Rerandomisation]:
     with reading(context, Permission.ANALYSE) as state:
-        page = page_of([Rerandomisation(**each) for each in state.rerandomisations], limit, after)
+        page = page_of([Rerandomisation(**each) for each in state.monitoring.rerandomisations], limit, after)
     context.record_read("rerandomisations")
     return page

@@ -9,8 +9,7 @@ from caraway.design import Design, Outcome
 from caraway.design.fields import PatientId, Strict
 from caraway.errors import PatientNotFound, ResponseConflict
 from caraway.formats.tables.records import Table, TableOptions, response_columns
-from caraway.formats.views import View
-from caraway.ledger.patient import Receipt
+from caraway.ledger.kinds.responses import BatchedResponse, Response, ResponseBatch
 from caraway.trials.designs import current_design
 from caraway.trials.service import Context, writing
 from caraway.trials.views import Acknowledgement, ResponseValue, receipt_fields
@@ -39,7 +38,7 @@ class BatchOptions(TableOptions):
     """Check the table and say what would happen, but store nothing."""
 
 
-class BatchResult(View):
+class BatchResult(Acknowledgement):
     recorded: int
     unchanged: int
     """Rows whose response was on record already."""
@@ -47,8 +46,6 @@ class BatchResult(View):
     """Rows with no response."""
     ignored_columns: list[str]
     dry_run: bool
-    ledger_position: int | None = None
-    ledger_hash: str | None = None
 
 
 def _is_new(design: Design, known: list[Outcome], outcome: Outcome) -> bool:
@@ -65,13 +62,13 @@ def respond(context: Context, request: NewResponse) -> tuple[RecordedResponse, b
         design = writer.state.design
         outcome = design.response.check(request.value, request.exposure, request.event)
         patient = context.patient(writer.state, request.patient)
-        fields = {"patient": patient.id, **design.response.fields(outcome)}
+        fields: dict[str, Any] = {"patient": patient.id, **design.response.fields(outcome)}
         is_new = _is_new(design, [each.outcome for each in patient.responses], outcome)
         if is_new:
             writer.require_not_closed()
-            writer.append("response", fields)
-        receipt = next(each.receipt for each in patient.responses if each.outcome == outcome)
-    return RecordedResponse(**fields, **receipt_fields(context.caller, receipt)), is_new
+            writer.append(Response(**fields))
+        place = next(each.place for each in patient.responses if each.outcome == outcome)
+    return RecordedResponse(**fields, **receipt_fields(context, place, patient=patient.id)), is_new
 
 
 def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> BatchResult:
@@ -82,7 +79,7 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
     ids, outcomes = table.ids(), table.outcomes()
     table.finish()
     with writing(context, Permission.TREAT) as writer:
-        new: list[dict[str, Any]] = []
+        new: list[BatchedResponse] = []
         known: dict[int, list[Outcome]] = {}
         for index, (patient_id, outcome) in enumerate(zip(ids, outcomes, strict=True)):
             try:
@@ -93,7 +90,7 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
                     table.fault(index, "response", "was corrected or retracted; if it is right, record it on its own")
                 elif outcome is not None and _is_new(design, history, outcome):
                     history.append(outcome)
-                    new.append({"patient": patient.id, **design.response.fields(outcome)})
+                    new.append(BatchedResponse(patient.id, **design.response.fields(outcome)))
             except PatientNotFound:
                 table.fault(index, "patient_id", "is not an enrolled patient")
             except ResponseConflict:
@@ -103,8 +100,7 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         if new:
             writer.require_not_closed()
             if not options.dry_run:
-                entry = writer.append("response_batch", {"responses": new})
-                receipt = receipt_fields(context.caller, Receipt(entry.position, entry.hash))
+                receipt = receipt_fields(context, writer.append(ResponseBatch(new)))
     empty = outcomes.count(None)
     return BatchResult(
         recorded=len(new),

@@ -3,6 +3,7 @@
 from caraway.errors import Invalid, Unavailable
 from caraway.settings import Settings
 from caraway.store.database import Database, parse_url, require_file
+from caraway.store.keys import KeyFile
 from caraway.trials.service import Service
 
 
@@ -11,7 +12,9 @@ def open_service(settings: Settings) -> Service:
     tokens = (
         each.get_secret_value().strip() if each else "" for each in (settings.admin_token, settings.metrics_token)
     )
-    return Service(Database(settings.database_url), *(token or None for token in tokens))
+    admin_token, metrics_token = (token or None for token in tokens)
+    key_file = KeyFile(settings.key_file) if settings.key_file else None
+    return Service(Database(settings.database_url), admin_token, metrics_token, key_file)
 
 
 def migrate_and_open(settings: Settings, create: bool = True) -> Service:

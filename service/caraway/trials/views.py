@@ -2,18 +2,25 @@
 
 from typing import Any, Literal
 
-from caraway.access.roles import Caller
 from caraway.design import Design
 from caraway.formats.views import View
-from caraway.ledger.patient import Patient, Receipt
+from caraway.ledger.entry import Place
+from caraway.ledger.notes import RECEIPT
+from caraway.ledger.parts.patients import Patient
+from caraway.trials.service import Context
 
 Phase = Literal["burn_in", "adaptive", "fallback", "fixed", "imported", "manual"]
 
 
-class Acknowledgement(View):
+class Signed(View):
+    receipt: str | None = None
+    """With a key file: a signed note of the entry's hash, kind and time, and of the patient and arm if told."""
+
+
+class Acknowledgement(Signed):
     ledger_position: int | None = None
     ledger_hash: str | None = None
-    """A receipt: `caraway verify --receipt` proves that a bundle still holds this entry and all before it."""
+    """`caraway verify --receipt` proves with it that a bundle still holds this entry and all before it."""
 
 
 class Allocation(Acknowledgement):
@@ -42,17 +49,26 @@ class PatientView(Allocation):
     unblinded: bool
 
 
-def receipt_fields(caller: Caller, receipt: Receipt) -> dict[str, Any]:
-    return {"ledger_hash": receipt.hash, **({"ledger_position": receipt.position} if caller.sees_results else {})}
+def receipt_fields(context: Context, place: Place, **told: str) -> dict[str, Any]:
+    """`told` is the `patient` and `arm`, as far as the reply shows them."""
+    fields: dict[str, Any] = {"ledger_hash": place.hash}
+    if context.signer:
+        claims = {"trial": context.trial, "kind": place.kind, "time": place.time, **fields, **told}
+        fields["receipt"] = context.signer.sign(RECEIPT, claims)
+    if context.caller.sees_results:
+        fields["ledger_position"] = place.position
+    return fields
 
 
-def _allocation_fields(caller: Caller, design: Design, patient: Patient) -> dict[str, Any]:
-    fields: dict[str, Any] = {"id": patient.id, "site": patient.site}
+def _allocation_fields(context: Context, design: Design, patient: Patient, place: Place | None) -> dict[str, Any]:
+    caller = context.caller
+    arm = {"arm": patient.arm} if caller.sees_arm(design) else {}
+    fields: dict[str, Any] = {"id": patient.id, "site": patient.site, **arm}
     # Imports may come one file to an arm, so which one brought a patient in would tell.
-    if patient.phase != "imported" or caller.sees_arm(design):
-        fields |= {"enrolled_at": patient.receipt.time, **receipt_fields(caller, patient.receipt)}
-    if caller.sees_arm(design):
-        fields["arm"] = patient.arm
+    if patient.phase != "imported" or arm:
+        fields["enrolled_at"], place = patient.place.time, place or patient.place
+    if place:
+        fields |= receipt_fields(context, place, patient=patient.id, **arm)
     if caller.sees_results:
         by_arm = patient.probabilities and dict(zip(design.arms, patient.probabilities, strict=True))
         fields |= {"number": patient.number, "phase": patient.phase, "probabilities": by_arm}
@@ -60,14 +76,15 @@ def _allocation_fields(caller: Caller, design: Design, patient: Patient) -> dict
     return fields
 
 
-def allocation_view(caller: Caller, design: Design, patient: Patient) -> Allocation:
+def allocation_view(context: Context, design: Design, patient: Patient) -> Allocation:
     """Holds only what never changes, so that a retry gets the first answer."""
-    return Allocation(**_allocation_fields(caller, design, patient))
+    return Allocation(**_allocation_fields(context, design, patient, None))
 
 
-def patient_view(caller: Caller, design: Design, patient: Patient) -> PatientView:
-    fields = _allocation_fields(caller, design, patient)
-    if caller.sees_data:
+def patient_view(context: Context, design: Design, patient: Patient, place: Place | None = None) -> PatientView:
+    """Its receipt is of the entry at `place`, or else of the one that brought the patient in."""
+    fields = _allocation_fields(context, design, patient, place)
+    if context.caller.sees_data:
         fields["covariates"], fields["covariates_as_randomised"] = patient.covariates, patient.as_randomised
         fields["response"] = patient.outcome and ResponseValue(**design.response.fields(patient.outcome))
     return PatientView(

@@ -80,7 +80,15 @@ class Randomiser:
         return rule.with_floor(shares[:, 0]), np.where(defined[:, 0], ADAPTIVE, FALLBACK)
 
     def enrol(self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array) -> None:
-        """Add one patient to each trial, whom this procedure allocated with these probabilities (B, K).
+        """Add one patient to each trial, whom this procedure allocated with these probabilities (B, K)."""
+        self.enrol_many(
+            x[:, None], levels[:, None], arm[:, None], probabilities[:, None], block_draw[:, None], self.adaptive
+        )
+
+    def enrol_many(
+        self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array, adaptive: Array
+    ) -> None:
+        """Add m such patients, each array (B, m, …), all of them after the burn-in or all not, as `adaptive` (B,) says.
 
         The restricted start and the balancing rules make some allocations certain, given the earlier ones. There the
         chance to weight by is the planned share, which is the chance before those were known.
@@ -88,10 +96,11 @@ class Randomiser:
         if isinstance(self.rule, FixedRule):
             self.rule.record(levels, arm, block_draw)
         planned = self.rule.planned_shares
-        chance = np.where(self.adaptive[:, None], np.maximum(probabilities, LEAST_CHANCE * planned), planned)
-        self.cohort.extend(x[:, None], levels[:, None], arm[:, None], chance[:, None])
-        self.enrolled[self.everyone, arm] += 1
-        self.allocated[self.everyone, arm] += 1
+        chance = np.where(adaptive[:, None, None], np.maximum(probabilities, LEAST_CHANCE * planned), planned)
+        self.cohort.extend(x, levels, arm, chance)
+        counts = (arm[:, :, None] == np.arange(self.model.arms)).sum(axis=1)
+        self.enrolled += counts
+        self.allocated += counts
 
     def admit(self, x: Array, levels: Array, arm: Array) -> None:
         """Add m patients allocated elsewhere: x (B, m, d), levels (B, m, F), arm (B, m)."""

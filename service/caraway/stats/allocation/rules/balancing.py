@@ -53,7 +53,7 @@ class Blocks(OverFactors):
         if any(size % unit for size in settings["block_sizes"]):
             raise SettingError("block_sizes", f"must be multiples of {unit}, the sum of the weights")
         self.rounds = [size // unit for size in settings["block_sizes"]]
-        self.places: dict[tuple[int, ...], Array] = {}
+        self.places: dict[tuple[int, ...], list[float]] = {}
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
@@ -64,20 +64,23 @@ class Blocks(OverFactors):
     def balanced(self) -> list[list[int]]:
         return [self.factors] if self.factors else []
 
-    def _strata(self, levels: Array) -> list[tuple[int, ...]]:
-        return [(replicate, *row) for replicate, row in enumerate(levels[:, self.factors].tolist())]
-
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
-        places = np.array([self.places.get(stratum, self.weights) for stratum in self._strata(levels)])
+        strata = ((replicate, *row) for replicate, row in enumerate(levels[:, self.factors].tolist()))
+        places = np.array([self.places.get(stratum, self.weights) for stratum in strata])
         return places / places.sum(axis=1, keepdims=True)
 
     def record(self, levels: Array, arm: Array, block_draw: Array) -> None:
-        for stratum, index, draw in zip(self._strata(levels), self.active.searchsorted(arm), block_draw, strict=True):
-            if stratum not in self.places:
-                self.places[stratum] = self.weights * self.rounds[int(draw * len(self.rounds))]
-            self.places[stratum][index] -= 1
-            if not self.places[stratum].any():
-                del self.places[stratum]
+        weights, columns = (
+            self.weights.tolist(),
+            (levels[:, :, self.factors], self.active.searchsorted(arm), block_draw),
+        )
+        for replicate, patients in enumerate(zip(*(each.tolist() for each in columns), strict=True)):
+            for row, index, draw in zip(*patients, strict=True):
+                if (stratum := (replicate, *row)) not in self.places:
+                    self.places[stratum] = [weight * self.rounds[int(draw * len(self.rounds))] for weight in weights]
+                self.places[stratum][index] -= 1
+                if not any(self.places[stratum]):
+                    del self.places[stratum]
 
 
 @register

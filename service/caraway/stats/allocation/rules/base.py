@@ -132,7 +132,7 @@ class FixedRule(Rule):
         """(B, active arms) for the next patient, whose terms are x (B, d) and levels (B, F)."""
 
     def record(self, levels: Array, arm: Array, block_draw: Array) -> None:
-        """Take note of an allocation that this rule made. `arm` (B,) counts all arms."""
+        """Take note of m allocations that this rule made, each array (B, m, …). `arm` counts all arms."""
 
 
 def softmax(score: Array) -> Array:

@@ -1,0 +1,102 @@
+"""Receipts and public keys, in whatever form people have kept them."""
+
+import json
+import re
+from base64 import b64decode
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from caraway.errors import Invalid
+from caraway.ledger.notes import BUNDLE, ED25519, NAME, RECEIPT, Note, PublicKey, note_text
+
+VISIBLE = re.compile(r"\S")
+HASH = re.compile(r"\b[0-9a-fA-F]{64}\b")
+# Copying from a page or a mail changes line ends and spaces, which are put right before the signature is checked.
+NOTE = re.compile(rf"({RECEIPT}|{BUNDLE})\s+(\{{[^\r\n]*\}})\s+— {NAME}\s+([A-Za-z0-9+/=]+)")
+KEY = re.compile(rf"{NAME}\+[0-9a-f]{{8}}\+([A-Za-z0-9+/]{{44}})|^\s*([A-Za-z0-9+/]{{43}}=)\s*$", re.MULTILINE)
+
+
+class Receipt(NamedTuple):
+    """Only the hash is always known."""
+
+    hash: str
+    trial: str | None = None
+    kind: str | None = None
+    time: str | None = None
+    patient: str | None = None
+    arm: str | None = None
+    position: int | None = None
+    #: What was signed, if anything. The fields above are then its claims.
+    note: Note | None = None
+
+
+def notes_in(text: str) -> list[Note]:
+    return [Note(note_text(heading, claims), signature) for heading, claims, signature in NOTE.findall(text)]
+
+
+def read_receipts(text: str, name: str = "receipt") -> list[Receipt]:
+    """From signed receipts, the API's replies as JSON or JSON Lines, or bare hashes."""
+    try:
+        found = [receipt for value in _json_values(text) for receipt in _in_reply(value)] or _in_text(text)
+    except (ValueError, LookupError, TypeError):
+        raise Invalid.field(name, "holds a receipt that has been cut short or changed") from None
+    if not found:
+        raise Invalid.field(name, "must be a signed receipt, a reply, or a whole ledger_hash: 64 hexadecimal digits")
+    return found
+
+
+def _json_values(text: str) -> list[Any]:
+    values: list[Any] = []
+    decoder, position = json.JSONDecoder(), 0
+    while (start := VISIBLE.search(text, position)) and (values or start[0] in '{["'):
+        value, position = decoder.raw_decode(text, start.start())
+        values.append(value)
+    return values
+
+
+def _in_reply(value: Any) -> Iterator[Receipt]:
+    if isinstance(value, str):
+        yield from _in_text(value)
+    elif isinstance(value, list):
+        yield from (receipt for each in value for receipt in _in_reply(each))
+    elif isinstance(value, dict) and "ledger_hash" not in value:
+        yield from _in_reply(value.get("items") or value.get("receipt"))
+    elif isinstance(value, dict) and value["ledger_hash"]:
+        (receipt,) = _in_text(value.get("receipt") or value["ledger_hash"])
+        position = value.get("ledger_position") and int(value["ledger_position"])
+        yield (receipt if receipt.note else _guessed(receipt, value))._replace(position=position)
+
+
+def _guessed(receipt: Receipt, reply: dict[str, Any]) -> Receipt:
+    """An unsigned reply does not name its entry's kind, but its fields often show it."""
+    text = {name: value for name, value in reply.items() if isinstance(value, str)}
+    # The reply to a correction shows the whole patient too, beside the correction's own hash.
+    allocation = "enrolled_at" in reply and "withdrawn" not in reply
+    kind = "allocation" if allocation else "response" if "value" in reply else None
+    trial = reply["design"]["id"].lower() if isinstance(reply.get("design"), dict) else None
+    kind = "close" if reply.get("status") == "closed" else kind
+    time = text.get("enrolled_at") if allocation else None
+    return Receipt(receipt.hash, trial, kind, time, text.get("id") or text.get("patient"), text.get("arm"))
+
+
+def _in_text(text: str) -> list[Receipt]:
+    rest = NOTE.sub(" ", text)
+    if RECEIPT in rest or any(not HASH.fullmatch(word) for word in re.findall(r"\b[0-9a-fA-F]{40,}\b", rest)):
+        raise ValueError
+    signed = [_claimed(note) for note in notes_in(text) if note.text.startswith(RECEIPT)]
+    return [*signed, *(Receipt(each.lower()) for each in HASH.findall(rest))]
+
+
+def _claimed(note: Note) -> Receipt:
+    claims = json.loads(note.text.splitlines()[1])
+    told = (claims.get(name) and str(claims[name]) for name in ("trial", "kind", "time", "patient", "arm"))
+    trial, kind, time, patient, arm = told
+    return Receipt(str(claims["ledger_hash"]), trial, kind, time, patient, arm, note=note)
+
+
+def read_keys(text: str) -> list[PublicKey]:
+    """From the reply of `GET /keys`, or from keys as it writes them."""
+    keys = [b64decode(typed).removeprefix(ED25519) if typed else b64decode(bare) for typed, bare in KEY.findall(text)]
+    if not keys or any(len(key) != 32 for key in keys):
+        raise Invalid.field("key", "must be a public key from GET /keys, or a file that holds some; not the key file")
+    return [PublicKey(key) for key in keys]

@@ -1,0 +1,19 @@
+"""Every kind of entry: what it holds, what it needs and what it changes. docs/audit.md lists them."""
+
+from caraway.ledger.kinds import conduct, monitoring, patients, recovery, responses
+from caraway.ledger.kinds.base import KINDS, Change, Refitting, read_change
+from caraway.ledger.kinds.creation import Creation, read_creation
+
+__all__ = [
+    "KINDS",
+    "Change",
+    "Creation",
+    "Refitting",
+    "conduct",
+    "monitoring",
+    "patients",
+    "read_change",
+    "read_creation",
+    "recovery",
+    "responses",
+]

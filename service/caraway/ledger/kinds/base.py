@@ -1,0 +1,104 @@
+"""What all kinds of entry have in common."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import msgspec
+
+from caraway.errors import UnknownFormat
+from caraway.ledger.entry import Entry, Place
+from caraway.ledger.fits import Record
+from caraway.ledger.parts.recovery import Loss
+
+if TYPE_CHECKING:
+    from caraway.ledger.state import TrialState
+
+
+class Fault(Exception):
+    """Why the service could not have written an entry."""
+
+
+def require(condition: object, otherwise: str) -> None:
+    if not condition:
+        raise Fault(otherwise)
+
+
+def alike(ours: Any, theirs: Any, tolerance: float) -> bool:
+    """Equal, but for the rounding in which two machines' floats may differ."""
+    if isinstance(ours, dict):
+        return isinstance(theirs, dict) and all(alike(value, theirs.get(key), tolerance) for key, value in ours.items())
+    if isinstance(ours, list):
+        both = isinstance(theirs, list) and len(ours) == len(theirs)
+        return both and all(alike(*pair, tolerance) for pair in zip(ours, theirs, strict=True))
+    if isinstance(ours, float) and isinstance(theirs, float):
+        return math.isclose(ours, theirs, rel_tol=tolerance, abs_tol=tolerance)
+    return ours == theirs
+
+
+class Body(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    """An unknown field is refused, as it would be a later release's, and would mean something."""
+
+    def body(self) -> dict[str, Any]:
+        """For a new entry. A stored one is hashed as its own text, and never as this."""
+        return msgspec.to_builtins(self)
+
+
+class Change(Body):
+    """Any entry but the first."""
+
+    kind: ClassVar[str]
+    #: The format that brought the kind in.
+    since: ClassVar[int] = 1
+    after_closing: ClassVar[bool] = False
+
+    def needs_format(self) -> int:
+        return self.since
+
+    def check(self, state: "TrialState") -> None:
+        """Raise Fault unless the service could write this next."""
+        require(self.after_closing or state.conduct.status != "closed", "it comes after the trial was closed")
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        raise NotImplementedError
+
+    @classmethod
+    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+        """Whether a lost entry of this kind is seen to have been recorded again."""
+        return False
+
+
+class Refitting(Change, kw_only=True):
+    """It changes the data under the models, and so carries the refit."""
+
+    fit: Record = []
+
+    def response_count(self) -> int:
+        """How far it counts toward `update_every`."""
+        return 1
+
+
+C = TypeVar("C", bound=Change)
+KINDS: dict[str, type[Change]] = {}
+_DECODERS: dict[str, Callable[[str], Change]] = {}
+
+
+def register(change: type[C]) -> type[C]:
+    KINDS[change.kind], _DECODERS[change.kind] = change, msgspec.json.Decoder(change).decode
+    return change
+
+
+def unknown(entry: Entry, cause: object) -> UnknownFormat:
+    return UnknownFormat(
+        f"Entry {entry.position} of trial {entry.trial} is in a format that this release of Caraway does not know "
+        f"({cause}). A later release may have written it."
+    )
+
+
+def read_change(entry: Entry) -> Change:
+    try:
+        return _DECODERS[entry.kind](entry.body)
+    except KeyError:
+        raise unknown(entry, "a new kind of entry") from None
+    except msgspec.DecodeError as error:
+        raise unknown(entry, error) from None

@@ -1,0 +1,107 @@
+"""Entries that are decisions about the whole trial."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+from caraway.design import Design
+from caraway.design.amendment import Changes
+from caraway.ledger.entry import Place
+from caraway.ledger.kinds.base import Change, alike, register, require
+from caraway.ledger.kinds.recovery import outstanding
+from caraway.ledger.parts.conduct import RuleVersion
+from caraway.ledger.parts.recovery import Loss
+
+if TYPE_CHECKING:
+    from caraway.ledger.state import TrialState
+
+
+class Decision(Change):
+    reason: str
+
+
+@register
+class Pause(Decision):
+    kind = "pause"
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.conduct.status = "paused"
+
+
+@register
+class Resume(Decision):
+    kind = "resume"
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        require(not outstanding(state), "enrolment was resumed before a restore's losses were dealt with")
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.conduct.status = "open"
+
+
+@register
+class Close(Decision):
+    kind = "close"
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.conduct.status, state.conduct.closed_at = "closed", place.time
+
+    @classmethod
+    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+        return state.conduct.status == "closed"
+
+
+@register
+class NewSecret(Decision):
+    kind, since = "new_secret", 2
+
+    secret_sha256: str
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        require(self.secret_sha256 not in state.conduct.commitments, "its secret is not a new one")
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.conduct.commitments += (self.secret_sha256,)
+
+
+@register
+class Amendment(Decision):
+    kind = "amendment"
+
+    changes: dict[str, Any]
+    #: The design and the dropped arms after those changes.
+    design: dict[str, Any]
+    dropped_arms: list[str]
+    enrolled: int
+
+    @classmethod
+    def of(cls, state: "TrialState", changes: dict[str, Any], reason: str) -> Self:
+        design, dropped = Changes.parse(changes).applied(state.design, state.conduct.dropped)
+        return cls(reason, changes, design.model_dump(), dropped, len(state.patients))
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        given = self.of(state, self.changes, self.reason)
+        same = alike([given.design, given.dropped_arms], [self.design, self.dropped_arms], 0)
+        require(same, "its design is not the one that its changes give")
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        conduct, design, started = state.conduct, Design.model_validate(self.design), len(state.patients) > 0
+        before, after = (each.allocation.model_dump() for each in (conduct.design, design))
+        allocates_alike = (before, conduct.dropped) == (after, self.dropped_arms)
+        conduct.design = design
+        conduct.rules += (conduct.rules[-1] if allocates_alike else RuleVersion(design, self.dropped_arms),)
+        summary = {key: value for key, value in self.body().items() if key != "design"}
+        conduct.amendments += ({**summary, "ledger_position": place.position, "time": place.time},)
+        if not started:
+            conduct.planned_size = design.max_patients
+        if not allocates_alike:
+            conduct.rule_changes += started
+            state.steering.wait = 0
+            state.steering.advance(conduct, state.patients, 0)
+
+    @classmethod
+    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+        """What a lost one changed is unknown, so each needs an amendment of its own."""
+        lost = [each for each in state.recovery.losses if each.kind == cls.kind and each.after == loss.after]
+        return sum(each["ledger_position"] > loss.after for each in state.conduct.amendments) >= len(lost)

@@ -1,0 +1,52 @@
+"""Entries that put an analysis on record. `audit` recomputes a look, as that takes the report's code."""
+
+from typing import TYPE_CHECKING, Any
+
+from caraway.ledger.entry import Place
+from caraway.ledger.kinds.base import Change, register
+
+if TYPE_CHECKING:
+    from caraway.ledger.state import TrialState
+
+
+def _summary(change: Change, place: Place) -> dict[str, Any]:
+    fields = {name: getattr(change, name) for name in change.__struct_fields__ if name != "report"}
+    return {**fields, "ledger_position": place.position, "time": place.time}
+
+
+@register
+class Look(Change):
+    kind, after_closing = "look", True
+
+    number: int
+    final: bool
+    information: int
+    planned_information: int
+    information_fraction: float
+    statistic: str
+    alpha_spent: float
+    boundary: float
+    comparisons: list[dict[str, Any]]
+    report: dict[str, Any]
+    method: int = 1
+
+    def needs_format(self) -> int:
+        return 1 if self.method == 1 else 2
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.monitoring.looks += (_summary(self, place),)
+
+
+@register
+class Rerandomisation(Change):
+    kind, after_closing = "rerandomisation", True
+
+    replicates: int
+    seed: int
+    statistic: str
+    comparisons: list[dict[str, Any]]
+    data_position: int
+    software: str
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.monitoring.rerandomisations += (_summary(self, place),)

@@ -1,0 +1,183 @@
+"""Entries that bring patients in, or change what is known of one besides their response."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from caraway.design.fields import fold
+from caraway.design.trial import Values
+from caraway.ledger.entry import Place
+from caraway.ledger.fits import Record
+from caraway.ledger.kinds.base import Body, Change, Refitting, alike, register, require
+from caraway.ledger.kinds.responses import enrolled, outcome_of
+from caraway.ledger.parts.arrays import FITTED
+from caraway.ledger.parts.patients import Mark, Patient, Recorded
+from caraway.ledger.parts.recovery import Loss
+from caraway.stats.allocation.randomiser import choose
+
+if TYPE_CHECKING:
+    from caraway.ledger.state import TrialState
+
+
+class ImportedPatient(Body):
+    patient: str
+    site: str | None
+    covariates: Values
+    arm: str
+    value: float | None = None
+    exposure: float | None = None
+    event: bool | None = None
+
+
+class Arrival(Change):
+    patient: str
+    site: str | None
+    covariates: Values
+    arm: str
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        _check_new(state, [self])
+
+    @classmethod
+    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+        # Enrolled again, the patient may have got another arm.
+        patient = state.patients.find(loss.patient or "")
+        return patient is not None and (patient.arm == loss.arm if loss.arm else patient.phase == "manual")
+
+
+def _check_new(state: "TrialState", arrivals: Sequence[Arrival | ImportedPatient]) -> None:
+    design, ids = state.design, {fold(each.patient) for each in arrivals}
+    require(len(ids) == len(arrivals) and not any(map(state.patients.find, ids)), "a patient is enrolled twice")
+    for each in arrivals:
+        require(design.check_covariates(each.covariates) == each.covariates, "covariates are misspelt")
+        require(design.check_site(each.site) == each.site and each.arm in design.arms, "unknown site or arm")
+
+
+def _add(state: "TrialState", new: Arrival | ImportedPatient, phase: str, place: Place) -> Patient:
+    number, version = len(state.patients.all) + 1, len(state.conduct.rules)
+    patient = Patient(new.patient, number, new.arm, new.site, new.covariates, new.covariates, phase, version, place)
+    state.patients.add(patient)
+    return patient
+
+
+@register
+class Allocation(Arrival):
+    kind = "allocation"
+
+    number: int
+    phase: str
+    #: The one in use, if the probabilities followed from it.
+    fit: Record | None
+    probabilities: list[float]
+    draw: float
+    design_version: int
+    software: str
+    block_draw: float | None = None
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        number = len(state.patients) + 1
+        require(state.conduct.status == "open", "a patient was allocated while enrolment was paused")
+        require(number <= (state.design.max_patients or number), "a patient was allocated beyond max_patients")
+        require(self.number == number, f"the patient's number should be {number}")
+        require(self.design_version == state.conduct.design_version, "it names another version of the design")
+        probabilities, phase = state.next_probabilities(self.covariates, self.site)
+        require(self.phase == phase, f"the phase should be {phase}")
+        used = state.steering.fit_in_use if phase in FITTED else None
+        require(self.fit == used, "it names another fit than the one in use")
+        require(alike(probabilities[0].tolist(), self.probabilities, 1e-8), "its probabilities are not the rule's")
+        require(0 <= self.draw < 1, "its draw is not between 0 and 1")
+        chosen = choose(np.array([self.probabilities]), np.array([self.draw]))[0]
+        require(self.arm == state.design.arms[chosen], "its arm is not the one that its draw picks")
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        patient = _add(state, self, self.phase, place)
+        patient.probabilities, patient.block_draw = self.probabilities, self.block_draw or 0.0
+
+
+@register
+class ManualAllocation(Arrival):
+    kind = "manual_allocation"
+
+    reason: str
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        _add(state, self, "manual", place)
+
+
+@register
+class Import(Refitting):
+    kind = "import"
+
+    patients: list[ImportedPatient]
+
+    def response_count(self) -> int:
+        return max(1, sum(each.value is not None for each in self.patients))
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        require(not state.patients.any_allocated, "patients were imported after the service's first allocation")
+        _check_new(state, self.patients)
+        for each in self.patients:
+            if each.value is not None:
+                state.design.response.check(each.value, each.exposure, each.event)
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        for each in self.patients:
+            patient = _add(state, each, "imported", place)
+            if each.value is not None:
+                outcome = outcome_of(each.value, each.exposure, each.event)
+                state.patients.set_responses(patient, (Recorded(outcome, place),))
+
+
+@register
+class CovariateCorrection(Refitting):
+    kind = "covariate_correction"
+
+    patient: str
+    covariates: Values
+    before: Values
+    reason: str
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        state.design.check_covariates(self.covariates)
+        require(self.before == enrolled(state, self.patient).covariates, "what it corrects is not what was on record")
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.patients.set_covariates(state.patients.to_change(self.patient), self.covariates)
+
+
+class Marking(Change):
+    mark: ClassVar[Mark]
+
+    patient: str
+    reason: str
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        enrolled(state, self.patient)
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.patients.set_mark(state.patients.to_change(self.patient), self.mark)
+
+    @classmethod
+    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+        return bool(getattr(state.patients.find(loss.patient or ""), cls.mark, False))
+
+
+@register
+class Withdrawal(Marking):
+    kind, mark = "withdrawal", "withdrawn"
+
+
+@register
+class RandomisationError(Marking):
+    kind, mark = "randomisation_error", "randomised_in_error"
+
+
+@register
+class Unblinding(Marking):
+    kind, mark, after_closing = "unblinding", "unblinded", True

@@ -1,0 +1,48 @@
+"""Entries about a restore from backup."""
+
+from typing import TYPE_CHECKING
+
+from caraway.ledger.entry import Place
+from caraway.ledger.kinds.base import KINDS, Change, register, require
+from caraway.ledger.parts.recovery import Loss
+
+if TYPE_CHECKING:
+    from caraway.ledger.state import TrialState
+
+
+def outstanding(state: "TrialState") -> list[Loss]:
+    """The losses that are neither recorded again nor written off. Enrolment stays paused while there are any."""
+    return [loss for loss in state.recovery.losses if not KINDS.get(loss.kind or "", Change).made_good(state, loss)]
+
+
+@register
+class Restore(Change):
+    kind, since, after_closing = "restore", 2, True
+
+    #: How many of the entries before this one were put back, unchanged, from a bundle.
+    recovered: int
+    #: The hashes of entries that could not be, and whose changes were made again in new entries.
+    redone: list[str]
+    lost: list[Loss]
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        if state.conduct.status == "open":
+            state.conduct.status = "paused"
+        named = {*self.redone, *(loss.hash for loss in self.lost)}
+        state.recovery.losses = (*(loss for loss in state.recovery.losses if loss.hash not in named), *self.lost)
+        state.recovery.missing |= named
+
+
+@register
+class WriteOff(Change):
+    kind, since, after_closing = "write_off", 2, True
+
+    hashes: list[str]
+    reason: str
+
+    def check(self, state: "TrialState") -> None:
+        require(set(self.hashes) <= {loss.hash for loss in state.recovery.losses}, "it writes off what was not lost")
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        hashes = set(self.hashes)
+        state.recovery.losses = tuple(loss for loss in state.recovery.losses if loss.hash not in hashes)

@@ -1,0 +1,131 @@
+"""Entries that record responses, or take them back."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from caraway.design import Outcome
+from caraway.ledger.entry import Place
+from caraway.ledger.kinds.base import Body, Fault, Refitting, register, require
+from caraway.ledger.parts.patients import Patient, Recorded
+from caraway.ledger.parts.recovery import Loss
+
+if TYPE_CHECKING:
+    from caraway.ledger.state import TrialState
+
+
+def outcome_of(value: float, exposure: float | None, event: bool | None) -> Outcome:
+    return Outcome(value, exposure if exposure is not None else 1.0 if event is None else float(event))
+
+
+def enrolled(state: "TrialState", patient_id: str) -> Patient:
+    if (patient := state.patients.find(patient_id)) is None:
+        raise Fault("it is about a patient who is not enrolled")
+    return patient
+
+
+class BatchedResponse(Body):
+    patient: str
+    value: float
+    exposure: float | None = None
+    event: bool | None = None
+
+
+class OfOnePatient(Refitting):
+    patient: str
+    value: float
+    exposure: float | None = None
+    event: bool | None = None
+
+    @classmethod
+    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+        patient = state.patients.find(loss.patient or "")
+        return bool(patient and patient.responses and patient.responses[-1].place.position > loss.after)
+
+
+def _check_new(state: "TrialState", responses: Sequence[OfOnePatient | BatchedResponse]) -> None:
+    latest: dict[int, Outcome] = {}
+    for each in responses:
+        outcome = state.design.response.check(each.value, each.exposure, each.event)
+        patient = enrolled(state, each.patient)
+        earlier, latest[patient.number] = latest.get(patient.number, patient.outcome), outcome
+        follows = earlier is None or state.design.response.follows(earlier, outcome)
+        require(follows, "it replaces a response without a correction")
+
+
+def _check_before(state: "TrialState", patient_id: str, before: dict[str, Any]) -> None:
+    outcome = enrolled(state, patient_id).outcome
+    require(outcome and before == state.design.response.fields(outcome), "what it corrects is not what was on record")
+
+
+def _record(state: "TrialState", new: OfOnePatient | BatchedResponse, place: Place) -> None:
+    patient, outcome = state.patients.to_change(new.patient), outcome_of(new.value, new.exposure, new.event)
+    state.patients.set_responses(patient, (*patient.responses, Recorded(outcome, place)))
+
+
+@register
+class Response(OfOnePatient):
+    """A first one, or a later follow-up."""
+
+    kind = "response"
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        _check_new(state, [self])
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        _record(state, self, place)
+
+
+@register
+class ResponseBatch(Refitting):
+    kind = "response_batch"
+
+    responses: list[BatchedResponse]
+
+    def response_count(self) -> int:
+        return len(self.responses)
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        _check_new(state, self.responses)
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        for each in self.responses:
+            _record(state, each, place)
+
+
+@register
+class ResponseCorrection(OfOnePatient, kw_only=True):
+    kind = "response_correction"
+
+    before: dict[str, Any]
+    reason: str
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        state.design.response.check(self.value, self.exposure, self.event)
+        _check_before(state, self.patient, self.before)
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        patient, right = state.patients.to_change(self.patient), outcome_of(self.value, self.exposure, self.event)
+        kept = tuple(each for each in patient.responses[:-1] if state.design.response.follows(each.outcome, right))
+        patient.void += tuple(each.outcome for each in patient.responses if each not in kept)
+        state.patients.set_responses(patient, (*kept, Recorded(right, place)))
+
+
+@register
+class ResponseRetraction(Refitting):
+    kind = "response_retraction"
+
+    patient: str
+    before: dict[str, Any]
+    reason: str
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        _check_before(state, self.patient, self.before)
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        patient = state.patients.to_change(self.patient)
+        patient.void += tuple(each.outcome for each in patient.responses)
+        state.patients.set_responses(patient, ())

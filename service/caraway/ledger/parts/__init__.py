@@ -1,0 +1,1 @@
+"""A trial's state, by subject. Only the entries change it."""

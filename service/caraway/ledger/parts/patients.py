@@ -1,0 +1,125 @@
+"""What the ledger says of the patients."""
+
+from collections import Counter
+from collections.abc import Iterator
+from copy import copy
+from typing import Literal, NamedTuple, get_args
+
+from msgspec import Struct
+
+from caraway.design import Outcome
+from caraway.design.fields import fold
+from caraway.design.trial import Values
+from caraway.ledger.entry import Place
+from caraway.stats.allocation.randomiser import PHASES
+
+Mark = Literal["withdrawn", "randomised_in_error", "unblinded"]
+MARKS: tuple[Mark, ...] = get_args(Mark)
+
+
+class Recorded(NamedTuple):
+    outcome: Outcome
+    place: Place
+
+
+class Patient(Struct, gc=False):
+    id: str
+    number: int
+    arm: str
+    site: str | None
+    covariates: Values
+    as_randomised: Values
+    phase: str
+    design_version: int
+    place: Place
+    probabilities: list[float] | None = None
+    block_draw: float = 0.0
+    #: The current response last, after any earlier follow-ups that still hold.
+    responses: tuple[Recorded, ...] = ()
+    #: What was corrected away or retracted.
+    void: tuple[Outcome, ...] = ()
+    withdrawn: bool = False
+    randomised_in_error: bool = False
+    unblinded: bool = False
+
+    @property
+    def outcome(self) -> Outcome | None:
+        return self.responses[-1].outcome if self.responses else None
+
+
+class Journal(NamedTuple):
+    """How the patients stood at some point: how many there were, and those changed since as they were."""
+
+    size: int
+    before: dict[int, Patient]
+
+
+class Patients:
+    def __init__(self) -> None:
+        self.all: list[Patient] = []
+        self.phases: Counter[str] = Counter()
+        #: Patients with a response, by arm.
+        self.responded: Counter[str] = Counter()
+        #: Indices into `all`, as are the two sets below.
+        self.marked: dict[Mark, set[int]] = {mark: set() for mark in MARKS}
+        #: Whose response, and whose covariates, the arrays have yet to take in.
+        self.new_outcomes: set[int] = set()
+        self.new_covariates: set[int] = set()
+        self.journal: Journal | None = None
+        self._by_id: dict[str, Patient] = {}
+
+    def __len__(self) -> int:
+        return len(self.all)
+
+    def __iter__(self) -> Iterator[Patient]:
+        return iter(self.all)
+
+    def find(self, patient_id: str) -> Patient | None:
+        return self._by_id.get(fold(patient_id))
+
+    @property
+    def any_allocated(self) -> bool:
+        """By the service itself."""
+        return any(self.phases[phase] for phase in PHASES)
+
+    def add(self, patient: Patient) -> None:
+        self.all.append(patient)
+        self._by_id[fold(patient.id)] = patient
+        self.phases[patient.phase] += 1
+
+    def to_change(self, patient_id: str) -> Patient:
+        patient, journal = self._by_id[fold(patient_id)], self.journal
+        if journal and patient.number <= journal.size and patient.number not in journal.before:
+            journal.before[patient.number] = copy(patient)
+        return patient
+
+    def set_responses(self, patient: Patient, responses: tuple[Recorded, ...]) -> None:
+        self.responded[patient.arm] += bool(responses) - bool(patient.responses)
+        patient.responses = responses
+        self.new_outcomes.add(patient.number - 1)
+
+    def set_covariates(self, patient: Patient, covariates: Values) -> None:
+        patient.covariates = covariates
+        self.new_covariates.add(patient.number - 1)
+
+    def set_mark(self, patient: Patient, mark: Mark, value: bool = True) -> None:
+        setattr(patient, mark, value)
+        (self.marked[mark].add if value else self.marked[mark].discard)(patient.number - 1)
+
+    def undo(self, journal: Journal) -> None:
+        for before in journal.before.values():
+            patient = self.all[before.number - 1]
+            self._release(patient, before)
+            self.all[before.number - 1] = self._by_id[fold(before.id)] = before
+        while len(self.all) > journal.size:
+            patient = self._by_id.pop(fold(self.all.pop().id))
+            self._release(patient, None)
+            self.phases[patient.phase] -= 1
+
+    def _release(self, patient: Patient, before: Patient | None) -> None:
+        """Take a patient's part in the counts and sets back to what it was."""
+        self.set_responses(patient, before.responses if before else ())
+        if before and before.covariates is not patient.covariates:
+            self.set_covariates(patient, before.covariates)
+        for mark in MARKS:
+            self.set_mark(patient, mark, getattr(before, mark, False))

@@ -1,0 +1,22 @@
+"""What restores from backup have lost."""
+
+from msgspec import Struct
+
+
+class Loss(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """An entry that was acknowledged and is not in the ledger, with whatever is known of it."""
+
+    hash: str
+    #: The last position that the ledger shares with the history in which the entry stood.
+    after: int
+    kind: str | None = None
+    time: str | None = None
+    patient: str | None = None
+    arm: str | None = None
+
+
+class Recovery(Struct):
+    #: Not written off. They may have been recorded again.
+    losses: tuple[Loss, ...] = ()
+    #: The hash of every entry that a restore found missing and could not put back as it was.
+    missing: frozenset[str] = frozenset()

@@ -1,0 +1,46 @@
+"""What a restore lost, until each entry is recorded again or written off."""
+
+from typing import Annotated
+
+from msgspec.structs import asdict
+from pydantic import Field
+
+from caraway.access.roles import Permission
+from caraway.errors import Invalid
+from caraway.formats.views import Page, View, page_of
+from caraway.ledger.kinds.recovery import WriteOff, outstanding
+from caraway.trials.lifecycle import Reason, Standing, standing
+from caraway.trials.service import Context, reading, writing
+
+
+class LossView(View):
+    """Null where the receipt did not say."""
+
+    hash: str
+    kind: str | None
+    time: str | None
+    patient: str | None
+    arm: str | None
+
+
+class NewWriteOff(Reason):
+    hashes: Annotated[list[str], Field(max_length=10_000)]
+    """Of lost entries that will not be recorded again, or were recorded in a way that cannot be matched to them."""
+
+
+def list_losses(context: Context, limit: int, after: int) -> Page[LossView]:
+    with reading(context, Permission.MANAGE) as state:
+        page = page_of([LossView(**asdict(loss)) for loss in outstanding(state)], limit, after)
+    if page.items:
+        context.record_read("losses", count=len(page.items))
+    return page
+
+
+def write_off(context: Context, request: NewWriteOff) -> Standing:
+    with writing(context, Permission.MANAGE) as writer:
+        recovery, hashes = writer.state.recovery, {each.strip().lower() for each in request.hashes}
+        if not hashes or not hashes <= recovery.missing:
+            raise Invalid.field("hashes", "must name at least one entry, and only those that a restore lost")
+        if new := [loss.hash for loss in recovery.losses if loss.hash in hashes]:
+            writer.append(WriteOff(new, request.reason))
+        return standing(context, writer.state)

@@ -1,0 +1,184 @@
+"""Bringing a database that was restored from backup up to date with what is known to have come after."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import sqlalchemy as sa
+
+from caraway.access import tokens
+from caraway.access.tokens import COMMAND_LINE
+from caraway.audit.bundle import Bundle
+from caraway.audit.receipts import Receipt
+from caraway.design.trial import trial_key
+from caraway.errors import Invalid, Refusal
+from caraway.ledger.draw import commitment
+from caraway.ledger.entry import Entry
+from caraway.ledger.kinds import Change, read_change
+from caraway.ledger.kinds.base import Fault
+from caraway.ledger.kinds.conduct import Amendment, NewSecret, Pause, Resume
+from caraway.ledger.kinds.monitoring import Look, Rerandomisation
+from caraway.ledger.kinds.patients import Allocation, ManualAllocation
+from caraway.ledger.kinds.recovery import Restore, outstanding
+from caraway.ledger.parts.conduct import Status
+from caraway.ledger.parts.recovery import Loss
+from caraway.ledger.state import TrialState, begin, replay
+from caraway.store.chains import LEDGER
+from caraway.store.keys import Keyring
+from caraway.store.secrets import Secrets, trial_ids
+from caraway.trials.service import Service
+from caraway.trials.writer import Writer
+
+
+@dataclass
+class Finding:
+    trial: str
+    #: Afterwards; None for a trial that neither the database nor a bundle holds.
+    status: Status | None = None
+    #: Whether any bundle or receipt spoke of the trial.
+    compared: bool = False
+    #: The kinds of the entries that were put back unchanged, and of those whose changes were made again.
+    recovered: list[str] = field(default_factory=list)
+    redone: list[str] = field(default_factory=list)
+    lost: list[Loss] = field(default_factory=list)
+    #: Entries that no receipt speaks of, but whose positions one shows to have been filled.
+    unaccounted: int = 0
+    #: Tokens' names.
+    revoked: list[str] = field(default_factory=list)
+    unknown_tokens: list[str] = field(default_factory=list)
+
+
+def restore(
+    service: Service, bundles: Sequence[Bundle], receipts: Sequence[Receipt], trial: str | None, dry_run: bool
+) -> list[Finding]:
+    """The bundles must have been verified. `trial` is that of the receipts that name none.
+
+    Every trial in the database is paused, as one of which nothing is heard may have lost entries too.
+    """
+    keyring = service.vault.keyring()
+    with service.database.connect() as connection:
+        held = {each: LEDGER.hashes(connection, each) for each in trial_ids(connection)}
+    for bundle in bundles:
+        name = bundle.header.trial
+        if name in held and bundle.ledger[0].hash not in held[name]:
+            raise Invalid.field("bundle", f"is of another trial than the one that this database calls {name}")
+    for bundle in bundles:
+        held.setdefault(bundle.header.trial, set()).update(entry.hash for entry in bundle.ledger)
+    by_trial = _sorted_out(receipts, held, trial and trial_key(trial))
+    findings = []
+    for name in sorted(held.keys() | by_trial.keys()):
+        own = sorted((each for each in bundles if each.header.trial == name), key=lambda each: -each.header.entries)
+        finding = Finding(name, compared=bool(own or name in by_trial))
+        if name not in held:
+            finding.lost = [_loss(receipt, 0) for receipt in by_trial[name]]
+        else:
+            with service.database.transaction(f"trial {name}") as connection:
+                _Mending(connection, finding, keyring).run(own, by_trial.get(name, []), dry_run)
+            accesses = [entry for bundle in own for entry in bundle.access_log]
+            finding.revoked, finding.unknown_tokens = tokens.revoke_again(service, name, accesses, dry_run)
+        findings.append(finding)
+    return findings
+
+
+def _sorted_out(receipts: Sequence[Receipt], held: dict[str, set[str]], trial: str | None) -> dict[str, list[Receipt]]:
+    """By trial, and of those for one entry the one that says most."""
+    found: dict[str, dict[str, Receipt]] = {}
+    for receipt in sorted(receipts, key=lambda each: (bool(each.note), sum(map(bool, each)))):
+        holders = [name for name in held if receipt.hash in held[name]] or list(held)
+        name = receipt.trial or (holders[0] if len(holders) == 1 else trial)
+        if name is None:
+            raise Invalid.field("trial", f"is needed, as the lost entry {receipt.hash} does not say whose it is")
+        found.setdefault(name, {})[receipt.hash] = receipt
+    return {name: list(each.values()) for name, each in found.items()}
+
+
+def _loss(receipt: Receipt, after: int) -> Loss:
+    return Loss(receipt.hash, after, receipt.kind, receipt.time, receipt.patient, receipt.arm)
+
+
+class _Mending:
+    """Of one trial, in one transaction."""
+
+    def __init__(self, connection: sa.Connection, finding: Finding, keyring: Keyring | None) -> None:
+        self.connection, self.finding, self.keyring = connection, finding, keyring
+        self.known = LEDGER.hashes(connection, finding.trial)
+        self.redone: list[str] = []
+        self.lost: list[Loss] = []
+
+    def run(self, bundles: list[Bundle], receipts: list[Receipt], dry_run: bool) -> None:
+        connection, finding = self.connection, self.finding
+        state = replay(LEDGER.read(connection, finding.trial, 1, len(self.known)))
+        if state is None:
+            first = bundles[0].ledger[0]
+            state, self.known, finding.recovered = begin(first), {first.hash}, [first.kind]
+            if not dry_run:
+                Secrets(finding.trial, []).insert(connection)
+                LEDGER.append(connection, first)
+        with state.tentatively() as journal:
+            writer = Writer(state, journal, COMMAND_LINE.actor)
+            for bundle in bundles:
+                self._take(writer, bundle)
+            self._compare(state, receipts)
+            self._conclude(writer, bundles)
+            if not dry_run:
+                writer.flush(connection)
+        finding.status, finding.lost = state.conduct.status, outstanding(state)
+
+    def _take(self, writer: Writer, bundle: Bundle) -> None:
+        shared = max(entry.position for entry in bundle.ledger if entry.hash in self.known)
+        # A loss that was known only by its receipt can be made good now.
+        recovery, open_losses = writer.state.recovery, {loss.hash for loss in outstanding(writer.state)}
+        for entry in bundle.ledger[shared:]:
+            if entry.previous == writer.state.head.hash:
+                writer.put_back(entry)
+                self.known.add(entry.hash)
+                self.finding.recovered.append(entry.kind)
+            elif entry.hash not in self.known and (entry.hash in open_losses or entry.hash not in recovery.missing):
+                self._redo(writer, entry, shared)
+
+    def _redo(self, writer: Writer, entry: Entry, shared: int) -> None:
+        """The ledger has gone another way since, so the entry cannot stand in it. Its change may still be made."""
+        change = read_change(entry)
+        self.known.add(entry.hash)
+        try:
+            if again := _again(writer.state, change, entry):
+                again.check(writer.state)
+                writer.append(again)
+        except (Fault, Refusal):
+            body = json.loads(entry.body)
+            self.lost.append(Loss(entry.hash, shared, entry.kind, entry.time, body.get("patient"), body.get("arm")))
+        else:
+            self.redone.append(entry.hash)
+            self.finding.redone.append(entry.kind)
+
+    def _compare(self, state: TrialState, receipts: list[Receipt]) -> None:
+        new = [each for each in receipts if each.hash not in self.known and each.hash not in state.recovery.missing]
+        new.sort(key=lambda each: (each.time or "", each.position or 0))
+        self.lost += [_loss(receipt, state.head.position) for receipt in new]
+        last = max((receipt.position or 0 for receipt in new), default=0)
+        self.finding.unaccounted = max(0, last - state.head.position - len(new))
+
+    def _conclude(self, writer: Writer, bundles: list[Bundle]) -> None:
+        conduct, recovered = writer.state.conduct, len(self.finding.recovered)
+        stored = Secrets.of(self.connection, self.finding.trial).opened(self.keyring)
+        released = {commitment(secret): secret for each in bundles for secret in each.header.secrets if secret}
+        for each in conduct.commitments:
+            if each in released and each not in stored:
+                writer.keep_secret(released[each], self.keyring)
+        if conduct.status != "closed" or recovered or self.redone or self.lost:
+            writer.append(Restore(recovered, self.redone, self.lost))
+        if conduct.status != "closed":
+            # The old secret's next draws may have been used and seen, or the secret released.
+            writer.renew_secret("The database was restored from a backup", self.keyring)
+
+
+def _again(state: TrialState, change: Change, entry: Entry) -> Change | None:
+    """What to write in a lost entry's stead; None if the restore itself stands for it."""
+    if isinstance(change, Allocation):
+        reason = f"Allocated by the service at {entry.time}, in the lost entry {entry.hash}"
+        return ManualAllocation(change.patient, change.site, change.covariates, change.arm, reason)
+    if isinstance(change, Amendment):
+        return Amendment.of(state, change.changes, change.reason)
+    if isinstance(change, Look | Rerandomisation | Restore):
+        raise Fault("it speaks of data as they were in the other history")
+    return None if isinstance(change, Pause | Resume | NewSecret) else change
