@@ -3,11 +3,7 @@ import sys
 import pytest
 
 from benchmarks.faults import Storm
-from caraway.server import create_app
-from caraway.store.database import Database
-from caraway.store.migrate import migrate
-from caraway.trials.service import Service
-from tests.support.api import TOKEN, Api, TestClient, ok, refused
+from tests.support.api import Api, impatient, ok, refused
 from tests.support.bundles import assert_sound
 from tests.support.databases import Relay, outsider
 
@@ -19,11 +15,6 @@ def test_nothing_acknowledged_is_lost_or_changed_in_a_storm(database_url, tmp_pa
     events = Storm(database_url, tmp_path, patients=300, faults=2, seconds=240).run()
     assert events["503"] > 0
     assert events["kill_server"] == 1
-
-
-def impatient(url):
-    migrate(url)
-    return TestClient(create_app(Service(Database(url, patience=0.3), TOKEN)))
 
 
 def assert_unavailable(*responses):

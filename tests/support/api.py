@@ -7,6 +7,9 @@ from fastapi.testclient import TestClient
 
 from caraway.server import create_app
 from caraway.settings import Settings
+from caraway.store.database import Database
+from caraway.store.migrate import migrate
+from caraway.trials.service import Service
 from caraway.trials.startup import migrate_and_open
 
 TOKEN, SECRET = "administrator-token-for-tests", bytes(range(32))
@@ -119,3 +122,9 @@ def open_api(url, token=TOKEN, key_file=None):
     with mock.patch("caraway.trials.designs.new_secret", lambda: SECRET), TestClient(app) as http:
         yield Api(http)
     SPARE_APPS.append(app)
+
+
+def impatient(url, patience=0.3):
+    """A service that soon gives up on its database."""
+    migrate(url)
+    return TestClient(create_app(Service(Database(url, patience), TOKEN)))

@@ -2,21 +2,30 @@
 
 import logging
 import os
+import re
 import sqlite3
 import threading
 import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from urllib.parse import unquote
 
 import sqlalchemy as sa
 from sqlalchemy import exc
 
 from caraway.errors import Invalid, Unavailable
+from caraway.store import sqlite
 
+#: The last migration: the only schema that this release may act on.
+REVISION = "0002"
 #: Seconds to wait for a lock or a connection before answering 503.
 PATIENCE = 3.0
+#: Seconds for which a read relies on its connection's last check of the schema. A write always checks.
+TRUSTED_FOR = 1.0
+
+NO_ROOM = "The database has no room left. Send the same request again when some has been made."
+_READ_REVISION = "SELECT version_num FROM alembic_version"
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +33,7 @@ log = logging.getLogger(__name__)
 def parse_url(text: str) -> sa.URL:
     setting, example = "CARAWAY_DATABASE_URL", "sqlite:///caraway.db or postgresql://user:password@host/database"
     try:
-        url = sa.make_url(text.strip())
+        url = _make_url(text.strip())
     except (exc.ArgumentError, ValueError):
         raise Invalid.field(setting, f"must be a URL such as {example}") from None
     if url.get_backend_name() in ("postgres", "postgresql"):
@@ -34,6 +43,20 @@ def parse_url(text: str) -> sa.URL:
     if not url.database or ":memory:" in url.database or "uri" in url.query:
         raise Invalid.field(setting, "must name a file by its path: a database in memory would lose allocations")
     return url.set(drivername="sqlite", database=os.path.abspath(url.database))
+
+
+def _make_url(text: str) -> sa.URL:
+    """SQLAlchemy takes several hosts only in the query, and libpq's users write `host:port,host:port`."""
+    parts = re.fullmatch(r"(postgres[\w+]*://(?:[^:/]*(?::[^@]*)?@)?)([^/?]*)(.*)", text)
+    if not parts or "," not in parts[2]:
+        return sa.make_url(text)
+    hosts, ports = [], []
+    for each in parts[2].split(","):
+        if not (address := re.fullmatch(r"(\[.+\]|[^:\s]+)(?::(\d+))?", each)):
+            raise ValueError
+        hosts.append(unquote(address[1].strip("[]")))
+        ports.append(address[2] or "")
+    return sa.make_url(parts[1] + parts[3]).update_query_dict({"host": ",".join(hosts), "port": ",".join(ports)})
 
 
 def require_file(url: sa.URL) -> None:
@@ -55,8 +78,10 @@ def held(lock: threading.Lock, patience: float) -> Iterator[None]:
 class Database:
     """The driver is in autocommit, so that a transaction begins only here and in the way that each database needs."""
 
-    def __init__(self, url: str, patience: float = PATIENCE) -> None:
+    def __init__(self, url: str, patience: float = PATIENCE, revision: str | None = REVISION) -> None:
+        """Refuses any schema but `revision`, unless that is None."""
         self.url, self.patience = parse_url(url), patience
+        self._revision, self._other_schema = revision, False
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         self.engine = sa.create_engine(
             self.url,
@@ -66,12 +91,14 @@ class Database:
             max_overflow=30 if self.is_sqlite else 0,
             pool_timeout=patience,
             pool_use_lifo=True,
-            connect_args={"timeout": patience} if self.is_sqlite else {},
         )
-        if self.is_sqlite:
-            sa.event.listen(self.engine, "connect", self._prepare_sqlite)
+        self._file = sqlite.File(str(self.url.database), patience) if self.is_sqlite else None
+        if self._file:
+            sa.event.listen(self.engine, "do_connect", self._file.connect)
         else:
-            sa.event.listen(self.engine, "do_connect", self._connect_postgresql)
+            from caraway.store import postgresql  # SQLite's users need not wait for psycopg to load
+
+            postgresql.install(self.engine, patience)
         # SQLite's busy handler polls, so this process's writers queue here instead.
         self._writer = threading.Lock()
 
@@ -80,42 +107,59 @@ class Database:
         if self.is_sqlite and not os.path.exists(str(self.url.database)):
             os.close(os.open(str(self.url.database), os.O_CREAT | os.O_WRONLY, 0o600))
 
-    def _prepare_sqlite(self, connection: sqlite3.Connection, _: Any) -> None:
-        deadline = time.monotonic() + self.patience
-        while True:
+    @contextmanager
+    def _connection(self) -> Iterator[sa.Connection]:
+        try:
+            if self._file:
+                self._file.check()
+            with self.engine.connect() as connection:
+                yield connection
+        except (exc.DBAPIError, exc.TimeoutError, sqlite3.Error) as error:
+            # The driver's message can quote a row, so only its class is logged.
+            cause = getattr(error, "orig", error)
+            name = getattr(cause, "sqlite_errorname", type(cause).__name__)
+            log.error("database error", extra={"error": name})
+            raise Unavailable(NO_ROOM if name in ("DiskFull", "SQLITE_FULL") else None) from error
+
+    def _start(self, connection: sa.Connection, *statements: str) -> None:
+        """Runs `statements` and checks the schema, in one round trip."""
+        if self._revision:
+            statements += (_READ_REVISION,)
+        if self.is_sqlite:
+            for statement in statements:
+                result = connection.exec_driver_sql(statement)
+        else:
             try:
-                connection.execute("PRAGMA journal_mode = WAL")
-                break
-            except sqlite3.OperationalError as error:
-                # The first switch to WAL does not wait for other processes.
-                if "locked" not in str(error) or time.monotonic() > deadline:
+                result = connection.exec_driver_sql("; ".join(statements))
+            except exc.DBAPIError as error:
+                if not error.connection_invalidated:
                     raise
-                time.sleep(0.02)
-        for pragma in ("synchronous = FULL", "fullfsync = ON", "foreign_keys = ON", "recursive_triggers = ON"):
-            connection.execute(f"PRAGMA {pragma}")
-
-    def _connect_postgresql(self, dialect: Any, record: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
-        from caraway.store import postgresql  # SQLite's users need not wait for psycopg to load
-
-        return postgresql.connect(self.patience, *arguments, **options)
+                # The connection died while idle. Nothing has been done on it, so a new one can take its place.
+                connection.rollback()
+                result = connection.exec_driver_sql("; ".join(statements))
+        found = result.scalar() if self._revision else None
+        self._other_schema = found != self._revision
+        if self._other_schema:
+            log.error("the database's schema is not this release's")
+            raise Unavailable(
+                f"The database's schema has changed to revision {found}, and this server needs {self._revision}. "
+                "Restart it with the release that migrated the database, or a later one."
+            )
+        connection.info["trusted_until"] = time.monotonic() + TRUSTED_FOR
 
     @contextmanager
     def connect(self) -> Iterator[sa.Connection]:
         """A connection for reading. Any failure of the database becomes Unavailable."""
-        try:
-            with self.engine.connect() as connection:
-                yield connection
-        except (exc.DBAPIError, exc.TimeoutError) as error:
-            # The driver's message can quote a row, so only its class is logged.
-            cause = getattr(error, "orig", error)
-            log.error("database error", extra={"error": getattr(cause, "sqlite_errorname", type(cause).__name__)})
-            raise Unavailable from error
+        with self._connection() as connection:
+            if self._revision and (self._other_schema or connection.info.get("trusted_until", 0) <= time.monotonic()):
+                self._start(connection)
+            yield connection
 
     @contextmanager
     def transaction(self, lock: str | None = None) -> Iterator[sa.Connection]:
         """Commits on leaving. SQLite admits one writer in all; PostgreSQL, one for each `lock`."""
-        with held(self._writer, self.patience) if self.is_sqlite else nullcontext(), self.connect() as connection:
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(lock))
+        with held(self._writer, self.patience) if self.is_sqlite else nullcontext(), self._connection() as connection:
+            self._start(connection, "BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(lock))
             yield connection
             try:
                 connection.commit()
@@ -123,13 +167,17 @@ class Database:
                 # A failed COMMIT can leave SQLite's transaction open, and the next user would read what is in it.
                 connection.invalidate()
                 raise
+            if self._file:
+                self._file.check()  # it may have been replaced since the transaction began
 
     def close(self) -> None:
         self.engine.dispose()
+        if self._file:
+            self._file.close()
 
 
 def _begin_on_postgresql(lock: str | None) -> str:
-    """One round trip. Each later statement must see what was committed while this one waited for its lock."""
+    """Each later statement must see what was committed while this one waited for its lock."""
     begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
     if lock is None:
         return begin

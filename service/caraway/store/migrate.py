@@ -3,10 +3,11 @@
 import sqlalchemy as sa
 from alembic import command
 from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
 from alembic.util import CommandError
 
 from caraway.errors import Invalid
-from caraway.store.database import Database
+from caraway.store.database import REVISION, Database
 
 
 def alembic_config(connection: sa.Connection) -> Config:
@@ -17,10 +18,14 @@ def alembic_config(connection: sa.Connection) -> Config:
 
 def migrate(url: str, revision: str = "head") -> None:
     """One transaction under one lock, so that of several processes starting at once one migrates and the rest wait."""
-    database = Database(url, patience=60)
+    database = Database(url, patience=60, revision=None)
     try:
         database.create_file()
         with database.transaction("migrations") as connection:
+            current = MigrationContext.configure(connection).get_current_revision()
+            if not database.is_sqlite and current not in (None, REVISION):
+                # Every write reads this table first, so none by an older worker can straddle the migration.
+                connection.exec_driver_sql("LOCK TABLE alembic_version")
             command.upgrade(alembic_config(connection), revision)
     except CommandError as error:
         message = f"names a database that a later release of Caraway has migrated ({error})"

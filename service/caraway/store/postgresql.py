@@ -1,18 +1,47 @@
-"""Connecting to PostgreSQL so that no request waits for ever."""
+"""Connecting to PostgreSQL so that a commit means what it says, and no request waits for ever."""
 
-from typing import Any
+import selectors
+from typing import Any, Self
 
 import psycopg
+import sqlalchemy as sa
 from psycopg.abc import RV, PQGen
 
 # Settings in the URL take precedence.
-NETWORK = {"connect_timeout": 2, "keepalives_idle": 10, "keepalives_interval": 2, "tcp_user_timeout": 8000}
+NETWORK = {
+    "connect_timeout": 2,
+    "keepalives_idle": 10,
+    "keepalives_interval": 2,
+    "tcp_user_timeout": 8000,
+    "target_session_attrs": "read-write",
+}
+
+Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+
+
+class Cursor(psycopg.Cursor[Any]):
+    """Of several statements sent at once, gives the rows of the last."""
+
+    def execute(self, *arguments: Any, **options: Any) -> Self:
+        super().execute(*arguments, **options)
+        while self.nextset():
+            pass
+        return self
 
 
 class Connection(psycopg.Connection[Any]):
     """Gives up on a server that has stopped answering, which the server's own time-outs cannot report."""
 
     deadline: float | None = None
+    #: The server's functions that have warned since the last commit began.
+    warned: set[str | None]
+
+    def commit(self) -> None:
+        self.warned.clear()
+        super().commit()
+        # If its wait for the standby is cancelled, PostgreSQL only warns, and reports success.
+        if "SyncRepWaitForLSN" in self.warned:
+            raise psycopg.errors.QueryCanceled("the standby has not confirmed the commit")
 
     def wait(self, gen: PQGen[RV], interval: float = 0.1, timeout: float | None = None) -> RV:
         try:
@@ -26,13 +55,44 @@ class Connection(psycopg.Connection[Any]):
             raise
 
 
+def install(engine: sa.Engine, patience: float) -> None:
+    sa.event.listen(engine, "do_connect", lambda _, __, arguments, options: connect(patience, *arguments, **options))
+    sa.event.listen(engine, "checkout", _replace_if_dead)
+    sa.event.listen(engine, "handle_error", _leave_if_read_only)
+
+
 def connect(patience: float, *arguments: Any, **options: Any) -> Connection:
-    connection = Connection.connect(*arguments, **{**NETWORK, **options, "autocommit": True})
-    connection.deadline = 2 * patience + 2
-    connection.execute("SELECT set_config('lock_timeout', %s, false)", [str(int(patience * 1000))])
-    # A worker that froze while holding a trial must not hold it for ever.
-    connection.execute("SET idle_in_transaction_session_timeout = '120s'")
+    fixed: dict[str, Any] = {"autocommit": True, "client_encoding": "UTF8", "cursor_factory": Cursor}
+    connection = Connection.connect(*arguments, **{**NETWORK, **options, **fixed})
+    if (encoding := connection.info.parameter_status("server_encoding")) != "UTF8":
+        connection.close()
+        raise psycopg.OperationalError(
+            f"its encoding is {encoding}, and Caraway needs UTF8 to store every id and name. Make a database with "
+            "`createdb --template template0 --encoding UTF8`, and restore any data into it"
+        )
+    warned: set[str | None] = set()
+    connection.deadline, connection.warned = 2 * patience + 2, warned
+    connection.add_notice_handler(lambda notice: warned.add(notice.source_function))
     connection.execute(
-        "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+        f"SET lock_timeout = {int(patience * 1000)}; SET client_min_messages = warning; "
+        # A worker that froze while holding a trial must not hold it for ever.
+        "SET idle_in_transaction_session_timeout = '120s'; "
+        # Set even if it is right already, as a session's own setting outlasts a reload of the server's.
+        "SELECT set_config('synchronous_commit', "
+        "CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false)"
     )
     return connection
+
+
+def _replace_if_dead(connection: Connection, *_: Any) -> None:
+    """An idle connection has nothing to read but its end, so this needs no round trip."""
+    with Selector() as selector:
+        selector.register(connection.fileno(), selectors.EVENT_READ)
+        if selector.select(0):
+            raise sa.exc.DisconnectionError
+
+
+def _leave_if_read_only(context: sa.engine.ExceptionContext) -> None:
+    """New connections will look for the host that has taken over."""
+    if isinstance(context.original_exception, psycopg.errors.ReadOnlySqlTransaction):
+        context.is_disconnect = True

@@ -2,9 +2,23 @@
 
 import threading
 
+import sqlalchemy as sa
+
 from caraway.ledger.entry import timestamp
 from caraway.store.database import Database, held
-from caraway.store.schema import heartbeat
+from caraway.store.schema import heartbeat, metadata
+
+# Those that hold our tables and their indexes, and in which this role may make a temporary table.
+_TABLESPACES = sa.text("""
+    WITH ours AS (SELECT to_regclass(name)::oid AS oid FROM unnest(CAST(:tables AS text[])) AS name)
+    SELECT DISTINCT space.oid, space.spcname
+    FROM pg_class AS relation
+    JOIN pg_database AS base ON base.datname = current_database()
+    JOIN pg_tablespace AS space ON space.oid = coalesce(nullif(relation.reltablespace, 0), base.dattablespace)
+    WHERE relation.oid IN (SELECT oid FROM ours UNION SELECT indexrelid FROM pg_index JOIN ours ON indrelid = ours.oid)
+    AND has_database_privilege(base.oid, 'TEMPORARY')
+    AND (space.oid = base.dattablespace OR has_tablespace_privilege(space.oid, 'CREATE'))
+""").bindparams(tables=list(metadata.tables))
 
 
 class Probe:
@@ -16,4 +30,19 @@ class Probe:
     def check(self) -> None:
         """Raise Unavailable unless a write commits."""
         with held(self._lock, self._database.patience), self._database.transaction() as connection:
+            if not self._database.is_sqlite:
+                _take_room(connection)
             connection.execute(heartbeat.update().values(time=timestamp()))
+
+
+def _take_room(connection: sa.Connection) -> None:
+    """PostgreSQL rewrites a row within its page, even on a full disk. An enrolment needs new pages, so ask for some.
+
+    A temporary table gives them back at each commit, and waits for no lock of pg_dump's as emptying another would.
+    """
+    for number, name in connection.execute(_TABLESPACES).all():
+        table, space = f"pg_temp.room_{number}", connection.dialect.identifier_preparer.quote_identifier(name)
+        connection.exec_driver_sql(
+            f"CREATE TEMPORARY TABLE IF NOT EXISTS {table} (n integer) WITH (fillfactor = 10) ON COMMIT DELETE ROWS "
+            f"TABLESPACE {space}; INSERT INTO {table} SELECT generate_series(1, 350)"  # 16 pages
+        )

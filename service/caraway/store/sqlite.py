@@ -1,0 +1,105 @@
+"""Connecting to SQLite, and noticing when its files are no longer the ones that were opened."""
+
+import logging
+import os
+import sqlite3
+import struct
+import threading
+import time
+from io import FileIO
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+from caraway.errors import Unavailable
+
+REPLACED = (
+    "The database's files were replaced or removed while in use. Stop the service, put them right, and start it again."
+)
+#: From the file's header: its journal mode, its size in pages, and how often its schema has changed.
+HEADER, WAL = struct.Struct(">18xB9xI8xI"), 2
+
+# Closing any descriptor of a file drops all this process's locks on it, so there is one, which its last user closes.
+_readers: WeakValueDictionary[tuple[int, int], FileIO] = WeakValueDictionary()
+_lock = threading.Lock()
+
+log = logging.getLogger(__name__)
+
+
+def _identity(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_dev, status.st_ino
+
+
+class _Reader(FileIO):
+    def __del__(self) -> None:
+        self.close()
+
+
+class File:
+    """SQLite goes on writing to a file that has lost its name, and would mix its log into another put in its place."""
+
+    def __init__(self, path: str, patience: float) -> None:
+        self._path, self._patience = path, patience
+        self._anchor: sqlite3.Connection | None = None
+        self._files: dict[str, tuple[int, int]] = {}
+        self._overwritten = False
+
+    def connect(self, *_: Any) -> sqlite3.Connection:
+        address = f"{Path(self._path).as_uri()}?mode=rw"  # never make an empty database where one has gone missing
+        connection = sqlite3.connect(address, self._patience, check_same_thread=False, uri=True)
+        deadline = time.monotonic() + self._patience
+        while True:
+            try:
+                connection.execute("PRAGMA journal_mode = WAL")
+                break
+            except sqlite3.OperationalError as error:
+                # The first switch to WAL does not wait for other processes.
+                if "locked" not in str(error) or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.02)
+        for pragma in ("synchronous = FULL", "fullfsync = ON", "foreign_keys = ON", "recursive_triggers = ON"):
+            connection.execute(f"PRAGMA {pragma}")
+        return connection
+
+    def _open(self) -> None:
+        # While one connection that has read stays open, SQLite itself removes neither the log nor its index.
+        anchor, real = self.connect(), os.path.realpath(self._path)
+        anchor.execute("PRAGMA schema_version").fetchall()
+        files = {path: _identity(path) for path in (self._path, f"{real}-wal", f"{real}-shm")}
+        key = files[self._path]
+        with _lock:
+            if self._anchor:  # another thread came first
+                anchor.close()
+                return
+            self._reader = _readers[key] = _readers.get(key) or _Reader(real)
+            self._files, self._reached, self._anchor = files, (0, 0), anchor
+
+    def check(self) -> None:
+        """Raise Unavailable unless the files are those of the first call."""
+        if self._anchor is None:
+            self._open()
+        if not self._is_intact():
+            log.error("the database's files were replaced or removed")
+            raise Unavailable(REPLACED)
+
+    def _is_intact(self) -> bool:
+        try:
+            if any(_identity(path) != identity for path, identity in self._files.items()):
+                return False
+            with _lock:
+                self._reader.seek(0)
+                mode, pages, schema = HEADER.unpack(self._reader.read(HEADER.size).ljust(HEADER.size, b"\0"))
+                # A copy over the file keeps its identity. But ours is in WAL mode, and only a new schema shrinks it.
+                self._overwritten |= mode != WAL or (schema, pages) < self._reached
+                self._reached = schema, pages
+        except OSError:
+            return False
+        return not self._overwritten
+
+    def close(self) -> None:
+        with _lock:
+            if self._anchor:
+                self._anchor.close()
+                self._anchor = None
+                del self._reader
