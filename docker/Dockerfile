@@ -1,13 +1,16 @@
 # From the repository's root: docker build --file docker/Dockerfile --tag caraway .
-FROM python:3.11-slim AS build
+# With buildah or podman add --format docker, as their default format drops HEALTHCHECK.
+ARG BASE=python:3.11-slim
+FROM $BASE AS build
 WORKDIR /source
 COPY pyproject.toml requirements.lock README.md LICENSE ./
 COPY service service
 RUN python -m venv /opt/caraway && /opt/caraway/bin/pip install --no-cache-dir --constraint requirements.lock .
 
-FROM python:3.11-slim
+FROM $BASE
 COPY --from=build /opt/caraway /opt/caraway
-RUN useradd --uid 10001 --create-home caraway && install -d -o caraway /data
+# A new volume takes its owner and mode from the folder that it covers.
+RUN useradd --uid 10001 --create-home caraway && install -d -o caraway -g caraway -m 700 /data /keys
 USER 10001
 ENV PATH=/opt/caraway/bin:$PATH
 WORKDIR /data
