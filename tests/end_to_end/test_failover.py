@@ -63,7 +63,9 @@ def facts(server):
 
 def acknowledged(callers, requests):
     with ThreadPoolExecutor(8) as pool:
-        replies = dict(zip(requests, pool.map(lambda name: REQUESTS[name](*callers[trial_of(name)]), requests), strict=True))
+        replies = dict(
+            zip(requests, pool.map(lambda name: REQUESTS[name](*callers[trial_of(name)]), requests), strict=True)
+        )
     for reply in replies.values():
         if not reply.is_success:
             refused(reply, 503, "unavailable")
@@ -109,7 +111,11 @@ def test_whatever_was_acknowledged_survives_a_failover(standby_returns):
 
 
 def test_a_commit_whose_wait_for_the_standby_is_cancelled_is_not_acknowledged():
-    with replicated() as (primary, standby), impatient(primary.url(), patience=30) as http, ThreadPoolExecutor() as pool:
+    with (
+        replicated() as (primary, standby),
+        impatient(primary.url(), patience=30) as http,
+        ThreadPoolExecutor() as pool,
+    ):
         api = Api(http)
         api.create()
         standby.crash()

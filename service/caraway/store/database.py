@@ -18,7 +18,7 @@ from caraway.errors import Invalid, Unavailable
 from caraway.store import sqlite
 
 #: The last migration: the only schema that this release may act on.
-REVISION = "0002"
+REVISION = "0003"
 #: Seconds to wait for a lock or a connection before answering 503.
 PATIENCE = 3.0
 #: Seconds for which a read relies on its connection's last check of the schema. A write always checks.
