@@ -12,7 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
-from itertools import count, pairwise
+from itertools import count, product
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.pages import publish, table
 from caraway.design import Design
 from tests.support import oracle
-from tests.support.api import TOKEN, ok
-from tests.support.databases import postgresql_schema
+from tests.support.api import TOKEN, ok, refused
+from tests.support.databases import outsider, postgresql_schema
 from tests.support.server import Server
 from tests.support.trials import categorical, continuous
 
@@ -242,23 +242,50 @@ def refit():
     )
 
 
-def restart():
+def loading(database, size=20_000):
     """An import is one entry. A trial that enrolled its own patients has two for each."""
-    sizes, rows = (1000, 10_000), []
+    with serving(database) as server:
+        frame = ist(size).fillna({RESPONSE: 0})
+        load(server, "imported", frame)
+        server.api.create(ORDINARY, id="live")
+        line = Line(server)
+        for n, patient in enumerate(frame[list(COVARIATES)].to_dict("records")):
+            line.call("/v1/trials/live/patients", {"id": f"p{n}", "covariates": patient})
+            line.call("/v1/trials/live/responses", {"patient": f"p{n}", "value": int(frame[RESPONSE].iloc[n])})
+        times = []
+        for _, trial in product(range(5), ("imported", "live")):
+            server.kill()
+            server.start()
+            times.append(seconds(lambda trial=trial: Line(server).enrol(trial)))
+        found, line = {"imported": np.median(times[::2]), "live": np.median(times[1::2])}, Line(server)
+        found |= medians({"at": lambda turn: line.call(f"/v1/trials/live/report?at={2 * size - turn}")}, 5)
+        line.enrol("live")
+        with outsider(server.environment["CARAWAY_DATABASE_URL"]) as connection:
+            failed = [after_a_failed_commit(server, connection, line) for _ in range(5)]
+        return found | {"failed": np.median(failed)}
+
+
+def after_a_failed_commit(server, connection, line):
+    """The entry is made, and then its table is not there."""
+    connection.exec_driver_sql("ALTER TABLE patients RENAME TO away")
+    refused(server.api.enrol(f"n{next(IDS)}", **COVARIATES), 503, "unavailable")
+    connection.exec_driver_sql("ALTER TABLE away RENAME TO patients")
+    return seconds(lambda: line.enrol("live"))
+
+
+def restart():
+    rows = []
     for database in DATABASES:
-        with serving(database) as server:
-            server.api.create(ORDINARY, id="live")
-            frame, cells = ist(sizes[-1]).fillna({RESPONSE: 0}), []
-            patients = frame[list(COVARIATES)].to_dict("records")
-            for start, stop in pairwise((0, *sizes)):
-                line = Line(server)
-                for n in range(start, stop):
-                    line.call("/v1/trials/live/patients", {"id": f"p{n}", "covariates": patients[n]})
-                    line.call("/v1/trials/live/responses", {"patient": f"p{n}", "value": int(frame[RESPONSE].iloc[n])})
-                took = restart_times(server, lambda turn: Line(server).enrol("live"))["first"]
-                cells.append(judged(took, 2, f"{took:.2f} s"))
-            rows.append([database, *cells])
-    return table(["Database", *(f"{size:,} patients" for size in sizes)], rows)
+        took = loading(database)
+
+        def against_the_import(name, took=took):
+            ratio = took[name] / took["imported"]
+            return judged(ratio, 5, f"{took[name]:.2f} s ({ratio:.1f}×)")
+
+        cells = *map(against_the_import, ("live", "at")), f"{1e3 * took['failed']:.0f} ms"
+        rows.append([database, f"{took['imported']:.2f} s", *cells])
+    header = ["Imported", "One by one (at most 5×)", "A report with `?at=` (at most 5×)", "After a failed commit"]
+    return table(["Database", *header], rows)
 
 
 def spread_of(times):

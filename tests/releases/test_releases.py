@@ -7,9 +7,11 @@ import sqlalchemy as sa
 
 from caraway import __version__
 from caraway.audit.verify import verify
+from caraway.store.keys import KeyFile
 from caraway.store.migrate import migrate
+from caraway.trials.keys import protect
 from tests.support.api import Api, ok, open_api
-from tests.support.bundles import assert_sound
+from tests.support.bundles import assert_sound, bundle_of, verdict_on
 from tests.support.databases import outsider
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json.gz"))
@@ -44,12 +46,17 @@ def copy_to_postgresql(source_url, url):
                     target.execute(table.insert(), rows)
 
 
-@every_release
-def test_its_database_opens_whole_and_its_trials_go_on(release, database_url, sqlite_url, tmp_path):
+@pytest.fixture
+def stored(release, database_url, sqlite_url, tmp_path):
     (tmp_path / "caraway.db").write_bytes(unpacked(release / "database.sqlite.gz"))
     if database_url != sqlite_url:
         copy_to_postgresql(sqlite_url, database_url)
-    with open_api(database_url) as admin:
+    return database_url
+
+
+@every_release
+def test_its_database_opens_whole_and_its_trials_go_on(release, stored):
+    with open_api(stored) as admin:
         for admin.trial, expected in json.loads(unpacked(release / "expected.json.gz")).items():
             api = Api(admin.http, expected["token"], admin.trial)
             assert all(
@@ -70,3 +77,22 @@ def test_its_database_opens_whole_and_its_trials_go_on(release, database_url, sq
                 )
                 ok(admin.respond("next", 1), 201)
             assert_sound(api)
+
+
+@every_release
+def test_its_trials_take_a_key_file_and_the_later_kinds_of_entry(release, stored, tmp_path):
+    keys = KeyFile(tmp_path / "keys.json").create().public_keys
+    with open_api(stored, key_file=tmp_path / "keys.json") as api:
+        assert "Encrypted the secrets" in protect(api.service)[0]
+        for api.trial, expected in json.loads(unpacked(release / "expected.json.gz")).items():
+            receipts = [expected["head"]]
+            if ok(api.get("progress"))["status"] == "open":
+                first = ok(api.enrol("next", age=50, sex="male"), 201)
+                assert first["probabilities"] == pytest.approx(expected["probabilities"])
+                ok(api.post("secret", {"reason": "Old backups hold the first"}))
+                receipts += [first["receipt"], ok(api.enrol("later", age=50, sex="male"), 201)["receipt"]]
+                ok(api.post("close", {"reason": "Done"}))
+            lines = bundle_of(api)
+            verdict = verdict_on(lines, *receipts, keys=keys)
+            assert (verdict.fault, verdict.draws_checked, verdict.signatures_checked) == (None, True, len(receipts))
+            assert lines[0]["caraway_bundle"] == 2

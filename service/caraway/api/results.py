@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from fastapi import Query, Response
 
+from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Analysing, Limit, Position, replies
 from caraway.formats.views import Page
@@ -38,8 +39,8 @@ def read_access_log(context: Analysing, limit: Limit = PAGE, after: Position = 0
     return audit.read_access_log(context, limit, after)
 
 
-def _file(media_type: str) -> dict[str, Any]:
-    options = replies()
+def _file(media_type: str, *refusals: type[errors.Refusal]) -> dict[str, Any]:
+    options = replies(*refusals)
     options["responses"][200] = {"content": {media_type: {"schema": {"type": "string"}}}}
     return {**options, "response_class": Response}
 
@@ -56,7 +57,7 @@ def export_table(context: Analysing) -> Response:
     return downloads.table(context)
 
 
-@router.get("/bundle", **_file(downloads.JSON_LINES))
+@router.get("/bundle", **_file(downloads.JSON_LINES, errors.KeyUnavailable))
 def export_bundle(context: Analysing) -> Response:
     """The whole ledger and access log, for `caraway verify`. A closed trial's holds its secret."""
     return downloads.bundle(context)

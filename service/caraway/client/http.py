@@ -28,6 +28,7 @@ class Allocation(TypedDict):
     site: str | None
     enrolled_at: NotRequired[str]
     ledger_hash: NotRequired[str]
+    receipt: NotRequired[str]
     arm: NotRequired[str]
     number: NotRequired[int]
     phase: NotRequired[str]
@@ -193,6 +194,20 @@ class Client:
 
     def close_trial(self, trial: str, reason: str) -> Json:
         return self._call("POST", _path(trial, "close"), {"reason": reason})
+
+    def public_keys(self, trial: str) -> list[Json]:
+        """Those that check receipts and bundles; none if the service has no key file."""
+        return self._call("GET", _path(trial, "keys"))["keys"]
+
+    def renew_secret(self, trial: str, reason: str) -> Json:
+        return self._call("POST", _path(trial, "secret"), {"reason": reason})
+
+    def losses(self, trial: str) -> list[Json]:
+        """What a restore lost, and is neither recorded again nor written off."""
+        return list(self._items(_path(trial, "losses")))
+
+    def write_off(self, trial: str, hashes: list[str], reason: str) -> Json:
+        return self._call("POST", _path(trial, "write-offs"), {"hashes": hashes, "reason": reason})
 
     def issue_token(
         self, trial: str, name: str, role: str, *, site: str | None = None, expires_at: str | None = None
