@@ -147,3 +147,14 @@ def test_urls_as_people_paste_them():
     for bad in ("nonsense", "mysql://localhost/db", "sqlite://", "sqlite:///:memory:"):
         with pytest.raises(Invalid, match="CARAWAY_DATABASE_URL"):
             Database(bad)
+
+
+@pytest.mark.parametrize(
+    ("hosts", "expected"),
+    [("h1:5432,h2:5433", ("h1,h2", "5432,5433")), ("h1,h2", ("h1,h2", ",")), ("[::1]:1,h2", ("::1,h2", "1,"))],
+)
+def test_a_url_may_name_several_hosts_as_libpq_does(hosts, expected):
+    engine = Database(f"postgresql://u:a,b%40c@{hosts}/db?sslmode=require").engine
+    options = engine.dialect.create_connect_args(engine.url)[1]
+    assert (options["host"], options["port"]) == expected
+    assert [options[name] for name in ("user", "password", "dbname", "sslmode")] == ["u", "a,b@c", "db", "require"]

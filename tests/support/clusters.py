@@ -83,8 +83,8 @@ class Cluster:
         with suppress(psycopg.OperationalError):
             return self.sql("SELECT 1")
 
-    def start(self):
-        command = [binaries() / "postgres", "-D", self.data, "-p", str(self.port)]
+    def start(self, prefix=()):
+        command = [*prefix, binaries() / "postgres", "-D", self.data, "-p", str(self.port)]
         with (self.folder / "log").open("a") as log:
             self.process = subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, **OWNER)
         until(self._answers)
