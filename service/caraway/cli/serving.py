@@ -2,7 +2,8 @@
 
 import os
 import tempfile
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +14,8 @@ from caraway.errors import Invalid
 app = typer.Typer()
 
 DEMO_DATABASE = "sqlite:///caraway-demo.db"
+#: Seconds for which requests under way may go on after SIGTERM.
+GRACE = 30
 
 
 @app.command()
@@ -25,10 +28,7 @@ def serve(
     """Migrate the database, then serve the API and the console."""
     if demo:
         os.environ["CARAWAY_DATABASE_URL"] = DEMO_DATABASE
-    with tempfile.TemporaryDirectory(prefix="caraway-") if workers > 1 else nullcontext() as folder:
-        if folder:
-            # Read when prometheus_client is imported, so that any worker can report for all.
-            os.environ.setdefault("PROMETHEUS_MULTIPROC_DIR", folder)
+    with _folder_for_metrics() if workers > 1 else nullcontext():
         import uvicorn
 
         from caraway.web.observation import LOGGING
@@ -44,9 +44,23 @@ def serve(
             access_log=False,  # its lines hold paths, and paths hold patient ids
             server_header=False,
             ws="none",
-            timeout_graceful_shutdown=30,
+            timeout_graceful_shutdown=GRACE,
             timeout_worker_healthcheck=60,
         )
+
+
+@contextmanager
+def _folder_for_metrics() -> Iterator[None]:
+    """Shared, so that any worker can report for all."""
+    from caraway.web.metrics import FOLDER_VARIABLE
+
+    with ExitStack() as stack:
+        try:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="caraway-", ignore_cleanup_errors=True))
+            os.environ.setdefault(FOLDER_VARIABLE, folder)
+        except OSError:
+            print("No temporary folder can be made, so /metrics will count only the worker that answers.")
+        yield
 
 
 def _prepare(address: str, demo: bool) -> None:

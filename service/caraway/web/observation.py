@@ -12,28 +12,18 @@ from contextvars import ContextVar
 from typing import Any
 
 import prometheus_client as prometheus
-from prometheus_client import multiprocess
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from caraway.ledger.entry import timestamp
+from caraway.web.metrics import FOLDER_VARIABLE, Metrics
 
 REQUEST_ID: ContextVar[str | None] = ContextVar("request_id", default=None)
 LOGGED = ("method", "route", "status", "milliseconds", "error")
 METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
 HEADERS = [(b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff")]
 
-REGISTRY = prometheus.CollectorRegistry()
-REQUESTS = prometheus.Counter(
-    "caraway_requests", "Requests answered.", ["method", "route", "status"], registry=REGISTRY
-)
-SECONDS = prometheus.Histogram(
-    "caraway_request_seconds",
-    "Time to answer.",
-    ["method", "route"],
-    registry=REGISTRY,
-    buckets=(0.005, 0.025, 0.1, 0.5, 2.5, 10),
-)
+METRICS = Metrics(os.environ.get(FOLDER_VARIABLE))
 
 log = logging.getLogger("caraway.requests")
 
@@ -102,16 +92,11 @@ class Observe:
 def _record(scope: Scope, status: int, seconds: float) -> None:
     method = scope["method"] if scope["method"] in METHODS else "OTHER"
     route = getattr(scope.get("route"), "path_format", "other")
-    REQUESTS.labels(method, route, status).inc()
-    SECONDS.labels(method, route).observe(seconds)
+    METRICS.count(method, route, status, seconds)
     log.info(
         "request", extra={"method": method, "route": route, "status": status, "milliseconds": round(seconds * 1e3, 1)}
     )
 
 
 def metrics() -> Response:
-    registry = REGISTRY
-    if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
-        registry = prometheus.CollectorRegistry()
-        multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
-    return Response(prometheus.generate_latest(registry), media_type=prometheus.CONTENT_TYPE_PLAIN_0_0_4)
+    return Response(METRICS.text(), media_type=prometheus.CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,90 @@
+"""Counts of requests, summed over the workers.
+
+prometheus_client shares its own through mapped files, and a write to one on a full disk kills the process. Here each
+worker counts in memory and copies the counts to its file by ordinary writes, which only fail.
+"""
+
+import logging
+import secrets
+import struct
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import suppress
+from io import FileIO
+from itertools import accumulate
+from pathlib import Path
+
+import prometheus_client as prometheus
+from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
+
+#: Names the folder that the workers share. It is the variable that operators know from prometheus_client.
+FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
+BOUNDS = (0.005, 0.025, 0.1, 0.5, 2.5, 10.0)
+#: "method route status", the requests in each bucket and beyond the last, and their seconds. None straddles a block.
+RECORD = struct.Struct("192s8d")
+
+Series = dict[str, list[float]]
+
+log = logging.getLogger(__name__)
+
+
+class Metrics:
+    """Only the event loop's thread may call `count`."""
+
+    def __init__(self, folder: str | None) -> None:
+        self._path = Path(folder, f"{secrets.token_hex(8)}.counts") if folder else None
+        self._file: FileIO | None = None
+        self._series: Series = {}
+        self._offsets: dict[str, int] = {}
+        self._unsaved: set[str] = set()
+
+    def count(self, method: str, route: str, status: int, seconds: float) -> None:
+        key = f"{method} {route} {status}"
+        values = self._series.setdefault(key, [0.0] * (len(BOUNDS) + 2))
+        values[bisect_left(BOUNDS, seconds)] += 1
+        values[-1] += seconds
+        if self._path:
+            failed_before = bool(self._unsaved)
+            self._offsets.setdefault(key, len(self._offsets) * RECORD.size)
+            self._unsaved.add(key)
+            try:
+                self._save(self._path)
+            except OSError:
+                if not failed_before:
+                    log.warning("metrics cannot be written to the temporary folder, so their sums will be short")
+
+    def _save(self, path: Path) -> None:
+        self._file = self._file or FileIO(path, "w")
+        for key in sorted(self._unsaved, key=self._offsets.__getitem__):
+            self._file.seek(self._offsets[key])
+            if self._file.write(RECORD.pack(key.encode(), *self._series[key])) != RECORD.size:
+                raise OSError
+            self._unsaved.remove(key)
+
+    def _of_all_workers(self) -> Iterator[tuple[str, list[float]]]:
+        """Those that have ended too, so that no count goes down."""
+        yield from self._series.copy().items()
+        for path in self._path.parent.glob("*.counts") if self._path else ():
+            with suppress(OSError):
+                data = b"" if path == self._path else path.read_bytes()
+                for key, *values in RECORD.iter_unpack(data[: len(data) - len(data) % RECORD.size]):
+                    if key := key.rstrip(b"\0"):
+                        yield key.decode(), values
+
+    def collect(self) -> list[Metric]:
+        by_status: Series = {}
+        by_route: Series = {}
+        for key, values in self._of_all_workers():
+            for sums, name in ((by_status, key), (by_route, key.rpartition(" ")[0])):
+                sums[name] = [sum(pair) for pair in zip(values, sums.get(name, [0.0] * len(values)), strict=True)]
+        requests = CounterMetricFamily("caraway_requests", "Requests answered.", labels=["method", "route", "status"])
+        for key, (*counts, _) in sorted(by_status.items()):
+            requests.add_metric(key.split(), sum(counts))
+        seconds = HistogramMetricFamily("caraway_request_seconds", "Time to answer.", labels=["method", "route"])
+        for key, (*counts, total) in sorted(by_route.items()):
+            buckets = zip([*map(str, BOUNDS), "+Inf"], accumulate(counts), strict=True)
+            seconds.add_metric(key.split(), list(buckets), total)
+        return [requests, seconds]
+
+    def text(self) -> bytes:
+        return prometheus.generate_latest(self)
