@@ -1,5 +1,6 @@
 """Commands that need a scenario and no server."""
 
+import signal
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -49,6 +50,9 @@ def simulate(
 
     population = load(scenario)
     with ExitStack() as stack:
+        # Leave as on Ctrl-C, or the worker processes and half-written files would stay behind.
+        usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        stack.callback(signal.signal, signal.SIGTERM, usual)
         rows = RowWriter(stack.enter_context(open_output(csv))) if csv else None
         page = stack.enter_context(open_output(html)) if html else None
         bar = stack.enter_context(

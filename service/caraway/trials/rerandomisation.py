@@ -54,7 +54,15 @@ class Rerandomisation(View):
     time: str
 
 
+def _end_with_the_server() -> None:
+    """A server that ends by a signal tidies nothing up, so it is for this process to notice."""
+    if server := multiprocessing.parent_process():
+        server.join()
+        os._exit(1)
+
+
 def _give_way() -> None:
+    threading.Thread(target=_end_with_the_server, daemon=True).start()
     threadpool_limits(1)
     if hasattr(os, "nice"):
         os.nice(19)
