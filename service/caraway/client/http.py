@@ -1,8 +1,10 @@
 """A client for the HTTP API."""
 
+import ipaddress
 import math
 import numbers
 import os
+import socket
 import time
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
@@ -67,6 +69,8 @@ class Client:
                 base_url=self._url.rstrip("/").removesuffix("/v1"),
                 headers={"Authorization": f"Bearer {token}"},
                 timeout=timeout,
+                # Given a transport, httpx ignores http_proxy. A proxy would see the token, and reach its own loopback.
+                transport=httpx.HTTPTransport() if _is_this_machine(httpx.URL(self._url).host) else None,
             )
         except httpx.InvalidURL:
             raise CarawayError(f"The address must be a URL such as {DEFAULT_URL}.") from None
@@ -86,12 +90,12 @@ class Client:
             wait = min(0.2 * 2**attempt, 5.0)
             try:
                 response = self._http.request(method, f"/v1/{path}", **options)
-            except httpx.TransportError as error:
+            except httpx.RequestError as error:
                 failure = CarawayError(f"No answer from {self._url}: {error}")
                 never_left = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
                 again = (repeatable or never_left) and not isinstance(error, httpx.UnsupportedProtocol)
             else:
-                if response.is_success:
+                if response.is_success and _is_caraways(response):
                     return response
                 failure, again = _refusal(response), repeatable and response.status_code in (502, 503, 504)
                 asked = response.headers.get("retry-after", "")
@@ -102,7 +106,13 @@ class Client:
         raise failure
 
     def _call(self, method: str, path: str, json: Any = None, **options: Any) -> Any:
-        return self._send(method, path, json=_builtin(json), **options).json()
+        return _json(self._send(method, path, json=_builtin(json), **options))
+
+    def _download(self, path: str, media_type: str, **options: Any) -> str:
+        response = self._send("GET", path, **options)
+        if _media_type(response) != media_type:
+            raise _unexpected(response)
+        return response.text
 
     def _items(self, path: str, **params: Any) -> Iterator[Json]:
         params["limit"] = 1000
@@ -137,7 +147,7 @@ class Client:
             raise CarawayError("The patient's id is missing, or is not text.", code="invalid")
         body = {"id": patient, "covariates": {} if covariates is None else covariates, "site": site}
         response = self._send("POST", _path(trial, "patients"), json=_builtin(body))
-        return response.json(), response.status_code == 201
+        return _json(response), response.status_code == 201
 
     def respond(
         self, trial: str, patient: str, value: float, *, exposure: float | None = None, event: bool | None = None
@@ -170,17 +180,16 @@ class Client:
     def report_html(
         self, trial: str, *, at: int | None = None, by: list[str] | None = None, exclude: list[str] | None = None
     ) -> str:
-        return self._send(
-            "GET", _path(trial, "report.html"), params=_given({"at": at, "by": by, "exclude": exclude})
-        ).text
+        params = _given({"at": at, "by": by, "exclude": exclude})
+        return self._download(_path(trial, "report.html"), "text/html", params=params)
 
     def export(self, trial: str) -> str:
         """The analysis table, as CSV."""
-        return self._send("GET", _path(trial, "export.csv")).text
+        return self._download(_path(trial, "export.csv"), "text/csv")
 
     def bundle(self, trial: str) -> str:
         """The JSON Lines that `caraway verify` checks."""
-        return self._send("GET", _path(trial, "bundle")).text
+        return self._download(_path(trial, "bundle"), "application/x-ndjson")
 
     def take_look(self, trial: str, *, final: bool = False) -> Json:
         return self._call("POST", _path(trial, "looks"), {"final": final}, repeatable=False)
@@ -220,7 +229,7 @@ class Client:
         response = self._send(
             method, path.removeprefix("/v1").lstrip("/"), json=_builtin(json), repeatable=method == "GET"
         )
-        return response.json() if response.content else None
+        return _json(response) if response.content else None
 
 
 def _path(trial: str, *rest: str) -> str:
@@ -259,8 +268,40 @@ def _refusal(response: httpx.Response) -> CarawayError:
         problem = response.json()
         return CarawayError(problem["detail"], response.status_code, problem["code"], problem.get("errors"))
     except (ValueError, KeyError, TypeError):
-        return CarawayError(
-            f"{response.url} answered {response.status_code}, and not as Caraway does.",
-            response.status_code,
-            "unexpected",
-        )
+        return _unexpected(response)
+
+
+def _unexpected(response: httpx.Response) -> CarawayError:
+    return CarawayError(
+        f"{response.url} answered {response.status_code}, and not as Caraway does. Check the address, and whether a "
+        "gateway or a sign-in page stands in the way.",
+        response.status_code,
+        "unexpected",
+    )
+
+
+def _media_type(response: httpx.Response) -> str:
+    return response.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
+def _is_caraways(response: httpx.Response) -> bool:
+    """The API answers with JSON, a file or nothing. A gateway's own page is none of these, whatever its status."""
+    is_file = response.headers.get("content-disposition", "").startswith("attachment")
+    return is_file or response.status_code == 204 or _media_type(response) == "application/json"
+
+
+def _json(response: httpx.Response) -> Any:
+    try:
+        return response.json()
+    except ValueError:
+        raise _unexpected(response) from None
+
+
+def _is_this_machine(host: str) -> bool:
+    """0.0.0.0 counts, as `serve` prints the address on which it listens."""
+    try:
+        address = ipaddress.ip_address(host if ":" in host else socket.inet_aton(host))  # which also reads 127.1
+    except (OSError, ValueError):
+        return host.rstrip(".").rpartition(".")[2] == "localhost"
+    address = getattr(address, "ipv4_mapped", None) or address
+    return address.is_loopback or address.is_unspecified
