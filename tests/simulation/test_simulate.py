@@ -1,5 +1,6 @@
 import json
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from caraway.simulation import study
 from caraway.simulation.tally import Histogram, Moments
 from caraway.stats.allocation.rules import RULES
 from tests.support.api import design
+from tests.support.clusters import until
 from tests.support.server import caraway as command
 from tests.support.trials import MODELS, any_design, any_scenario
 
@@ -38,6 +40,17 @@ def test_the_result_does_not_depend_on_how_the_work_is_split():
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         assert caraway.simulate(scenario, 1100, seed=7, scheduler=cluster.scheduler_address) == alone
     assert caraway.simulate(scenario, 1100, seed=8, jobs=1)["allocation"] != alone["allocation"]
+
+
+def test_a_scheduler_with_no_workers_is_reported_and_waited_for(caplog):
+    scenario = any_scenario(design(burn_in=5), 30)
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with ThreadPoolExecutor(1) as pool, LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
+        result = pool.submit(caraway.simulate, scenario, 10, seed=7, scheduler=cluster.scheduler_address)
+        until(lambda: "has no workers" in caplog.text)
+        cluster.scale(1)
+        assert result.result(120) == caraway.simulate(scenario, 10, seed=7)
+    assert caplog.text.count("has no workers") == 1
 
 
 def test_a_wrong_model_in_calendar_time_does_not_depend_on_the_jobs_either():

@@ -1,5 +1,6 @@
 """Spread tasks over this machine's cores or over a Dask cluster. Results come back in order, a few at a time."""
 
+import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from threadpoolctl import threadpool_limits
 from caraway.errors import Invalid
 
 T = TypeVar("T")
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -50,6 +53,18 @@ def _on_cluster(task: Callable[[range], T], chunks: Iterable[range], address: st
         for chunk in chunks:
             waiting.append(client.submit(task, chunk, pure=False))
             if len(waiting) > ahead:
-                yield waiting.popleft().result()
+                yield _result(client, waiting.popleft())
         while waiting:
-            yield waiting.popleft().result()
+            yield _result(client, waiting.popleft())
+
+
+def _result(client: Any, future: Any) -> Any:
+    """No workers is not an error: an adaptive cluster starts them only once it has tasks."""
+    while not future.done():
+        try:
+            return future.result(timeout=2)
+        except TimeoutError:
+            if not client.nthreads():
+                log.warning("The Dask scheduler has no workers. Waiting for one: start it with `dask worker ADDRESS`.")
+                break
+    return future.result()
