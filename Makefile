@@ -1,15 +1,24 @@
 PYTHON ?= python3
 PORT ?= 8000
+TESTS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: run test lint openapi lock
+.PHONY: run test test-lowest lint openapi lock
 
 run: .venv/installed
 	$(BIN)/caraway serve --demo --port $(PORT)
 
 test: .venv/installed-for-development
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# On demand, and needs uv. The direct dependencies are the oldest that pyproject.toml allows, and the rest the newest.
+test-lowest:
+	uv venv --quiet --clear --python 3.11 .venv-lowest
+	uv pip compile --quiet --python .venv-lowest --resolution lowest-direct --extra dask --only-binary :all: \
+		pyproject.toml --output-file .venv-lowest/lowest.txt
+	uv pip install --quiet --python .venv-lowest --constraint .venv-lowest/lowest.txt --editable '.[test]'
+	.venv-lowest/bin/pytest $(TESTS)
 
 lint: .venv/installed-for-development
 	$(BIN)/ruff check .
