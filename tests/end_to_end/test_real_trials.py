@@ -106,7 +106,7 @@ def test_fits_agree_with_statsmodels(live, data, name, covariates, response, col
 @pytest.mark.parametrize(
     ("name", "covariates", "better", "family", "columns", "expected"),
     [
-        ("ist", IST, "lower", "binomial", {"response": "dead_or_dependent_6m"}, "The risk is"),
+        ("ist", IST, "lower", "binomial", {"response": "dead_or_dependent_6m"}, "The chance of a response of 1 is"),
         ("actg175", ACTG, "higher", "exponential", {"response": "followup_days", "event": "event"}, "after Holm"),
         ("veteran", VETERAN, "higher", "exponential", {"response": "followup_days", "event": "died"}, "hazard ratio"),
     ],

@@ -6,8 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from caraway import Client
 from caraway.audit.bundle import Bundle
-from caraway.audit.receipts import read_receipts
+from caraway.audit.receipts import read_keys, read_receipts
 from caraway.errors import Invalid
 from caraway.ledger.draw import draw
 from caraway.store.backup import back_up
@@ -177,3 +178,19 @@ def test_the_command_refuses_forgeries_and_exits_with_1_while_anything_is_lost(r
     for expected in ("Put back unchanged: 5 allocation", lost.later[-1]["ledger_hash"], "what it lost is unknown"):
         assert expected in done.stdout
     refused(restored.post("resume", WHY), 409, "losses_outstanding")
+
+
+def test_the_client_lists_and_writes_off_losses(restored, lost):
+    mend(restored, receipts=lost.later[:1])
+    with Client(token=restored.token) as client:
+        restored.http.headers.update(client._http.headers)
+        client._http.request = restored.http.request
+        (loss,) = client.losses("t")
+        assert (loss["patient"], loss["arm"]) == (lost.later[0]["id"], lost.later[0]["arm"])
+        written_off = client.write_off("t", [loss["hash"]], "Never treated")
+        assert client.losses("t") == []
+        renewed = client.renew_secret("t", "A backup was mislaid")
+        keys = read_keys(json.dumps(client.public_keys("t")))
+    assert (
+        verdict_on(bundle_of(restored), written_off["receipt"], renewed["receipt"], keys=keys).signatures_checked == 3
+    )

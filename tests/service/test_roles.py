@@ -55,12 +55,14 @@ ROUTES = {
     ("POST", T + "/rerandomisations"): (ANALYSING, {}),
     ("POST", T + "/imports"): (ADMIN, "patient_id"),
     ("POST", T + "/amendments"): (ADMIN, {"max_patients": 200, **REASON}),
-    **{("POST", f"{T}/{action}"): (ADMIN, REASON) for action in ("pause", "resume", "close")},
+    ("GET", T + "/losses"): (ADMIN, None),
+    ("POST", T + "/write-offs"): (ADMIN, {"hashes": [], **REASON}),
+    **{("POST", f"{T}/{action}"): (ADMIN, REASON) for action in ("secret", "pause", "resume", "close")},
     ("POST", "/v1/tokens"): (ADMIN, {"name": "n", "role": "monitor", "trial": "t"}),
     ("GET", "/v1/tokens"): (ADMIN, None),
     ("DELETE", "/v1/tokens/{id}"): (ADMIN, None),
 }
-OPEN = {"/health", "/docs", "/docs/assets/{path}", "/openapi.json"}
+OPEN = {"/health", "/docs", "/docs/assets/{path}", "/openapi.json", "/keys", T + "/keys"}
 RESULTS = {"probabilities", "phase", "number", "ledger_position", "fit", "allocation", "burn_in", "dropped_arms"}
 
 
@@ -107,9 +109,8 @@ def test_every_route_with_every_role(api, role):
         elif role not in allowed:
             refused(response, 403, "forbidden")
         else:
-            assert response.is_success or response.json()["code"] in ("imports_closed", "not_rerandomisable"), (
-                response.text
-            )
+            expected = ("invalid",) if "write-offs" in path else ("imports_closed", "not_rerandomisable")
+            assert response.is_success or response.json()["code"] in expected, response.text
         if role in ("site", "pharmacist", "monitor"):
             assert not keys_in(response.json()) & RESULTS
             may_name_arms = template == T or role == "pharmacist" or template.endswith("unblinding")
