@@ -181,7 +181,7 @@ class NotRerandomisable(Refusal):
 
 
 class LossesOutstanding(Refusal):
-    """A restore lost entries. Record each again or write it off, and then resume."""
+    """A restore lost entries. Record each again or write it off first."""
 
     code = "losses_outstanding"
 

@@ -16,6 +16,7 @@ from caraway.store.keys import KeyFile
 from caraway.trials.restoring import restore
 from tests.support.api import SECRET, Api, design, faults, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, verdict_on
+from tests.support.console import sign_in
 from tests.support.server import caraway
 from tests.support.trials import patients, run
 
@@ -194,3 +195,69 @@ def test_the_client_lists_and_writes_off_losses(restored, lost):
     assert (
         verdict_on(bundle_of(restored), written_off["receipt"], renewed["receipt"], keys=keys).signatures_checked == 3
     )
+
+
+def test_a_later_bundle_shows_what_was_recorded_again_wrongly_or_written_off(restored, lost):
+    """A blinded site's receipt names no arm, and none holds a response's value."""
+    allocations = lost.later[:4]
+    bare = [{name: reply[name] for name in ("id", "enrolled_at", "ledger_hash")} for reply in allocations]
+    mend(restored, receipts=[*bare, lost.later[4]], trial="t")
+    covariates = {each["id"]: each["covariates"] for each in lost.people}
+    for reply, arm in zip(
+        allocations, (allocations[0]["arm"], min({"a", "b"} - {allocations[1]["arm"]})), strict=False
+    ):
+        ok(
+            restored.post(
+                "manual-allocations", {"id": reply["id"], "arm": arm, "covariates": covariates[reply["id"]], **WHY}
+            ),
+            201,
+        )
+    ok(restored.respond("p20", 0), 201)
+    refused(restored.post("close", WHY), 409, "losses_outstanding")
+    ok(restored.post("write-offs", {"hashes": [each["hash"] for each in restored.items("losses")], **WHY}))
+    ok(restored.post("resume", WHY))
+    assert "randomised already" in refused(restored.enrol("P22"), 409, "patient_conflict")["detail"]
+
+    for _ in range(2):
+        found = mend(restored, lost.running)["t"].lost
+        assert [(each.kind, each.patient) for each in found] == [
+            ("allocation", "p21"),
+            ("response", "p20"),
+            ("look", None),
+        ]
+    arms = {each["id"]: each["arm"] for each in restored.items("patients")}
+    assert {each["id"] for each in lost.people if arms[each["id"]] != each["arm"]} == {"p21"}
+    ok(restored.post("write-offs", {"hashes": [each.hash for each in found], **WHY}))
+    assert mend(restored, lost.running)["t"].lost == []
+    assert assert_sound(restored).entries_lost == 10
+    told = [reply["receipt"] for reply in allocations]
+    assert "all 4 of the receipts" in verdict_on(bundle_of(restored), *told).fault
+    assert "rewritten or cut short" in verdict_on(bundle_of(restored), *told, "f" * 64).fault
+
+
+def test_a_restore_never_stores_a_secret_in_the_clear_and_takes_the_public_keys_of_a_lost_file(lost, tmp_path):
+    shutil.copy(lost.folder / "backup.db", tmp_path / "caraway.db")
+    (tmp_path / "t.jsonl").write_bytes(lost.running)
+    with open_api(f"sqlite:///{tmp_path}/caraway.db") as keyless:
+        with pytest.raises(Invalid, match="CARAWAY_KEY_FILE"):
+            mend(keyless, lost.running)
+        refused(keyless.post("secret", WHY), 503, "key_unavailable")
+    KeyFile(tmp_path / "new.json").create()
+    old = KeyFile(lost.key_file).read().public_keys[0].verifier_key
+    result = caraway("restore", "--bundle", "t.jsonl", "--key", old, cwd=tmp_path, key_file="new.json")
+    assert (result.returncode, "Put back unchanged" in result.stdout) == (0, True), result.stderr
+
+
+def test_a_receipt_that_was_wrapped_in_print_is_read_whole(lost):
+    heading, claims, _, signature = (receipt := lost.later[0]["receipt"]).splitlines()
+    wrapped = "\r\n".join([heading, claims[:40], claims[40:90], claims[90:], "", signature[:50], signature[50:]])
+    assert read_receipts(wrapped) == read_receipts(receipt)
+
+
+def test_the_console_records_a_lost_allocation_again(restored, lost):
+    mend(restored, receipts=lost.later[:1])
+    form = {"id": "p20", "arm": lost.later[0]["arm"], "covariates.age": "50", "covariates.sex": "male", **WHY}
+    csrf, page = sign_in(restored.http), "/console/trials/t/manage"
+    assert "patient p20" in restored.http.get(page).text
+    assert restored.http.post(f"{page}?action=manual", data={**form, "csrf": csrf}).status_code == 200
+    assert "Lost in a restore" not in restored.http.get(page).text

@@ -63,7 +63,7 @@ def resume(context: Managing, body: Reason) -> Standing:
     return lifecycle.change_status(context, "resume", body)
 
 
-@router.post("/close", **replies())
+@router.post("/close", **replies(errors.LossesOutstanding))
 def close(context: Managing, body: Reason) -> Standing:
     """End the trial for good. Its data can no longer change, and its bundle now holds the secret."""
     return lifecycle.change_status(context, "close", body)

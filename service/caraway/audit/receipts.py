@@ -12,7 +12,7 @@ from caraway.ledger.notes import BUNDLE, ED25519, NAME, RECEIPT, Note, PublicKey
 VISIBLE = re.compile(r"\S")
 HASH = re.compile(r"\b[0-9a-fA-F]{64}\b")
 # Copying from a page or a mail changes line ends and spaces, which are put right before the signature is checked.
-NOTE = re.compile(rf"({RECEIPT}|{BUNDLE})\s+(\{{[^\r\n]*\}})\s+— {NAME}\s+([A-Za-z0-9+/=]+)")
+NOTE = re.compile(rf"({RECEIPT}|{BUNDLE})\s+(\{{[^—]*\}})\s+— {NAME}\s+((?:[A-Za-z0-9+/]\s*){{91}}=)")
 KEY = re.compile(rf"{NAME}\+[0-9a-f]{{8}}\+([A-Za-z0-9+/]{{44}})|^\s*([A-Za-z0-9+/]{{43}}=)\s*$", re.MULTILINE)
 
 
@@ -31,7 +31,10 @@ class Receipt(NamedTuple):
 
 
 def notes_in(text: str) -> list[Note]:
-    return [Note(note_text(heading, claims), signature) for heading, claims, signature in NOTE.findall(text)]
+    return [
+        Note(note_text(heading, re.sub(r"[\r\n]\s*", "", claims)), "".join(signature.split()))
+        for heading, claims, signature in NOTE.findall(text)
+    ]
 
 
 def read_receipts(text: str, name: str = "receipt") -> list[Receipt]:

@@ -32,6 +32,8 @@ class Verdict:
     #: In a closed trial, those whose secret was lost.
     draws_unchecked: int = 0
     receipts_found: int = 0
+    #: By the ledger's own account, in restores from backup.
+    entries_lost: int = 0
     #: The bundle's own, and the receipts'.
     signatures_checked: int = 0
     head: str | None = None
@@ -80,14 +82,15 @@ class _Walk:
         closed, secrets, latest = state.conduct.status == "closed", header.secrets, len(state.conduct.commitments)
         whole = len(secrets) == latest and secrets[-1] is not None
         require(whole if closed else not any(secrets), "only a closed trial's has the secret, and it always does")
-        for absent in sorted(missing):
-            known = absent in state.recovery.missing
-            cause = (
-                "a restore from backup lost it, as the ledger says"
-                if known
-                else "the ledger was rewritten or cut short since"
+        if unexplained := sorted(missing - state.recovery.missing):
+            others = f", nor has any of {len(unexplained) - 1} more" * (len(unexplained) > 1)
+            raise Fault(f"no entry has the hash {unexplained[0]}{others}: the ledger was rewritten or cut short since")
+        if missing:
+            raise Fault(
+                f"no entry has the hash {min(missing)}: a restore from backup lost it, as the ledger says. So it is "
+                f"for all {len(missing)} of the receipts that are not found, and every other check passed"
             )
-            raise Fault(f"no entry has the hash {absent}: {cause}")
+        verdict.entries_lost = len(state.recovery.missing)
         verdict.patients, verdict.refits = len(state.patients), dict(auditor.fits.refits)
         verdict.draws_unchecked = auditor.draws_unchecked * closed
         verdict.draws_checked, verdict.receipts_found = closed and not auditor.draws_unchecked, len(self.receipts)

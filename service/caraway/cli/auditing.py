@@ -13,6 +13,7 @@ from caraway.errors import Invalid
 
 if TYPE_CHECKING:
     from caraway.audit.receipts import Receipt
+    from caraway.ledger.notes import PublicKey
 
 app = typer.Typer()
 
@@ -39,6 +40,12 @@ def receipts_from(arguments: Iterable[str]) -> list["Receipt"]:
     return [receipt for argument, name in named for receipt in read_receipts(_given(argument), name)]
 
 
+def keys_from(arguments: Iterable[str]) -> list["PublicKey"]:
+    from caraway.audit.receipts import read_keys
+
+    return [key for argument in arguments for key in read_keys(_given(argument))]
+
+
 @app.command()
 def verify(
     bundle: Annotated[Path, typer.Argument(exists=True, dir_okay=False, show_default=False)],
@@ -57,10 +64,9 @@ def verify(
     """Check a trial's bundle, with no server. Exits with 0 if it is sound and 1 if not."""
     from threadpoolctl import threadpool_limits
 
-    from caraway.audit.receipts import read_keys
     from caraway.audit.verify import verify
 
-    keys = [each for given in key or () for each in read_keys(_given(given))]
+    keys = keys_from(key or ())
     with bundle.open("rb") as lines, threadpool_limits(1):
         verdict = verify(lines, receipts_from(receipt or ()), keys)
     if as_json:
@@ -93,5 +99,7 @@ def verify(
                 f"{unchecked} fits could NOT be checked, as responses or exposures span over 15 orders of magnitude.",
                 "yellow",
             )
+        if verdict.entries_lost:
+            say(f"Restores from backup lost {verdict.entries_lost} entries, as its `restore` entries say.", "yellow")
         say(f"Last hash: {verdict.head}")
     raise typer.Exit(0 if verdict.sound else 1)

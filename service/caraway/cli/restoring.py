@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from caraway.cli.auditing import receipts_from, text_of
+from caraway.cli.auditing import keys_from, receipts_from, text_of
 from caraway.cli.printing import AsJson, say, show, show_json
 from caraway.errors import Invalid
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+CONFLICT = "In a bundle, but the trial says otherwise: compare them, correct, and write it off"
+
 
 @app.command()
 def restore(
@@ -26,6 +28,9 @@ def restore(
     ] = None,
     receipt: Annotated[
         list[str] | None, typer.Option(help="A receipt or ledger_hash, or a file of them. May be given many times.")
+    ] = None,
+    key: Annotated[
+        list[str] | None, typer.Option(help="A public key that the key file no longer has, or a file of them.")
     ] = None,
     trial: Annotated[str | None, typer.Option(help="The trial of the receipts that name none.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what was lost, and change no trial.")] = False,
@@ -42,21 +47,21 @@ def restore(
     from caraway.trials.startup import migrate_and_open
 
     service, receipts = migrate_and_open(Settings(), create=False), receipts_from(receipt or ())
-    keys = keyring.public_keys if (keyring := service.vault.keyring()) else []
+    keys = keys_from(key or ()) + (keyring.public_keys if (keyring := service.vault.keyring()) else [])
     for each in receipts:
         if keys and each.note and not each.note.signed_by(keys):
-            raise Invalid.field("receipt", f"for the entry {each.hash} was not signed with any key in the key file")
+            raise Invalid.field(
+                "receipt", f"for the entry {each.hash} was not signed with any key in the key file or --key"
+            )
     findings = restoring.restore(service, [_verified(path, keys) for path in bundle or ()], receipts, trial, dry_run)
     if as_json:
         show_json({"dry_run": dry_run, "trials": to_builtins(findings)})
     else:
         for finding in findings:
             _tell(finding)
-        say(
-            "\nThis was a dry run: nothing above has been done."
-            if dry_run
-            else "\nRevoke again any other token that was revoked since the backup. Then resume each paused trial."
-        )
+        then = " Then resume each paused trial." * any(finding.status == "paused" for finding in findings)
+        advice = f"Revoke again any other token that was revoked since the backup.{then}"
+        say(f"\n{'This was a dry run: nothing above has been done.' if dry_run else advice}")
     raise typer.Exit(int(any(finding.lost for finding in findings)))
 
 
@@ -96,8 +101,13 @@ def _tell(finding: "Finding") -> None:
     for line in filter(lines.get, lines):
         say(line)
     rows = [
-        [loss.hash, *(each or "unknown" for each in (loss.kind, loss.time)), loss.patient or ""]
+        [
+            loss.hash,
+            *(each or "unknown" for each in (loss.kind, loss.time)),
+            loss.patient or "",
+            CONFLICT * loss.conflict,
+        ]
         for loss in finding.lost
     ]
     title = "LOST. Record each again (an allocation as a manual one) or write it off; until then it cannot resume"
-    show(title if finding.status else "LOST", ["Entry", "Kind", "Time", "Patient"], rows, labels=4)
+    show(title if finding.status else "LOST", ["Entry", "Kind", "Time", "Patient", ""], rows, labels=5)

@@ -6,10 +6,11 @@ from fastapi import Response
 
 from caraway.access import tokens
 from caraway.access.roles import GRANTS, Permission
+from caraway.console.enrolling import posted_covariates
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.trials import designs, imports, lifecycle, losses, patients, responses
+from caraway.trials import corrections, designs, imports, lifecycle, losses, patients, responses
 
 router = pages()
 
@@ -88,12 +89,18 @@ def _changes(visit: Visit) -> dict[str, Any]:
 
 
 @router.post("/manage")
-def manage(visit: Visiting, action: Literal["pause", "resume", "close", "amend", "secret", "write_off"]) -> Response:
+def manage(
+    visit: Visiting, action: Literal["pause", "resume", "close", "amend", "secret", "write_off", "manual"]
+) -> Response:
     try:
         if action == "amend":
             lifecycle.amend(visit.context, lifecycle.Amendment.parse(_changes(visit) | visit.fields("reason")))
         elif action == "secret":
             lifecycle.renew_secret(visit.context, lifecycle.Reason.parse(visit.fields("reason")))
+        elif action == "manual":
+            fields = visit.fields("id", "site", "arm", "reason") | {"covariates": posted_covariates(visit)}
+            made, _ = corrections.record_manual_allocation(visit.context, corrections.ManualAllocation.parse(fields))
+            return visit.go_to("patient", id=made.id)
         elif action == "write_off":
             hashes = [name.removeprefix("lost.") for name in visit.form if name.startswith("lost.")]
             losses.write_off(visit.context, losses.NewWriteOff.parse({"hashes": hashes} | visit.fields("reason")))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from caraway.errors import KeyUnavailable
 from caraway.ledger.draw import commitment
 from caraway.store.keys import Keyring
 from caraway.store.schema import trials
@@ -29,6 +30,10 @@ class Secrets(NamedTuple):
     def any_plain(self) -> bool:
         return any(":" not in each for each in self.stored)
 
+    @property
+    def any_encrypted(self) -> bool:
+        return any(":" in each for each in self.stored)
+
     def _open(self, stored: str, keyring: Keyring | None) -> bytes | None:
         if ":" not in stored:
             return bytes.fromhex(stored)
@@ -42,6 +47,8 @@ class Secrets(NamedTuple):
         return {commitment(secret): secret for each in self.stored if (secret := self._open(each, keyring))}
 
     def adding(self, secrets: Iterable[bytes], keyring: Keyring | None) -> "Secrets":
+        if keyring is None and self.any_encrypted:
+            raise KeyUnavailable.because("this trial's secrets are encrypted, and CARAWAY_KEY_FILE is not set")
         return self._replace(stored=[*self.stored, *(self._seal(secret, keyring) for secret in secrets)])
 
     def under(self, keyring: Keyring) -> "Secrets":

@@ -8,7 +8,7 @@ from pydantic import WithJsonSchema
 from caraway import __version__
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
-from caraway.design.fields import Level, PatientId, Strict
+from caraway.design.fields import Level, PatientId, Strict, fold
 from caraway.design.trial import Values
 from caraway.errors import Forbidden, Invalid, PatientConflict, TrialFull, TrialPaused
 from caraway.ledger import kinds
@@ -70,6 +70,11 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
             writer.require_not_closed()
             if state.conduct.status == "paused":
                 raise TrialPaused
+            if state.recovery.allocated and fold(request.id) in state.recovery.allocated:
+                raise PatientConflict(
+                    "This patient was randomised already, and the record was lost in a restore from backup. Ask the "
+                    "trial's administrator to record the arm that they were given, as a manual allocation."
+                )
             room_for(state, 1)
             writer.append(_allocate(writer, request.id, covariates, site))
             patient = state.patients.all[-1]

@@ -54,7 +54,9 @@ def change_status(context: Context, action: Action, request: Reason) -> Standing
     with writing(context, Permission.MANAGE) as writer:
         if writer.state.conduct.status != status:
             writer.require_not_closed()
-            if status == "open" and (lost := outstanding(writer.state)):
+            # A closed trial takes nothing more, so its losses could never be made good.
+            lost = [loss for loss in outstanding(writer.state) if loss.kind != action]
+            if lost and status != "paused":
                 raise LossesOutstanding(f"{LossesOutstanding.title()} There are {len(lost)} left.")
             writer.append(decision(request.reason))
         return standing(context, writer.state)

@@ -21,6 +21,8 @@ class LossView(View):
     time: str | None
     patient: str | None
     arm: str | None
+    conflict: bool
+    """A bundle holds the entry, and the trial now says otherwise. It stays until it is written off."""
 
 
 class NewWriteOff(Reason):

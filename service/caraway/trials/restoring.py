@@ -14,11 +14,8 @@ from caraway.design.trial import trial_key
 from caraway.errors import Invalid, Refusal
 from caraway.ledger.draw import commitment
 from caraway.ledger.entry import Entry
-from caraway.ledger.kinds import Change, read_change
+from caraway.ledger.kinds import read_change
 from caraway.ledger.kinds.base import Fault
-from caraway.ledger.kinds.conduct import Amendment, NewSecret, Pause, Resume
-from caraway.ledger.kinds.monitoring import Look, Rerandomisation
-from caraway.ledger.kinds.patients import Allocation, ManualAllocation
 from caraway.ledger.kinds.recovery import Restore, outstanding
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.recovery import Loss
@@ -26,6 +23,7 @@ from caraway.ledger.state import TrialState, begin, replay
 from caraway.store.chains import LEDGER
 from caraway.store.keys import Keyring
 from caraway.store.secrets import Secrets, trial_ids
+from caraway.trials.redoing import left_to_do
 from caraway.trials.service import Service
 from caraway.trials.writer import Writer
 
@@ -58,6 +56,8 @@ def restore(
     keyring = service.vault.keyring()
     with service.database.connect() as connection:
         held = {each: LEDGER.hashes(connection, each) for each in trial_ids(connection)}
+        if keyring is None and any(Secrets.of(connection, each).any_encrypted for each in held):
+            raise Invalid.field("CARAWAY_KEY_FILE", "must be set, as the trials' secrets are encrypted")
     for bundle in bundles:
         name = bundle.header.trial
         if name in held and bundle.ledger[0].hash not in held[name]:
@@ -126,30 +126,27 @@ class _Mending:
 
     def _take(self, writer: Writer, bundle: Bundle) -> None:
         shared = max(entry.position for entry in bundle.ledger if entry.hash in self.known)
-        # A loss that was known only by its receipt can be made good now.
-        recovery, open_losses = writer.state.recovery, {loss.hash for loss in outstanding(writer.state)}
         for entry in bundle.ledger[shared:]:
             if entry.previous == writer.state.head.hash:
                 writer.put_back(entry)
                 self.known.add(entry.hash)
                 self.finding.recovered.append(entry.kind)
-            elif entry.hash not in self.known and (entry.hash in open_losses or entry.hash not in recovery.missing):
+            elif entry.hash not in self.known and entry.hash not in writer.state.recovery.compared:
+                # Even if it was recorded again or written off: that was done from a receipt, which says less.
                 self._redo(writer, entry, shared)
 
     def _redo(self, writer: Writer, entry: Entry, shared: int) -> None:
         """The ledger has gone another way since, so the entry cannot stand in it. Its change may still be made."""
-        change = read_change(entry)
         self.known.add(entry.hash)
         try:
-            if again := _again(writer.state, change, entry):
+            if again := left_to_do(writer.state, read_change(entry), entry, shared):
                 again.check(writer.state)
                 writer.append(again)
-        except (Fault, Refusal):
-            body = json.loads(entry.body)
-            self.lost.append(Loss(entry.hash, shared, entry.kind, entry.time, body.get("patient"), body.get("arm")))
-        else:
+                self.finding.redone.append(entry.kind)
             self.redone.append(entry.hash)
-            self.finding.redone.append(entry.kind)
+        except (Fault, Refusal):
+            patient, arm = map(json.loads(entry.body).get, ("patient", "arm"))
+            self.lost.append(Loss(entry.hash, shared, entry.kind, entry.time, patient, arm, conflict=True))
 
     def _compare(self, state: TrialState, receipts: list[Receipt]) -> None:
         new = [each for each in receipts if each.hash not in self.known and each.hash not in state.recovery.missing]
@@ -170,15 +167,3 @@ class _Mending:
         if conduct.status != "closed":
             # The old secret's next draws may have been used and seen, or the secret released.
             writer.renew_secret("The database was restored from a backup", self.keyring)
-
-
-def _again(state: TrialState, change: Change, entry: Entry) -> Change | None:
-    """What to write in a lost entry's stead; None if the restore itself stands for it."""
-    if isinstance(change, Allocation):
-        reason = f"Allocated by the service at {entry.time}, in the lost entry {entry.hash}"
-        return ManualAllocation(change.patient, change.site, change.covariates, change.arm, reason)
-    if isinstance(change, Amendment):
-        return Amendment.of(state, change.changes, change.reason)
-    if isinstance(change, Look | Rerandomisation | Restore):
-        raise Fault("it speaks of data as they were in the other history")
-    return None if isinstance(change, Pause | Resume | NewSecret) else change

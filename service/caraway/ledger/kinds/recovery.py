@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from caraway.design.fields import fold
 from caraway.ledger.entry import Place
 from caraway.ledger.kinds.base import KINDS, Change, register, require
 from caraway.ledger.parts.recovery import Loss
@@ -12,7 +13,11 @@ if TYPE_CHECKING:
 
 def outstanding(state: "TrialState") -> list[Loss]:
     """The losses that are neither recorded again nor written off. Enrolment stays paused while there are any."""
-    return [loss for loss in state.recovery.losses if not KINDS.get(loss.kind or "", Change).made_good(state, loss)]
+    return [
+        loss
+        for loss in state.recovery.losses
+        if loss.conflict or not KINDS.get(loss.kind or "", Change).made_good(state, loss)
+    ]
 
 
 @register
@@ -31,6 +36,9 @@ class Restore(Change):
         named = {*self.redone, *(loss.hash for loss in self.lost)}
         state.recovery.losses = (*(loss for loss in state.recovery.losses if loss.hash not in named), *self.lost)
         state.recovery.missing |= named
+        state.recovery.compared |= {*self.redone, *(loss.hash for loss in self.lost if loss.conflict)}
+        # An entry of any kind about a patient shows that they had an arm.
+        state.recovery.allocated |= {fold(loss.patient) for loss in self.lost if loss.patient}
 
 
 @register

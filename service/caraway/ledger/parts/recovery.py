@@ -13,6 +13,8 @@ class Loss(Struct, omit_defaults=True, forbid_unknown_fields=True):
     time: str | None = None
     patient: str | None = None
     arm: str | None = None
+    #: A bundle holds the entry, and the trial says otherwise. Only a write-off can settle that.
+    conflict: bool = False
 
 
 class Recovery(Struct):
@@ -20,3 +22,7 @@ class Recovery(Struct):
     losses: tuple[Loss, ...] = ()
     #: The hash of every entry that a restore found missing and could not put back as it was.
     missing: frozenset[str] = frozenset()
+    #: Those of them that have been compared with a bundle.
+    compared: frozenset[str] = frozenset()
+    #: The folded ids of patients whose allocation was lost. Randomised again, they could get another arm.
+    allocated: frozenset[str] = frozenset()

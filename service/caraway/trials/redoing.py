@@ -1,0 +1,61 @@
+"""Making a lost entry's change again, in a ledger that has gone another way since."""
+
+from caraway.ledger.entry import Entry
+from caraway.ledger.kinds import Change, conduct, monitoring, patients, recovery, responses
+from caraway.ledger.kinds.base import Fault, require
+from caraway.ledger.parts.patients import Patient
+from caraway.ledger.state import TrialState
+
+
+def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> Change | None:
+    """None if the trial says the same already, or the restore stands for it. Raises Fault if it cannot be done.
+
+    `shared` is the last position that the two histories have in common.
+    """
+    if isinstance(change, monitoring.Look | monitoring.Rerandomisation | recovery.Restore):
+        raise Fault("it speaks of data as they were in the other history")
+    if isinstance(change, conduct.Pause | conduct.Resume | conduct.NewSecret):
+        return None
+    if isinstance(change, conduct.Close):
+        return None if state.conduct.status == "closed" else change
+    if isinstance(change, conduct.Amendment):
+        again = conduct.Amendment.of(state, change.changes, change.reason)
+        if (again.design, again.dropped_arms) == (state.design.model_dump(), state.conduct.dropped):
+            return None
+        # Whoever amended in its stead may have meant to decide otherwise.
+        since = [each for each in state.conduct.amendments if each["ledger_position"] > shared]
+        require(not (since and entry.hash in state.recovery.missing), "another amendment was made in its stead")
+        return again
+    if isinstance(change, responses.ResponseBatch):
+        left = [each for each in change.responses if not _has_had(state.patients.find(each.patient), each)]
+        return responses.ResponseBatch(left) if left else None
+    if _holds(state.patients.find(getattr(change, "patient", "")), change):
+        return None
+    if isinstance(change, patients.Allocation):
+        reason = f"Allocated by the service at {entry.time}, in the lost entry {entry.hash}"
+        return patients.ManualAllocation(change.patient, change.site, change.covariates, change.arm, reason)
+    return change
+
+
+def _has_had(patient: Patient | None, response: responses.Response | responses.BatchedResponse) -> bool:
+    outcome = responses.outcome_of(response.value, response.exposure, response.event)
+    return patient is not None and outcome in (*patient.void, *(each.outcome for each in patient.responses))
+
+
+def _holds(patient: Patient | None, change: Change) -> bool:
+    if patient is None:
+        return False
+    if isinstance(change, patients.Arrival):
+        return (patient.arm, patient.site) == (change.arm, change.site) and change.covariates in (
+            patient.as_randomised,
+            patient.covariates,
+        )
+    if isinstance(change, responses.Response):
+        return _has_had(patient, change)
+    if isinstance(change, responses.ResponseCorrection):
+        return patient.outcome == responses.outcome_of(change.value, change.exposure, change.event)
+    if isinstance(change, patients.CovariateCorrection):
+        return patient.covariates == change.covariates
+    if isinstance(change, responses.ResponseRetraction):
+        return patient.outcome is None
+    return isinstance(change, patients.Withdrawal | patients.RandomisationError) and getattr(patient, change.mark)
