@@ -207,6 +207,62 @@ def sites():
     return table(["Response", "Sites", "Rule", "Type I", "Power", "Coverage", "Model: type I", "Model: power"], rows)
 
 
+PLAN = {"alpha": 0.025, "sides": 1, "looks": [0.4, 0.7], "futility": {"power": 0.8}}
+
+
+def monitored(name, troubles=(), effect=0.0, **more):
+    made = world(RESPONSES[name], 500, troubles, effect * RESPONSES[name].effect / 500**0.5)
+    made["design"]["monitoring"] = made["design"].get("monitoring", {}) | PLAN | more
+    return made
+
+
+def monitoring():
+    """At the margin, the arm is worse by the effect at which `power` measures, and the margin is that true effect."""
+    rows = []
+    for name in ("Binary", "Normal", "Censored times"):
+        worse = caraway.plan(monitored(name, effect=-1))["comparisons"][0]["difference"]
+        margin = np.exp(-worse) if name == "Censored times" else -worse
+        cases = {
+            "No effect": monitored(name),
+            "No effect; drift and a wrong model": monitored(name, ("drift", "wrong")),
+            f"At a margin of {margin:.3g}": monitored(name, effect=-1, margin=float(margin)),
+        }
+        for truth, made in cases.items():
+            looks = simulate(made, name, truth)["looks"]
+            found = [f"{100 * looks[key]['mean']:.2f}" for key in ("rejection_ignoring_futility", "rejection")]
+            rows.append(
+                [name, truth, *found, *rates(looks["endings"]["futility"]), f"{looks['sample_size']['mean']:.0f}"]
+            )
+    return table(["Response", "Truth", "Futility ignored", "Obeyed", "Stops for futility", "Expected size"], rows)
+
+
+def stopping():
+    rows = []
+    for name in ("Binary", "Normal", "Censored times"):
+        made = monitored(name, effect=1)
+        (planned,), looks = caraway.plan(made)["comparisons"], simulate(made, name, "stopping")["looks"]
+        (found,) = looks["comparisons"]
+        biases = [
+            f"{100 * found[key]['mean'] / planned['difference']:+.0f}"
+            for key in ("bias", "adjusted_bias", "early_bias")
+        ]
+        power = [f"{100 * planned['power']:.1f}", *rates(found["rejection"])]
+        rows.append(
+            [name, *power, *biases, *rates(found["too_high"], found["adjusted_too_high"], found["adjusted_coverage"])]
+        )
+    header = [
+        "Power by `plan`",
+        "Simulated",
+        "Bias",
+        "Adjusted",
+        "If it crosses early",
+        "Too high",
+        "Adjusted",
+        "Coverage",
+    ]
+    return table(["Response", *header], rows)
+
+
 def rerandomised_p_values(population, seed, chunk, count=RERANDOMISATIONS):
     """Run each trial, then run its design again on its own covariates, responses and order, with fresh draws."""
     made, inputs = population.scenario, draw_inputs(population, seed, chunk)
@@ -230,4 +286,4 @@ def rerandomisation():
 
 
 if __name__ == "__main__":
-    publish("calibration.md", [no_effect, rare, power, curves, cohorts, sites, rerandomisation])
+    publish("calibration.md", [no_effect, rare, power, curves, cohorts, sites, monitoring, stopping, rerandomisation])

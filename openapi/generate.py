@@ -27,6 +27,7 @@ DESIGN = {
     "response": {"family": "binomial", "better": "higher"},
     "sites": ["north", "south"],
     "max_patients": 400,
+    "monitoring": {"alpha": 0.025, "sides": 1, "looks": [0.4, 0.7], "futility": {"power": 0.8}},
 }
 COVARIATES = {"age": 54, "sex": "female"}
 SCENARIO = {
@@ -47,6 +48,7 @@ STEPS = [
     ("respond", {"patient": "N-001", "value": 1}, {}),
     ("read_probabilities", {"covariates": COVARIATES}, {}),
     *((name, None, {}) for name in ("list_trials", "read_design", "read_patient", "read_progress", "read_report")),
+    *((name, None, {}) for name in ("read_open_report", "read_arm_codes")),
     ("list_patients", None, {"limit": 1}),
     ("read_ledger", None, {"limit": 1, "after": 4}),
     ("take_look", {"final": False}, {}),

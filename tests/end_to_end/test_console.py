@@ -1,6 +1,7 @@
 """A trial from sign-in to report, in Chromium. With CARAWAY_TEST_SCREENSHOTS, every page is saved to that folder."""
 
 import base64
+import io
 import os
 import re
 import shutil
@@ -9,6 +10,7 @@ from xml.etree import ElementTree
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+from pypdf import PdfReader
 
 from tests.support.api import TOKEN, design, ok
 from tests.support.trials import patients, run
@@ -169,7 +171,7 @@ def test_a_blinded_trial_from_sign_in_to_report(browser, serve, sqlite_url, tmp_
     statistician.sees("Of 161 patients enrolled, 158 have a response.", "report")
     assert (
         statistician.page.locator("figure img").evaluate_all("all => all.map(each => each.naturalWidth > 0)")
-        == [True] * 6
+        == [True] * 7
     )
     with statistician.page.expect_download() as download:
         statistician.click("Download the report")
@@ -194,6 +196,74 @@ def test_a_blinded_trial_from_sign_in_to_report(browser, serve, sqlite_url, tmp_
     admin.sees("Pain relief", "trials")
 
 
+def printed(person, name):
+    pdf = person.page.pdf(format="A4")
+    if folder := os.environ.get("CARAWAY_TEST_SCREENSHOTS"):
+        (Path(folder) / f"{name}.pdf").write_bytes(pdf)
+    pages = [" ".join(page.extract_text().split()) for page in PdfReader(io.BytesIO(pdf)).pages]
+    assert all(f"Page {number} of {len(pages)}" in text for number, text in enumerate(pages, 1))
+    return ["UNBLINDED: for the closed session only" in text for text in pages]
+
+
+def test_a_monitored_trial_from_its_plan_to_the_committees_papers(browser, serve, sqlite_url, tmp_path):
+    server = serve(sqlite_url)
+    api, admin = server.api, Person(browser, server.url, TOKEN)
+    admin.click("New trial")
+    admin.fill(Id="t", Title="Simulated patients", Arms="control\ntreatment", Sites="north\nsouth")
+    admin.fill(admin.page.get_by_role("group", name="Covariate 1"), Name="age")
+    admin.fill(admin.page.get_by_role("group", name="Covariate 2"), Name="sex", Levels="female, male")
+    admin.fill(Family="binomial", Which_response_is_better="higher")
+    admin.click("Monitoring plan")
+    admin.fill(Interim_looks="0.4, 0.7", Test="1", Futility_boundary="0.8")
+    admin.click("Review the design")
+    admin.sees("fractions of max_patients", "new-plan")
+    admin.fill(Planned_size="300")
+    admin.click("Review the design")
+    admin.sees("one-sided level of 2.5%. Looks are planned at 40%, 70% and 100% of 300 responses")
+    admin.click("Create the trial")
+    admin.sees("Look 1 is planned at 120 responses")
+
+    frame = patients(design(sites=["north", "south"]), 215, effect=0.95)
+    ok(api.upload(frame[:40]), 201)
+    statistician = Person(browser, server.url, api.as_role("statistician").token)
+    statistician.click("Looks")
+    statistician.page.get_by_label("The protocol plans").check()
+    statistician.click("Take the look")
+    statistician.sees("the plan had its next at 40%", "look-deviation")
+    assert api.items("looks") == []
+    statistician.fill(**{"Why is it taken now?": "The committee asked, after a safety signal"})
+    statistician.page.get_by_label("Record this look as a deviation").check()
+    statistician.click("Take the look")
+    statistician.sees("The reason given: The committee asked")
+    ok(api.upload(frame[40:120]), 201)
+    ok(api.post("looks"), 201)
+    ok(api.upload(frame[120:200]), 201)
+    run(api, frame[200:], delay=4)
+    ok(api.post("patients/p214/withdrawal", {"reason": "Moved away"}))
+    statistician.click("Progress")
+    statistician.sees("Look 3 is due", "due")
+    statistician.click("Go to Looks")
+    statistician.page.get_by_label("The protocol plans").check()
+    statistician.click("Take the look")
+    statistician.sees("Conditional power", "looks-planned")
+
+    statistician.click("Report")
+    statistician.click("For a committee: data cut-off and coded arms")
+    statistician.page.get_by_label("Letters for the arms").check()
+    statistician.click("Show that report")
+    statistician.sees("Allocated to B", "report-coded")
+    assert "treatment" not in statistician.page.content()
+    assert all(printed(statistician, "report-coded"))
+    monitor = Person(browser, server.url, api.as_role("monitor").token)
+    monitor.click("Open report")
+    monitor.sees("215 patients have been enrolled", "open-report")
+    for name, unblinded in (("report", True), ("open-report", False)):
+        (tmp_path / f"{name}.html").write_text(api.get(f"{name}.html").text)
+        monitor.page.goto((tmp_path / f"{name}.html").as_uri())
+        marks = printed(monitor, name)
+        assert (set(marks), len(marks) > 3) == ({unblinded}, unblinded)
+
+
 def test_markup_stays_text_in_pages_and_plots(browser, serve, sqlite_url):
     server = serve(sqlite_url)
     body = design(title=MARKUP, arms=["_control", "</text><script>"], sites=[MARKUP], max_patients=99)
@@ -207,6 +277,7 @@ def test_markup_stays_text_in_pages_and_plots(browser, serve, sqlite_url):
     for page in (
         "",
         "/enrol",
+        "/open-report",
         "/ledger",
         "/tokens",
         f"/patient?id={MARKUP}",

@@ -12,6 +12,8 @@ from caraway import errors
 from caraway.cli import app
 from caraway.design import Design
 from caraway.design.allocation import Allocation
+from caraway.design.monitoring import Futility, Monitoring
+from caraway.presentation.monitoring import DECISIONS
 from caraway.settings import Settings
 from caraway.simulation.scenario import Scenario, Truth
 from caraway.stats.allocation.rules import RULES
@@ -30,6 +32,7 @@ WARNINGS = [
     ("page", "names"),
     [
         ("designs", [*Design.model_fields, *Allocation.model_fields, *FAMILIES, *RULES]),
+        ("monitoring", [*Monitoring.model_fields, *Futility.model_fields, *DECISIONS]),
         ("methods", RULES),
         ("simulation", [*Scenario.model_fields, *Truth.model_fields]),
         ("report", WARNINGS),

@@ -9,6 +9,7 @@ from fastapi.routing import iter_route_contexts
 
 from caraway.access import sign_ins
 from tests.support.api import TOKEN, design, ok
+from tests.support.console import csrf_in, sign_in
 from tests.support.trials import any_design, patients, run
 
 ARMS = ["armalpha", "armbeta"]
@@ -25,8 +26,9 @@ PAGES = {
     **{("POST", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload", "/patient", "/unblinding")},
     **{
         ("GET", T + page): ANALYSING
-        for page in ("/report", "/report.html", "/export.csv", "/bundle", "/looks", "/ledger")
+        for page in ("/report", "/report.html", "/export.csv", "/bundle", "/looks", "/ledger", "/arm-codes")
     },
+    **{("GET", T + page): EVERYONE - {"pharmacist"} for page in ("/open-report", "/open-report.html")},
     ("POST", T + "/looks"): ANALYSING,
     **{("GET", T + page): ADMIN for page in ("/tokens", "/manage")},
     **{("POST", T + page): ADMIN for page in ("/tokens", "/tokens/revoke", "/manage")},
@@ -41,16 +43,6 @@ FORM = {
     "name": "n",
     "role": "site",
 }
-
-
-def csrf_in(response):
-    return re.search('name="csrf" value="(\\w+)"', response.text)[1]
-
-
-def sign_in(http, token=TOKEN):
-    page = http.post("/console/sign-in", data={"token": token, "csrf": csrf_in(http.get("/console/sign-in"))})
-    assert page.status_code == 200
-    return csrf_in(page)
 
 
 def test_every_page_is_known_here(lite):

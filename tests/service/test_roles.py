@@ -48,8 +48,10 @@ ROUTES = {
             "looks",
             "rerandomisations",
             "report.html",
+            "arm-codes",
         )
     },
+    **{("GET", f"{T}/open-report{ending}"): (EVERYONE - {"pharmacist"}, None) for ending in ("", ".html")},
     ("POST", "/v1/plans"): (ANALYSING, any_scenario(design(), 100)),
     ("POST", T + "/manual-allocations"): (ADMIN, {"id": "by hand", "arm": ARMS[0], **PATIENT, **REASON}),
     ("POST", T + "/rerandomisations"): (ANALYSING, {}),
@@ -112,7 +114,7 @@ def test_every_route_with_every_role(api, role):
             expected = ("invalid",) if "write-offs" in path else ("imports_closed", "not_rerandomisable")
             assert response.is_success or response.json()["code"] in expected, response.text
         if role in ("site", "pharmacist", "monitor"):
-            assert not keys_in(response.json()) & RESULTS
+            assert path.endswith(".html") or not keys_in(response.json()) & RESULTS
             may_name_arms = template == T or role == "pharmacist" or template.endswith("unblinding")
             assert may_name_arms or not re.search("|".join(ARMS), response.text)
             assert (

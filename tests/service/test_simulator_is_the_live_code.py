@@ -1,17 +1,18 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from caraway.ledger.draw import block_draw, draw
-from caraway.simulation import looks
 from caraway.simulation.estimands import Estimands
 from caraway.simulation.measures import Targets, measure
-from caraway.simulation.planning import Expectations
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
+from caraway.simulation.theory import Expectations
 from caraway.stats.allocation.randomiser import PHASES
 from caraway.stats.allocation.rules import RULES
-from caraway.stats.inference.statistics import Evidence
+from caraway.stats.inference.boundaries import Boundaries, Taken
 from tests.support.api import SECRET, ok
 from tests.support.trials import MODELS, any_design, any_scenario
 
@@ -64,10 +65,14 @@ def assert_same_allocations(api, live, simulated):
     assert_allclose(recorded[adaptive], simulated.randomiser.cohort.chance[TRIAL, adaptive], atol=1e-6)
 
 
-def assert_same_results(api, population, inputs):
-    world, report = Expectations(population), api.report()
+def measured(population, inputs):
+    world = Expectations(population)
     targets = Targets(population.scenario, world.truth.theta, Estimands(world), [])
-    measures = measure(targets, population.scenario.design, inputs)
+    return measure(targets, population.scenario.design, inputs), targets.estimands
+
+
+def assert_same_results(api, population, inputs):
+    report, (measures, _) = api.report(), measured(population, inputs)
     for part, field, name in (
         ("comparisons", "estimate", "comparison"),
         ("comparisons", "std_error", "comparison_std_error"),
@@ -122,7 +127,7 @@ def test_a_dropped_arm_is_a_live_amendment_and_the_results_are_the_reports(lite,
 
 
 @pytest.mark.parametrize(("delay", "update_every"), [(0, 1), (3, 25)])
-def test_in_calendar_time_allocations_and_looks_see_what_sites_would_have_sent(lite, monkeypatch, delay, update_every):
+def test_in_calendar_time_allocations_and_looks_see_what_sites_would_have_sent(lite, delay, update_every):
     settings = {"burn_in": 5, "allocation": {"update_every": update_every}, "monitoring": {"max_events": 30}}
     body, rate = any_design("exponential", sites=["x", "y"], **settings), 4
     scenario = any_scenario(body, PATIENTS, accrual=rate, shape=1.5, delay=delay, missing=0.1, looks=[0.5])
@@ -146,9 +151,30 @@ def test_in_calendar_time_allocations_and_looks_see_what_sites_would_have_sent(l
     for index in range(enrolled):
         enrol(lite, design, inputs, index)
         send_follow_up(lite, inputs, cohort.arm[TRIAL, : index + 1], starts, min((index + 1) / rate, look_date))
-    look, seen, z = ok(lite.post("looks"), 201), [], Evidence.z
-    monkeypatch.setattr(Evidence, "z", lambda *arguments: seen.append(z(*arguments)) or seen[-1])
-    monkeypatch.setattr(looks, "_boundary", lambda *_: 0.0)
-    taken = looks.take_looks(population.scenario, design, cohort, inputs.arrival, np.zeros((5, 1)))
+    look = ok(lite.post("looks"), 201)
+    with mock.patch.object(Boundaries, "look", lambda _, earlier, fraction, final: Taken(fraction, 0.0)):
+        taken, truth = measured(population, inputs)
     assert (look["information_fraction"], taken["sample_size"][TRIAL]) == (0.5, enrolled)
-    assert look["comparisons"][0]["z"] == pytest.approx(seen[0][TRIAL, 0], rel=1e-6)
+    ratio = np.exp(truth.log_hazard_ratios - taken["stopping_error"][TRIAL])
+    assert [look["comparisons"][0]["hazard_ratio"]] == pytest.approx(ratio, rel=1e-6)
+
+
+@pytest.mark.parametrize("effect", [-0.3, 0.1, 0.25, 0.4, 0.8])
+def test_a_simulated_trial_stops_where_the_live_one_is_advised_to_with_the_same_estimate(lite, effect):
+    plan = {"sides": 1, "looks": [0.4, 0.7], "futility": {}}
+    body = any_design("gaussian", sites=["x", "y"], burn_in=5, max_patients=PATIENTS, monitoring=plan)
+    population, inputs = with_live_draws(any_scenario(body, PATIENTS, effect))
+    lite.create(body)
+    for index in range(PATIENTS):
+        respond(
+            lite, population.scenario.design, inputs, index, enrol(lite, population.scenario.design, inputs, index)[0]
+        )
+        if ok(lite.get("progress"))["next_look"]["due"]:
+            look = ok(lite.post("looks"), 201)
+            if (decision := look["comparisons"][0]["decision"]) != "continue":
+                break
+    (last,) = (look if look["final"] else ok(lite.post("looks", {"final": True}), 201))["comparisons"]
+    found, _ = measured(population, inputs)
+    ending = {"futile": "futility", "arm_better": "benefit", "not_significant": "no_crossing"}[decision]
+    assert (found["sample_size"][TRIAL], found[f"ended_in_{ending}"][TRIAL]) == (index + 1, 1)
+    assert found["adjusted_error"][TRIAL] + effect == pytest.approx([last["adjusted_estimate"]], abs=1e-5)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support.api import ok
+from caraway.presentation import summary
+from tests.support.api import codes, ok
 from tests.support.trials import any_design, patients
 
 WHY = {"reason": "because"}
@@ -92,3 +93,30 @@ def test_a_survival_page_leads_with_what_was_seen_and_not_an_extrapolated_mean(l
     assert "Up to time 0.2" in summary
     assert max(map(float, re.findall(r"([\d.]+) on (?:treatment|control)", summary))) <= 0.2
     assert page.index("What the model says") < page.index("lies beyond the longest follow-up")
+
+
+def lead_of(api, arms, responses, closed, **columns):
+    table = pd.DataFrame({"patient_id": range(1, len(arms) + 1), "arm": arms, "response": responses, **columns})
+    api.create(covariates=[], response={"family": "exponential" if columns else "binomial", "better": "higher"})
+    ok(api.upload(table), 201)
+    if closed:
+        ok(api.post("close", {"reason": "Done"}))
+    return next(summary.sentences(api.report(), ok(api.get("")), []))
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_where_survival_curves_cross_the_verdict_says_that_the_arms_differ(lite, closed):
+    times = np.r_[np.linspace(85, 99, 150), np.linspace(1, 2, 50), np.linspace(100, 102, 100)].round(2)
+    verdict = lead_of(lite, np.repeat(["control", "treatment"], 150), times, closed, event=1)
+    assert "treatment differs from control, though not in one direction throughout" in verdict
+    assert "crossing_curves" in codes(lite.report())
+
+
+def test_a_handful_of_patients_give_no_verdict_and_no_impossible_interval(lite):
+    assert "too few responses" in lead_of(lite, ["control", "treatment"] * 3, [0, 1] * 3, True)
+    assert lite.report()["comparisons"][0]["upper"] == 1
+
+
+def test_tied_times_give_no_interval_of_no_width(lite):
+    lead_of(lite, ["control", "treatment"] * 30, [5] * 60, False, event=1)
+    assert lite.report()["comparisons"][0]["hazard_ratio_lower"] is None

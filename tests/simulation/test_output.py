@@ -14,7 +14,9 @@ from tests.support.trials import any_design, any_scenario
 
 
 def side_by_side(result):
-    return {row[1]: row[2:] for row in list(simulation_grids(result))[1].rows}
+    return {
+        row[1]: row[2:] for row in next(each for each in simulation_grids(result) if "model-based" in each.title).rows
+    }
 
 
 @pytest.mark.parametrize("slopes", [("separate", "common"), ("common", "separate")])

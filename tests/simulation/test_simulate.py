@@ -150,7 +150,17 @@ def test_the_examples_through_the_command_line(name, tmp_path):
     assert set(zip(rows.seed, rows.version, strict=True)) == {(3, caraway.__version__)}
     first = rows[rows.design == result["design"]]
     assert first[f"allocation.{result['arms'][0]}"].std() == pytest.approx(result["allocation"]["sd"][0])
-    assert "asymptotic power" in command("plan", EXAMPLES / name).stdout
+    printed = command("plan", EXAMPLES / name).stdout
+    assert printed.index("Power and sample size") < printed.index("Coefficients of η") < printed.index("in the limit")
+
+
+def test_the_monitored_example_prints_one_table_for_its_grid_and_writes_its_appendix(tmp_path):
+    run = command(
+        "simulate", EXAMPLES / "monitored.toml", "--replicates", 3, "--jobs", 1, "--html", tmp_path / "a.html"
+    )
+    table = run.stdout.partition("Operating characteristics")[2].partition("\n\n")[0]
+    assert (table.count(": bold"), "null with drift: blocks" in table) == (5, True), run.stderr
+    assert "Looks are planned at 40%, 70% and 100% of 400 responses" in (tmp_path / "a.html").read_text()
 
 
 def test_the_command_line_explains_a_bad_file(tmp_path):

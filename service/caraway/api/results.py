@@ -1,4 +1,4 @@
-"""Unblinded results."""
+"""Reports, the ledger and exports. All but the open report are unblinded."""
 
 from typing import Annotated, Any
 
@@ -6,9 +6,10 @@ from fastapi import Query, Response
 
 from caraway import errors
 from caraway.api import routing
-from caraway.api.routing import PAGE, Analysing, Limit, Position, replies
+from caraway.api.routing import PAGE, Analysing, Limit, Position, Viewing, replies
 from caraway.formats.views import Page
 from caraway.report import Report
+from caraway.report.pooled import OpenReport
 from caraway.trials import audit, reporting
 from caraway.web import downloads
 
@@ -19,6 +20,18 @@ router = routing.router("/v1/trials/{trial}", "Results")
 def read_report(context: Analysing, options: Annotated[reporting.ReportOptions, Query()]) -> Report:
     """The interim report. It answers at every stage, and spends no alpha."""
     return reporting.report(context, options)
+
+
+@router.get("/open-report", **replies())
+def read_open_report(context: Viewing) -> OpenReport:
+    """Recruitment and conduct, with nothing by arm. For the blinded roles."""
+    return reporting.open_report(context)
+
+
+@router.get("/arm-codes", **replies())
+def read_arm_codes(context: Analysing) -> reporting.ArmCodes:
+    """The key to a report with `coded=true`."""
+    return reporting.arm_codes(context)
 
 
 @router.post("/probabilities", **replies())
@@ -49,6 +62,12 @@ def _file(media_type: str, *refusals: type[errors.Refusal]) -> dict[str, Any]:
 def export_report(context: Analysing, options: Annotated[reporting.ReportOptions, Query()]) -> Response:
     """The report as one self-contained page, with plots."""
     return downloads.report(context, options)
+
+
+@router.get("/open-report.html", **_file("text/html"))
+def export_open_report(context: Viewing) -> Response:
+    """The open report as one self-contained page."""
+    return downloads.open_report(context)
 
 
 @router.get("/export.csv", **_file(downloads.CSV))

@@ -1,45 +1,23 @@
 """The daily work, through a running service."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from caraway.cli.connecting import Trial, Url, connected
 from caraway.cli.files import open_output
-from caraway.cli.printing import AsJson, say, show, show_grids, show_json
+from caraway.cli.printing import AsJson, show, show_json
 from caraway.errors import Invalid, Refusal
 from caraway.formats.documents import design_in, read_bytes, read_document
-from caraway.presentation import reports, summary
-
-if TYPE_CHECKING:
-    from caraway.client import Client
 
 app = typer.Typer()
 
-Trial = Annotated[str, typer.Argument(help="The trial's id.", show_default=False)]
-Url = Annotated[
-    str | None, typer.Option(help="The service's address. Default: CARAWAY_URL, or this machine's port 8000.")
-]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Check the table, and store nothing.")]
 Option = Annotated[
     list[str] | None,
     typer.Option("--option", "-o", metavar="NAME=VALUE", help="How to read the table, such as response=pancreatitis."),
 ]
-
-
-@contextmanager
-def _connected(url: str | None) -> Iterator["Client"]:
-    """There is no option for the token, as a command's arguments can be seen by other users of the machine."""
-    from caraway.client import CarawayError, Client
-
-    try:
-        with Client(url, os.environ.get("CARAWAY_TOKEN") or os.environ.get("CARAWAY_ADMIN_TOKEN")) as client:
-            yield client
-    except CarawayError as error:
-        raise Refusal(error.detail, error.errors) from None
 
 
 def _pairs(pairs: list[str] | None) -> dict[str, Any]:
@@ -81,7 +59,7 @@ def create(
 ) -> None:
     """Create a trial."""
     document = read_document(design)
-    with _connected(url) as client:
+    with connected(url) as client:
         _answer("Created", client.create_trial(design_in(document)), as_json)
 
 
@@ -99,7 +77,7 @@ def enrol(
 
     if "=" in patient:
         raise Invalid.field("patient", "looks like a covariate: give the patient's id first")
-    with _connected(url) as client:
+    with connected(url) as client:
         numeric = {each["name"] for each in client.design(trial)["covariates"] if each["type"] == "continuous"}
         values = {name: typed_number(text) if name in numeric else text for name, text in _pairs(covariates).items()}
         allocation, is_new = client._enrol(trial, patient, values, site)
@@ -123,7 +101,7 @@ def respond(
     as_json: AsJson = False,
 ) -> None:
     """Record one response, or a table of them."""
-    with _connected(url) as client:
+    with connected(url) as client:
         if file and all(each is None for each in (patient, exposure, event)):
             reply = client.import_responses(trial, read_bytes(file), **{"dry_run": dry_run, **_pairs(option)})
         elif patient and value is not None and not (file or option or dry_run):
@@ -143,64 +121,9 @@ def import_patients(
     as_json: AsJson = False,
 ) -> None:
     """Bring in patients who were allocated elsewhere."""
-    with _connected(url) as client:
+    with connected(url) as client:
         reply = client.import_patients(trial, read_bytes(file), **{"dry_run": dry_run, **_pairs(option)})
     _answer("Dry run: nothing was stored" if reply["dry_run"] else "Imported", reply, as_json)
-
-
-@app.command()
-def report(
-    trial: Trial,
-    at: Annotated[int | None, typer.Option(help="A ledger position: the trial as it stood then.")] = None,
-    by: Annotated[list[str] | None, typer.Option(help="The strata, such as sex,site.")] = None,
-    html: Annotated[Path | None, typer.Option(help="Also write a self-contained page with plots.")] = None,
-    url: Url = None,
-    as_json: AsJson = False,
-) -> None:
-    """Show the interim report."""
-    with _connected(url) as client:
-        found, design = client.report(trial, at=at, by=by), client.design(trial)
-        taken = [] if as_json else client.looks(trial)
-        looks = [each for each in taken if each["ledger_position"] <= found["ledger_position"]]
-        if html:
-            with open_output(html) as page:
-                page.write(client.report_html(trial, at=found["ledger_position"], by=by))
-    if as_json:
-        return show_json(dict(found))
-    say(f"{summary.heading(found)}: {found['trial']}", "bold")
-    for sentence in summary.sentences(found, design, looks):
-        say(sentence)
-    for warning in found["warnings"]:
-        say(f"Warning: {warning['message']}", "yellow")
-    show_grids([reports.look_grid(looks), *reports.comparison_grids(found, design)])
-    return show_grids([*reports.allocation_grids(found), reports.baseline_grid(found), *reports.model_grids(found)])
-
-
-@app.command()
-def look(
-    trial: Trial,
-    final: Annotated[bool, typer.Option("--final", help="Spend all the alpha that is left.")] = False,
-    url: Url = None,
-    as_json: AsJson = False,
-) -> None:
-    """Take a planned look, which spends alpha."""
-    with _connected(url) as client:
-        taken = client.take_look(trial, final=final)
-    return show_json(taken) if as_json else show_grids([reports.look_grid([taken])])
-
-
-@app.command()
-def rerandomise(
-    trial: Trial,
-    replicates: Annotated[int, typer.Option(help="How many times to run the design again.")] = 1000,
-    seed: Annotated[int | None, typer.Option(help="Default: a new one, which is recorded.")] = None,
-    url: Url = None,
-    as_json: AsJson = False,
-) -> None:
-    """Run and record the re-randomisation test."""
-    with _connected(url) as client:
-        test = client.rerandomise(trial, replicates, seed)
-    return show_json(test) if as_json else show_grids([reports.rerandomisation_grid([test])])
 
 
 @app.command()
@@ -212,7 +135,7 @@ def close(
     as_json: AsJson = False,
 ) -> None:
     """End a trial for good. It then takes no more patients, responses or corrections."""
-    with _connected(url) as client:
+    with connected(url) as client:
         progress = client.progress(trial)
         if progress.get("outstanding") and progress["status"] != "closed" and not force:
             raise Refusal(
@@ -235,7 +158,7 @@ def export(
     url: Url = None,
 ) -> None:
     """Download the analysis table or the bundle."""
-    with _connected(url) as client:
+    with connected(url) as client:
         text = client.bundle(trial) if bundle else client.export(trial)
     if file is None:
         typer.echo(text.encode(), nl=False)

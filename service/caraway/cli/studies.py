@@ -4,15 +4,15 @@ import signal
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import Progress
 
 from caraway.cli.files import open_output
 from caraway.cli.printing import AsJson, say, show_grids, show_json
-from caraway.presentation.studies import plan_grids, simulation_grids, simulation_heading
+from caraway.presentation.assumptions import assumption_grids
+from caraway.presentation.plans import plan_answers, plan_note, plan_theory
+from caraway.presentation.studies import operating_characteristics, simulation_grids, simulation_heading
 
 app = typer.Typer()
 
@@ -21,15 +21,15 @@ ScenarioFile = Annotated[Path, typer.Argument(help="A JSON or TOML scenario.", s
 
 @app.command()
 def plan(scenario: ScenarioFile, as_json: AsJson = False) -> None:
-    """Give a design's asymptotic allocation, variances and power, without simulating."""
+    """Give a design's asymptotic power, sample size, allocation and variances, without simulating."""
     from caraway.simulation import public
 
     result = public.plan(scenario)
     if as_json:
         show_json(result)
     else:
-        say("These are limits for a large trial. They ignore the burn-in, delay, drift and looks: simulate for those.")
-        show_grids(plan_grids(result))
+        say(plan_note(result))
+        show_grids([*plan_answers(result), *assumption_grids(result["scenario"]), *plan_theory(result)])
 
 
 @app.command()
@@ -55,17 +55,7 @@ def simulate(
         stack.callback(signal.signal, signal.SIGTERM, usual)
         rows = RowWriter(stack.enter_context(open_output(csv))) if csv else None
         page = stack.enter_context(open_output(html)) if html else None
-        bar = stack.enter_context(
-            Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
-        )
-        task = bar.add_task("Simulating", total=replicates)
-
-        def observe(targets: Any, seed: int, chunk: range, results: Any) -> None:
-            if rows:
-                rows(targets, seed, chunk, results)
-            bar.advance(task, len(chunk))
-
-        result = run_study(population, replicates, seed, jobs, scheduler, observe)
+        result = run_study(population, replicates, seed, jobs, scheduler, rows, progress=True)
         if page:
             from caraway.presentation.pages import simulation_page
 
@@ -74,4 +64,6 @@ def simulate(
         show_json(result)
     else:
         say(simulation_heading(result))
-        show_grids(simulation_grids(result))
+        show_grids(
+            [operating_characteristics(result), *assumption_grids(result["scenario"]), *simulation_grids(result)]
+        )

@@ -109,5 +109,9 @@ class Report(Mapping[str, Any]):
         )
 
     @property
+    def flow(self) -> "DataFrame":
+        return _frame(self["flow"])
+
+    @property
     def warnings(self) -> "DataFrame":
         return _frame(self["warnings"])

@@ -171,17 +171,41 @@ class Client:
         return list(self._items(_path(trial, "patients"), outstanding=outstanding))
 
     def report(
-        self, trial: str, *, at: int | None = None, by: list[str] | None = None, exclude: list[str] | None = None
+        self,
+        trial: str,
+        *,
+        at: int | None = None,
+        by: list[str] | None = None,
+        exclude: list[str] | None = None,
+        cut_off: str | None = None,
+        coded: bool = False,
     ) -> Report:
-        return Report(
-            self._call("GET", _path(trial, "report"), params=_given({"at": at, "by": by, "exclude": exclude}))
-        )
+        options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None}
+        return Report(self._call("GET", _path(trial, "report"), params=_given(options)))
 
     def report_html(
-        self, trial: str, *, at: int | None = None, by: list[str] | None = None, exclude: list[str] | None = None
+        self,
+        trial: str,
+        *,
+        at: int | None = None,
+        by: list[str] | None = None,
+        exclude: list[str] | None = None,
+        cut_off: str | None = None,
+        coded: bool = False,
     ) -> str:
-        params = _given({"at": at, "by": by, "exclude": exclude})
-        return self._download(_path(trial, "report.html"), "text/html", params=params)
+        options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None}
+        return self._download(_path(trial, "report.html"), "text/html", params=_given(options))
+
+    def arm_codes(self, trial: str) -> dict[str, str]:
+        """The arm that each letter of a coded report stands for."""
+        return self._call("GET", _path(trial, "arm-codes"))["codes"]
+
+    def open_report(self, trial: str) -> Json:
+        """Recruitment and conduct, with nothing by arm."""
+        return self._call("GET", _path(trial, "open-report"))
+
+    def open_report_html(self, trial: str) -> str:
+        return self._download(_path(trial, "open-report.html"), "text/html")
 
     def export(self, trial: str) -> str:
         """The analysis table, as CSV."""
@@ -191,8 +215,8 @@ class Client:
         """The JSON Lines that `caraway verify` checks."""
         return self._download(_path(trial, "bundle"), "application/x-ndjson")
 
-    def take_look(self, trial: str, *, final: bool = False) -> Json:
-        return self._call("POST", _path(trial, "looks"), {"final": final}, repeatable=False)
+    def take_look(self, trial: str, *, final: bool = False, reason: str | None = None) -> Json:
+        return self._call("POST", _path(trial, "looks"), _given({"final": final, "reason": reason}), repeatable=False)
 
     def looks(self, trial: str) -> list[Json]:
         return list(self._items(_path(trial, "looks")))

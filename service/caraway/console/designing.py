@@ -1,6 +1,8 @@
 """Creating a trial, from a form or a file, with a review before it is fixed."""
 
 import json
+import re
+from functools import reduce
 from typing import Any
 
 from fastapi import Response
@@ -24,6 +26,7 @@ router = pages("/console/new")
 COVARIATE_ROWS = 8
 NUMBERS: tuple[str, ...] = ("burn_in", "max_patients", "response.alpha", "response.horizon", "monitoring.max_events")
 NUMBERS += tuple(f"allocation.{name}" for name in ("strength", "floor", "follow_up"))
+NUMBERS += tuple(f"monitoring.{name}" for name in ("alpha", "sides", "margin", "futility.power"))
 
 
 def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
@@ -48,10 +51,13 @@ def _from_form(visit: Visit) -> dict[str, Any]:
     """A field is named by its path in the design, so that errors find their way back to it."""
     flat = visit.fields("id", "title", "response.family", "response.link", "response.better", "allocation.rule")
     flat |= {name: typed_number(text) for name, text in visit.fields(*NUMBERS).items()}
+    flat |= visit.fields("monitoring.spending")
+    for name, text in visit.fields("monitoring.looks").items():
+        flat[name] = [typed_number(each.strip(",;")) for each in re.split(r"[,;]?\s+|;|,(?=0?\.)", text.strip())]
     design: dict[str, Any] = {name: _lines(visit.form.get(name, "")) for name in ("arms", "sites")}
     for path, value in flat.items():
-        part, _, name = path.rpartition(".")
-        (design.setdefault(part, {}) if part else design)[name] = value
+        *parts, name = path.split(".")
+        reduce(lambda fields, part: fields.setdefault(part, {}), parts, design)[name] = value
     covariates = [covariate for row in range(COVARIATE_ROWS) if (covariate := _covariate(visit, row))]
     return {**design, "covariates": covariates, "blinded": "blinded" in visit.form}
 
@@ -69,9 +75,11 @@ def review_design(visit: Visiting) -> Response:
         return _form(visit)
     name, data = visit.upload
     try:
-        design = Design.parse(design_in(parse_document(data, name)) if name else _from_form(visit)).model_dump()
+        parsed = Design.parse(design_in(parse_document(data, name)) if name else _from_form(visit))
+        parsed.check_ready()
     except Invalid as invalid:
         return _form(visit, invalid)
+    design = parsed.model_dump()
     return visit.render("review_design.html", design=design, text=json.dumps(design, indent=2, ensure_ascii=False))
 
 

@@ -4,13 +4,14 @@ import json
 from typing import Annotated, Any
 
 from fastapi import Query, Response
+from fastapi.responses import PlainTextResponse
 
 from caraway.access.roles import Permission
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.presentation import reports
-from caraway.trials import audit, looks, reporting, rerandomisation
+from caraway.presentation import monitoring, reports
+from caraway.trials import audit, looks, patients, reporting, rerandomisation
 from caraway.web import downloads
 
 router = pages()
@@ -32,6 +33,24 @@ def report_file(visit: Visiting, options: Options) -> Response:
     return downloads.report(visit.context, options)
 
 
+@router.get("/arm-codes")
+def arm_codes(visit: Visiting) -> Response:
+    text = "".join(f"{letter}: {arm}\n" for letter, arm in reporting.arm_codes(visit.context).codes.items())
+    return PlainTextResponse(text, headers=downloads.attachment(visit.context, "-arm-codes.txt"))
+
+
+@router.get("/open-report")
+def open_report(visit: Visiting) -> Response:
+    from caraway.presentation.pages import open_report_content
+
+    return visit.render("open_report.html", **open_report_content(reporting.open_report(visit.context).model_dump()))
+
+
+@router.get("/open-report.html")
+def open_report_file(visit: Visiting) -> Response:
+    return downloads.open_report(visit.context)
+
+
 @router.get("/export.csv")
 def table(visit: Visiting) -> Response:
     return downloads.table(visit.context)
@@ -45,8 +64,9 @@ def bundle(visit: Visiting) -> Response:
 def _looks(visit: Visit, refusal: Refusal | None = None) -> Response:
     taken = [each.model_dump() for each in looks.list_looks(visit.context, ALL, 0).items]
     tests = [each.model_dump() for each in rerandomisation.list_rerandomisations(visit.context, ALL, 0).items]
-    grids = [reports.look_grid(taken), reports.rerandomisation_grid(tests)]
-    return visit.render("looks.html", refusal, looks=taken, grids=grids)
+    design, planned = visit.design.model_dump(), patients.progress(visit.context).next_look
+    grids = [*monitoring.look_grids(taken, design), reports.rerandomisation_grid(tests)]
+    return visit.render("looks.html", refusal, looks=taken, grids=grids, design=design, next=planned)
 
 
 @router.get("/looks")
@@ -62,7 +82,8 @@ def take_look(visit: Visiting) -> Response:
             numbers = {name: typed_number(text) for name, text in visit.fields("replicates", "seed").items()}
             rerandomisation.rerandomise(visit.context, rerandomisation.NewRerandomisation.parse(numbers))
         else:
-            looks.take_look(visit.context, looks.NewLook(final="final" in visit.form))
+            request = looks.NewLook.parse({"final": "final" in visit.form, **visit.fields("reason")})
+            looks.take_look(visit.context, request, needs_reason=True)
     except Refusal as refusal:
         return _looks(visit, refusal)
     return visit.go_to("looks")

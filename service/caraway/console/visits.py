@@ -23,6 +23,7 @@ from caraway.design.trial import trial_key
 from caraway.errors import Forbidden, Invalid, Refusal, Unauthenticated, describe
 from caraway.formats.jsontext import MAX_JSON_BYTES
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
+from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.templating import environment
 from caraway.trials.designs import current_design
 from caraway.trials.service import Context, Service
@@ -41,7 +42,7 @@ HEADERS = {
 @cache
 def _templates() -> jinja2.Environment:
     made = environment("caraway.console")
-    made.globals |= {"Permission": Permission, "describe": describe}
+    made.globals |= {"Permission": Permission, "describe": describe, "plan_sentences": plan_sentences}
     return made
 
 

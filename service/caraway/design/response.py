@@ -1,5 +1,6 @@
 """The response and its model."""
 
+import math
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
@@ -50,6 +51,10 @@ class Response(Strict):
     @cached_property
     def distribution(self) -> Family:
         return FAMILIES[self.family](self.link, self.alpha)
+
+    @property
+    def largest_difference(self) -> float:
+        return 1.0 if self.family == "binomial" else math.inf
 
     def check(self, value: Any, exposure: Any = None, event: Any = None) -> Outcome:
         family, errors = self.distribution, {}

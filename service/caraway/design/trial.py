@@ -1,21 +1,24 @@
 """A whole design."""
 
+import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from caraway.design.allocation import Allocation
 from caraway.design.covariates import Categorical, Covariate
-from caraway.design.fields import Count, Level, Sentence, Strict, absent, as_text, distinct, fold, listing, nested
+from caraway.design.fields import Count, Level, Sentence, Strict, as_text, distinct, fold, listing, nested
+from caraway.design.monitoring import Monitoring
 from caraway.design.response import Response
 from caraway.errors import Invalid, TrialNotFound
 from caraway.stats.allocation.randomiser import Randomiser
 from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule
 from caraway.stats.cohort import Cohort
+from caraway.stats.inference.boundaries import Boundaries
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import Fit, Model
@@ -23,17 +26,6 @@ from caraway.stats.models.model import Fit, Model
 MAX_ARMS, MAX_TERMS, MAX_SITES = 16, 64, 5000
 TRIAL_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 Values = dict[str, float | str]
-Statistic = Literal["design_based", "score", "wald"]
-
-
-class Monitoring(Strict):
-    alpha: Annotated[float, Field(ge=1e-6, le=0.5)] = 0.05
-    """Two-sided, over all looks and comparisons."""
-    spending: Literal["obrien_fleming", "pocock"] = "obrien_fleming"
-    statistic: Statistic = "design_based"
-    """What looks and the re-randomisation test act on. The other two trust the model."""
-    max_events: Count | None = Field(None, exclude_if=absent)
-    """The planned number of events, for censored times."""
 
 
 class Design(Strict):
@@ -78,7 +70,14 @@ class Design(Strict):
             raise nested("burn_in", f"is not used by the {self.allocation.rule} rule, which ignores responses")
         if self.monitoring.max_events is not None and not self.censored:
             raise nested("monitoring.max_events", "is used only with censored times; other families use max_patients")
+        self.monitoring.check_margin(self.response)
+        self.monitoring.check_size(self.planned_information, self.size_setting)
         return self
+
+    def check_ready(self) -> None:
+        """A scenario may leave its size for `plan` to find. A trial may not."""
+        if self.monitoring.looks is not None and self.planned_information is None:
+            raise Invalid.field("monitoring.looks", f"are fractions of {self.size_setting}, which must be given too")
 
     @property
     def censored(self) -> bool:
@@ -86,7 +85,31 @@ class Design(Strict):
 
     @property
     def alpha_per_comparison(self) -> float:
-        return self.monitoring.alpha / (len(self.arms) - 1)
+        """Two-sided."""
+        return self.monitoring.two_sided_alpha / (len(self.arms) - 1)
+
+    @property
+    def boundaries(self) -> Boundaries:
+        return self.monitoring.boundaries(len(self.arms) - 1)
+
+    @property
+    def direction(self) -> int:
+        """What puts a difference on the scale where larger is better."""
+        return 1 if self.response.better == "higher" else -1
+
+    @property
+    def tests_hazards(self) -> bool:
+        return self.censored and self.monitoring.statistic == "design_based"
+
+    @property
+    def null(self) -> float:
+        """The difference from control under the plan's null. For censored times, minus the log hazard ratio."""
+        margin = self.monitoring.margin
+        return -self.direction * (abs(math.log(margin)) if self.censored else margin) if margin else 0.0
+
+    @property
+    def size_setting(self) -> str:
+        return "monitoring.max_events" if self.censored else "max_patients"
 
     @property
     def planned_information(self) -> int | None:

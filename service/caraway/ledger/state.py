@@ -29,7 +29,10 @@ class TrialState:
         self.trial, self.head = first.trial, Place(first.position, first.kind, first.time, first.hash)
         #: The earliest that has every entry so far.
         self.format = creation.format
-        self.conduct = Conduct(design, (RuleVersion(design, []),), design.max_patients, (creation.secret_sha256,))
+        sizes = design.max_patients, design.planned_information
+        self.conduct = Conduct(design, (RuleVersion(design, []),), *sizes, (creation.secret_sha256,))
+        #: Salted, and shown only to those who can read the ledger.
+        self.first_hash = first.hash
         self.patients, self.steering = Patients(), Steering()
         self.monitoring, self.recovery = Monitoring(), Recovery()
         self._randomiser_type = randomiser

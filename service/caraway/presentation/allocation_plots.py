@@ -19,7 +19,7 @@ from caraway.presentation.canvas import (
 from caraway.presentation.text import Json
 
 
-def allocation_over_time(curve: Json, arms: Sequence[str]) -> Plot:
+def allocation_over_time(curve: Json, arms: Sequence[str], imported: bool) -> Plot:
     def paint(axes: Axes) -> None:
         for k, observed in enumerate(curve["observed"]):
             if curve["band"]:
@@ -37,7 +37,8 @@ def allocation_over_time(curve: Json, arms: Sequence[str]) -> Plot:
     band = " Shading is the 95% band at the present fit, allowing for the burn-in." if curve["band"] else ""
     return plot(
         "Allocation over time",
-        f"Solid lines are the shares so far, and dashed lines the present target.{band}",
+        f"Solid lines are the shares so far, and dashed lines the present target.{band}"
+        + " Imported patients count in the order of their file." * imported,
         paint,
         arms,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from caraway.presentation.canvas import (
+    FAINT,
     INK,
     MOST_ROWS,
     Plot,
@@ -19,6 +20,7 @@ from caraway.presentation.canvas import (
     plot,
     short,
 )
+from caraway.presentation.monitoring import direction
 from caraway.presentation.studies import OVERALL
 from caraway.presentation.text import Json, Scale, level, number, stratum_name
 
@@ -34,19 +36,23 @@ def forest(report: Json, design: Json) -> Plot:
             for each in parts[1:]
         ),
     ]
-    arms, scale = design["arms"][1:], Scale.of(report)
+    (control, *arms), scale = design["arms"], Scale.of(report)
+    margin = None if report["measure"] == "mean time" else design["monitoring"].get("margin")
 
     def paint(axes: Axes) -> None:
         keys = ("estimate", "lower", "upper")
         series = [[[part["comparisons"][k][key] for key in keys] for part in parts] for k in range(len(arms))]
         intervals(axes, labels, [scale.factor * floats(each) for each in series], 1)
         axes.axvline(0, color=INK, linewidth=1)
+        if margin:
+            axes.axvline(-direction(design) * scale.factor * margin, color=INK, linewidth=1, linestyle="--")
         axes.set_xlabel(_difference_label(report))
 
     side = "right" if design["response"]["better"] == "higher" else "left"
     cut = f" Only the {MOST_ROWS} largest strata are drawn." if len(report["strata"]) > MOST_ROWS else ""
-    caption = f"With nominal {level(design)} intervals. To the {side} of 0 is better than control.{cut}"
-    title = "Differences from control" + ", by stratum" * (len(parts) > 1)
+    caption = f"With nominal {level(design)} intervals. To the {side} of 0 is better than {control}.{cut}"
+    caption += " The dashed line is the margin." * bool(margin)
+    title = f"Differences from {control}" + ", by stratum" * (len(parts) > 1)
     return plot(title, caption, paint, arms, 1, max(3.0, forest_height(len(labels), len(arms))))
 
 
@@ -118,16 +124,22 @@ def kaplan_meier(curves: Json, enrolled: int) -> Plot:
     return plot("Kaplan–Meier curves", caption, paint, names, height=3.2 + 0.18 * len(arms))
 
 
-def boundaries(curve: Json, looks: Sequence[Json], report: Json, statistic: str) -> Plot:
+def boundaries(curve: Json, looks: Sequence[Json], report: Json, design: Json) -> Plot:
+    plan, benefit = design["monitoring"], direction(design)
     taken, now = [look["information_fraction"] for look in looks], floats(curve["z"])
     seen = floats([[each["z"] for each in look["comparisons"]] for look in looks]).reshape(len(looks), len(now))
 
     def paint(axes: Axes) -> None:
-        for sign in (1, -1):
+        for sign in (benefit,) if plan.get("sides") == 1 else (1, -1):
             axes.plot(curve["fractions"], sign * floats(curve["boundaries"]), "--", color=INK, linewidth=1)
             axes.plot(
                 taken, [sign * look["boundary"] for look in looks], "_", color=INK, markersize=16, markeredgewidth=2
             )
+        axes.plot(curve["fractions"], benefit * floats(curve["futility"]), ":", color=INK, linewidth=1)
+        futility = benefit * floats([look["futility_boundary"] for look in looks])
+        axes.plot(taken, futility, "_", color="#9aa5a0", markersize=16, markeredgewidth=2)
+        for fraction in plan.get("looks", ()):
+            axes.axvline(fraction, color=FAINT, zorder=0)
         for k, z in enumerate(now, 1):
             axes.plot(curve["now"], z, marker(k), color=colour(k), markerfacecolor="white", markersize=7)
             axes.plot(taken, seen[:, k - 1], color=colour(k), marker=marker(k))
@@ -135,7 +147,7 @@ def boundaries(curve: Json, looks: Sequence[Json], report: Json, statistic: str)
         axes.axhline(0, color="#9aa5a0", linewidth=0.8)
         axes.set(
             xlabel="Information",
-            ylabel=f"z, {statistic.replace('_', '-')} test",
+            ylabel=f"z, {plan['statistic'].replace('_', '-')} test" + " of the margin" * ("margin" in plan),
             ylim=(-reach, reach),
             xlim=(0, max(1, curve["now"], *taken) + 0.04),
         )
@@ -145,4 +157,6 @@ def boundaries(curve: Json, looks: Sequence[Json], report: Json, statistic: str)
         "Filled marks are looks, and bars their boundaries. Dashes are the boundary that the next look would have. "
         "A hollow mark is the present z, which is not a look."
     )
+    caption += " Grey bars and dots are for futility." * ("futility" in plan)
+    caption += " Upright lines are the planned looks." * bool(plan.get("looks"))
     return plot("The statistic against the boundaries", caption, paint, [each["arm"] for each in report["effects"]], 1)

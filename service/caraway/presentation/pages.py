@@ -1,9 +1,19 @@
-"""The report and a simulation as pages."""
+"""The two reports and a simulation as pages."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from caraway.presentation import allocation_plots, comparison_plots, reports, studies, study_plots, summary
+from caraway.presentation import (
+    allocation_plots,
+    comparison_plots,
+    conduct,
+    monitoring,
+    reports,
+    studies,
+    study_plots,
+    summary,
+)
+from caraway.presentation.assumptions import assumption_grids
 from caraway.presentation.canvas import Plot
 from caraway.presentation.templating import environment
 from caraway.presentation.text import Grid, Json
@@ -23,20 +33,19 @@ class Section(NamedTuple):
     warnings: list[Json]
     plots: list[Plot]
     grids: list[Grid]
+    flow: list[Json] | None = None
 
 
-def _comparison_plots(report: Json, design: Json, looks: list[Json], curves: Json) -> Iterator[Plot]:
+def _comparison_plots(report: Json, design: Json, curves: Json) -> Iterator[Plot]:
     yield from (comparison_plots.kaplan_meier(each, report["enrolled"]) for each in curves["survival"])
     if any(each["estimate"] is not None for part in (report, *report["strata"]) for each in part["comparisons"]):
         yield comparison_plots.forest(report, design)
-    if curves["boundary"]:
-        yield comparison_plots.boundaries(curves["boundary"], looks, report, design["monitoring"]["statistic"])
     yield from (comparison_plots.sequence(each, report, design) for each in curves["sequences"])
 
 
-def _allocation_plots(design: Json, curves: Json) -> Iterator[Plot]:
+def _allocation_plots(design: Json, curves: Json, imported: bool) -> Iterator[Plot]:
     if curves["allocation"]:
-        yield allocation_plots.allocation_over_time(curves["allocation"], design["arms"])
+        yield allocation_plots.allocation_over_time(curves["allocation"], design["arms"], imported)
     yield from (allocation_plots.across_covariate(curve, design["arms"]) for curve in curves["covariates"])
 
 
@@ -47,21 +56,37 @@ def report_content(illustrated: Json) -> dict[str, Any]:
     def about(codes: set[str]) -> list[Json]:
         return [each for each in report["warnings"] if each["code"] in codes]
 
+    plan = Section(
+        "The monitoring plan",
+        "" if illustrated["findings_withheld"] else " ".join(monitoring.plan_sentences(design)),
+        [],
+        [comparison_plots.boundaries(curves["boundary"], looks, report, design)] if curves["boundary"] else [],
+        list(monitoring.look_grids(looks, design)),
+    )
     sections = [
+        *[plan] * bool(plan.plots),
         Section(
             "Does it work, and for whom?",
             "These results are design-based. They weight each patient by their chance of their arm, so they hold "
             "even if the model that steers allocation is wrong, or responses drift.",
             [],
-            list(_comparison_plots(report, design, looks, curves)),
-            [reports.look_grid(looks), *reports.comparison_grids(report, design)],
+            list(_comparison_plots(report, design, curves)),
+            list(reports.comparison_grids(report, design)),
         ),
         Section(
             "Patients, and how they are allocated",
             "",
             about(ABOUT_ALLOCATION),
-            list(_allocation_plots(design, curves)),
+            list(_allocation_plots(design, curves, illustrated["pooled"]["imported"] > 0)),
             [*reports.allocation_grids(report), reports.baseline_grid(report)],
+            report["flow"],
+        ),
+        Section(
+            "Recruitment and conduct",
+            "As in the open report.",
+            [],
+            list(conduct.plots(illustrated["pooled"])),
+            list(conduct.grids(illustrated["pooled"])),
         ),
         Section(
             "What the model says",
@@ -75,7 +100,7 @@ def report_content(illustrated: Json) -> dict[str, Any]:
     return {
         "report": report,
         "design": design,
-        "time": illustrated["time"],
+        **{key: illustrated[key] for key in ("produced", "cut_off", "coded")},
         "heading": summary.heading(report),
         "sentences": list(summary.sentences(report, design, looks)),
         "warnings": [each for each in report["warnings"] if each["code"] not in ABOUT_ALLOCATION | ABOUT_THE_MODEL],
@@ -87,11 +112,27 @@ def report_page(illustrated: Json) -> str:
     return TEMPLATES.get_template("report_file.html").render(report_content(illustrated))
 
 
+def open_report_content(pooled: Json) -> dict[str, Any]:
+    return {
+        "pooled": pooled,
+        "sentences": list(conduct.sentences(pooled)),
+        "plots": list(conduct.plots(pooled)),
+        "grids": [*conduct.grids(pooled), conduct.baseline_grid(pooled)],
+    }
+
+
+def open_report_page(pooled: Json) -> str:
+    return TEMPLATES.get_template("open_report_file.html").render(open_report_content(pooled))
+
+
 def simulation_page(result: Json) -> str:
     return TEMPLATES.get_template("simulation_file.html").render(
         result=result,
         heading=studies.simulation_heading(result),
         sentences=list(studies.simulation_sentences(result)),
+        characteristics=studies.operating_characteristics(result),
+        headline_plots=list(study_plots.headline_plots(result)),
+        assumptions=list(assumption_grids(result["scenario"])),
         plots=list(study_plots.simulation_plots(result)),
         grids=list(studies.simulation_grids(result)),
     )

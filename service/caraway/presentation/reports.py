@@ -20,14 +20,6 @@ from caraway.presentation.text import (
 Columns = dict[str, Callable[[Json], str]]
 
 TESTS = {"no_difference": "All arms are alike", "no_interaction": "The effect is the same for all patients"}
-DECISIONS = {
-    "continue": "Boundary not crossed: continue",
-    "arm_better": "Boundary crossed: better than control",
-    "arm_worse": "Boundary crossed: worse than control",
-    "arms_differ": "Boundary crossed: the arms differ, but not in one direction throughout",
-    "not_significant": "Boundary not crossed",
-    "not_estimable": "Cannot be estimated",
-}
 
 
 def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
@@ -42,7 +34,7 @@ def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
     difference: Columns = {"Difference": lambda each: scale.difference(each["estimate"]), bounds: scale.interval}
     means: Columns = {
         "On the arm": lambda each: scale.mean(each["mean"]),
-        "On control": lambda each: scale.mean(each["control_mean"]),
+        f"On {design['arms'][0]}": lambda each: scale.mean(each["control_mean"]),
         **difference,
         "Any-time interval": lambda each: scale.interval(each, "anytime_"),
     }
@@ -81,7 +73,7 @@ def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
 def model_grids(report: Json) -> Iterator[Grid]:
     several = len(report["effects"]) > 1
     yield Grid(
-        f"The model's standardised {report['measure']}, against control",
+        f"The model's standardised {report['measure']}, against {report['arms'][0]['name']}",
         [
             "Arm",
             "Difference",
@@ -210,26 +202,6 @@ def _coefficient_grid(report: Json) -> Grid:
             for each in arm["coefficients"]
         ],
         labels=2,
-    )
-
-
-def look_grid(looks: Sequence[Json]) -> Grid:
-    return Grid(
-        "Planned looks",
-        ["Look", "Arm", "Finding", "Information", "z", "Boundary"],
-        [
-            [
-                f"{look['number']}{' (final)' * look['final']}",
-                each["arm"],
-                DECISIONS[each["decision"]],
-                percent(look["information_fraction"], 0),
-                number(each["z"]),
-                f"±{number(look['boundary'])}",
-            ]
-            for look in looks
-            for each in look["comparisons"]
-        ],
-        labels=3,
     )
 
 

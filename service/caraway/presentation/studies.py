@@ -1,4 +1,4 @@
-"""Tables of a plan and of a simulation."""
+"""A simulation's sentences and tables."""
 
 from collections.abc import Iterator
 
@@ -11,62 +11,31 @@ def designs_of(result: Json) -> list[Json]:
     return [result, *result["alternatives"]]
 
 
+def truths_of(result: Json) -> list[Json]:
+    return [result, *result["truths"]]
+
+
+def cases(result: Json) -> list[tuple[str, Json]]:
+    """Each design under each truth, with as much of a name as tells them apart."""
+    by_truth, by_design = bool(result["truths"]), bool(result["alternatives"]) or not result["truths"]
+    return [
+        (": ".join([truth["truth_name"]] * by_truth + [design["design"]] * by_design), design)
+        for truth in truths_of(result)
+        for design in designs_of(truth)
+    ]
+
+
+def as_conducted(design: Json) -> Json:
+    """The figures of trials that stop as the plan says, or without looks of trials run to the end."""
+    return design["looks"] or design
+
+
 def has_best_arm(result: Json) -> bool:
     """Not where every arm ties for every patient, as any design then scores 100%."""
-    return result["best_arm"]["mean"] < 1 or any(each["rejection_is"] == "power" for each in result["comparisons"])
+    return bool(result["best_arm"]["mean"] < 1 or any(each["truth"] for each in result["comparisons"]))
 
 
-def plan_grids(plan: Json) -> Iterator[Grid]:
-    for design in designs_of(plan):
-        name = design["design"]
-        groups = [
-            (OVERALL, 1.0, design),
-            *((stratum_name(each["covariates"]), each["share"], each) for each in design["strata"]),
-        ]
-        yield Grid(
-            f"{name}: allocation in the limit",
-            ["Patients", "Share", "Arm", "Target", "Σ"],
-            [
-                [label, percent(share), arm, number(element(part["target"], k)), number(element(part["sigma"], k, k))]
-                for label, share, part in groups
-                for k, arm in enumerate(plan["arms"])
-            ],
-        )
-        yield Grid(
-            f"{name}: n × variance of each coefficient (V)",
-            ["Term", *plan["arms"]],
-            [
-                [term, *(number(element(each, j, j)) for each in design["variance"])]
-                for j, term in enumerate(plan["terms"])
-            ],
-        )
-        outcomes = {"Mean response": design["mean_response"], "Expected failures": design["expected_failures"]}
-        yield Grid(
-            f"{name}: outcomes of {plan['patients']} patients",
-            ["", "This design", "Equal allocation"],
-            [
-                [label, number(each["design"], 4), number(each["equal_allocation"], 4)]
-                for label, each in outcomes.items()
-                if each
-            ],
-        )
-        yield Grid(
-            f"{name}: asymptotic power of the model's Wald test",
-            ["Comparison", "Difference", "SE", "Power", f"Patients for {percent(plan['wanted_power'], 0)}"],
-            [
-                [
-                    _versus(each),
-                    number(each["difference"]),
-                    number(each["std_error"]),
-                    percent(each["power"]),
-                    number(each["patients_needed"]),
-                ]
-                for each in design["effects"]
-            ],
-        )
-
-
-def _versus(effect: Json) -> str:
+def versus(effect: Json) -> str:
     return f"{effect['arm']} vs {effect['versus']}"
 
 
@@ -86,34 +55,106 @@ def _rate(estimate: Json | None) -> str:
     )
 
 
-def _characteristics(design: Json, best_arm: bool) -> dict[str, str]:
-    rows = {"Given their best arm": _rate(design["best_arm"])} if best_arm else {}
-    rows["Mean response"] = _mean(design["response"], 4)
-    for each in design["comparisons"]:
-        rows[f"{_versus(each)}: design-based {_kind(each)}"] = _rate(each["rejection"])
-        rows[f"{_versus(each)}: design-based coverage"] = _rate(each["coverage"])
+def _true_effect(comparison: Json) -> str:
+    if comparison["true_hazard_ratio"] is not None:
+        return f"HR {number(comparison['true_hazard_ratio'])}"
+    return number(comparison["truth"])
+
+
+def _characteristics(design: Json, k: int) -> dict[str, str]:
+    looks, whole = design["looks"], design["comparisons"][k]
+    conducted, own = as_conducted(design), as_conducted(design)["comparisons"][k]
+    found = {"True effect": _true_effect(whole)}
+    found |= {"Type I error": "", "Power": "", _kind(own): _rate(own["rejection"])}
+    if looks:
+        found |= {
+            "Any crossing, futility ignored": _rate(looks["rejection_ignoring_futility"]),
+            "Stops for futility": percent(looks["endings"]["futility"]["mean"]),
+            "Expected size": number(looks["sample_size"]["mean"]),
+        }
+    found["On their best arm"] = percent(conducted["best_arm"]["mean"]) if has_best_arm(design) else UNKNOWN
+    found["Bias"] = number(own["bias"]["mean"], 2)
+    if looks:
+        return found | {
+            "Adjusted bias": number(own["adjusted_bias"]["mean"], 2),
+            "Adjusted coverage": percent(own["adjusted_coverage"]["mean"]),
+        }
+    return found | {"Coverage": percent(own["coverage"]["mean"])}
+
+
+def operating_characteristics(result: Json) -> Grid:
+    """One row for each truth, design and comparison. A column that says nothing is left out."""
+    several = len(result["arms"]) > 2
+    rows = [
+        {"Case": label, **({"Arm": arm} if several else {}), **_characteristics(design, k)}
+        for label, design in cases(result)
+        for k, arm in enumerate(result["arms"][1:])
+    ]
+    designs = (result["scenario"]["design"], *result["scenario"]["alternatives"])
+    futility = any("futility" in each["monitoring"] for each in designs)
+    header = [
+        name for name in rows[0] if {row[name] for row in rows} - {"", UNKNOWN} and (futility or "futility" not in name)
+    ]
+    return Grid("Operating characteristics", header, [[row[name] for name in header] for row in rows], 1 + several)
+
+
+def _details(design: Json) -> dict[str, str]:
+    rows = {"Mean response": _mean(as_conducted(design)["response"], 4)}
     if len(design["effects"]) > 1:
         for test in ("design_based", "score"):
             rows[f"Any rejection after Holm, {test.replace('_', '-')} test"] = _rate(design["any_rejection"][test])
-    if looks := design["looks"]:
-        rows |= {f"First crossing at look {index}": _rate(each) for index, each in enumerate(looks["stopping"], 1)}
-        rows |= {"Any boundary crossed": _rate(looks["rejection"]), "Expected sample size": _mean(looks["sample_size"])}
     for part, label in (("firth", "Firth's fit"), ("fallback", "the fallback")):
         rows[f"Trials that allocated by {label}"] = _rate(design[part]["trials"])
         rows[f"Patients allocated by {label}"] = _rate(design[part]["patients"])
     return rows
 
 
+def _stopping_grids(result: Json) -> Iterator[Grid]:
+    monitored = [(label, design["looks"]) for label, design in cases(result) if design["looks"]]
+    endings = {"benefit": "Benefit", "harm": "Harm", "futility": "Futility", "no_crossing": "No crossing"}
+    yield Grid(
+        "How trials end",
+        ["Case", *endings.values(), "Crossing at each look", "Futility at each look"],
+        [
+            [
+                label,
+                *(_rate(looks["endings"][name]) for name in endings),
+                ", ".join(percent(each["mean"]) for each in looks["stopping"]),
+                ", ".join(percent(each["futility"]["mean"]) for each in looks["stopping"][:-1]) or UNKNOWN,
+            ]
+            for label, looks in monitored
+        ],
+    )
+    biases = {
+        "bias": "Bias",
+        "adjusted_bias": "Adjusted",
+        "early_bias": "Bias if it crosses early",
+        "early_adjusted_bias": "Adjusted",
+    }
+    scale = ", of minus the log hazard ratio" * any(looks["scale"] != "difference" for _, looks in monitored)
+    yield Grid(
+        f"The estimate at stopping{scale}",
+        ["Case", "Arm", *biases.values(), "Too high", "Adjusted"],
+        [
+            [
+                *(label, each["arm"], *(_mean(each[key], 2) for key in biases)),
+                *(percent(each[key]["mean"]) for key in ("too_high", "adjusted_too_high")),
+            ]
+            for label, looks in monitored
+            for each in looks["comparisons"]
+        ],
+        labels=2,
+    )
+
+
 def _kind(comparison: Json) -> str:
-    return "type I error" if comparison["rejection_is"] == "type_i_error" else "power"
+    return "Type I error" if comparison["rejection_is"] == "type_i_error" else "Power"
 
 
 def _side_by_side(design: Json, replicates: int) -> Iterator[list[str]]:
     for ours, model in zip(design["comparisons"], design["effects"], strict=True):
-        null, censored = ours["rejection_is"] == "type_i_error", ours["hazard_ratio_rejection"] is not None
-        kind = "Type I error" if null else "Power"
-        # Effects that cancel leave the quadrature's error behind.
-        truths = [number(0 if null and not censored else each["truth"]) for each in (ours, model)]
+        kind, censored = _kind(ours), ours["hazard_ratio_rejection"] is not None
+        truths = [number(each["truth"]) for each in (ours, model)]
         counts = [each["estimated_in"] for each in (ours, model)]
         rows = {
             f"{kind} (the model's by the score test)": (_rate(ours["rejection"]), _rate(model["rejection"]["score"])),
@@ -132,28 +173,32 @@ def _side_by_side(design: Json, replicates: int) -> Iterator[list[str]]:
                 _rate(design["interaction_rejection"]),
             ),
         }
-        yield from ([_versus(ours), label, *cells] for label, cells in rows.items() if set(cells) != {UNKNOWN})
+        yield from ([versus(ours), label, *cells] for label, cells in rows.items() if set(cells) != {UNKNOWN})
 
 
 def simulation_grids(result: Json) -> Iterator[Grid]:
-    designs = designs_of(result)
-    columns = [_characteristics(design, has_best_arm(result)) for design in designs]
+    """What follows the operating characteristics. Of the later truths, it covers only stopping and the first design."""
+    yield from _stopping_grids(result)
+    for label, design in cases(result):
+        if not any(design is each for each in (*designs_of(result), *result["truths"])):
+            continue
+        title = f"{label}: design-based and model-based results" + ", in trials run to the end" * bool(design["looks"])
+        rows = list(_side_by_side(design, result["replicates"]))
+        yield Grid(title, ["Comparison", "", "Design-based", "Model-based"], rows, labels=2)
+    designs, first = designs_of(result), f" ({result['truth_name']})" * bool(result["truths"])
+    columns = [_details(design) for design in designs]
     yield Grid(
-        "Operating characteristics",
+        f"Responses and fits{first}",
         ["", *(design["design"] for design in designs)],
         [[label, *(column[label] for column in columns)] for label in columns[0]],
     )
-    for design in designs:
-        title = f"{design['design']}: design-based and model-based results"
-        rows = list(_side_by_side(design, result["replicates"]))
-        yield Grid(title, ["Comparison", "", "Design-based", "Model-based"], rows, labels=2)
     for design in designs:
         groups = [
             (OVERALL, design["allocation"]),
             *((stratum_name(each["covariates"]), each) for each in design["strata"]),
         ]
         yield Grid(
-            f"{design['design']}: share of patients on each arm",
+            f"{design['design']}: share of patients on each arm{first}",
             ["Patients", "Arm", "Mean", "Target", "SD", "SD, limit", "SD, with burn-in", "2.5%, 50%, 97.5%"],
             [
                 [label, arm, *_allocation_cells(part, k)]
@@ -163,7 +208,7 @@ def simulation_grids(result: Json) -> Iterator[Grid]:
             labels=2,
         )
         yield Grid(
-            f"{design['design']}: the model's coefficients",
+            f"{design['design']}: the model's coefficients{first}",
             ["Arm", "Term", "Truth", "Bias", "Coverage"],
             [
                 [each["arm"], each["term"], number(each["truth"]), _mean(each["bias"], 2), _rate(each["coverage"])]
@@ -188,24 +233,31 @@ def _allocation_cells(part: Json, k: int) -> list[str]:
 
 
 def simulation_heading(result: Json) -> str:
+    each = " under each truth" * bool(result["truths"])
     return (
-        f"{result['replicates']:,} simulated trials of {result['patients']:,} patients; seed {result['seed']}, "
+        f"{result['replicates']:,} simulated trials of {result['patients']:,} patients{each}; seed {result['seed']}, "
         f"Caraway {result['version']}. Monte Carlo errors are in brackets."
     )
 
 
 def simulation_sentences(result: Json) -> Iterator[str]:
     for design in designs_of(result):
+        conducted, under = as_conducted(design), f"Under {result['truth_name']}, d" if result["truths"] else "D"
         rates = " and ".join(
             f"{'a type I error' if each['rejection_is'] == 'type_i_error' else 'power'} of "
-            f"{percent(each['rejection']['mean'])} for {_versus(each)}"
-            for each in design["comparisons"]
+            f"{percent(each['rejection']['mean'])} for {versus(each)}"
+            for each in conducted["comparisons"]
         )
-        best = f"gives {percent(design['best_arm']['mean'])} of patients the arm that is best for them, with"
-        text = f"Design {design['design']} ({design['rule']}) {best if has_best_arm(result) else 'has'} {rates}."
-        if looks := design["looks"]:
-            text += (
-                f" With its looks it crosses a boundary in {percent(looks['rejection']['mean'])} of trials, and uses "
-                f"{number(looks['sample_size']['mean'])} patients on average."
-            )
+        best = f"gives {percent(conducted['best_arm']['mean'])} of patients the arm that is best for them, with"
+        text = f"{under}esign {design['design']} ({design['rule']}) {best if has_best_arm(design) else 'has'} {rates}."
+        if design["looks"]:
+            text += f" With its looks it uses {number(conducted['sample_size']['mean'])} patients on average."
         yield text
+    errors = [
+        (each["rejection"]["mean"], label)
+        for label, design in cases(result)
+        for each in as_conducted(design)["comparisons"]
+        if each["rejection_is"] == "type_i_error"
+    ]
+    if errors and result["truths"]:
+        yield f"The largest type I error in the table is {percent(max(errors)[0])} ({max(errors)[1]})."

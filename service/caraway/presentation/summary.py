@@ -2,7 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-from caraway.presentation.text import Json, Scale, interval, level, number, p_statement, percent
+from caraway.presentation.monitoring import direction, margin_text
+from caraway.presentation.text import Json, Scale, interval, level, number, p_statement, percent, two_sided_alpha
+
+#: In each of the two arms. With 3 of 3 against 0 of 3, p is under 0.001, where Fisher's exact test gives 0.1.
+FEWEST_FOR_A_VERDICT = 10
 
 
 def heading(report: Json) -> str:
@@ -10,8 +14,14 @@ def heading(report: Json) -> str:
 
 
 def sentences(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str]:
-    if report["responded"]:
-        yield _plans_verdict(report, looks) if looks else _verdict_without_looks(report, design)
+    if looks and not looks[-1]["comparisons"]:
+        yield "This plan treats the control differently, so what its looks found is only in the uncoded report."
+    elif report["responded"]:
+        yield _plans_verdict(report, design, looks) if looks else _verdict_without_looks(report, design)
+    if departing := [str(look["number"]) for look in looks if look.get("deviation")]:
+        which = f"Looks {', '.join(departing)}" if departing[1:] else f"Look {departing[0]}"
+        yield f"{which} departed from the monitoring plan, so the verdict may not keep its error rate."
+    yield from _adjusted(report, design, looks)
     events = sum(arm["events"] for arm in report["arms"]) if _is_censored(report) else None
     yield (
         f"Of {report['enrolled']:,} patients enrolled, {report['responded']:,} have a response"
@@ -34,7 +44,8 @@ def _is_censored(report: Json) -> bool:
 
 
 def _has_plan(report: Json, design: Json) -> bool:
-    return bool(design["monitoring"].get("max_events") if _is_censored(report) else design["max_patients"])
+    plan = design["monitoring"]
+    return bool(plan.get("margin") or (plan.get("max_events") if _is_censored(report) else design["max_patients"]))
 
 
 def _at(look: Json) -> str:
@@ -42,9 +53,10 @@ def _at(look: Json) -> str:
     return f"At {name}, with {percent(look['information_fraction'], 0)} of the information"
 
 
-def _plans_verdict(report: Json, looks: Sequence[Json]) -> str:
+def _plans_verdict(report: Json, design: Json, looks: Sequence[Json]) -> str:
     """An arm's first crossing stands, whatever a later look finds."""
     findings = {"arm_better": "is better than", "arm_worse": "is worse than", "arms_differ": "differs from"}
+    findings["non_inferior"], margin = "is non-inferior to", design["monitoring"].get("margin")
     said, decided, last = [], set(), looks[-1]
     for look in looks:
         if crossed := [each for each in look["comparisons"] if each["crossed"] and each["arm"] not in decided]:
@@ -52,13 +64,23 @@ def _plans_verdict(report: Json, looks: Sequence[Json]) -> str:
             found = (
                 f"{each['arm']} {findings[each['decision']]} {each['versus']}"
                 + ", though not in one direction throughout" * (each["decision"] == "arms_differ")
+                + (f", within a margin of {margin_text(design)}" if margin else "")
                 for each in crossed
             )
             said.append(f"{_at(look)}, the boundary was crossed: {'; '.join(found)}.")
+    if futile := [
+        each["arm"] for each in last["comparisons"] if each["decision"] == "futile" and each["arm"] not in decided
+    ]:
+        decided |= set(futile)
+        said.append(
+            f"{_at(last)}, the futility boundary was crossed for {', '.join(futile)}, so the plan advises giving "
+            f"{'them' if futile[1:] else 'it'} up. That advice does not bind."
+        )
     if left := [each["arm"] for each in last["comparisons"] if each["arm"] not in decided]:
         which = f" for {', '.join(left)}" if decided else ""
         if last["final"]:
-            advice = "so the trial does not show a difference from control" + " there" * bool(decided)
+            aim = "benefit" if design["monitoring"].get("sides") == 1 else "a difference from control"
+            advice = f"so the trial does not show {'non-inferiority' if margin else aim}" + " there" * bool(decided)
         elif report["status"] == "closed":
             advice = "and the final look has not been taken"
         else:
@@ -67,18 +89,40 @@ def _plans_verdict(report: Json, looks: Sequence[Json]) -> str:
     return " ".join(said)
 
 
+def _adjusted(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str]:
+    """Only where it differs from the plain estimate, which takes an earlier look."""
+    scale, said = Scale.of(report), set()
+    for look, each in ((taken, row) for taken in looks for row in taken["comparisons"]):
+        if each.get("overall_p_value") is None or each["arm"] in said:
+            continue
+        said.add(each["arm"])
+        p = f"{'one' if design['monitoring'].get('sides') == 1 else 'two'}-sided {p_statement(each['overall_p_value'])}"
+        if each.get("adjusted_hazard_ratio") is not None:
+            value, ends = (
+                f"hazard ratio is {number(each['adjusted_hazard_ratio'])}",
+                interval(each, "adjusted_hazard_ratio_"),
+            )
+        else:
+            value = f"difference is {scale.difference(each['adjusted_estimate'])}{scale.unit}"
+            ends = scale.interval(each, "adjusted_")
+        if look["number"] > 1:
+            yield f"Adjusted for stopping at look {look['number']}, {each['arm']}'s {value} ({ends}; {p})."
+
+
 def _verdict_without_looks(report: Json, design: Json) -> str:
     closed = report["status"] == "closed"
     if _has_plan(report, design):
         then = "The final look can still be taken." if closed else "Until one is, the figures below decide nothing."
         return f"No planned look has been taken, so the monitoring plan has no verdict. {then}"
-    signs = [_sign(each, closed, design["monitoring"]["alpha"]) for each in report["comparisons"]]
-    higher = design["response"]["better"] == "higher"
-    found = "; ".join(
-        f"{each['arm']} is {'better' if (sign > 0) == higher else 'worse'} than {each['versus']}"
-        for each, sign in zip(report["comparisons"], signs, strict=True)
-        if sign
+    control, *others = (arm["responded"] for arm in report["arms"])
+    if closed and min(control, max(others)) < FEWEST_FOR_A_VERDICT:
+        return (
+            "No looks were planned, and there are too few responses for a test to be trusted, so there is no verdict."
+        )
+    findings = (
+        _finding(report, design, each, arm) for each, arm in zip(report["comparisons"], report["arms"][1:], strict=True)
     )
+    found = "; ".join(filter(None, findings))
     if closed:
         basis = "No looks were planned. Tested once, which is valid if the results did not prompt the closing"
     else:
@@ -86,13 +130,18 @@ def _verdict_without_looks(report: Json, design: Json) -> str:
     return f"{basis}, {found or ('no arm is shown' if closed else 'no arm is yet shown') + ' to differ from control'}."
 
 
-def _sign(comparison: Json, closed: bool, alpha: float) -> float:
-    """Of the difference, or 0 unless it is shown."""
+def _finding(report: Json, design: Json, comparison: Json, arm: Json) -> str | None:
     z, lower, upper = (comparison[key] for key in ("z", "anytime_lower", "anytime_upper"))
-    if z is None or z * (comparison["estimate"] or 0) < 0:
-        return 0
-    shown = comparison["adjusted_p_value"] <= alpha if closed else lower is not None and (lower > 0 or upper < 0)
-    return z * shown
+    if report["status"] != "closed":
+        sign = 0 if lower is None else (lower > 0) - (upper < 0)
+    elif z is None or arm["responded"] < FEWEST_FOR_A_VERDICT:
+        sign = 0
+    else:
+        sign = z * (comparison["adjusted_p_value"] <= two_sided_alpha(design))
+    if sign and (z or 0) * (comparison["estimate"] or 0) < 0:
+        return f"{comparison['arm']} differs from {comparison['versus']}, though not in one direction throughout"
+    better = sign * direction(design) > 0
+    return f"{comparison['arm']} is {'better' if better else 'worse'} than {comparison['versus']}" if sign else None
 
 
 def _bracketed(*details: str) -> str:
@@ -103,6 +152,7 @@ def _findings(report: Json, design: Json, comparison: Json, anytime: bool) -> It
     arm, control, scale = comparison["arm"], comparison["versus"], Scale.of(report)
     test, several = "adjusted log-rank " * _is_censored(report), " after Holm" * (len(report["comparisons"]) > 1)
     p = "" if comparison["z"] is None else f"nominal {test}{p_statement(comparison['adjusted_p_value'])}{several}"
+    p += " against no difference" * bool(p and design["monitoring"].get("margin"))
     subject = f"The {scale.name}"
     if _is_censored(report):
         if comparison["hazard_ratio"] is not None:
@@ -127,7 +177,7 @@ def _heterogeneity(report: Json, design: Json) -> Iterator[str]:
         return
     arm, several = min(tested, key=tested.__getitem__), len(tested) > 1
     p = min(1.0, tested[arm] * len(tested))
-    found = p <= design["monitoring"]["alpha"]
+    found = p <= two_sided_alpha(design)
     what = "effect" if _is_censored(report) else f"difference in {report['measure']}"
     null = "one difference in log-rank scores" if _is_censored(report) else "one difference"
     yield (

@@ -48,9 +48,13 @@ def interval(row: Json, prefix: str = "", show: Callable[[float], str] = number)
     return UNKNOWN if lower is None or upper is None else f"{show(lower)} to {show(upper)}"
 
 
+def two_sided_alpha(design: Json) -> float:
+    return float(design["monitoring"]["alpha"] * (2 if design["monitoring"].get("sides") == 1 else 1))
+
+
 def level(design: Json) -> str:
     """Of the design-based intervals."""
-    return f"{100 * (1 - design['monitoring']['alpha']):.6g}%"
+    return f"{100 * (1 - two_sided_alpha(design)):.6g}%"
 
 
 class Scale(NamedTuple):
@@ -65,6 +69,10 @@ class Scale(NamedTuple):
         if report["measure"] == "risk":
             return cls("chance of a response of 1", 100.0, " percentage points")
         return cls("restricted mean time" if report["measure"] == "mean time" else report["measure"])
+
+    @classmethod
+    def of_design(cls, design: Json) -> "Scale":
+        return cls.of({"measure": "risk" if design["response"]["family"] == "binomial" else "mean"})
 
     def mean(self, value: float | None) -> str:
         return percent(value) if self.unit else number(value)

@@ -11,6 +11,7 @@ import numpy as np
 from caraway.design import Design
 from caraway.errors import Invalid
 from caraway.ledger.state import TrialState
+from caraway.report.schedule import with_deviations
 from caraway.stats.allocation.proportions import Proportions
 from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
@@ -20,6 +21,10 @@ from caraway.stats.models.model import Fit
 EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
 
 
+def looks_of(state: TrialState) -> list[dict[str, Any]]:
+    return with_deviations(state.design, state.conduct.first_planned, state.monitoring.looks)
+
+
 @dataclass(frozen=True)
 class Snapshot:
     design: Design
@@ -27,7 +32,8 @@ class Snapshot:
     status: str
     rule: Rule
     cohort: Cohort
-    fit: Fit
+    #: None where it must be made again.
+    fit: Fit | None
     adaptive: bool
     phases: Counter[str]
     marked: dict[str, list[int]]
@@ -37,10 +43,16 @@ class Snapshot:
     amendments: list[dict[str, Any]]
     looks: list[dict[str, Any]]
     planned_size: int | None
+    first_planned: int | None
     #: Of the last entry, and of the one that closed the trial.
     time: str
     closed_at: str | None
-    excluded: int = 0
+    #: What the arms' codes follow from.
+    key: str
+    #: Before any patients were left out.
+    whole: "Snapshot | None" = None
+    coded: bool = False
+    findings_withheld: bool = False
 
     @classmethod
     def of(cls, state: TrialState) -> "Snapshot":
@@ -60,11 +72,23 @@ class Snapshot:
             dropped=conduct.dropped,
             rule_changes=conduct.rule_changes,
             amendments=list(conduct.amendments),
-            looks=list(state.monitoring.looks),
+            looks=looks_of(state),
             planned_size=conduct.planned_size,
+            first_planned=conduct.first_planned,
+            key=state.first_hash,
             time=state.head.time,
             closed_at=conduct.closed_at,
         )
+
+    @property
+    def excluded(self) -> int:
+        return self.whole.cohort.size - self.cohort.size if self.whole else 0
+
+    @property
+    def information(self) -> int:
+        """Responses or events, in the whole trial."""
+        cohort = (self.whole or self).cohort
+        return int((cohort.responded * cohort.extra if self.design.censored else cohort.responded).sum())
 
     def without(self, marks: Sequence[str]) -> "Snapshot":
         """For a sensitivity analysis."""
@@ -73,7 +97,7 @@ class Snapshot:
             if mark not in EXCLUDABLE:
                 raise Invalid.field("exclude", f"must list some of: {', '.join(EXCLUDABLE)}")
             keep[self.marked[mark]] = False
-        return self if keep.all() else replace(self, cohort=self.cohort.copy(keep), excluded=int((~keep).sum()))
+        return self if keep.all() else replace(self, cohort=self.cohort.copy(keep), whole=self)
 
 
 class Analysis:

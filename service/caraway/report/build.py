@@ -9,6 +9,7 @@ from caraway.report import comparisons, effects, warnings
 from caraway.report.analysis import Analysis
 from caraway.report.arms import arm_reports, joint_variance
 from caraway.report.baseline import baseline
+from caraway.report.flow import flow
 from caraway.report.proportions import allocation_report, stratum_fields
 from caraway.report.schema import Report, ReportWarning, Stratum
 from caraway.stats.linalg import Array
@@ -44,6 +45,7 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
         ratios=effects.ratios(analysis, means),
         tests=effects.tests(analysis),
         baseline=baseline(analysis),
+        flow=flow(snapshot),
         warnings=[ReportWarning(code=code, message=message) for code, message in notes],
     )
 

@@ -23,25 +23,30 @@ def _interval(prefix: str, centre: Array, margin: Array) -> Columns:
     return {f"{prefix}lower": centre - margin, f"{prefix}upper": centre + margin}
 
 
+def _difference_interval(analysis: Analysis, prefix: str, centre: Array, margin: Array) -> Columns:
+    most = analysis.design.response.largest_difference
+    return {name: values.clip(-most, most) for name, values in _interval(prefix, centre, margin).items()}
+
+
 def _ratio(analysis: Analysis, name: str, log_ratio: Array, std_error: Array) -> Columns:
-    margin = normal_critical_value(analysis.design.monitoring.alpha) * std_error
+    margin = normal_critical_value(analysis.design.monitoring.two_sided_alpha) * std_error
     logs = {name: np.where(np.isfinite(margin), log_ratio, np.nan), **_interval(f"{name}_", log_ratio, margin)}
     return {key: np.exp(values) for key, values in logs.items()}
 
 
 def nominal(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
-    margin = normal_critical_value(analysis.design.monitoring.alpha) * difference.std_error
+    margin = normal_critical_value(analysis.design.monitoring.two_sided_alpha) * difference.std_error
     return {
         "patients": pair.patients[:, 0],
         "estimate": difference.estimate,
         "std_error": difference.std_error,
-        **_interval("", difference.estimate, margin),
+        **_difference_interval(analysis, "", difference.estimate, margin),
     }
 
 
 def anytime(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
     reach = anytime_multiplier(pair, analysis.snapshot.planned_size, analysis.design.alpha_per_comparison)
-    return _interval("anytime_", difference.estimate, reach * difference.std_error)
+    return _difference_interval(analysis, "anytime_", difference.estimate, reach * difference.std_error)
 
 
 def _overall(analysis: Analysis, comparison: design_based.Comparison) -> Columns:
@@ -57,7 +62,7 @@ def _overall(analysis: Analysis, comparison: design_based.Comparison) -> Columns
     }
     if isinstance(comparison, design_based.SurvivalComparison):
         columns["horizon"] = comparison.horizon
-        columns |= _ratio(analysis, "hazard_ratio", *comparison.survival.log_hazard_ratio())
+        columns |= _ratio(analysis, "hazard_ratio", *comparison.log_hazard_ratio)
     return columns
 
 

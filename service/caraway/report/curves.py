@@ -8,8 +8,9 @@ from caraway.design import Categorical, Continuous
 from caraway.formats.nullable import plain
 from caraway.report.analysis import Analysis
 from caraway.report.comparisons import anytime, nominal
-from caraway.report.looks import boundary_at, information, planned_information
+from caraway.report.looks import boundaries_of
 from caraway.report.proportions import band, why_no_band
+from caraway.report.schedule import planned_information
 from caraway.stats.allocation.proportions import multinomial
 from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.inference.design_based import Comparison, SurvivalComparison
@@ -74,14 +75,20 @@ def _across(analysis: Analysis, covariate: Continuous | Categorical) -> dict[str
 
 def _next_boundary(analysis: Analysis) -> dict[str, Any] | None:
     """The boundary that the next look would have, at each fraction at which it could be taken."""
-    planned, looks = planned_information(analysis), analysis.snapshot.looks
-    if planned is None:
+    design, snapshot, looks = analysis.design, analysis.snapshot, analysis.snapshot.looks
+    planned = planned_information(design, looks)
+    if planned is None or snapshot.findings_withheld:
         return None
     last = looks[-1]["information_fraction"] if looks else 0.0
     fractions = [] if looks and looks[-1]["final"] else np.linspace(last, 1, 21)[1:].tolist()
-    boundaries = [boundary_at(analysis, fraction, fraction >= 1) for fraction in fractions]
-    z = analysis.evidence.z(analysis.design.monitoring.statistic)[0]
-    return {"fractions": fractions, "boundaries": boundaries, "now": information(analysis) / planned, "z": z}
+    ahead = [design.boundaries.look(boundaries_of(looks), fraction, fraction >= 1) for fraction in fractions]
+    return {
+        "fractions": fractions,
+        "boundaries": [each.efficacy for each in ahead],
+        "futility": [each.futility for each in ahead],
+        "now": snapshot.information / planned,
+        "z": analysis.evidence.z(design.monitoring.statistic, design.null)[0],
+    }
 
 
 def _sequence(analysis: Analysis, arm: str, comparison: Comparison) -> dict[str, Any] | None:

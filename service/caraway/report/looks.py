@@ -1,96 +1,144 @@
 """What a look finds."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from caraway.design import Design
 from caraway.errors import LookNotPlanned, LooksFinished, NoNewInformation, NotEstimable
 from caraway.formats.nullable import plain
+from caraway.report import schedule
 from caraway.report.analysis import Analysis
 from caraway.report.effects import standardise
-from caraway.stats.inference.boundaries import next_boundary, spent
+from caraway.stats.inference.boundaries import Looks, Taken, conditional_power, spent
 from caraway.stats.inference.score import compare_arms
+from caraway.stats.inference.stagewise import Outcomes
 from caraway.stats.linalg import Array
 
 #: How a look's statistics are computed. A change needs a new number, as `verify` recomputes every look on record.
 METHOD = 2
 
-
-def planned_information(analysis: Analysis) -> int | None:
-    """Frozen at the first look: an amendment must not rewrite what has been spent."""
-    looks = analysis.snapshot.looks
-    return looks[0]["planned_information"] if looks else analysis.design.planned_information
+Row = dict[str, Any]
 
 
-def information(analysis: Analysis) -> int:
-    cohort = analysis.cohort
-    return int((cohort.responded * cohort.extra if analysis.design.censored else cohort.responded).sum())
-
-
-def boundary_at(analysis: Analysis, fraction: float, final: bool) -> float:
-    design, earlier = (
-        analysis.design,
-        [(each["information_fraction"], each["boundary"]) for each in analysis.snapshot.looks],
+def boundaries_of(looks: Sequence[schedule.Look]) -> Looks:
+    return tuple(
+        Taken(each["information_fraction"], each["boundary"], -math.inf if futility is None else futility)
+        for each in looks
+        for futility in [each["futility_boundary"]]
     )
-    return next_boundary(design.monitoring.spending, design.alpha_per_comparison, earlier, fraction, final)
 
 
 def _statistics(analysis: Analysis, method: int) -> tuple[Array, Array]:
     """z and the estimate. Method 1 used every control, concurrent or not, and another floor under the sandwich."""
-    statistic, cohort = analysis.design.monitoring.statistic, analysis.cohort
+    design, cohort = analysis.design, analysis.cohort
+    statistic = design.monitoring.statistic
     if method == METHOD:
-        return analysis.evidence.z(statistic), analysis.evidence.estimate(statistic)
+        return analysis.evidence.z(statistic, design.null)[0], analysis.evidence.effect(statistic).estimate[0]
     effect, everyone = standardise(analysis).difference(), cohort.seen_with(chance=np.ones_like(cohort.chance))
     z = effect.z if statistic == "wald" else compare_arms(analysis.model, everyone, analysis.fit, by_follow_up=False)
-    return z, effect.estimate
+    return z[0], effect.estimate[0]
 
 
 @np.errstate(all="ignore")
 def assess(analysis: Analysis, final: bool, method: int = METHOD) -> dict[str, Any]:
-    design, earlier = analysis.design, analysis.snapshot.looks
+    design, snapshot, earlier = analysis.design, analysis.snapshot, analysis.snapshot.looks
     if earlier and earlier[-1]["final"]:
         raise LooksFinished
-    planned, gained = planned_information(analysis), information(analysis)
+    planned, gained = schedule.planned_information(design, earlier), snapshot.information
     if planned is None:
-        setting = "monitoring.max_events" if design.censored else "max_patients"
-        raise LookNotPlanned(f"A look needs the design's {setting}. An amendment can set it.")
+        raise LookNotPlanned(f"A look needs the design's {design.size_setting}. An amendment can set it.")
     if not gained or (earlier and gained <= earlier[-1]["information"] and not final):
         counted = "events" if design.censored else "responses"
         raise NoNewInformation(f"There are no new {counted} to look at, so no alpha was spent.")
-    monitoring, fraction = design.monitoring, gained / planned
-    final, alpha = final or fraction >= 1, design.alpha_per_comparison
-    boundary = boundary_at(analysis, fraction, final)
+    plan, fraction = design.boundaries, gained / planned
+    final = final or fraction >= 1
+    taken = plan.look(boundaries_of(earlier), fraction, final)
     z, estimate = _statistics(analysis, method)
     if not np.isfinite(z).any():
         raise NotEstimable
-    higher = design.response.better == "higher"
-    return {
+    rows = [
+        {"arm": arm, "versus": design.arms[0], **_verdict(design, z[k], estimate[k], taken, final)}
+        for k, arm in enumerate(design.arms[1:])
+    ]
+    look: dict[str, Any] = {
         "number": len(earlier) + 1,
         "final": final,
         "information": gained,
         "planned_information": planned,
         "information_fraction": fraction,
-        "statistic": monitoring.statistic,
+        "statistic": design.monitoring.statistic,
         "method": method,
-        "alpha_spent": alpha if final else spent(monitoring.spending, alpha, fraction),
-        "boundary": boundary,
-        "comparisons": [
-            {"arm": arm, "versus": design.arms[0], **_verdict(z[0, k], estimate[0, k], boundary, higher, final)}
-            for k, arm in enumerate(design.arms[1:])
-        ],
+        "alpha_spent": plan.sides * spent(plan.spending, plan.alpha, 1.0 if final else fraction),
+        "boundary": taken.efficacy,
+        "comparisons": rows,
     }
+    if method > 1:
+        _advise(analysis, rows, design.direction * z, taken, final)
+        look["futility_boundary"] = taken.futility
+        look["deviation"] = schedule.deviation(design, snapshot.first_planned, earlier, look)
+    return plain(look)
 
 
-def _verdict(z: float, estimate: float, boundary: float, higher_is_better: bool, final: bool) -> dict[str, Any]:
-    crossed = abs(z) >= boundary
+def _verdict(design: Design, z: float, estimate: float, taken: Taken, final: bool) -> Row:
+    benefit = design.direction * z
+    crossed = (benefit if design.monitoring.sides == 1 else abs(z)) >= taken.efficacy
     if not math.isfinite(z):
         decision = "not_estimable"
     elif not crossed:
-        decision = "not_significant" if final else "continue"
+        decision = "not_significant" if final else "futile" if benefit <= taken.futility else "continue"
+    elif design.monitoring.margin:
+        decision = "non_inferior"
     elif z * estimate < 0:
         # The score's sign can mislead under an interaction, and the log-rank test's where survival curves cross.
         decision = "arms_differ"
     else:
-        decision = "arm_better" if (z > 0) == higher_is_better else "arm_worse"
-    return plain({"z": z, "estimate": estimate, "crossed": crossed, "decision": decision})
+        decision = "arm_better" if benefit > 0 else "arm_worse"
+    return {"z": z, "estimate": estimate, "crossed": crossed, "decision": decision}
+
+
+def _advise(analysis: Analysis, rows: list[Row], benefit: Array, taken: Taken, final: bool) -> None:
+    """Add what a committee asks for to each comparison."""
+    design, earlier = analysis.design, analysis.snapshot.looks
+    plan, before = design.boundaries, boundaries_of(earlier)
+    # Each value is the estimate, moved by so many standard errors toward benefit.
+    moves = {"repeated": np.outer([np.nan, -1, 1], np.full(len(rows), taken.efficacy))}
+    stopped = np.array([final or row["crossed"] for row in rows])
+    outcomes = Outcomes(
+        plan.stages(before) if stopped.any() else [], np.where(stopped, benefit, np.nan), taken.fraction
+    )
+    moves["adjusted"] = np.array([outcomes.correction(tail) for tail in (0.5, plan.alpha, 1 - plan.alpha)])
+    columns = {"overall_p_value": outcomes.p_value(plan.sides), **_intervals(analysis, moves)}
+    ahead = schedule.pending(design, [each.fraction for each in (*before, taken)])
+    later = () if final else plan.following((*before, taken), ahead)[len(before) + 1 :]
+    for k, row in enumerate(rows):
+        row |= {name: values[k] for name, values in columns.items()}
+        drifts = {"conditional_power": benefit[k] / math.sqrt(taken.fraction), "planned_conditional_power": plan.drift}
+        for name, drift in drifts.items():
+            known = later and drift is not None and math.isfinite(benefit[k])
+            row[name] = conditional_power(benefit[k], taken.fraction, later, drift) if known else None
+        # The ordering knows no outcome after a crossing, so an arm's first one stands.
+        first = next((look["comparisons"][k] for look in earlier if look["comparisons"][k]["crossed"]), None)
+        row |= {name: first.get(name) for name in columns if first and name.startswith(("adjusted", "overall"))}
+
+
+def _intervals(analysis: Analysis, moves: dict[str, Array]) -> dict[str, Array]:
+    """From moves (3, K − 1): those of a point and of two ends."""
+    design, evidence = analysis.design, analysis.evidence
+    effect = evidence.effect(design.monitoring.statistic)
+    columns, most = {"std_error": effect.std_error[0]}, design.response.largest_difference
+    for kind, move in moves.items():
+        point, *ends = np.clip(effect.estimate + design.direction * move * effect.std_error, -most, most)
+        columns |= {f"{kind}_lower": np.minimum(*ends), f"{kind}_upper": np.maximum(*ends)}
+        columns |= {"adjusted_estimate": point} if kind == "adjusted" else {}
+    if design.tests_hazards:
+        ratio = evidence.tested_effect("design_based")
+        columns["hazard_ratio"] = np.exp(-ratio.estimate[0])
+        for kind, move in moves.items():
+            point, *ends = np.exp(-ratio.estimate - design.direction * move * ratio.std_error)
+            name = f"{kind}_hazard_ratio"
+            columns |= {f"{name}_lower": np.minimum(*ends), f"{name}_upper": np.maximum(*ends)}
+            columns |= {name: point} if kind == "adjusted" else {}
+    return columns

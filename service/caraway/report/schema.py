@@ -152,6 +152,21 @@ class Stratum(Part):
     ratios: list[Ratio]
 
 
+class Flow(Part):
+    """What became of an arm's patients, before any are left out."""
+
+    arm: str
+    randomised: int
+    manual: int
+    randomised_in_error: int
+    unblinded: int
+    withdrawn: int
+    withdrawn_without_response: int
+    responded: int
+    analysed: int
+    """Those with a response, less any that `exclude` leaves out."""
+
+
 class ReportWarning(Part):
     code: str
     message: str
@@ -181,4 +196,5 @@ class Report(Part):
     ratios: list[Ratio]
     tests: list[Test]
     baseline: list[Baseline]
+    flow: list[Flow] | None = Field(None, exclude_if=absent)
     warnings: list[ReportWarning]

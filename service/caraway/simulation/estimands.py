@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from caraway.simulation.planning import Expectations
+from caraway.design import Design
+from caraway.simulation.hazards import binned, log_hazard_ratios
+from caraway.simulation.theory import Expectations
 from caraway.stats.inference.design_based import Comparison, SurvivalComparison
+from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 
-BINS, SHIFTS, HORIZONS = 400, 201, 1201
+SHIFTS, HORIZONS = 201, 1201
 #: Patients' effects cancel if their average is below this share of their average size. Quadrature leaves a little.
 CANCELLED = 1e-3
+#: A truth this near to the margin, as a share of it, was meant to lie on it.
+AT_THE_MARGIN = 0.02
 
 
 class Estimands:
@@ -18,20 +23,18 @@ class Estimands:
     def __init__(self, world: Expectations) -> None:
         scenario, self._truth = world.scenario, world.truth
         self._shifted = bool(scenario.drift or scenario.site_sd)
-        moments, weights = np.polynomial.legendre.leggauss(9 if scenario.drift else 1)
-        sites, masses = np.polynomial.hermite_e.hermegauss(9 if scenario.site_sd else 1)
-        shifts = np.add.outer(scenario.drift * moments / 2, scenario.site_sd * sites).ravel()
-        means = [world.mass @ self._truth.means(world.points.x, shift) for shift in shifts]
-        overall = np.outer(weights / 2, masses / masses.sum()).ravel() @ means
+        shifts, weights = world.shifts()
+        overall = weights @ [world.mass @ self._truth.means(world.points.x, shift) for shift in shifts]
         #: Of the means over the whole trial and over all sites that could be, (K − 1,).
         self.effects = overall[1:] - overall[0]
         sizes = world.mass @ np.abs(world.means[:, 1:] - world.means[:, :1])
-        #: Whether a rejection is an error, (K − 1,). The log-rank test's null is of whole curves, and not of means.
+        # The log-rank test's null is of whole curves, and not of means.
         self.no_effect = [
             self._truth.alike(arm) or (not scenario.design.censored and abs(effect) <= CANCELLED * size)
             for arm, (effect, size) in enumerate(zip(self.effects, sizes, strict=True), 1)
         ]
-        arms = [_binned(eta, world.mass) for eta in self._truth.predictors(world.points.x).T]
+        self.log_hazard_ratios = log_hazard_ratios(world) if scenario.design.censored else None
+        arms = [binned(eta, world.mass) for eta in self._truth.predictors(world.points.x).T]
         if scenario.design.censored:
             # Adding u to η multiplies times by e^u, so one table over log horizons serves every shift.
             least, most = min(eta[0] for eta, _ in arms), max(eta[-1] for eta, _ in arms)
@@ -60,9 +63,20 @@ class Estimands:
             return np.full(len(included), self.effects[arm - 1])
         return (treated - control).sum(axis=1, where=included) / included.sum(axis=1)
 
+    def overall(self, design: Design) -> Array:
+        """The effect that a design's looks test, over the whole trial, (K − 1,)."""
+        return -self.log_hazard_ratios if design.tests_hazards and self.log_hazard_ratios is not None else self.effects
 
-def _binned(eta: Array, mass: Array) -> tuple[Array, Array]:
-    """The same distribution on a few hundred points, in rising order."""
-    bins = np.digitize(eta, np.linspace(eta.min(), eta.max(), BINS))
-    total = np.bincount(bins, mass)
-    return np.bincount(bins, mass * eta)[total > 0] / total[total > 0], total[total > 0]
+    def tested(self, design: Design, evidence: Evidence, shift: Array) -> Array:
+        """The same for the patients whom a look compares."""
+        if design.censored or design.monitoring.statistic != "design_based":
+            return self.overall(design)
+        return np.stack([self.of(each, arm, shift) for arm, each in enumerate(evidence.comparisons, 1)], axis=1)
+
+    def is_null(self, design: Design, arm: int) -> bool:
+        """Whether it would be an error to reject the plan's null."""
+        if not design.null and (self.no_effect[arm - 1] or design.monitoring.sides != 1):
+            return bool(self.no_effect[arm - 1])
+        return bool(
+            design.direction * (self.overall(design)[arm - 1] - design.null) <= AT_THE_MARGIN * abs(design.null)
+        )

@@ -1,51 +1,144 @@
-"""Simulated trials' planned looks. A look changes no allocation, so each is reconstructed from the finished trial."""
+"""Simulated trials under their monitoring plan. A look changes no allocation, so it is cut from the whole trial."""
 
-import math
-from functools import lru_cache
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from caraway.design import Design
-from caraway.simulation.runner import NEVER, follow_up_at
+from caraway.design.monitoring import needed_for
+from caraway.simulation.estimands import Estimands
+from caraway.simulation.runner import NEVER, Inputs, follow_up_at
 from caraway.simulation.scenario import Scenario
-from caraway.stats.cohort import Cohort
-from caraway.stats.inference.boundaries import next_boundary
+from caraway.stats.inference.boundaries import Looks, Taken
+from caraway.stats.inference.stagewise import Outcomes
+from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 
-_boundary = lru_cache(4096)(next_boundary)
+ENDINGS = ("benefit", "harm", "futility", "no_crossing")
 
 
-def take_looks(scenario: Scenario, design: Design, cohort: Cohort, arrival: Array, final_z: Array) -> dict[str, Array]:
-    """Any crossing stops the trial."""
-    size, n = arrival.shape
-    planned = design.planned_information or n
-    alpha, spending = design.alpha_per_comparison, design.monitoring.spending
-    complete = arrival + cohort.y * scenario.accrual if scenario.accrual else arrival
-    order = np.argsort(complete, axis=1, kind="stable")
-    rank = np.argsort(order, axis=1)
-    gained = (arrival != NEVER) * (cohort.extra if design.censored else 1)
-    information = np.take_along_axis(gained, order, axis=1).cumsum(axis=1)
-    stopped = np.zeros((size, len(scenario.interim_looks) + 1), bool)
-    patients, taken = np.full(size, n), np.zeros(size, int)
-    looks: tuple[tuple[float, float], ...] = ()
-    for index, fraction in enumerate(scenario.interim_looks):
-        needed = max(1, math.ceil(fraction * planned - 1e-9))
-        if needed >= planned or (looks and needed / planned <= looks[-1][0]):
-            continue
-        looks += ((needed / planned, _boundary(spending, alpha, looks, needed / planned, False)),)
-        reached, last = information[:, -1] >= needed, (information >= needed).argmax(axis=1)[:, None]
-        moment = np.take_along_axis(complete, np.take_along_axis(order, last, 1), 1)
+class Seen(NamedTuple):
+    """B trials at one look, or with a first axis at each of L."""
+
+    reached: Array  # (B,)
+    enrolled: Array
+    #: How many looks came before it.
+    after: Array
+    fraction: Array
+    efficacy: Array
+    futility: Array
+    #: On the scale where larger is better, (B, K − 1).
+    z: Array
+    #: Of the tested effect: the estimate less the truth, and its standard error.
+    error: Array
+    std_error: Array
+
+
+class _Course:
+    """The order in which finished trials learnt what they know."""
+
+    def __init__(self, scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands) -> None:
+        self.scenario, self.design, self.final, self.inputs, self.truth = scenario, design, final, inputs, truth
+        cohort, arrival = final.cohort, inputs.arrival
+        self.complete = arrival + cohort.y * scenario.accrual if scenario.accrual else arrival
+        self.order = np.argsort(self.complete, axis=1, kind="stable")
+        gained = (arrival != NEVER) * (cohort.extra if design.censored else 1)
+        self.information = np.take_along_axis(gained, self.order, axis=1).cumsum(axis=1)
+        self.planned = design.planned_information or cohort.size
+        self.interim: Looks = ()
+
+    def _at(self, needed: int) -> tuple[Array, Evidence]:
+        """The patients enrolled and the evidence when so much was known, or at the end if it never was."""
+        cohort, arrival, accrual = self.final.cohort, self.inputs.arrival, self.scenario.accrual
+        reached, n = self.information[:, -1:] >= needed, cohort.size
+        last = np.where(reached, (self.information >= needed).argmax(axis=1)[:, None], n - 1)
+        moment = np.where(
+            reached, np.take_along_axis(self.complete, np.take_along_axis(self.order, last, 1), 1), np.inf
+        )
         enrolled = np.minimum(moment, n - 1).astype(int) + 1
-        known = {"responded": cohort.responded & (rank <= last)}
-        if scenario.accrual:
-            y, event = follow_up_at(moment, scenario.accrual, arrival, cohort.y, cohort.extra)
+        known = {"responded": cohort.responded & (np.argsort(self.order, axis=1) <= last)}
+        if accrual:
+            y, event = follow_up_at(moment, accrual, arrival, cohort.y, cohort.extra)
             responded = cohort.responded & (arrival < moment)
             known = {"responded": responded, "y": np.where(responded, y, 1.0), "extra": event}
         then = cohort.seen_with(chance=cohort.chance * (np.arange(n) < enrolled)[:, :, None], **known)
-        z = design.evidence(then).z(design.monitoring.statistic)
-        stopped[:, index] = reached & ~stopped.any(axis=1) & (np.abs(z) >= looks[-1][1]).any(axis=1)
-        patients, taken = np.where(stopped[:, index], enrolled[:, 0], patients), taken + reached
-    ends = zip(taken, np.maximum(information[:, -1], 1) / planned, strict=True)
-    final = np.array([_boundary(spending, alpha, looks[:count], float(fraction), True) for count, fraction in ends])
-    stopped[:, -1] = ~stopped.any(axis=1) & (np.abs(final_z) >= final[:, None]).any(axis=1)
-    return {"crossed_at_look": stopped, "crossed": np.any(stopped, axis=1), "sample_size": patients}
+        return enrolled[:, 0], self.design.evidence(then)
+
+    def _findings(self, evidence: Evidence) -> tuple[Array, Array, Array]:
+        design, statistic = self.design, self.design.monitoring.statistic
+        effect, truth = evidence.tested_effect(statistic), self.truth.tested(design, evidence, self.inputs.shift)
+        return design.direction * evidence.z(statistic, design.null), effect.estimate - truth, effect.std_error
+
+    def looks(self) -> Iterator[Seen]:
+        plan, total, size = self.design.boundaries, self.information[:, -1], len(self.information)
+        taken = np.zeros(size, int)
+        for fraction in self.scenario.schedule(self.design):
+            needed = needed_for(fraction, self.planned)
+            # In a very small trial, two planned looks may fall on one response.
+            new = needed < self.planned and not (self.interim and needed / self.planned <= self.interim[-1].fraction)
+            look = plan.look(self.interim, needed / self.planned, False) if new else Taken(1.0, np.inf)
+            self.interim += (look,) * new
+            reached, (enrolled, evidence) = new & (total >= needed), self._at(needed)
+            yield Seen._make((reached, enrolled, taken, *np.outer(look, np.ones(size)), *self._findings(evidence)))
+            taken = taken + reached
+        enrolled, evidence = np.full(size, self.final.cohort.size), self.final
+        if self.design.censored and self.design.monitoring.looks is not None:
+            (enrolled, evidence), total = self._at(self.planned), np.minimum(total, self.planned)
+        ends = zip(taken, np.maximum(total, 1) / self.planned, strict=True)
+        last = np.array([plan.look(self.interim[:count], float(fraction), True) for count, fraction in ends])
+        yield Seen._make((np.ones(size, bool), enrolled, taken, *last.T, *self._findings(evidence)))
+
+
+@np.errstate(all="ignore")
+def follow_plan(
+    scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands
+) -> dict[str, Array]:
+    """A trial stops once any arm has crossed, or every arm has been found futile. A futile arm is tested no more."""
+    course = _Course(scenario, design, final, inputs, truth)
+    seen = Seen(*map(np.array, zip(*course.looks(), strict=True)))
+    z, efficacy = np.where(seen.reached[:, :, None], seen.z, np.nan), seen.efficacy[:, :, None]
+    benefit, harm = z >= efficacy, (z <= -efficacy) & (design.monitoring.sides != 1)
+    futile = np.logical_or.accumulate((z <= seen.futility[:, :, None]) & ~benefit & ~harm)
+    crossed = (benefit | harm) & ~futile
+    ends = np.asarray(crossed.any(axis=2) | futile.all(axis=2))
+    ends[-1] = True
+    stop, trials = ends.argmax(axis=0), np.arange(ends.shape[1])
+    at_stop, won = Seen(*(each[stop, trials] for each in seen)), crossed[stop, trials]
+    early = stop < len(ends) - 1
+    ending = np.select([(won & (at_stop.z > 0)).any(axis=1), won.any(axis=1), early], [0, 1, 2], 3)
+    # Designs share one table's columns, however many looks each has.
+    places = np.arange(max(len(scenario.schedule(each)) for each in scenario.designs) + 1)
+    stopped = np.where(places < len(ends), stop[:, None] == places, np.nan)
+    return {
+        "crossed_at_look": stopped * (ending < 2)[:, None],
+        "crossed": ending < 2,
+        "sample_size": at_stop.enrolled,
+        "futile_at_look": stopped * (ending == 2)[:, None],
+        "crossed_ignoring_futility": (benefit | harm).any(axis=(0, 2)),
+        **{f"ended_in_{name}": ending == index for index, name in enumerate(ENDINGS)},
+        "arm_crossed": won,
+        **_estimates(design, course.interim, at_stop, won & early[:, None]),
+    }
+
+
+def _estimates(design: Design, interim: Looks, seen: Seen, crossed_early: Array) -> dict[str, Array]:
+    """As a final look at the moment of stopping would give them."""
+    plan, shift, tail = design.boundaries, np.empty_like(seen.z), np.empty_like(seen.z)
+    # A final look on no new information takes the last look's place.
+    after = np.minimum(seen.after, np.searchsorted([each.fraction for each in interim], seen.fraction))
+    for count in np.unique(after):
+        own = after == count
+        outcomes = Outcomes(plan.stages(interim[:count]), seen.z[own], seen.fraction[own, None])
+        shift[own] = outcomes.correction(0.5)
+        tail[own] = outcomes.tail(seen.z[own] - design.direction * seen.error[own] / seen.std_error[own])
+    adjusted = seen.error + design.direction * shift * seen.std_error
+    return {
+        "stopping_error": seen.error,
+        "adjusted_error": adjusted,
+        "early_error": np.where(crossed_early, seen.error, np.nan),
+        "early_adjusted_error": np.where(crossed_early, adjusted, np.nan),
+        "stopping_too_high": np.heaviside(seen.error, 0.5),
+        "adjusted_too_high": np.heaviside(adjusted, 0.5),
+        "adjusted_covered": np.heaviside(np.minimum(tail, 1 - tail) - plan.alpha, 1),
+    }

@@ -1,16 +1,18 @@
 """What each simulated trial yields. Every measure leads with the replicate axis, and is NaN where it has no value."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from caraway.design import Design
 from caraway.simulation.estimands import Estimands
-from caraway.simulation.looks import take_looks
+from caraway.simulation.looks import follow_plan
 from caraway.simulation.runner import Inputs, Trials, run
 from caraway.simulation.scenario import Scenario
 from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK, Randomiser
+from caraway.stats.cohort import Cohort
 from caraway.stats.distributions import critical_value, holm, normal_critical_value, two_sided
 from caraway.stats.inference.design_based import SurvivalComparison
 from caraway.stats.inference.sequences import anytime_multiplier
@@ -31,6 +33,8 @@ class Targets:
     theta: Array  # (K, d)
     estimands: Estimands
     strata: Sequence[dict[str, str]]
+    #: Of the truth, where the scenario names several.
+    name: str | None = None
 
 
 @np.errstate(all="ignore")
@@ -51,15 +55,26 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     if scenario.read_every:
         missed = np.any([*readings, _misses(targets, design, evidence, inputs)], axis=0)
         found |= {"anytime_missed": missed[:, 0].T, "nominal_missed": missed[:, 1].T}
-    if scenario.looks:
-        found |= take_looks(scenario, design, cohort, inputs.arrival, found[f"{design.monitoring.statistic}_z"])
+    if scenario.has_looks:
+        found |= follow_plan(scenario, design, evidence, inputs, targets.estimands)
+        enrolled = np.arange(cohort.size) < found["sample_size"][:, None]
+        found |= {
+            f"{name}_until_stopping": values for name, values in _benefit(design, inputs, cohort, enrolled).items()
+        }
     return {name: np.where(np.isfinite(values), values, np.nan) for name, values in found.items()}
+
+
+def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) -> Measures:
+    benefit, responded = inputs.means * design.direction, cohort.responded & enrolled
+    given = np.take_along_axis(benefit, cohort.arm[:, :, None], axis=2)[:, :, 0]
+    return {
+        "best_arm": (given == benefit.max(axis=2)).mean(axis=1, where=enrolled),
+        "response": (cohort.y * responded).sum(axis=1) / responded.sum(axis=1),
+    }
 
 
 def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials) -> Measures:
     cohort, arms = trials.randomiser.cohort, len(design.arms)
-    benefit = inputs.means * (1 if design.response.better == "higher" else -1)
-    given = np.take_along_axis(benefit, cohort.arm[:, :, None], axis=2)[:, :, 0]
     by_stratum = np.empty((cohort.replicates, len(targets.strata), arms))
     for index, stratum in enumerate(targets.strata):
         code = [design.factors[name].index(level) for name, level in stratum.items()]
@@ -69,8 +84,7 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
     return {
         "allocation": trials.randomiser.enrolled / cohort.size,
         "stratum_allocation": by_stratum,
-        "best_arm": (given == benefit.max(axis=2)).mean(axis=1),
-        "response": (cohort.y * cohort.responded).sum(axis=1) / cohort.responded.sum(axis=1),
+        **_benefit(design, inputs, cohort, np.ones_like(cohort.responded)),
         "burn_in": (trials.phase == BURN_IN).mean(axis=1),
         "firth_patients": trials.used_firth.mean(axis=1),
         "firth_trials": trials.used_firth.any(axis=1),
@@ -95,19 +109,20 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
         "effect_std_error": effect.std_error,
         "effect_covered": _within(effect.estimate - targets.estimands.effects, effect.margin),
         "raw_difference": raw[:, 1:] - raw[:, :1],
-        **_test("wald", effect.z, design),
-        **_test("score", evidence.score_z, design),
+        # Neither can test a margin for the hazard ratio, and the score test can test none.
+        **_test("wald", replace(effect, estimate=effect.estimate - design.null).z, design, design.censored),
+        **_test("score", evidence.score_z, design, True),
     }
     if model.has_interaction:
         p = np.array([arms_agree(model, fit, spread, True, trial).p_value for trial in range(cohort.replicates)])
-        found["interaction_rejected"] = p <= design.monitoring.alpha
+        found["interaction_rejected"] = p <= design.monitoring.two_sided_alpha
     elif any(each.model.has_interaction for each in targets.scenario.designs):
         found["interaction_rejected"] = np.full(cohort.replicates, np.nan)  # designs share one table's columns
     return found
 
 
 def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Measures:
-    alpha, rows = design.monitoring.alpha, []
+    alpha, rows = design.monitoring.two_sided_alpha, []
     for arm, comparison in enumerate(evidence.comparisons, 1):
         difference, truth = comparison.difference, targets.estimands.of(comparison, arm, inputs.shift)
         error, critical = difference.estimate - truth, normal_critical_value(alpha)
@@ -121,11 +136,11 @@ def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: 
         if len(design.terms) > 1:
             row["heterogeneity_rejected"] = comparison.heterogeneity_p_value <= alpha
         if isinstance(comparison, SurvivalComparison):
-            log_ratio, std_error = comparison.survival.log_hazard_ratio()
+            log_ratio, std_error = comparison.log_hazard_ratio
             row["hazard_ratio_rejected"] = np.abs(log_ratio) > critical * std_error
         rows.append(row)
     found = {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]}
-    return found | _test("design_based", evidence.z("design_based"), design)
+    return found | _test("design_based", evidence.z("design_based", design.null), design)
 
 
 def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Array:
@@ -135,14 +150,19 @@ def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs
         truth = targets.estimands.of(comparison, arm, inputs.shift[:, : evidence.cohort.size])
         distance = np.abs(comparison.difference.estimate - truth) / comparison.difference.std_error
         reach = anytime_multiplier(comparison.pair, size, design.alpha_per_comparison)
-        nominal = np.where(np.isnan(reach), np.nan, normal_critical_value(design.monitoring.alpha))
+        nominal = np.where(np.isnan(reach), np.nan, normal_critical_value(design.monitoring.two_sided_alpha))
         found.append([distance > reach, distance > nominal])
     return np.array(found)
 
 
-def _test(name: str, z: Array, design: Design) -> Measures:
-    p, alpha = two_sided(z), design.monitoring.alpha
-    return {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": np.any(holm(p) <= alpha, axis=1)}
+def _test(name: str, z: Array, design: Design, blind_to_margins: bool = False) -> Measures:
+    """Of the plan's hypothesis, once and at the end."""
+    p, alpha = (
+        special.ndtr(-design.direction * z) if design.monitoring.sides == 1 else two_sided(z),
+        design.monitoring.alpha,
+    )
+    found = {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": np.any(holm(p) <= alpha, axis=1)}
+    return {key: values * np.nan for key, values in found.items()} if blind_to_margins and design.null else found
 
 
 def _within(error: Array, margin: Array) -> Array:

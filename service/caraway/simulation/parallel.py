@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from caraway.errors import Invalid
 
+C = TypeVar("C")
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
@@ -24,19 +25,19 @@ def one_thread() -> Iterator[None]:
         yield
 
 
-def _on_one_thread(work: Callable[[range], T], chunk: range) -> T:
+def _on_one_thread(work: Callable[[C], T], chunk: C) -> T:
     with one_thread():
         return work(chunk)
 
 
-def spread(work: Callable[[range], T], chunks: Iterable[range], jobs: int | None, scheduler: str | None) -> Iterator[T]:
-    task: Callable[[range], T] = partial(_on_one_thread, work)
+def spread(work: Callable[[C], T], chunks: Iterable[C], jobs: int | None, scheduler: str | None) -> Iterator[T]:
+    task: Callable[[C], T] = partial(_on_one_thread, work)
     if scheduler:
         return _on_cluster(task, chunks, scheduler)
     return joblib.Parallel(jobs or -1, return_as="generator", batch_size=1)(map(joblib.delayed(task), chunks))
 
 
-def _on_cluster(task: Callable[[range], T], chunks: Iterable[range], address: str) -> Iterator[T]:
+def _on_cluster(task: Callable[[C], T], chunks: Iterable[C], address: str) -> Iterator[T]:
     try:
         import distributed
     except ImportError:

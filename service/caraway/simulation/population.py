@@ -43,6 +43,11 @@ class Population:
     def truth(self) -> TrueModel:
         return TrueModel(self.scenario)
 
+    @cached_property
+    def worlds(self) -> dict[str, "Population"]:
+        """The same patients under each truth."""
+        return {name: Population(each, self.table) for name, each in self.scenario.worlds.items()}
+
     @property
     def dimensions(self) -> int:
         return len(self.scenario.design.covariates) + 3

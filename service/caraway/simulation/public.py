@@ -22,10 +22,12 @@ def simulate(
     *,
     jobs: int | None = None,
     scheduler: str | None = None,
+    progress: bool = False,
 ) -> dict[str, Any]:
     """Simulate a scenario, and return what `caraway simulate --json` prints.
 
     Uses every core unless `jobs` says otherwise, or the Dask cluster at the address `scheduler`. The same seed gives
-    the same result either way. Without a seed one is made up, and returned with the result.
+    the same result either way. Without a seed one is made up, and returned with the result. With `progress`, a
+    long run says on standard error how far it has got.
     """
-    return run_study(load(scenario), replicates, seed, jobs, scheduler)
+    return run_study(load(scenario), replicates, seed, jobs, scheduler, progress=progress)

@@ -9,7 +9,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from caraway.design import Categorical, Continuous, Design
 from caraway.design.amendment import Changes
-from caraway.design.fields import Count, Positive, Strict, distinct, fold, listing, nested
+from caraway.design.fields import Count, Name, Positive, Strict, distinct, fold, listing, nested
+from caraway.design.monitoring import MOST_LOOKS
 from caraway.errors import Invalid
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
 from caraway.stats.allocation.rules import RULES, FixedRule
@@ -17,6 +18,13 @@ from caraway.stats.allocation.rules import RULES, FixedRule
 MAX_PATIENTS = 100_000
 DELAYS, EXPOSURES = (0.0, math.inf), (1e-12, math.inf)
 OVERRIDABLE = ("id", "title", "allocation", "burn_in", "monitoring", "slopes", "variance")
+#: What one named truth may change.
+WORLD = (
+    *("truth", "drift", "shape", "overdispersion", "site_sd", "delay", "missing", "exposure", "censoring", "accrual"),
+    "drop_arms",
+)
+#: The name of the scenario's own truth.
+BASE = "base"
 
 Faults = Iterator[tuple[str, str]]
 
@@ -86,12 +94,14 @@ class Scenario(Spread):
     """Arms that are dropped whatever the results, each with the share of `patients` enrolled by then."""
     read_every: Count | None = None
     """Read the report after each so many patients, to see how often an interval ever misses."""
-    looks: list[Annotated[float, Field(gt=0, le=1)]] = Field([], max_length=20)
-    """The information fractions of interim looks. A final look always follows."""
+    looks: list[Annotated[float, Field(gt=0, le=1)]] = Field([], max_length=MOST_LOOKS)
+    """The information fractions at which interim looks are taken. Default: as each design plans them."""
     power: Annotated[float, Field(ge=0.5, lt=1)] = 0.8
-    """The power for which a plan gives the sample size."""
+    """The power for which a plan gives the sample size. Default: that of the design's futility boundary, or 0.8."""
     alternatives: list[dict[str, Any]] = Field([], max_length=16)
     """Other designs to compare, each an `id` and the fields that differ from `design`."""
+    truths: dict[Name, dict[str, Any]] = Field({}, max_length=32)
+    """Other worlds to try, by name: each the fields that differ. An arm that its `truth` leaves out keeps its own."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -105,13 +115,17 @@ class Scenario(Spread):
         except ValueError as error:
             raise nested("alternatives", f"ids {error}") from None
         for design in self.designs:
-            if self.looks and design.censored and not design.monitoring.max_events:
-                raise nested("looks", f"need monitoring.max_events in design {design.id}, as its times are censored")
+            for field, message in self._check_looks(design):
+                raise nested(field, message)
             try:
                 Changes(drop_arms=list(self.drop_arms)).applied(design, [])
             except ValueError as error:
                 problem = error.errors[0]["message"] if isinstance(error, Invalid) else "must name arms of the design"
                 raise nested("drop_arms", f"in design {design.id}: {problem}") from None
+        try:
+            _ = self.worlds if self.truths else None
+        except Invalid as invalid:
+            raise nested(invalid.errors[0]["field"], invalid.errors[0]["message"]) from None
         return self
 
     def _check_covariates(self) -> Faults:
@@ -137,7 +151,7 @@ class Scenario(Spread):
             for name in ("truth", "shape", "overdispersion", "site_sd", "drift", "exposure", "censoring"):
                 if getattr(self, name):
                     yield name, "must be left out, as the table's patients have their own responses"
-        elif not self.truth:
+        elif not (self.truth or self.truths):
             yield "truth", "is required, unless the table names a `response` column"
         for name in ("event", "exposure"):
             if getattr(self.table, name, None) and not self.resampled:
@@ -147,7 +161,7 @@ class Scenario(Spread):
 
     def _check_truth(self) -> Faults:
         design, family = self.design, self.design.response.distribution
-        if self.resampled:
+        if self.resampled or (self.truths and not self.truth):
             return
         for place, spread in (("", self), *((f"truth.{arm}.", truth) for arm, truth in self.truth.items())):
             for name, extra in (("shape", "event"), ("overdispersion", "exposure")):
@@ -186,8 +200,40 @@ class Scenario(Spread):
             yield "exposure", "must be positive"
         if self.looks != sorted(set(self.looks)):
             yield "looks", "must increase"
-        if limit and not self.design.censored and any(look * limit > self.patients for look in self.interim_looks):
-            yield "looks", f"are fractions of max_patients, {limit}, and one would come after the last patient"
+
+    def _check_looks(self, design: Design) -> Faults:
+        field, limit = "looks" if self.looks else "design.monitoring.looks", design.max_patients
+        if design.censored and not design.monitoring.max_events and self.looks:
+            yield field, f"need monitoring.max_events in design {design.id}, as its times are censored"
+        if limit and not design.censored and any(look * limit > self.patients for look in self.schedule(design)):
+            yield field, f"are fractions of max_patients, {limit}, and one would come after the last patient"
+
+    @cached_property
+    def worlds(self) -> dict[str, "Scenario"]:
+        """One scenario for each truth, starting with this one's own if it has one."""
+        own = {BASE: self} if self.truth or self.resampled else {}
+        for name in own.keys() & self.truths.keys():
+            raise Invalid.field(f"truths.{name}", "needs another name, as that one stands for the scenario's own truth")
+        return own | {name: self._world(name, changes) for name, changes in self.truths.items()}
+
+    def _world(self, name: str, changes: dict[str, Any]) -> "Scenario":
+        for field in changes.keys() - set(WORLD):
+            raise Invalid.field(f"truths.{name}.{field}", f"is not one of: {', '.join(WORLD)}")
+        fields = {field: getattr(self, field) for field in self.model_fields_set - {"truths"}} | changes
+        if isinstance(arms := changes.get("truth"), dict):
+            fields["truth"] = {arm: own for arm, own in self.truth.items() if fold(arm) not in map(fold, arms)} | arms
+        try:
+            return Scenario.parse(fields)
+        except Invalid as invalid:
+            error = invalid.errors[0]
+            raise Invalid.field(f"truths.{name}.{error['field']}", error["message"]) from None
+
+    def assumptions(self) -> dict[str, Any]:
+        """With every default filled in, and each alternative and truth written out in full."""
+        return self.model_dump(exclude=set(WORLD) | {"power"}) | {
+            "alternatives": [design.model_dump() for design in self.designs[1:]],
+            "truths": {name: world.model_dump(include=set(WORLD)) for name, world in self.worlds.items()},
+        }
 
     @cached_property
     def designs(self) -> list[Design]:
@@ -212,9 +258,18 @@ class Scenario(Spread):
         """Whether the responses are the table's."""
         return bool(self.table and self.table.response)
 
+    def schedule(self, design: Design) -> list[float]:
+        """The fractions at which a design's interim looks are taken."""
+        return [fraction for fraction in self.looks or design.monitoring.looks or () if fraction < 1]
+
     @property
-    def interim_looks(self) -> list[float]:
-        return [fraction for fraction in self.looks if fraction < 1]
+    def has_looks(self) -> bool:
+        return bool(self.looks) or any(design.monitoring.looks is not None for design in self.designs)
+
+    @property
+    def wanted_power(self) -> float:
+        futility = self.design.monitoring.futility
+        return futility.power if futility and "power" not in self.model_fields_set else self.power
 
     @cached_property
     def drops(self) -> dict[int, list[str]]:

@@ -7,11 +7,24 @@ import numpy as np
 
 from caraway.design import Design
 from caraway.errors import Invalid
+from caraway.simulation.looks import ENDINGS
 from caraway.simulation.measures import Measures, Targets
-from caraway.simulation.planning import Expectations, Theory
 from caraway.simulation.tally import Histogram, Moments
+from caraway.simulation.theory import Expectations, Theory
 from caraway.stats.allocation.proportions import after_burn_in, multinomial
 from caraway.stats.linalg import Array
+
+#: Each field, and the measure that it is the mean of.
+AT_STOPPING = {
+    "rejection": "arm_crossed",
+    "bias": "stopping_error",
+    "adjusted_bias": "adjusted_error",
+    "early_bias": "early_error",
+    "early_adjusted_bias": "early_adjusted_error",
+    "too_high": "stopping_too_high",
+    "adjusted_too_high": "adjusted_too_high",
+    "adjusted_coverage": "adjusted_covered",
+}
 
 
 class Summary:
@@ -97,14 +110,15 @@ class Summary:
         ]
 
     def _about(self, arm: int) -> dict[str, Any]:
-        kind = "type_i_error" if self.targets.estimands.no_effect[arm - 1] else "power"
+        kind = "type_i_error" if self.targets.estimands.is_null(self.design, arm) else "power"
         return {"arm": self.design.arms[arm], "versus": self.design.arms[0], "rejection_is": kind}
 
     def _comparison(self, arm: int) -> dict[str, Any]:
-        k = arm - 1
+        k, ratios = arm - 1, self.targets.estimands.log_hazard_ratios
         return {
             **self._about(arm),
-            "truth": self._mean("comparison_truth", k)["mean"],
+            "truth": 0.0 if self.targets.estimands.no_effect[k] else self._mean("comparison_truth", k)["mean"],
+            "true_hazard_ratio": None if ratios is None else np.exp(ratios[k]),
             "bias": self._mean("comparison_error", k),
             "coverage": self._mean("comparison_covered", k),
             "estimated_in": self._count("comparison_covered", k),
@@ -119,7 +133,7 @@ class Summary:
         k, truth = arm - 1, self.targets.estimands.effects[arm - 1]
         return {
             **self._about(arm),
-            "truth": truth,
+            "truth": 0.0 if self.targets.estimands.no_effect[k] else truth,
             "bias": self._mean("effect", k, less=truth),
             "raw_bias": self._mean("raw_difference", k, less=truth),
             "coverage": self._mean("effect_covered", k),
@@ -129,15 +143,28 @@ class Summary:
 
     def _looks(self) -> dict[str, Any] | None:
         scenario = self.world.scenario
-        if not scenario.looks:
+        if not scenario.has_looks:
             return None
-        fractions = [*scenario.interim_looks, 1.0]
+        stopping = [
+            {
+                "information_fraction": fraction,
+                **self._mean("crossed_at_look", index),
+                "futility": self._mean("futile_at_look", index),
+            }
+            for index, fraction in enumerate([*scenario.schedule(self.design), 1.0])
+        ]
         return {
             "statistic": self.design.monitoring.statistic,
-            "stopping": [
-                {"information_fraction": fraction, **self._mean("crossed_at_look", index)}
-                for index, fraction in enumerate(fractions)
-            ],
+            "stopping": stopping,
+            "endings": {name: self._mean(f"ended_in_{name}") for name in ENDINGS},
             "rejection": self._mean("crossed"),
+            "rejection_ignoring_futility": self._mean("crossed_ignoring_futility"),
             "sample_size": self._mean("sample_size"),
+            "best_arm": self._mean("best_arm_until_stopping"),
+            "response": self._mean("response_until_stopping"),
+            "scale": "minus_log_hazard_ratio" if self.design.tests_hazards else "difference",
+            "comparisons": [
+                self._about(k + 1) | {field: self._mean(name, k) for field, name in AT_STOPPING.items()}
+                for k in range(len(self.design.arms) - 1)
+            ],
         }

@@ -17,6 +17,7 @@ class Chain:
         span = table.c.position.between(sa.bindparam("first"), sa.bindparam("last"))
         self._span = sa.select(table).where(own, span).order_by(table.c.position)
         self._head = sa.select(table.c.position, table.c.hash).where(own).order_by(table.c.position.desc()).limit(1)
+        self._last_by = sa.select(sa.func.max(table.c.position)).where(own, table.c.time <= sa.bindparam("time"))
         self._hashes = sa.select(table.c.hash).where(own)
         self._hash = sa.select(table.c.hash).where(own, table.c.position == sa.bindparam("position"))
 
@@ -26,6 +27,9 @@ class Chain:
 
     def hash_at(self, connection: sa.Connection, trial: str, position: int) -> str | None:
         return connection.scalar(self._hash, {"trial": trial, "position": position})
+
+    def last_by(self, connection: sa.Connection, trial: str, time: str) -> int | None:
+        return connection.scalar(self._last_by, {"trial": trial, "time": time})
 
     def hashes(self, connection: sa.Connection, trial: str) -> set[str]:
         return set(connection.scalars(self._hashes, {"trial": trial}))

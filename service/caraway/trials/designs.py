@@ -28,6 +28,7 @@ def create_trial(service: Service, caller: Caller, design: Design) -> dict[str, 
     caller.require(Permission.MANAGE)
     if caller.trial is not None:
         raise Forbidden("This token is for one trial, and may not create another.")
+    design.check_ready()
     key, secret, filled = trial_key(design.id), new_secret(), design.model_dump()
     creation = Creation(FORMAT, __version__, filled, commitment(secret))
     with service.database.transaction(f"create {key}") as connection:

@@ -4,13 +4,13 @@ import json
 from typing import Any, Literal
 
 from caraway.access.roles import Permission
-from caraway.design.fields import Strict
-from caraway.design.trial import Statistic
-from caraway.errors import LookNotFound
-from caraway.formats.nullable import plain
+from caraway.design.fields import Sentence, Strict
+from caraway.design.monitoring import Statistic
+from caraway.errors import Invalid, LookNotFound
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger import kinds
 from caraway.report import Analysis, Report, Snapshot, build_report
+from caraway.report.analysis import looks_of
 from caraway.report.looks import assess
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing
@@ -19,17 +19,53 @@ from caraway.trials.service import Context, reading, writing
 class NewLook(Strict):
     final: bool = False
     """Spend all that is left. A look at or past the planned information is final in any case."""
+    reason: Sentence | None = None
+    """Why it is taken now. Give one for a look that departs from the plan."""
 
 
 class Comparison(View):
+    """A look taken under version 0.1.0 has nothing after `decision`."""
+
     arm: str
     versus: str
     z: float | None
+    """Positive where the arm's responses are larger than the null has them. With a margin, the null lies there."""
     estimate: float | None
     """The difference from control: design-based, or under the model's statistics standardised."""
     crossed: bool
-    decision: Literal["continue", "arm_better", "arm_worse", "arms_differ", "not_significant", "not_estimable"]
+    """An efficacy boundary. Futility is not a crossing."""
+    decision: Literal[
+        "continue",
+        "futile",
+        "non_inferior",
+        "arm_better",
+        "arm_worse",
+        "arms_differ",
+        "not_significant",
+        "not_estimable",
+    ]
     """arms_differ: the boundary is crossed, but z and the estimate point opposite ways."""
+    std_error: float | None = None
+    conditional_power: float | None = None
+    """The chance of crossing for benefit at a later look, if the present trend is the truth. Null at the final look."""
+    planned_conditional_power: float | None = None
+    """The same at the effect for which the futility boundary was drawn."""
+    repeated_lower: float | None = None
+    repeated_upper: float | None = None
+    """With `repeated_lower`, an interval that holds at all the looks at once."""
+    adjusted_estimate: float | None = None
+    """Median-unbiased. It and the next three allow for stopping, and are null until a crossing or the final look."""
+    adjusted_lower: float | None = None
+    adjusted_upper: float | None = None
+    overall_p_value: float | None = None
+    """With the plan's sides, and not adjusted for other arms."""
+    hazard_ratio: float | None = None
+    """This and the rest are for censored times, under the design-based statistic."""
+    repeated_hazard_ratio_lower: float | None = None
+    repeated_hazard_ratio_upper: float | None = None
+    adjusted_hazard_ratio: float | None = None
+    adjusted_hazard_ratio_lower: float | None = None
+    adjusted_hazard_ratio_upper: float | None = None
 
 
 class Look(View):
@@ -45,6 +81,11 @@ class Look(View):
     alpha_spent: float
     """For each comparison, up to and including this look."""
     boundary: float
+    futility_boundary: float | None
+    """On the scale where larger is better. Null without one, and at the final look."""
+    deviation: str | None
+    """What departs from the plan."""
+    reason: str | None
     comparisons: list[Comparison]
     ledger_position: int
     time: str
@@ -54,19 +95,24 @@ class FrozenLook(Look):
     report: Report
 
 
-def take_look(context: Context, request: NewLook) -> Look:
+def take_look(context: Context, request: NewLook, needs_reason: bool = False) -> Look:
+    """With `needs_reason`, a deviation is not taken until it has one."""
     with writing(context, Permission.ANALYSE) as writer:
         analysis = Analysis(Snapshot.of(writer.state))
-        body = assess(analysis, request.final)
+        body = {**assess(analysis, request.final), "reason": request.reason}
+        if needs_reason and body["deviation"] and not request.reason:
+            raise Invalid.field("reason", f"is needed, as the look departs from the plan. {body['deviation'][:-1]}")
+        # The frozen report is that at the look's own entry.
+        analysis.snapshot.looks.append(body)
         report = build_report(analysis)
-        report.ledger_position += 1  # the look's own entry, which changes nothing in the report
-        writer.append(kinds.monitoring.Look(**plain(body), report=report.model_dump()))
+        report.ledger_position += 1
+        writer.append(kinds.monitoring.Look(**body, report=report.model_dump()))
         return Look(**writer.state.monitoring.looks[-1])
 
 
 def _looks(context: Context) -> list[dict[str, Any]]:
     with reading(context, Permission.ANALYSE) as state:
-        return list(state.monitoring.looks)
+        return looks_of(state)
 
 
 def list_looks(context: Context, limit: int, after: int) -> Page[Look]:

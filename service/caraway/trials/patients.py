@@ -12,6 +12,7 @@ from caraway.formats.views import Page, View
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
+from caraway.report.schedule import next_look
 from caraway.trials.service import Context, reading
 from caraway.trials.views import PatientView, patient_view
 
@@ -28,6 +29,16 @@ class SiteProgress(Tally):
     site: str
 
 
+class NextLook(View):
+    number: int
+    final: bool
+    information_fraction: float
+    needs: int
+    """Responses, or events for censored times."""
+    information: int
+    due: bool
+
+
 class Progress(Tally):
     """Pooled over arms. A token for one site sees that site alone."""
 
@@ -37,6 +48,8 @@ class Progress(Tally):
     sites: list[SiteProgress]
     design_version: int | None = None
     dropped_arms: list[str] | None = None
+    next_look: NextLook | None = None
+    """Where the design has a schedule of looks, until the final one is taken."""
 
 
 def read_patient(context: Context, patient_id: str) -> PatientView:
@@ -107,6 +120,11 @@ def progress(context: Context) -> Progress:
             result.mean_response = sum(value / len(values) for value in values) if values else None
         if caller.sees_results:
             result.design_version, result.dropped_arms = state.conduct.design_version, state.conduct.dropped
+        if caller.sees_results and state.design.monitoring.looks is not None:
+            outcomes = [patient.outcome for patient in patients if patient.outcome]
+            information = sum(bool(each.extra) for each in outcomes) if state.design.censored else len(outcomes)
+            planned = next_look(state.design, state.monitoring.looks, information)
+            result.next_look = planned and NextLook(**planned._asdict(), due=planned.due)
     return result
 
 

@@ -1,24 +1,30 @@
-"""The interim report, and the probabilities that a patient would get."""
+"""The closed and the open report, and the probabilities that a patient would get."""
 
-from typing import Annotated, Any
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, ConfigDict
 
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, Strict
-from caraway.errors import Invalid
+from caraway.errors import Forbidden, Invalid
 from caraway.formats.nullable import Matrix
 from caraway.formats.views import View
-from caraway.ledger.state import replay
-from caraway.report import Analysis, Report, Snapshot, build_report
+from caraway.ledger.entry import timestamp
+from caraway.ledger.state import TrialState, replay
+from caraway.report import Analysis, Report, Snapshot, build_report, coding, pooled
 from caraway.report.curves import curves
+from caraway.report.pooled import Blinded, OpenReport
 from caraway.report.proportions import at_covariates
 from caraway.stats.allocation.rules.balancing import OverFactors
 from caraway.store.chains import LEDGER
 from caraway.trials.enrolment import Covariates
 from caraway.trials.service import Context, reading
 from caraway.trials.views import Phase
+
+T = TypeVar("T")
 
 
 def _names(lists: list[str]) -> list[str]:
@@ -28,11 +34,24 @@ def _names(lists: list[str]) -> list[str]:
 Names = Annotated[list[str], AfterValidator(_names)]
 
 
+def _end_of(text: str) -> str:
+    """A bare date runs to its end, and a time with no zone is UTC."""
+    try:
+        moment = datetime.fromisoformat(text + "T23:59:59.999999" * (len(text) == len("2000-01-01")))
+        return timestamp(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
+    except (ValueError, OverflowError):
+        raise ValueError("must be a date such as 2026-06-30, or a time such as 2026-06-30T17:00Z") from None
+
+
 class ReportOptions(Strict):
     model_config = ConfigDict(strict=False)  # query parameters are text
 
     at: int | None = None
     """A ledger position: the report as the trial stood then."""
+    cut_off: Annotated[str, AfterValidator(_end_of)] | None = None
+    """Instead of `at`: a date or a time. What was entered later is left out."""
+    coded: bool = False
+    """Letters for the arms' names. `GET /arm-codes` has the key."""
     by: Names | None = None
     """The strata: categorical covariates and `site`, separated by commas. Default: all categorical covariates."""
     exclude: Names = []
@@ -55,39 +74,83 @@ class Probabilities(View):
     """Remark 3.2(d)."""
 
 
-def snapshot(context: Context, at: int | None = None) -> Snapshot:
+class ArmCodes(View):
+    codes: dict[str, str]
+    """The arm that each letter stands for, in every coded report of the trial."""
+
+
+def _position(context: Context, options: ReportOptions) -> int | None:
+    if options.cut_off is None:
+        return options.at
+    if options.at is not None:
+        raise Invalid.field("cut_off", "cannot be given with `at`, which is a cut-off too")
+    with context.service.database.connect() as connection:
+        position = LEDGER.last_by(connection, context.trial, options.cut_off)
+    if position is None:
+        raise Invalid.field("cut_off", "must not be before the trial was created")
+    return position
+
+
+def _as_it_stood(context: Context, options: ReportOptions, take: Callable[[TrialState], T]) -> T:
     with reading(context, Permission.ANALYSE) as state:
-        if at is None or at == state.head.position:
-            return Snapshot.of(state)
+        at = _position(context, options)
+        # A cut-off may find an entry that another worker has only just written.
+        if at is None or at == state.head.position or (options.cut_off and at > state.head.position):
+            return take(state)
         if not 1 <= at <= state.head.position:
             raise Invalid.field("at", f"must be a ledger position from 1 to {state.head.position}")
     with context.service.database.connect() as connection:
         past = replay(LEDGER.read(connection, context.trial, 1, at))
     assert past is not None
-    return Snapshot.of(past)
+    return take(past)
 
 
-def analyse(context: Context, options: ReportOptions) -> Analysis:
+def _analyse(context: Context, options: ReportOptions, snapshot: Snapshot) -> Analysis:
     """Works on a copy, so that the trial goes on enrolling meanwhile."""
-    analysis = Analysis(snapshot(context, options.at).without(options.exclude))
-    context.record_read("report", ledger_position=analysis.snapshot.position)
+    analysis = Analysis((coding.coded(snapshot) if options.coded else snapshot).without(options.exclude))
+    context.record_read("coded_report" if options.coded else "report", ledger_position=snapshot.position)
     return analysis
 
 
 def report(context: Context, options: ReportOptions) -> Report:
-    return build_report(analyse(context, options), options.by)
+    return build_report(_analyse(context, options, _as_it_stood(context, options, Snapshot.of)), options.by)
 
 
 def illustrated_report(context: Context, options: ReportOptions) -> dict[str, Any]:
     """The report, with all else that its page shows."""
-    analysis = analyse(context, options)
+    snapshot, patients = _as_it_stood(
+        context, options, lambda state: (Snapshot.of(state), list(map(Blinded.of, state.patients)))
+    )
+    analysis, now = _analyse(context, options, snapshot), timestamp()
+    cut_off = snapshot.time if options.at else min(options.cut_off or now, now)
     return {
         "report": build_report(analysis, options.by).model_dump(),
         "design": analysis.design.model_dump(),
         "looks": analysis.snapshot.looks,
-        "time": analysis.snapshot.time,
+        "produced": now,
+        "cut_off": cut_off,
+        "coded": options.coded,
+        "findings_withheld": analysis.snapshot.findings_withheld,
+        "pooled": pooled.open_report(snapshot.design, snapshot.status, patients, cut_off[:10]).model_dump(),
         "curves": curves(analysis),
     }
+
+
+def arm_codes(context: Context) -> ArmCodes:
+    with reading(context, Permission.ANALYSE) as state:
+        codes = coding.codes(state.design, state.first_hash)
+    context.record_read("arm_codes")
+    return ArmCodes(codes=codes)
+
+
+def open_report(context: Context) -> OpenReport:
+    caller = context.caller
+    with reading(context, Permission.VIEW) as state:
+        if not caller.sees_data:
+            raise Forbidden(f"A token with the {caller.role} role may not see responses, even pooled.")
+        design, status = state.design, state.conduct.status
+        patients = [Blinded.of(patient) for patient in state.patients if caller.sees(patient)]
+    return pooled.open_report(design, status, patients, timestamp()[:10], caller.site)
 
 
 def probabilities(context: Context, query: Query) -> Probabilities:

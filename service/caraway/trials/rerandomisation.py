@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from caraway import __version__
 from caraway.access.roles import Permission
 from caraway.design.fields import WHOLE, Strict
-from caraway.design.trial import Statistic
+from caraway.design.monitoring import Statistic
 from caraway.errors import Busy
 from caraway.formats.nullable import plain
 from caraway.formats.views import Page, View, page_of

@@ -25,4 +25,13 @@ def report(context: Context, options: reporting.ReportOptions) -> Response:
     from caraway.presentation.pages import report_page  # matplotlib is slow to import
 
     page = report_page(reporting.illustrated_report(context, options))
-    return Response(page, headers=attachment(context, "-report.html"), media_type="text/html")
+    return Response(
+        page, headers=attachment(context, "-coded" * options.coded + "-report.html"), media_type="text/html"
+    )
+
+
+def open_report(context: Context) -> Response:
+    from caraway.presentation.pages import open_report_page
+
+    page = open_report_page(reporting.open_report(context).model_dump())
+    return Response(page, headers=attachment(context, "-open-report.html"), media_type="text/html")

@@ -94,7 +94,7 @@ class Amendment(Decision):
         summary = {key: value for key, value in self.body().items() if key != "design"}
         conduct.amendments += ({**summary, "ledger_position": place.position, "time": place.time},)
         if not started:
-            conduct.planned_size = design.max_patients
+            conduct.planned_size, conduct.first_planned = design.max_patients, design.planned_information
         if not allocates_alike:
             conduct.rule_changes += started
             state.steering.wait = 0

@@ -29,6 +29,9 @@ class Look(Change):
     comparisons: list[dict[str, Any]]
     report: dict[str, Any]
     method: int = 1
+    futility_boundary: float | None = None
+    deviation: str | None = None
+    reason: str | None = None
 
     def needs_format(self) -> int:
         return 1 if self.method == 1 else 2

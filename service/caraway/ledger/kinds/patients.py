@@ -81,6 +81,9 @@ class Allocation(Arrival):
         number = len(state.patients) + 1
         require(state.conduct.status == "open", "a patient was allocated while enrolment was paused")
         require(number <= (state.design.max_patients or number), "a patient was allocated beyond max_patients")
+        require(
+            fold(self.patient) not in state.recovery.allocated, "a patient whom a restore lost was randomised again"
+        )
         require(self.number == number, f"the patient's number should be {number}")
         require(self.design_version == state.conduct.design_version, "it names another version of the design")
         probabilities, phase = state.next_probabilities(self.covariates, self.site)
@@ -147,7 +150,9 @@ class CovariateCorrection(Refitting):
         require(self.before == enrolled(state, self.patient).covariates, "what it corrects is not what was on record")
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        state.patients.set_covariates(state.patients.to_change(self.patient), self.covariates)
+        patient = state.patients.to_change(self.patient)
+        patient.covariate_corrections += 1
+        state.patients.set_covariates(patient, self.covariates)
 
 
 class Marking(Change):
@@ -181,3 +186,7 @@ class RandomisationError(Marking):
 @register
 class Unblinding(Marking):
     kind, mark, after_closing = "unblinding", "unblinded", True
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        super().apply(state, place)
+        state.patients.to_change(self.patient).unblindings += 1

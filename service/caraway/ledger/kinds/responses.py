@@ -109,6 +109,7 @@ class ResponseCorrection(OfOnePatient, kw_only=True):
     def apply(self, state: "TrialState", place: Place) -> None:
         patient, right = state.patients.to_change(self.patient), outcome_of(self.value, self.exposure, self.event)
         kept = tuple(each for each in patient.responses[:-1] if state.design.response.follows(each.outcome, right))
+        patient.response_corrections += 1
         patient.void += tuple(each.outcome for each in patient.responses if each not in kept)
         state.patients.set_responses(patient, (*kept, Recorded(right, place)))
 
@@ -127,5 +128,6 @@ class ResponseRetraction(Refitting):
 
     def apply(self, state: "TrialState", place: Place) -> None:
         patient = state.patients.to_change(self.patient)
+        patient.response_corrections += 1
         patient.void += tuple(each.outcome for each in patient.responses)
         state.patients.set_responses(patient, ())

@@ -26,6 +26,8 @@ class Conduct(Struct):
     rules: tuple[RuleVersion, ...]
     #: `max_patients` as it was before the first patient. What is tuned to it must not follow the results.
     planned_size: int | None
+    #: The responses or events that looks counted on then.
+    first_planned: int | None
     #: The SHA-256 of each secret that the trial has had. Draws follow from the last.
     commitments: tuple[str, ...]
     status: Status = "open"

@@ -41,6 +41,9 @@ class Patient(Struct, gc=False):
     withdrawn: bool = False
     randomised_in_error: bool = False
     unblinded: bool = False
+    response_corrections: int = 0
+    covariate_corrections: int = 0
+    unblindings: int = 0
 
     @property
     def outcome(self) -> Outcome | None:

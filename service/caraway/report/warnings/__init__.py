@@ -9,6 +9,7 @@ def gather(
     analysis: Analysis, arms: list[ArmReport], compared: list[Comparison], effects: list[OverallEffect]
 ) -> list[tuple[str, str]]:
     return [
+        *trial.about_looks(analysis),
         *trial.about_data(analysis),
         *models.about_fits(analysis, arms),
         *trial.about_allocation(analysis),

@@ -58,6 +58,14 @@ def about_comparisons(analysis: Analysis, compared: list[Comparison]) -> Warning
 
 def _about_one(analysis: Analysis, row: Comparison, source: design_based.Comparison) -> Warnings:
     pair = source.pair
+    if (row.z or 0) * (row.estimate or 0) < 0 and (row.p_value or 0) < analysis.design.monitoring.two_sided_alpha:
+        yield (
+            "crossing_curves",
+            (
+                f"For {row.arm} the log-rank test and the restricted means point opposite ways, as when survival "
+                "curves cross. No one figure says which arm is better: read the curves."
+            ),
+        )
     if row.patients < analysis.n:
         yield (
             "concurrent_only",
@@ -86,7 +94,7 @@ def _about_one(analysis: Analysis, row: Comparison, source: design_based.Compari
         yield (
             "incomplete_comparison",
             (
-                f"The comparison of {row.arm} has no {' and no '.join(part for part in missing if missing[part])}. That"
+                f"The comparison of {row.arm} has no {', no '.join(part for part in missing if missing[part])}. That"
                 " happens when an arm has no events, a mean is not positive, or the data do not vary or are extreme."
             ),
         )

@@ -102,7 +102,7 @@ def about_effects(
             )
         if (effect.score_z or 0) * (effect.estimate or 0) < 0 and (
             effect.score_p_value or 0
-        ) < analysis.design.monitoring.alpha:
+        ) < analysis.design.monitoring.two_sided_alpha:
             yield (
                 "opposite_directions",
                 (

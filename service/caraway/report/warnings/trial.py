@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from caraway.design.fields import listing
 from caraway.report.analysis import Analysis
 from caraway.report.proportions import why_no_band
+from caraway.report.schedule import next_look
 from caraway.stats.allocation.rules import AdaptiveRule
 
 #: Each a code and a message.
@@ -12,6 +13,17 @@ Warnings = Iterator[tuple[str, str]]
 
 MANY_OUTSTANDING = 0.2
 MANY_WITHOUT_FOLLOW_UP = 0.1
+
+
+def about_looks(analysis: Analysis) -> Warnings:
+    snapshot = analysis.snapshot
+    for look in snapshot.looks:
+        if look["deviation"]:
+            reason = f" The reason given: {look['reason']}" if look["reason"] else ""
+            yield "look_deviation", f"Look {look['number']} departs from the plan. {look['deviation']}{reason}"
+    if (planned := next_look(analysis.design, snapshot.looks, snapshot.information)) and planned.due:
+        name = "The final look" if planned.final else f"The look planned at {planned.information_fraction:.0%}"
+        yield "look_due", f"{name} is due. Reading this report does not take it."
 
 
 def about_data(analysis: Analysis) -> Warnings:
@@ -66,10 +78,11 @@ def about_conduct(analysis: Analysis) -> Warnings:
                 "prompted by interim results."
             ),
         )
-    if any("max_patients" in each["changes"] and each["enrolled"] for each in snapshot.amendments):
+    changed = {name for each in snapshot.amendments if each["enrolled"] for name in each["changes"]}
+    if sizes := " and ".join(sorted(changed & {"max_patients", "max_events"})):
         yield (
             "amended_size",
-            ("An amendment changed max_patients. If unblinded results prompted it, the type I error is not protected."),
+            f"An amendment changed {sizes}. If unblinded results prompted it, the type I error is not protected.",
         )
     counts = {mark.replace("_", " "): len(patients) for mark, patients in snapshot.marked.items() if patients}
     if counts:

@@ -1,67 +1,160 @@
-"""Two-sided group sequential boundaries by Lan and DeMets' alpha spending."""
+"""A monitoring plan's boundaries: Lan and DeMets' alpha spending, and non-binding beta spending for futility.
+
+Everything here is on the scale where larger is better. docs/monitoring.md gives the formulas.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from caraway.stats.linalg import Array
+from caraway.stats.inference.paths import REACH, Paths, Stage
 
 #: The z at which a tail probability underflows. A very early look gets this boundary.
 UNREACHABLE = 37.5
-#: The density is carried this many standard deviations out.
-REACH = 9.0
 
 
-def spent(spending: str, alpha: float, fraction: float) -> float:
-    """Cumulative alpha over both tails, each of which spends α/2 by the function."""
+def spent(spending: str, error: float, fraction: float) -> float:
+    """How much of one tail's error has been spent by an information fraction."""
     if fraction >= 1:
-        return alpha
+        return error
     if spending == "pocock":
-        return alpha * math.log1p((math.e - 1) * fraction)
-    return float(4 * special.ndtr(special.ndtri(alpha / 4) / math.sqrt(fraction)))
+        return error * math.log1p((math.e - 1) * fraction)
+    return float(2 * special.ndtr(special.ndtri(error / 2) / math.sqrt(fraction)))
 
 
-def next_boundary(
-    spending: str, alpha: float, earlier: Sequence[tuple[float, float]], fraction: float, final: bool
-) -> float:
-    """The z boundary at an information fraction, given the earlier looks' fractions and boundaries.
-
-    A fraction past 1 spends no more, but still sets the correlation with earlier looks.
-    """
+def _root(rising: Callable[[float], float], low: float, high: float) -> float:
+    """Or the end nearer to it."""
     from scipy.optimize import brentq  # slow to import and seldom needed
 
-    total = alpha if final else spent(spending, alpha, fraction)
+    if rising(low) >= 0 or rising(high) <= 0:
+        return low if rising(low) >= 0 else high
+    return float(brentq(rising, low, high, xtol=1e-10))
+
+
+def _quantile(tail: float) -> float:
+    return min(float(-special.ndtri(tail)), UNREACHABLE)
+
+
+class Taken(NamedTuple):
+    """A look, with its boundaries."""
+
+    fraction: float
+    efficacy: float
+    futility: float = -math.inf
+
+
+Looks = tuple[Taken, ...]
+
+
+@dataclass(frozen=True)
+class Boundaries:
+    """For one comparison. It holds only settings, so that what follows from them can be cached."""
+
+    #: In one tail.
+    alpha: float
+    spending: str = "obrien_fleming"
+    sides: int = 2
+    #: The planned fractions before the last look.
+    schedule: tuple[float, ...] = ()
+    #: The type II error that futility spends, if there is a futility boundary.
+    beta: float | None = None
+    beta_spending: str = "obrien_fleming"
+
+    def stages(self, looks: Sequence[Taken], obeyed: bool = False) -> list[Stage]:
+        """Futility does not bind, so it counts only where it is said to be `obeyed`."""
+        return [
+            Stage(
+                fraction, efficacy, max(futility if obeyed else -math.inf, -efficacy if self.sides == 2 else -math.inf)
+            )
+            for fraction, efficacy, futility in looks
+        ]
+
+    def look(self, earlier: Looks, fraction: float, final: bool) -> Taken:
+        """A fraction past 1 spends no more, but still sets the correlation with earlier looks."""
+        return _look(self, earlier, fraction, final, self.drift)
+
+    def following(self, earlier: Looks, fractions: Sequence[float]) -> Looks:
+        """The earlier looks, then interim ones at these fractions, then the final one at full information."""
+        return _following(self, earlier, fractions, self.drift)
+
+    @property
+    def drift(self) -> float | None:
+        """The mean of the last z at which the two boundaries meet there (Pampallona, Tsiatis and Kim)."""
+        return _meeting_drift(self) if self.beta else None
+
+    def power(self, looks: Looks, drift: float) -> float:
+        """Of crossing for benefit, with futility obeyed. The last of the looks is the final one."""
+        *interim, last = looks
+        paths = Paths(self.stages(interim, obeyed=True), last.fraction)
+        return float(np.clip(paths.as_extreme(last.efficacy, last.fraction, drift), 0, 1))
+
+    def drift_for(self, looks: Looks, power: float) -> float:
+        return _root(lambda drift: self.power(looks, drift) - power, 0.0, 2 * REACH / math.sqrt(looks[-1].fraction))
+
+    def expected_fraction(self, looks: Looks, drift: float) -> float:
+        """The information at which a trial stops, on average."""
+        *interim, last = looks
+        paths = Paths(self.stages(interim, obeyed=True), last.fraction)
+        stopping = np.add(paths.crossings(drift), paths.crossings(drift, -1))
+        return float(last.fraction - stopping @ [last.fraction - each.fraction for each in interim])
+
+
+def conditional_power(z: float, fraction: float, later: Sequence[Taken], drift: float) -> float:
+    """The chance of crossing for benefit at one of the later looks, with futility ignored."""
+    steps = [each.fraction - fraction for each in later]
+    *interim, last = (
+        Stage(step, (each.efficacy * math.sqrt(each.fraction) - z * math.sqrt(fraction)) / math.sqrt(step))
+        for step, each in zip(steps, later, strict=True)
+    )
+    # Only a drift this large can take the paths past the usual reach.
+    reach = min(REACH + abs(drift), 30.0)
+    return float(np.clip(Paths(interim, last.fraction, reach).as_extreme(last.upper, last.fraction, drift), 0, 1))
+
+
+@lru_cache(4096)
+def _efficacy(plan: Boundaries, earlier: tuple[tuple[float, float], ...], fraction: float, final: bool) -> float:
+    total = plan.alpha if final else spent(plan.spending, plan.alpha, fraction)
     if earlier and fraction <= earlier[-1][0]:
         # A final look on the last look's information is that look with a lower boundary.
         earlier, fraction = earlier[:-1], earlier[-1][0]
-    left = total - (spent(spending, alpha, earlier[-1][0]) if earlier else 0.0)
+    left = total - (spent(plan.spending, plan.alpha, earlier[-1][0]) if earlier else 0.0)
     # The boundary lies between those of one look that spends everything so far, and one that spends only what is new.
-    low, high = (min(float(-special.ndtri(each / 2)), UNREACHABLE) for each in (total, left))
+    low, high = _quantile(total), _quantile(left)
     if high - low < 1e-9 or low > REACH - 2:
         return high
-    points, mass = _continuing(earlier, fraction)
-    step = math.sqrt(fraction - earlier[-1][0])
-
-    def excess(z: float) -> float:
-        return float(2 * mass @ special.ndtr((points - z * math.sqrt(fraction)) / step)) - left
-
-    if excess(low) <= 0 or excess(high) >= 0:
-        return low if excess(low) <= 0 else high
-    return float(brentq(excess, low, high, xtol=1e-10))
+    paths = Paths(plan.stages([Taken(*each) for each in earlier]), fraction)
+    return _root(lambda z: left - float(paths.beyond(z, fraction)), low, high)
 
 
-def _continuing(looks: Sequence[tuple[float, float]], following: float) -> tuple[Array, Array]:
-    """Simpson points and masses of the Brownian motion at the last look, over the paths that crossed no boundary."""
-    steps = np.sqrt(np.diff([0.0, *(fraction for fraction, _ in looks), following]))
-    points, mass = np.zeros(1), np.ones(1)
-    for index, (fraction, boundary) in enumerate(looks):
-        edge, step = min(boundary, REACH) * math.sqrt(fraction), steps[index]
-        panels = int(np.clip(8 * edge / min(step, steps[index + 1]), 150, 6000))
-        grid, width = np.linspace(-edge, edge, 2 * panels + 1, retstep=True)
-        simpson = np.r_[1, np.tile([4, 2], panels)[:-1], 1] * width / 3
-        blocks = np.array_split(grid, len(grid) // 500 + 1)
-        density = np.concatenate([np.exp(-0.5 * ((block[:, None] - points) / step) ** 2) @ mass for block in blocks])
-        points, mass = grid, simpson * density / (step * math.sqrt(2 * math.pi))
-    return points, mass
+@lru_cache(4096)
+def _look(plan: Boundaries, earlier: Looks, fraction: float, final: bool, drift: float | None) -> Taken:
+    efficacy = _efficacy(plan, tuple(each[:2] for each in earlier), fraction, final)
+    if final or plan.beta is None or drift is None:
+        return Taken(fraction, efficacy)
+    before, now = (
+        spent(plan.beta_spending, plan.beta, t) if t else 0.0 for t in (earlier and earlier[-1].fraction, fraction)
+    )
+    least = min(drift * math.sqrt(fraction) - _quantile(now - before), efficacy)
+    if not earlier or now < 1e-12:
+        return Taken(fraction, efficacy, least)
+    paths = Paths([Stage(*each) for each in earlier], fraction)
+    futility = _root(lambda z: float(paths.beyond(z, fraction, drift, -1)) - (now - before), least, efficacy)
+    return Taken(fraction, efficacy, futility)
+
+
+def _following(plan: Boundaries, looks: Looks, fractions: Sequence[float], drift: float | None) -> Looks:
+    for fraction in fractions:
+        looks += (_look(plan, looks, fraction, False, drift),)
+    return (*looks, _look(plan, looks, 1.0, True, drift))
+
+
+@lru_cache(256)
+def _meeting_drift(plan: Boundaries) -> float:
+    power = 1 - (plan.beta or 0.0)
+    fixed = _quantile(plan.alpha) + float(special.ndtri(power))
+    return _root(lambda drift: plan.power(_following(plan, (), plan.schedule, drift), drift) - power, fixed, 2 * fixed)

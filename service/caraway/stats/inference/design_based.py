@@ -101,6 +101,10 @@ class SurvivalComparison(Comparison):
     def difference(self) -> Difference:
         return self.survival.restricted_means(self.horizon)
 
+    @cached_property
+    def log_hazard_ratio(self) -> tuple[Array, Array]:
+        return self.survival.log_hazard_ratio()
+
     def within(self, members: Array) -> tuple[Pair, Difference]:
         part = self.survival.within(members)
         return part.pair, part.restricted_means(self.horizon, CARRIED_IN_SUBGROUPS)

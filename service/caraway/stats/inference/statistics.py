@@ -1,12 +1,13 @@
 """The z statistics that looks and the re-randomisation test act on, and the estimates that go with them."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
-from caraway.stats.inference.design_based import Comparison, compare_means, compare_times
+from caraway.stats.inference.design_based import Comparison, SurvivalComparison, compare_means, compare_times
 from caraway.stats.inference.score import compare_arms
 from caraway.stats.inference.standardised import Contrast, Standardised
 from caraway.stats.linalg import Array
@@ -75,12 +76,29 @@ class Evidence:
         return Contrast(*np.stack(columns, axis=-1))
 
     @np.errstate(all="ignore")
-    def z(self, statistic: str) -> Array:
+    def z(self, statistic: str, null: float = 0.0) -> Array:
+        """`null` is a value of the `tested_effect`. The score and log-rank tests know only 0."""
+        if null:
+            effect = self.tested_effect(statistic)
+            return replace(effect, estimate=effect.estimate - null).z
         if statistic == "design_based":
             return np.stack([each.z for each in self.comparisons], axis=1)
         return self.score_z if statistic == "score" else self.concurrent_effects.z
 
-    def estimate(self, statistic: str) -> Array:
-        if statistic == "design_based":
-            return np.stack([each.difference.estimate for each in self.comparisons], axis=1)
-        return self.concurrent_effects.estimate
+    def effect(self, statistic: str) -> Contrast:
+        """The difference of means that goes with a statistic."""
+        if statistic != "design_based":
+            return self.concurrent_effects
+        return _contrast([(each.difference.estimate, each.difference.std_error) for each in self.comparisons])
+
+    def tested_effect(self, statistic: str) -> Contrast:
+        """The same, but for the design-based test of censored times, minus the log hazard ratio."""
+        if statistic != "design_based" or self.model.family.extra != "event":
+            return self.effect(statistic)
+        ratios = [each.log_hazard_ratio for each in self.comparisons if isinstance(each, SurvivalComparison)]
+        return _contrast([(-log_ratio, std_error) for log_ratio, std_error in ratios])
+
+
+def _contrast(by_arm: list[tuple[Array, Array]]) -> Contrast:
+    estimate, std_error = np.stack(by_arm, axis=-1)
+    return Contrast(estimate, std_error, np.full_like(estimate, np.inf))

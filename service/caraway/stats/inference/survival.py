@@ -126,7 +126,9 @@ class Survival:
         if self.cells:
             residual = pair.observed * score * at_risk[..., :1] * np.array([-1, 1])[:, None, None]
             variance *= allow_for_factors(pair.weight, residual, pair.included, self.cells, False).design_effect
-        return np.where(exists, beta[:, 0], np.nan), np.sqrt(np.where(exists, variance[:, 0], np.nan))
+        # Where all times are tied only rounding is left.
+        spread = exists & (variance[:, 0] > 1e-20)
+        return np.where(exists, beta[:, 0], np.nan), np.sqrt(np.where(spread, variance[:, 0], np.nan))
 
     @np.errstate(all="ignore")
     def log_rank_scores(self) -> Array:

@@ -1,0 +1,73 @@
+"""A trial with letters for its arms, for a committee that would rather not know which is which.
+
+With two arms either may be A, so everything is worked out again with A in the control's place. With more, A is the
+control, as every comparison shows, and the others are shuffled.
+"""
+
+import hashlib
+from dataclasses import replace
+from string import ascii_uppercase
+from typing import Any
+
+import numpy as np
+
+from caraway.design import Design
+from caraway.report.analysis import Snapshot
+
+
+def order(design: Design, key: str) -> list[int]:
+    """The arms that A, B and so on stand for. `key` must be unknown to the report's readers, and never change."""
+    shuffled = sorted(range(len(design.arms)), key=lambda k: hashlib.sha256(f"arm code {key} {k}".encode()).digest())
+    return shuffled if len(shuffled) == 2 else [0, *(k for k in shuffled if k)]
+
+
+def codes(design: Design, key: str) -> dict[str, str]:
+    return {letter: design.arms[k] for letter, k in zip(ascii_uppercase, order(design, key), strict=False)}
+
+
+def coded(snapshot: Snapshot) -> Snapshot:
+    design, arms = snapshot.design, order(snapshot.design, snapshot.key)
+    letters = {arm: letter for letter, arm in codes(design, snapshot.key).items()}
+    fields = {**design.model_dump(), "arms": list(letters.values())}
+    if weights := fields["allocation"].get("weights"):
+        fields["allocation"]["weights"] = [weights[k] for k in arms]
+    monitoring = design.monitoring
+    withheld = len(arms) == 2 and bool(monitoring.sides == 1 or monitoring.futility)
+    if withheld:
+        # Such a plan treats the control differently, so its findings would name it.
+        fields["monitoring"] |= {"alpha": monitoring.two_sided_alpha, "sides": 2, "margin": None, "futility": None}
+    renamed, cohort = Design.model_validate(fields), snapshot.cohort.copy()
+    cohort.arm[:], cohort.chance[:] = np.argsort(arms)[cohort.arm], cohort.chance[:, :, arms]
+    dropped = sorted(letters[arm] for arm in snapshot.dropped)
+    return replace(
+        snapshot,
+        design=renamed,
+        rule=renamed.rule(dropped),
+        cohort=cohort,
+        fit=None,
+        dropped=dropped,
+        looks=[_look(each, letters, withheld) for each in snapshot.looks],
+        coded=True,
+        findings_withheld=withheld,
+    )
+
+
+def _look(look: dict[str, Any], letters: dict[str, str], withheld: bool) -> dict[str, Any]:
+    rows = [] if withheld else [_row(each, letters) for each in look["comparisons"]]
+    # A reason is free text, and may name an arm.
+    return {**look, "reason": None, "comparisons": sorted(rows, key=lambda row: row["arm"])}
+
+
+def _row(row: dict[str, Any], letters: dict[str, str]) -> dict[str, Any]:
+    arm, versus = letters[row["arm"]], letters[row["versus"]]
+    # With two arms, conditional power is of benefit to the one that is not the control.
+    kept = {name: value for name, value in row.items() if len(letters) > 2 or "power" not in name}
+    if versus == "A":
+        return {**kept, "arm": arm, "versus": versus}
+    turned = {"arm": versus, "versus": arm}
+    turned["decision"] = {"arm_better": "arm_worse", "arm_worse": "arm_better"}.get(row["decision"], row["decision"])
+    for name, value in kept.items():
+        if isinstance(value, float) and name not in ("std_error", "overall_p_value"):
+            other = name.replace("lower", "upper") if "lower" in name else name.replace("upper", "lower")
+            kept = {**kept, other: (1 / value if value else None) if "hazard_ratio" in name else -value}
+    return kept | turned

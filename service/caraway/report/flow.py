@@ -1,0 +1,27 @@
+"""What became of each arm's patients."""
+
+import numpy as np
+
+from caraway.report.analysis import Snapshot
+from caraway.report.schema import Flow
+
+
+def flow(snapshot: Snapshot) -> list[Flow]:
+    everyone = snapshot.whole or snapshot
+    arm, responded, arms = everyone.cohort.arm[0], everyone.cohort.responded[0], len(snapshot.design.arms)
+    withdrawn = np.array(everyone.marked["withdrawn"], int)
+    counted = {
+        "randomised": arm,
+        "manual": arm[everyone.marked["manual"]],
+        "randomised_in_error": arm[everyone.marked["randomised_in_error"]],
+        "unblinded": arm[everyone.marked["unblinded"]],
+        "withdrawn": arm[withdrawn],
+        "withdrawn_without_response": arm[withdrawn[~responded[withdrawn]]],
+        "responded": arm[responded],
+        "analysed": snapshot.cohort.arm[snapshot.cohort.responded],
+    }
+    counts = {name: np.bincount(each, minlength=arms).tolist() for name, each in counted.items()}
+    return [
+        Flow(arm=name, **{field: values[k] for field, values in counts.items()})
+        for k, name in enumerate(snapshot.design.arms)
+    ]

@@ -1,0 +1,168 @@
+"""The open report. It is never shown an arm, a probability or a fit, so it can hold nothing by arm."""
+
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+from caraway.design import Categorical, Design, Outcome
+from caraway.design.trial import Values
+from caraway.formats.nullable import Number, Part
+from caraway.ledger.parts.patients import Patient
+
+
+class Blinded(NamedTuple):
+    """As much of a patient as the open report may know."""
+
+    site: str | None
+    #: None for an imported patient: imports may come one file to an arm.
+    day: str | None
+    covariates: Values
+    outcome: Outcome | None
+    withdrawn: bool
+    randomised_in_error: bool
+    manual: bool
+    response_corrections: int
+    covariate_corrections: int
+    unblindings: int
+
+    @classmethod
+    def of(cls, patient: Patient) -> "Blinded":
+        return cls(
+            patient.site,
+            None if patient.phase == "imported" else patient.place.time[:10],
+            patient.covariates,
+            patient.outcome,
+            patient.withdrawn,
+            patient.randomised_in_error,
+            patient.phase == "manual",
+            patient.response_corrections,
+            patient.covariate_corrections,
+            patient.unblindings,
+        )
+
+
+class Counts(Part):
+    enrolled: int
+    imported: int
+    manual: int
+    responded: int
+    outstanding: int
+    completeness: Number
+    """The share of the enrolled who have a response."""
+    withdrawn: int
+    withdrawn_without_response: int
+    randomised_in_error: int
+    response_corrections: int
+    """With retractions."""
+    covariate_corrections: int
+    unblinded: int
+    """Patients. `unblindings` counts every time."""
+    unblindings: int
+    last_enrolled_on: str | None
+
+
+class SiteCounts(Counts):
+    site: str
+
+
+class Day(Part):
+    date: str
+    enrolled: int
+    total: int
+    """By the end of that day, with all imported patients."""
+
+
+class PooledCovariate(Part):
+    covariate: str
+    level: str | None
+    count: int
+    mean: Number
+    """For a level, its share."""
+    sd: Number
+
+
+class OpenReport(Counts):
+    """Days are UTC. A token for one site sees that site alone."""
+
+    trial: str
+    title: str | None
+    status: str
+    date: str
+    site: str | None
+    max_patients: int | None
+    events: int | None
+    """With `max_events`, for censored times."""
+    max_events: int | None
+    sites: list[SiteCounts]
+    recruitment: list[Day]
+    """Each day on which anyone was enrolled."""
+    baseline: list[PooledCovariate]
+
+
+def open_report(
+    design: Design, status: str, patients: Sequence[Blinded], date: str, site: str | None = None
+) -> OpenReport:
+    by_site = defaultdict(list)
+    for patient in patients:
+        by_site[patient.site].append(patient)
+    overall, days = _counts(patients), sorted(Counter(each.day for each in patients if each.day).items())
+    totals = list(accumulate((count for _, count in days), initial=overall.imported))[1:]
+    return OpenReport(
+        **dict(overall),
+        trial=design.id,
+        title=design.title,
+        status=status,
+        date=date,
+        site=site,
+        max_patients=design.max_patients,
+        events=sum(bool(each.outcome and each.outcome.extra) for each in patients) if design.censored else None,
+        max_events=design.monitoring.max_events,
+        sites=[SiteCounts(site=name, **dict(_counts(by_site[name]))) for name in ([site] if site else design.sites)],
+        recruitment=[
+            Day(date=day, enrolled=count, total=total) for (day, count), total in zip(days, totals, strict=True)
+        ],
+        baseline=_baseline(design, patients) if patients else [],
+    )
+
+
+def _counts(patients: Sequence[Blinded]) -> Counts:
+    responded = sum(each.outcome is not None for each in patients)
+    summed = (
+        "manual",
+        "withdrawn",
+        "randomised_in_error",
+        "response_corrections",
+        "covariate_corrections",
+        "unblindings",
+    )
+    return Counts(
+        **{name: sum(getattr(each, name) for each in patients) for name in summed},
+        enrolled=len(patients),
+        imported=sum(each.day is None for each in patients),
+        responded=responded,
+        outstanding=len(patients) - responded,
+        completeness=responded / len(patients) if patients else None,
+        withdrawn_without_response=sum(each.withdrawn and each.outcome is None for each in patients),
+        unblinded=sum(each.unblindings > 0 for each in patients),
+        last_enrolled_on=max((each.day for each in patients if each.day), default=None),
+    )
+
+
+def _baseline(design: Design, patients: Sequence[Blinded]) -> list[PooledCovariate]:
+    rows, n = [], len(patients)
+    for covariate in design.covariates:
+        name, values = covariate.name, [each.covariates[covariate.name] for each in patients]
+        if isinstance(covariate, Categorical):
+            counts = Counter(values)
+            rows += [
+                PooledCovariate(covariate=name, level=level, count=counts[level], mean=counts[level] / n, sd=None)
+                for level in covariate.levels
+            ]
+        else:
+            # Summed exactly, so that not even the last digit depends on the order of a file that is grouped by arm.
+            numbers = list(map(float, values))
+            sd = statistics.stdev(numbers) if n > 1 else None
+            rows.append(PooledCovariate(covariate=name, level=None, count=n, mean=statistics.mean(numbers), sd=sd))
+    return rows

@@ -1,0 +1,95 @@
+"""Where a trial stands against its schedule of looks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from caraway.design import Design
+from caraway.design.monitoring import LEAST_GAP, needed_for
+
+#: A look within this much information of a planned one stands for it.
+TOLERANCE = 0.1
+
+Look = dict[str, Any]
+
+
+class Due(NamedTuple):
+    """The next planned look."""
+
+    number: int
+    final: bool
+    information_fraction: float
+    #: Responses or events: those at which it falls, and those so far.
+    needs: int
+    information: int
+
+    @property
+    def due(self) -> bool:
+        return self.information >= self.needs
+
+
+def planned_information(design: Design, looks: Sequence[Look]) -> int | None:
+    """Frozen at the first look: an amendment must not rewrite what has been spent."""
+    return looks[0]["planned_information"] if looks else design.planned_information
+
+
+def _stands_for(pending: Sequence[float], fraction: float) -> float | None:
+    nearest = min(pending, key=lambda planned: abs(planned - fraction), default=None)
+    return nearest if nearest is not None and abs(nearest - fraction) <= TOLERANCE + 1e-9 else None
+
+
+def pending(design: Design, fractions: Sequence[float]) -> list[float]:
+    """The planned interim looks that looks at these fractions have neither stood for nor passed."""
+    left = design.monitoring.looks or []
+    for fraction in fractions:
+        reached = max(fraction + LEAST_GAP / 2, _stands_for(left, fraction) or 0.0)
+        left = [planned for planned in left if planned > reached]
+    return left
+
+
+def next_look(design: Design, looks: Sequence[Look], information: int) -> Due | None:
+    planned = planned_information(design, looks)
+    if design.monitoring.looks is None or planned is None or (looks and looks[-1]["final"]):
+        return None
+    ahead = [*pending(design, [each["information_fraction"] for each in looks]), 1.0]
+    # Of several that are overdue, only the last can still be taken.
+    fraction = max((each for each in ahead if needed_for(each, planned) <= information), default=ahead[0])
+    return Due(len(looks) + 1, fraction == 1, fraction, needed_for(fraction, planned), information)
+
+
+def deviation(design: Design, first_planned: int | None, earlier: Sequence[Look], look: Look) -> str | None:
+    """How a look departs from the plan. `first_planned` is the information that was planned before any patient."""
+    fraction, schedule = look["information_fraction"], design.monitoring.looks
+    if look["final"]:
+        share = look["information"] / max(look["planned_information"], first_planned or 0)
+        if share < 1 - TOLERANCE - 1e-9 and not _as_advised(earlier, look):
+            planned = "planned information" if share == fraction else "information first planned"
+            return (
+                f"The final look came at {share:.0%} of the {planned}, and spent all the alpha that was left. Its "
+                "boundary and p-value hold only if the choice to end did not depend on the results."
+            )
+        if schedule is not None and fraction > 1 + TOLERANCE + 1e-9:
+            return f"The final look came late, at {fraction:.0%} of the planned information."
+    elif schedule is not None:
+        left = pending(design, [each["information_fraction"] for each in earlier])
+        if _stands_for(left, fraction) is None:
+            plan = f"its next at {left[0]:.0%}" if left else "no further interim look"
+            return (
+                f"This look came at {fraction:.0%} of the information, and the plan had {plan}. Its boundary holds "
+                "only if its timing did not depend on the results."
+            )
+    return None
+
+
+def _as_advised(earlier: Sequence[Look], look: Look) -> bool:
+    """Whether the plan itself said to stop, and ending early has won no arm a crossing."""
+    crossed = {each["arm"] for taken in earlier for each in taken["comparisons"] if each["crossed"]}
+    futile = bool(earlier) and all(each["decision"] == "futile" for each in earlier[-1]["comparisons"])
+    return (futile or bool(crossed)) and all(each["arm"] in crossed for each in look["comparisons"] if each["crossed"])
+
+
+def with_deviations(design: Design, first_planned: int | None, looks: Sequence[Look]) -> list[Look]:
+    """Version 0.1.0 recorded none, and its early final looks need the mark no less."""
+    return [
+        look if look["method"] > 1 else {**look, "deviation": deviation(design, first_planned, looks[:index], look)}
+        for index, look in enumerate(looks)
+    ]

@@ -1,0 +1,61 @@
+"""Inference after stopping, under Tsiatis, Rosner and Mehta's stage-wise ordering. Larger is better.
+
+An outcome is the more extreme the earlier it crosses, and at one look the larger its z.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from caraway.stats.inference.paths import REACH, Paths, Stage
+from caraway.stats.linalg import Array
+
+#: Beyond it the likelihood ratio would overflow, and no tail that matters changes.
+LARGEST_Z = 25.0
+
+
+class Outcomes:
+    """Of trials that went on through the `earlier` looks, and stopped with `z` at `fraction`."""
+
+    def __init__(self, earlier: Sequence[Stage], z: Array, fraction: Array | float) -> None:
+        # A final look on no new information takes the last look's place.
+        earlier = [stage for stage in earlier if stage.fraction < np.min(fraction)]
+        self._observed, self._fraction, self._first = z, fraction, not earlier
+        self._z = np.clip(np.nan_to_num(z), -LARGEST_Z, LARGEST_Z) if earlier else z
+        reach = REACH + np.abs(self._z).max(initial=0.0) * bool(earlier)
+        self._paths = Paths(earlier, float(np.min(fraction)), reach)
+
+    def tail(self, mean: Array | float, side: int = 1) -> Array:
+        """The chance of an outcome at least as extreme, if z's mean at that fraction were `mean`."""
+        chance = self._paths.as_extreme(self._z, self._fraction, mean / np.sqrt(self._fraction), side)
+        return np.where(np.isfinite(self._observed), chance.clip(0, 1), np.nan)
+
+    def p_value(self, sides: int) -> Array:
+        return self.tail(0.0) if sides == 1 else (2 * np.minimum(self.tail(0.0), self.tail(0.0, -1))).clip(max=1)
+
+    @np.errstate(all="ignore")
+    def correction(self, tail: float) -> Array:
+        """What to add to the estimate, in standard errors, to get the value at which the outcome has that tail.
+
+        One half gives the median-unbiased estimate.
+        """
+        target, side = special.ndtri(tail), 1 if tail <= 0.5 else -1
+        if self._first:
+            return np.where(np.isfinite(self._observed), target, np.nan)
+        # On the probit scale the tail is nearly a line of slope 1, so secants soon end. Bisection is the safeguard.
+        low, high = np.full(self._z.shape, -1e3), np.full(self._z.shape, 1e3)
+        mean, slope, last = self._z + target, 1.0, None
+        for _ in range(100):
+            miss = np.nan_to_num(side * special.ndtri(self.tail(mean, side).clip(1e-14, 1 - 1e-14)) - target)
+            going = np.abs(miss) > 1e-8
+            if not going.any():
+                break
+            low, high = np.where(miss < 0, mean, low), np.where(miss < 0, high, mean)
+            if last:
+                slope = np.nan_to_num((miss - last[1]) / (mean - last[0]), nan=1.0).clip(0.02, 2)
+            last, guess = (mean, miss), mean - np.clip(miss / slope, -4, 4)
+            mean = np.where(going, np.where((low < guess) & (guess < high), guess, (low + high) / 2), mean)
+        # Past a boundary the value has stopped following z. On a side with no boundary it still does.
+        bounded = (self._observed > 0) | (self._paths.stages[0].lower > -np.inf)
+        return mean - np.where(bounded | np.isnan(self._observed), self._observed, self._z)
