@@ -211,7 +211,10 @@ PLAN = {"alpha": 0.025, "sides": 1, "looks": [0.4, 0.7], "futility": {"power": 0
 
 
 def monitored(name, troubles=(), effect=0.0, **more):
-    made = world(RESPONSES[name], 500, troubles, effect * RESPONSES[name].effect / 500**0.5)
+    response = {**RESPONSES, "Binary, 5%": RARE["5%"]._replace(effect=-20)}[name]
+    made = world(response, 500, troubles, effect * response.effect / 500**0.5)
+    if name == "Binary, 5%":
+        made["design"]["response"]["better"] = "lower"
     made["design"]["monitoring"] = made["design"].get("monitoring", {}) | PLAN | more
     return made
 
@@ -219,9 +222,9 @@ def monitored(name, troubles=(), effect=0.0, **more):
 def monitoring():
     """At the margin, the arm is worse by the effect at which `power` measures, and the margin is that true effect."""
     rows = []
-    for name in ("Binary", "Normal", "Censored times"):
+    for name in ("Binary", "Binary, 5%", "Normal", "Censored times"):
         worse = caraway.plan(monitored(name, effect=-1))["comparisons"][0]["difference"]
-        margin = np.exp(-worse) if name == "Censored times" else -worse
+        margin = np.exp(-worse) if name == "Censored times" else abs(worse)
         cases = {
             "No effect": monitored(name),
             "No effect; drift and a wrong model": monitored(name, ("drift", "wrong")),

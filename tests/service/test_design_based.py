@@ -206,7 +206,12 @@ DEGENERATE = {
         {"hazard_ratio"},
         "incomplete_comparison",
     ),
-    "one time": ("exponential", lambda f: f.assign(response=2, event=1), INFERENCE, "incomplete_comparison"),
+    "one time": (
+        "exponential",
+        lambda f: f.assign(response=2, event=1),
+        {"hazard_ratio", *INFERENCE},
+        "incomplete_comparison",
+    ),
     "no follow-up": (
         "exponential",
         lambda f: f.assign(response=0, event=0),

@@ -263,3 +263,51 @@ def test_verify_recomputes_all_that_a_look_says(lite):
         forged = copy.deepcopy(lines)
         (forged[index]["body"]["comparisons"][0] if of_arm else forged[index]["body"])[name] = value
         assert "boundary or statistics" in verdict_on(rehash(forged)).fault, name
+
+
+def binary_patients(size, control, treatment):
+    """With so many responses of 1 in each arm."""
+    response = np.r_[np.arange(size) < control, np.arange(size) < treatment].astype(int)
+    return pd.DataFrame(
+        {"patient_id": range(1, 2 * size + 1), "arm": np.repeat(["control", "treatment"], size), "response": response}
+    )
+
+
+@pytest.mark.parametrize(("size", "control", "treatment"), [(20, 1, 0), (100, 0, 0), (300, 9, 6)])
+def test_with_few_events_a_margin_is_tested_as_farrington_and_manning_do(lite, size, control, treatment):
+    lite.create(
+        covariates=[],
+        response={"family": "binomial", "better": "lower"},
+        max_patients=2 * size,
+        monitoring={"margin": 0.1},
+    )
+    (found,) = look_after(lite, binary_patients(size, control, treatment))["comparisons"]
+    risks = np.linspace(0, 0.9, 90_001)
+    risk = risks[(stats.binom.logpmf(control, size, risks) + stats.binom.logpmf(treatment, size, risks + 0.1)).argmax()]
+    variance = (risk * (1 - risk) + (risk + 0.1) * (0.9 - risk)) / size
+    assert found["z"] == pytest.approx(((treatment - control) / size - 0.1) / variance**0.5, rel=0.03)
+    assert found["crossed"] == (found["adjusted_upper"] < 0.1)
+
+
+def test_a_few_patients_who_all_differ_by_arm_cross_no_early_boundary(lite):
+    lite.create(covariates=[], max_patients=100, monitoring={"looks": [0.1]})
+    (found,) = look_after(lite, binary_patients(5, 0, 5))["comparisons"]
+    pearson = stats.chi2_contingency([[5, 0], [0, 5]], correction=False).statistic
+    assert (found["decision"], found["z"] ** 2) == ("continue", pytest.approx(pearson))
+
+
+def test_calling_the_same_data_final_to_win_a_crossing_is_a_deviation(lite):
+    lite.create(normal_design(sides=1, looks=[0.9]))
+    assert not look_after(lite, normal_patients((900, 0.135)))["comparisons"][0]["crossed"]
+    assert "crossed only because" in ok(lite.post("looks", {"final": True}), 201)["deviation"]
+
+
+def test_the_page_tells_of_a_reversal_and_of_the_size_that_looks_count_on(lite):
+    lite.create(normal_design(spending="pocock", looks=[0.4, 0.7]))
+    frame = normal_patients((400, 0.5), (200, -3))
+    look_after(lite, frame[:400])
+    ok(lite.post("amendments", {"max_patients": 600, "reason": "Slow"}), 201)
+    assert {"final": True, "needs": 600}.items() <= ok(lite.get("progress"))["next_look"].items()
+    look_after(lite, frame[400:], final=True)
+    page = lite.get("report.html").text
+    assert ("crossed the opposite boundary" in page, "100% of 1,000 responses" in page) == (True, True)

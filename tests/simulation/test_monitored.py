@@ -76,6 +76,13 @@ def test_a_trial_of_the_size_that_plan_finds_has_the_wanted_power(family, effect
     assert looks["sample_size"]["mean"] == pytest.approx(planned["expected_patients"], rel=0.08)
 
 
+@pytest.mark.parametrize("events", [70, 160])
+def test_plan_gives_the_power_at_the_planned_events_or_at_those_that_there_will_be(events):
+    scenario = world("exponential", 0.4, max_events=events)
+    planned = caraway.plan(scenario)["comparisons"][0]["power"]
+    assert simulate(scenario, 1000)["looks"]["rejection"]["mean"] == pytest.approx(planned, abs=0.05)
+
+
 def test_looks_inflate_the_size_as_rpact_says():
     """Its squared drift is 8.760104, against (z₀.₉₇₅ + z₀.₈)² = 7.848880."""
     scenario = world(effect=0.01, alpha=0.025, futility={"power": 0.8})

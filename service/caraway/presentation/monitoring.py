@@ -31,7 +31,7 @@ def margin_text(design: Json) -> str:
     return f"{100 * margin:.6g} percentage points" if family == "binomial" else exact(margin)
 
 
-def plan_sentences(design: Json) -> list[str]:
+def plan_sentences(design: Json, taken: Sequence[Json] = ()) -> list[str]:
     plan, censored = design["monitoring"], design["response"]["family"] == "exponential"
     sides, statistic = "one" if plan.get("sides") == 1 else "two", plan["statistic"].replace("_", "-").replace("w", "W")
     aim = f"non-inferiority, with a margin of {margin_text(design)}" if plan.get("margin") else None
@@ -39,6 +39,7 @@ def plan_sentences(design: Json) -> list[str]:
     split = ", split equally over the arms" * (len(design["arms"]) > 2)
     said = [f"The {statistic} test is for {aim}, at a {sides}-sided level of {100 * plan['alpha']:.6g}%{split}."]
     size = plan.get("max_events") if censored else design["max_patients"]
+    size = taken[0]["planned_information"] if taken else size
     whole = f"{size:,} {'events' if censored else 'responses'}" if size else "the information"
     if looks := plan.get("looks"):
         moments = ", ".join(f"{100 * each:.3g}%" for each in looks)

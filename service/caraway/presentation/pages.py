@@ -58,7 +58,7 @@ def report_content(illustrated: Json) -> dict[str, Any]:
 
     plan = Section(
         "The monitoring plan",
-        "" if illustrated["findings_withheld"] else " ".join(monitoring.plan_sentences(design)),
+        "" if illustrated["findings_withheld"] else " ".join(monitoring.plan_sentences(design, looks)),
         [],
         [comparison_plots.boundaries(curves["boundary"], looks, report, design)] if curves["boundary"] else [],
         list(monitoring.look_grids(looks, design)),

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from caraway.presentation.monitoring import direction, margin_text
 from caraway.presentation.text import Json, Scale, interval, level, number, p_statement, percent, two_sided_alpha
 
-#: In each of the two arms. With 3 of 3 against 0 of 3, p is under 0.001, where Fisher's exact test gives 0.1.
+#: In each of the two arms. With 3 of 3 against 0 of 3, p is 0.014, where Fisher's exact test gives 0.1.
 FEWEST_FOR_A_VERDICT = 10
 
 
@@ -68,6 +68,10 @@ def _plans_verdict(report: Json, design: Json, looks: Sequence[Json]) -> str:
                 for each in crossed
             )
             said.append(f"{_at(look)}, the boundary was crossed: {'; '.join(found)}.")
+    verdicts = {(each["arm"], each["decision"]) for look in looks for each in look["comparisons"]}
+    for arm in design["arms"][1:]:
+        if {(arm, "arm_better"), (arm, "arm_worse")} <= verdicts:
+            said.append(f"But a later look crossed the opposite boundary for {arm}, so its results conflict.")
     if futile := [
         each["arm"] for each in last["comparisons"] if each["decision"] == "futile" and each["arm"] not in decided
     ]:
@@ -105,6 +109,9 @@ def _adjusted(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str
         else:
             value = f"difference is {scale.difference(each['adjusted_estimate'])}{scale.unit}"
             ends = scale.interval(each, "adjusted_")
+        if (shares := len(look["comparisons"])) > 1:
+            p += f", to be held against {design['monitoring']['alpha'] / shares:.3g}"
+        ends = f"{100 * (1 - two_sided_alpha(design) / shares):.4g}% interval {ends}"
         if look["number"] > 1:
             yield f"Adjusted for stopping at look {look['number']}, {each['arm']}'s {value} ({ends}; {p})."
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from caraway.design import Design
 from caraway.report.analysis import Snapshot
+from caraway.report.schedule import deviation
 
 
 def order(design: Design, key: str) -> list[int]:
@@ -39,6 +40,10 @@ def coded(snapshot: Snapshot) -> Snapshot:
     renamed, cohort = Design.model_validate(fields), snapshot.cohort.copy()
     cohort.arm[:], cohort.chance[:] = np.argsort(arms)[cohort.arm], cohort.chance[:, :, arms]
     dropped = sorted(letters[arm] for arm in snapshot.dropped)
+    looks = [_look(each, letters, withheld) for each in snapshot.looks]
+    for index, look in enumerate(looks if withheld else ()):
+        # Whether an early end was as the plan advised would name the control too.
+        look["deviation"] = deviation(renamed, snapshot.first_planned, looks[:index], look)
     return replace(
         snapshot,
         design=renamed,
@@ -46,7 +51,7 @@ def coded(snapshot: Snapshot) -> Snapshot:
         cohort=cohort,
         fit=None,
         dropped=dropped,
-        looks=[_look(each, letters, withheld) for each in snapshot.looks],
+        looks=looks,
         coded=True,
         findings_withheld=withheld,
     )
@@ -69,5 +74,5 @@ def _row(row: dict[str, Any], letters: dict[str, str]) -> dict[str, Any]:
     for name, value in kept.items():
         if isinstance(value, float) and name not in ("std_error", "overall_p_value"):
             other = name.replace("lower", "upper") if "lower" in name else name.replace("upper", "lower")
-            kept = {**kept, other: (1 / value if value else None) if "hazard_ratio" in name else -value}
+            kept = {**kept, other: (1 / value if value else None) if "hazard_ratio" in name else 0.0 - value}
     return kept | turned

@@ -117,7 +117,12 @@ def _advise(analysis: Analysis, rows: list[Row], benefit: Array, taken: Taken, f
         row |= {name: values[k] for name, values in columns.items()}
         drifts = {"conditional_power": benefit[k] / math.sqrt(taken.fraction), "planned_conditional_power": plan.drift}
         for name, drift in drifts.items():
-            known = later and drift is not None and math.isfinite(benefit[k])
+            known = (
+                later
+                and drift is not None
+                and math.isfinite(benefit[k])
+                and not {row["arm"], row["versus"]} & set(analysis.snapshot.dropped)
+            )
             row[name] = conditional_power(benefit[k], taken.fraction, later, drift) if known else None
         # The ordering knows no outcome after a crossing, so an arm's first one stands.
         first = next((look["comparisons"][k] for look in earlier if look["comparisons"][k]["crossed"]), None)
@@ -127,7 +132,7 @@ def _advise(analysis: Analysis, rows: list[Row], benefit: Array, taken: Taken, f
 def _intervals(analysis: Analysis, moves: dict[str, Array]) -> dict[str, Array]:
     """From moves (3, K − 1): those of a point and of two ends."""
     design, evidence = analysis.design, analysis.evidence
-    effect = evidence.effect(design.monitoring.statistic)
+    effect = evidence.effect(design.monitoring.statistic, design.null)
     columns, most = {"std_error": effect.std_error[0]}, design.response.largest_difference
     for kind, move in moves.items():
         point, *ends = np.clip(effect.estimate + design.direction * move * effect.std_error, -most, most)

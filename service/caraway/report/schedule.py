@@ -46,14 +46,21 @@ def pending(design: Design, fractions: Sequence[float]) -> list[float]:
     return left
 
 
-def next_look(design: Design, looks: Sequence[Look], information: int) -> Due | None:
+def next_look(design: Design, looks: Sequence[Look], information: int, closed: bool) -> Due | None:
     planned = planned_information(design, looks)
     if design.monitoring.looks is None or planned is None or (looks and looks[-1]["final"]):
         return None
-    ahead = [*pending(design, [each["information_fraction"] for each in looks]), 1.0]
+    # A trial that has been closed or made smaller will never reach what was planned.
+    most = min(planned, information if closed else design.planned_information or planned)
+    interim = pending(design, [each["information_fraction"] for each in looks])
+    ahead = [*(count for each in interim if (count := needed_for(each, planned)) < most), most]
     # Of several that are overdue, only the last can still be taken.
-    fraction = max((each for each in ahead if needed_for(each, planned) <= information), default=ahead[0])
-    return Due(len(looks) + 1, fraction == 1, fraction, needed_for(fraction, planned), information)
+    needs = max((count for count in ahead if count <= information), default=ahead[0])
+    return Due(len(looks) + 1, needs == most, needs / planned, needs, information)
+
+
+def _share(fraction: float) -> str:
+    return f"{100 * fraction:.1f}%".replace(".0%", "%")
 
 
 def deviation(design: Design, first_planned: int | None, earlier: Sequence[Look], look: Look) -> str | None:
@@ -64,27 +71,39 @@ def deviation(design: Design, first_planned: int | None, earlier: Sequence[Look]
         if share < 1 - TOLERANCE - 1e-9 and not _as_advised(earlier, look):
             planned = "planned information" if share == fraction else "information first planned"
             return (
-                f"The final look came at {share:.0%} of the {planned}, and spent all the alpha that was left. Its "
+                f"The final look came at {_share(share)} of the {planned}, and spent all the alpha that was left. Its "
                 "boundary and p-value hold only if the choice to end did not depend on the results."
             )
+        if earlier and look["information"] <= earlier[-1]["information"] and _wins(earlier, look):
+            return (
+                "The final look had no more information than the look before it, and crossed only because it spent "
+                "all the alpha that was left. That holds only if the choice to end did not depend on the results."
+            )
         if schedule is not None and fraction > 1 + TOLERANCE + 1e-9:
-            return f"The final look came late, at {fraction:.0%} of the planned information."
+            return f"The final look came late, at {_share(fraction)} of the planned information."
     elif schedule is not None:
         left = pending(design, [each["information_fraction"] for each in earlier])
         if _stands_for(left, fraction) is None:
-            plan = f"its next at {left[0]:.0%}" if left else "no further interim look"
+            plan = f"its next at {_share(left[0])}" if left else "no further interim look"
             return (
-                f"This look came at {fraction:.0%} of the information, and the plan had {plan}. Its boundary holds "
+                f"This look came at {_share(fraction)} of the information, and the plan had {plan}. Its boundary holds "
                 "only if its timing did not depend on the results."
             )
     return None
 
 
+def _crossed(looks: Sequence[Look]) -> set[str]:
+    return {each["arm"] for look in looks for each in look["comparisons"] if each["crossed"]}
+
+
+def _wins(earlier: Sequence[Look], look: Look) -> bool:
+    return not _crossed([look]) <= _crossed(earlier)
+
+
 def _as_advised(earlier: Sequence[Look], look: Look) -> bool:
     """Whether the plan itself said to stop, and ending early has won no arm a crossing."""
-    crossed = {each["arm"] for taken in earlier for each in taken["comparisons"] if each["crossed"]}
-    futile = bool(earlier) and all(each["decision"] == "futile" for each in earlier[-1]["comparisons"])
-    return (futile or bool(crossed)) and all(each["arm"] in crossed for each in look["comparisons"] if each["crossed"])
+    decisions = {each["decision"] for taken in earlier[-1:] for each in taken["comparisons"]}
+    return (decisions == {"futile"} or bool(_crossed(earlier))) and not _wins(earlier, look)
 
 
 def with_deviations(design: Design, first_planned: int | None, looks: Sequence[Look]) -> list[Look]:

@@ -67,7 +67,10 @@ class _Course:
 
     def _findings(self, evidence: Evidence) -> tuple[Array, Array, Array]:
         design, statistic = self.design, self.design.monitoring.statistic
-        effect, truth = evidence.tested_effect(statistic), self.truth.tested(design, evidence, self.inputs.shift)
+        effect, truth = (
+            evidence.tested_effect(statistic, design.null),
+            self.truth.tested(design, evidence, self.inputs.shift),
+        )
         return design.direction * evidence.z(statistic, design.null), effect.estimate - truth, effect.std_error
 
     def looks(self) -> Iterator[Seen]:

@@ -8,6 +8,7 @@ from caraway.design.monitoring import LEAST_GAP
 from caraway.formats.nullable import Number, Part
 from caraway.simulation.hazards import log_hazard_ratios
 from caraway.simulation.theory import Theory
+from caraway.stats.inference.boundaries import Boundaries, Looks
 from caraway.stats.inference.standardised import Standardised
 from caraway.stats.linalg import Array
 
@@ -58,31 +59,40 @@ def design_based(theory: Theory) -> list[EffectPlan]:
     return _plans(theory, mass @ gaps, np.sqrt(np.maximum(own, pooled)), design.null)
 
 
+def _ending_at(plan: Boundaries, schedule: list[float], end: float) -> Looks:
+    interim = plan.following((), [each for each in schedule if each < end - LEAST_GAP / 2])[:-1]
+    return (*interim, plan.look(interim, end, True))
+
+
 def _plans(theory: Theory, differences: Array, errors: Array, null: float) -> list[EffectPlan]:
     """`errors` are for one patient."""
     world, design, scenario = theory.world, theory.design, theory.world.scenario
     plan, n = design.boundaries, scenario.patients
     # Looks count responses against the planned patients, so those that never come leave the last short of 1.
     end = 1.0 if design.censored else 1 - scenario.missing
-    *interim, _ = plan.following((), [each for each in scenario.schedule(design) if each < end - LEAST_GAP / 2])
-    looks = (*interim, plan.look(tuple(interim), end, True))
+    looks = _ending_at(plan, scenario.schedule(design), end)
     drifts = [plan.drift_for(each, scenario.wanted_power) for each in (looks, (plan.look((), end, True),))]
     either_way = plan.sides == 2 and not plan.beta
     events = (
         (1 - scenario.missing) * world.mass @ (theory.chances * world.events()).sum(axis=1) if design.censored else 0
     )
+    given, size = looks, float(n)
+    if design.monitoring.max_events and design.monitoring.looks is not None:
+        # Such a trial ends at its planned events, or short of them if its patients have fewer.
+        size = design.monitoring.max_events / events
+        given = _ending_at(plan, scenario.schedule(design), min(1.0, n / size))
     plans = []
     for arm, difference, error in zip(design.arms[1:], differences, errors, strict=True):
         shift = design.direction * (difference - null) / error / math.sqrt(end)
         shift = abs(shift) if either_way else shift
-        drift = np.clip(shift * math.sqrt(n), -LARGEST_DRIFT, LARGEST_DRIFT)
+        drift = np.clip(shift * math.sqrt(size), -LARGEST_DRIFT, LARGEST_DRIFT)
         needed, fixed = (math.ceil((each / shift) ** 2) if shift > 1e-6 * each else None for each in drifts)
         effect = EffectPlan.of(
             arm=arm,
             versus=design.arms[0],
             difference=difference,
             std_error=error / math.sqrt(n),
-            power=min(plan.power(looks, drift) + either_way * plan.power(looks, -drift), 1.0),
+            power=min(plan.power(given, drift) + either_way * plan.power(given, -drift), 1.0),
             patients_needed=needed,
             patients_needed_without_looks=fixed,
             expected_patients=needed and needed * plan.expected_fraction(looks, drifts[0]) / end,

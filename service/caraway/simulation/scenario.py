@@ -260,7 +260,8 @@ class Scenario(Spread):
 
     def schedule(self, design: Design) -> list[float]:
         """The fractions at which a design's interim looks are taken."""
-        return [fraction for fraction in self.looks or design.monitoring.looks or () if fraction < 1]
+        fractions = self.looks if "looks" in self.model_fields_set else design.monitoring.looks
+        return [fraction for fraction in fractions or () if fraction < 1]
 
     @property
     def has_looks(self) -> bool:

@@ -123,7 +123,7 @@ def progress(context: Context) -> Progress:
         if caller.sees_results and state.design.monitoring.looks is not None:
             outcomes = [patient.outcome for patient in patients if patient.outcome]
             information = sum(bool(each.extra) for each in outcomes) if state.design.censored else len(outcomes)
-            planned = next_look(state.design, state.monitoring.looks, information)
+            planned = next_look(state.design, state.monitoring.looks, information, result.status == "closed")
             result.next_look = planned and NextLook(**planned._asdict(), due=planned.due)
     return result
 

@@ -37,7 +37,7 @@ Names = Annotated[list[str], AfterValidator(_names)]
 def _end_of(text: str) -> str:
     """A bare date runs to its end, and a time with no zone is UTC."""
     try:
-        moment = datetime.fromisoformat(text + "T23:59:59.999999" * (len(text) == len("2000-01-01")))
+        moment = datetime.fromisoformat(text + "T23:59:59.999999" * (len(text) <= len("2000-01-01")))
         return timestamp(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
     except (ValueError, OverflowError):
         raise ValueError("must be a date such as 2026-06-30, or a time such as 2026-06-30T17:00Z") from None

@@ -21,7 +21,9 @@ def about_looks(analysis: Analysis) -> Warnings:
         if look["deviation"]:
             reason = f" The reason given: {look['reason']}" if look["reason"] else ""
             yield "look_deviation", f"Look {look['number']} departs from the plan. {look['deviation']}{reason}"
-    if (planned := next_look(analysis.design, snapshot.looks, snapshot.information)) and planned.due:
+    if (
+        planned := next_look(analysis.design, snapshot.looks, snapshot.information, snapshot.status == "closed")
+    ) and planned.due:
         name = "The final look" if planned.final else f"The look planned at {planned.information_fraction:.0%}"
         yield "look_due", f"{name} is due. Reading this report does not take it."
 

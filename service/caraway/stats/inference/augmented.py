@@ -86,8 +86,8 @@ class Augmented:
         constant, first = ~(pair.observed & (rates != first)).any(axis=2), first[..., 0]
         # An arm whose responses are all 0 has a mean near 0 that is all the model's doing.
         has_ratio = ((means > 0) & ~(constant & (first == 0))).all(axis=0) & ~constant.all(axis=0)
-        # Where neither arm varies the residuals say nothing. If the arms differ, half a response stands for the spread.
-        least = np.abs(first[1] - first[0]) / np.sqrt(2 * pair.responses.prod(axis=0))
+        # Where neither arm varies the residuals say nothing. If they differ, take the spread of both together.
+        least = np.abs(first[1] - first[0]) / np.sqrt(pair.responses.sum(axis=0))
         floored = np.where((least > 0) & pair.enough, np.fmax(found.std_error, least), np.nan)
         std_error = np.where(constant.all(axis=0), floored, found.std_error)
         return Difference(means, std_error, np.where(has_ratio, found.log_ratio_error, np.nan))

@@ -8,8 +8,10 @@ import numpy as np
 from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
 from caraway.stats.inference.design_based import Comparison, SurvivalComparison, compare_means, compare_times
+from caraway.stats.inference.margins import widened
 from caraway.stats.inference.score import compare_arms
 from caraway.stats.inference.standardised import Contrast, Standardised
+from caraway.stats.inference.weighting import Pair
 from caraway.stats.linalg import Array
 from caraway.stats.models.covariance import Covariance, covariance
 from caraway.stats.models.fitting import fit_all
@@ -79,22 +81,30 @@ class Evidence:
     def z(self, statistic: str, null: float = 0.0) -> Array:
         """`null` is a value of the `tested_effect`. The score and log-rank tests know only 0."""
         if null:
-            effect = self.tested_effect(statistic)
+            effect = self.tested_effect(statistic, null)
             return replace(effect, estimate=effect.estimate - null).z
         if statistic == "design_based":
             return np.stack([each.z for each in self.comparisons], axis=1)
         return self.score_z if statistic == "score" else self.concurrent_effects.z
 
-    def effect(self, statistic: str) -> Contrast:
-        """The difference of means that goes with a statistic."""
-        if statistic != "design_based":
-            return self.concurrent_effects
-        return _contrast([(each.difference.estimate, each.difference.std_error) for each in self.comparisons])
+    def effect(self, statistic: str, null: float = 0.0) -> Contrast:
+        """The difference of means that goes with a statistic, and with a test of that `null`."""
+        if statistic == "design_based":
+            found = _contrast([(each.difference.estimate, each.difference.std_error) for each in self.comparisons])
+        else:
+            found = self.concurrent_effects
+        if not null or self.model.family.name != "binomial":
+            return found
+        errors = [
+            widened(error, Pair.of(self.cohort, arm), self.cohort.y, null)
+            for arm, error in enumerate(found.std_error.T, 1)
+        ]
+        return replace(found, std_error=np.stack(errors, axis=1))
 
-    def tested_effect(self, statistic: str) -> Contrast:
+    def tested_effect(self, statistic: str, null: float = 0.0) -> Contrast:
         """The same, but for the design-based test of censored times, minus the log hazard ratio."""
         if statistic != "design_based" or self.model.family.extra != "event":
-            return self.effect(statistic)
+            return self.effect(statistic, null)
         ratios = [each.log_hazard_ratio for each in self.comparisons if isinstance(each, SurvivalComparison)]
         return _contrast([(-log_ratio, std_error) for log_ratio, std_error in ratios])
 
