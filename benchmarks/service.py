@@ -288,6 +288,28 @@ def restart():
     return table(["Database", *header], rows)
 
 
+def mapped():
+    """The same patients, under other names and with numbers for their levels and for what is missing."""
+    frame, levels = ist(), {"arm": DESIGN["arms"], **Design.parse(DESIGN).factors}
+    codes = {name: {str(code): level for code, level in enumerate(each, 1)} for name, each in levels.items()}
+    theirs = frame.replace({name: {level: code for code, level in each.items()} for name, each in codes.items()})
+    theirs = theirs.fillna({RESPONSE: -99}).assign(status=2).add_prefix("x_")
+    columns = {name: f"x_{name}" for name in ("patient_id", "arm", *(each["name"] for each in DESIGN["covariates"]))}
+    mapping = {"columns": columns | {"response": f"x_{RESPONSE}"}, "values": codes, "missing": ["-99"]}
+    tables = [(frame.to_csv(index=False), {"response": RESPONSE}), (theirs.to_csv(index=False), {"mapping": "m"})]
+    rows = []
+    for database in DATABASES:
+        with serving(database) as server:
+            times = []
+            for turn, (text, options) in enumerate(tables * 7):
+                server.api.create(DESIGN, id=f"t{turn}")
+                ok(server.api.put("mappings/m", mapping | {"rows": {"response": {"x_status": "2"}}}), 201)
+                times.append(seconds(lambda text=text, options=options: ok(server.api.upload(text, **options), 201)))
+        plain, ours = np.median(times[::2]), np.median(times[1::2])
+        rows.append([database, f"{plain:.2f} s", f"{ours:.2f} s", judged(ours / plain, 1.5, f"{ours / plain:.2f}×")])
+    return table(["Database", "Plain", "Mapped", "Ratio (at most 1.5×)"], rows)
+
+
 def spread_of(times):
     return [f"{1e3 * value:.1f}" for value in (np.median(times), np.quantile(times, 0.99), np.max(times))]
 
@@ -341,4 +363,4 @@ def neighbours():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    publish("performance.md", [targets, refit, restart, crowd, neighbours])
+    publish("performance.md", [targets, refit, restart, mapped, crowd, neighbours])

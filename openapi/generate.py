@@ -42,6 +42,8 @@ SCENARIO = {
 
 #: Operation, JSON body or None for the route's own example, and query.
 STEPS = [
+    ("put_mapping", {"columns": {"patient_id": "record_id"}, "values": {"sex": {"1": "female", "2": "male"}}}, {}),
+    *((name, None, {}) for name in ("list_mappings", "read_mapping")),
     ("import_patients", None, {}),
     ("respond_in_batch", None, {}),
     ("enrol", {"id": "N-001", "site": "north", "covariates": COVARIATES}, {}),
@@ -91,7 +93,7 @@ def record_examples(client):
     examples = {}
 
     def call(name, body, query, trial="example"):
-        values = {"trial": trial, "id": "N-001", "look": 1}
+        values = {"trial": trial, "id": "N-001", "look": 1, "name": "redcap"}
         method, path, operation = routes[name]
         table = operation.get("requestBody", {}).get("content", {}).get("text/csv", {}).get("example")
         reply = client.request(method, path.format(**values), json=body, content=table, params=query)

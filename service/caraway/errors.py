@@ -96,6 +96,12 @@ class TokenNotFound(Refusal):
     status, code = 404, "token_not_found"
 
 
+class MappingNotFound(Refusal):
+    """This trial has no mapping of that name."""
+
+    status, code = 404, "mapping_not_found"
+
+
 class LookNotFound(Refusal):
     """There is no such look."""
 

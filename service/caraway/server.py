@@ -9,7 +9,19 @@ from fastapi import FastAPI, Response
 from threadpoolctl import threadpool_limits
 
 from caraway import __version__, console
-from caraway.api import access, conduct, keys, monitoring, operations, plans, problems, results, specification, trials
+from caraway.api import (
+    access,
+    conduct,
+    keys,
+    mappings,
+    monitoring,
+    operations,
+    plans,
+    problems,
+    results,
+    specification,
+    trials,
+)
 from caraway.settings import Settings
 from caraway.trials.service import Service
 from caraway.trials.startup import open_service
@@ -43,7 +55,7 @@ def create_app(service: Service) -> FastAPI:
         },
     )
     app.state.service = service
-    for door in (trials, results, monitoring, conduct, access, plans, keys, operations):
+    for door in (trials, mappings, results, monitoring, conduct, access, plans, keys, operations):
         app.include_router(door.router)
     console.install(app)
     problems.install(app)

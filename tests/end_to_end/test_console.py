@@ -264,6 +264,63 @@ def test_a_monitored_trial_from_its_plan_to_the_committees_papers(browser, serve
         assert (set(marks), len(marks) > 3) == ({unblinded}, unblinded)
 
 
+def test_an_outcome_is_described_queried_and_uploaded_through_a_mapping(browser, serve, sqlite_url, tmp_path):
+    server = serve(sqlite_url)
+    body = design(response={"family": "gaussian", "better": "lower"}, allocation={"strength": 1})
+    api, admin = server.api, Person(browser, server.url, TOKEN)
+    api.create(body)
+    frame = patients(body, 16).assign(happened_at="2020-01-01")
+    ok(api.upload(frame.assign(response=frame.response.where(frame.index < 12))), 201)
+    admin.page.goto("/console/trials/t/manage")
+    admin.click("Describe the outcome and covariates")
+    admin.fill(
+        Name_of_the_outcome="Pain", Unit="cm", Due_after="84", Label_of_age="Age", Unit_of_age="years", Reason="Clearer"
+    )
+    admin.sees("Least possible", "describe")
+    admin.click("Save the description")
+    admin.click("4 overdue")
+    admin.sees("due 2020-03-25", "overdue")
+    admin.click("p12")
+    admin.sees("Age (years)")
+    admin.fill(**{"Pain (cm)": "-99"})
+    admin.click("Record")
+    admin.sees("far from the trial's other responses", "queried")
+    admin.page.get_by_label("I have checked the source, and -99 is right").check()
+    admin.fill(**{"Pain (cm)": "999"})
+    admin.click("Record")
+    assert ok(api.get("patients/p12"))["response"] is None
+    admin.page.get_by_label("I have checked the source, and 999 is right").check()
+    admin.click("Record")
+    admin.sees("999 cm")
+
+    (export := tmp_path / "export.csv").write_text(
+        "record_id;redcap_event_name;gender;vas\np13;baseline;1;8\np13;week_12;;1,5\np14;baseline;2;7\np14;week_12;;-99\n"
+    )
+    admin.click("Upload")
+    admin.click("build a mapping")
+    admin.page.get_by_label("File", exact=True).set_input_files(export)
+    admin.click("Go on")
+    admin.fill(**{"sex": "gender", "Pain (cm)": "vas"}, Codes_for_a_missing_value="-99")
+    admin.click("Read the sample")
+    admin.sees("Say what each code below means", "mapping-codes")
+    admin.fill(**{"gender “1” means": "=female", "gender “2” means": "=male"})
+    admin.click("Read the sample")
+    admin.sees("say which rows count")
+    admin.fill(**{"Only rows where": "redcap_event_name", "Holds (1)": "week_12"})
+    admin.click("Read the sample")
+    admin.sees("are 2 patients, and 1 of them have a response", "mapping")
+    assert api.items("mappings") == []
+    admin.fill(Name_of_the_mapping="redcap")
+    admin.click("Save the mapping")
+    admin.sees("redcap", "mappings")
+    admin.click("Upload")
+    admin.fill(The_table_holds="responses", Read_it_with_the_mapping="redcap")
+    admin.page.get_by_label("File", exact=True).set_input_files(export)
+    admin.click("Save")
+    admin.sees("New responses: 1")
+    assert [ok(api.get(f"patients/{each}"))["response"] for each in ("p13", "p14")] == [{"value": 1.5}, None]
+
+
 def test_markup_stays_text_in_pages_and_plots(browser, serve, sqlite_url):
     server = serve(sqlite_url)
     body = design(title=MARKUP, arms=["_control", "</text><script>"], sites=[MARKUP], max_patients=99)

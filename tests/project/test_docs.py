@@ -13,6 +13,8 @@ from caraway.cli import app
 from caraway.design import Design
 from caraway.design.allocation import Allocation
 from caraway.design.monitoring import Futility, Monitoring
+from caraway.design.response import Meaning
+from caraway.formats.tables.mappings import Mapping
 from caraway.presentation.monitoring import DECISIONS
 from caraway.settings import Settings
 from caraway.simulation.scenario import Scenario, Truth
@@ -33,6 +35,8 @@ WARNINGS = [
     [
         ("designs", [*Design.model_fields, *Allocation.model_fields, *FAMILIES, *RULES]),
         ("monitoring", [*Monitoring.model_fields, *Futility.model_fields, *DECISIONS]),
+        ("outcomes", Meaning.model_fields),
+        ("tables", Mapping.model_fields),
         ("methods", RULES),
         ("simulation", [*Scenario.model_fields, *Truth.model_fields]),
         ("report", WARNINGS),

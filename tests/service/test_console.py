@@ -30,8 +30,8 @@ PAGES = {
     },
     **{("GET", T + page): EVERYONE - {"pharmacist"} for page in ("/open-report", "/open-report.html")},
     ("POST", T + "/looks"): ANALYSING,
-    **{("GET", T + page): ADMIN for page in ("/tokens", "/manage")},
-    **{("POST", T + page): ADMIN for page in ("/tokens", "/tokens/revoke", "/manage")},
+    **{("GET", T + page): ADMIN for page in ("/tokens", "/manage", "/mappings")},
+    **{("POST", T + page): ADMIN for page in ("/tokens", "/tokens/revoke", "/manage", "/mappings/upload")},
     ("POST", "/console/sign-out"): EVERYONE,
 }
 FORM = {

@@ -88,7 +88,7 @@ def test_a_batch_of_responses_is_all_or_nothing_and_safe_to_send_twice(api):
     ok(api.upload(TABLE + "d,control,30,male,\ne,control,30,male,\n"), 201)
     bad = "patient_id,response\nb,1\na,0\nz,1\nd,1\nd,0\n"
     assert set(faults(api.upload(bad, "responses/batch"))) == {(3, "response"), (4, "patient_id"), (6, "response")}
-    good = "patient_id,response\nB,yes\na,1\nd,0\ne,NA\n"
+    good = "patient_id,response\nB,1\na,1\nd,0\ne,NA\n"
     assert ok(api.upload(good, "responses/batch", dry_run=True))["recorded"] == 2
     assert api.report()["responded"] == 2
     result = ok(api.upload(good, "responses/batch"), 201)

@@ -57,6 +57,8 @@ ROUTES = {
     ("POST", T + "/rerandomisations"): (ANALYSING, {}),
     ("POST", T + "/imports"): (ADMIN, "patient_id"),
     ("POST", T + "/amendments"): (ADMIN, {"max_patients": 200, **REASON}),
+    ("PUT", T + "/mappings/{name}"): (ADMIN, {}),
+    **{("GET", f"{T}/mappings{rest}"): (EVERYONE - {"pharmacist"}, None) for rest in ("", "/{name}")},
     ("GET", T + "/losses"): (ADMIN, None),
     ("POST", T + "/write-offs"): (ADMIN, {"hashes": [], **REASON}),
     **{("POST", f"{T}/{action}"): (ADMIN, REASON) for action in ("secret", "pause", "resume", "close")},
@@ -78,6 +80,7 @@ def started(api, **changes):
     api.create(BODY, **changes)
     run(api, patients(BODY, 20))
     ok(api.post("patients", {"id": "own", **PATIENT}), 201)
+    ok(api.put("mappings/theirs", {"values": {"arm": dict(zip("AB", ARMS, strict=True))}}), 201)
 
 
 def test_every_route_is_known_here(lite):
@@ -101,7 +104,7 @@ def test_every_route_with_every_role(api, role):
     callers = {"nobody": Api(api.http, "caraway_guess"), "another trial's admin": stranger}
     caller = callers.get(role) or api.as_role(role, "north" if role in ("site", "pharmacist") else None)
     for (method, template), (allowed, body) in ROUTES.items():
-        path = template.format(trial="t", id=spare if "tokens" in template else "own", look=1)
+        path = template.format(trial="t", id=spare if "tokens" in template else "own", look=1, name="theirs")
         response = caller.request(method, path, **{"content" if isinstance(body, str) else "json": body})
         if role == "nobody":
             refused(response, 401, "unauthenticated")

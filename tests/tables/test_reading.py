@@ -94,7 +94,7 @@ SAME = {
     "decomposed accents": CLEAN.replace("ü", "u\u0308"),
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     **{f"{word} for missing": CLEAN.replace("yes,\n", f"yes,{word}\n") for word in ("NA", ".", "#N/A")},
-    "truth words": CLEAN.replace("no,1", "FALSE,Yes").replace("no,0", "No,FALSE"),
+    "truth words": CLEAN.replace("no,1", "FALSE,Yes").replace("no,0", "false,NO").replace("yes,", "TRUE,"),
     "ids kept as formulas": CLEAN.replace("007", '="007"'),
     "xlsx": workbook(),
 }

@@ -9,7 +9,7 @@ from caraway.api import routing
 from caraway.api.routing import PAGE, Anyone, Cursor, Limit, Manager, Managing, TableBody, Treating, Viewing, replies
 from caraway.design import Design
 from caraway.formats.views import Page
-from caraway.trials import designs, enrolment, imports, patients, responses
+from caraway.trials import batches, designs, enrolment, imports, patients, responses
 from caraway.trials.views import Allocation, PatientView
 
 router = routing.router("/v1/trials", "Trials")
@@ -73,14 +73,14 @@ def respond(context: Treating, body: responses.NewResponse) -> Response:
 
 @router.post(
     "/{trial}/responses/batch",
-    **replies(errors.TrialClosed, status=201, retry=responses.BatchResult),
+    **replies(errors.TrialClosed, status=201, retry=batches.BatchResult),
     openapi_extra=routing.table_body("patient_id,response\nB-001,1\nB-002,0\n"),
 )
 def respond_in_batch(
-    context: Treating, options: Annotated[responses.BatchOptions, Query()], table: TableBody
+    context: Treating, options: Annotated[batches.BatchOptions, Query()], table: TableBody
 ) -> Response:
     """Record a table of responses, all or nothing. It is safe to send twice."""
-    result = responses.respond_in_batch(context, table, options)
+    result = batches.respond_in_batch(context, table, options)
     return routing.stored(result, result.recorded > 0 and not result.dry_run)
 
 
@@ -108,10 +108,10 @@ def import_patients(
 
 @router.get("/{trial}/patients", **replies())
 def list_patients(
-    context: Viewing, limit: Limit = PAGE, after: Cursor = None, outstanding: bool = False
+    context: Viewing, limit: Limit = PAGE, after: Cursor = None, outstanding: bool = False, overdue: bool = False
 ) -> Page[PatientView]:
-    """Patients in the order of enrolment; with `outstanding`, only those with no response."""
-    return patients.list_patients(context, limit, after, outstanding)
+    """Patients in the order of enrolment; with `outstanding`, only those with no response, or `overdue`."""
+    return patients.list_patients(context, limit, after, outstanding, overdue=overdue)
 
 
 @router.get("/{trial}/patients/{id:path}", **replies(errors.PatientNotFound))

@@ -7,13 +7,14 @@ import typer
 
 from caraway.cli.connecting import Trial, Url, connected
 from caraway.cli.files import open_output
-from caraway.cli.printing import AsJson, show, show_json
+from caraway.cli.printing import AsJson, say, show, show_json
 from caraway.errors import Invalid, Refusal
 from caraway.formats.documents import design_in, read_bytes, read_document
 
 app = typer.Typer()
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Check the table, and store nothing.")]
+MappingName = Annotated[str | None, typer.Option(help="The name of a stored mapping, by which to read the table.")]
 Option = Annotated[
     list[str] | None,
     typer.Option("--option", "-o", metavar="NAME=VALUE", help="How to read the table, such as response=pancreatitis."),
@@ -42,13 +43,28 @@ def _cell(value: Any) -> Any:
 
 def _answer(title: str, reply: Any, as_json: bool) -> None:
     if as_json:
-        show_json(reply)
-    else:
-        show(
-            title,
-            ["Field", "Value"],
-            [(name, _cell(value)) for name, value in reply.items() if value not in (None, [])],
-        )
+        return show_json(reply)
+    fields = {
+        name: value
+        for name, value in reply.items()
+        if value not in (None, []) and name not in ("understood", "warnings")
+    }
+    show(title, ["Field", "Value"], [(name, _cell(value)) for name, value in fields.items()])
+    readings = [
+        [
+            column["name"],
+            column["column"],
+            each["written"],
+            "missing" if each["value"] is None else str(_cell(each["value"])),
+            each["count"],
+        ]
+        for column in reply.get("understood", ())
+        for each in column["readings"]
+    ]
+    show("What was understood", ["Ours", "Column", "Written", "Read as", "Count"], readings, 4)
+    for warning in reply.get("warnings", ()):
+        say(f"Warning: patient {warning['patient']}. {warning['message']}", "yellow")
+    return None
 
 
 @app.command()
@@ -94,7 +110,9 @@ def respond(
     value: Annotated[float | None, typer.Argument(show_default=False)] = None,
     exposure: Annotated[float | None, typer.Option(help="For counts.")] = None,
     event: Annotated[bool | None, typer.Option("--event/--censored", help="For times.", show_default=False)] = None,
+    happened_at: Annotated[str | None, typer.Option(help="The date on which it was observed.")] = None,
     file: Annotated[Path | None, typer.Option(help="A table of responses, instead of one patient's.")] = None,
+    mapping: MappingName = None,
     option: Option = None,
     dry_run: DryRun = False,
     url: Url = None,
@@ -102,10 +120,12 @@ def respond(
 ) -> None:
     """Record one response, or a table of them."""
     with connected(url) as client:
-        if file and all(each is None for each in (patient, exposure, event)):
-            reply = client.import_responses(trial, read_bytes(file), **{"dry_run": dry_run, **_pairs(option)})
-        elif patient and value is not None and not (file or option or dry_run):
-            reply = client.respond(trial, patient, value, exposure=exposure, event=event)
+        if file and all(each is None for each in (patient, exposure, event, happened_at)):
+            reply = client.import_responses(
+                trial, read_bytes(file), **{"dry_run": dry_run, "mapping": mapping, **_pairs(option)}
+            )
+        elif patient and value is not None and not (file or mapping or option or dry_run):
+            reply = client.respond(trial, patient, value, exposure=exposure, event=event, happened_at=happened_at)
         else:
             raise Invalid.field("respond", "takes either PATIENT and VALUE, or --file with its --option and --dry-run")
     _answer("Dry run: nothing was stored" if reply.get("dry_run") else "Recorded", reply, as_json)
@@ -115,6 +135,7 @@ def respond(
 def import_patients(
     trial: Trial,
     file: Annotated[Path, typer.Argument(help="CSV, TSV or xlsx.", show_default=False)],
+    mapping: MappingName = None,
     option: Option = None,
     dry_run: DryRun = False,
     url: Url = None,
@@ -122,8 +143,33 @@ def import_patients(
 ) -> None:
     """Bring in patients who were allocated elsewhere."""
     with connected(url) as client:
-        reply = client.import_patients(trial, read_bytes(file), **{"dry_run": dry_run, **_pairs(option)})
+        reply = client.import_patients(
+            trial, read_bytes(file), **{"dry_run": dry_run, "mapping": mapping, **_pairs(option)}
+        )
     _answer("Dry run: nothing was stored" if reply["dry_run"] else "Imported", reply, as_json)
+
+
+@app.command("mapping")
+def put_or_show_mapping(
+    trial: Trial,
+    name: str,
+    file: Annotated[Path | None, typer.Argument(help="JSON or TOML. Without it, the stored mapping is shown.")] = None,
+    url: Url = None,
+) -> None:
+    """Store how to read another system's files."""
+    with connected(url) as client:
+        show_json(client.put_mapping(trial, name, read_document(file)) if file else client.mapping(trial, name))
+
+
+@app.command()
+def overdue(trial: Trial, url: Url = None, as_json: AsJson = False) -> None:
+    """List the patients whose response is overdue."""
+    with connected(url) as client:
+        found = [{key: each[key] for key in ("id", "site", "due_on")} for each in client.patients(trial, overdue=True)]
+    if as_json:
+        return show_json({"items": found})
+    show("Overdue", ["Patient", "Site", "Due"], [[each["id"], each["site"] or "", each["due_on"]] for each in found], 3)
+    return say(f"{len(found)} overdue.")
 
 
 @app.command()

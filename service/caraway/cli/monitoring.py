@@ -8,7 +8,7 @@ import typer
 from caraway.cli.connecting import Trial, Url, connected
 from caraway.cli.files import open_output
 from caraway.cli.printing import AsJson, say, show_grids, show_json
-from caraway.presentation import monitoring, reports, summary
+from caraway.presentation import labels, monitoring, reports, summary
 
 app = typer.Typer()
 
@@ -41,13 +41,14 @@ def report(
                 page.write(text)
     if as_json or coded:
         return show_json(dict(found)) if as_json else None
+    shown = labels.labelled(found, design)
     say(f"{summary.heading(found)}: {found['trial']}", "bold")
-    for sentence in summary.sentences(found, design, looks):
+    for sentence in (labels.outcome_sentence(design), *summary.sentences(found, design, looks)):
         say(sentence)
     for warning in found["warnings"]:
         say(f"Warning: {warning['message']}", "yellow")
-    show_grids([*monitoring.look_grids(looks, design), *reports.comparison_grids(found, design)])
-    return show_grids([*reports.allocation_grids(found), reports.baseline_grid(found), *reports.model_grids(found)])
+    show_grids([*monitoring.look_grids(looks, design), *reports.comparison_grids(shown, design)])
+    return show_grids([*reports.allocation_grids(shown), reports.baseline_grid(shown), *reports.model_grids(shown)])
 
 
 @app.command("open-report")

@@ -70,7 +70,7 @@ class Client:
                 headers={"Authorization": f"Bearer {token}"},
                 timeout=timeout,
                 # Given a transport, httpx ignores http_proxy. A proxy would see the token, and reach its own loopback.
-                transport=httpx.HTTPTransport() if _is_this_machine(httpx.URL(self._url).host) else None,
+                transport=httpx.HTTPTransport() if is_this_machine(httpx.URL(self._url).host) else None,
             )
         except httpx.InvalidURL:
             raise CarawayError(f"The address must be a URL such as {DEFAULT_URL}.") from None
@@ -150,10 +150,46 @@ class Client:
         return _json(response), response.status_code == 201
 
     def respond(
-        self, trial: str, patient: str, value: float, *, exposure: float | None = None, event: bool | None = None
+        self,
+        trial: str,
+        patient: str,
+        value: float,
+        *,
+        exposure: float | None = None,
+        event: bool | None = None,
+        happened_at: str | None = None,
     ) -> Json:
         body = {"patient": patient, "value": value, "exposure": exposure, "event": event}
-        return self._call("POST", _path(trial, "responses"), body)
+        return self._call("POST", _path(trial, "responses"), body | _given({"happened_at": happened_at}))
+
+    def correct_response(
+        self,
+        trial: str,
+        patient: str,
+        value: float | None,
+        reason: str,
+        *,
+        exposure: float | None = None,
+        event: bool | None = None,
+        happened_at: str | None = None,
+    ) -> Json:
+        """A `value` of None retracts the response."""
+        body = {"value": value, "reason": reason} | _given(
+            {"exposure": exposure, "event": event, "happened_at": happened_at}
+        )
+        return self._call("PUT", _path(trial, "patients", quote(patient), "response"), body)
+
+    def correct_covariates(self, trial: str, patient: str, covariates: Mapping[str, Any], reason: str) -> Json:
+        """`covariates` are those that change."""
+        body = {"covariates": covariates, "reason": reason}
+        return self._call("PUT", _path(trial, "patients", quote(patient), "covariates"), body)
+
+    def put_mapping(self, trial: str, name: str, mapping: Mapping[str, Any]) -> Json:
+        """Store how to read one system's files. The two methods below then take `mapping=name`."""
+        return self._call("PUT", _path(trial, "mappings", quote(name, safe="")), mapping)
+
+    def mapping(self, trial: str, name: str) -> Json:
+        return self._call("GET", _path(trial, "mappings", quote(name, safe="")))
 
     def import_patients(self, trial: str, table: TableSource, /, **options: Any) -> Json:
         """`options` are the route's, such as `response="column"`, `incomplete="skip"` and `dry_run=True`."""
@@ -167,8 +203,10 @@ class Client:
     def probabilities(self, trial: str, covariates: Mapping[str, Any], *, site: str | None = None) -> Json:
         return self._call("POST", _path(trial, "probabilities"), {"covariates": covariates, "site": site})
 
-    def patients(self, trial: str, *, outstanding: bool = False) -> list[Json]:
-        return list(self._items(_path(trial, "patients"), outstanding=outstanding))
+    def patients(self, trial: str, *, outstanding: bool = False, overdue: bool = False) -> list[Json]:
+        return list(
+            self._items(_path(trial, "patients"), outstanding=outstanding, **_given({"overdue": overdue or None}))
+        )
 
     def report(
         self,
@@ -321,7 +359,7 @@ def _json(response: httpx.Response) -> Any:
         raise _unexpected(response) from None
 
 
-def _is_this_machine(host: str) -> bool:
+def is_this_machine(host: str) -> bool:
     """0.0.0.0 counts, as `serve` prints the address on which it listens."""
     try:
         address = ipaddress.ip_address(host if ":" in host else socket.inet_aton(host))  # which also reads 127.1

@@ -1,4 +1,4 @@
-"""Uploads, tokens and the trial's life cycle."""
+"""Tokens, and the trial's life cycle."""
 
 from typing import Any, Literal
 
@@ -6,38 +6,14 @@ from fastapi import Response
 
 from caraway.access import tokens
 from caraway.access.roles import GRANTS, Permission
+from caraway.console.designing import posted_meaning
 from caraway.console.enrolling import posted_covariates
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.trials import corrections, designs, imports, lifecycle, losses, patients, responses
+from caraway.trials import corrections, designs, lifecycle, losses, patients
 
 router = pages()
-
-TABLE_OPTIONS = ("response", "exposure", "event", "decimal", "encoding", "sheet", "dry_run")
-
-
-@router.get("/upload")
-def upload_form(visit: Visiting) -> Response:
-    visit.require(Permission.TREAT)
-    return visit.render("upload.html", result=None)
-
-
-@router.post("/upload")
-def upload(visit: Visiting) -> Response:
-    visit.require(Permission.TREAT)
-    options, (_, data) = visit.fields(*TABLE_OPTIONS), visit.upload
-    result: imports.ImportResult | responses.BatchResult
-    try:
-        if visit.form.get("kind") == "patients":
-            result = imports.import_patients(
-                visit.context, data, imports.ImportOptions.parse(options | visit.fields("incomplete"))
-            )
-        else:
-            result = responses.respond_in_batch(visit.context, data, responses.BatchOptions.parse(options))
-    except Refusal as refusal:
-        return visit.render("upload.html", refusal, result=None)
-    return visit.render("upload.html", result=result.model_dump())
 
 
 def _tokens(visit: Visit, refusal: Refusal | None = None, issued: tokens.IssuedToken | None = None) -> Response:
@@ -85,7 +61,15 @@ def management(visit: Visiting) -> Response:
 
 def _changes(visit: Visit) -> dict[str, Any]:
     lists = {name: [text] for name, text in visit.fields("add_sites", "drop_arms").items()}
-    return lists | {name: typed_number(text) for name, text in visit.fields("max_patients").items()}
+    changes = lists | {name: typed_number(text) for name, text in visit.fields("max_patients").items()}
+    described = {
+        each.name: {
+            key: text for key in ("label", "unit") for text in visit.fields(f"covariates.{each.name}.{key}").values()
+        }
+        for each in visit.design.covariates
+    }
+    more = {"response": posted_meaning(visit), "covariates": {name: each for name, each in described.items() if each}}
+    return {**changes, **{name: each for name, each in more.items() if each}}
 
 
 @router.post("/manage")
@@ -98,7 +82,9 @@ def manage(
         elif action == "secret":
             lifecycle.renew_secret(visit.context, lifecycle.Reason.parse(visit.fields("reason")))
         elif action == "manual":
-            fields = visit.fields("id", "site", "arm", "reason") | {"covariates": posted_covariates(visit)}
+            fields = visit.fields("id", "site", "arm", "reason", "happened_at") | {
+                "covariates": posted_covariates(visit)
+            }
             made, _ = corrections.record_manual_allocation(visit.context, corrections.ManualAllocation.parse(fields))
             return visit.go_to("patient", id=made.id)
         elif action == "write_off":

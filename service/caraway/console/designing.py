@@ -47,6 +47,16 @@ def _covariate(visit: Visit, row: int) -> dict[str, Any]:
     return fields and {**fields, "type": "continuous"}
 
 
+def posted_meaning(visit: Visit) -> dict[str, Any]:
+    """The fields of the `meaning` macro."""
+    given = {
+        name: visit.form.get(f"response.{name}", "").strip() for name in ("label", "unit", "min", "max", "due_days")
+    }
+    found = {name: text if name in ("label", "unit") else typed_number(text) for name, text in given.items() if text}
+    labels = {name[-1]: text for name, text in visit.fields("response.labels.0", "response.labels.1").items()}
+    return {**found, "labels": labels} if labels else found
+
+
 def _from_form(visit: Visit) -> dict[str, Any]:
     """A field is named by its path in the design, so that errors find their way back to it."""
     flat = visit.fields("id", "title", "response.family", "response.link", "response.better", "allocation.rule")
@@ -58,6 +68,7 @@ def _from_form(visit: Visit) -> dict[str, Any]:
     for path, value in flat.items():
         *parts, name = path.split(".")
         reduce(lambda fields, part: fields.setdefault(part, {}), parts, design)[name] = value
+    design["response"] = design.get("response", {}) | posted_meaning(visit)
     covariates = [covariate for row in range(COVARIATE_ROWS) if (covariate := _covariate(visit, row))]
     return {**design, "covariates": covariates, "blinded": "blinded" in visit.form}
 

@@ -11,6 +11,7 @@ from caraway.errors import Invalid, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import corrections, patients, responses
 from caraway.trials.lifecycle import Reason
+from caraway.trials.queries import OUTLYING
 
 router = pages()
 
@@ -19,15 +20,17 @@ Action = Literal["respond", "correct_response", "retract", "correct_covariates",
 
 
 @router.get("/patients")
-def patient_list(visit: Visiting, after: str | None = None, outstanding: bool = False, find: str = "") -> Response:
+def patient_list(
+    visit: Visiting, after: str | None = None, outstanding: bool = False, overdue: bool = False, find: str = ""
+) -> Response:
     refusal = None
     if find.strip():
         try:
             return visit.go_to("patient", id=patients.read_patient(visit.context, find).id)
         except PatientNotFound as missing:
             refusal = missing
-    page = patients.list_patients(visit.context, PAGE, after, outstanding, newest_first=not outstanding)
-    return visit.render("patients.html", refusal, page=page, outstanding=outstanding, find=find)
+    page = patients.list_patients(visit.context, PAGE, after, outstanding, not (outstanding or overdue), overdue)
+    return visit.render("patients.html", refusal, page=page, outstanding=outstanding, overdue=overdue, find=find)
 
 
 @router.get("/patient")
@@ -36,7 +39,13 @@ def patient_page(visit: Visiting, id: str, saved: bool = False) -> Response:
 
 
 def _page(visit: Visit, patient_id: str, refusal: Refusal | None, saved: bool = False) -> Response:
-    return visit.render("patient.html", refusal, patient=patients.read_patient(visit.context, patient_id), saved=saved)
+    return visit.render(
+        "patient.html",
+        refusal,
+        patient=patients.read_patient(visit.context, patient_id),
+        saved=saved,
+        outlying=OUTLYING,
+    )
 
 
 def _outcome(visit: Visit) -> dict[str, Any]:
@@ -44,16 +53,19 @@ def _outcome(visit: Visit) -> dict[str, Any]:
     return {
         "value": "",
         **{name: typed_number(text) for name, text in visit.fields("value", "exposure", "event").items()},
+        **visit.fields("happened_at"),
     }
 
 
 def _act(visit: Visit, patient_id: str, action: Action) -> None:
     context, reason = visit.context, visit.fields("reason")
+    # The tick is for the value that was queried, and not for whatever is typed next.
+    sure = visit.form.get("sure") == visit.form.get("value")
     if action == "respond":
-        responses.respond(context, responses.NewResponse.parse({"patient": patient_id, **_outcome(visit)}))
+        responses.respond(context, responses.NewResponse.parse({"patient": patient_id, **_outcome(visit)}), sure)
     elif action in ("correct_response", "retract"):
         fields = {"value": None} if action == "retract" else _outcome(visit)
-        corrections.correct_response(context, patient_id, corrections.ResponseCorrection.parse(fields | reason))
+        corrections.correct_response(context, patient_id, corrections.ResponseCorrection.parse(fields | reason), sure)
     elif action == "correct_covariates":
         covariates = visit.design.check_covariates(posted_covariates(visit))
         corrections.correct_covariates(

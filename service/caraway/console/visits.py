@@ -23,6 +23,7 @@ from caraway.design.trial import trial_key
 from caraway.errors import Forbidden, Invalid, Refusal, Unauthenticated, describe
 from caraway.formats.jsontext import MAX_JSON_BYTES
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
+from caraway.presentation.labels import outcome_sentence, title_of
 from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.templating import environment
 from caraway.trials.designs import current_design
@@ -42,7 +43,8 @@ HEADERS = {
 @cache
 def _templates() -> jinja2.Environment:
     made = environment("caraway.console")
-    made.globals |= {"Permission": Permission, "describe": describe, "plan_sentences": plan_sentences}
+    made.globals["Permission"] = Permission
+    made.globals |= {each.__name__: each for each in (describe, plan_sentences, outcome_sentence, title_of)}
     return made
 
 
@@ -114,7 +116,7 @@ async def _read_form(visit: Visit, limit: int) -> None:
     async def receive() -> Message:
         return {"type": "http.request", "body": body}
 
-    async with Request(visit.request.scope, receive).form(max_files=1) as form:
+    async with Request(visit.request.scope, receive).form(max_files=1, max_fields=5000) as form:
         for name, value in form.multi_items():
             if isinstance(value, UploadFile):
                 visit.upload = (value.filename or "", await value.read())

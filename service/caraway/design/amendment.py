@@ -1,14 +1,25 @@
 """What may change in a running trial."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from caraway.design.allocation import RuleSettings
+from caraway.design.covariates import Described
 from caraway.design.fields import Count, Level, Strict, fold, listing
+from caraway.design.response import Meaning
 from caraway.design.trial import MAX_ARMS, MAX_SITES, Design
 from caraway.errors import Invalid
 from caraway.stats.allocation.rules import SettingError
+
+
+def _by_name(covariates: Any) -> Any:
+    """A list is taken too, as the design has them so."""
+    if isinstance(covariates, list) and all(
+        isinstance(each, dict) and isinstance(each.get("name"), str) for each in covariates
+    ):
+        return {each["name"]: {key: value for key, value in each.items() if key != "name"} for each in covariates}
+    return covariates
 
 
 class Changes(Strict):
@@ -19,6 +30,10 @@ class Changes(Strict):
     """Only the settings that change. The rule itself cannot."""
     max_patients: Count | None = None
     max_events: Count | None = None
+    response: Meaning | None = None
+    """Only what changes. Responses on record stay, even outside a new range."""
+    covariates: Annotated[dict[str, Described], BeforeValidator(_by_name)] = {}
+    """A `label` and a `unit`, by the covariate's name."""
 
     def applied(self, design: Design, dropped: list[str]) -> tuple[Design, list[str]]:
         """The design and the dropped arms after these changes. Applying them twice changes nothing more."""
@@ -29,6 +44,7 @@ class Changes(Strict):
         fields["allocation"] |= self.allocation.model_dump() if self.allocation else {}
         fields["max_patients"] = self.max_patients or design.max_patients
         fields["monitoring"]["max_events"] = self.max_events or design.monitoring.max_events
+        self._describe(design, fields)
         amended, leaving = Design.parse(fields), set(map(fold, [*dropped, *self.drop_arms]))
         dropped = [arm for arm in design.arms if fold(arm) in leaving]
         if len(dropped) < len(leaving):
@@ -40,3 +56,16 @@ class Changes(Strict):
         except SettingError as error:
             raise Invalid.field(f"allocation.{error.setting}", str(error)) from None
         return amended, dropped
+
+    def _describe(self, design: Design, fields: dict[str, Any]) -> None:
+        before, after = design.response.labels or {}, (self.response and self.response.labels) or {}
+        if any(fold(label) == fold(after.get("0" if code == "1" else "1", "")) for code, label in before.items()):
+            raise Invalid.field(
+                "response.labels", "must not change places: that would reverse every response on record"
+            )
+        fields["response"] |= self.response.model_dump() if self.response else {}
+        known = {each["name"]: each for each in fields["covariates"]}
+        for name, described in self.covariates.items():
+            if name not in known:
+                raise Invalid.field(f"covariates.{name[:100]}", f"is not one of: {listing(known) or 'none'}")
+            known[name] |= described.model_dump()

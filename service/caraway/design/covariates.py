@@ -1,6 +1,7 @@
 """Covariates, and the model terms that they make."""
 
 import math
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -8,7 +9,20 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, Tag, model_validator
 
-from caraway.design.fields import Level, Name, Positive, Strict, as_text, distinct, fold, listing, nested, tagged
+from caraway.design.fields import (
+    Level,
+    Name,
+    Positive,
+    Strict,
+    absent,
+    as_text,
+    distinct,
+    fold,
+    listing,
+    narrow,
+    nested,
+    tagged,
+)
 from caraway.stats.linalg import Array
 
 IMPORT_COLUMNS = ("patient_id", "arm", "site", "response", "exposure", "event")
@@ -32,7 +46,27 @@ def as_number(value: Any) -> float | None:
     return float(value) + 0.0 if abs(value) <= 1.7e308 else None
 
 
-class Continuous(Strict):
+def not_text(value: Any) -> str:
+    """What to add to a refusal if text was sent for a number."""
+    if not isinstance(value, str) or not value.strip():
+        return ""
+    return ", but text was sent" + ": leave out the quotation marks" * bool(re.fullmatch(r"-?\d+(\.\d+)?", value))
+
+
+def limits(low: float | None, high: float | None) -> list[str]:
+    return [f"{word} {limit:.15g}" for word, limit in (("at least", low), ("at most", high)) if limit is not None]
+
+
+class Described(Strict):
+    label: Name | None = Field(None, exclude_if=absent)
+    """What people call it, on forms and in reports."""
+    unit: Name | None = Field(None, exclude_if=absent)
+
+    def title(self, otherwise: str) -> str:
+        return (self.label or otherwise) + f" ({self.unit})" * bool(self.unit)
+
+
+class Continuous(Described):
     """Enters the model as (value − center)/scale."""
 
     name: CovariateName
@@ -58,17 +92,12 @@ class Continuous(Strict):
 
     @property
     def allowed(self) -> str:
-        limits = [
-            f"{word} {limit:.15g}"
-            for word, limit in (("at least", self.min), ("at most", self.max))
-            if limit is not None
-        ]
-        return ", ".join(["a number", *limits])
+        return ", ".join(["a number", *limits(self.min, self.max)])
 
     def check(self, value: Any) -> float:
         number, (low, high) = as_number(value), self.bounds
         if number is None or not low <= number <= high or not math.isfinite((number - self.center) / self.scale):
-            raise ValueError(f"must be {self.allowed}")
+            raise ValueError(f"must be {self.allowed}{not_text(value)}")
         return number
 
     def codes(self, values: Sequence[Any]) -> Array:
@@ -78,7 +107,7 @@ class Continuous(Strict):
         return ((codes - self.center) / self.scale)[..., None]
 
 
-class Categorical(Strict):
+class Categorical(Described):
     """Enters the model as one indicator for each level after the first."""
 
     name: CovariateName
@@ -107,13 +136,20 @@ class Categorical(Strict):
                 }
         return spellings
 
+    @property
+    def is_yes_or_no(self) -> bool:
+        return len(self.levels) == 2 and {"no", "yes", "false", "true"} <= self._spellings.keys()
+
     @cached_property
     def _index(self) -> dict[str, int]:
         return {level: index for index, level in enumerate(self.levels)}
 
+    def _spelt(self, text: str) -> str | None:
+        return self._spellings.get(text) or self._spellings.get(narrow(text))
+
     def check(self, value: Any) -> str:
         text = as_text(value)
-        level = self._spellings.get(fold(str(text))) if isinstance(text, str | float) else None
+        level = self._spelt(fold(str(text))) if isinstance(text, str | float) else None
         if level is None:
             raise ValueError(f"must be {self.allowed}")
         return level

@@ -22,6 +22,7 @@ from caraway.errors import Invalid
 # Control characters, unpaired surrogates, line separators and the overrides that make text read backwards.
 UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029\u202a-\u202e\u2066-\u2069\ufffe\uffff]")
 INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
 MAX_NAME = 100
 
 
@@ -45,6 +46,11 @@ def nested(field: str, message: str) -> PydanticCustomError:
 
 def trim(text: str) -> str:
     return text.strip() if text.isascii() else unicodedata.normalize("NFC", INVISIBLE.sub("", text)).strip()
+
+
+def narrow(text: str) -> str:
+    """East Asian keyboards have letters and digits of their own, which mean the same."""
+    return text if text.isascii() else text.translate(FULL_WIDTH)
 
 
 def fold(text: str) -> str:

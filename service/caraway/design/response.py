@@ -2,15 +2,17 @@
 
 import math
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from caraway.design.covariates import as_number
-from caraway.design.fields import Positive, Strict, absent, nested
+from caraway.design.covariates import Described, as_number, limits, not_text
+from caraway.design.fields import Name, Positive, absent, fold, nested
 from caraway.errors import Invalid
+from caraway.stats.linalg import Array
 from caraway.stats.models.families import FAMILIES, Family
 from caraway.stats.models.links import LINKS
+from caraway.stats.outliers import fences
 
 
 class Outcome(NamedTuple):
@@ -19,7 +21,19 @@ class Outcome(NamedTuple):
     extra: float = 1.0
 
 
-class Response(Strict):
+class Meaning(Described):
+    """What a response is. It changes no model, so a running trial can take it."""
+
+    min: float | None = Field(None, exclude_if=absent)
+    max: float | None = Field(None, exclude_if=absent)
+    """With `min`, the range outside which a response is refused."""
+    labels: dict[Literal["0", "1"], Name] | None = Field(None, exclude_if=absent)
+    """What 0 and 1 mean: of a binary response, or of a censored time's event."""
+    due_days: Annotated[float, Field(ge=0, le=36_500)] | None = Field(None, exclude_if=absent)
+    """How long after randomisation a response is due."""
+
+
+class Response(Meaning):
     family: str = Field(json_schema_extra={"enum": list(FAMILIES)})
     link: str | None = Field(None, examples=list(LINKS))
     """Default: the family's first link."""
@@ -46,7 +60,27 @@ class Response(Strict):
             raise nested("alpha", f"is {'required' if family.needs_alpha else 'not used'} by {self.family}")
         if self.horizon is not None and family.extra != "event":
             raise nested("horizon", f"is used only with censored times, and not by {self.family}")
+        self._check_meaning()
         return self
+
+    def _check_meaning(self) -> None:
+        binary = self.family == "binomial"
+        for name in ("min", "max", "unit") if binary else ():
+            if getattr(self, name) is not None and (name, getattr(self, name)) not in (("min", 0), ("max", 1)):
+                raise nested(name, "is not used by a binary response; `labels` says what 0 and 1 mean")
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise nested("max", "must be greater than min")
+        if self.max is not None and self.max <= 0 and self.family != "gaussian":
+            raise nested("max", f"must be positive, as a response of {self.family} is never negative")
+        if self.labels is None:
+            return
+        if not binary and self.distribution.extra != "event":
+            raise nested("labels", f"are for a binary response or a censored time's event, and not for {self.family}")
+        words = {code: fold(label) for code, label in self.labels.items()}
+        if len(set(words.values())) != 2:
+            raise nested("labels", 'must give different words for "0" and for "1"')
+        if words["0"] in ("1", "true") or words["1"] in ("0", "false"):
+            raise nested("labels", "must not call 0 what elsewhere means 1, or the reverse")
 
     @cached_property
     def distribution(self) -> Family:
@@ -56,11 +90,36 @@ class Response(Strict):
     def largest_difference(self) -> float:
         return 1.0 if self.family == "binomial" else math.inf
 
+    @property
+    def allowed(self) -> str:
+        if self.family == "binomial" and self.labels:
+            return f"0 ({self.labels['0']}) or 1 ({self.labels['1']})"
+        return ", ".join([self.distribution.support, *limits(self.min, self.max)])
+
+    @property
+    def needs_queries(self) -> bool:
+        return self.family != "binomial" and None in (self.min, self.max)
+
+    def usual_range(self, values: Array) -> tuple[float, float]:
+        """The declared range, and on a side that has none, the fence of `values`."""
+        low, high = fences(self.distribution, values)
+        return low if self.min is None else self.min, high if self.max is None else self.max
+
+    def coded(self, value: Any) -> Any:
+        """0 or 1 for one of the labels. Anything else stays as it is."""
+        if not self.labels or not isinstance(value, str):
+            return value
+        return next((int(code) for code, label in self.labels.items() if fold(label) == fold(value)), value)
+
     def check(self, value: Any, exposure: Any = None, event: Any = None) -> Outcome:
-        family, errors = self.distribution, {}
-        number = float(value) if isinstance(value, bool) and self.family == "binomial" else as_number(value)
-        if number is None or not family.admits(number):
-            errors["value"] = f"must be {family.support}"
+        family, errors, binary = self.distribution, {}, self.family == "binomial"
+        value, event = self.coded(value) if binary else value, self.coded(event)
+        number = float(value) if isinstance(value, bool) and binary else as_number(value)
+        outside = number is not None and (
+            (self.min is not None and number < self.min) or (self.max is not None and number > self.max)
+        )
+        if number is None or outside or not family.admits(number):
+            errors["value"] = f"must be {self.allowed}{not_text(value)}"
         for name, given in (("exposure", exposure), ("event", event)):
             if given is not None and name != family.extra:
                 errors[name] = f"is not used by {self.family}"
@@ -68,11 +127,13 @@ class Response(Strict):
         if family.extra == "exposure" and exposure is not None:
             extra = as_number(exposure) or 0.0
             if extra <= 0:
-                errors["exposure"] = "must be a positive number"
+                errors["exposure"] = f"must be a positive number{not_text(exposure)}"
         if family.extra == "event":
             extra = float(event == 1)
             if event not in (0, 1):
-                errors["event"] = "must be 1 (true) if the event happened, or 0 (false) if the time is censored"
+                errors["event"] = (
+                    f"must be 1 (true) if the event happened, or 0 (false) if the time is censored{not_text(event)}"
+                )
         if errors or number is None:
             raise Invalid([{"field": field, "message": message} for field, message in errors.items()])
         return Outcome(number, extra)

@@ -50,7 +50,7 @@ def _arm(truth: Json) -> str:
 
 def _world(world: Json, table: Json | None) -> dict[str, str]:
     rows = {f"Coefficients of η: {arm}": _arm(truth) for arm, truth in world["truth"].items()}
-    rows = rows or {"Responses": f"each resampled patient's own ({table and table['response']}), whatever the arm"}
+    rows = rows or {"Responses": f"each resampled patient's own in {table and table['path']}, whatever the arm"}
     return rows | {
         label: _text(world[key]) for key, label in CONDITIONS.items() if world[key] and _text(world[key]) != "0"
     }

@@ -1,5 +1,6 @@
 """A report's plots of how the arms compare."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from caraway.presentation.canvas import (
     plot,
     short,
 )
+from caraway.presentation.labels import title_of
 from caraway.presentation.monitoring import direction
 from caraway.presentation.studies import OVERALL
 from caraway.presentation.text import Json, Scale, level, number, stratum_name
@@ -36,7 +38,7 @@ def forest(report: Json, design: Json) -> Plot:
             for each in parts[1:]
         ),
     ]
-    (control, *arms), scale = design["arms"], Scale.of(report)
+    (control, *arms), scale = design["arms"], Scale.of(design)
     margin = None if report["measure"] == "mean time" else design["monitoring"].get("margin")
 
     def paint(axes: Axes) -> None:
@@ -46,7 +48,7 @@ def forest(report: Json, design: Json) -> Plot:
         axes.axvline(0, color=INK, linewidth=1)
         if margin:
             axes.axvline(-direction(design) * scale.factor * margin, color=INK, linewidth=1, linestyle="--")
-        axes.set_xlabel(_difference_label(report))
+        axes.set_xlabel(_difference_label(design))
 
     side = "right" if design["response"]["better"] == "higher" else "left"
     cut = f" Only the {MOST_ROWS} largest strata are drawn." if len(report["strata"]) > MOST_ROWS else ""
@@ -56,13 +58,13 @@ def forest(report: Json, design: Json) -> Plot:
     return plot(title, caption, paint, arms, 1, max(3.0, forest_height(len(labels), len(arms))))
 
 
-def _difference_label(report: Json) -> str:
-    scale = Scale.of(report)
-    return f"Difference in risk,{scale.unit}" if scale.unit else f"Difference in {scale.name}"
+def _difference_label(design: Json) -> str:
+    scale = Scale.of(design)
+    return textwrap.fill(f"Difference in {short(scale.short, 50)}{scale.in_units}", 40)
 
 
 def sequence(curve: Json, report: Json, design: Json) -> Plot:
-    k, factor, enrolled = design["arms"].index(curve["arm"]), Scale.of(report).factor, curve["enrolled"]
+    k, factor, enrolled = design["arms"].index(curve["arm"]), Scale.of(design).factor, curve["enrolled"]
     line, *bounds = (
         factor * floats(curve[key]) for key in ("estimate", "anytime_lower", "anytime_upper", "lower", "upper")
     )
@@ -78,7 +80,7 @@ def sequence(curve: Json, report: Json, design: Json) -> Plot:
         if np.isfinite(high - low):
             bottom, top = axes.get_ylim()
             axes.set_ylim(max(bottom, low - 1.5 * (high - low)), min(top, high + 1.5 * (high - low)))
-        axes.set(xlabel="Patients enrolled", ylabel=_difference_label(report), xlim=(0, enrolled[-1] * 1.02))
+        axes.set(xlabel="Patients enrolled", ylabel=_difference_label(design), xlim=(0, enrolled[-1] * 1.02))
 
     caption = (
         f"The pale band holds at {level(design)} however often it is read, and the dark one only if read once. Each "
@@ -89,7 +91,8 @@ def sequence(curve: Json, report: Json, design: Json) -> Plot:
     return plot(f"{curve['arm']} against {design['arms'][0]}, over the trial", caption, paint)
 
 
-def kaplan_meier(curves: Json, enrolled: int) -> Plot:
+def kaplan_meier(curves: Json, enrolled: int, response: Json) -> Plot:
+    free = short(response["labels"]["0"], 36) if "labels" in response else "Free of the event"
     arms, moments = curves["arms"], curves["moments"]
 
     def paint(axes: Axes) -> None:
@@ -99,7 +102,13 @@ def kaplan_meier(curves: Json, enrolled: int) -> Plot:
         for horizon in set(curves["horizons"]) - {None}:
             axes.axvline(horizon, color="#9aa5a0", linewidth=0.8)
         end = max(arm["times"][-1] for arm in arms)
-        axes.set(xlabel="Time", ylabel="Free of the event", ylim=(0, 1), xticks=moments, xlim=(0, 1.02 * end or 1))
+        axes.set(
+            xlabel=short(title_of(response, "Time"), 60),
+            ylabel=free,
+            ylim=(0, 1),
+            xticks=moments,
+            xlim=(0, 1.02 * end or 1),
+        )
         axes.grid(axis="y")
         as_percent(axes.yaxis)
 

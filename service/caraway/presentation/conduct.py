@@ -34,7 +34,10 @@ def sentences(pooled: Json) -> Iterator[str]:
     yield f"{_patients(n)} been enrolled{share}.{where}"
     if not n:
         return
-    yield f"{_patients(pooled['responded'])} a response, which is {percent(pooled['completeness'], 0)} of them."
+    outcome = f" for {pooled['outcome']}" if pooled["outcome"] else ""
+    overdue = f" {_patients(pooled['overdue'])} one overdue." * (pooled["due_days"] is not None)
+    share = percent(pooled["completeness"], 0)
+    yield f"{_patients(pooled['responded'])} a response{outcome}, which is {share} of them.{overdue}"
     if pooled["events"] is not None:
         planned = f", of the {pooled['max_events']:,} planned" if pooled["max_events"] and not pooled["site"] else ""
         yield f"{_patients(pooled['events'])} had the event{planned}."
@@ -49,7 +52,8 @@ def plots(pooled: Json) -> Iterator[Plot]:
     # A week at least, so that the axis is in days.
     end = max(np.datetime64(pooled["date"]), dates[-1])
     start = min(dates[0] - 1, end - 7)
-    totals = [pooled["imported"], *(each["total"] for each in days), pooled["enrolled"]]
+    undated = days[0]["total"] - days[0]["enrolled"]
+    totals = [undated, *(each["total"] for each in days), pooled["enrolled"]]
 
     def paint(axes: Axes) -> None:
         axes.step(
@@ -64,7 +68,7 @@ def plots(pooled: Json) -> Iterator[Plot]:
         axes.grid(axis="y")
 
     caption = "The total at the end of each day." + " The dashed line is the target." * bool(target)
-    yield plot("Recruitment", caption + " It starts from the imported patients." * bool(pooled["imported"]), paint)
+    yield plot("Recruitment", caption + " It starts from those imported with no date." * bool(undated), paint)
 
 
 def grids(pooled: Json) -> Iterator[Grid]:
@@ -86,7 +90,8 @@ def grids(pooled: Json) -> Iterator[Grid]:
                 each["site"],
                 number(each["enrolled"]),
                 f"{each['responded']:,} ({percent(each['completeness'], 0)})" if each["enrolled"] else UNKNOWN,
-                *(number(each[key]) for key in ("outstanding", "withdrawn")),
+                number(each["outstanding"]) + f" ({each['overdue']:,} overdue)" * bool(each["overdue"]),
+                number(each["withdrawn"]),
                 number(each["response_corrections"] + each["covariate_corrections"]),
                 number(each["unblinded"]),
                 each["last_enrolled_on"] or UNKNOWN,
@@ -103,9 +108,9 @@ def baseline_grid(pooled: Json) -> Grid:
         "Baseline covariates: mean (SD), or patients (share)",
         ["Covariate", "All patients"],
         [
-            [f"{each['covariate']}: {each['level']}", f"{each['count']:,} ({percent(each['mean'], 0)})"]
+            [f"{each['label']}: {each['level']}", f"{each['count']:,} ({percent(each['mean'], 0)})"]
             if each["level"]
-            else [each["covariate"], f"{number(each['mean'])} ({number(each['sd'])})"]
+            else [each["label"], f"{number(each['mean'])} ({number(each['sd'])})"]
             for each in pooled["baseline"]
         ],
     )

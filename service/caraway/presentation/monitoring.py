@@ -28,7 +28,7 @@ def margin_text(design: Json) -> str:
     margin, family = design["monitoring"]["margin"], design["response"]["family"]
     if family == "exponential":
         return f"a hazard ratio of {exact(margin)}"
-    return f"{100 * margin:.6g} percentage points" if family == "binomial" else exact(margin)
+    return f"{100 * margin:.6g} percentage points" if family == "binomial" else exact(margin) + Scale.of(design).unit
 
 
 def plan_sentences(design: Json, taken: Sequence[Json] = ()) -> list[str]:
@@ -61,7 +61,7 @@ def look_name(look: Json) -> str:
 
 def look_grids(looks: Sequence[Json], design: Json) -> Iterator[Grid]:
     sign, one_sided = direction(design), design["monitoring"].get("sides") == 1
-    scale = Scale.of_design(design)
+    scale = Scale.of(design)
 
     def grid(title: str, columns: Columns, needs: str = "arm", labels: int = 2) -> Grid:
         rows = [
@@ -88,7 +88,7 @@ def look_grids(looks: Sequence[Json], design: Json) -> Iterator[Grid]:
         **having("futility_boundary", {"Futility boundary": lambda look, each: bound(look["futility_boundary"])}),
     }
     yield grid("Looks", findings, labels=3)
-    unit = f", in{scale.unit}" * bool(scale.unit)
+    unit = scale.in_units
     ratios: Columns = {
         "Hazard ratio": lambda look, each: number(each["hazard_ratio"]),
         "Its repeated interval": lambda look, each: interval(each, "repeated_hazard_ratio_"),

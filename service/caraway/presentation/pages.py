@@ -7,6 +7,7 @@ from caraway.presentation import (
     allocation_plots,
     comparison_plots,
     conduct,
+    labels,
     monitoring,
     reports,
     studies,
@@ -37,7 +38,9 @@ class Section(NamedTuple):
 
 
 def _comparison_plots(report: Json, design: Json, curves: Json) -> Iterator[Plot]:
-    yield from (comparison_plots.kaplan_meier(each, report["enrolled"]) for each in curves["survival"])
+    yield from (
+        comparison_plots.kaplan_meier(each, report["enrolled"], design["response"]) for each in curves["survival"]
+    )
     if any(each["estimate"] is not None for part in (report, *report["strata"]) for each in part["comparisons"]):
         yield comparison_plots.forest(report, design)
     yield from (comparison_plots.sequence(each, report, design) for each in curves["sequences"])
@@ -46,12 +49,15 @@ def _comparison_plots(report: Json, design: Json, curves: Json) -> Iterator[Plot
 def _allocation_plots(design: Json, curves: Json, imported: bool) -> Iterator[Plot]:
     if curves["allocation"]:
         yield allocation_plots.allocation_over_time(curves["allocation"], design["arms"], imported)
-    yield from (allocation_plots.across_covariate(curve, design["arms"]) for curve in curves["covariates"])
+    for curve in curves["covariates"]:
+        title = labels.covariate_titles(design)[curve["name"]]
+        yield allocation_plots.across_covariate({**curve, "name": title}, design["arms"])
 
 
 def report_content(illustrated: Json) -> dict[str, Any]:
     """What report_content.html shows."""
     report, design, looks, curves = (illustrated[key] for key in ("report", "design", "looks", "curves"))
+    report = labels.labelled(report, design)
 
     def about(codes: set[str]) -> list[Json]:
         return [each for each in report["warnings"] if each["code"] in codes]
@@ -101,6 +107,7 @@ def report_content(illustrated: Json) -> dict[str, Any]:
         "report": report,
         "design": design,
         **{key: illustrated[key] for key in ("produced", "cut_off", "coded")},
+        "outcome": labels.outcome_sentence(design),
         "heading": summary.heading(report),
         "sentences": list(summary.sentences(report, design, looks)),
         "warnings": [each for each in report["warnings"] if each["code"] not in ABOUT_ALLOCATION | ABOUT_THE_MODEL],

@@ -23,8 +23,8 @@ TESTS = {"no_difference": "All arms are alike", "no_interaction": "The effect is
 
 
 def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
-    rows, scale, bounds = report["comparisons"], Scale.of(report), f"{level(design)} interval"
-    censored, unit = report["measure"] == "mean time", f", in{scale.unit}" * bool(scale.unit)
+    rows, scale, bounds = report["comparisons"], Scale.of(design), f"{level(design)} interval"
+    censored, unit = report["measure"] == "mean time", scale.in_units
     holm: Columns = {"p, Holm": lambda each: p_value(each["adjusted_p_value"])} if len(rows) > 1 else {}
     tests: Columns = {"Adjusted log-rank p" if censored else "p": lambda each: p_value(each["p_value"]), **holm}
     varies: Columns = (
@@ -51,15 +51,15 @@ def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
     if censored:
         yield grid(f"Hazards {versus}", patients | ratio("Hazard ratio", "hazard_ratio") | tests | varies)
         horizon: Columns = {"Horizon": lambda each: number(each["horizon"])}
-        yield grid(f"Restricted mean times {versus}", horizon | means | ratio("Ratio", "ratio"))
+        yield grid(f"Restricted mean times {versus}{unit}", horizon | means | ratio("Ratio", "ratio"))
     else:
-        yield grid(f"Differences in {report['measure']} {versus}{unit}", patients | means | tests)
+        yield grid(f"Differences in {scale.short} {versus}{unit}", patients | means | tests)
         yield grid(
             "Ratios, and whether the difference varies" if varies else "Ratios", ratio("Ratio", "ratio") | varies
         )
     by_stratum = patients | difference
     yield Grid(
-        f"Differences in {scale.name if censored else report['measure']} by stratum{unit}",
+        f"Differences in {scale.short} by stratum{unit}",
         ["Stratum", "Arm", *by_stratum],
         [
             [stratum_name(stratum["covariates"]), each["arm"], *(cell(each) for cell in by_stratum.values())]

@@ -25,7 +25,7 @@ def sentences(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str
     events = sum(arm["events"] for arm in report["arms"]) if _is_censored(report) else None
     yield (
         f"Of {report['enrolled']:,} patients enrolled, {report['responded']:,} have a response"
-        + ("." if events is None else f", and {events:,.0f} have had the event.")
+        + ("." if events is None else f", and {events:,.0f} have had {_event(design)}.")
         + (f" The trial was closed on {report['closed_at'][:10]}." if report.get("closed_at") else "")
     )
     # Beside a plan's verdict, the any-time interval would be a second one.
@@ -37,6 +37,11 @@ def sentences(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str
     if (target := report["allocation"]["target"]) and report["enrolled"] and report["status"] != "closed":
         shares = ", ".join(f"{percent(share, 0)} {arm}" for share, arm in zip(target, design["arms"], strict=True))
         yield f"For patients like those enrolled, the rule now aims at {shares}."
+
+
+def _event(design: Json) -> str:
+    labels = design["response"].get("labels")
+    return "the event" + (f" ({labels['1']})" if labels else "")
 
 
 def _is_censored(report: Json) -> bool:
@@ -95,7 +100,7 @@ def _plans_verdict(report: Json, design: Json, looks: Sequence[Json]) -> str:
 
 def _adjusted(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str]:
     """Only where it differs from the plain estimate, which takes an earlier look."""
-    scale, said = Scale.of(report), set()
+    scale, said = Scale.of(design), set()
     for look, each in ((taken, row) for taken in looks for row in taken["comparisons"]):
         if each.get("overall_p_value") is None or each["arm"] in said:
             continue
@@ -156,18 +161,21 @@ def _bracketed(*details: str) -> str:
 
 
 def _findings(report: Json, design: Json, comparison: Json, anytime: bool) -> Iterator[str]:
-    arm, control, scale = comparison["arm"], comparison["versus"], Scale.of(report)
+    arm, control, scale = comparison["arm"], comparison["versus"], Scale.of(design)
     test, several = "adjusted log-rank " * _is_censored(report), " after Holm" * (len(report["comparisons"]) > 1)
     p = "" if comparison["z"] is None else f"nominal {test}{p_statement(comparison['adjusted_p_value'])}{several}"
     p += " against no difference" * bool(p and design["monitoring"].get("margin"))
-    subject = f"The {scale.name}"
+    subject, event = f"The {scale.name}", _event(design)
     if _is_censored(report):
         if comparison["hazard_ratio"] is not None:
             details = _bracketed(f"{level(design)} interval {interval(comparison, 'hazard_ratio_')}", p)
             yield f"The hazard ratio of {arm} to {control} is {number(comparison['hazard_ratio'])}{details}."
         elif p:
             yield f"The hazard ratio of {arm} to {control} cannot be estimated{_bracketed(p)}."
-        subject, p = f"Up to time {number(comparison['horizon'])}, the mean time without the event", ""
+        until = (
+            f"{number(comparison['horizon'])}{scale.unit}" if scale.unit else f"time {number(comparison['horizon'])}"
+        )
+        subject, p = f"Up to {until}, the mean time without {event}", ""
     if comparison["estimate"] is not None:
         nominal = f"{level(design)} interval {scale.interval(comparison)}" * (comparison["lower"] is not None)
         anytime &= comparison["anytime_lower"] is not None
@@ -185,7 +193,7 @@ def _heterogeneity(report: Json, design: Json) -> Iterator[str]:
     arm, several = min(tested, key=tested.__getitem__), len(tested) > 1
     p = min(1.0, tested[arm] * len(tested))
     found = p <= two_sided_alpha(design)
-    what = "effect" if _is_censored(report) else f"difference in {report['measure']}"
+    what = "effect" if _is_censored(report) else f"difference in {Scale.of(design).short}"
     null = "one difference in log-rank scores" if _is_censored(report) else "one difference"
     yield (
         f"There is {'some' if found else 'no clear'} evidence that the {what}{f' for {arm}' * (several and found)} "

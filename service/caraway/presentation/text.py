@@ -58,27 +58,38 @@ def level(design: Json) -> str:
 
 
 class Scale(NamedTuple):
-    """How a report's design-based means and differences read. Risks are percentages."""
+    """How a design's means and differences read. Risks are percentages."""
 
     name: str
+    #: For headings, such as "risk".
+    short: str
     factor: float = 1.0
+    #: Of a difference, with a space before it.
     unit: str = ""
 
     @classmethod
-    def of(cls, report: Json) -> "Scale":
-        if report["measure"] == "risk":
-            return cls("chance of a response of 1", 100.0, " percentage points")
-        return cls("restricted mean time" if report["measure"] == "mean time" else report["measure"])
+    def of(cls, design: Json) -> "Scale":
+        response = design["response"]
+        label, labels, family = response.get("label"), response.get("labels"), response["family"]
+        unit = f" {response['unit']}" if "unit" in response else ""
+        if family == "binomial":
+            what = labels["1"] if labels else "a response of 1" + f" for {label}" * bool(label)
+            return cls(f"chance of {what}", "risk" + f" of {what}" * bool(labels), 100.0, " percentage points")
+        if family == "exponential":
+            return cls("restricted mean time", "restricted mean time", unit=unit)
+        name = "rate" if family in ("poisson", "negative_binomial") else "mean"
+        name += f"{' of' * (name == 'rate')} {label}" * bool(label)
+        return cls(name, name, unit=unit)
 
-    @classmethod
-    def of_design(cls, design: Json) -> "Scale":
-        return cls.of({"measure": "risk" if design["response"]["family"] == "binomial" else "mean"})
+    @property
+    def in_units(self) -> str:
+        return f", in{self.unit}" * bool(self.unit)
 
     def mean(self, value: float | None) -> str:
-        return percent(value) if self.unit else number(value)
+        return number(value) if self.factor == 1 else percent(value)
 
     def difference(self, value: float | None) -> str:
-        return f"{self.factor * value:.1f}".replace("-", "−") if self.unit and value is not None else number(value)
+        return number(value) if self.factor == 1 or value is None else f"{self.factor * value:.1f}".replace("-", "−")
 
     def interval(self, row: Json, prefix: str = "") -> str:
         return interval(row, prefix, self.difference)

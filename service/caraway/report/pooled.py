@@ -10,13 +10,15 @@ from caraway.design import Categorical, Design, Outcome
 from caraway.design.trial import Values
 from caraway.formats.nullable import Number, Part
 from caraway.ledger.parts.patients import Patient
+from caraway.ledger.state import TrialState
+from caraway.report.due import Due
 
 
 class Blinded(NamedTuple):
     """As much of a patient as the open report may know."""
 
     site: str | None
-    #: None for an imported patient: imports may come one file to an arm.
+    #: None for one who was imported with no date: imports may come one file to an arm.
     day: str | None
     covariates: Values
     outcome: Outcome | None
@@ -26,12 +28,19 @@ class Blinded(NamedTuple):
     response_corrections: int
     covariate_corrections: int
     unblindings: int
+    imported: bool
+    overdue: bool
 
     @classmethod
-    def of(cls, patient: Patient) -> "Blinded":
+    def all_of(cls, state: TrialState, now: str) -> list["Blinded"]:
+        due = Due.of(state, now)
+        return [cls.of(patient, due) for patient in state.patients]
+
+    @classmethod
+    def of(cls, patient: Patient, due: Due) -> "Blinded":
         return cls(
             patient.site,
-            None if patient.phase == "imported" else patient.place.time[:10],
+            (patient.randomised_at or patient.place.time * (patient.phase != "imported"))[:10] or None,
             patient.covariates,
             patient.outcome,
             patient.withdrawn,
@@ -39,7 +48,9 @@ class Blinded(NamedTuple):
             patient.phase == "manual",
             patient.response_corrections,
             patient.covariate_corrections,
-            patient.unblindings,
+            patient.unblindings or patient.unblinded,
+            patient.phase == "imported",
+            due.is_overdue(patient),
         )
 
 
@@ -49,6 +60,7 @@ class Counts(Part):
     manual: int
     responded: int
     outstanding: int
+    overdue: int
     completeness: Number
     """The share of the enrolled who have a response."""
     withdrawn: int
@@ -71,11 +83,12 @@ class Day(Part):
     date: str
     enrolled: int
     total: int
-    """By the end of that day, with all imported patients."""
+    """By the end of that day, with all who were imported with no date."""
 
 
 class PooledCovariate(Part):
     covariate: str
+    label: str
     level: str | None
     count: int
     mean: Number
@@ -89,6 +102,8 @@ class OpenReport(Counts):
     trial: str
     title: str | None
     status: str
+    outcome: str | None
+    due_days: float | None
     date: str
     site: str | None
     max_patients: int | None
@@ -108,12 +123,14 @@ def open_report(
     for patient in patients:
         by_site[patient.site].append(patient)
     overall, days = _counts(patients), sorted(Counter(each.day for each in patients if each.day).items())
-    totals = list(accumulate((count for _, count in days), initial=overall.imported))[1:]
+    totals = list(accumulate((count for _, count in days), initial=len(patients) - sum(count for _, count in days)))[1:]
     return OpenReport(
         **dict(overall),
         trial=design.id,
         title=design.title,
         status=status,
+        outcome=design.response.label and design.response.title(""),
+        due_days=design.response.due_days,
         date=date,
         site=site,
         max_patients=design.max_patients,
@@ -130,6 +147,8 @@ def open_report(
 def _counts(patients: Sequence[Blinded]) -> Counts:
     responded = sum(each.outcome is not None for each in patients)
     summed = (
+        "imported",
+        "overdue",
         "manual",
         "withdrawn",
         "randomised_in_error",
@@ -140,7 +159,6 @@ def _counts(patients: Sequence[Blinded]) -> Counts:
     return Counts(
         **{name: sum(getattr(each, name) for each in patients) for name in summed},
         enrolled=len(patients),
-        imported=sum(each.day is None for each in patients),
         responded=responded,
         outstanding=len(patients) - responded,
         completeness=responded / len(patients) if patients else None,
@@ -157,12 +175,28 @@ def _baseline(design: Design, patients: Sequence[Blinded]) -> list[PooledCovaria
         if isinstance(covariate, Categorical):
             counts = Counter(values)
             rows += [
-                PooledCovariate(covariate=name, level=level, count=counts[level], mean=counts[level] / n, sd=None)
+                PooledCovariate(
+                    covariate=name,
+                    label=covariate.title(name),
+                    level=level,
+                    count=counts[level],
+                    mean=counts[level] / n,
+                    sd=None,
+                )
                 for level in covariate.levels
             ]
         else:
             # Summed exactly, so that not even the last digit depends on the order of a file that is grouped by arm.
             numbers = list(map(float, values))
             sd = statistics.stdev(numbers) if n > 1 else None
-            rows.append(PooledCovariate(covariate=name, level=None, count=n, mean=statistics.mean(numbers), sd=sd))
+            rows.append(
+                PooledCovariate(
+                    covariate=name,
+                    label=covariate.title(name),
+                    level=None,
+                    count=n,
+                    mean=statistics.mean(numbers),
+                    sd=sd,
+                )
+            )
     return rows

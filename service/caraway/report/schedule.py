@@ -12,7 +12,7 @@ TOLERANCE = 0.1
 Look = dict[str, Any]
 
 
-class Due(NamedTuple):
+class NextLook(NamedTuple):
     """The next planned look."""
 
     number: int
@@ -46,7 +46,7 @@ def pending(design: Design, fractions: Sequence[float]) -> list[float]:
     return left
 
 
-def next_look(design: Design, looks: Sequence[Look], information: int, closed: bool) -> Due | None:
+def next_look(design: Design, looks: Sequence[Look], information: int, closed: bool) -> NextLook | None:
     planned = planned_information(design, looks)
     if design.monitoring.looks is None or planned is None or (looks and looks[-1]["final"]):
         return None
@@ -56,7 +56,7 @@ def next_look(design: Design, looks: Sequence[Look], information: int, closed: b
     ahead = [*(count for each in interim if (count := needed_for(each, planned)) < most), most]
     # Of several that are overdue, only the last can still be taken.
     needs = max((count for count in ahead if count <= information), default=ahead[0])
-    return Due(len(looks) + 1, needs == most, needs / planned, needs, information)
+    return NextLook(len(looks) + 1, needs == most, needs / planned, needs, information)
 
 
 def _share(fraction: float) -> str:

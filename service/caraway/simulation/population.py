@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections import abc
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -14,13 +14,14 @@ import numpy as np
 from caraway.design import Continuous
 from caraway.errors import Invalid, describe
 from caraway.formats.documents import read_bytes, read_document
+from caraway.formats.tables.mappings import Mapping
 from caraway.formats.tables.records import Table, TableOptions, response_columns
 from caraway.simulation.distributions import UNBOUNDED, Constant, Levels
 from caraway.simulation.scenario import EXPOSURES, Scenario
 from caraway.simulation.truth import TrueModel
 from caraway.stats.linalg import Array
 
-Source = str | PathLike[str] | Mapping[str, Any]
+Source = str | PathLike[str] | abc.Mapping[str, Any]
 
 
 class Patients(NamedTuple):
@@ -100,8 +101,8 @@ class Population:
 
 
 def load(source: Source) -> Population:
-    """From a scenario file, or the same as a mapping. A table's path is relative to the file."""
-    if isinstance(source, Mapping):
+    """From a scenario file, or the same as a dict. A table's path is relative to the file."""
+    if isinstance(source, abc.Mapping):
         scenario, folder = Scenario.parse(dict(source)), Path()
     else:
         scenario, folder = Scenario.parse(read_document(Path(source))), Path(source).parent
@@ -120,11 +121,17 @@ def _read_table(scenario: Scenario, folder: Path) -> dict[str, Array]:
     if not wanted and not scenario.resampled:
         raise Invalid.field("path", "would not be used, as every covariate has a distribution")
     design = scenario.design.model_copy(update={"covariates": wanted})
-    options = TableOptions(**scenario.table.model_dump(exclude={"path", "incomplete"}))
+    options = TableOptions(**scenario.table.model_dump(exclude={"path", "incomplete", "mapping"}))
+    given = scenario.table.mapping
+    mapping = Mapping.parse(read_document(folder / given)) if isinstance(given, str) else given
+    if mapping:
+        mapping.check(scenario.design)
     required, optional = response_columns(design) if scenario.resampled else ([], [])
     required += [each.name for each in wanted]
     optional += ["site"] if design.sites and "site" not in scenario.covariates else []
-    table = Table(read_bytes(folder / scenario.table.path), design, options, required, optional)
+    # A patient's rows are merged by their id.
+    optional += ["patient_id"] * bool(mapping)
+    table = Table(read_bytes(folder / scenario.table.path), design, options, required, optional, mapping)
     rows, sites = table.covariates(), table.names("site", design.check_site)
     outcomes = table.outcomes() if scenario.resampled else []
     complete = [index for index, row in enumerate(rows) if len(row) == len(wanted)]
@@ -134,7 +141,7 @@ def _read_table(scenario: Scenario, folder: Path) -> dict[str, Array]:
                 table.fault(index, name, 'is missing; with "incomplete": "skip" such rows are left out')
     table.finish()
     codes = {each.name: each.codes([rows[index][each.name] for index in complete]) for each in wanted}
-    if "site" in table.columns:
+    if "site" in table:
         codes["site"] = np.array([design.sites.index(sites[index]) for index in complete])
     if scenario.resampled:
         codes["response"] = np.array([outcomes[index] or (np.nan, np.nan) for index in complete])

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from caraway.design import Categorical, Continuous, Design
 from caraway.design.amendment import Changes
 from caraway.design.fields import Count, Name, Positive, Strict, distinct, fold, listing, nested
 from caraway.design.monitoring import MOST_LOOKS
 from caraway.errors import Invalid
+from caraway.formats.tables.mappings import Mapping
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
 from caraway.stats.allocation.rules import RULES, FixedRule
 
@@ -54,12 +55,20 @@ class Censoring(Strict):
     """The hazard of loss to follow-up."""
 
 
+def _given_as(mapping: Any) -> str:
+    return "<path>" if isinstance(mapping, str) else "<mapping>"
+
+
 class PatientTable(Strict):
     path: str
     response: str | None = None
     """A column of responses. Patients then keep their own whatever their arm, and there is no `truth`."""
     event: str | None = None
     exposure: str | None = None
+    mapping: (
+        Annotated[Annotated[str, Tag("<path>")] | Annotated[Mapping, Tag("<mapping>")], Discriminator(_given_as)] | None
+    ) = None
+    """How to read the file: a mapping, or the path of one. With one and no `truth`, the responses are the table's."""
     incomplete: Literal["refuse", "skip"] = "refuse"
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None
@@ -230,7 +239,7 @@ class Scenario(Spread):
 
     def assumptions(self) -> dict[str, Any]:
         """With every default filled in, and each alternative and truth written out in full."""
-        return self.model_dump(exclude=set(WORLD) | {"power"}) | {
+        return self.model_dump(by_alias=True, exclude=set(WORLD) | {"power"}) | {
             "alternatives": [design.model_dump() for design in self.designs[1:]],
             "truths": {name: world.model_dump(include=set(WORLD)) for name, world in self.worlds.items()},
         }
@@ -256,7 +265,8 @@ class Scenario(Spread):
     @property
     def resampled(self) -> bool:
         """Whether the responses are the table's."""
-        return bool(self.table and self.table.response)
+        table = self.table
+        return bool(table and (table.response or (table.mapping and not (self.truth or self.truths))))
 
     def schedule(self, design: Design) -> list[float]:
         """The fractions at which a design's interim looks are taken."""

@@ -76,6 +76,6 @@ def _changeable(patient: Patient) -> tuple[Any, ...]:
 
 
 def _response(design: Design, patient: Patient) -> tuple[Any, ...]:
-    outcome, place = patient.responses[-1]
+    outcome, place, _ = patient.responses[-1]
     fields = design.response.fields(outcome)
     return patient.number, outcome.value, fields.get("exposure"), fields.get("event"), place.position

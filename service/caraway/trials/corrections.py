@@ -6,14 +6,18 @@ from typing import Annotated, Any, Literal
 from pydantic import WithJsonSchema
 
 from caraway.access.roles import Permission
-from caraway.design import Design
 from caraway.design.fields import Level
 from caraway.errors import Invalid, NoResponse, PatientConflict
+from caraway.formats.dates import Moment
 from caraway.ledger import kinds
 from caraway.ledger.kinds import Change
 from caraway.ledger.parts.patients import Patient
+from caraway.ledger.state import TrialState
+from caraway.report.due import Due
+from caraway.trials import queries
 from caraway.trials.enrolment import Covariates, Enrolment, check_enrolment
 from caraway.trials.lifecycle import Reason
+from caraway.trials.queries import Query
 from caraway.trials.responses import Event, Exposure
 from caraway.trials.service import Context, writing
 from caraway.trials.views import Acknowledgement, Allocation, PatientView, allocation_view, patient_view, receipt_fields
@@ -32,6 +36,7 @@ class ResponseCorrection(Reason):
     """Null retracts the response."""
     exposure: Exposure = None
     event: Event = None
+    happened_at: Moment | None = None
 
 
 class CovariateCorrection(Reason):
@@ -41,6 +46,8 @@ class CovariateCorrection(Reason):
 
 class ManualAllocation(Enrolment, Reason):
     arm: Level
+    happened_at: Moment | None = None
+    """The date or time at which the patient was given the arm."""
 
 
 class Unblinding(Acknowledgement):
@@ -48,39 +55,54 @@ class Unblinding(Acknowledgement):
     arm: str
 
 
-def _record(context: Context, patient_id: str, decide: Callable[[Design, Patient], Change | None]) -> PatientView:
+def _record(context: Context, patient_id: str, decide: Callable[[TrialState, Patient], Change | None]) -> PatientView:
     """`decide` gives None if the record says that already. The reply's receipt is the new entry's, if there is one."""
     with writing(context, Permission.TREAT) as writer:
         design, patient, place = writer.state.design, context.patient(writer.state, patient_id), None
-        if change := decide(design, patient):
+        if change := decide(writer.state, patient):
             writer.require_not_closed()
             place = writer.append(change)
-        view = patient_view(context, design, patient, place)
+        view = patient_view(context, design, patient, Due.of(writer.state), place)
     context.record_patient_read(design, patient.id)
     return view
 
 
-def correct_response(context: Context, patient_id: str, request: ResponseCorrection) -> PatientView:
-    given = request.model_dump(exclude={"reason"}, exclude_unset=True)
-    if not given:
+def correct_response(
+    context: Context, patient_id: str, request: ResponseCorrection, confirmed: bool = True
+) -> PatientView:
+    """Unless it is `confirmed`, a value far from the others is refused, and not just warned of."""
+    given, moment = request.model_dump(exclude={"reason", "happened_at"}, exclude_unset=True), request.happened_at
+    if not given and not moment:
         raise Invalid.field("value", "is required: the right value, or null to retract the response")
+    warnings: list[Query] = []
 
-    def decide(design: Design, patient: Patient) -> Change | None:
-        before = patient.outcome and design.response.fields(patient.outcome)
+    def decide(state: TrialState, patient: Patient) -> Change | None:
+        response = state.design.response
+        before = patient.outcome and response.fields(patient.outcome)
         if "value" in given and request.value is None:
             return kinds.responses.ResponseRetraction(patient.id, before, request.reason) if before else None
         if not before:
             raise NoResponse
-        after = design.response.fields(design.response.check(**before | given))
-        correction = kinds.responses.ResponseCorrection(patient.id, **after, before=before, reason=request.reason)
-        return None if after == before else correction
+        after = response.fields(response.check(**before | given))
+        if queries.comes_first(moment, patient.randomised_at):
+            raise Invalid.field("happened_at", queries.TOO_EARLY)
+        changed = after["value"] != before["value"]
+        warnings.extend(queries.query_one(state, patient.id, after["value"], changed, confirmed).get("warnings", ()))
+        if after == before and moment in (None, patient.responses[-1].happened_at):
+            return None
+        return kinds.responses.ResponseCorrection(
+            patient.id, **after, happened_at=moment, before=before, reason=request.reason
+        )
 
-    return _record(context, patient_id, decide)
+    view = _record(context, patient_id, decide)
+    if warnings:
+        view.warnings = warnings
+    return view
 
 
 def correct_covariates(context: Context, patient_id: str, request: CovariateCorrection) -> PatientView:
-    def decide(design: Design, patient: Patient) -> Change | None:
-        after = design.check_covariates(patient.covariates | request.covariates)
+    def decide(state: TrialState, patient: Patient) -> Change | None:
+        after = state.design.check_covariates(patient.covariates | request.covariates)
         correction = kinds.patients.CovariateCorrection(patient.id, after, patient.covariates, request.reason)
         return None if after == patient.covariates else correction
 
@@ -88,7 +110,7 @@ def correct_covariates(context: Context, patient_id: str, request: CovariateCorr
 
 
 def mark(context: Context, patient_id: str, kind: Mark, request: Reason) -> PatientView:
-    def decide(design: Design, patient: Patient) -> Change | None:
+    def decide(state: TrialState, patient: Patient) -> Change | None:
         return None if getattr(patient, MARKINGS[kind].mark) else MARKINGS[kind](patient.id, request.reason)
 
     return _record(context, patient_id, decide)
@@ -115,7 +137,9 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
         is_new = patient is None
         if patient is None:
             writer.require_not_closed()
-            writer.append(kinds.patients.ManualAllocation(request.id, site, covariates, arm, request.reason))
+            writer.append(
+                kinds.patients.ManualAllocation(request.id, site, covariates, arm, request.reason, request.happened_at)
+            )
             patient = state.patients.all[-1]
         elif (patient.site, patient.as_randomised, patient.arm) != (site, covariates, arm):
             raise PatientConflict(

@@ -1,8 +1,9 @@
 """The analysis table and the bundle."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
+from functools import partial
 
 from caraway.access.roles import Permission
 from caraway.audit.bundle import Header, access_line, entry_line
@@ -22,13 +23,36 @@ def export_table(context: Context) -> str:
     context.record_read("export", ledger_position=position)
     text = io.StringIO()
     writer = SafeWriter(text)
-    writer.write(_headings(design))
+    described = _descriptions(design, patients)
+    writer.write(_headings(design, described))
     for patient in patients:
-        writer.write(_row(design, patient))
+        writer.write([*_row(design, patient), *(cell(patient) for cell in described.values())])
     return text.getvalue()
 
 
-def _headings(design: Design) -> list[str]:
+def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Callable[[Patient], object]]:
+    """The columns that only some trials have. The earlier ones keep their names and codes, as programs read them."""
+    response, labels = design.response, design.response.labels
+    columns: dict[str, Callable[[Patient], object]] = {}
+    if response.label or response.unit:
+        columns["outcome"] = lambda _: response.title("response")
+    if labels:
+        columns["event_label" if design.censored else "response_label"] = lambda patient: (
+            patient.outcome and labels["1" if patient.outcome[design.censored] else "0"]
+        )
+    for each in design.covariates:
+        if each.label or each.unit:
+            columns[f"{each.name}_label"] = partial(lambda title, _: title, each.title(each.name))
+    if any(patient.happened_at for patient in patients):
+        columns["happened_at"] = lambda patient: patient.randomised_at
+    if any(patient.responses and patient.responses[-1].happened_at for patient in patients):
+        columns["response_happened_at"] = lambda patient: (
+            patient.responses[-1].happened_at if patient.responses else None
+        )
+    return columns
+
+
+def _headings(design: Design, described: Iterable[str]) -> list[str]:
     """The first columns are an import's. A later one gives way, with underscores, to a covariate of its name."""
     names, extra = [each.name for each in design.covariates], design.response.distribution.extra
     headings = ["patient_id", "arm", "site", *names, "response", *([extra] if extra else [])]
@@ -36,6 +60,7 @@ def _headings(design: Design) -> list[str]:
         *("number", "phase", "enrolled_at", "design_version", *MARKS),
         *(f"probability_{arm}" for arm in design.arms),
         *(f"{name}_as_randomised" for name in names),
+        *described,
     ]
     for name in later:
         while fold(name) in map(fold, headings):

@@ -1,18 +1,21 @@
 """Bringing in patients who were allocated elsewhere."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.fields import fold, listing
 from caraway.errors import ImportsClosed, Invalid, PatientConflict
-from caraway.formats.tables.records import WRONG, Table, response_columns
-from caraway.formats.views import View
+from caraway.formats.tables import cells
+from caraway.formats.tables.mappings import DATES, MARKS, Mapping, column_kinds
+from caraway.formats.tables.records import WRONG, Table, Understood, response_columns
 from caraway.ledger.kinds.patients import Import, ImportedPatient
 from caraway.ledger.kinds.responses import outcome_of
 from caraway.ledger.state import TrialState
+from caraway.trials import batches, mappings, queries
+from caraway.trials.batches import BatchOptions, SkippedRow
 from caraway.trials.enrolment import room_for
-from caraway.trials.responses import BatchOptions
+from caraway.trials.queries import Query
 from caraway.trials.service import Context, reading, writing_at_length
 from caraway.trials.views import Signed, receipt_fields
 
@@ -26,12 +29,6 @@ class ImportOptions(BatchOptions):
     """What to do with a row that lacks a covariate."""
 
 
-class SkippedRow(View):
-    row: int
-    patient_id: str
-    missing: list[str]
-
-
 class ImportResult(Signed):
     imported: int
     responses: int
@@ -39,7 +36,11 @@ class ImportResult(Signed):
     unchanged: int
     """Rows that an earlier import brought in already."""
     skipped: list[SkippedRow]
+    """Rows with no arm, such as screen failures, and with `incomplete=skip` those that lack a covariate."""
     ignored_columns: list[str]
+    warnings: list[Query] = []
+    understood: list[Understood] = []
+    """In a dry run."""
     dry_run: bool
     ledger_position: int
     ledger_hash: str
@@ -48,40 +49,59 @@ class ImportResult(Signed):
 def import_patients(context: Context, data: bytes, options: ImportOptions) -> ImportResult:
     """All or nothing. The table is read before the trial is locked."""
     with reading(context, Permission.MANAGE) as state:
-        design = state.design
+        design, (mapping, used), find = state.design, mappings.chosen(state, options.mapping), state.patients.find
         if state.patients.any_allocated:
             raise ImportsClosed
-    table = _open(data, design, options)
-    rows, skipped = _patients(table, options)
+    table = _open(data, design, options, mapping)
+    skipped = _without_screen_failures(table)
+    rows = _patients(table, table.ids(find), options, skipped)
     with writing_at_length(context, Permission.MANAGE) as writer:
         state = writer.state
         writer.require_not_closed()
+        batches.require_unchanged(design, state)
         if state.patients.any_allocated:
             raise ImportsClosed
         new = _not_yet_imported(state, table, rows)
+        answered = {index: (row.patient, row.value) for index, row in new.items() if row.value is not None}
+        remarks = batches.remarks(state, table, answered, options.dry_run)
         if new:
             room_for(state, len(new))
             if not options.dry_run:
-                writer.append(Import(new))
+                writer.append(Import(list(new.values()), **used))
         head = state.head
     return ImportResult(
         imported=len(new),
-        responses=sum(row.value is not None for row in new),
+        responses=len(answered),
         unchanged=len(rows) - len(new),
-        skipped=skipped,
+        skipped=sorted(skipped, key=lambda each: each.row),
         ignored_columns=table.ignored,
         dry_run=options.dry_run,
+        **remarks,
         **receipt_fields(context, head),
     )
 
 
-def _open(data: bytes, design: Design, options: ImportOptions) -> Table:
+def _first_values(design: Design) -> dict[str, Any]:
+    """The columns in which our own export has each covariate as randomised."""
+    columns = {f"{each.name}_as_randomised": each for each in design.covariates}
+    return {name: each for name, each in columns.items() if name not in column_kinds(design)}
+
+
+def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping | None) -> Table:
     required = ["patient_id", "arm", *(["site"] if design.sites else []), *(each.name for each in design.covariates)]
-    if options.response == "":
-        return Table(data, design, options, required)
-    needed, optional = response_columns(design)
-    table = Table(data, design, options, required, needed + optional)
-    missing = [name for name in needed if name not in table.columns]
+    marks = [name for name in MARKS if column_kinds(design)[name] == "truth"]
+    needed, optional = ([], []) if options.response == "" else response_columns(design)
+    optional += [*batches.date_columns(design, *DATES[: 2 if needed else 1]), *marks, *_first_values(design)]
+    table = Table(data, design, options, required, needed + optional, mapping)
+    for name in marks:
+        # Another system's column of that name may hold anything.
+        if (
+            name in table
+            and name not in table.mapping.columns | table.mapping.values
+            and not cells.Truths(table.cells(name)).fit
+        ):
+            table.ignore(name)
+    missing = [name for name in needed if name not in table]
     # With a column left over, responses under another name are likelier than none at all.
     if missing and (table.ignored or missing != needed):
         message = (
@@ -92,10 +112,26 @@ def _open(data: bytes, design: Design, options: ImportOptions) -> Table:
     return table
 
 
-def _patients(table: Table, options: ImportOptions) -> tuple[dict[int, ImportedPatient], list[SkippedRow]]:
-    design = table.design
-    columns = table.ids(), table.names("arm", design.check_arm), table.names("site", design.check_site)
-    rows, skipped = {}, []
+def _without_screen_failures(table: Table) -> list[SkippedRow]:
+    """Their other cells are not read, as those may be why they failed. One with a response must have had an arm."""
+    arms, responses, declared = table.cells("arm"), table.cells("response"), set(map(fold, table.design.arms))
+    blank = {cell for cell in set(arms) if cells.is_missing(cell) and fold(cell) not in declared}
+    left_out = {index for index, cell in enumerate(arms) if cell in blank and cells.is_missing(responses[index])}
+    if not left_out or len(left_out) == len(table):
+        return []
+    ids = table.cells("patient_id")
+    skipped = [
+        SkippedRow(row=table.rows[index], patient_id=cells.shown(ids[index]), missing=["arm"]) for index in left_out
+    ]
+    table.keep([index for index in range(len(table)) if index not in left_out])
+    return skipped
+
+
+def _patients(
+    table: Table, ids: list[str], options: ImportOptions, skipped: list[SkippedRow]
+) -> dict[int, ImportedPatient]:
+    design, rows = table.design, {}
+    columns = ids, table.names("arm", design.check_arm), table.names("site", design.check_site)
     first_row: dict[str, int] = {}
     for index, (patient_id, arm, site, covariates, outcome) in enumerate(
         zip(*columns, table.covariates(), table.outcomes(), strict=True)
@@ -113,17 +149,39 @@ def _patients(table: Table, options: ImportOptions) -> tuple[dict[int, ImportedP
             skipped.append(SkippedRow(row=table.rows[index], patient_id=patient_id, missing=missing))
         else:
             table.fault(index, missing[0], "is missing; incomplete=skip leaves out rows that lack a covariate")
+    _add_history(table, rows)
     table.finish()
-    return rows, skipped
+    return rows
 
 
-def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, ImportedPatient]) -> list[ImportedPatient]:
-    new, conflicts = [], []
+def _add_history(table: Table, rows: dict[int, ImportedPatient]) -> None:
+    """Dates, marks and corrected covariates, for a table that has them."""
+    kinds = column_kinds(table.design)
+    for name in (each for each in (*DATES, *MARKS) if each in table and kinds[each] in ("date", "truth")):
+        for index, value in enumerate(table.dates(name) if name in DATES else table.truths(name)):
+            row = rows.get(index)
+            if row and value and value is not WRONG and (name != DATES[1] or row.value is not None):
+                setattr(row, name, value if name in DATES else True)
+    for index, row in rows.items() if DATES[1] in table else ():
+        if queries.comes_first(row.response_happened_at, row.happened_at):
+            table.fault(index, DATES[1], queries.TOO_EARLY)
+    for name, covariate in _first_values(table.design).items():
+        for index, value in enumerate(table.covariate(covariate, name) if name in table else ()):
+            if (row := rows.get(index)) and value not in (None, row.covariates[covariate.name]):
+                row.as_randomised = {**(row.as_randomised or row.covariates), covariate.name: value}
+
+
+def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, ImportedPatient]) -> dict[int, ImportedPatient]:
+    new, conflicts = {}, []
     for index, row in rows.items():
         patient = state.patients.find(row.patient)
         if patient is None:
-            new.append(row)
-        elif (patient.arm, patient.site, patient.as_randomised) != (row.arm, row.site, row.covariates) or (
+            new[index] = row
+        elif (patient.arm, patient.site, patient.as_randomised) != (
+            row.arm,
+            row.site,
+            row.as_randomised or row.covariates,
+        ) or (
             row.value is not None
             and outcome_of(row.value, row.exposure, row.event)
             not in (*patient.void, *(each.outcome for each in patient.responses))

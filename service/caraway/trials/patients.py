@@ -12,6 +12,7 @@ from caraway.formats.views import Page, View
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
+from caraway.report.due import Due
 from caraway.report.schedule import next_look
 from caraway.trials.service import Context, reading
 from caraway.trials.views import PatientView, patient_view
@@ -21,6 +22,8 @@ class Tally(View):
     enrolled: int
     responded: int | None = None
     outstanding: int | None = None
+    overdue: int | None = None
+    """Where the design has `due_days`."""
     withdrawn: int
     last_enrolled_at: str | None
 
@@ -55,19 +58,26 @@ class Progress(Tally):
 def read_patient(context: Context, patient_id: str) -> PatientView:
     with reading(context, Permission.VIEW, confirmed=True) as state:
         design = state.design
-        view = patient_view(context, design, context.patient(state, patient_id))
+        view = patient_view(context, design, context.patient(state, patient_id), Due.of(state))
     context.record_patient_read(design, view.id)
     return view
 
 
 def list_patients(
-    context: Context, limit: int, after: str | None, outstanding: bool = False, newest_first: bool = False
+    context: Context,
+    limit: int,
+    after: str | None,
+    outstanding: bool = False,
+    newest_first: bool = False,
+    overdue: bool = False,
 ) -> Page[PatientView]:
     caller = context.caller
-    if outstanding and not caller.sees_data:
-        raise Invalid.field("outstanding", "is not open to a role that sees no responses")
+    if (outstanding or overdue) and not caller.sees_data:
+        raise Invalid.field("outstanding" if outstanding else "overdue", "is not open to a role that sees no responses")
     with reading(context, Permission.VIEW, confirmed=True) as state:
-        design, patients = state.design, _visible(caller, state)
+        design, patients, due = state.design, _visible(caller, state), Due.of(state)
+        if overdue and due.days is None:
+            raise Invalid.field("overdue", "needs the design's response.due_days. An amendment can set it")
         if not caller.sees_results:
             # An imported file is often grouped by arm, so its order would tell.
             patients.sort(key=lambda patient: (0 if patient.phase == "imported" else patient.number, fold(patient.id)))
@@ -78,9 +88,11 @@ def list_patients(
             patients = patients[next(index for index, each in enumerate(patients) if each is last) + 1 :]
         if outstanding:
             patients = [patient for patient in patients if not patient.responses]
+        if overdue:
+            patients = list(filter(due.is_overdue, patients))
         shown = list(map(copy, patients[:limit]))
     # Signing a long page would hold up enrolment.
-    items = [patient_view(context, design, patient) for patient in shown]
+    items = [patient_view(context, design, patient, due) for patient in shown]
     if caller.is_unblinded(design):
         context.record_read("patients", count=len(items))
     # The cursor is a patient's id, as a number would tell a site how many the others have enrolled.
@@ -102,18 +114,19 @@ def _from_cursor(context: Context, state: TrialState, cursor: str) -> Patient:
 def progress(context: Context) -> Progress:
     caller = context.caller
     with reading(context, Permission.VIEW) as state:
-        patients, by_site = _visible(caller, state), defaultdict(list)
+        patients, by_site, due = _visible(caller, state), defaultdict(list), Due.of(state)
         for patient in patients:
             by_site[patient.site].append(patient)
         names = [caller.site] if caller.site else state.design.sites
         sites = [
-            SiteProgress(site=name, **_tally(caller, by_site[name]).model_dump(exclude_unset=True)) for name in names
+            SiteProgress(site=name, **_tally(caller, by_site[name], due).model_dump(exclude_unset=True))
+            for name in names
         ]
         result = Progress(
             status=state.conduct.status,
             max_patients=state.design.max_patients,
             sites=sites,
-            **_tally(caller, patients).model_dump(exclude_unset=True),
+            **_tally(caller, patients, due).model_dump(exclude_unset=True),
         )
         if caller.sees_data:
             values = [patient.responses[-1].outcome.value for patient in patients if patient.responses]
@@ -128,7 +141,7 @@ def progress(context: Context) -> Progress:
     return result
 
 
-def _tally(caller: Caller, patients: Sequence[Patient]) -> Tally:
+def _tally(caller: Caller, patients: Sequence[Patient], due: Due) -> Tally:
     tally = Tally(
         enrolled=len(patients),
         withdrawn=sum(patient.withdrawn for patient in patients),
@@ -137,4 +150,6 @@ def _tally(caller: Caller, patients: Sequence[Patient]) -> Tally:
     if caller.sees_data:
         tally.responded = sum(bool(patient.responses) for patient in patients)
         tally.outstanding = len(patients) - tally.responded
+        if due.days is not None:
+            tally.overdue = sum(map(due.is_overdue, patients))
     return tally

@@ -29,11 +29,13 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
     if isinstance(change, responses.ResponseBatch):
         left = [each for each in change.responses if not _has_had(state.patients.find(each.patient), each)]
         return responses.ResponseBatch(left) if left else None
+    if isinstance(change, patients.Import):
+        return patients.Import(change.patients)  # its mapping's position was in the other history
     if _holds(state.patients.find(getattr(change, "patient", "")), change):
         return None
     if isinstance(change, patients.Allocation):
         reason = f"Allocated by the service at {entry.time}, in the lost entry {entry.hash}"
-        return patients.ManualAllocation(change.patient, change.site, change.covariates, change.arm, reason)
+        return patients.ManualAllocation(change.patient, change.site, change.covariates, change.arm, reason, entry.time)
     return change
 
 

@@ -118,11 +118,14 @@ def report(context: Context, options: ReportOptions) -> Report:
 
 def illustrated_report(context: Context, options: ReportOptions) -> dict[str, Any]:
     """The report, with all else that its page shows."""
-    snapshot, patients = _as_it_stood(
-        context, options, lambda state: (Snapshot.of(state), list(map(Blinded.of, state.patients)))
-    )
-    analysis, now = _analyse(context, options, snapshot), timestamp()
-    cut_off = snapshot.time if options.at else min(options.cut_off or now, now)
+    now = timestamp()
+
+    def take(state: TrialState) -> tuple[Snapshot, str, list[Blinded]]:
+        cut_off = state.head.time if options.at else min(options.cut_off or now, now)
+        return Snapshot.of(state), cut_off, Blinded.all_of(state, cut_off)
+
+    snapshot, cut_off, patients = _as_it_stood(context, options, take)
+    analysis = _analyse(context, options, snapshot)
     return {
         "report": build_report(analysis, options.by).model_dump(),
         "design": analysis.design.model_dump(),
@@ -144,13 +147,13 @@ def arm_codes(context: Context) -> ArmCodes:
 
 
 def open_report(context: Context) -> OpenReport:
-    caller = context.caller
+    caller, now = context.caller, timestamp()
     with reading(context, Permission.VIEW) as state:
         if not caller.sees_data:
             raise Forbidden(f"A token with the {caller.role} role may not see responses, even pooled.")
         design, status = state.design, state.conduct.status
-        patients = [Blinded.of(patient) for patient in state.patients if caller.sees(patient)]
-    return pooled.open_report(design, status, patients, timestamp()[:10], caller.site)
+        patients = [each for each in Blinded.all_of(state, now) if caller.site in (None, each.site)]
+    return pooled.open_report(design, status, patients, now[:10], caller.site)
 
 
 def probabilities(context: Context, query: Query) -> Probabilities:

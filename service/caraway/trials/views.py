@@ -7,6 +7,8 @@ from caraway.formats.views import View
 from caraway.ledger.entry import Place
 from caraway.ledger.notes import RECEIPT
 from caraway.ledger.parts.patients import Patient
+from caraway.report.due import Due
+from caraway.trials.queries import Query
 from caraway.trials.service import Context
 
 Phase = Literal["burn_in", "adaptive", "fallback", "fixed", "imported", "manual"]
@@ -32,12 +34,16 @@ class Allocation(Acknowledgement):
     probabilities: dict[str, float] | None = None
     design_version: int | None = None
     enrolled_at: str | None = None
+    """When it was entered."""
+    happened_at: str | None = None
+    """When a patient who was allocated elsewhere got their arm, if that was given."""
 
 
 class ResponseValue(View):
     value: float
     exposure: float | None = None
     event: bool | None = None
+    happened_at: str | None = None
 
 
 class PatientView(Allocation):
@@ -47,6 +53,11 @@ class PatientView(Allocation):
     withdrawn: bool
     randomised_in_error: bool
     unblinded: bool
+    due_on: str | None = None
+    overdue: bool | None = None
+    """With `due_on`, where the design has `due_days`."""
+    warnings: list[Query] = []
+    """In the reply to a correction."""
 
 
 def receipt_fields(context: Context, place: Place, **told: str) -> dict[str, Any]:
@@ -67,6 +78,8 @@ def _allocation_fields(context: Context, design: Design, patient: Patient, place
     # Imports may come one file to an arm, so which one brought a patient in would tell.
     if patient.phase != "imported" or arm:
         fields["enrolled_at"], place = patient.place.time, place or patient.place
+    if patient.happened_at:
+        fields["happened_at"] = patient.happened_at
     if place:
         fields |= receipt_fields(context, place, patient=patient.id, **arm)
     if caller.sees_results:
@@ -81,12 +94,18 @@ def allocation_view(context: Context, design: Design, patient: Patient) -> Alloc
     return Allocation(**_allocation_fields(context, design, patient, None))
 
 
-def patient_view(context: Context, design: Design, patient: Patient, place: Place | None = None) -> PatientView:
+def patient_view(
+    context: Context, design: Design, patient: Patient, due: Due, place: Place | None = None
+) -> PatientView:
     """Its receipt is of the entry at `place`, or else of the one that brought the patient in."""
     fields = _allocation_fields(context, design, patient, place)
     if context.caller.sees_data:
         fields["covariates"], fields["covariates_as_randomised"] = patient.covariates, patient.as_randomised
         fields["response"] = patient.outcome and ResponseValue(**design.response.fields(patient.outcome))
+        if patient.responses and patient.responses[-1].happened_at:
+            fields["response"].happened_at = patient.responses[-1].happened_at
+        if day := due.on(patient):
+            fields["due_on"], fields["overdue"] = day.isoformat(), due.is_overdue(patient)
     return PatientView(
         **fields,
         withdrawn=patient.withdrawn,

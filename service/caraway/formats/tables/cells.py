@@ -1,16 +1,21 @@
-"""From cells to numbers, truth values and ids."""
+"""From cells to numbers, truth values, levels, dates and ids."""
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from datetime import date
 from typing import Any, Literal
 
-from caraway.design.fields import as_text, check_patient_id, fold, trim
-from caraway.formats.tables.workbooks import Formatted, Unreadable
+from caraway.design.fields import as_text, check_patient_id, fold, narrow, trim
+from caraway.formats import dates
+from caraway.formats.tables.workbooks import Dated, Formatted, Unreadable
 
 Decimal = Literal["point", "comma"]
 
 MISSING = frozenset({"", "na", "n/a", ".", "nan", "null", "#n/a", "<na>", "#null!"})
-TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
+#: The ways to write no and yes. A column keeps to one: beside 0 and 1, N is likelier SAS's code for missing.
+CODINGS = ((0.0, 1.0), ("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("unchecked", "checked"))
+WORDS = {word for coding in CODINGS[1:] for word in coding}
 
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _EXPONENT = r"(?:[eE][+-]?\d{1,4})?"
@@ -26,6 +31,15 @@ GROUPED = {
 AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 SAY_WHICH = "say which with decimal=point or decimal=comma"
 LONGEST_NUMBER = 400
+#: What programs make of an id: 3e3, 1001.0, 1,001, or a date.
+REWRITTEN = re.compile(
+    rf"\d+(?:[.,]\d+)?[eE][+-]?\d+|\d+[.,]0+|[1-9]\d{{0,2}}(?:,\d{{3}})+|-?inf"
+    rf"|\d\d?[-.]\s?(?:{'|'.join(dates.MONTHS)})(?:-\d\d(?:\d\d)?)?"
+    rf"|\d{{4}}-\d\d-\d\d[ T]00:00:00|\d\d?/\d\d?/(?:19|20)\d\d",
+    re.IGNORECASE,
+)
+#: The apostrophes that our own export puts before what could start a formula.
+DEFUSED = re.compile(r"""(^|;)'(?='*[\s"]*[=+@\-＝＋＠－﹦﹢﹫﹣⁼⁺₌₊﬩])""")
 
 
 def text_of(cell: Any) -> str:
@@ -34,8 +48,28 @@ def text_of(cell: Any) -> str:
     return trim(cell) if isinstance(cell, str) else str(as_text(cell))
 
 
+def shown(cell: Any) -> str:
+    """For saying what a file holds."""
+    return "" if type(cell) is Unreadable else str(cell.moment) if isinstance(cell, Dated) else text_of(cell)[:100]
+
+
 def is_missing(cell: Any) -> bool:
-    return isinstance(cell, str) and fold(cell) in MISSING
+    return isinstance(cell, str) and narrow(fold(cell)) in MISSING
+
+
+def code_of(cell: Any) -> Any:
+    """The form in which codes are compared: 1, 01, 1.0 and 1,0 are one code."""
+    if not isinstance(cell, str):
+        return cell
+    text = narrow(fold(cell)).replace("−", "-")
+    return (
+        float(text.replace(",", ".")) if re.fullmatch(r"[+-]?\d{1,15}(\.\d{0,15}|,\d{1,2})?", text, re.ASCII) else text
+    )
+
+
+def id_key(cell: Any) -> str:
+    """What rows of one patient have in common; empty where the id is none."""
+    return "" if isinstance(cell, Unreadable) else narrow(fold(text_of(cell)))
 
 
 def _read(text: str, mark: Decimal) -> float | None:
@@ -45,47 +79,79 @@ def _read(text: str, mark: Decimal) -> float | None:
     return float(digits.replace(",", "") if mark == "point" else digits.replace(".", "").replace(",", "."))
 
 
+def proven_mark(column: Iterable[Any]) -> Decimal | None:
+    for cell in column:
+        if isinstance(cell, str) and ("." in cell or "," in cell or not cell.isascii()):
+            text = narrow(trim(cell)).replace("−", "-")
+            point, comma = _read(text, "point"), _read(text, "comma")
+            if (point is None) != (comma is None):
+                return "point" if comma is None else "comma"
+    return None
+
+
 class Numbers:
-    """Reads a table's numbers under one decimal mark: the one stated, or else the one that its cells prove."""
+    """Reads a column's numbers under one decimal mark: the one stated, or else the one that is proven."""
 
-    def __init__(self, cells: Iterable[Any], stated: Decimal | None, delimiter: str | None) -> None:
-        self.stated = stated
-        self.mark = stated or self._proven(cells) or ("point" if delimiter == "," else None)
-
-    @staticmethod
-    def _proven(cells: Iterable[Any]) -> Decimal | None:
-        for cell in cells:
-            if isinstance(cell, str) and ("." in cell or "," in cell):
-                text = trim(cell).replace("−", "-")
-                point, comma = _read(text, "point"), _read(text, "comma")
-                if (point is None) != (comma is None):
-                    return "point" if comma is None else "comma"
-        return None
+    def __init__(self, stated: Decimal | None, proven: Decimal | None) -> None:
+        self.stated, self.mark = stated, stated or proven
 
     def read(self, cell: Any) -> float:
         if isinstance(cell, float):
             return cell
-        text = text_of(cell).replace("−", "-")
+        text = narrow(text_of(cell)).replace("−", "-")
         if not self.stated and AMBIGUOUS.fullmatch(text) and self.mark != ("point" if "." in text else "comma"):
             raise ValueError(f"has a mark that could separate decimals or thousands; {SAY_WHICH}")
         number = _read(text, self.mark or "point")
         if number is not None:
             return number
         if self.mark and _read(text, "comma" if self.mark == "point" else "point") is not None:
-            raise ValueError(f"does not use the decimal {self.mark}, as the table otherwise does")
+            raise ValueError(f"does not use the decimal {self.mark}, as its column otherwise does")
         raise ValueError("must be a number, with no units or other text")
 
-    def read_truth(self, cell: Any) -> float:
-        word = TRUTH.get(fold(text_of(cell)))
-        try:
-            return self.read(cell) if word is None else word
-        except ValueError:
-            raise ValueError("must be 0 or 1, yes or no, or true or false") from None
+
+class Truths:
+    """Reads a column of no and yes, in the coding that most of its cells have. `labels` are the design's words."""
+
+    def __init__(self, column: Iterable[Any], labels: dict[str, str] | None = None) -> None:
+        counts: Counter[Any] = Counter()
+        for cell, count in Counter(column).items():
+            counts[code_of(cell)] += count * (not is_missing(cell))
+        # Where a label is "yes" or "no", the design's word decides.
+        self._codings = [*([(code_of(labels["0"]), code_of(labels["1"]))] if labels else []), *CODINGS]
+        self._coding = max(self._codings, key=lambda coding: counts[coding[0]] + counts[coding[1]])
+        self._words = f"{labels['0']} or {labels['1']}, " if labels else ""
+        self.fit = all(code in self._coding for code in +counts)
+
+    def read(self, cell: Any) -> float | None:
+        if (code := code_of(text_of(cell))) in self._coding:
+            return float(self._coding.index(code))
+        if is_missing(cell):
+            return None
+        if any(code in coding for coding in self._codings):
+            usual = " and ".join(map(str, map(as_text, self._coding)))
+            raise ValueError(f"is not coded like the rest of its column, as {usual}; a mapping can say what it means")
+        raise ValueError(f"must be {self._words}0 or 1, yes or no, or true or false; a mapping can give other codes")
 
 
-def read_id(cell: Any, guessed_encoding: bool) -> str:
+def read_level(check: Callable[[Any], Any], levels: Sequence[str], cell: Any) -> Any:
     text = text_of(cell)
-    if isinstance(cell, Formatted) or (isinstance(cell, float) and not cell.is_integer()):
+    try:
+        return check(text)
+    except ValueError:
+        # Our own apostrophe, full-width letters, or a level such as 01 that has been through a number.
+        code = code_of(DEFUSED.sub(r"\1", text))
+        if len(alike := [level for level in levels if code_of(level) == code]) == 1:
+            return alike[0]
+        raise
+
+
+def read_date(cell: Any, order: dates.Order | None) -> date:
+    return cell.moment if isinstance(cell, Dated) else dates.read_date(text_of(cell), order)
+
+
+def read_id(guessed_encoding: bool, checked: bool, known: Callable[[str], Any], cell: Any) -> str:
+    text = text_of(cell)
+    if isinstance(cell, Formatted) or (isinstance(cell, float) and not (cell.is_integer() and abs(cell) < 1e15)):
         raise ValueError("is a number that the workbook may show otherwise than it stores it; make the column text")
     if re.fullmatch(r"#[A-Z/0]+[!?]", text):
         raise ValueError("is a spreadsheet's error value")
@@ -93,18 +159,24 @@ def read_id(cell: Any, guessed_encoding: bool) -> str:
         text = kept[1]
     if fold(text) in MISSING:
         raise ValueError("is missing")
-    if re.fullmatch(r"\d(?:[.,]\d+)?[eE]\+\d+|\d+[.,]0", text):
-        raise ValueError("looks like an id that a program has rewritten as a number; save the column as text")
     if guessed_encoding and not text.isascii():
         raise ValueError(
             "is in a code page that the file does not name; save it as UTF-8, or give encoding=cp1252 or such"
         )
+    text = DEFUSED.sub(r"\1", text) if "'" in text else text
+    if (narrow(text) != text or REWRITTEN.fullmatch(text)) and not known(text):
+        text = narrow(text)
+        if checked and REWRITTEN.fullmatch(text):
+            raise ValueError(
+                "looks like an id that a program has rewritten as a number or a date; save the column as text, or if "
+                "it is right give ids=as_written"
+            )
     return check_patient_id(text)
 
 
 def typed_number(text: str) -> float | str:
     """A number as a person types it, with either decimal mark. Anything else stays text, for a check to refuse."""
-    text = trim(text).replace("−", "-")
+    text = narrow(trim(text)).replace("−", "-")
     if PLAIN["point"].fullmatch(text) or (PLAIN["comma"].fullmatch(text) and not AMBIGUOUS.fullmatch(text)):
         return float(text.replace(",", "."))
     return text

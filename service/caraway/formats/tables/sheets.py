@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
-from caraway.design.fields import fold, listing, trim
+from caraway.design.fields import fold, listing, narrow, trim
 from caraway.errors import Invalid, TooLarge
 
 MAX_TABLE_BYTES = 50 << 20
@@ -34,6 +34,19 @@ OTHER_FORMATS = {
     b"\x1f\x8b": "compressed with gzip",
     b"%PDF": "a PDF",
     b"PAR1": "a Parquet file",
+    **dict.fromkeys((b"ARROW1", b"FEA1"), "a Feather file"),
+    **dict.fromkeys((b"$FL2", b"$FL3"), "an SPSS file"),
+    # Before release 117, Stata's files begin with their release and their byte order.
+    **dict.fromkeys(
+        (b"<stata_dta>", *(bytes([n, order, 1]) for n in range(104, 116) for order in (1, 2))), "a Stata file"
+    ),
+    bytes(12) + b"\xc2\xea\x81\x60": "a SAS file",
+    b"HEADER RECORD*******": "a SAS transport file",
+    **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"), "an R data file"),
+    **dict.fromkeys((b"BZh91AY", b"\xfd7zXZ"), "compressed"),
+    b"SQLite format 3": "an SQLite database",
+    **dict.fromkeys((b"<?xml", b"<!DOCTYPE", b"<!doctype", b"<html"), "XML or a web page"),
+    **dict.fromkeys((b'[{"', b'{"'), "JSON"),
 }
 
 #: A row's number as a spreadsheet shows it, and its cells: text, or a float for a workbook's number.
@@ -50,10 +63,14 @@ class Sheet:
     #: True where the text is in a code page that the file does not name.
     guessed_encoding: bool = False
 
+    @property
+    def listed(self) -> str:
+        return listing(title[:60] for title in self.header if title)
+
 
 def heading(name: str) -> str:
     """The form in which column names are compared: "Patient ID" and R's "patient.id" are both patient_id."""
-    return re.sub(r"[\s._-]+", "_", fold(name))
+    return re.sub(r"[\s._-]+", "_", narrow(fold(name)))
 
 
 def refuse(message: str, **place: Any) -> Invalid:
@@ -66,11 +83,15 @@ def find_header(rows: Iterable[Row], wanted: Collection[str]) -> tuple[int, Row]
     best: tuple[int, Row] = (0, (1, []))
     for number, cells in islice(rows, TITLE_ROWS):
         found = len(headings & {heading(cell[:200]) for cell in cells[:MAX_COLUMNS] if isinstance(cell, str)})
-        if found > best[0] or (not best[0] and not any(best[1][1])):
+        if found > best[0] or (not best[0] and _width(cells) > _width(best[1][1])):
             best = (found, (number, cells))
         if found >= 2:
             break  # a fuller header further down would make title rows of this one's patients
     return best
+
+
+def _width(cells: list[Any]) -> int:
+    return sum(cell != "" for cell in cells)
 
 
 def under_header(open_rows: Callable[[], Iterator[Row]], header: Row) -> Sheet:
@@ -104,7 +125,9 @@ def read_text(data: bytes, wanted: Collection[str], vocabulary: Iterable[str], e
         delimiter: find_header(_split(text[: 1 << 20], delimiter, strict=False), wanted)
         for delimiter in (declared[1] if declared and declared[1] in DELIMITERS else DELIMITERS)
     }
-    delimiter = max(found, key=lambda each: found[each][0])
+    delimiter = max(
+        found, key=lambda each: (found[each][0], not found[each][0] and each != " " and _width(found[each][1][1]))
+    )
     sheet = under_header(lambda: _split(text, delimiter), found[delimiter][1])
     sheet.delimiter, sheet.guessed_encoding = delimiter, guessed
     sheet.rows = _aligned(sheet, sheet.rows, quoted=text.startswith('"'))

@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import date, datetime, time
 from itertools import repeat
 from typing import Any
 
@@ -29,6 +30,13 @@ class Unreadable:
     why: str
 
 
+@dataclass(frozen=True)
+class Dated(Unreadable):
+    """Read only where a date is wanted."""
+
+    moment: date
+
+
 class Formatted(float):
     """A number that is shown in a format of its own."""
 
@@ -49,6 +57,7 @@ def read_workbook(data: bytes, wanted: Collection[str], name: str | None) -> She
         has_formulas = _inspect(data)
         values = _open(data, data_only=True)
         formulas = _open(data, data_only=False) if has_formulas else None
+        stale = has_formulas and _never_calculated(data)
         titles = [page.title for page in values.worksheets]
         chosen = [title for title in titles if name is None or fold(title) == fold(name)]
         if not chosen:
@@ -59,7 +68,7 @@ def read_workbook(data: bytes, wanted: Collection[str], name: str | None) -> She
     if most and len(best) > 1:
         raise Invalid.field("sheet", f"must say which sheet to read, as several have the columns: {listing(best)}")
     title = best[0]
-    return under_header(lambda: _rows(values[title], formulas and formulas[title]), found[title][1])
+    return under_header(lambda: _rows(values[title], formulas and formulas[title], stale), found[title][1])
 
 
 def _inspect(data: bytes) -> bool:
@@ -82,6 +91,14 @@ def _inspect(data: bytes) -> bool:
         return has_formulas
 
 
+def _never_calculated(data: bytes) -> bool:
+    """A program that cannot calculate saves 0 for each formula, and asks the spreadsheet to do it on opening."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        books = b"".join(archive.read(name) for name in archive.namelist() if re.search(r"workbook[^/]*\.xml$", name))
+    asked = rb"""fullCalcOnLoad=["'](1|true)|calc(Completed|OnSave)=["'](0|false)"""
+    return bool(re.search(asked, books))
+
+
 def _open(data: bytes, data_only: bool) -> Any:
     import openpyxl  # slow to import and seldom needed
 
@@ -91,7 +108,7 @@ def _open(data: bytes, data_only: bool) -> Any:
     return book
 
 
-def _rows(page: Any, formulas: Any) -> Iterator[Row]:
+def _rows(page: Any, formulas: Any, stale: bool = False) -> Iterator[Row]:
     cells = 0
     with _damage_refused():
         sources = formulas.iter_rows() if formulas else repeat(())
@@ -101,8 +118,10 @@ def _rows(page: Any, formulas: Any) -> Iterator[Row]:
                 raise TooLarge(f"A sheet may have at most {MAX_CELLS:,} cells.")
             values = [_value(cell) for cell in row[: MAX_COLUMNS + 1]]
             for index, cell in enumerate(source[: len(values)]):
-                if cell.data_type == "f" and row[index].value is None and row[index].data_type != "str":
-                    values[index] = Unreadable("is a formula with no saved result; open and save the workbook")
+                if cell.data_type == "f" and (stale or (row[index].value is None and row[index].data_type != "str")):
+                    values[index] = Unreadable(
+                        "is a formula with no saved result that was calculated; open and save the workbook"
+                    )
             while values and values[-1] == "":
                 values.pop()
             yield number, values
@@ -113,7 +132,10 @@ def _value(cell: Any) -> str | float | Unreadable:
     if value is None or isinstance(value, str | bool):
         return "" if value is None else str(value)
     if not isinstance(value, int | float):
-        return Unreadable("is a date or a time, which a spreadsheet may have made out of something else")
+        why = "is a date or a time, which a spreadsheet may have made out of something else"
+        if isinstance(value, datetime):
+            return Dated(why, value if value.time() != time() else value.date())
+        return Dated(why, value) if isinstance(value, date) else Unreadable(why)
     if value == int(value) and re.fullmatch("00+", cell.number_format or ""):
         return str(int(value)).zfill(len(cell.number_format))  # an id shown with leading zeros
     return float(value) if cell.number_format in ("General", "0", "@") else Formatted(value)

@@ -10,7 +10,8 @@ from typing import Any, TextIO
 from caraway.formats.tables.cells import PLAIN
 
 # A spreadsheet set to semicolons splits inside our cells, so a formula could start after one too.
-FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+@-])""")
+# One that has an apostrophe already gets another, so that an import can take exactly ours away.
+FORMULA = re.compile(r"""(^|[;\t\r\n])(?='*[\s"]*[=+@-])""")
 
 
 def defuse(text: str) -> str:

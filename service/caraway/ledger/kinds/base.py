@@ -78,6 +78,20 @@ class Refitting(Change, kw_only=True):
         return 1
 
 
+class FromTable(Refitting, kw_only=True):
+    #: The one by which the table was read, and the entry that holds that version of it.
+    mapping: str | None = None
+    mapping_position: int | None = None
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        stored = state.conduct.mappings.get(self.mapping or "")
+        known = stored and self.mapping_position and self.mapping_position <= stored.position
+        require(
+            known or (self.mapping, self.mapping_position) == (None, None), "it names a mapping that was not stored"
+        )
+
+
 C = TypeVar("C", bound=Change)
 KINDS: dict[str, type[Change]] = {}
 _DECODERS: dict[str, Callable[[str], Change]] = {}

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 from caraway.design import Design
 from caraway.design.amendment import Changes
+from caraway.formats.tables.mappings import Mapping
 from caraway.ledger.entry import Place
 from caraway.ledger.kinds.base import Change, alike, register, require
 from caraway.ledger.kinds.recovery import outstanding
-from caraway.ledger.parts.conduct import RuleVersion
+from caraway.ledger.parts.conduct import RuleVersion, StoredMapping
 from caraway.ledger.parts.recovery import Loss
 
 if TYPE_CHECKING:
@@ -65,6 +66,21 @@ class NewSecret(Decision):
 
 
 @register
+class NewMapping(Change):
+    kind, since = "mapping", 2
+
+    name: str
+    mapping: dict[str, Any]
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        Mapping.parse(self.mapping).check(state.design)
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.conduct.mappings = state.conduct.mappings | {self.name: StoredMapping(self.mapping, place.position)}
+
+
+@register
 class Amendment(Decision):
     kind = "amendment"
 
@@ -73,6 +89,9 @@ class Amendment(Decision):
     design: dict[str, Any]
     dropped_arms: list[str]
     enrolled: int
+
+    def needs_format(self) -> int:
+        return 2 if self.changes.keys() & {"response", "covariates"} else 1
 
     @classmethod
     def of(cls, state: "TrialState", changes: dict[str, Any], reason: str) -> Self:

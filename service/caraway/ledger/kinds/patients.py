@@ -9,10 +9,10 @@ from caraway.design.fields import fold
 from caraway.design.trial import Values
 from caraway.ledger.entry import Place
 from caraway.ledger.fits import Record
-from caraway.ledger.kinds.base import Body, Change, Refitting, alike, register, require
+from caraway.ledger.kinds.base import Body, Change, FromTable, Refitting, alike, register, require
 from caraway.ledger.kinds.responses import enrolled, outcome_of
 from caraway.ledger.parts.arrays import FITTED
-from caraway.ledger.parts.patients import Mark, Patient, Recorded
+from caraway.ledger.parts.patients import MARKS, Mark, Patient, Recorded
 from caraway.ledger.parts.recovery import Loss
 from caraway.stats.allocation.randomiser import choose
 
@@ -28,6 +28,18 @@ class ImportedPatient(Body):
     value: float | None = None
     exposure: float | None = None
     event: bool | None = None
+    # The rest are from format 2.
+    happened_at: str | None = None
+    response_happened_at: str | None = None
+    as_randomised: Values | None = None
+    withdrawn: bool = False
+    randomised_in_error: bool = False
+    unblinded: bool = False
+
+    @property
+    def has_history(self) -> bool:
+        marked = self.withdrawn or self.randomised_in_error or self.unblinded
+        return bool(marked or self.happened_at or self.response_happened_at or self.as_randomised)
 
 
 class Arrival(Change):
@@ -105,16 +117,23 @@ class ManualAllocation(Arrival):
     kind = "manual_allocation"
 
     reason: str
+    happened_at: str | None = None
+
+    def needs_format(self) -> int:
+        return 2 if self.happened_at else 1
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        _add(state, self, "manual", place)
+        _add(state, self, "manual", place).happened_at = self.happened_at
 
 
 @register
-class Import(Refitting):
+class Import(FromTable):
     kind = "import"
 
     patients: list[ImportedPatient]
+
+    def needs_format(self) -> int:
+        return 2 if self.mapping or any(each.has_history for each in self.patients) else 1
 
     def response_count(self) -> int:
         return max(1, sum(each.value is not None for each in self.patients))
@@ -128,11 +147,16 @@ class Import(Refitting):
                 state.design.response.check(each.value, each.exposure, each.event)
 
     def apply(self, state: "TrialState", place: Place) -> None:
+        state.conduct.last_import_at = place.time
         for each in self.patients:
             patient = _add(state, each, "imported", place)
+            if each.has_history:
+                patient.happened_at, patient.as_randomised = each.happened_at, each.as_randomised or each.covariates
+                for mark in MARKS:
+                    state.patients.set_mark(patient, mark, getattr(each, mark))
             if each.value is not None:
                 outcome = outcome_of(each.value, each.exposure, each.event)
-                state.patients.set_responses(patient, (Recorded(outcome, place),))
+                state.patients.set_responses(patient, (Recorded(outcome, place, each.response_happened_at),))
 
 
 @register

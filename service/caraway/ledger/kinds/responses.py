@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from caraway.design import Outcome
 from caraway.ledger.entry import Place
-from caraway.ledger.kinds.base import Body, Fault, Refitting, register, require
+from caraway.ledger.kinds.base import Body, Fault, FromTable, Refitting, register, require
 from caraway.ledger.parts.patients import Patient, Recorded
 from caraway.ledger.parts.recovery import Loss
 
@@ -28,6 +28,7 @@ class BatchedResponse(Body):
     value: float
     exposure: float | None = None
     event: bool | None = None
+    happened_at: str | None = None
 
 
 class OfOnePatient(Refitting):
@@ -35,6 +36,10 @@ class OfOnePatient(Refitting):
     value: float
     exposure: float | None = None
     event: bool | None = None
+    happened_at: str | None = None
+
+    def needs_format(self) -> int:
+        return 2 if self.happened_at else 1
 
     @classmethod
     def made_good(cls, state: "TrialState", loss: Loss) -> bool:
@@ -59,7 +64,7 @@ def _check_before(state: "TrialState", patient_id: str, before: dict[str, Any]) 
 
 def _record(state: "TrialState", new: OfOnePatient | BatchedResponse, place: Place) -> None:
     patient, outcome = state.patients.to_change(new.patient), outcome_of(new.value, new.exposure, new.event)
-    state.patients.set_responses(patient, (*patient.responses, Recorded(outcome, place)))
+    state.patients.set_responses(patient, (*patient.responses, Recorded(outcome, place, new.happened_at)))
 
 
 @register
@@ -77,10 +82,13 @@ class Response(OfOnePatient):
 
 
 @register
-class ResponseBatch(Refitting):
+class ResponseBatch(FromTable):
     kind = "response_batch"
 
     responses: list[BatchedResponse]
+
+    def needs_format(self) -> int:
+        return 2 if self.mapping or any(each.happened_at for each in self.responses) else 1
 
     def response_count(self) -> int:
         return len(self.responses)
@@ -110,8 +118,9 @@ class ResponseCorrection(OfOnePatient, kw_only=True):
         patient, right = state.patients.to_change(self.patient), outcome_of(self.value, self.exposure, self.event)
         kept = tuple(each for each in patient.responses[:-1] if state.design.response.follows(each.outcome, right))
         patient.response_corrections += 1
-        patient.void += tuple(each.outcome for each in patient.responses if each not in kept)
-        state.patients.set_responses(patient, (*kept, Recorded(right, place)))
+        patient.void += tuple(each.outcome for each in patient.responses if each not in kept and each.outcome != right)
+        moment = self.happened_at or patient.responses[-1].happened_at
+        state.patients.set_responses(patient, (*kept, Recorded(right, place, moment)))
 
 
 @register

@@ -20,6 +20,11 @@ class RuleVersion(NamedTuple):
         return self.design.rule(self.dropped)
 
 
+class StoredMapping(NamedTuple):
+    mapping: dict[str, Any]
+    position: int
+
+
 class Conduct(Struct):
     design: Design
     #: For each version of the design. Versions that allocate alike share one object, and so their open blocks.
@@ -35,6 +40,8 @@ class Conduct(Struct):
     amendments: tuple[dict[str, Any], ...] = ()
     #: Amendments that changed how patients are allocated, once there were patients.
     rule_changes: int = 0
+    mappings: dict[str, StoredMapping] = {}
+    last_import_at: str | None = None
 
     @property
     def design_version(self) -> int:

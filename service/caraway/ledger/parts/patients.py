@@ -19,7 +19,9 @@ MARKS: tuple[Mark, ...] = get_args(Mark)
 
 class Recorded(NamedTuple):
     outcome: Outcome
+    #: When it was entered, and when it happened if the sender said.
     place: Place
+    happened_at: str | None = None
 
 
 class Patient(Struct, gc=False):
@@ -44,6 +46,12 @@ class Patient(Struct, gc=False):
     response_corrections: int = 0
     covariate_corrections: int = 0
     unblindings: int = 0
+    #: When a patient who was allocated elsewhere got their arm, if the sender said.
+    happened_at: str | None = None
+
+    @property
+    def randomised_at(self) -> str | None:
+        return self.happened_at if self.phase in ("imported", "manual") else self.place.time
 
     @property
     def outcome(self) -> Outcome | None:

@@ -32,6 +32,7 @@ def about_data(analysis: Analysis) -> Warnings:
     n, waiting = analysis.n, analysis.n - int(analysis.responded.sum())
     if not n:
         yield "no_patients", "Nobody is enrolled yet."
+    yield from _outlying(analysis)
     if waiting > MANY_OUTSTANDING * n:
         yield (
             "outstanding_responses",
@@ -46,6 +47,24 @@ def about_data(analysis: Analysis) -> Warnings:
             (
                 f"{waiting} of {n} patients have no follow-up on record. Reporting only events biases every result "
                 "toward short times: record a censored time for everyone who is still free of the event."
+            ),
+        )
+
+
+def _outlying(analysis: Analysis) -> Warnings:
+    response = analysis.design.response
+    if response.family == "binomial":
+        return
+    values = analysis.cohort.y[analysis.cohort.responded]
+    low, high = response.usual_range(values)
+    if len(far := values[(values < low) | (values > high)]):
+        shown = listing((f"{value:.6g}".replace("-", "−") for value in sorted(set(far.tolist()))), 5)
+        yield (
+            "outlying_response",
+            (
+                f"{'One response lies' if len(far) == 1 else f'{len(far)} responses lie'} far from the others, or "
+                f"outside the declared range: {shown}. A slip or a code for a missing value misleads both allocation "
+                "and this report. Correct it, or if it is right, declare a range that holds it."
             ),
         )
 

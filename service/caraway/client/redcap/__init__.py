@@ -1,0 +1,1 @@
+"""The link to a REDCap project. It is only a client of the public API, and keeps no state."""

@@ -1,0 +1,184 @@
+"""Comparing a project's dictionary with the design and the mapping."""
+
+import csv
+import io
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from caraway.client.redcap.link import EVENT, GROUP, KEYS, DictionaryField, Link
+from caraway.design import Continuous, Design
+from caraway.design.fields import fold, listing
+from caraway.formats.tables import cells
+from caraway.formats.tables.mappings import Days, Filled, cell_for, column_kinds
+from caraway.formats.tables.records import CENSORING
+
+
+class Finding(NamedTuple):
+    #: Whether the link refuses to run until it is mended.
+    stops: bool
+    field: str
+    message: str
+
+
+def check_dictionary(link: Link) -> list[Finding]:
+    absent = [
+        title
+        for title in (*link.exported, link.settings.receipt)
+        if title and title not in KEYS and not link.column(title)
+    ]
+    if absent:
+        return [Finding(True, title, "is not a field of the project, or a box of one") for title in absent]
+    found = list(_own_fields(link))
+    if [fold(title) for title in link.titles("patient_id")] != [link.key]:
+        found.append(Finding(True, link.key, "must be the mapping's patient_id, as it is the project's record id"))
+    for name in link.names[1:]:
+        found += _column(link, name)
+        found += _rows(link, name)
+    return found
+
+
+def check_access(link: Link) -> list[Finding]:
+    """What takes further requests to find out."""
+    header = next(csv.reader(io.StringIO(link.export().decode("utf-8-sig", "replace"))), [])
+    found = [
+        Finding(True, title, "is left out of exports: give the token full export rights, and no data access group")
+        for title in link.exported
+        if header and fold(title) not in header
+    ]
+    if "site" in link.names and link.titles("site") == [GROUP]:
+        groups = link.redcap.groups()
+        if groups is None:
+            found.append(Finding(False, GROUP, "was not checked, as the token may not list the groups"))
+        found += [
+            Finding(False, GROUP, f"has the group {group}, which is none of the trial's sites")
+            for group in groups or ()
+            if not isinstance(_meaning(link, "site", group), str)
+        ]
+    if unserved := [site for site in link.design.sites if site not in link.clients]:
+        found.append(
+            Finding(False, "CARAWAY_TOKEN", f"has no token for: {listing(unserved)}. Their records are left alone")
+        )
+    return found
+
+
+def _own_fields(link: Link) -> Iterator[Finding]:
+    settings, columns = link.settings, link.columns
+    if "1" not in columns[settings.confirm].choices:
+        yield Finding(True, settings.confirm, "must be a field whose yes has the code 1")
+    written = [name for name in (settings.status, settings.arm, settings.receipt) if name]
+    read = {fold(title) for name in link.names for title in link.titles(name)} | {settings.confirm}
+    for name in written:
+        field = columns[name]
+        if name in read or written.count(name) > 1:
+            yield Finding(True, name, "must be a field of its own, as the link writes to it")
+        elif name != settings.arm or not field.choices:
+            if field.type not in ("text", "notes") or field.validation:
+                yield Finding(True, name, "must be a text or notes field with no validation")
+        elif field.type == "box" or None in map(link.arm_code, link.design.arms):
+            yield Finding(
+                True, name, "must have one choice for each arm, labelled with its name or coded as in the mapping"
+            )
+        if not set(link.events_of(settings.confirm)) <= set(link.events_of(name)):
+            yield Finding(True, name, f"must be on a form of every event that has {settings.confirm}")
+    if link.design.blinded and settings.arm:
+        yield Finding(True, settings.arm, "must be left out of the link, as the trial is blinded")
+    if not link.design.blinded and not settings.arm:
+        yield Finding(False, "arm", "is not set in the link, so sites must look the arm up in Caraway")
+
+
+def _meaning(link: Link, name: str, code: str) -> Any:
+    """As a table would read it: None for missing, and ValueError, unraised, for a code that it would refuse."""
+    design, given = (
+        link.design,
+        {cells.code_of(each): value for each, value in link.mapping.values.get(name, {}).items()},
+    )
+    try:
+        if cells.code_of(code) in given:
+            return cell_for(design, name, given[cells.code_of(code)])
+        if cells.code_of(code) in map(cells.code_of, link.mapping.missing):
+            return None
+        kind = column_kinds(design)[name]
+        if kind != "number" and any(each is not None for each in given.values()):
+            return ValueError
+        is_truth = kind == "truth" or any(
+            each.name == name and getattr(each, "is_yes_or_no", False) for each in design.covariates
+        )
+        value = cells.Truths([code]).read(code) if is_truth else cells.typed_number(code) if kind == "number" else code
+        return cell_for(design, name, bool(value) if is_truth else value)
+    except ValueError:
+        return ValueError
+
+
+def _words(design: Design, name: str) -> dict[str, Any]:
+    """What a choice's label would mean, if it is one of the design's own words."""
+    if column_kinds(design)[name] == "truth":
+        return {fold(label): float(code) for code, label in (design.response.labels or {}).items()}
+    return {fold(level): level for level in design.factors.get(name, ())}
+
+
+def _column(link: Link, name: str) -> Iterator[Finding]:
+    source, kind = link.mapping.columns.get(name, name), column_kinds(link.design)[name]
+    for title, field in ((title, link.column(title)) for title in link.titles(name)):
+        if field is None or isinstance(source, Filled):
+            continue
+        if isinstance(source, Days) or kind == "date":
+            if not field.validation.startswith("date"):
+                yield Finding(True, title, "must be validated as a date")
+        elif field.choices:
+            yield from _choices(link, name, title, field)
+        elif field.type not in ("text", "calc", "slider", "sql") or field.validation.startswith(("date", "time")):
+            yield Finding(True, title, f"cannot hold {name}, as it is a {field.validation or field.type} field")
+        elif field.type == "text" and (kind != "number" or not field.validation):
+            yield Finding(False, title, f"is free text, so REDCap will take what {name} cannot be")
+        elif kind == "number":
+            yield from _limits(link.design, name, title, field)
+
+
+def _choices(link: Link, name: str, title: str, field: DictionaryField) -> Iterator[Finding]:
+    words = _words(link.design, name)
+    if name == "event" and CENSORING.fullmatch(fold(title)) and not link.mapping.values.get(name):
+        yield Finding(
+            True, title, "is named as if 1 meant no event; the mapping's `values` must say what its codes mean"
+        )
+    for code, label in field.choices.items():
+        meaning = _meaning(link, name, code)
+        if meaning is ValueError:
+            yield Finding(True, title, f"has the choice {code} ({label}), which the mapping gives no meaning as {name}")
+        elif meaning is not None and words.get(fold(label), meaning) != meaning:
+            yield Finding(
+                True, title, f"has the choice {code} labelled {label}, but it would be read as something else"
+            )
+        elif meaning == (fold(label) == "no") and fold(label) in ("no", "yes") and not link.mapping.values.get(name):
+            yield Finding(True, title, f"codes {label} as {code}; the mapping's `values` must say what that means")
+
+
+def _limits(design: Design, name: str, title: str, field: DictionaryField) -> Iterator[Finding]:
+    covariates = (each for each in design.covariates if each.name == name and isinstance(each, Continuous))
+    ours = next(covariates, design.response if name == "response" else None)
+    low, high = map(cells.typed_number, field.limits)
+    if ours and (
+        (ours.min is not None and (isinstance(low, str) or low < ours.min))
+        or (ours.max is not None and (isinstance(high, str) or high > ours.max))
+    ):
+        yield Finding(False, title, f"takes values that the design refuses: it must be {ours.allowed}")
+
+
+def _rows(link: Link, name: str) -> Iterator[Finding]:
+    conditions, title = link.mapping.conditions(name), link.titles(name)[-1]
+    events = link.events_of(title)
+    for column, codes in conditions.items():
+        known = events if column == EVENT else getattr(link.column(column), "choices", None)
+        if column == EVENT and link.form_events is None:
+            yield Finding(True, EVENT, "is in the mapping's `rows`, but the project has no events")
+        elif known and (odd := [code for code in codes if cells.code_of(code) not in map(cells.code_of, known)]):
+            yield Finding(True, column, f"is never {listing(odd)} where {title} is filled in, so no row would count")
+    if name != "response":
+        return
+    if len(events) > 1 and EVENT not in conditions and link.mapping.rows.get(name) != {}:
+        yield Finding(
+            not link.design.censored, title, f"is in several events; the mapping's `rows` must choose one by {EVENT}"
+        )
+    if not set(link.status_of(title)) & set(conditions):
+        yield Finding(
+            False, title, "is taken even from a form that is not complete; the mapping's `rows` can ask for status 2"
+        )

@@ -1,0 +1,161 @@
+"""What a link is told, and what it finds out about both ends."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+from pydantic import Field
+
+from caraway.client.http import CarawayError, Client
+from caraway.client.redcap.server import Redcap, RedcapError
+from caraway.design import Design
+from caraway.design.fields import Strict, fold
+from caraway.formats.tables.cells import code_of
+from caraway.formats.tables.mappings import Mapping, titles_of
+from caraway.formats.tables.records import response_columns
+
+FieldName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,120}$")]
+EVENT, INSTRUMENT, INSTANCE = "redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance"
+GROUP = "redcap_data_access_group"
+KEYS = (EVENT, INSTRUMENT, INSTANCE, GROUP)
+
+
+class Settings(Strict):
+    """A link's file. Tokens are not in it."""
+
+    url: str
+    """Of REDCap's API."""
+    trial: str
+    mapping: str
+    """The name of one that the trial has stored."""
+    confirm: FieldName
+    """The field that is 1 once a patient is to be randomised."""
+    status: FieldName
+    """A text field, for the receipt or the reason for a refusal."""
+    arm: FieldName | None = None
+    """A field for the arm. A blinded trial has none."""
+    receipt: FieldName | None = None
+    """A notes field, for the signed receipt."""
+
+
+def choices_of(text: str) -> dict[str, str]:
+    """From `code, label | code, label`."""
+    pairs = (each.partition(",") for each in re.split(r"\||\n", text))
+    return {code.strip(): label.strip() for code, _, label in pairs if code.strip()}
+
+
+@dataclass(frozen=True)
+class DictionaryField:
+    name: str
+    form: str
+    type: str
+    choices: dict[str, str]
+    validation: str = ""
+    limits: tuple[str, str] = ("", "")
+
+    @classmethod
+    def of(cls, row: dict[str, str]) -> "DictionaryField":
+        kind = row["field_type"]
+        listed = choices_of(row["select_choices_or_calculations"]) if kind in ("radio", "dropdown", "checkbox") else {}
+        fixed = {"yesno": {"1": "Yes", "0": "No"}, "truefalse": {"1": "True", "0": "False"}}
+        limits = row.get("text_validation_min", ""), row.get("text_validation_max", "")
+        validation = row.get("text_validation_type_or_show_slider_number", "")
+        return cls(row["field_name"], row["form_name"], kind, fixed.get(kind, listed), validation, limits)
+
+
+class Link:
+    """Both ends as they stand now. It is made afresh for each round, as either may have been changed."""
+
+    def __init__(self, settings: Settings, redcap: Redcap, clients: list[Client]) -> None:
+        self.settings, self.redcap, trial = settings, redcap, settings.trial
+        shown = clients[0].design(trial)
+        # A site is not told the rule, and reading a table does not need it.
+        known = {name: shown[name] for name in ("id", "arms", "covariates", "response", "sites", "blinded")}
+        self.design = Design.parse({**known, "allocation": {"rule": "complete"}})
+        self.clients = {self._site_of(client): client for client in clients}
+        project, fields = redcap.project(), list(map(DictionaryField.of, redcap.dictionary()))
+        if not fields:
+            raise RedcapError("REDCap's dictionary is empty.", lasting=True)
+        self.key, self._fields = fields[0].name, fields
+        self.form_events = redcap.form_events() if str(project.get("is_longitudinal")) in ("1", "True") else None
+        stored = Mapping.parse(clients[0].mapping(trial, settings.mapping))
+        missing = [*stored.missing, *choices_of(str(project.get("missing_data_codes") or ""))]
+        # The file's own format does not apply to the API's replies.
+        form = {"decimal": "point", "encoding": "utf-8", "dates": None}
+        self.mapping = stored.model_copy(
+            update={"missing": missing, "columns": {"patient_id": self.key} | stored.columns, **form}
+        )
+
+    def _site_of(self, client: Client) -> str | None:
+        progress = client.progress(self.settings.trial)
+        if "design_version" in progress or len(progress["sites"]) > 1:
+            raise CarawayError(
+                "The link takes only site tokens, so that it sees no more than a site may.", code="forbidden"
+            )
+        return str(progress["sites"][0]["site"]) if progress["sites"] else None
+
+    @cached_property
+    def columns(self) -> dict[str, DictionaryField]:
+        """By the name that an export gives each."""
+        found: dict[str, DictionaryField] = {}
+        for field in self._fields:
+            if field.type == "checkbox":
+                box = DictionaryField(field.name, field.form, "box", {"1": "Checked", "0": "Unchecked"})
+                found |= {f"{field.name}___{re.sub('[^a-z0-9_]', '_', code.lower())}": box for code in field.choices}
+            elif field.type != "descriptive":
+                found[field.name] = field
+            status = f"{field.form}_complete"
+            found[status] = DictionaryField(
+                status, field.form, "status", {"0": "Incomplete", "1": "Unverified", "2": "Complete"}
+            )
+        return found
+
+    def column(self, title: str) -> DictionaryField | None:
+        return self.columns.get(fold(title))
+
+    def status_of(self, title: str) -> list[str]:
+        """The column that says whether a column's form is complete, if it is on a form."""
+        return [f"{field.form}_complete"] if (field := self.column(title)) else []
+
+    def events_of(self, title: str) -> list[str]:
+        field = self.column(title)
+        return [row["unique_event_name"] for row in self.form_events or () if field and row["form"] == field.form]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of our columns that the link reads."""
+        design, (needed, optional) = self.design, response_columns(self.design)
+        # Without a column for it, a link for one site can only mean that site.
+        site = ["site"] if design.sites and ("site" in self.mapping.columns or len(self.clients) > 1) else []
+        mapped = [
+            name for name in (*optional, "response_happened_at") if name in self.mapping.columns or self.column(name)
+        ]
+        return ["patient_id", *site, *(each.name for each in design.covariates), *needed, *mapped]
+
+    def titles(self, name: str) -> list[str]:
+        return titles_of(self.mapping.columns.get(name, name))
+
+    @cached_property
+    def exported(self) -> list[str]:
+        """Every column that a round needs."""
+        settings = self.settings
+        titles = [title for name in self.names for title in (*self.titles(name), *self.mapping.conditions(name))]
+        titles += [settings.confirm, settings.status, *filter(None, [settings.arm])]
+        return list(dict.fromkeys([self.key, *titles, *(each for title in titles for each in self.status_of(title))]))
+
+    def export(self) -> bytes:
+        fields = (field.name for title in self.exported if (field := self.column(title)))
+        return self.redcap.records(dict.fromkeys(fields))
+
+    def arm_code(self, arm: str) -> str | None:
+        """What stands for an arm in its field; None unless exactly one choice does."""
+        field = self.columns[self.settings.arm or ""]
+        if not field.choices:
+            return arm
+        mapped = {
+            code_of(code) for code, each in self.mapping.values.get("arm", {}).items() if fold(str(each)) == fold(arm)
+        }
+        named = [code for code, label in field.choices.items() if fold(label) == fold(arm)]
+        found = named or [code for code in field.choices if code_of(code) in (mapped or {code_of(arm)})]
+        return found[0] if len(found) == 1 else None

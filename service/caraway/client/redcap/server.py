@@ -1,0 +1,128 @@
+"""REDCap's API."""
+
+import csv
+import io
+import json
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import httpx
+
+from caraway.client.http import is_this_machine
+
+#: REDCap bans an address that sends over 600 requests a minute, and other programs may share ours.
+SECONDS_BETWEEN_REQUESTS = 0.25
+MOST_BYTES = 50 << 20
+
+
+class RedcapError(Exception):
+    """Its message never holds a reply's body, which can repeat patients' values."""
+
+    def __init__(self, message: str, status: int | None = None, lasting: bool = False) -> None:
+        super().__init__(message)
+        #: `lasting` where trying again cannot help.
+        self.status, self.lasting = status, lasting
+
+
+class Redcap:
+    def __init__(self, url: str, token: str) -> None:
+        try:
+            address = httpx.URL(url)
+        except httpx.InvalidURL:
+            address = httpx.URL()
+        local = is_this_machine(address.host)
+        if not address.host or address.scheme not in (("http", "https") if local else ("https",)):
+            raise RedcapError("REDCap's address must start with https://, as its token is sent there.", lasting=True)
+        self._url, self._token, self._last = url, token, time.monotonic()
+        self._http = httpx.Client(timeout=120, transport=httpx.HTTPTransport() if local else None)
+
+    def close(self) -> None:
+        self._http.close()
+
+    def _post(self, content: str, format: str, **fields: str) -> bytes:
+        time.sleep(max(0.0, self._last + SECONDS_BETWEEN_REQUESTS - time.monotonic()))
+        form = {"token": self._token, "content": content, "format": format, "returnFormat": "json", **fields}
+        body = bytearray()
+        try:
+            with self._http.stream("POST", self._url, data=form) as reply:
+                for piece in reply.iter_bytes():
+                    body += piece
+                    if len(body) > MOST_BYTES:
+                        raise RedcapError(f"REDCap's reply for `{content}` is over {MOST_BYTES >> 20} MB.")
+        except httpx.HTTPError as error:
+            raise RedcapError(f"REDCap did not answer ({type(error).__name__}).") from None
+        finally:
+            self._last = time.monotonic()
+        status = reply.status_code
+        if status in (401, 403):
+            cause = "Check the token and its export and import rights, and that this address has not been banned"
+            raise RedcapError(f"REDCap refused access ({status}). {cause}.", status, lasting=True)
+        if reply.is_redirect or status in (404, 405):
+            cause = "The address must be that of its API, which ends in /api/"
+            raise RedcapError(f"REDCap answered {status}. {cause}.", status, lasting=True)
+        if status != 200:
+            raise RedcapError(f"REDCap answered {status} for `{content}`.", status)
+        if body.lstrip(b"\xef\xbb\xbf \r\n\t").startswith((b"<", b'{"error"')):
+            raise RedcapError(f"REDCap answered with a page or an error for `{content}`, as when it is out of memory.")
+        return bytes(body)
+
+    def _json(self, content: str, kind: type, **fields: str) -> Any:
+        try:
+            found = json.loads(self._post(content, "json", **fields))
+        except (ValueError, RecursionError):
+            found = None
+        if not isinstance(found, kind):
+            raise RedcapError(f"REDCap's reply for `{content}` is not as its API describes.")
+        return found
+
+    def _rows(self, content: str, *keys: str) -> list[dict[str, str]]:
+        rows = self._json(content, list)
+        if not all(isinstance(row, dict) and row.keys() >= set(keys) for row in rows):
+            raise RedcapError(f"REDCap's reply for `{content}` is not as its API describes.")
+        return [{key: "" if value is None else str(value) for key, value in row.items()} for row in rows]
+
+    def project(self) -> dict[str, Any]:
+        return dict(self._json("project", dict))
+
+    def dictionary(self) -> list[dict[str, str]]:
+        return self._rows("metadata", "field_name", "form_name", "field_type", "select_choices_or_calculations")
+
+    def form_events(self) -> list[dict[str, str]]:
+        """A project without events answers with an error, so ask only one that has them."""
+        return self._rows("formEventMapping", "unique_event_name", "form")
+
+    def groups(self) -> list[str] | None:
+        """None if the token may not list them."""
+        try:
+            return [row["unique_group_name"] for row in self._rows("dag", "unique_group_name")]
+        except RedcapError as error:
+            if error.status in (400, 403):
+                return None
+            raise
+
+    def records(self, fields: Iterable[str], records: Iterable[str] = ()) -> bytes:
+        """CSV. Always a full read, as a date range misses deletions and is in the server's own time."""
+        return self._post(
+            "record",
+            "csv",
+            type="flat",
+            rawOrLabel="raw",
+            exportDataAccessGroups="true",
+            decimalCharacter=".",
+            **{f"fields[{index}]": field for index, field in enumerate(fields)},
+            **{f"records[{index}]": record for index, record in enumerate(records)},
+        )
+
+    def existing(self, key: str, records: Sequence[str]) -> set[str]:
+        text = self.records([key], records).decode("utf-8-sig", "replace")
+        try:
+            return {row.get(key) or "" for row in csv.DictReader(io.StringIO(text))}
+        except csv.Error:
+            raise RedcapError("REDCap's reply for `record` is not as its API describes.") from None
+
+    def write(self, rows: Sequence[dict[str, str]]) -> None:
+        """All or nothing. An empty value changes nothing."""
+        options = {"type": "flat", "overwriteBehavior": "normal", "forceAutoNumber": "false", "returnContent": "count"}
+        if not self._json("record", dict, data=json.dumps(rows), **options).get("count"):
+            raise RedcapError("REDCap did not say that it had stored the records.")

@@ -1,0 +1,217 @@
+"""One round of the link.
+
+Nothing is remembered between rounds. A repeated enrolment gets the first allocation, and the status
+that is written back says which patient a record is. So a round may be killed anywhere, and the next finishes its work.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from caraway.client.http import CarawayError, Client
+from caraway.client.redcap.checking import check_dictionary
+from caraway.client.redcap.link import Link
+from caraway.client.redcap.records import Record, read_records
+from caraway.client.redcap.server import RedcapError
+from caraway.design import Outcome
+from caraway.design.fields import fold
+
+RANDOMISED, REFUSED = "Randomised as ", "Not randomised: "
+#: Few enough that a nurse soon sees the arm, and that a locked form holds up little else.
+WRITTEN_AT_A_TIME = 50
+
+Json = dict[str, Any]
+
+
+@dataclass
+class Round:
+    """What was done, and what needs a person. It holds ids and fields' names, and no value or arm."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    notices: list[tuple[str, str]] = field(default_factory=list)
+
+
+def sync(link: Link) -> Round:
+    for finding in check_dictionary(link):
+        if finding.stops:
+            raise RedcapError(f"{finding.field} {finding.message}. `caraway redcap check` lists all such faults.")
+    return _Sync(link).run()
+
+
+def _status(patient: Json) -> str:
+    when = f" at {patient['enrolled_at'][:16].replace('T', ' ')} UTC" if "enrolled_at" in patient else ""
+    return f"{RANDOMISED}{patient['id']}{when}" + (
+        f"; receipt {patient['ledger_hash']}" if "ledger_hash" in patient else ""
+    )
+
+
+class _Sync:
+    def __init__(self, link: Link) -> None:
+        self.link, self.trial, self.done = link, link.settings.trial, Round()
+        self.pending: list[dict[str, str]] = []
+
+    def run(self) -> Round:
+        # Records first: one that another link randomises meanwhile must not look as if Caraway had lost it.
+        records = read_records(self.link)
+        patients = {
+            fold(each["id"]): each for client in self.link.clients.values() for each in client.patients(self.trial)
+        }
+        # Responses come before enrolments, which can then lean on them.
+        for record in records:
+            if patient := patients.get(fold(record.id)):
+                with self._refusals_noted(record):
+                    self._follow(record, patient)
+        for record in records:
+            if fold(record.id) not in patients:
+                self._admit(record)
+        self._write_back()
+        for key in patients.keys() - {fold(record.id) for record in records}:
+            self.done.notices.append((patients[key]["id"], "is in the trial, but has no record in REDCap"))
+        self.done.notices.sort()
+        return self.done
+
+    def _note(self, record: Record, message: str) -> None:
+        self.done.notices.append((record.id, message))
+
+    @contextmanager
+    def _refusals_noted(self, record: Record) -> Iterator[None]:
+        try:
+            yield
+        except CarawayError as error:
+            if error.status not in (409, 422):
+                raise
+            self._note(record, f"was refused by Caraway: {error.detail}")
+
+    def _admit(self, record: Record) -> None:
+        client = self.link.clients.get(record.site)
+        if record.site and not client:
+            return None
+        if record.status.startswith(RANDOMISED) or record.arm:
+            # As after a renaming. Randomised again, the patient could get another arm.
+            return self._note(
+                record, "is marked as randomised, but the trial has no patient with that id. It was left alone"
+            )
+        if not record.confirmed:
+            return None
+        if record.place is None:
+            return self._note(record, "is confirmed on a repeating form, to which the link cannot write")
+        if record.problems or client is None:
+            return self._refuse(record, "; ".join(record.problems) or "it has no site")
+        try:
+            allocation = dict(client.enrol(self.trial, record.id, record.covariates, site=record.site))
+        except CarawayError as error:
+            if error.status not in (409, 422):
+                raise
+            return self._refuse(record, error.detail)
+        self.done.counts["randomised"] += 1
+        self._tell(record, allocation)
+        with self._refusals_noted(record):
+            return self._respond(client, record, None)
+        return None
+
+    def _refuse(self, record: Record, reason: str) -> None:
+        self._note(record, f"was not randomised: {reason}")
+        # A refusal is tried again in each round, and written only if it has changed.
+        if record.place and record.status != (status := (REFUSED + reason)[:1000].strip()):
+            self._queue({**record.place, self.link.settings.status: status})
+
+    def _tell(self, record: Record, patient: Json) -> None:
+        settings = self.link.settings
+        fields = {settings.status: _status(patient)}
+        if settings.arm:
+            fields[settings.arm] = self.link.arm_code(patient["arm"]) or ""
+        if record.place and (record.status, record.arm) != (
+            fields[settings.status],
+            fields.get(settings.arm or "", ""),
+        ):
+            signed = {settings.receipt: patient["receipt"]} if settings.receipt and "receipt" in patient else {}
+            self._queue(record.place | fields | signed)
+
+    def _follow(self, record: Record, patient: Json) -> None:
+        client, response = self.link.clients[patient["site"]], patient["response"]
+        if record.status != _status(patient):
+            # REDCap gives a deleted record's id to the next one, so the id alone proves nothing.
+            same = record.site == patient["site"] and record.covariates in (
+                patient["covariates_as_randomised"],
+                patient["covariates"],
+            )
+            if record.status.startswith(RANDOMISED):
+                return self._note(record, "has another patient's receipt in its status. It was left alone")
+            if not same:
+                reason = "the trial has a patient with this id, but with another site or other covariates"
+                return (
+                    self._refuse(record, reason)
+                    if record.confirmed
+                    else self._note(record, f"was left alone: {reason}")
+                )
+        if record.arm and record.arm != self.link.arm_code(patient["arm"]):
+            self._note(record, "had another arm in REDCap than it was given, and the right one is written back")
+        self._tell(record, patient)
+        if record.site not in (None, patient["site"]):
+            self._note(record, "is at another site in REDCap than in the trial")
+        for problem in record.problems:
+            self._note(record, f"keeps what the trial has, as {problem}")
+        if changed := {
+            name: value for name, value in record.covariates.items() if patient["covariates"][name] != value
+        }:
+            client.correct_covariates(self.trial, record.id, changed, self._reason(*changed))
+            self.done.counts["corrected"] += 1
+        return self._respond(client, record, response)
+
+    def _reason(self, *names: str) -> str:
+        return f"Changed in REDCap: {', '.join(title for name in names for title in self.link.titles(name))}"[:2000]
+
+    def _respond(self, client: Client, record: Record, before: Json | None) -> None:
+        response, outcome = self.link.design.response, record.outcome
+        for problem in record.response_problems:
+            self._note(record, f"has a response that cannot be read: {problem}")
+        if record.response_problems or (outcome is None and before is None):
+            return
+        if outcome is None:
+            if record.cleared:
+                client.correct_response(self.trial, record.id, None, f"{self._reason('response')} is now empty")
+                self.done.counts["retracted"] += 1
+            else:
+                self._note(record, "has a response in the trial, and none on a complete form in REDCap. It was kept")
+            return
+        fields = {**response.fields(outcome), "happened_at": record.happened_at}
+        known = before and Outcome(before["value"], float(before.get("exposure") or before.get("event", 1)))
+        if before and known == outcome and record.happened_at in (None, before.get("happened_at")):
+            return
+        if not known or response.follows(known, outcome):
+            reply, kind = client.respond(self.trial, record.id, **fields), "responses"
+        else:
+            reply, kind = (
+                client.correct_response(self.trial, record.id, reason=self._reason("response"), **fields),
+                "corrected",
+            )
+        self.done.counts[kind] += 1
+        if reply.get("warnings"):
+            self._note(record, "has a response far from the others. It was recorded: check it")
+
+    def _queue(self, row: dict[str, str]) -> None:
+        self.pending.append(row)
+        if len(self.pending) >= WRITTEN_AT_A_TIME:
+            self._write_back()
+
+    def _write_back(self) -> None:
+        rows, self.pending, key = self.pending, [], self.link.key
+        # Writing to a record that has just been deleted would make a new one.
+        existing = self.link.redcap.existing(key, [row[key] for row in rows]) if rows else set()
+        self._write([row for row in rows if row[key] in existing])
+
+    def _write(self, rows: list[dict[str, str]]) -> None:
+        """One locked form refuses the whole import, so halve it until that one is found."""
+        try:
+            if rows:
+                self.link.redcap.write(rows)
+        except RedcapError as error:
+            if error.status != 400:
+                raise
+            if len(rows) == 1:
+                message = "could not be written to. Its form may be locked; the link will try again"
+                return self.done.notices.append((rows[0][self.link.key], message))
+            self._write(rows[: len(rows) // 2])
+            self._write(rows[len(rows) // 2 :])

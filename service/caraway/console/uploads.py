@@ -1,0 +1,48 @@
+"""Uploading a table of responses or patients."""
+
+from fastapi import Response
+
+from caraway.access.roles import Permission
+from caraway.console.visits import Visit, Visiting, pages
+from caraway.errors import Refusal
+from caraway.trials import batches, imports, mappings
+
+router = pages()
+
+OPTIONS = ("mapping", "patient_id", "response", "exposure", "event", "decimal", "dates", "encoding", "sheet", "ids")
+
+
+def _page(visit: Visit, refusal: Refusal | None = None, result: object = None) -> Response:
+    names = [each.name for each in mappings.list_mappings(visit.context, mappings.MOST_MAPPINGS, 0).items]
+    return visit.render("upload.html", refusal, result=result, mappings=names)
+
+
+@router.get("/upload")
+def upload_form(visit: Visiting) -> Response:
+    visit.require(Permission.TREAT)
+    return _page(visit)
+
+
+def _read(visit: Visit, dry_run: bool) -> imports.ImportResult | batches.BatchResult:
+    options, (_, data) = visit.fields(*OPTIONS) | {"dry_run": dry_run}, visit.upload
+    if visit.form.get("kind") == "patients":
+        options |= visit.fields("incomplete")
+        return imports.import_patients(visit.context, data, imports.ImportOptions.parse(options))
+    return batches.respond_in_batch(visit.context, data, batches.BatchOptions.parse(options))
+
+
+@router.post("/upload")
+def upload(visit: Visiting) -> Response:
+    visit.require(Permission.TREAT)
+    dry_run = "dry_run" in visit.form
+    try:
+        # A value that looks like a slip is queried before it can steer anyone's allocation.
+        checked = (
+            _read(visit, True)
+            if dry_run or (visit.design.response.needs_queries and "sure" not in visit.form)
+            else None
+        )
+        result = checked if checked and (dry_run or checked.warnings) else _read(visit, False)
+    except Refusal as refusal:
+        return _page(visit, refusal)
+    return _page(visit, result=result.model_dump())

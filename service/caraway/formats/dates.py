@@ -1,0 +1,66 @@
+"""When something happened, as people and other systems write it."""
+
+import re
+from datetime import UTC, date, datetime, timedelta
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator
+
+from caraway.design.fields import narrow, trim
+
+Order = Literal["dmy", "mdy"]
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_TIME = r"(?:[ T:](?P<time>\d\d?:\d\d.{0,20}))?"
+YEAR_FIRST = re.compile(rf"(?P<y>\d{{4}})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?){_TIME}", re.ASCII)
+MONTH_NAMED = re.compile(rf"(?P<d>\d\d?)[- ]?(?P<m>{'|'.join(MONTHS)})[- ]?(?P<y>\d{{4}}){_TIME}", re.ASCII | re.I)
+YEAR_LAST = re.compile(rf"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<y>\d{{4}}){_TIME}", re.ASCII)
+#: A date in the sender's own zone can be a day off UTC's.
+SLACK = timedelta(days=1)
+
+
+def read_date(text: str, order: Order | None = None) -> date:
+    """A datetime if it has a time of day. The order of day and month is never guessed."""
+    text = narrow(trim(text))
+    found = YEAR_FIRST.fullmatch(text) or MONTH_NAMED.fullmatch(text) or YEAR_LAST.fullmatch(text)
+    if not found:
+        raise ValueError("must be a date with a four-digit year, such as 2026-03-31, and may have a time")
+    parts = found.groupdict()
+    if "a" in parts:
+        if order is None:
+            raise ValueError("could have the day or the month first; write it as 2026-03-31, or say `dates` dmy or mdy")
+        parts |= {order[0]: parts["a"], order[1]: parts["b"]}
+    month = int(parts["m"]) if parts["m"].isdigit() else MONTHS.index(parts["m"].lower()) + 1
+    try:
+        day = date(int(parts["y"]), month, int(parts["d"]))
+        time = parts["time"] and "0" * (parts["time"][1] == ":") + parts["time"]
+        return datetime.fromisoformat(f"{day}T{time}") if time else day
+    except ValueError:
+        raise ValueError("is not a date or time that exists") from None
+
+
+def past(moment: date) -> str:
+    """As it is stored: a date, a local time as it was given, or a time in UTC."""
+    now = datetime.now(UTC)
+    if moment.year < 1900:
+        raise ValueError("must not be before 1900")
+    if isinstance(moment, datetime) and moment.tzinfo:
+        if moment <= now + timedelta(minutes=5):
+            return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
+    elif day_of(moment.isoformat()) <= now.date() + SLACK:
+        return moment.isoformat()
+    raise ValueError("must not be in the future")
+
+
+def day_of(stored: str) -> date:
+    return date.fromisoformat(stored[:10])
+
+
+def days_between(start: date, end: date) -> float:
+    """Whole days, unless both have a time of day."""
+    if isinstance(start, datetime) and isinstance(end, datetime) and bool(start.tzinfo) == bool(end.tzinfo):
+        return (end - start) / timedelta(days=1)
+    return float(end.toordinal() - start.toordinal())
+
+
+Moment = Annotated[str, AfterValidator(lambda text: past(read_date(text)))]

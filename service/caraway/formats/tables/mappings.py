@@ -1,0 +1,152 @@
+"""How to read one system's files: its columns, its codes, its missing values, and which rows count."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
+
+from caraway.design import Categorical, Design
+from caraway.design.fields import Strict, absent, as_text, listing
+from caraway.errors import Invalid
+from caraway.formats.dates import Order
+from caraway.formats.tables.cells import code_of
+
+MARKS = ("withdrawn", "randomised_in_error", "unblinded")
+DATES = ("happened_at", "response_happened_at")
+
+
+def _code_text(value: Any) -> Any:
+    return str(value) if isinstance(value, float) else as_text(value)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Title = Annotated[str, Field(min_length=1, max_length=500)]
+Code = Annotated[str, Field(max_length=500), BeforeValidator(_code_text)]
+Meaning = Annotated[Any, WithJsonSchema({"type": ["string", "number", "boolean", "null"]})]
+
+
+class Days(Strict):
+    """The days from one date to another."""
+
+    start: Title = Field(alias="from")
+    to: Title | Annotated[list[Title], Field(min_length=1, max_length=10)]
+    """Of several, the first that is filled: such as the date of death, or else that of the last contact."""
+
+    @property
+    def ends(self) -> list[str]:
+        return list(_listed(self.to))
+
+
+class Filled(Strict):
+    """1 where a column is filled and 0 where it is empty, such as a date of death."""
+
+    filled: Title
+
+
+def _kind(source: Any) -> str:
+    if isinstance(source, dict):
+        return "<filled>" if "filled" in source else "<days>"
+    return f"<{type(source).__name__.lower()}>" if isinstance(source, Days | Filled) else "<title>"
+
+
+Source = Annotated[
+    Annotated[Title, Tag("<title>")] | Annotated[Days, Tag("<days>")] | Annotated[Filled, Tag("<filled>")],
+    Discriminator(_kind),
+]
+
+
+def titles_of(source: Source) -> list[str]:
+    if isinstance(source, Days):
+        return [source.start, *source.ends]
+    return [source.filled if isinstance(source, Filled) else source]
+
+
+class Mapping(Strict):
+    columns: dict[str, Source] = {}
+    """For each of our columns, the file's. One that is left out has our name."""
+    values: dict[str, Annotated[dict[Code, Meaning], Field(max_length=6000)]] = {}
+    """For each of our columns, what its codes mean; null for missing. Unless it holds numbers, no other is taken."""
+    missing: Annotated[list[Code], Field(max_length=200)] = []
+    """Codes for a missing value, in any column."""
+    rows: dict[
+        str, Annotated[dict[Title, Code | Annotated[list[Code], Field(max_length=200)]], Field(max_length=20)]
+    ] = {}
+    """For each of our columns, what a row must hold for it to be taken from there. Other columns must agree over a
+    patient's rows."""
+    dates: Order | None = Field(None, exclude_if=absent)
+    """Whether the day or the month comes first, in dates that end with the year."""
+    decimal: Literal["point", "comma"] | None = Field(None, exclude_if=absent)
+    encoding: Code | None = Field(None, exclude_if=absent)
+    sheet: Code | None = Field(None, exclude_if=absent)
+
+    def stored(self) -> dict[str, Any]:
+        return self.model_dump(by_alias=True)
+
+    def conditions(self, name: str) -> dict[str, list[str]]:
+        return {title: _listed(codes) for title, codes in self.rows.get(name, {}).items()}
+
+    def check(self, design: Design) -> None:
+        if errors := [{"field": field, "message": message} for field, message in self._faults(design)]:
+            raise Invalid(errors)
+
+    def _faults(self, design: Design) -> Iterator[tuple[str, str]]:
+        kinds = column_kinds(design)
+        for part in ("columns", "values", "rows"):
+            for name in getattr(self, part):
+                if name not in kinds:
+                    yield f"{part}.{name[:100]}", f"is not one of this design's columns: {listing(kinds, 80)}"
+                elif name == "patient_id" and part != "columns":
+                    yield f"{part}.{name}", "must be left out, as an id is taken from every row as it stands"
+        for name, source in self.columns.items():
+            if isinstance(source, Days) and kinds.get(name, "number") != "number":
+                yield f"columns.{name}", "cannot be a number of days"
+            elif isinstance(source, Filled) and kinds.get(name, "truth") != "truth":
+                yield f"columns.{name}", "cannot be told from whether a column is filled"
+            elif not isinstance(source, str) and name in self.values:
+                yield f"values.{name}", "must be left out, as that column is worked out"
+        for name, codes in self.values.items():
+            if len(set(map(code_of, codes))) < len(codes):
+                yield f"values.{name[:100]}", "has a code twice: case, spaces and 1 against 1.0 make no difference"
+            for code, meaning in codes.items() if kinds.get(name, "id") != "id" else ():
+                try:
+                    cell_for(design, name, meaning)
+                except ValueError as error:
+                    yield (
+                        f"values.{name}.{code[:100]}",
+                        error.errors[0]["message"] if isinstance(error, Invalid) else str(error),
+                    )
+
+
+def column_kinds(design: Design) -> dict[str, str]:
+    """What each column that a table can have for this design holds: an id, a level, a number, a truth or a date."""
+    kinds = {"patient_id": "id", "arm": "level", **({"site": "level"} if design.sites else {})}
+    kinds |= {each.name: "level" if isinstance(each, Categorical) else "number" for each in design.covariates}
+    kinds["response"] = "truth" if design.response.family == "binomial" else "number"
+    if extra := design.response.distribution.extra:
+        kinds[extra] = "truth" if extra == "event" else "number"
+    # A covariate keeps its name.
+    return kinds | {name: "date" if name in DATES else "truth" for name in (*DATES, *MARKS) if name not in kinds}
+
+
+def cell_for(design: Design, name: str, meaning: Any) -> str | float | None:
+    """A code's meaning as a cell would hold it. Raises ValueError unless the design takes it."""
+    covariate, kind = next((each for each in design.covariates if each.name == name), None), column_kinds(design)[name]
+    if meaning is None:
+        return None
+    if covariate:
+        return covariate.check(meaning)
+    if kind == "level":
+        return design.check_arm(meaning) if name == "arm" else design.check_site(meaning)
+    if kind == "truth":
+        meaning = design.response.coded(meaning) if name in ("response", "event") else meaning
+        if isinstance(meaning, bool | int | float) and meaning in (0, 1):
+            return float(meaning)
+        raise ValueError("must be true or false, or null for missing")
+    if name == "response":
+        return design.response.check(meaning, event=0 if design.censored else None).value
+    if name == "exposure":
+        return design.response.check(design.response.min or 0, exposure=meaning).extra
+    raise ValueError("must be null, as a code can only stand for a missing value here")

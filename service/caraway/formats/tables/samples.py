@@ -1,0 +1,44 @@
+"""The start of a file, from which someone builds a mapping."""
+
+import csv
+import io
+from collections import Counter
+from itertools import islice
+from typing import NamedTuple
+
+from caraway.formats.tables import cells
+from caraway.formats.tables.records import read_sheet
+from caraway.formats.tables.sheets import refuse
+
+#: A form carries the sample from step to step, so that no patient's data is stored for it.
+MOST_ROWS, MOST_BYTES = 500, 150_000
+
+
+class Sample(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    delimiter: str
+
+    @classmethod
+    def of(cls, data: bytes, encoding: str | None = None, sheet: str | None = None) -> "Sample":
+        found = read_sheet(data, (), (), encoding, sheet)
+        width, rows, size = len(found.header), [], 0
+        for _, row in islice(found.rows, MOST_ROWS):
+            texts = [*map(cells.shown, row[:width]), *[""] * (width - len(row))]
+            if (size := size + sum(len(text.encode()) + 1 for text in texts)) > MOST_BYTES:
+                break
+            rows.append(texts)
+        if not rows:
+            raise refuse("has no rows under its header")
+        return cls(found.header, rows, found.delimiter or ",")
+
+    def text(self) -> str:
+        """With the file's own separator, as that bears on how numbers are read."""
+        text = io.StringIO()
+        csv.writer(text, delimiter=self.delimiter.strip(" ") or "\t").writerows([self.header, *self.rows])
+        return text.getvalue()
+
+    def distinct(self, title: str) -> list[str]:
+        """A column's cells, the commonest first."""
+        index = self.header.index(title)
+        return [cell for cell, _ in Counter(row[index] for row in self.rows if row[index]).most_common()]

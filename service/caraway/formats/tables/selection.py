@@ -1,0 +1,279 @@
+"""From a sheet's rows to one cell for each patient and wanted column, as a mapping says."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from caraway.design import Design
+from caraway.design.fields import fold, listing
+from caraway.formats import dates
+from caraway.formats.tables import cells
+from caraway.formats.tables.mappings import Days, Filled, Mapping, Source, cell_for, column_kinds, titles_of
+from caraway.formats.tables.sheets import Sheet, heading, refuse
+from caraway.formats.tables.workbooks import Unreadable
+
+#: Columns that say of which visit or measurement a row is, in REDCap's, CDISC's and others' files.
+VISIT = re.compile(
+    r"(redcap_|study_)?event_(name|oid)|(redcap_)?repeat_(instrument|instance)|a?visit(n|num|_(name|id|no|number))?"
+    r"|time_?point|folder(name)?|week|(param|\w\wtest)(cd)?"
+)
+MEASUREMENT = re.compile(r"(param|\w\wtest)(cd)?")
+BEFORE_TREATMENT = re.compile(r"base_?line|screening")
+#: REDCap's boxes read 0 on a form that nobody has opened. The form's status is the next such column.
+CHECKBOX, STATUS = re.compile(r".*(___|\(choice=).*", re.S), re.compile(r".*_complete|complete\?")
+WITH_THE_RESPONSE = ("event", "exposure", "response_happened_at")
+
+
+class _Absent(str):
+    """Reads as empty, but was a code for a value that exists and is not known."""
+
+
+ABSENT = _Absent()
+
+
+class Column(NamedTuple):
+    title: str
+    #: Each a list with one item for each patient, or without a mapping for each row.
+    cells: list[Any]
+    rows: list[int]
+    #: Before any code was replaced.
+    written: list[Any]
+
+    def take(self, indices: Sequence[int]) -> "Column":
+        return Column(self.title, *([part[index] for index in indices] for part in self[1:]))
+
+
+def _each_distinct(read: Callable[[Any], Any], column: list[Any]) -> list[Any]:
+    readings = {cell: read(cell) for cell in set(column)}
+    return column if all(cell is found for cell, found in readings.items()) else [readings[cell] for cell in column]
+
+
+class Selection:
+    """Columns that the sheet lacks are left out of `columns`, and listed in `lacking` with the title looked for."""
+
+    def __init__(
+        self, sheet: Sheet, design: Design, sources: dict[str, Source], mapping: Mapping, merges: bool
+    ) -> None:
+        self.sheet, self.design, self.mapping = sheet, design, mapping
+        self._kinds, self.lacking = column_kinds(design), dict[str, str]()
+        for name, source in sources.items():
+            for title in titles_of(source):
+                if self.find(title) is None:
+                    self.lacking[name] = title
+        self.sources = {name: source for name, source in sources.items() if name not in self.lacking}
+        self._merges = merges and "patient_id" in self.sources
+
+    @staticmethod
+    def is_absent(cell: Any) -> bool:
+        return cell is ABSENT
+
+    def find(self, title: str) -> int | None:
+        header = self.sheet.header
+        matches = [index for index, each in enumerate(header) if fold(each) == fold(title)]
+        matches = matches or [index for index, each in enumerate(header) if heading(each) == heading(title)]
+        if len(matches) > 1:
+            raise refuse("is the name of more than one column", row=self.sheet.header_row, column=title)
+        return matches[0] if matches else None
+
+    def _index(self, title: str) -> int:
+        if (index := self.find(title)) is None:
+            message = f"is named by the mapping, but is not among the columns ({self.sheet.listed})"
+            raise refuse(message, row=self.sheet.header_row, column=title)
+        return index
+
+    def _status_of(self, index: int) -> int | None:
+        later = enumerate(self.sheet.header[index:], index)
+        return next((place for place, title in later if STATUS.fullmatch(fold(title))), None)
+
+    def read(self, also: Iterable[str] = ()) -> dict[str, Column]:
+        """`also` are titles to keep for `raw`. It reads the sheet's rows, so it can be called once."""
+        header = self.sheet.header
+        titles = [title for source in self.sources.values() for title in titles_of(source)]
+        used = {self._index(title) for title in (*titles, *also)}
+        used |= {self._index(title) for name in self.sources for title in self.mapping.conditions(name)}
+        self.ignored = [title for index, title in enumerate(header) if title and index not in used]
+        self._visits = [index for index, title in enumerate(header) if VISIT.fullmatch(heading(title))]
+        self._visits = [index for index in self._visits if index not in map(self._index, titles)]
+        statuses = {self._status_of(index) for index in used if CHECKBOX.fullmatch(header[index])}
+        self._gather(used | set(self._visits) | {each for each in statuses if each is not None})
+        self.groups = self._patients()
+        return {name: self._column(name, source) for name, source in self.sources.items()}
+
+    def _gather(self, indices: set[int]) -> None:
+        self._rows: list[int] = []
+        self._raw: dict[int, list[Any]] = {index: [] for index in indices}
+        width, unheaded = len(self.sheet.header), False
+        for number, row in self.sheet.rows:
+            self._rows.append(number)
+            unheaded = unheaded or (len(row) > width and any(str(cell).strip() for cell in row[width:]))
+            for index, column in self._raw.items():
+                column.append(row[index] if index < len(row) else "")
+        self.ignored += ["(no heading)"] * unheaded
+        if not self._rows:
+            raise refuse("has no rows under its header (with curl, use --data-binary, as -d drops line ends)")
+
+    def raw(self, title: str) -> list[Any]:
+        return self._raw[self._index(title)]
+
+    def _patients(self) -> list[list[int]] | None:
+        """Each patient's rows, or None where every row stands alone."""
+        if not self._merges:
+            return None
+        groups = defaultdict(list)
+        for index, cell in enumerate(self.raw(str(self.sources["patient_id"]))):
+            groups[cells.id_key(cell) or index].append(index)
+        return list(groups.values()) if len(groups) < len(self._rows) else None
+
+    def counts(self, name: str) -> list[bool] | None:
+        """Whether each row is one from which a column is taken; None if all are."""
+        found = None
+        for title, codes in self.mapping.conditions(name).items():
+            wanted = set(map(cells.code_of, codes))
+            holds = [code in wanted for code in _each_distinct(cells.code_of, self.raw(title))]
+            found = holds if found is None else [both and each for both, each in zip(found, holds, strict=True)]
+        return found
+
+    def _column(self, name: str, source: Source) -> Column:
+        if isinstance(source, Days):
+            return self._days(
+                self._taken(name, source.start, ruled=False), [self._taken(name, each) for each in source.ends]
+            )
+        if isinstance(source, Filled):
+            column = self._taken(name, source.filled)
+            told = [
+                cell if cell is ABSENT or type(cell) is Unreadable else float(not cells.is_missing(cell))
+                for cell in column.cells
+            ]
+            return column._replace(cells=told)
+        return self._taken(name, source)
+
+    def _taken(self, name: str, title: str, ruled: bool = True) -> Column:
+        index = self._index(title)
+        written = self._raw[index]
+        if name == "patient_id":
+            column = Column(self.sheet.header[index], written, self._rows, written)
+            return column.take([group[0] for group in self.groups]) if self.groups else column
+        found, counts = self._decoded(name, self._opened(name, index)), self.counts(name) if ruled else None
+        if ruled and name in WITH_THE_RESPONSE and name not in self.mapping.rows and "response" in self.sources:
+            counts = self._beside_the_response(found)
+        if counts is not None:
+            found = [cell if counted else "" for cell, counted in zip(found, counts, strict=True)]
+        if name == "response" and ruled:
+            self._check_one_visit(found)
+        column = Column(self.sheet.header[index], found, self._rows, written)
+        return self._merged(name, column) if self.groups else column
+
+    def _beside_the_response(self, found: list[Any]) -> list[bool] | None:
+        """The response's rows, or for a patient who has this column only in other rows, those."""
+        if (counts := self.counts("response")) is None:
+            return None
+        for group in self.groups or ():
+            own = [index for index in group if counts[index]]
+            if own and all(cells.is_missing(found[index]) for index in own):
+                for index in group:
+                    counts[index] = True
+        return counts
+
+    def _opened(self, name: str, index: int) -> list[Any]:
+        """A column, without the unticked boxes of forms that may never have been opened."""
+        column, status = self._raw[index], self._status_of(index)
+        if not CHECKBOX.fullmatch(self.sheet.header[index]) or (status is None and name in self.mapping.rows):
+            return column
+        unknown = Unreadable(
+            "is an unticked box, as it would be on a form that nobody has opened; export the form's status too"
+        )
+        found = list(column)
+        for row, code in enumerate(_each_distinct(cells.code_of, column)):
+            if code in (0, "unchecked") and status is None:
+                found[row] = unknown
+            elif code in (0, "unchecked") and cells.code_of(self._raw[status or 0][row]) in (0, "incomplete", ""):
+                found[row] = ""
+        return found
+
+    def _decoded(self, name: str, column: list[Any]) -> list[Any]:
+        given = self.mapping.values.get(name, {})
+        if not given and not self.mapping.missing:
+            return column
+        levels = self.design.arms if name == "arm" else self.design.factors.get(name, ())
+        meanings: dict[Any, Any] = dict.fromkeys(
+            set(map(cells.code_of, self.mapping.missing)) - set(map(cells.code_of, levels))
+        )
+        meanings |= {cells.code_of(code): cell_for(self.design, name, meaning) for code, meaning in given.items()}
+        closed = self._kinds.get(name) in ("level", "truth") and any(each is not None for each in given.values())
+        unknown = Unreadable(f"is not one of the mapping's codes for {name}: {listing(given)}")
+
+        def decode(cell: Any) -> Any:
+            if (code := cells.code_of(cell)) in meanings:
+                return ABSENT if meanings[code] is None else meanings[code]
+            if not closed or isinstance(cell, Unreadable):
+                return cell
+            return "" if cells.is_missing(cell) else unknown
+
+        # An empty cell is what another form's row leaves, whatever the mapping says of empty cells elsewhere.
+        return _each_distinct(lambda cell: cell if cell == "" and self.groups else decode(cell), column)
+
+    def _check_one_visit(self, responses: list[Any]) -> None:
+        """Unless the mapping has chosen, a baseline score could pass for a response."""
+        chosen = set(map(self._index, self.mapping.conditions("response")))
+        if self.mapping.rows.get("response") == {} or chosen & set(self._visits) or not self._visits:
+            return
+        filled = [row for row, cell in enumerate(responses) if not cells.is_missing(cell)]
+        for index in self._visits:
+            title, visits = (
+                self.sheet.header[index],
+                {cells.code_of(self._raw[index][row]): row for row in filled[::-1]},
+            )
+            early = [row for visit, row in visits.items() if BEFORE_TREATMENT.search(heading(str(visit)))]
+            # A censored time is a follow-up to any visit.
+            if self.design.censored and not MEASUREMENT.fullmatch(heading(title)):
+                continue
+            if early or len(visits) > 1:
+                what = "visits or measurements of more than one kind" if len(visits) > 1 else "a visit before treatment"
+                message = f"shows responses from {what}; say which rows count, with a mapping's `rows`"
+                raise refuse(message, row=self._rows[min(early or sorted(visits.values())[1:])], column=title)
+
+    def _merged(self, name: str, column: Column) -> Column:
+        levels = set(map(fold, self.design.arms if name == "arm" else self.design.factors.get(name, ())))
+        keys = _each_distinct(
+            lambda cell: None if cells.is_missing(cell) and fold(cell) not in levels else cells.code_of(cell),
+            column.cells,
+        )
+        found, chosen = list(column.cells), []
+        for group in self.groups or ():
+            filled = [index for index in group if keys[index] is not None]
+            if (other := next((index for index in filled if keys[index] != keys[filled[0]]), None)) is not None:
+                first = column.rows[filled[0]]
+                found[other] = Unreadable(f"differs from this patient's in row {first}; a mapping's `rows` can choose")
+            absent = (index for index in group if found[index] is ABSENT)
+            chosen.append(other if other is not None else filled[0] if filled else next(absent, group[0]))
+        return column._replace(cells=found).take(chosen)
+
+    def _days(self, start: Column, ends: list[Column]) -> Column:
+        found: list[Any] = []
+        rows = []
+        for index, first in enumerate(start.cells):
+            # A date that is known to be missing must not give way to the next.
+            known = (each for each in ends if each.cells[index] is ABSENT or not cells.is_missing(each.cells[index]))
+            end = next(known, ends[0])
+            try:
+                found.append(self._between(start, first, end.cells[index]))
+            except ValueError as error:
+                found.append(Unreadable(str(error)))
+            rows.append(end.rows[index])
+        return Column(" or ".join(each.title for each in ends), found, rows, found)
+
+    def _between(self, start: Column, first: Any, last: Any) -> float | str:
+        if cells.is_missing(last):
+            return ""
+        if cells.is_missing(first):
+            raise ValueError(f"is filled, but {start.title}, from which its days count, is not")
+        try:
+            since = cells.read_date(first, self.mapping.dates)
+        except ValueError as error:
+            raise ValueError(f"counts from {start.title}, which {error}") from None
+        until = cells.read_date(last, self.mapping.dates)
+        dates.past(until)
+        if (days := dates.days_between(since, until)) < 0:
+            raise ValueError(f"is before {start.title}")
+        return days

@@ -1,0 +1,37 @@
+"""When each patient's response is due."""
+
+from datetime import date, timedelta
+from typing import NamedTuple
+
+from caraway.formats.dates import day_of
+from caraway.ledger.entry import timestamp
+from caraway.ledger.parts.patients import Patient
+from caraway.ledger.state import TrialState
+
+
+class Due(NamedTuple):
+    days: float | None
+    censored: bool
+    #: It stands for every undated import, as files may come one to an arm.
+    last_import_at: str | None
+    today: date
+
+    @classmethod
+    def of(cls, state: TrialState, now: str | None = None) -> "Due":
+        design = state.design
+        return cls(design.response.due_days, design.censored, state.conduct.last_import_at, day_of(now or timestamp()))
+
+    def on(self, patient: Patient) -> date | None:
+        if self.days is None:
+            return None
+        imported = self.last_import_at if patient.phase == "imported" else None
+        return day_of(patient.randomised_at or imported or patient.place.time) + timedelta(days=self.days)
+
+    def is_overdue(self, patient: Patient) -> bool:
+        """From the day after. A censored time that dates from before then wants a later one."""
+        if (day := self.on(patient)) is None or day >= self.today or patient.withdrawn:
+            return False
+        if not patient.responses:
+            return True
+        outcome, place, happened_at = patient.responses[-1]
+        return self.censored and not outcome.extra and day_of(happened_at or place.time) < day

@@ -1,0 +1,115 @@
+"""Storing and finding a trial's mappings."""
+
+import math
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from caraway.access.roles import Permission
+from caraway.design.fields import listing
+from caraway.errors import Forbidden, Invalid, MappingNotFound, describe
+from caraway.formats.tables.mappings import Mapping, column_kinds
+from caraway.formats.tables.records import Table, TableOptions, Understood, response_columns
+from caraway.formats.views import Page, View, page_of
+from caraway.ledger.kinds.conduct import NewMapping
+from caraway.ledger.state import TrialState
+from caraway.trials.designs import current_design
+from caraway.trials.service import Context, reading, writing
+
+NAME = re.compile(r"[a-z0-9][a-z0-9._-]{0,63}")
+MOST_MAPPINGS = 100
+
+
+class MappingName(View):
+    name: str
+
+
+class Preview(View):
+    patients: int
+    responses: int
+    understood: list[Understood]
+    problems: list[str]
+
+
+def _unless_empty(check: Callable[[str], Any], text: str) -> Any:
+    """A screen failure has no arm."""
+    return check(text) if text else None
+
+
+def preview(context: Context, mapping: Mapping, sample: bytes) -> Preview:
+    """How a mapping reads a file, in the columns that it names. Nothing is stored."""
+    design = current_design(context, Permission.MANAGE)
+    mapping.check(design)
+    # The sample is text by now, whatever it came as.
+    mapping = mapping.model_copy(update={"encoding": None})
+    needed = response_columns(design)[0] if "response" in mapping.columns else []
+    table = Table(
+        sample, design, TableOptions(), list(dict.fromkeys(["patient_id", *mapping.columns, *needed])), (), mapping
+    )
+    table.enough_errors = math.inf
+    table.ids()
+    for name, check in (("arm", design.check_arm), ("site", design.check_site)):
+        table.names(name, partial(_unless_empty, check))
+    for covariate in design.covariates:
+        if covariate.name in table:
+            table.covariate(covariate, covariate.name)
+    outcomes = table.outcomes()
+    for name in (name for name, kind in column_kinds(design).items() if kind == "date"):
+        table.dates(name)
+    return Preview(
+        patients=len(table),
+        responses=sum(each is not None for each in outcomes),
+        understood=table.understood(),
+        problems=[describe(error) for error in table.errors[:10]],
+    )
+
+
+def put_mapping(context: Context, name: str, mapping: Mapping) -> tuple[dict[str, Any], bool]:
+    """The mapping as stored, and whether it is new or changed. What an earlier version read stays."""
+    if not NAME.fullmatch(name := name.strip().lower()):
+        raise Invalid.field("name", "must be up to 64 letters, digits, dots, hyphens and underscores")
+    with writing(context, Permission.MANAGE) as writer:
+        known = writer.state.conduct.mappings
+        mapping.check(writer.state.design)
+        if is_new := name not in known or known[name].mapping != mapping.stored():
+            writer.require_not_closed()
+            if len(known.keys() | {name}) > MOST_MAPPINGS:
+                raise Invalid.field("name", f"must be that of one of the {MOST_MAPPINGS} mappings that the trial has")
+            writer.append(NewMapping(name, mapping.stored()))
+    return mapping.stored(), is_new
+
+
+def _require_data(context: Context) -> None:
+    if not context.caller.sees_data:
+        raise Forbidden(f"A token with the {context.caller.role} role may not see mappings.")
+
+
+def read_mapping(context: Context, name: str) -> dict[str, Any]:
+    with reading(context, Permission.VIEW) as state:
+        _require_data(context)
+        if (found := state.conduct.mappings.get(name.strip().lower())) is None:
+            raise MappingNotFound
+        if context.caller.sees_arm(state.design):
+            return found.mapping
+    # The arms' codes would unblind anyone who can see the other system.
+    return found.mapping | {
+        part: {name: each for name, each in found.mapping[part].items() if name != "arm"}
+        for part in ("columns", "values", "rows")
+    }
+
+
+def list_mappings(context: Context, limit: int, after: int) -> Page[MappingName]:
+    with reading(context, Permission.VIEW) as state:
+        _require_data(context)
+        return page_of([MappingName(name=name) for name in sorted(state.conduct.mappings)], limit, after)
+
+
+def chosen(state: TrialState, name: str | None) -> tuple[Mapping | None, dict[str, Any]]:
+    """The mapping that a table's options name, and what its entry is to say of it."""
+    if name is None:
+        return None, {}
+    known, key = state.conduct.mappings, name.strip().lower()
+    if key not in known:
+        raise Invalid.field("mapping", f"must be one of this trial's mappings: {listing(known) or 'it has none'}")
+    return Mapping.parse(known[key].mapping), {"mapping": key, "mapping_position": known[key].position}

@@ -1,0 +1,53 @@
+"""Querying a response that is allowed, but looks like a slip."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from caraway.errors import Invalid
+from caraway.formats.dates import SLACK, day_of
+from caraway.formats.views import View
+from caraway.ledger.state import TrialState
+
+#: It gives no figure, as a site may not know the other sites' responses.
+OUTLYING = "is far from the trial's other responses. Check that it is not a slip, or a code for a missing value"
+TOO_EARLY = "is before the patient was randomised"
+MOST_QUERIES = 50
+
+
+class Query(View):
+    code: Literal["outlying_response"]
+    message: str
+    patient: str
+    row: int | None = None
+    column: str | None = None
+
+
+def outlying(state: TrialState, values: Sequence[float], new: Sequence[float]) -> list[int]:
+    """Which of `values` stand out among the trial's responses and the `new` ones, which it does not hold yet."""
+    response = state.design.response
+    if not values or not response.needs_queries:
+        return []
+    cohort = state.randomiser.cohort
+    low, high = response.usual_range(np.r_[cohort.y[cohort.responded], new])
+    return [index for index, value in enumerate(values) if not low <= value <= high]
+
+
+def query(patient: str, **place: object) -> Query:
+    return Query.model_validate(
+        {"code": "outlying_response", "message": f"The response {OUTLYING}.", "patient": patient, **place}
+    )
+
+
+def query_one(state: TrialState, patient: str, value: float, is_new: bool, confirmed: bool) -> dict[str, list[Query]]:
+    """A reply's `warnings`, if any. Unless it is `confirmed`, a new value that stands out is refused."""
+    if not outlying(state, [value], [value] * is_new):
+        return {}
+    if is_new and not confirmed:
+        raise Invalid([{"field": "value", "message": OUTLYING}])
+    return {"warnings": [query(patient)]}
+
+
+def comes_first(happened_at: str | None, randomised_at: str | None) -> bool:
+    return bool(randomised_at and happened_at and day_of(happened_at) + SLACK < day_of(randomised_at))
