@@ -166,7 +166,9 @@ def test_a_change_becomes_a_correction_and_a_form_being_edited_changes_nothing(b
     for score, status, counts, stored in steps:
         measure(redcap, "1", score, status)
         assert (both.sync()[0], (both.patient("1")["response"] or {}).get("value")) == (counts, stored), score
-    row["age"] = "51"
+    row |= {"age": "51", "entry_complete": "0"}
+    assert both.sync()[0] == {}
+    row["entry_complete"] = "2"
     assert both.sync() == ({"corrected": 1}, {})
     assert both.api.items("ledger")[-1]["body"]["reason"] == "Changed in REDCap: age"
     row["age"], right, row["given"] = "", row["given"], "7" if row["given"] == "8" else "8"
@@ -198,6 +200,35 @@ def test_a_record_that_is_renamed_deleted_or_replaced_is_reported_and_never_rand
     assert notices == {}
 
 
+@pytest.mark.parametrize("go", ["0", "1"])
+def test_a_lookalike_who_gets_a_deleted_records_id_gets_neither_its_arm_nor_its_response(both, go):
+    screen(both.redcap, "1")
+    measure(both.redcap, "1", 5)
+    both.sync()
+    both.redcap.rows.clear()
+    newcomer = screen(both.redcap, "1", go=go)
+    measure(both.redcap, "1", 9)
+    assert (list(both.sync()[1]), "given" in newcomer, both.patient("1")["response"]) == (["1"], False, {"value": 5})
+
+
+def test_the_link_stops_where_a_site_an_arm_or_an_id_could_be_mistaken(both):
+    for id in ("a1", "A1"):
+        screen(both.redcap, id)
+    assert "only in case" in both.sync()[1]["a1"]
+    mapping = {**MAPPING, "columns": {"sex": "gender", "response": "score"}}
+    ok(both.api.put("mappings/redcap", mapping), 201)
+    del both.clients[1]
+    assert both.check() == [("site", True)]
+    ok(
+        both.api.put(
+            "mappings/redcap", {**MAPPING, "values": MAPPING["values"] | {"arm": {"7": "armalpha", "8": "armbeta"}}}
+        ),
+        201,
+    )
+    both.redcap.dictionary[5]["select_choices_or_calculations"] = "7, Drug armbeta | 8, Drug armalpha"
+    assert both.check() == [("given", True)]
+
+
 def test_a_locked_form_holds_up_no_other_and_a_record_deleted_meanwhile_is_not_made_again(both):
     redcap = both.redcap
     rows = [screen(redcap, str(number)) for number in range(1, 7)]
@@ -222,6 +253,7 @@ def test_no_failure_of_redcaps_is_taken_for_data_or_repeated_in_a_message(both, 
         (200, f"<html>REDCap ran out of memory near {secret}</html>"),
         (200, json.dumps({"error": secret})),
         (200, f'record_id,age\n1,"{secret}'),
+        (200, f"1,{secret}\n2,3"),
         (302, ""),
         (500, secret),
         *[(400, json.dumps({"error": secret}))] * (call != "import"),

@@ -43,11 +43,15 @@ def trial(lite):
     return start
 
 
-@pytest.mark.parametrize("title", ["CNSR", "censored", "cens", "Alive", "event_free", "os.censor"])
+@pytest.mark.parametrize(
+    "title", ["CNSR", "censored", "cens", "Alive", "event_free", "os.censor", "no_death", "surviving"]
+)
 def test_a_censoring_flag_is_not_taken_for_the_event(trial, title):
     send, table = trial("exponential"), f"patient_id,response,{title} / 1,10,0 / 2,20,1 / 3,30,2"
     assert list(send(table, event=title)) == list(send(table, {"columns": {"event": title}})) == [(1, title)]
+    assert list(send(table, {"columns": {"event": title}, "values": {"event": {"9": None}}})) == [(1, title)]
     mapping = {"columns": {"event": title}, "values": {"event": {"0": True, "1": False}}}
+    assert list(send("patient_id,response,died / 1,10,0", mapping, event="died")) == ["event"]
     assert "mapping's codes" in send(table, mapping)[4, title]
     mapping["values"]["event"]["2.0"] = False
     assert send(table, mapping) == [(10, True), (20, False), (30, False), None]
@@ -64,7 +68,18 @@ def test_a_column_has_one_kind_of_coding(trial, cells):
 
 
 @pytest.mark.parametrize(
-    "visit", ["redcap_event_name", "Event Name", "AVISIT", "visit", "timepoint", "PARAMCD", "redcap_repeat_instance"]
+    "visit",
+    [
+        "redcap_event_name",
+        "Event Name",
+        "AVISIT",
+        "visit",
+        "timepoint",
+        "StudyEventOID",
+        "VISCODE",
+        "PARAMCD",
+        "redcap_repeat_instance",
+    ],
 )
 def test_a_visit_is_chosen_by_a_mapping_and_never_guessed(trial, visit):
     send, table = trial("gaussian"), f"record_id,{visit},score / 1,week_12,5 / 2,week_4,8"
@@ -81,6 +96,8 @@ def test_an_unticked_box_on_a_form_never_opened_is_outstanding(trial, mapped):
     send = trial()
     how = {"mapping": {"columns": {"response": "cured___1"}}} if mapped else {"response": "cured___1"}
     assert "nobody has opened" in send("patient_id,cured___1 / 1,1 / 2,0", **how)[3, "cured___1"]
+    by_visit = {"columns": {"response": "cured___1"}, "rows": {"response": {"visit": "w12"}}}
+    assert list(send("patient_id,visit,cured___1 / 1,w12,0", by_visit)) == [(2, "cured___1")]
     table = "patient_id,entry_complete,cured___1,outcome_complete / 1,2,1,0 / 2,2,0,0 / 3,0,0,2"
     assert send(table, **how) == [(1,), None, (0,), None]
 
@@ -118,6 +135,27 @@ def test_a_time_is_the_days_between_two_dates(trial):
     assert send(saved.getvalue(), mapping)[3] == (366, True)
 
 
+def test_a_death_on_another_form_ends_the_time_and_else_the_last_of_several_visits_does(trial):
+    columns = {"response": {"from": "start", "to": ["died", "seen"]}, "event": {"filled": "died"}}
+    rows = ["2020-01-01,,,", ",2020-03-01,,2", ",2/1/2020 1:05 PM,,2", ",2020-04-01,,0"]
+    table = " / ".join(
+        ["patient_id,start,seen,died,fu_complete", *(f"{id},{row}" for id in "12" for row in rows), "1,,,2020-06-01,"]
+    )
+    mapping = {"columns": columns, "rows": {"response": {"fu_complete": "2"}}, "dates": "mdy"}
+    assert trial("exponential")(table, mapping) == [(152, True), (60, False), None, None]
+
+
+def test_choosing_the_measurement_does_not_choose_the_visit(trial):
+    send, table = (
+        trial("gaussian"),
+        "patient_id,AVISIT,PARAMCD,response / 1,Week 12,SBP,120 / 2,Baseline,SBP,180 / 3,Week 12,KG,80",
+    )
+    assert list(send(table, {"rows": {"response": {"PARAMCD": "SBP"}}})) == [(3, "AVISIT")]
+    assert list(send(table, {"rows": {"response": {"AVISIT": "Week 12"}}})) == [(4, "PARAMCD")]
+    assert list(send("patient_id,month,response / 1,3,5 / 2,baseline,8")) == [(3, "month")]
+    assert send("patient_id,month,response / 1,3,5 / 2,4,8")[:2] == [(5,), (8,)]
+
+
 def test_a_formula_that_was_never_calculated_is_refused(trial):
     book = openpyxl.Workbook()
     for row in (["patient_id", "score", "response"], [1, 70, "=IF(B2>50,1,0)"]):
@@ -151,7 +189,20 @@ def test_screen_failures_are_left_out_and_listed(lite):
 
 
 @pytest.mark.parametrize(
-    "written", ["3e3", "1E5", "12e4", "1.2E+11", "1001.00", "1,001", "1-Mar", "2024-03-01 00:00:00", "3/1/2024"]
+    "written",
+    [
+        "3e3",
+        "1E5",
+        "12e4",
+        "1.2E+11",
+        "1001.00",
+        "1,001",
+        "1-Mar",
+        "Mar-01",
+        "3/1/26",
+        "2024-03-01 00:00:00",
+        "3/1/2024",
+    ],
 )
 def test_an_id_that_a_program_has_rewritten_is_refused_unless_it_is_known_or_vouched_for(lite, written):
     lite.create(covariates=[])

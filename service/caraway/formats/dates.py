@@ -34,7 +34,10 @@ def read_date(text: str, order: Order | None = None) -> date:
     try:
         day = date(int(parts["y"]), month, int(parts["d"]))
         time = parts["time"] and "0" * (parts["time"][1] == ":") + parts["time"]
-        return datetime.fromisoformat(f"{day}T{time}") if time else day
+        if not time or time[-2:].lower() not in ("am", "pm"):
+            return datetime.fromisoformat(f"{day}T{time}") if time else day
+        moment = datetime.fromisoformat(f"{day}T{time[:-2].strip()}")
+        return moment.replace(hour=moment.hour % 12 + 12 * (time[-2].lower() == "p"))
     except ValueError:
         raise ValueError("is not a date or time that exists") from None
 

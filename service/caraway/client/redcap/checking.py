@@ -27,7 +27,10 @@ def check_dictionary(link: Link) -> list[Finding]:
         if title and title not in KEYS and not link.column(title)
     ]
     if absent:
-        return [Finding(True, title, "is not a field of the project, or a box of one") for title in absent]
+        return [
+            Finding(True, title, "is not a field of the project; the mapping's `columns` can name another")
+            for title in absent
+        ]
     found = list(_own_fields(link))
     if [fold(title) for title in link.titles("patient_id")] != [link.key]:
         found.append(Finding(True, link.key, "must be the mapping's patient_id, as it is the project's record id"))
@@ -98,7 +101,7 @@ def _meaning(link: Link, name: str, code: str) -> Any:
         if cells.code_of(code) in map(cells.code_of, link.mapping.missing):
             return None
         kind = column_kinds(design)[name]
-        if kind != "number" and any(each is not None for each in given.values()):
+        if kind != "number" and link.mapping.gives_codes(name):
             return ValueError
         is_truth = kind == "truth" or any(
             each.name == name and getattr(each, "is_yes_or_no", False) for each in design.covariates
@@ -136,7 +139,7 @@ def _column(link: Link, name: str) -> Iterator[Finding]:
 
 def _choices(link: Link, name: str, title: str, field: DictionaryField) -> Iterator[Finding]:
     words = _words(link.design, name)
-    if name == "event" and CENSORING.fullmatch(fold(title)) and not link.mapping.values.get(name):
+    if name == "event" and CENSORING.fullmatch(fold(title)) and not link.mapping.gives_codes(name):
         yield Finding(
             True, title, "is named as if 1 meant no event; the mapping's `values` must say what its codes mean"
         )
@@ -148,7 +151,7 @@ def _choices(link: Link, name: str, title: str, field: DictionaryField) -> Itera
             yield Finding(
                 True, title, f"has the choice {code} labelled {label}, but it would be read as something else"
             )
-        elif meaning == (fold(label) == "no") and fold(label) in ("no", "yes") and not link.mapping.values.get(name):
+        elif meaning == (fold(label) == "no") and fold(label) in ("no", "yes") and not link.mapping.gives_codes(name):
             yield Finding(True, title, f"codes {label} as {code}; the mapping's `values` must say what that means")
 
 

@@ -126,8 +126,9 @@ class Link:
     def names(self) -> list[str]:
         """Those of our columns that the link reads."""
         design, (needed, optional) = self.design, response_columns(self.design)
-        # Without a column for it, a link for one site can only mean that site.
-        site = ["site"] if design.sites and ("site" in self.mapping.columns or len(self.clients) > 1) else []
+        # A project with no groups and a link with one token can only mean that site.
+        alone = len(self.clients) == 1 and "site" not in self.mapping.columns
+        site = [] if alone and (len(design.sites) < 2 or self.redcap.groups() == []) else ["site"] * bool(design.sites)
         mapped = [
             name for name in (*optional, "response_happened_at") if name in self.mapping.columns or self.column(name)
         ]
@@ -158,4 +159,9 @@ class Link:
         }
         named = [code for code, label in field.choices.items() if fold(label) == fold(arm)]
         found = named or [code for code in field.choices if code_of(code) in (mapped or {code_of(arm)})]
-        return found[0] if len(found) == 1 else None
+        if len(found) != 1:
+            return None
+        # People act on the label, so it must not name another arm in this one's place.
+        label = fold(field.choices[found[0]])
+        shown = {each for each in self.design.arms if re.search(rf"(?<!\w){re.escape(fold(each))}(?!\w)", label)}
+        return found[0] if arm in shown or not shown else None

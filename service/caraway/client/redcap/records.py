@@ -1,5 +1,6 @@
 """A project's export, read as one record for each patient."""
 
+import re
 from dataclasses import dataclass
 
 from caraway.client.redcap.link import EVENT, INSTANCE, INSTRUMENT, Link
@@ -26,6 +27,8 @@ class Record:
     happened_at: str | None
     #: Whether the response is empty on a complete form, and not just missing from a form that is being edited.
     cleared: bool
+    #: Whether the covariates' forms are complete.
+    settled: bool
     confirmed: bool
     #: What the link's own fields hold, and the keys of the row that has them; None if no row can.
     status: str
@@ -45,9 +48,9 @@ def read_records(link: Link) -> list[Record]:
         # The first error is enough, and a row's number would mean nothing to the reader.
         error = invalid.errors[0]
         cause = "; the token may lack full export rights" * ("among the columns" in error["message"])
-        raise RedcapError(
-            f"REDCap's export cannot be read: {error.get('column', 'a row')} {error['message']}{cause}."
-        ) from None
+        # What is listed as the columns could be a patient's row.
+        message = re.sub(r"columns \(.*", "columns", error["message"], flags=re.S)
+        raise RedcapError(f"REDCap's export cannot be read: {error.get('column', 'a row')} {message}{cause}.") from None
     return _Reader(link, table, also).records()
 
 
@@ -86,6 +89,10 @@ class _Reader:
             faults += [(name, f"{' or '.join(link.titles(name))} is missing") for name in unfilled]
             if ids[index] not in (WRONG, self._cell(link.key, rows[0])):
                 faults.append(("patient_id", f"{link.key} must be written in plain letters and digits"))
+            if len({self._cell(link.key, row) for row in rows}) > 1:
+                clash = f"{link.key} differs from another record's only in case"
+                faults += [("patient_id", clash), ("response", clash)]
+            titles = [title for each in design.covariates for title in link.titles(each.name)]
             own = self._own_row(rows)
             keys = {title: cell for title in (link.key, EVENT, INSTANCE) if (cell := self._cell(title, own))}
             counted = [row for row in rows if not self.counts or self.counts[row]]
@@ -99,6 +106,9 @@ class _Reader:
                 happened_at=moments[index],
                 cleared=cells.is_missing(table.cells("response")[index])
                 and any(self._is_complete(response, row) for row in counted),
+                settled=all(
+                    self._is_complete(title, row) for title in titles for row in rows if self._cell(title, row)
+                ),
                 confirmed=any(map(self._confirms, rows)),
                 status=self._cell(link.settings.status, own),
                 arm=self._cell(link.settings.arm, own),

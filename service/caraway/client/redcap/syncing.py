@@ -19,6 +19,10 @@ from caraway.design import Outcome
 from caraway.design.fields import fold
 
 RANDOMISED, REFUSED = "Randomised as ", "Not randomised: "
+IN_DOUBT = (
+    "A patient with this id is randomised already, with another site, other covariates or another response. Do not "
+    "enter them again: ask the trial's office"
+)
 #: Few enough that a nurse soon sees the arm, and that a locked form holds up little else.
 WRITTEN_AT_A_TIME = 50
 
@@ -45,6 +49,10 @@ def _status(patient: Json) -> str:
     return f"{RANDOMISED}{patient['id']}{when}" + (
         f"; receipt {patient['ledger_hash']}" if "ledger_hash" in patient else ""
     )
+
+
+def _outcome(response: Json | None) -> Outcome | None:
+    return Outcome(response["value"], float(response.get("exposure") or response.get("event", 1))) if response else None
 
 
 class _Sync:
@@ -113,8 +121,11 @@ class _Sync:
 
     def _refuse(self, record: Record, reason: str) -> None:
         self._note(record, f"was not randomised: {reason}")
-        # A refusal is tried again in each round, and written only if it has changed.
-        if record.place and record.status != (status := (REFUSED + reason)[:1000].strip()):
+        self._write_status(record, (REFUSED + reason)[:1000].strip())
+
+    def _write_status(self, record: Record, status: str) -> None:
+        """A record is tried again in each round, but written to only if something has changed."""
+        if record.place and record.status != status:
             self._queue({**record.place, self.link.settings.status: status})
 
     def _tell(self, record: Record, patient: Json) -> None:
@@ -129,23 +140,25 @@ class _Sync:
             signed = {settings.receipt: patient["receipt"]} if settings.receipt and "receipt" in patient else {}
             self._queue(record.place | fields | signed)
 
+    def _is_the_same(self, record: Record, patient: Json) -> bool:
+        """REDCap gives a deleted record's id to the next one, so the id alone proves nothing."""
+        covariates = record.covariates in (patient["covariates_as_randomised"], patient["covariates"])
+        known, outcome = _outcome(patient["response"]), record.outcome
+        response = not known or known == outcome or bool(outcome and self.link.design.response.follows(known, outcome))
+        return record.site == patient["site"] and covariates and response
+
     def _follow(self, record: Record, patient: Json) -> None:
         client, response = self.link.clients[patient["site"]], patient["response"]
-        if record.status != _status(patient):
-            # REDCap gives a deleted record's id to the next one, so the id alone proves nothing.
-            same = record.site == patient["site"] and record.covariates in (
-                patient["covariates_as_randomised"],
-                patient["covariates"],
-            )
+        if not record.status.startswith(_status(patient)):
             if record.status.startswith(RANDOMISED):
                 return self._note(record, "has another patient's receipt in its status. It was left alone")
-            if not same:
-                reason = "the trial has a patient with this id, but with another site or other covariates"
-                return (
-                    self._refuse(record, reason)
-                    if record.confirmed
-                    else self._note(record, f"was left alone: {reason}")
+            if not record.confirmed:
+                return self._note(
+                    record, "has the id of a patient in the trial, but is not confirmed. It was left alone"
                 )
+            if not self._is_the_same(record, patient):
+                self._note(record, f"was left alone. {IN_DOUBT}")
+                return self._write_status(record, IN_DOUBT)
         if record.arm and record.arm != self.link.arm_code(patient["arm"]):
             self._note(record, "had another arm in REDCap than it was given, and the right one is written back")
         self._tell(record, patient)
@@ -153,9 +166,10 @@ class _Sync:
             self._note(record, "is at another site in REDCap than in the trial")
         for problem in record.problems:
             self._note(record, f"keeps what the trial has, as {problem}")
-        if changed := {
-            name: value for name, value in record.covariates.items() if patient["covariates"][name] != value
-        }:
+        changed = {name: value for name, value in record.covariates.items() if patient["covariates"][name] != value}
+        if changed and not record.settled:
+            self._note(record, "has changed covariates on a form that is not complete. They wait until it is")
+        elif changed:
             client.correct_covariates(self.trial, record.id, changed, self._reason(*changed))
             self.done.counts["corrected"] += 1
         return self._respond(client, record, response)
@@ -177,7 +191,7 @@ class _Sync:
                 self._note(record, "has a response in the trial, and none on a complete form in REDCap. It was kept")
             return
         fields = {**response.fields(outcome), "happened_at": record.happened_at}
-        known = before and Outcome(before["value"], float(before.get("exposure") or before.get("event", 1)))
+        known = _outcome(before)
         if before and known == outcome and record.happened_at in (None, before.get("happened_at")):
             return
         if not known or response.follows(known, outcome):

@@ -35,7 +35,8 @@ LONGEST_NUMBER = 400
 REWRITTEN = re.compile(
     rf"\d+(?:[.,]\d+)?[eE][+-]?\d+|\d+[.,]0+|[1-9]\d{{0,2}}(?:,\d{{3}})+|-?inf"
     rf"|\d\d?[-.]\s?(?:{'|'.join(dates.MONTHS)})(?:-\d\d(?:\d\d)?)?"
-    rf"|\d{{4}}-\d\d-\d\d[ T]00:00:00|\d\d?/\d\d?/(?:19|20)\d\d",
+    rf"|(?-i:{'|'.join(map(str.title, dates.MONTHS))})-\d\d|(?:19|20)\d\d-[01]\d-[0-3]\d(?:[ T]00:00:00)?"
+    r"|[0-3]?\d/[0-3]?\d/(?:19|20)?\d\d|[0-3]\d\.[01]\d\.(?:19|20)\d\d",
     re.IGNORECASE,
 )
 #: The apostrophes that our own export puts before what could start a formula.
@@ -63,7 +64,9 @@ def code_of(cell: Any) -> Any:
         return cell
     text = narrow(fold(cell)).replace("−", "-")
     return (
-        float(text.replace(",", ".")) if re.fullmatch(r"[+-]?\d{1,15}(\.\d{0,15}|,\d{1,2})?", text, re.ASCII) else text
+        float(text.replace(",", "."))
+        if re.fullmatch(r"[+-]?\d{1,15}(\.\d{0,15}|,\d{1,2}|,0+)?", text, re.ASCII)
+        else text
     )
 
 

@@ -85,6 +85,10 @@ class Mapping(Strict):
     def stored(self) -> dict[str, Any]:
         return self.model_dump(by_alias=True)
 
+    def gives_codes(self, name: str) -> bool:
+        """For anything but missing values."""
+        return any(meaning is not None for meaning in self.values.get(name, {}).values())
+
     def conditions(self, name: str) -> dict[str, list[str]]:
         return {title: _listed(codes) for title, codes in self.rows.get(name, {}).items()}
 

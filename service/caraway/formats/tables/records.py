@@ -26,7 +26,7 @@ from caraway.formats.views import View
 WRONG: Any = object()
 ENOUGH_ERRORS, MOST_READINGS = 1000, 12
 #: In a column so named, 1 may well mean that there was no event.
-CENSORING = re.compile(r".*(cens|cnsr|alive|living|survived|survivor|free|no_?event|not_|lost|ongoing).*")
+CENSORING = re.compile(r".*(cens|cnsr|alive|living|free|lost|ongoing).*|(.*_)?(not?_.*|noevent|surviv(ed|or|ing|al))")
 
 
 class TableOptions(Strict):
@@ -118,6 +118,9 @@ class Table:
         }
         for name in chosen.keys() - set(wanted):
             raise Invalid.field(name, "is not a column that this design uses")
+        for name, title in chosen.items():
+            if mapping and mapping.gives_codes(name) and fold(title) != fold(str(mapping.columns.get(name, name))):
+                raise Invalid.field(name, "must be left out, as the mapping's codes for it are those of another column")
         stated = options.model_dump(include={"dates", "decimal", "encoding", "sheet"}, exclude_none=True)
         self.mapping = (mapping or Mapping()).model_copy(update=stated)
         named = {
@@ -149,8 +152,8 @@ class Table:
             if "expos" in fold(name) and self.options.exposure != "":
                 message = "would be ignored; name it with exposure=COLUMN, or give an empty exposure= to take all as 1"
                 raise refuse(message, row=row, column=name)
-        title = self.selection.sources.get("event")
-        if isinstance(title, str) and CENSORING.fullmatch(heading(title)) and not self.mapping.values.get("event"):
+        source = self.selection.sources.get("event")
+        if source and CENSORING.fullmatch(heading(titles_of(source)[0])) and not self.mapping.gives_codes("event"):
             message = "is named as if 1 meant no event; say what its codes mean, with a mapping's `values`"
             raise refuse(message, row=row, column=self._columns["event"].title)
 
@@ -238,7 +241,7 @@ class Table:
                 set(map(fold, covariate.levels)),
                 partial(cells.read_level, covariate.check, covariate.levels),
             )
-            if not covariate.is_yes_or_no or self.mapping.values.get(name):
+            if not covariate.is_yes_or_no or self.mapping.gives_codes(name):
                 return self.convert(
                     name, lambda cell: None if cells.is_missing(cell) and fold(cell) not in declared else level(cell)
                 )

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from caraway.design import Design
@@ -15,9 +16,11 @@ from caraway.formats.tables.workbooks import Unreadable
 
 #: Columns that say of which visit or measurement a row is, in REDCap's, CDISC's and others' files.
 VISIT = re.compile(
-    r"(redcap_|study_)?event_(name|oid)|(redcap_)?repeat_(instrument|instance)|a?visit(n|num|_(name|id|no|number))?"
-    r"|time_?point|folder(name)?|week|(param|\w\wtest)(cd)?"
+    r"(redcap_|study_?)?event_?(name|oid)|(redcap_)?repeat_(instrument|instance)|instance_?name|folder(name)?|viscode"
+    r"|a?visit(n|_?(name|id|no|num|number|code|label))?|time_?point|atptn?|(param|\w\wtest)(cd)?"
 )
+#: These may as well say when a patient enrolled, so only a baseline among their values counts.
+PERHAPS_VISIT = re.compile(r"day|week|month|period|cycle|wave|session|time|stage|assessment")
 MEASUREMENT = re.compile(r"(param|\w\wtest)(cd)?")
 BEFORE_TREATMENT = re.compile(r"base_?line|screening")
 #: REDCap's boxes read 0 on a form that nobody has opened. The form's status is the next such column.
@@ -93,7 +96,11 @@ class Selection:
         used = {self._index(title) for title in (*titles, *also)}
         used |= {self._index(title) for name in self.sources for title in self.mapping.conditions(name)}
         self.ignored = [title for index, title in enumerate(header) if title and index not in used]
-        self._visits = [index for index, title in enumerate(header) if VISIT.fullmatch(heading(title))]
+        self._visits = [
+            index
+            for index, title in enumerate(map(heading, header))
+            if VISIT.fullmatch(title) or PERHAPS_VISIT.fullmatch(title)
+        ]
         self._visits = [index for index in self._visits if index not in map(self._index, titles)]
         statuses = {self._status_of(index) for index in used if CHECKBOX.fullmatch(header[index])}
         self._gather(used | set(self._visits) | {each for each in statuses if each is not None})
@@ -136,9 +143,15 @@ class Selection:
 
     def _column(self, name: str, source: Source) -> Column:
         if isinstance(source, Days):
-            return self._days(
-                self._taken(name, source.start, ruled=False), [self._taken(name, each) for each in source.ends]
-            )
+            event = self.sources.get("event") if name == "response" else None
+            # The date of the event must come from the very rows that tell of the event. Any other is a last contact.
+            ends = [
+                self._taken("event", title)
+                if isinstance(event, Filled) and self._index(title) == self._index(event.filled)
+                else self._taken(name, title, latest=isinstance(event, Filled))
+                for title in source.ends
+            ]
+            return self._days(self._taken(name, source.start, ruled=False), ends)
         if isinstance(source, Filled):
             column = self._taken(name, source.filled)
             told = [
@@ -148,7 +161,7 @@ class Selection:
             return column._replace(cells=told)
         return self._taken(name, source)
 
-    def _taken(self, name: str, title: str, ruled: bool = True) -> Column:
+    def _taken(self, name: str, title: str, ruled: bool = True, latest: bool = False) -> Column:
         index = self._index(title)
         written = self._raw[index]
         if name == "patient_id":
@@ -162,7 +175,18 @@ class Selection:
         if name == "response" and ruled:
             self._check_one_visit(found)
         column = Column(self.sheet.header[index], found, self._rows, written)
-        return self._merged(name, column) if self.groups else column
+        return self._merged(name, self._latest(column) if latest else column) if self.groups else column
+
+    def _latest(self, column: Column) -> Column:
+        """Each patient's earlier dates give way to their last. One that cannot be read is left to be refused."""
+        found = list(column.cells)
+        for group in self.groups or ():
+            filled = [index for index in group if not cells.is_missing(found[index])]
+            with suppress(ValueError):
+                last = max(filled, key=lambda index: cells.read_date(found[index], self.mapping.dates).isoformat())
+                for index in set(filled) - {last}:
+                    found[index] = ""
+        return column._replace(cells=found)
 
     def _beside_the_response(self, found: list[Any]) -> list[bool] | None:
         """The response's rows, or for a patient who has this column only in other rows, those."""
@@ -178,7 +202,9 @@ class Selection:
     def _opened(self, name: str, index: int) -> list[Any]:
         """A column, without the unticked boxes of forms that may never have been opened."""
         column, status = self._raw[index], self._status_of(index)
-        if not CHECKBOX.fullmatch(self.sheet.header[index]) or (status is None and name in self.mapping.rows):
+        rule = self.mapping.rows.get(name)
+        chosen = rule is not None and (not rule or any(STATUS.fullmatch(fold(title)) for title in rule))
+        if chosen or not CHECKBOX.fullmatch(self.sheet.header[index]):
             return column
         unknown = Unreadable(
             "is an unticked box, as it would be on a form that nobody has opened; export the form's status too"
@@ -200,7 +226,7 @@ class Selection:
             set(map(cells.code_of, self.mapping.missing)) - set(map(cells.code_of, levels))
         )
         meanings |= {cells.code_of(code): cell_for(self.design, name, meaning) for code, meaning in given.items()}
-        closed = self._kinds.get(name) in ("level", "truth") and any(each is not None for each in given.values())
+        closed = self._kinds.get(name) in ("level", "truth") and self.mapping.gives_codes(name)
         unknown = Unreadable(f"is not one of the mapping's codes for {name}: {listing(given)}")
 
         def decode(cell: Any) -> Any:
@@ -216,10 +242,10 @@ class Selection:
     def _check_one_visit(self, responses: list[Any]) -> None:
         """Unless the mapping has chosen, a baseline score could pass for a response."""
         chosen = set(map(self._index, self.mapping.conditions("response")))
-        if self.mapping.rows.get("response") == {} or chosen & set(self._visits) or not self._visits:
+        if self.mapping.rows.get("response") == {} or not self._visits:
             return
         filled = [row for row, cell in enumerate(responses) if not cells.is_missing(cell)]
-        for index in self._visits:
+        for index in (each for each in self._visits if each not in chosen):
             title, visits = (
                 self.sheet.header[index],
                 {cells.code_of(self._raw[index][row]): row for row in filled[::-1]},
@@ -228,7 +254,7 @@ class Selection:
             # A censored time is a follow-up to any visit.
             if self.design.censored and not MEASUREMENT.fullmatch(heading(title)):
                 continue
-            if early or len(visits) > 1:
+            if early or (len(visits) > 1 and VISIT.fullmatch(heading(title))):
                 what = "visits or measurements of more than one kind" if len(visits) > 1 else "a visit before treatment"
                 message = f"shows responses from {what}; say which rows count, with a mapping's `rows`"
                 raise refuse(message, row=self._rows[min(early or sorted(visits.values())[1:])], column=title)
