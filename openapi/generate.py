@@ -66,6 +66,12 @@ STEPS = [
         {},
     ),
     ("amend", {"add_sites": ["east"], "max_patients": 500, "reason": "Protocol version 2"}, {}),
+    ("describe_site", {"name": "North General", "time_zone": "Europe/London", "target": 200, "reason": "Set-up"}, {}),
+    ("suspend_site", {"reason": "Audit"}, {}),
+    ("resume_site", {"reason": "Audit complete"}, {}),
+    ("transfer", {"site": "south", "reason": "Moved house"}, {}),
+    ("list_sites", None, {}),
+    ("read_history", None, {"kind": "covariate_correction"}),
     ("pause", {"reason": "Safety review"}, {}),
     ("resume", {"reason": "Review complete"}, {}),
     ("renew_secret", {"reason": "A backup was mislaid"}, {}),
@@ -93,7 +99,7 @@ def record_examples(client):
     examples = {}
 
     def call(name, body, query, trial="example"):
-        values = {"trial": trial, "id": "N-001", "look": 1, "name": "redcap"}
+        values = {"trial": trial, "id": "N-001", "look": 1, "name": "redcap", "site": "north"}
         method, path, operation = routes[name]
         table = operation.get("requestBody", {}).get("content", {}).get("text/csv", {}).get("example")
         reply = client.request(method, path.format(**values), json=body, content=table, params=query)

@@ -96,6 +96,18 @@ class TokenNotFound(Refusal):
     status, code = 404, "token_not_found"
 
 
+class SiteNotFound(Refusal):
+    """This trial has no site of that name."""
+
+    status, code = 404, "site_not_found"
+
+
+class SiteSuspended(Refusal):
+    """This site's enrolment is suspended. The trial's manager can say why."""
+
+    code = "site_suspended"
+
+
 class MappingNotFound(Refusal):
     """This trial has no mapping of that name."""
 

@@ -19,6 +19,7 @@ from caraway.api import (
     plans,
     problems,
     results,
+    sites,
     specification,
     trials,
 )
@@ -55,7 +56,7 @@ def create_app(service: Service) -> FastAPI:
         },
     )
     app.state.service = service
-    for door in (trials, mappings, results, monitoring, conduct, access, plans, keys, operations):
+    for door in (trials, mappings, results, monitoring, conduct, sites, access, plans, keys, operations):
         app.include_router(door.router)
     console.install(app)
     problems.install(app)

@@ -88,7 +88,13 @@ def create_trial(admin):
 def issue_tokens(admin):
     admin.click("Tokens")
     tokens = {}
-    for role, site in (("site", "north"), ("pharmacist", "north"), ("monitor", ""), ("statistician", "")):
+    for role, site in (
+        ("site", "north"),
+        ("pharmacist", "north"),
+        ("monitor", ""),
+        ("statistician", ""),
+        ("manager", ""),
+    ):
         admin.fill(Name=f"Trial {role}", Role=role, Site=site)
         admin.click("Issue")
         admin.sees(f"The token for Trial {role}")
@@ -178,6 +184,21 @@ def test_a_blinded_trial_from_sign_in_to_report(browser, serve, sqlite_url, tmp_
     download.value.save_as(tmp_path / "report.html")
     statistician.page.goto((tmp_path / "report.html").as_uri())
     statistician.sees("At look 1", "report-file")
+
+    manager = Person(browser, server.url, tokens["manager"])
+    manager.sees("1 patient has been unblinded", "progress-manager")
+    manager.click("See by whom, and why")
+    manager.sees("Suspected overdose", "history")
+    manager.click("N/001")
+    manager.sees("Transfer to another site", "patient-manager")
+    manager.click("Sites")
+    manager.click("north")
+    manager.click("Suspend its enrolment")
+    manager.fill(Reason="Audit")
+    manager.sees("It can still record responses", "sites")
+    manager.click("Suspend the site")
+    nurse.click("Enrol")
+    nurse.sees("enrolment is suspended")
 
     admin.click("Manage")
     admin.click("Pause enrolment")
@@ -328,13 +349,16 @@ def test_markup_stays_text_in_pages_and_plots(browser, serve, sqlite_url):
     frame = patients(body, 90).replace("male", body["covariates"][1]["levels"][1]).replace("p0", MARKUP)
     server.api.create(body)
     ok(server.api.upload(frame), 201)
-    ok(server.api.post("pause", {"reason": MARKUP}))
+    for action in ("pause", "resume"):
+        ok(server.api.post(action, {"reason": MARKUP}))
     admin = Person(browser, server.url, TOKEN)
     admin.sees(MARKUP)
     for page in (
         "",
         "/enrol",
         "/open-report",
+        "/history",
+        "/sites",
         "/ledger",
         "/tokens",
         f"/patient?id={MARKUP}",

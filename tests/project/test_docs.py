@@ -61,7 +61,8 @@ def test_links_lead_somewhere_and_no_table_is_empty(page):
         assert target.exists(), path
         if anchor:
             assert anchor in [
-                title.lower().replace(" ", "-") for title in re.findall("^#+ (.*)", target.read_text(), re.M)
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+                for title in re.findall("^#+ (.*)", target.read_text(), re.M)
             ]
 
 

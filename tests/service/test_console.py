@@ -14,8 +14,9 @@ from tests.support.trials import any_design, patients, run
 
 ARMS = ["armalpha", "armbeta"]
 BODY = design(arms=ARMS, sites=["north", "south"], blinded=True, burn_in=4, max_patients=100)
-EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor"}
-ADMIN, TREATING, ANALYSING = {"admin"}, {"admin", "site"}, {"admin", "statistician"}
+EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor", "manager"}
+RUNNING = {"admin", "manager"}
+TREATING, ANALYSING = {"admin", "site"}, {"admin", "statistician"}
 T = "/console/trials/{trial}"
 PUBLIC = {"/", "/console/sign-in", "/console/style.css", "/console/script.js"}
 PAGES = {
@@ -23,15 +24,17 @@ PAGES = {
     **{(method, f"/console/new{rest}"): set() for method, rest in (("GET", ""), ("POST", ""), ("POST", "/confirm"))},
     **{("GET", T + page): EVERYONE for page in ("", "/patients", "/patient", "/allocation")},
     **{("GET", T + page): TREATING for page in ("/enrol", "/upload")},
-    **{("POST", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload", "/patient", "/unblinding")},
+    **{("POST", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload", "/patient")},
+    ("POST", T + "/unblinding"): TREATING | RUNNING,
+    **{("GET", T + page): EVERYONE - {"site", "pharmacist"} for page in ("/history", "/history.csv")},
     **{
         ("GET", T + page): ANALYSING
         for page in ("/report", "/report.html", "/export.csv", "/bundle", "/looks", "/ledger", "/arm-codes")
     },
     **{("GET", T + page): EVERYONE - {"pharmacist"} for page in ("/open-report", "/open-report.html")},
     ("POST", T + "/looks"): ANALYSING,
-    **{("GET", T + page): ADMIN for page in ("/tokens", "/manage", "/mappings")},
-    **{("POST", T + page): ADMIN for page in ("/tokens", "/tokens/revoke", "/manage", "/mappings/upload")},
+    **{("GET", T + page): RUNNING for page in ("/tokens", "/manage", "/sites", "/mappings")},
+    **{("POST", T + page): RUNNING for page in ("/tokens", "/tokens/revoke", "/manage", "/sites", "/mappings/upload")},
     ("POST", "/console/sign-out"): EVERYONE,
 }
 FORM = {
@@ -64,7 +67,7 @@ def test_every_page_with_every_role(lite, role):
     )
     for (method, template), allowed in PAGES.items():
         query = (
-            {"id": "own", "action": "pause" if "manage" in template else "withdrawal"}
+            {"id": "own", "action": "pause" if "manage" in template else "add" if "sites" in template else "withdrawal"}
             if "report" not in template
             else {}
         )
@@ -80,7 +83,7 @@ def test_every_page_with_every_role(lite, role):
             assert (response.status_code == 403) == (role not in allowed), template
             assert response.status_code < 500
         assert "default-src 'none'" in response.headers["content-security-policy"]
-        if role in ("site", "monitor") and template != T and not template.endswith("unblinding"):
+        if role in ("site", "monitor", "manager") and template != T and not template.endswith("unblinding"):
             assert not re.search("|".join(ARMS), response.text), template
 
 

@@ -12,7 +12,8 @@ from tests.support.trials import any_scenario, patients, run
 ARMS = ["armalpha", "armbeta"]
 BODY = design(arms=ARMS, sites=["north", "south"], blinded=True, burn_in=4, max_patients=100)
 REASON, PATIENT = {"reason": "because"}, {"covariates": {"age": 50, "sex": "male"}, "site": "north"}
-EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor"}
+EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor", "manager"}
+RUNNING, OVERSEEING = {"admin", "manager"}, {"admin", "manager", "monitor", "statistician"}
 ADMIN, TREATING, ANALYSING = {"admin"}, {"admin", "site"}, {"admin", "statistician"}
 T = "/v1/trials/{trial}"
 
@@ -33,7 +34,7 @@ ROUTES = {
     ("PUT", T + "/patients/{id}/covariates"): (TREATING, {"covariates": {"age": 51}, **REASON}),
     ("POST", T + "/patients/{id}/withdrawal"): (TREATING, REASON),
     ("POST", T + "/patients/{id}/randomisation-error"): (TREATING, REASON),
-    ("POST", T + "/patients/{id}/unblinding"): (TREATING, REASON),
+    ("POST", T + "/patients/{id}/unblinding"): (TREATING | RUNNING, REASON),
     ("POST", T + "/probabilities"): (ANALYSING, PATIENT),
     ("POST", T + "/looks"): (ANALYSING, {}),
     ("GET", T + "/looks/{look}"): (ANALYSING, None),
@@ -56,15 +57,21 @@ ROUTES = {
     ("POST", T + "/manual-allocations"): (ADMIN, {"id": "by hand", "arm": ARMS[0], **PATIENT, **REASON}),
     ("POST", T + "/rerandomisations"): (ANALYSING, {}),
     ("POST", T + "/imports"): (ADMIN, "patient_id"),
-    ("POST", T + "/amendments"): (ADMIN, {"max_patients": 200, **REASON}),
-    ("PUT", T + "/mappings/{name}"): (ADMIN, {}),
+    ("POST", T + "/amendments"): (RUNNING, {"add_sites": ["east"], **REASON}),
     **{("GET", f"{T}/mappings{rest}"): (EVERYONE - {"pharmacist"}, None) for rest in ("", "/{name}")},
+    ("PUT", T + "/mappings/{name}"): (RUNNING, {}),
+    ("GET", T + "/sites"): (EVERYONE, None),
+    ("PUT", T + "/sites/{site}"): (RUNNING, {"target": 50, **REASON}),
+    **{("POST", f"{T}/sites/{{site}}/{action}"): (RUNNING, REASON) for action in ("suspension", "resumption")},
+    ("POST", T + "/patients/{id}/transfer"): (RUNNING, {"site": "south", **REASON}),
+    **{("GET", f"{T}/history{ending}"): (OVERSEEING, None) for ending in ("", ".csv")},
+    **{("POST", f"{T}/{action}"): (RUNNING, REASON) for action in ("pause", "resume")},
     ("GET", T + "/losses"): (ADMIN, None),
     ("POST", T + "/write-offs"): (ADMIN, {"hashes": [], **REASON}),
-    **{("POST", f"{T}/{action}"): (ADMIN, REASON) for action in ("secret", "pause", "resume", "close")},
-    ("POST", "/v1/tokens"): (ADMIN, {"name": "n", "role": "monitor", "trial": "t"}),
-    ("GET", "/v1/tokens"): (ADMIN, None),
-    ("DELETE", "/v1/tokens/{id}"): (ADMIN, None),
+    **{("POST", f"{T}/{action}"): (ADMIN, REASON) for action in ("secret", "close")},
+    ("POST", "/v1/tokens"): (RUNNING, {"name": "n", "role": "monitor", "trial": "t"}),
+    ("GET", "/v1/tokens"): (RUNNING, None),
+    ("DELETE", "/v1/tokens/{id}"): (RUNNING, None),
 }
 OPEN = {"/health", "/docs", "/docs/assets/{path}", "/openapi.json", "/keys", T + "/keys"}
 RESULTS = {"probabilities", "phase", "number", "ledger_position", "fit", "allocation", "burn_in", "dropped_arms"}
@@ -104,7 +111,8 @@ def test_every_route_with_every_role(api, role):
     callers = {"nobody": Api(api.http, "caraway_guess"), "another trial's admin": stranger}
     caller = callers.get(role) or api.as_role(role, "north" if role in ("site", "pharmacist") else None)
     for (method, template), (allowed, body) in ROUTES.items():
-        path = template.format(trial="t", id=spare if "tokens" in template else "own", look=1, name="theirs")
+        id, name = spare if "tokens" in template else "own", "new" if method == "PUT" else "theirs"
+        path = template.format(trial="t", id=id, look=1, name=name, site="north")
         response = caller.request(method, path, **{"content" if isinstance(body, str) else "json": body})
         if role == "nobody":
             refused(response, 401, "unauthenticated")
@@ -116,9 +124,11 @@ def test_every_route_with_every_role(api, role):
         else:
             expected = ("invalid",) if "write-offs" in path else ("imports_closed", "not_rerandomisable")
             assert response.is_success or response.json()["code"] in expected, response.text
-        if role in ("site", "pharmacist", "monitor"):
-            assert path.endswith(".html") or not keys_in(response.json()) & RESULTS
-            may_name_arms = template == T or role == "pharmacist" or template.endswith("unblinding")
+        if role in ("site", "pharmacist", "monitor", "manager") and response.content:
+            assert path.endswith((".html", ".csv")) or not keys_in(response.json()) & RESULTS
+            # A design lists the arms' names, and says nothing of who has which.
+            has_design = template == T or template.endswith(("pause", "resume", "amendments"))
+            may_name_arms = has_design or role == "pharmacist" or template.endswith("unblinding")
             assert may_name_arms or not re.search("|".join(ARMS), response.text)
             assert (
                 role != "pharmacist"

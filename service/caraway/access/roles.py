@@ -8,8 +8,10 @@ from caraway.design import Design
 from caraway.errors import Forbidden
 from caraway.ledger.parts.patients import Patient
 
-Role = Literal["admin", "statistician", "site", "pharmacist", "monitor"]
+Role = Literal["admin", "statistician", "site", "pharmacist", "monitor", "manager"]
 SITE_ROLES = ("site", "pharmacist")
+#: Those that see no arm of a blinded trial, and so the only ones that a manager may grant or revoke.
+BLINDED_ROLES: tuple[Role, ...] = ("site", "monitor", "manager")
 
 
 class Permission(Enum):
@@ -18,15 +20,19 @@ class Permission(Enum):
     VIEW = "see this trial"
     TREAT = "enrol patients or record anything about them"
     ANALYSE = "see or compute unblinded results"
-    MANAGE = "manage trials or tokens"
+    MANAGE = "change a trial's design or data in this way"
+    UNBLIND = "unblind a patient"
+    OVERSEE = "read the history"
+    RUN = "manage sites, tokens or mappings, or pause a trial"
 
 
 GRANTS: dict[Role, set[Permission]] = {
     "admin": set(Permission),
-    "statistician": {Permission.VIEW, Permission.ANALYSE},
-    "site": {Permission.VIEW, Permission.TREAT},
+    "statistician": {Permission.VIEW, Permission.ANALYSE, Permission.OVERSEE},
+    "site": {Permission.VIEW, Permission.TREAT, Permission.UNBLIND},
     "pharmacist": {Permission.VIEW},
-    "monitor": {Permission.VIEW},
+    "monitor": {Permission.VIEW, Permission.OVERSEE},
+    "manager": {Permission.VIEW, Permission.OVERSEE, Permission.RUN, Permission.UNBLIND},
 }
 
 
@@ -54,6 +60,14 @@ class Caller:
             raise Forbidden("This token is for another trial.")
 
     @property
+    def grants(self) -> tuple[Role, ...]:
+        return tuple(GRANTS) if self.may(Permission.MANAGE) else BLINDED_ROLES if self.may(Permission.RUN) else ()
+
+    def require_to_grant(self, role: str) -> None:
+        if role not in self.grants:
+            raise Forbidden(f"A {self.role} may not grant or revoke the {role} role, which sees arms.")
+
+    @property
     def sees_results(self) -> bool:
         """Probabilities, fits, phases, counts by arm, and the numbers that would help to guess the next arm."""
         return self.may(Permission.ANALYSE)
@@ -64,12 +78,12 @@ class Caller:
         return self.role != "pharmacist"
 
     def sees_arm(self, design: Design) -> bool:
-        # A monitor sees every site's responses, so with arms it could work out the interim results.
-        return self.role != "monitor" and not (self.role == "site" and design.blinded)
+        # A monitor and a manager see every site's responses, so with arms they could work out the interim results.
+        return self.role not in ("monitor", "manager") and not (self.role == "site" and design.blinded)
 
     def is_unblinded(self, design: Design) -> bool:
         """Whether showing this caller a patient goes into the access log."""
         return self.sees_results or (design.blinded and self.sees_arm(design))
 
     def sees(self, patient: Patient) -> bool:
-        return self.site is None or self.site == patient.site
+        return self.site is None or self.site == patient.current_site

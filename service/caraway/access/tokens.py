@@ -95,7 +95,8 @@ def issue_token(gate: Gate, caller: Caller, request: NewToken, design_of: Callab
     trial = request.trial and trial_key(request.trial)
     if trial is None and request.role != "admin":
         raise Invalid.field("trial", f"is required for the {request.role} role")
-    caller.require(Permission.MANAGE, trial or WHOLE_SERVICE)
+    caller.require(Permission.RUN, trial or WHOLE_SERVICE)
+    caller.require_to_grant(request.role)
     site = None
     if request.site is not None and request.role not in SITE_ROLES:
         raise Invalid.field("site", f"is used only by the roles {' and '.join(SITE_ROLES)}")
@@ -120,7 +121,7 @@ def _add(connection: sa.Connection, caller: Caller, fields: dict[str, Any], gene
 
 def list_tokens(gate: Gate, caller: Caller, limit: int, after: str | None, trial: str | None = None) -> Page[TokenView]:
     trial = trial_key(trial) if trial else caller.trial
-    caller.require(Permission.MANAGE, trial)
+    caller.require(Permission.RUN, trial)
     query = sa.select(tokens).where(tokens.c.trial == trial if trial else sa.true())
     with gate.database.connect() as connection:
         views = [TokenView(**row) for row in connection.execute(query).mappings()]
@@ -134,13 +135,14 @@ def list_tokens(gate: Gate, caller: Caller, limit: int, after: str | None, trial
 
 
 def revoke_token(gate: Gate, caller: Caller, token_id: str) -> None:
-    caller.require(Permission.MANAGE)
+    caller.require(Permission.RUN)
     if not token_id.isalnum():
         raise TokenNotFound
     with gate.database.connect() as connection:
-        row = connection.execute(sa.select(tokens.c.trial).where(tokens.c.id == token_id)).first()
+        row = connection.execute(sa.select(tokens.c.trial, tokens.c.role).where(tokens.c.id == token_id)).first()
     if row is None or caller.trial not in (None, row.trial):
         raise TokenNotFound
+    caller.require_to_grant(row.role)
     scope = row.trial or WHOLE_SERVICE
     with gate.database.transaction(f"access {scope}") as connection:
         _revoke(connection, caller, scope, token_id)

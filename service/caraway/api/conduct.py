@@ -4,7 +4,7 @@ from fastapi import Response
 
 from caraway import errors
 from caraway.api import routing
-from caraway.api.routing import PAGE, Limit, Managing, Position, Treating, replies
+from caraway.api.routing import PAGE, Limit, Managing, Position, Running, Treating, Unblinding, replies
 from caraway.formats.views import Page
 from caraway.trials import corrections, lifecycle, losses
 from caraway.trials.lifecycle import Reason, Standing
@@ -40,7 +40,7 @@ def mark_in_error(context: Treating, id: str, body: Reason) -> PatientView:
 
 
 @router.post("/patients/{id:path}/unblinding", **replies(errors.PatientNotFound))
-def unblind(context: Treating, id: str, body: Reason) -> corrections.Unblinding:
+def unblind(context: Unblinding, id: str, body: Reason) -> corrections.Unblinding:
     """Reveal one patient's arm in an emergency. Every call is recorded."""
     return corrections.unblind(context, id, body)
 
@@ -52,13 +52,13 @@ def record_manual_allocation(context: Managing, body: corrections.ManualAllocati
 
 
 @router.post("/pause", **replies(errors.TrialClosed))
-def pause(context: Managing, body: Reason) -> Standing:
+def pause(context: Running, body: Reason) -> Standing:
     """Stop enrolment. Responses and corrections are still accepted."""
     return lifecycle.change_status(context, "pause", body)
 
 
 @router.post("/resume", **replies(errors.TrialClosed, errors.LossesOutstanding))
-def resume(context: Managing, body: Reason) -> Standing:
+def resume(context: Running, body: Reason) -> Standing:
     """Go on enrolling."""
     return lifecycle.change_status(context, "resume", body)
 
@@ -88,6 +88,6 @@ def write_off(context: Managing, body: losses.NewWriteOff) -> Standing:
 
 
 @router.post("/amendments", **replies(errors.TrialClosed, status=201, retry=Standing))
-def amend(context: Managing, body: lifecycle.Amendment) -> Response:
-    """Add sites, drop arms, or change the rule's settings or the planned size."""
+def amend(context: Running, body: lifecycle.Amendment) -> Response:
+    """Add sites, drop arms, or change the rule's settings or the planned size. A manager may only add sites."""
     return routing.stored(*lifecycle.amend(context, body))

@@ -5,7 +5,7 @@ from fastapi.responses import JSONResponse
 
 from caraway import errors
 from caraway.api import routing
-from caraway.api.routing import PAGE, Limit, Managing, Position, Viewing, replies
+from caraway.api.routing import PAGE, Limit, Position, Running, Viewing, replies
 from caraway.formats.tables.mappings import Mapping
 from caraway.formats.views import Page
 from caraway.trials import mappings
@@ -14,7 +14,7 @@ router = routing.router("/v1/trials/{trial}/mappings", "Mappings")
 
 
 @router.put("/{name}", **replies(errors.TrialClosed, status=201, retry=Mapping))
-def put_mapping(context: Managing, name: str, mapping: Mapping) -> Response:
+def put_mapping(context: Running, name: str, mapping: Mapping) -> Response:
     """Store or replace a mapping. An import or a batch of responses then takes `?mapping=NAME`."""
     stored, is_new = mappings.put_mapping(context, name, mapping)
     return JSONResponse(stored, 201 if is_new else 200)

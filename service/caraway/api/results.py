@@ -1,12 +1,12 @@
 """Reports, the ledger and exports. All but the open report are unblinded."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import Query, Response
 
 from caraway import errors
 from caraway.api import routing
-from caraway.api.routing import PAGE, Analysing, Limit, Position, Viewing, replies
+from caraway.api.routing import PAGE, Analysing, Limit, Position, Viewing, file_reply, replies
 from caraway.formats.views import Page
 from caraway.report import Report
 from caraway.report.pooled import OpenReport
@@ -52,31 +52,25 @@ def read_access_log(context: Analysing, limit: Limit = PAGE, after: Position = 0
     return audit.read_access_log(context, limit, after)
 
 
-def _file(media_type: str, *refusals: type[errors.Refusal]) -> dict[str, Any]:
-    options = replies(*refusals)
-    options["responses"][200] = {"content": {media_type: {"schema": {"type": "string"}}}}
-    return {**options, "response_class": Response}
-
-
-@router.get("/report.html", **_file("text/html"))
+@router.get("/report.html", **file_reply("text/html"))
 def export_report(context: Analysing, options: Annotated[reporting.ReportOptions, Query()]) -> Response:
     """The report as one self-contained page, with plots."""
     return downloads.report(context, options)
 
 
-@router.get("/open-report.html", **_file("text/html"))
+@router.get("/open-report.html", **file_reply("text/html"))
 def export_open_report(context: Viewing) -> Response:
     """The open report as one self-contained page."""
     return downloads.open_report(context)
 
 
-@router.get("/export.csv", **_file(downloads.CSV))
+@router.get("/export.csv", **file_reply(downloads.CSV))
 def export_table(context: Analysing) -> Response:
     """The analysis table: one row for each patient."""
     return downloads.table(context)
 
 
-@router.get("/bundle", **_file(downloads.JSON_LINES, errors.KeyUnavailable))
+@router.get("/bundle", **file_reply(downloads.JSON_LINES, errors.KeyUnavailable))
 def export_bundle(context: Analysing) -> Response:
     """The whole ledger and access log, for `caraway verify`. A closed trial's holds its secret."""
     return downloads.bundle(context)

@@ -84,6 +84,12 @@ def replies(*kinds: type[errors.Refusal], status: int = 200, retry: type | None 
     return {"status_code": status, "responses": responses, "response_model_exclude_unset": True}
 
 
+def file_reply(media_type: str, *refusals: type[errors.Refusal]) -> dict[str, Any]:
+    options = replies(*refusals)
+    options["responses"][200] = {"content": {media_type: {"schema": {"type": "string"}}}}
+    return {**options, "response_class": Response}
+
+
 def stored(view: BaseModel, is_new: bool) -> Response:
     """201, or 200 if nothing new was stored. It also spares the busiest routes FastAPI's second trip to a thread."""
     return Response(view.model_dump_json(exclude_unset=True), 201 if is_new else 200, media_type="application/json")
@@ -114,9 +120,13 @@ Viewing = Annotated[Context, _at_trial(Permission.VIEW)]
 Treating = Annotated[Context, _at_trial(Permission.TREAT)]
 Analysing = Annotated[Context, _at_trial(Permission.ANALYSE)]
 Managing = Annotated[Context, _at_trial(Permission.MANAGE)]
+Unblinding = Annotated[Context, _at_trial(Permission.UNBLIND)]
+Overseeing = Annotated[Context, _at_trial(Permission.OVERSEE)]
+Running = Annotated[Context, _at_trial(Permission.RUN)]
 Anyone = Annotated[tuple[Service, Caller], _at_service(Permission.VIEW)]
 Analyst = Annotated[tuple[Service, Caller], _at_service(Permission.ANALYSE)]
-Manager = Annotated[tuple[Service, Caller], _at_service(Permission.MANAGE)]
+Manager = Annotated[tuple[Service, Caller], _at_service(Permission.RUN)]
+Administrator = Annotated[tuple[Service, Caller], _at_service(Permission.MANAGE)]
 
 Limit = Annotated[int, Query(ge=1, le=100_000, description="The most items on a page.")]
 Cursor = Annotated[str | None, Query(description="The `next` of the page before.")]

@@ -6,7 +6,18 @@ from fastapi import Query, Response
 
 from caraway import errors
 from caraway.api import routing
-from caraway.api.routing import PAGE, Anyone, Cursor, Limit, Manager, Managing, TableBody, Treating, Viewing, replies
+from caraway.api.routing import (
+    PAGE,
+    Administrator,
+    Anyone,
+    Cursor,
+    Limit,
+    Managing,
+    TableBody,
+    Treating,
+    Viewing,
+    replies,
+)
 from caraway.design import Design
 from caraway.formats.views import Page
 from caraway.trials import batches, designs, enrolment, imports, patients, responses
@@ -22,7 +33,7 @@ def _with_design(options: dict[str, Any]) -> dict[str, Any]:
 
 
 @router.post("", **_with_design(replies(errors.TrialExists, errors.KeyUnavailable, status=201)))
-def create_trial(visitor: Manager, design: Design) -> dict[str, Any]:
+def create_trial(visitor: Administrator, design: Design) -> dict[str, Any]:
     """Create a trial. The reply is the design with every default filled in, which is what is stored."""
     return designs.create_trial(*visitor, design)
 
@@ -45,6 +56,7 @@ def read_design(context: Viewing) -> dict[str, Any]:
         errors.PatientConflict,
         errors.TrialFull,
         errors.TrialPaused,
+        errors.SiteSuspended,
         errors.TrialClosed,
         errors.KeyUnavailable,
         status=201,

@@ -85,6 +85,7 @@ def enrol(
     patient: str,
     covariates: Annotated[list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", show_default=False)] = None,
     site: Annotated[str | None, typer.Option(help="Unless the token names one.")] = None,
+    confirm: Annotated[list[str] | None, typer.Option(help="An eligibility criterion that holds. Give each.")] = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
@@ -96,7 +97,7 @@ def enrol(
     with connected(url) as client:
         numeric = {each["name"] for each in client.design(trial)["covariates"] if each["type"] == "continuous"}
         values = {name: typed_number(text) if name in numeric else text for name, text in _pairs(covariates).items()}
-        allocation, is_new = client._enrol(trial, patient, values, site)
+        allocation, is_new = client._enrol(trial, patient, values, site, confirm or ())
     _answer("Randomised" if is_new else "Randomised already", allocation, as_json)
     if not is_new:
         # A mistyped id must not pass an earlier patient's arm off as a new patient's.

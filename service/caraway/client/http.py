@@ -6,7 +6,7 @@ import numbers
 import os
 import socket
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NotRequired, Self, TypedDict
@@ -31,6 +31,7 @@ class Allocation(TypedDict):
     enrolled_at: NotRequired[str]
     ledger_hash: NotRequired[str]
     receipt: NotRequired[str]
+    test: NotRequired[bool]
     arm: NotRequired[str]
     number: NotRequired[int]
     phase: NotRequired[str]
@@ -134,18 +135,25 @@ class Client:
         return self._call("GET", _path(trial, "progress"))
 
     def enrol(
-        self, trial: str, patient: str, covariates: Mapping[str, Any] | None = None, *, site: str | None = None
+        self,
+        trial: str,
+        patient: str,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        site: str | None = None,
+        confirmed: Iterable[str] = (),
     ) -> Allocation:
         """Randomise a patient. The same call again returns the same allocation."""
-        return self._enrol(trial, patient, covariates, site)[0]
+        return self._enrol(trial, patient, covariates, site, confirmed)[0]
 
     def _enrol(
-        self, trial: str, patient: str, covariates: Mapping[str, Any] | None, site: str | None
+        self, trial: str, patient: str, covariates: Mapping[str, Any] | None, site: str | None, confirmed: Iterable[str]
     ) -> tuple[Allocation, bool]:
         """The allocation, and whether it is new."""
         if not isinstance(patient, str | numbers.Integral):
             raise CarawayError("The patient's id is missing, or is not text.", code="invalid")
         body = {"id": patient, "covariates": {} if covariates is None else covariates, "site": site}
+        body |= _given({"confirmed": list(confirmed) or None})
         response = self._send("POST", _path(trial, "patients"), json=_builtin(body))
         return _json(response), response.status_code == 201
 
@@ -265,6 +273,12 @@ class Client:
 
     def close_trial(self, trial: str, reason: str) -> Json:
         return self._call("POST", _path(trial, "close"), {"reason": reason})
+
+    def history(
+        self, trial: str, *, site: str | None = None, patient: str | None = None, kind: str | None = None
+    ) -> list[Json]:
+        """Who changed what, when and why, with no arms."""
+        return list(self._items(_path(trial, "history"), **_given({"site": site, "patient": patient, "kind": kind})))
 
     def public_keys(self, trial: str) -> list[Json]:
         """Those that check receipts and bundles; none if the service has no key file."""

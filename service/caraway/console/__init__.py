@@ -2,10 +2,10 @@
 
 from fastapi import FastAPI
 
-from caraway.console import administration, designing, enrolling, entrance, mapping, patients, results, uploads
+from caraway.console import administration, designing, enrolling, entrance, mapping, patients, results, sites, uploads
 
 
 def install(app: FastAPI) -> None:
     app.include_router(entrance.public)
-    for pages in (entrance, designing, enrolling, patients, uploads, mapping, results, administration):
+    for pages in (entrance, designing, enrolling, patients, uploads, mapping, results, sites, administration):
         app.include_router(pages.router)

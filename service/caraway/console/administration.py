@@ -5,20 +5,31 @@ from typing import Any, Literal
 from fastapi import Response
 
 from caraway.access import tokens
-from caraway.access.roles import GRANTS, Permission
+from caraway.access.roles import Permission
 from caraway.console.designing import posted_meaning
 from caraway.console.enrolling import posted_covariates
 from caraway.console.visits import Visit, Visiting, pages
-from caraway.errors import Refusal
+from caraway.errors import Invalid, Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import corrections, designs, lifecycle, losses, patients
 
 router = pages()
 
+ROLES = {
+    "site": "Site staff: enrol, and record responses",
+    "monitor": "Monitor: reads all data, and never an arm",
+    "manager": "Manager: runs sites and access, and never sees an arm",
+    "pharmacist": "Pharmacist: sees the arms of one site",
+    "statistician": "Statistician: sees the unblinded results",
+    "admin": "Administrator: sees and does everything",
+}
+
 
 def _tokens(visit: Visit, refusal: Refusal | None = None, issued: tokens.IssuedToken | None = None) -> Response:
     listed = tokens.list_tokens(visit.service, visit.caller, 100_000, None, visit.context.trial).items
-    return visit.render("tokens.html", refusal, tokens=listed, issued=issued, roles=GRANTS)
+    return visit.render(
+        "tokens.html", refusal, tokens=listed, issued=issued, roles={role: ROLES[role] for role in visit.caller.grants}
+    )
 
 
 @router.get("/tokens")
@@ -43,14 +54,14 @@ def issue_token(visit: Visiting) -> Response:
 
 @router.post("/tokens/revoke")
 def revoke_token(visit: Visiting) -> Response:
-    visit.require(Permission.MANAGE)
+    visit.require(Permission.RUN)
     tokens.revoke_token(visit.service, visit.caller, visit.form.get("token", ""))
     return visit.go_to("tokens")
 
 
 def _management(visit: Visit, refusal: Refusal | None = None) -> Response:
-    visit.require(Permission.MANAGE)
-    lost = losses.list_losses(visit.context, 1000, 0).items
+    visit.require(Permission.RUN)
+    lost = losses.list_losses(visit.context, 1000, 0).items if visit.caller.may(Permission.MANAGE) else []
     return visit.render("manage.html", refusal, progress=patients.progress(visit.context), lost=lost)
 
 
@@ -78,6 +89,8 @@ def manage(
 ) -> Response:
     try:
         if action == "amend":
+            if visit.form.get("drop_arms") and "sure" not in visit.form:
+                raise Invalid.field("drop_arms", "cannot be undone, so tick the box to confirm it")
             lifecycle.amend(visit.context, lifecycle.Amendment.parse(_changes(visit) | visit.fields("reason")))
         elif action == "secret":
             lifecycle.renew_secret(visit.context, lifecycle.Reason.parse(visit.fields("reason")))

@@ -68,6 +68,9 @@ def _from_form(visit: Visit) -> dict[str, Any]:
     for path, value in flat.items():
         *parts, name = path.split(".")
         reduce(lambda fields, part: fields.setdefault(part, {}), parts, design)[name] = value
+    design |= visit.fields("patient_id_format") | ({"test": True} if "test" in visit.form else {})
+    if criteria := _lines(visit.form.get("eligibility", "")):
+        design["eligibility"] = [{"name": str(number), "text": text} for number, text in enumerate(criteria, 1)]
     design["response"] = design.get("response", {}) | posted_meaning(visit)
     covariates = [covariate for row in range(COVARIATE_ROWS) if (covariate := _covariate(visit, row))]
     return {**design, "covariates": covariates, "blinded": "blinded" in visit.form}

@@ -23,11 +23,13 @@ def posted_covariates(visit: Visit) -> dict[str, Any]:
 
 
 def _request(visit: Visit) -> enrolment.Enrolment:
-    return enrolment.Enrolment.parse({**visit.fields("id", "site"), "covariates": posted_covariates(visit)})
+    ticked = [each.name for each in visit.design.eligibility or () if f"confirmed.{each.name}" in visit.form]
+    fields = {"covariates": posted_covariates(visit), "confirmed": ticked}
+    return enrolment.Enrolment.parse(visit.fields("id", "site") | fields)
 
 
 def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
-    return visit.render("enrol.html", refusal, status=patients.progress(visit.context).status)
+    return visit.render("enrol.html", refusal)
 
 
 @router.get("/enrol")
@@ -44,12 +46,14 @@ def review(visit: Visiting) -> Response:
     try:
         request = _request(visit)
         covariates, site = enrolment.check_enrolment(visit.caller, visit.design, request)
+        visit.design.check_new_patient(request.id, request.confirmed)
         with suppress(PatientNotFound):
             patients.read_patient(visit.context, request.id)
             raise Invalid.field("id", "is that of a patient who is randomised already; find them under Patients")
     except Invalid as invalid:
         return _form(visit, invalid)
-    return visit.render("confirm.html", id=request.id, site=site, covariates=covariates)
+    similar = patients.similar_ids(visit.context, request.id)
+    return visit.render("confirm.html", id=request.id, site=site, covariates=covariates, similar=similar)
 
 
 @router.post("/enrol/confirm")

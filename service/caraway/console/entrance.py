@@ -56,7 +56,9 @@ def sign_in(visit: Visiting) -> Response:
         key = sign_ins.sign_in(visit.service, visit.form.pop("token", ""))
     except Refusal as refusal:
         return visit.render("sign_in.html", refusal, unsaved=False)
-    return _with_cookie(visit, RedirectResponse("/console", 303), key)
+    # Only to a page of our own, whatever the link said.
+    then = visit.form.get("then", "")
+    return _with_cookie(visit, RedirectResponse(then if then.startswith("/console/trials/") else "/console", 303), key)
 
 
 @router.post("/sign-out")

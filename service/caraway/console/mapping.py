@@ -58,7 +58,7 @@ def _parts(visit: Visit, sample: Sample) -> list[Part]:
     titles["response"] = design.response.title("Response")
     alike = {heading(title): title for title in sample.header}
     for name, kind in column_kinds(design).items():
-        if name in MARKS and name not in titles:
+        if (name in MARKS and name not in titles) or (name == "arm" and not visit.caller.sees_results):
             continue
         guess = alike.get(heading(name)) or alike.get("record_id" * (name == "patient_id")) or ""
         column, meanings = form.get(f"column.{name}", guess), _meanings(design, name, kind)
@@ -109,13 +109,13 @@ def _start(visit: Visit, refusal: Refusal | None = None) -> Response:
 
 @router.get("/mappings")
 def mapping_list(visit: Visiting) -> Response:
-    visit.require(Permission.MANAGE)
+    visit.require(Permission.RUN)
     return _start(visit)
 
 
 @router.post("/mappings/upload")
 def build(visit: Visiting) -> Response:
-    visit.require(Permission.MANAGE)
+    visit.require(Permission.RUN)
     first = "sample" not in visit.form
     try:
         sample = (

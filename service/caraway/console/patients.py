@@ -9,28 +9,41 @@ from caraway.console.enrolling import posted_covariates
 from caraway.console.visits import Visit, Visiting, pages
 from caraway.errors import Invalid, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.trials import corrections, patients, responses
+from caraway.trials import corrections, patients, responses, sites
 from caraway.trials.lifecycle import Reason
 from caraway.trials.queries import OUTLYING
 
 router = pages()
 
 PAGE = 50
-Action = Literal["respond", "correct_response", "retract", "correct_covariates", "withdrawal", "randomisation_error"]
+Action = Literal[
+    "respond", "correct_response", "retract", "correct_covariates", "withdrawal", "randomisation_error", "transfer"
+]
 
 
 @router.get("/patients")
 def patient_list(
-    visit: Visiting, after: str | None = None, outstanding: bool = False, overdue: bool = False, find: str = ""
+    visit: Visiting,
+    after: str | None = None,
+    outstanding: bool = False,
+    overdue: bool = False,
+    find: str = "",
+    arms: bool = False,
 ) -> Response:
-    refusal = None
+    refusal, found = None, []
     if find.strip():
         try:
             return visit.go_to("patient", id=patients.read_patient(visit.context, find).id)
         except PatientNotFound as missing:
-            refusal = missing
-    page = patients.list_patients(visit.context, PAGE, after, outstanding, not (outstanding or overdue), overdue)
-    return visit.render("patients.html", refusal, page=page, outstanding=outstanding, overdue=overdue, find=find)
+            found = patients.similar_ids(visit.context, find, partly=True)
+            refusal = None if found else missing
+    # A pharmacist who saw many arms together could tell which is winning.
+    listed = visit.caller.sees_data
+    page = listed and patients.list_patients(
+        visit.context, PAGE, after, outstanding, not (outstanding or overdue), overdue
+    )
+    shown = {"outstanding": outstanding, "overdue": overdue, "find": find, "found": found, "asked": arms}
+    return visit.render("patients.html", refusal, None, page=page, **shown)
 
 
 @router.get("/patient")
@@ -45,6 +58,7 @@ def _page(visit: Visit, patient_id: str, refusal: Refusal | None, saved: bool = 
         patient=patients.read_patient(visit.context, patient_id),
         saved=saved,
         outlying=OUTLYING,
+        if_true=corrections.IF_TRUE,
     )
 
 
@@ -64,20 +78,27 @@ def _act(visit: Visit, patient_id: str, action: Action) -> None:
     if action == "respond":
         responses.respond(context, responses.NewResponse.parse({"patient": patient_id, **_outcome(visit)}), sure)
     elif action in ("correct_response", "retract"):
-        fields = {"value": None} if action == "retract" else _outcome(visit)
+        fields: dict[str, Any] = {"value": None} if action == "retract" else _outcome(visit)
         corrections.correct_response(context, patient_id, corrections.ResponseCorrection.parse(fields | reason), sure)
     elif action == "correct_covariates":
-        covariates = visit.design.check_covariates(posted_covariates(visit))
-        corrections.correct_covariates(
-            context, patient_id, corrections.CovariateCorrection.parse({"covariates": covariates, **reason})
-        )
+        # Only what this person changed, or a form that was opened earlier would undo someone else's correction.
+        form, posted = visit.form, posted_covariates(visit)
+        changed = {
+            each.name: posted.get(each.name)
+            for each in visit.design.covariates
+            if form.get(f"covariates.{each.name}") != form.get(f"was.{each.name}")
+        }
+        fields = {"covariates": changed, "deviation": "deviation" in form}
+        corrections.correct_covariates(context, patient_id, corrections.CovariateCorrection.parse(fields | reason))
+    elif action == "transfer":
+        sites.transfer(context, patient_id, sites.NewSite.parse(visit.fields("site") | reason))
     else:
         corrections.mark(context, patient_id, action, Reason.parse(reason))
 
 
 @router.post("/patient")
 def change_patient(visit: Visiting, id: str, action: Action) -> Response:
-    visit.require(Permission.TREAT)
+    visit.require(Permission.RUN if action == "transfer" else Permission.TREAT)
     try:
         _act(visit, id, action)
     except Refusal as refusal:
@@ -88,7 +109,7 @@ def change_patient(visit: Visiting, id: str, action: Action) -> Response:
 @router.post("/unblinding")
 def unblind(visit: Visiting, id: str) -> Response:
     """Answers the POST itself: the arm has no address that could be opened again without a reason."""
-    visit.require(Permission.TREAT)
+    visit.require(Permission.UNBLIND)
     try:
         revealed = corrections.unblind(visit.context, id, Reason.parse(visit.fields("reason")))
     except Invalid as invalid:

@@ -3,9 +3,11 @@
 import hmac
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cache, cached_property
 from typing import Annotated, Any
 from urllib.parse import urlencode
+from zoneinfo import ZoneInfo
 
 import jinja2
 from fastapi import APIRouter, Depends, Request, Response
@@ -19,15 +21,16 @@ from starlette.types import Message
 from caraway.access.roles import Caller, Permission
 from caraway.access.sign_ins import signed_in
 from caraway.design import Design
-from caraway.design.trial import trial_key
+from caraway.design.trial import MAX_SITES, trial_key
 from caraway.errors import Forbidden, Invalid, Refusal, Unauthenticated, describe
 from caraway.formats.jsontext import MAX_JSON_BYTES
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
 from caraway.presentation.labels import outcome_sentence, title_of
 from caraway.presentation.monitoring import plan_sentences
-from caraway.presentation.templating import environment
+from caraway.presentation.templating import environment, moment
 from caraway.trials.designs import current_design
-from caraway.trials.service import Context, Service
+from caraway.trials.service import Context, Service, reading
+from caraway.trials.sites import SiteView, list_sites
 from caraway.web.bodies import read_body
 
 COOKIE = "caraway"
@@ -76,6 +79,26 @@ class Visit:
     @cached_property
     def design(self) -> Design:
         return current_design(self.context)
+
+    @cached_property
+    def status(self) -> str:
+        with reading(self.context, Permission.VIEW) as state:
+            return state.conduct.status
+
+    @cached_property
+    def sites(self) -> dict[str, SiteView]:
+        return {each.site: each for each in list_sites(self.context, MAX_SITES, 0).items}
+
+    @cached_property
+    def site_names(self) -> dict[str, str]:
+        return {site: each.name for site, each in self.sites.items()}
+
+    def local(self, timestamp: str | None, site: str | None) -> str:
+        """A time as that site's clocks showed it."""
+        zone = self.sites[site].time_zone if site in self.sites and site else None
+        if not (timestamp and zone):
+            return moment(timestamp)
+        return f"{datetime.fromisoformat(timestamp).astimezone(ZoneInfo(zone)):%Y-%m-%d %H:%M %Z}"
 
     def require(self, permission: Permission) -> None:
         """For a page that only shows a form. Use cases check for themselves."""
@@ -148,7 +171,10 @@ class PublicPage(APIRoute):
                 await _read_form(visit, MAX_JSON_BYTES + MAX_TABLE_BYTES * self.path.endswith("/upload"))
             return await handle(visit.request)
         except Unauthenticated:
-            return RedirectResponse("/console/sign-in" + "?unsaved=1" * (visit.request.method == "POST"), 303)
+            url, posted = visit.request.url, visit.request.method == "POST"
+            back = f"{url.path}?{url.query}".rstrip("?") * url.path.startswith("/console/trials/")
+            query = urlencode({"unsaved": 1} if posted else {"then": back} if back else {})
+            return RedirectResponse(f"/console/sign-in?{query}".rstrip("?"), 303)
         except RequestValidationError as error:
             return visit.render("refused.html", Invalid.from_pydantic(error.errors()))
         except Refusal as refusal:

@@ -86,6 +86,10 @@ class Continuous(Described):
     def terms(self) -> list[str]:
         return [self.name]
 
+    @property
+    def unbounded(self) -> "Continuous":
+        return Continuous(name=self.name, type=self.type, center=self.center, scale=self.scale)
+
     @cached_property
     def bounds(self) -> tuple[float, float]:
         return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
@@ -93,6 +97,9 @@ class Continuous(Described):
     @property
     def allowed(self) -> str:
         return ", ".join(["a number", *limits(self.min, self.max)])
+
+    def holds(self, value: Any) -> bool:
+        return bool(self.bounds[0] <= value <= self.bounds[1])
 
     def check(self, value: Any) -> float:
         number, (low, high) = as_number(value), self.bounds

@@ -10,8 +10,9 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from caraway.design.allocation import Allocation
-from caraway.design.covariates import Categorical, Covariate
-from caraway.design.fields import Count, Level, Sentence, Strict, as_text, distinct, fold, listing, nested
+from caraway.design.covariates import Categorical, Continuous, Covariate
+from caraway.design.fields import Count, Level, Name, Sentence, Strict, absent, as_text, distinct, fold, listing, nested
+from caraway.design.guards import Criterion, fits
 from caraway.design.monitoring import Monitoring
 from caraway.design.response import Response
 from caraway.errors import Invalid, TrialNotFound
@@ -42,6 +43,12 @@ class Design(Strict):
     sites: Annotated[list[Level], Field(max_length=MAX_SITES), AfterValidator(distinct)] = []
     blinded: bool = False
     monitoring: Monitoring = Field(default_factory=Monitoring)
+    eligibility: list[Criterion] | None = Field(None, exclude_if=absent, max_length=50)
+    """What must be confirmed of each patient before they are randomised."""
+    patient_id_format: Name | None = Field(None, exclude_if=absent)
+    """Such as AA-999, where A is a letter, 9 a digit, and anything else itself."""
+    test: bool | None = Field(None, exclude_if=absent)
+    """True marks a practice trial, on every page and file."""
 
     @model_validator(mode="before")
     @classmethod
@@ -70,6 +77,12 @@ class Design(Strict):
             raise nested("burn_in", f"is not used by the {self.allocation.rule} rule, which ignores responses")
         if self.monitoring.max_events is not None and not self.censored:
             raise nested("monitoring.max_events", "is used only with censored times; other families use max_patients")
+        try:
+            distinct([each.name for each in self.eligibility or ()])
+        except ValueError as error:
+            raise nested("eligibility", f"names {error}") from None
+        if self.patient_id_format and not set(self.patient_id_format) & {"A", "9"}:
+            raise nested("patient_id_format", "must have an A for each letter or a 9 for each digit, such as AA-999")
         self.monitoring.check_margin(self.response)
         self.monitoring.check_size(self.planned_information, self.size_setting)
         return self
@@ -156,6 +169,27 @@ class Design(Strict):
             raise Invalid.field(kind, f"must be one of: {listing(names.values())}")
         return name
 
+    def check_new_patient(self, patient_id: str, confirmed: Collection[str]) -> list[str] | None:
+        """The criteria's names, for the record, if there are any."""
+        errors, form = [], self.patient_id_format
+        if form and not fits(patient_id, form):
+            errors.append({"field": "id", "message": f"must look like {form}, where A is a letter and 9 a digit"})
+        names, given = [each.name for each in self.eligibility or ()], set(map(fold, confirmed))
+        if left := [name for name in names if fold(name) not in given]:
+            errors.append(
+                {"field": "confirmed", "message": f"must list every criterion, and lacks: {listing(left, 50)}"}
+            )
+        elif len(given) > len(names):
+            errors.append(
+                {
+                    "field": "confirmed",
+                    "message": f"may list only the design's criteria: {listing(names, 50) or 'none'}",
+                }
+            )
+        if errors:
+            raise Invalid(errors)
+        return names or None
+
     def check_arm(self, arm: Any) -> str:
         return self._match("arm", arm)
 
@@ -164,15 +198,16 @@ class Design(Strict):
             raise Invalid.field("site", "must be left out, as the design has no sites")
         return self._match("site", site) if self.sites else None
 
-    def check_covariates(self, given: Mapping[str, Any]) -> Values:
-        """Covariates bound by name, in the design's order and spelling."""
+    def check_covariates(self, given: Mapping[str, Any], any_size: bool = False) -> Values:
+        """Covariates bound by name, in the design's order and spelling. With `any_size`, ranges do not apply."""
         values: Values = {}
         errors = {}
         for covariate in self.covariates:
             try:
                 if given.get(covariate.name) is None:
                     raise ValueError(f"is required, and must be {covariate.allowed}")
-                values[covariate.name] = covariate.check(given[covariate.name])
+                checked = covariate.unbounded if any_size and isinstance(covariate, Continuous) else covariate
+                values[covariate.name] = checked.check(given[covariate.name])
             except ValueError as error:
                 errors[covariate.name] = str(error)
         for name in given:

@@ -15,6 +15,7 @@ from caraway.ledger.parts.conduct import Conduct, RuleVersion
 from caraway.ledger.parts.monitoring import Monitoring
 from caraway.ledger.parts.patients import Journal, Patients
 from caraway.ledger.parts.recovery import Recovery
+from caraway.ledger.parts.sites import Sites
 from caraway.ledger.parts.steering import Steering
 from caraway.stats.allocation.randomiser import PHASES, Randomiser
 from caraway.stats.linalg import Array
@@ -34,7 +35,7 @@ class TrialState:
         #: Salted, and shown only to those who can read the ledger.
         self.first_hash = first.hash
         self.patients, self.steering = Patients(), Steering()
-        self.monitoring, self.recovery = Monitoring(), Recovery()
+        self.monitoring, self.recovery, self.sites = Monitoring(), Recovery(), Sites()
         self._randomiser_type = randomiser
         self._arrays: Arrays | None = None
 
@@ -89,13 +90,13 @@ class TrialState:
     def tentatively(self) -> Iterator[Journal]:
         """If the block fails, as a commit may, everything that it applied or wrote is undone."""
         head, format = self.head, self.format
-        parts = copy(self.conduct), copy(self.steering), copy(self.monitoring), copy(self.recovery)
+        parts = copy(self.conduct), copy(self.steering), copy(self.monitoring), copy(self.recovery), copy(self.sites)
         journal = self.patients.journal = Journal(len(self.patients), {})
         try:
             yield journal
         except BaseException:
             self.head, self.format, rule = head, format, self.conduct.rules[-1]
-            self.conduct, self.steering, self.monitoring, self.recovery = parts
+            self.conduct, self.steering, self.monitoring, self.recovery, self.sites = parts
             self.patients.undo(journal)
             if arrays := self._arrays:
                 arrays.forget_fit()

@@ -72,7 +72,8 @@ def plots(pooled: Json) -> Iterator[Plot]:
 
 
 def grids(pooled: Json) -> Iterator[Grid]:
-    rows = [*pooled["sites"], *[{**pooled, "site": "All sites"}] * (len(pooled["sites"]) > 1)]
+    total: Json = {**pooled, "name": "All sites", "target": None}
+    rows = [*pooled["sites"], *[total] * (len(pooled["sites"]) > 1)]
     yield Grid(
         "By site",
         [
@@ -87,8 +88,8 @@ def grids(pooled: Json) -> Iterator[Grid]:
         ],
         [
             [
-                each["site"],
-                number(each["enrolled"]),
+                each["name"],
+                number(each["enrolled"]) + (f" of {each['target']:,}" if each["target"] else ""),
                 f"{each['responded']:,} ({percent(each['completeness'], 0)})" if each["enrolled"] else UNKNOWN,
                 number(each["outstanding"]) + f" ({each['overdue']:,} overdue)" * bool(each["overdue"]),
                 number(each["withdrawn"]),

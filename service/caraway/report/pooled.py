@@ -10,6 +10,7 @@ from caraway.design import Categorical, Design, Outcome
 from caraway.design.trial import Values
 from caraway.formats.nullable import Number, Part
 from caraway.ledger.parts.patients import Patient
+from caraway.ledger.parts.sites import Sites
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
 
@@ -39,7 +40,7 @@ class Blinded(NamedTuple):
     @classmethod
     def of(cls, patient: Patient, due: Due) -> "Blinded":
         return cls(
-            patient.site,
+            patient.current_site,
             (patient.randomised_at or patient.place.time * (patient.phase != "imported"))[:10] or None,
             patient.covariates,
             patient.outcome,
@@ -77,6 +78,8 @@ class Counts(Part):
 
 class SiteCounts(Counts):
     site: str
+    name: str
+    target: int | None
 
 
 class Day(Part):
@@ -102,6 +105,7 @@ class OpenReport(Counts):
     trial: str
     title: str | None
     status: str
+    test: bool
     outcome: str | None
     due_days: float | None
     date: str
@@ -117,7 +121,7 @@ class OpenReport(Counts):
 
 
 def open_report(
-    design: Design, status: str, patients: Sequence[Blinded], date: str, site: str | None = None
+    design: Design, status: str, patients: Sequence[Blinded], date: str, sites: Sites, site: str | None = None
 ) -> OpenReport:
     by_site = defaultdict(list)
     for patient in patients:
@@ -129,6 +133,7 @@ def open_report(
         trial=design.id,
         title=design.title,
         status=status,
+        test=bool(design.test),
         outcome=design.response.label and design.response.title(""),
         due_days=design.response.due_days,
         date=date,
@@ -136,7 +141,12 @@ def open_report(
         max_patients=design.max_patients,
         events=sum(bool(each.outcome and each.outcome.extra) for each in patients) if design.censored else None,
         max_events=design.monitoring.max_events,
-        sites=[SiteCounts(site=name, **dict(_counts(by_site[name]))) for name in ([site] if site else design.sites)],
+        sites=[
+            SiteCounts(
+                site=name, name=sites[name].name or name, target=sites[name].target, **dict(_counts(by_site[name]))
+            )
+            for name in ([site] if site else design.sites)
+        ],
         recruitment=[
             Day(date=day, enrolled=count, total=total) for (day, count), total in zip(days, totals, strict=True)
         ],

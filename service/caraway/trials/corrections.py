@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import WithJsonSchema
 
 from caraway.access.roles import Permission
+from caraway.design import Continuous
 from caraway.design.fields import Level
 from caraway.errors import Invalid, NoResponse, PatientConflict
 from caraway.formats.dates import Moment
@@ -15,13 +16,14 @@ from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
 from caraway.trials import queries
-from caraway.trials.enrolment import Covariates, Enrolment, check_enrolment
+from caraway.trials.enrolment import Covariates, NewPatient, check_enrolment
 from caraway.trials.lifecycle import Reason
 from caraway.trials.queries import Query
 from caraway.trials.responses import Event, Exposure
 from caraway.trials.service import Context, writing
 from caraway.trials.views import Acknowledgement, Allocation, PatientView, allocation_view, patient_view, receipt_fields
 
+IF_TRUE = ". If it is truly outside that, record it as a deviation"
 Mark = Literal["withdrawal", "randomisation_error"]
 MARKINGS: dict[Mark, type[kinds.patients.Marking]] = {
     "withdrawal": kinds.patients.Withdrawal,
@@ -42,9 +44,11 @@ class ResponseCorrection(Reason):
 class CovariateCorrection(Reason):
     covariates: Covariates
     """Only those that change."""
+    deviation: bool = False
+    """Take a true value that is outside the design's range. The patient is then marked as randomised in error."""
 
 
-class ManualAllocation(Enrolment, Reason):
+class ManualAllocation(NewPatient, Reason):
     arm: Level
     happened_at: Moment | None = None
     """The date or time at which the patient was given the arm."""
@@ -101,12 +105,29 @@ def correct_response(
 
 
 def correct_covariates(context: Context, patient_id: str, request: CovariateCorrection) -> PatientView:
-    def decide(state: TrialState, patient: Patient) -> Change | None:
-        after = state.design.check_covariates(patient.covariates | request.covariates)
-        correction = kinds.patients.CovariateCorrection(patient.id, after, patient.covariates, request.reason)
-        return None if after == patient.covariates else correction
-
-    return _record(context, patient_id, decide)
+    with writing(context, Permission.TREAT) as writer:
+        state, design, place = writer.state, writer.state.design, None
+        patient = context.patient(state, patient_id)
+        after = design.check_covariates(patient.covariates | request.covariates, any_size=True)
+        outside = [
+            each for each in design.covariates if isinstance(each, Continuous) and not each.holds(after[each.name])
+        ]
+        newly = [each for each in outside if after[each.name] != patient.covariates[each.name]]
+        if newly and not request.deviation:
+            raise Invalid(
+                [{"field": f"covariates.{each.name}", "message": f"must be {each.allowed}{IF_TRUE}"} for each in newly]
+            )
+        if after != patient.covariates:
+            writer.require_not_closed()
+            if newly and not patient.randomised_in_error:
+                writer.append(kinds.patients.RandomisationError(patient.id, request.reason))
+            change = kinds.patients.CovariateCorrection(
+                patient.id, after, patient.covariates, request.reason, bool(outside)
+            )
+            place = writer.append(change)
+        view = patient_view(context, design, patient, Due.of(state), place)
+    context.record_patient_read(design, patient.id)
+    return view
 
 
 def mark(context: Context, patient_id: str, kind: Mark, request: Reason) -> PatientView:
@@ -118,7 +139,7 @@ def mark(context: Context, patient_id: str, kind: Mark, request: Reason) -> Pati
 
 def unblind(context: Context, patient_id: str, request: Reason) -> Unblinding:
     """Every call is recorded, and works on a closed trial too: an emergency can come at any time."""
-    with writing(context, Permission.TREAT) as writer:
+    with writing(context, Permission.UNBLIND) as writer:
         patient = context.patient(writer.state, patient_id)
         place = writer.append(kinds.patients.Unblinding(patient.id, request.reason))
     receipt = receipt_fields(context, place, patient=patient.id, arm=patient.arm)

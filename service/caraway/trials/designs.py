@@ -17,11 +17,15 @@ from caraway.store.chains import LEDGER
 from caraway.store.secrets import Secrets, trial_ids
 from caraway.trials.service import Context, Service, reading
 
+#: Block sizes and the burn-in would help to guess the next arm.
+HIDDEN_FROM_THE_BLINDED = {"allocation", "burn_in"}
+
 
 class TrialSummary(View):
     id: str
     title: str | None
     created_at: str
+    test: bool
 
 
 def create_trial(service: Service, caller: Caller, design: Design) -> dict[str, Any]:
@@ -45,8 +49,7 @@ def current_design(context: Context, permission: Permission = Permission.VIEW) -
 
 
 def read_design(context: Context) -> dict[str, Any]:
-    """Block sizes and the burn-in would help a site to guess the next arm, so only unblinded roles get them."""
-    hidden = set() if context.caller.sees_results else {"allocation", "burn_in"}
+    hidden = set() if context.caller.sees_results else HIDDEN_FROM_THE_BLINDED
     return current_design(context).model_dump(exclude=hidden)
 
 
@@ -61,5 +64,8 @@ def list_trials(service: Service, caller: Caller, limit: int, after: str | None)
         keys = [key for key in ([caller.trial] if caller.trial else trial_ids(connection)) if key > (after or "")]
         firsts = [entry for key in keys[:limit] for entry in LEDGER.read(connection, key, 1, 1)]
     designs = [(json.loads(entry.body)["design"], entry.time) for entry in firsts]
-    items = [TrialSummary(id=design["id"], title=design["title"], created_at=time) for design, time in designs]
+    items = [
+        TrialSummary(id=design["id"], title=design["title"], created_at=time, test=bool(design.get("test")))
+        for design, time in designs
+    ]
     return Page(items=items, next=keys[limit - 1] if len(keys) > limit else None)

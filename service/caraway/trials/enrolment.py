@@ -3,14 +3,14 @@
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import WithJsonSchema
+from pydantic import Field, WithJsonSchema
 
 from caraway import __version__
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
-from caraway.design.fields import Level, PatientId, Strict, fold
+from caraway.design.fields import Level, Name, PatientId, Strict, fold
 from caraway.design.trial import Values
-from caraway.errors import Forbidden, Invalid, PatientConflict, TrialFull, TrialPaused
+from caraway.errors import Forbidden, Invalid, PatientConflict, SiteSuspended, TrialFull, TrialPaused
 from caraway.ledger import kinds
 from caraway.ledger.draw import block_draw, draw
 from caraway.ledger.parts.arrays import FITTED
@@ -28,7 +28,7 @@ Covariates = Annotated[
 ]
 
 
-class Enrolment(Strict):
+class NewPatient(Strict):
     id: PatientId
     """Text, trimmed, and compared without regard to case. It makes a retry safe."""
     covariates: Covariates = {}
@@ -36,7 +36,12 @@ class Enrolment(Strict):
     """Required if the design has sites, unless the token names one."""
 
 
-def check_enrolment(caller: Caller, design: Design, request: Enrolment) -> tuple[Values, str | None]:
+class Enrolment(NewPatient):
+    confirmed: Annotated[list[Name], Field(max_length=100)] = []
+    """The names of all the design's `eligibility` criteria."""
+
+
+def check_enrolment(caller: Caller, design: Design, request: NewPatient) -> tuple[Values, str | None]:
     errors, covariates, site = [], {}, None
     try:
         covariates = design.check_covariates(request.covariates)
@@ -70,13 +75,16 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
             writer.require_not_closed()
             if state.conduct.status == "paused":
                 raise TrialPaused
+            if state.sites[site].suspended:
+                raise SiteSuspended
+            confirmed = design.check_new_patient(request.id, request.confirmed)
             if state.recovery.allocated and fold(request.id) in state.recovery.allocated:
                 raise PatientConflict(
                     "This patient was randomised already, and the record was lost in a restore from backup. Ask the "
                     "trial's administrator to record the arm that they were given, as a manual allocation."
                 )
             room_for(state, 1)
-            writer.append(_allocate(writer, request.id, covariates, site))
+            writer.append(_allocate(writer, request.id, covariates, site, confirmed))
             patient = state.patients.all[-1]
         elif (patient.site, patient.as_randomised) != (site, covariates):
             raise PatientConflict
@@ -85,7 +93,9 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
     return allocation_view(context, design, patient), is_new
 
 
-def _allocate(writer: Writer, patient_id: str, covariates: Values, site: str | None) -> kinds.patients.Allocation:
+def _allocate(
+    writer: Writer, patient_id: str, covariates: Values, site: str | None, confirmed: list[str] | None
+) -> kinds.patients.Allocation:
     state, secret, number = writer.state, writer.secret, len(writer.state.patients) + 1
     probabilities, phase = state.next_probabilities(covariates, site)
     u, rule = draw(secret, number), state.randomiser.rule
@@ -102,4 +112,5 @@ def _allocate(writer: Writer, patient_id: str, covariates: Values, site: str | N
         arm=state.design.arms[choose(probabilities, np.array([u]))[0]],
         design_version=state.conduct.design_version,
         software=__version__,
+        confirmed=confirmed,
     )

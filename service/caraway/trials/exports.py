@@ -34,6 +34,10 @@ def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Call
     """The columns that only some trials have. The earlier ones keep their names and codes, as programs read them."""
     response, labels = design.response, design.response.labels
     columns: dict[str, Callable[[Patient], object]] = {}
+    if design.test:
+        columns["practice_trial"] = lambda _: True
+    if any(patient.transferred_to for patient in patients):
+        columns["current_site"] = lambda patient: patient.current_site
     if response.label or response.unit:
         columns["outcome"] = lambda _: response.title("response")
     if labels:

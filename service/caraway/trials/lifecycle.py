@@ -1,6 +1,6 @@
 """Pausing, resuming, closing and amending a trial, and giving it a new secret. Each is safe to send twice."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from caraway.access.roles import Permission
 from caraway.design import Design
@@ -11,6 +11,7 @@ from caraway.ledger.kinds import conduct
 from caraway.ledger.kinds.recovery import outstanding
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.state import TrialState
+from caraway.trials.designs import HIDDEN_FROM_THE_BLINDED
 from caraway.trials.service import Context, writing
 from caraway.trials.views import Signed, receipt_fields
 
@@ -32,26 +33,27 @@ class Amendment(Changes, Reason):
 
 class Standing(Signed):
     status: Status
-    design_version: int
     design: Design
-    dropped_arms: list[str]
-    ledger_position: int
+    """A manager gets it without `allocation` and `burn_in`, and gets none of the next three."""
+    design_version: int | None = None
+    dropped_arms: list[str] | None = None
+    ledger_position: int | None = None
     ledger_hash: str
 
 
 def standing(context: Context, state: TrialState) -> Standing:
-    return Standing.model_construct(
-        status=state.conduct.status,
-        design_version=state.conduct.design_version,
-        design=Design.parse(state.design.model_dump()),  # so that every default counts as set, and is sent
-        dropped_arms=state.conduct.dropped,
-        **receipt_fields(context, state.head),
-    )
+    design = Design.parse(state.design.model_dump())  # so that every default counts as set, and is sent
+    fields: dict[str, Any] = {"status": state.conduct.status, **receipt_fields(context, state.head)}
+    if context.caller.sees_results:
+        fields |= {"design_version": state.conduct.design_version, "dropped_arms": state.conduct.dropped}
+    else:
+        design.model_fields_set.difference_update(HIDDEN_FROM_THE_BLINDED)
+    return Standing.model_construct(design=design, **fields)
 
 
 def change_status(context: Context, action: Action, request: Reason) -> Standing:
     decision, status = ACTIONS[action]
-    with writing(context, Permission.MANAGE) as writer:
+    with writing(context, Permission.MANAGE if action == "close" else Permission.RUN) as writer:
         if writer.state.conduct.status != status:
             writer.require_not_closed()
             # A closed trial takes nothing more, so its losses could never be made good.
@@ -76,7 +78,7 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
     changes = request.model_dump(exclude={"reason"}, exclude_defaults=True)
     if not any(changes.values()):
         raise Invalid.field("body", f"must change something: {', '.join(Changes.model_fields)}")
-    with writing(context, Permission.MANAGE) as writer:
+    with writing(context, Permission.RUN if changes.keys() == {"add_sites"} else Permission.MANAGE) as writer:
         state, new = writer.state, conduct.Amendment.of(writer.state, changes, request.reason)
         is_new = (new.design, new.dropped_arms) != (state.design.model_dump(), state.conduct.dropped)
         if is_new:

@@ -19,6 +19,7 @@ from caraway.trials.service import Context, reading, writing
 
 NAME = re.compile(r"[a-z0-9][a-z0-9._-]{0,63}")
 MOST_MAPPINGS = 100
+PARTS = ("columns", "values", "rows")
 
 
 class MappingName(View):
@@ -39,7 +40,7 @@ def _unless_empty(check: Callable[[str], Any], text: str) -> Any:
 
 def preview(context: Context, mapping: Mapping, sample: bytes) -> Preview:
     """How a mapping reads a file, in the columns that it names. Nothing is stored."""
-    design = current_design(context, Permission.MANAGE)
+    design = current_design(context, Permission.RUN)
     mapping.check(design)
     # The sample is text by now, whatever it came as.
     mapping = mapping.model_copy(update={"encoding": None})
@@ -69,8 +70,12 @@ def put_mapping(context: Context, name: str, mapping: Mapping) -> tuple[dict[str
     """The mapping as stored, and whether it is new or changed. What an earlier version read stays."""
     if not NAME.fullmatch(name := name.strip().lower()):
         raise Invalid.field("name", "must be up to 64 letters, digits, dots, hyphens and underscores")
-    with writing(context, Permission.MANAGE) as writer:
+    with writing(context, Permission.RUN) as writer:
         known = writer.state.conduct.mappings
+        # It would take the arms' codes away unseen, or find them out by which version is no change.
+        versions = [mapping.stored(), *([known[name].mapping] if name in known else [])]
+        if not context.caller.sees_results and any("arm" in each[part] for each in versions for part in PARTS):
+            raise Forbidden("Only an administrator may store or replace a mapping that speaks of arms.")
         mapping.check(writer.state.design)
         if is_new := name not in known or known[name].mapping != mapping.stored():
             writer.require_not_closed()
@@ -94,8 +99,7 @@ def read_mapping(context: Context, name: str) -> dict[str, Any]:
             return found.mapping
     # The arms' codes would unblind anyone who can see the other system.
     return found.mapping | {
-        part: {name: each for name, each in found.mapping[part].items() if name != "arm"}
-        for part in ("columns", "values", "rows")
+        part: {name: each for name, each in found.mapping[part].items() if name != "arm"} for part in PARTS
     }
 
 

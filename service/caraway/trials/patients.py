@@ -7,6 +7,7 @@ from copy import copy
 
 from caraway.access.roles import Caller, Permission
 from caraway.design.fields import fold
+from caraway.design.guards import skeleton
 from caraway.errors import Invalid, PatientNotFound
 from caraway.formats.views import Page, View
 from caraway.ledger.parts.conduct import Status
@@ -25,6 +26,7 @@ class Tally(View):
     overdue: int | None = None
     """Where the design has `due_days`."""
     withdrawn: int
+    unblinded: int
     last_enrolled_at: str | None
 
 
@@ -61,6 +63,16 @@ def read_patient(context: Context, patient_id: str) -> PatientView:
         view = patient_view(context, design, context.patient(state, patient_id), Due.of(state))
     context.record_patient_read(design, view.id)
     return view
+
+
+def similar_ids(context: Context, patient_id: str, partly: bool = False) -> list[str]:
+    """Of the caller's patients: those that could be this id mistyped, or with `partly` those that hold it."""
+    wanted = skeleton(patient_id)
+    with reading(context, Permission.VIEW) as state:
+        ids = [patient.id for patient in _visible(context.caller, state)]
+    return sorted(
+        each for each in ids if (wanted and wanted in skeleton(each) if partly else wanted == skeleton(each))
+    )[:20]
 
 
 def list_patients(
@@ -116,7 +128,7 @@ def progress(context: Context) -> Progress:
     with reading(context, Permission.VIEW) as state:
         patients, by_site, due = _visible(caller, state), defaultdict(list), Due.of(state)
         for patient in patients:
-            by_site[patient.site].append(patient)
+            by_site[patient.current_site].append(patient)
         names = [caller.site] if caller.site else state.design.sites
         sites = [
             SiteProgress(site=name, **_tally(caller, by_site[name], due).model_dump(exclude_unset=True))
@@ -145,6 +157,7 @@ def _tally(caller: Caller, patients: Sequence[Patient], due: Due) -> Tally:
     tally = Tally(
         enrolled=len(patients),
         withdrawn=sum(patient.withdrawn for patient in patients),
+        unblinded=sum(patient.unblinded for patient in patients),
         last_enrolled_at=patients[-1].place.time if patients else None,
     )
     if caller.sees_data:

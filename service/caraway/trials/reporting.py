@@ -1,6 +1,7 @@
 """The closed and the open report, and the probabilities that a patient would get."""
 
 from collections.abc import Callable
+from copy import copy
 from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar
 
@@ -13,6 +14,7 @@ from caraway.errors import Forbidden, Invalid
 from caraway.formats.nullable import Matrix
 from caraway.formats.views import View
 from caraway.ledger.entry import timestamp
+from caraway.ledger.parts.sites import Sites
 from caraway.ledger.state import TrialState, replay
 from caraway.report import Analysis, Report, Snapshot, build_report, coding, pooled
 from caraway.report.curves import curves
@@ -120,11 +122,11 @@ def illustrated_report(context: Context, options: ReportOptions) -> dict[str, An
     """The report, with all else that its page shows."""
     now = timestamp()
 
-    def take(state: TrialState) -> tuple[Snapshot, str, list[Blinded]]:
+    def take(state: TrialState) -> tuple[Snapshot, str, list[Blinded], Sites]:
         cut_off = state.head.time if options.at else min(options.cut_off or now, now)
-        return Snapshot.of(state), cut_off, Blinded.all_of(state, cut_off)
+        return Snapshot.of(state), cut_off, Blinded.all_of(state, cut_off), copy(state.sites)
 
-    snapshot, cut_off, patients = _as_it_stood(context, options, take)
+    snapshot, cut_off, patients, sites = _as_it_stood(context, options, take)
     analysis = _analyse(context, options, snapshot)
     return {
         "report": build_report(analysis, options.by).model_dump(),
@@ -134,7 +136,7 @@ def illustrated_report(context: Context, options: ReportOptions) -> dict[str, An
         "cut_off": cut_off,
         "coded": options.coded,
         "findings_withheld": analysis.snapshot.findings_withheld,
-        "pooled": pooled.open_report(snapshot.design, snapshot.status, patients, cut_off[:10]).model_dump(),
+        "pooled": pooled.open_report(snapshot.design, snapshot.status, patients, cut_off[:10], sites).model_dump(),
         "curves": curves(analysis),
     }
 
@@ -151,9 +153,9 @@ def open_report(context: Context) -> OpenReport:
     with reading(context, Permission.VIEW) as state:
         if not caller.sees_data:
             raise Forbidden(f"A token with the {caller.role} role may not see responses, even pooled.")
-        design, status = state.design, state.conduct.status
+        design, status, sites = state.design, state.conduct.status, copy(state.sites)
         patients = [each for each in Blinded.all_of(state, now) if caller.site in (None, each.site)]
-    return pooled.open_report(design, status, patients, now[:10], caller.site)
+    return pooled.open_report(design, status, patients, now[:10], sites, caller.site)
 
 
 def probabilities(context: Context, query: Query) -> Probabilities:

@@ -30,6 +30,8 @@ class Allocation(Acknowledgement):
     number: int | None = None
     arm: str | None = None
     site: str | None
+    test: bool | None = None
+    """True in a practice trial."""
     phase: Phase | None = None
     probabilities: dict[str, float] | None = None
     design_version: int | None = None
@@ -47,6 +49,8 @@ class ResponseValue(View):
 
 
 class PatientView(Allocation):
+    site_as_randomised: str | None = None
+    """After a transfer, when `site` is where the patient is now."""
     covariates: dict[str, float | str] | None = None
     covariates_as_randomised: dict[str, float | str] | None = None
     response: ResponseValue | None = None
@@ -75,6 +79,8 @@ def _allocation_fields(context: Context, design: Design, patient: Patient, place
     caller = context.caller
     arm = {"arm": patient.arm} if caller.sees_arm(design) else {}
     fields: dict[str, Any] = {"id": patient.id, "site": patient.site, **arm}
+    if design.test:
+        fields["test"] = True
     # Imports may come one file to an arm, so which one brought a patient in would tell.
     if patient.phase != "imported" or arm:
         fields["enrolled_at"], place = patient.place.time, place or patient.place
@@ -99,6 +105,8 @@ def patient_view(
 ) -> PatientView:
     """Its receipt is of the entry at `place`, or else of the one that brought the patient in."""
     fields = _allocation_fields(context, design, patient, place)
+    if patient.current_site != patient.site:
+        fields["site"], fields["site_as_randomised"] = patient.current_site, patient.site
     if context.caller.sees_data:
         fields["covariates"], fields["covariates_as_randomised"] = patient.covariates, patient.as_randomised
         fields["response"] = patient.outcome and ResponseValue(**design.response.fields(patient.outcome))

@@ -3,17 +3,24 @@
 from starlette.responses import Response, StreamingResponse
 
 from caraway.trials import exports, reporting
+from caraway.trials.designs import current_design
+from caraway.trials.history import Filters, history_table
 from caraway.trials.service import Context
 
 CSV, JSON_LINES = "text/csv", "application/x-ndjson"
 
 
 def attachment(context: Context, ending: str) -> dict[str, str]:
-    return {"Content-Disposition": f'attachment; filename="{context.trial}{ending}"'}
+    practice = "practice-" * bool(current_design(context).test)
+    return {"Content-Disposition": f'attachment; filename="{practice}{context.trial}{ending}"'}
 
 
 def table(context: Context) -> Response:
     return Response(exports.export_table(context), headers=attachment(context, ".csv"), media_type=CSV)
+
+
+def history(context: Context, filters: Filters) -> Response:
+    return Response(history_table(context, filters), headers=attachment(context, "-history.csv"), media_type=CSV)
 
 
 def bundle(context: Context) -> Response:

@@ -72,6 +72,8 @@ class Link:
         shown = clients[0].design(trial)
         # A site is not told the rule, and reading a table does not need it.
         known = {name: shown[name] for name in ("id", "arms", "covariates", "response", "sites", "blinded")}
+        #: The confirmation field stands for them all.
+        self.criteria = [each["name"] for each in shown.get("eligibility", ())]
         self.design = Design.parse({**known, "allocation": {"rule": "complete"}})
         self.clients = {self._site_of(client): client for client in clients}
         project, fields = redcap.project(), list(map(DictionaryField.of, redcap.dictionary()))

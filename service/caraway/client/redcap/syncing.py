@@ -108,7 +108,9 @@ class _Sync:
         if record.problems or client is None:
             return self._refuse(record, "; ".join(record.problems) or "it has no site")
         try:
-            allocation = dict(client.enrol(self.trial, record.id, record.covariates, site=record.site))
+            allocation = dict(
+                client.enrol(self.trial, record.id, record.covariates, site=record.site, confirmed=self.link.criteria)
+            )
         except CarawayError as error:
             if error.status not in (409, 422):
                 raise

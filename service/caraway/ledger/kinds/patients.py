@@ -87,6 +87,8 @@ class Allocation(Arrival):
     design_version: int
     software: str
     block_draw: float | None = None
+    #: The design's eligibility criteria.
+    confirmed: list[str] | None = None
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
@@ -96,6 +98,8 @@ class Allocation(Arrival):
         require(
             fold(self.patient) not in state.recovery.allocated, "a patient whom a restore lost was randomised again"
         )
+        require(not state.sites[self.site].suspended, "a patient was allocated at a suspended site")
+        state.design.check_new_patient(self.patient, self.confirmed or ())
         require(self.number == number, f"the patient's number should be {number}")
         require(self.design_version == state.conduct.design_version, "it names another version of the design")
         probabilities, phase = state.next_probabilities(self.covariates, self.site)
@@ -167,10 +171,15 @@ class CovariateCorrection(Refitting):
     covariates: Values
     before: Values
     reason: str
+    #: A true value that the design's range would have kept out of the trial.
+    out_of_range: bool = False
+
+    def needs_format(self) -> int:
+        return 2 if self.out_of_range else 1
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
-        state.design.check_covariates(self.covariates)
+        state.design.check_covariates(self.covariates, any_size=self.out_of_range)
         require(self.before == enrolled(state, self.patient).covariates, "what it corrects is not what was on record")
 
     def apply(self, state: "TrialState", place: Place) -> None:

@@ -48,6 +48,12 @@ class Patient(Struct, gc=False):
     unblindings: int = 0
     #: When a patient who was allocated elsewhere got their arm, if the sender said.
     happened_at: str | None = None
+    transferred_to: str | None = None
+
+    @property
+    def current_site(self) -> str | None:
+        """Where the patient is cared for. `site` is where they were randomised, and stays their stratum."""
+        return self.transferred_to or self.site
 
     @property
     def randomised_at(self) -> str | None:

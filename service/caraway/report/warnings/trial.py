@@ -30,6 +30,8 @@ def about_looks(analysis: Analysis) -> Warnings:
 
 def about_data(analysis: Analysis) -> Warnings:
     n, waiting = analysis.n, analysis.n - int(analysis.responded.sum())
+    if analysis.design.test:
+        yield "practice_trial", "This is a practice trial. Its patients are not real."
     if not n:
         yield "no_patients", "Nobody is enrolled yet."
     yield from _outlying(analysis)

@@ -1,0 +1,69 @@
+"""Sites, and the history."""
+
+from typing import Annotated, Any, Literal
+
+from fastapi import Query, Response
+
+from caraway.access.roles import Permission
+from caraway.console.visits import Visit, Visiting, pages
+from caraway.errors import PatientNotFound, Refusal
+from caraway.formats.tables.cells import typed_number
+from caraway.trials import history, lifecycle, sites
+from caraway.web import downloads
+
+router = pages()
+
+PAGE = 100
+
+
+def _page(visit: Visit, site: str | None, refusal: Refusal | None = None) -> Response:
+    visit.require(Permission.RUN)
+    return visit.render("sites.html", refusal, chosen=visit.sites.get(site or ""))
+
+
+@router.get("/sites")
+def site_list(visit: Visiting, site: str | None = None) -> Response:
+    return _page(visit, site)
+
+
+@router.post("/sites")
+def change_site(visit: Visiting, action: Literal["add", "describe", "suspend", "resume"], site: str = "") -> Response:
+    visit.require(Permission.RUN)
+    context, reason = visit.context, visit.fields("reason")
+    try:
+        if action == "add":
+            lifecycle.amend(
+                context, lifecycle.Amendment.parse({"add_sites": [visit.form.get("add_sites.0", "")], **reason})
+            )
+        elif action == "describe":
+            fields: dict[str, Any] = dict.fromkeys(("name", "time_zone", "target")) | visit.fields("name", "time_zone")
+            fields |= {name: typed_number(text) for name, text in visit.fields("target").items()}
+            sites.describe(context, site, sites.Details.parse(fields | reason))
+        else:
+            sites.set_suspended(context, site, action == "suspend", lifecycle.Reason.parse(reason))
+    except Refusal as refusal:
+        return _page(visit, site, refusal)
+    return visit.go_to("sites")
+
+
+def _filters(visit: Visit) -> history.Filters:
+    query = visit.request.query_params
+    return history.Filters.parse(
+        {name: query[name] for name in history.Filters.model_fields if query.get(name, "").strip()}
+    )
+
+
+@router.get("/history")
+def history_page(visit: Visiting, after: Annotated[int, Query(ge=0, le=10**9)] = 0) -> Response:
+    filters, page, refusal = _filters(visit), None, None
+    try:
+        page = history.history(visit.context, filters, PAGE, after)
+    except PatientNotFound as missing:
+        refusal = missing
+    shown = {"page": page, "filters": filters.model_dump(), "kinds": history.SHOWN, "in_words": history.in_words}
+    return visit.render("history.html", refusal, None, **shown)
+
+
+@router.get("/history.csv")
+def history_file(visit: Visiting) -> Response:
+    return downloads.history(visit.context, _filters(visit))

@@ -1,0 +1,24 @@
+"""What is checked before a patient is randomised, as that cannot be undone."""
+
+import re
+
+from caraway.design.fields import Name, Sentence, Strict, fold, narrow
+
+
+class Criterion(Strict):
+    name: Name
+    """What an enrolment lists in `confirmed`."""
+    text: Sentence
+    """A statement that must be true of the patient, such as: Written consent has been given."""
+
+
+def fits(patient_id: str, form: str) -> bool:
+    """In the format, A is a letter, 9 a digit, and anything else itself."""
+    pattern = "".join({"A": "[a-z]", "9": "[0-9]"}.get(each, re.escape(each.casefold())) for each in form)
+    return bool(re.fullmatch(pattern, fold(patient_id)))
+
+
+def skeleton(patient_id: str) -> str:
+    """What ids have in common that differ only by punctuation, leading zeros, or the letter O for a zero."""
+    text = narrow(fold(patient_id)).replace("o", "0")
+    return re.sub(r"(?<!\d)0+(?=\d)|[\W_]", "", text)

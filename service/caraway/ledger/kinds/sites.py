@@ -1,0 +1,68 @@
+"""Entries about sites, and about patients who move between them."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+from caraway.ledger.entry import Place
+from caraway.ledger.kinds.base import Change, register, require
+from caraway.ledger.kinds.responses import enrolled
+
+if TYPE_CHECKING:
+    from caraway.ledger.state import TrialState
+
+
+class OfASite(Change):
+    since = 2
+
+    site: str
+    reason: str
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        require(self.site in state.design.sites, "its site is not one of the design's")
+
+
+class Switch(OfASite):
+    suspends: ClassVar[bool]
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.sites.set(self.site, state.sites[self.site]._replace(suspended=self.suspends))
+
+
+@register
+class Suspension(Switch):
+    kind, suspends = "site_suspension", True
+
+
+@register
+class Resumption(Switch):
+    kind, suspends = "site_resumption", False
+
+
+@register
+class SiteDetails(OfASite):
+    """All three, as they are from now on."""
+
+    kind = "site_details"
+
+    name: str | None
+    time_zone: str | None
+    target: int | None
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        now = state.sites[self.site]._replace(name=self.name, time_zone=self.time_zone, target=self.target)
+        state.sites.set(self.site, now)
+
+
+@register
+class Transfer(OfASite):
+    kind = "transfer"
+
+    patient: str
+    before: str
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        require(enrolled(state, self.patient).current_site == self.before, "the patient was at another site")
+
+    def apply(self, state: "TrialState", place: Place) -> None:
+        state.patients.to_change(self.patient).transferred_to = self.site
