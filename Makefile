@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock -
 run: .venv/installed
 	$(BIN)/caraway serve --demo --port $(PORT)
 
-test: .venv/installed-for-development
+test: .venv/installed-for-development tests/provider/node_modules
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # On demand, and needs uv. The direct dependencies are the oldest that pyproject.toml allows, and the rest the newest.
@@ -47,3 +47,7 @@ $(BIN)/pip:
 	@echo "Installing into .venv, which takes a minute or two."
 	$(INSTALL) '.[test,lint]'
 	@touch $@ .venv/installed
+
+# Without Node, the tests of single sign-on skip.
+tests/provider/node_modules: tests/provider/package-lock.json
+	-@command -v npm >/dev/null && npm ci --silent --prefix tests/provider

@@ -14,6 +14,13 @@ services:
       CARAWAY_METRICS_TOKEN: ${CARAWAY_METRICS_TOKEN:-}
       # A path in the container, such as /keys/keys.json.
       CARAWAY_KEY_FILE: ${CARAWAY_KEY_FILE:-}
+      CARAWAY_PUBLIC_URL: ${CARAWAY_PUBLIC_URL:-}
+      CARAWAY_SMTP_URL: ${CARAWAY_SMTP_URL:-}
+      CARAWAY_MAIL_FROM: ${CARAWAY_MAIL_FROM:-}
+      CARAWAY_OIDC_ISSUER: ${CARAWAY_OIDC_ISSUER:-}
+      CARAWAY_OIDC_CLIENT_ID: ${CARAWAY_OIDC_CLIENT_ID:-}
+      CARAWAY_OIDC_CLIENT_SECRET: ${CARAWAY_OIDC_CLIENT_SECRET:-}
+      CARAWAY_REQUIRE_AUTHENTICATOR: ${CARAWAY_REQUIRE_AUTHENTICATOR:-}
       # A proxy on the host arrives from the network's gateway, whose address the engine chooses.
       # Name the proxy instead if the port is published beyond loopback.
       FORWARDED_ALLOW_IPS: ${FORWARDED_ALLOW_IPS:-*}

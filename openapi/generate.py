@@ -1,6 +1,7 @@
 """Write openapi.json. Its examples are the real replies of a trial of simulated patients, run here."""
 
 import json
+import re
 import secrets
 import tempfile
 from pathlib import Path
@@ -8,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from fastapi.testclient import TestClient
 
+from caraway.access.links import open_with_password
+from caraway.access.throttle import Source
 from caraway.audit.receipts import Receipt
 from caraway.server import create_app
 from caraway.settings import Settings
@@ -30,6 +33,7 @@ DESIGN = {
     "monitoring": {"alpha": 0.025, "sides": 1, "looks": [0.4, 0.7], "futility": {"power": 0.8}},
 }
 COVARIATES = {"age": 54, "sex": "female"}
+NURSE = {"email": "nurse@example.org", "name": "North research nurse", "role": "site", "site": "north"}
 SCENARIO = {
     "design": DESIGN,
     "patients": 400,
@@ -77,7 +81,8 @@ STEPS = [
     ("renew_secret", {"reason": "A backup was mislaid"}, {}),
     ("close", {"reason": "Follow-up complete"}, {}),
     ("issue_token", {"name": "North research nurse", "role": "site", "trial": "example", "site": "north"}, {}),
-    *((name, None, {"limit": 1}) for name in ("list_tokens", "read_access_log", "read_service_log")),
+    ("invite", {"trial": "example", "people": [NURSE]}, {}),
+    *((name, None, {"limit": 1}) for name in ("list_grants", "list_tokens", "read_access_log", "read_service_log")),
     ("plan", SCENARIO, {}),
     *((name, None, {}) for name in ("health", "read_keys", "read_trial_keys")),
 ]
@@ -98,13 +103,13 @@ def record_examples(client):
     routes = {each["operationId"]: (method, path, each) for path in paths for method, each in paths[path].items()}
     examples = {}
 
-    def call(name, body, query, trial="example"):
-        values = {"trial": trial, "id": "N-001", "look": 1, "name": "redcap", "site": "north"}
+    def call(name, body, query, trial="example", **path_values):
+        values = {"trial": trial, "id": "N-001", "look": 1, "name": "redcap", "site": "north", **path_values}
         method, path, operation = routes[name]
         table = operation.get("requestBody", {}).get("content", {}).get("text/csv", {}).get("example")
         reply = client.request(method, path.format(**values), json=body, content=table, params=query)
         assert reply.is_success, reply.text
-        shown = {key: "caraway_…" if key == "token" else value for key, value in reply.json().items()}
+        shown = json.loads(re.sub(r'(?<="token":"caraway_)[^"]+|(?<=key=)[^"]+', "…", reply.text))
         examples[name] = {"path": values, "status": str(reply.status_code), "reply": shown}
         if body is not None:
             examples[name]["request"] = body
@@ -117,6 +122,10 @@ def record_examples(client):
     client.post("/v1/trials/example/imports", content=earlier_patients()).raise_for_status()
     for step in STEPS:
         call(*step)
+    invited = client.post("/v1/invitations", json={"trial": "example", "people": [NURSE]}).json()["invited"][0]
+    key = invited["link"].partition("key=")[2]
+    open_with_password(client.app.state.service, key, secrets.token_hex(16), Source("", ""))
+    call("recover_account", None, {}, account=invited["account"])
     lost = Receipt(
         secrets.token_hex(32),
         "demo",

@@ -3,11 +3,13 @@ import os
 from pathlib import Path
 
 import pytest
+from argon2 import PasswordHasher
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from tests.support.api import open_api
 from tests.support.databases import postgresql_schema
+from tests.support.mail import MailServer
 from tests.support.server import Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -70,6 +72,20 @@ def serve(tmp_path):
     yield start
     for server in servers:
         server.kill()
+
+
+@pytest.fixture
+def quick_hashes(monkeypatch):
+    monkeypatch.setattr("caraway.access.passwords.HASHER", PasswordHasher(1, 8, 1))
+
+
+@pytest.fixture
+def smtp(tmp_path, monkeypatch):
+    """A real mail server, whose certificate this process and its children trust."""
+    server = MailServer(tmp_path)
+    monkeypatch.setenv("SSL_CERT_FILE", str(server.authority))
+    yield server.start()
+    server.stop()
 
 
 @pytest.fixture(scope="session")

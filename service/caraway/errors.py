@@ -48,7 +48,9 @@ class Invalid(Refusal, ValueError):
             path = [str(part) for part in error["loc"] if not str(part).startswith("<")]
             if error["type"] == "nested":
                 path.append(error["ctx"]["field"])
-            message = PLAIN_MESSAGES.get(error["type"], error["msg"].removeprefix("Value error, "))
+            message = error["msg"].removeprefix("Value error, ")
+            if error["type"] in PLAIN_MESSAGES:
+                message = PLAIN_MESSAGES[error["type"]].format(**error.get("ctx", {}))
             found.append({"field": ".".join(path) or "body", "message": message.replace("Input should", "must")})
         return cls(found)
 
@@ -58,6 +60,11 @@ PLAIN_MESSAGES = {
     "extra_forbidden": "is not a known field",
     "model_attributes_type": "must be a JSON object",
     "model_type": "must be an object",
+    "float_type": "must be a number",
+    "int_type": "must be a whole number",
+    "too_short": "must list at least {min_length}",
+    "too_long": "may list at most {max_length}",
+    "bool_parsing": "must be true or false",
 }
 
 
@@ -94,6 +101,24 @@ class TokenNotFound(Refusal):
     """There is no such token."""
 
     status, code = 404, "token_not_found"
+
+
+class GrantNotFound(Refusal):
+    """There is no such grant."""
+
+    status, code = 404, "grant_not_found"
+
+
+class AccountNotFound(Refusal):
+    """There is no such person."""
+
+    status, code = 404, "account_not_found"
+
+
+class LinkNotFound(Refusal):
+    """This link has been used, has expired, or has been replaced. Ask the trial's manager for another."""
+
+    status, code = 404, "link_not_found"
 
 
 class SiteNotFound(Refusal):
@@ -214,6 +239,12 @@ class TooLarge(Refusal):
     """The request is too large."""
 
     status, code = 413, "too_large"
+
+
+class TooManyAttempts(Refusal):
+    """There have been too many wrong tries. Wait a quarter of an hour, or get a new link to your account."""
+
+    status, code = 429, "too_many_attempts"
 
 
 class Unavailable(Refusal):

@@ -3,7 +3,7 @@
 import gc
 import sys
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 
 from fastapi import FastAPI, Response
 from threadpoolctl import threadpool_limits
@@ -16,6 +16,7 @@ from caraway.api import (
     mappings,
     monitoring,
     operations,
+    people,
     plans,
     problems,
     results,
@@ -23,6 +24,7 @@ from caraway.api import (
     specification,
     trials,
 )
+from caraway.mail.sending import in_background
 from caraway.settings import Settings
 from caraway.trials.service import Service
 from caraway.trials.startup import open_service
@@ -32,7 +34,9 @@ from caraway.web.observation import Observe
 def create_app(service: Service) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        yield
+        service = app.state.service
+        with in_background(service.database, service.relay) if service.relay else nullcontext():
+            yield
         app.state.service.database.close()
 
     app = FastAPI(
@@ -56,7 +60,7 @@ def create_app(service: Service) -> FastAPI:
         },
     )
     app.state.service = service
-    for door in (trials, mappings, results, monitoring, conduct, sites, access, plans, keys, operations):
+    for door in (trials, mappings, results, monitoring, conduct, sites, access, people, plans, keys, operations):
         app.include_router(door.router)
     console.install(app)
     problems.install(app)

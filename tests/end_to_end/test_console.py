@@ -1,68 +1,20 @@
-"""A trial from sign-in to report, in Chromium. With CARAWAY_TEST_SCREENSHOTS, every page is saved to that folder."""
+"""A trial from sign-in to report, in Chromium."""
 
 import base64
 import io
 import os
 import re
-import shutil
 from pathlib import Path
 from xml.etree import ElementTree
 
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from pypdf import PdfReader
 
 from tests.support.api import TOKEN, design, ok
+from tests.support.browser import Person
 from tests.support.trials import patients, run
 
 MARKUP = '<img src=x onerror="alert(1)">$^$'
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if path is None:
-        pytest.skip("Chromium is not on the PATH")
-    expect.set_options(timeout=30_000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET)
-
-
-class Person:
-    def __init__(self, browser, url, token, **options):
-        self.page, self.problems = browser.new_context(base_url=url, **options).new_page(), []
-        self.page.on("dialog", lambda dialog: self.problems.append(dialog.message))
-        self.page.on("pageerror", self.problems.append)
-        self.page.on(
-            "console", lambda message: "Content Security" in message.text and self.problems.append(message.text)
-        )
-        self.page.on(
-            "request",
-            lambda request: request.url.startswith((url, "data:", "file:")) or self.problems.append(request.url),
-        )
-        self.page.goto("/")
-        self.sees("Sign in", "sign-in")
-        self.fill(Token=token)
-        self.click("Sign in")
-
-    def fill(self, within=None, **fields):
-        for label, value in fields.items():
-            field = (within or self.page).get_by_label(label.replace("_", " "), exact=True).locator("visible=true")
-            field.select_option(value) if field.evaluate("field => field.tagName") == "SELECT" else field.fill(value)
-
-    def click(self, name):
-        self.page.locator("a, button, summary").get_by_text(name, exact=True).locator("visible=true").click()
-
-    def sees(self, text, picture=None):
-        expect(self.page.locator("main")).to_contain_text(text)
-        assert not self.problems
-        for width in (390, 1200) if picture else ():
-            self.page.wait_for_load_state()
-            self.page.set_viewport_size({"width": width, "height": 800})
-            assert self.page.evaluate("document.documentElement.scrollWidth") <= width, picture
-            if folder := os.environ.get("CARAWAY_TEST_SCREENSHOTS"):
-                self.page.screenshot(path=Path(folder) / f"{picture}-{width}.png", full_page=True)
 
 
 def create_trial(admin):
@@ -231,13 +183,13 @@ def test_a_monitored_trial_from_its_plan_to_the_committees_papers(browser, serve
     api, admin = server.api, Person(browser, server.url, TOKEN)
     admin.click("New trial")
     admin.fill(Id="t", Title="Simulated patients", Arms="control\ntreatment", Sites="north\nsouth")
-    admin.fill(admin.page.get_by_role("group", name="Covariate 1"), Name="age")
+    admin.fill(admin.page.get_by_role("group", name="Covariate 1"), Name="age", Kind="continuous")
     admin.fill(admin.page.get_by_role("group", name="Covariate 2"), Name="sex", Levels="female, male")
     admin.fill(Family="binomial", Which_response_is_better="higher")
     admin.click("Monitoring plan")
     admin.fill(Interim_looks="0.4, 0.7", Test="1", Futility_boundary="0.8")
     admin.click("Review the design")
-    admin.sees("fractions of max_patients", "new-plan")
+    admin.sees("fractions of the planned size", "new-plan")
     admin.fill(Planned_size="300")
     admin.click("Review the design")
     admin.sees("one-sided level of 2.5%. Looks are planned at 40%, 70% and 100% of 300 responses")
@@ -349,6 +301,8 @@ def test_markup_stays_text_in_pages_and_plots(browser, serve, sqlite_url):
     frame = patients(body, 90).replace("male", body["covariates"][1]["levels"][1]).replace("p0", MARKUP)
     server.api.create(body)
     ok(server.api.upload(frame), 201)
+    person = {"email": "a@example.org", "name": MARKUP, "role": "site", "site": MARKUP}
+    ok(server.api.post("/v1/invitations", {"trial": "t", "people": [person]}), 201)
     for action in ("pause", "resume"):
         ok(server.api.post(action, {"reason": MARKUP}))
     admin = Person(browser, server.url, TOKEN)
@@ -361,6 +315,7 @@ def test_markup_stays_text_in_pages_and_plots(browser, serve, sqlite_url):
         "/sites",
         "/ledger",
         "/tokens",
+        "/people",
         f"/patient?id={MARKUP}",
         f"/allocation?id={MARKUP}",
         "/report?by=sex,site",

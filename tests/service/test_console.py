@@ -8,8 +8,15 @@ import pytest
 from fastapi.routing import iter_route_contexts
 
 from caraway.access import sign_ins
+from caraway.access.accounts import from_now
+from caraway.access.roles import GRANTS, TITLES
+from caraway.console import explanations
+from caraway.design.allocation import RuleSettings
+from caraway.stats.allocation.rules import RULES
+from caraway.stats.models.families import FAMILIES
+from caraway.store import schema
 from tests.support.api import TOKEN, design, ok
-from tests.support.console import csrf_in, sign_in
+from tests.support.console import csrf_in, sign_in, submit
 from tests.support.trials import any_design, patients, run
 
 ARMS = ["armalpha", "armbeta"]
@@ -18,14 +25,25 @@ EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor", "manager"}
 RUNNING = {"admin", "manager"}
 TREATING, ANALYSING = {"admin", "site"}, {"admin", "statistician"}
 T = "/console/trials/{trial}"
-PUBLIC = {"/", "/console/sign-in", "/console/style.css", "/console/script.js"}
+PUBLIC = {
+    "/",
+    *(f"/console/{page}" for page in ["sign-in", "style.css", "script.js", "forgotten", "link", "sso", "sso/return"]),
+}
 PAGES = {
     ("GET", "/console"): EVERYONE,
-    **{(method, f"/console/new{rest}"): set() for method, rest in (("GET", ""), ("POST", ""), ("POST", "/confirm"))},
+    # A token has no account, and these tokens are for one trial.
+    **{
+        (method, f"/console/{page}"): set()
+        for method in ("GET", "POST")
+        for page in ("new", "new/confirm", "people", "account", "account/authenticator")
+    },
+    ("POST", "/console/role"): set(),
+    **dict.fromkeys((("GET", "/console/code"), ("POST", "/console/code"), ("GET", "/console/unsent")), EVERYONE),
+    **{(method, T + "/people"): RUNNING for method in ("GET", "POST")},
     **{("GET", T + page): EVERYONE for page in ("", "/patients", "/patient", "/allocation")},
-    **{("GET", T + page): TREATING for page in ("/enrol", "/upload")},
+    **{("GET", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload")},
     **{("POST", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload", "/patient")},
-    ("POST", T + "/unblinding"): TREATING | RUNNING,
+    **{(method, T + "/unblinding"): TREATING | RUNNING for method in ("GET", "POST")},
     **{("GET", T + page): EVERYONE - {"site", "pharmacist"} for page in ("/history", "/history.csv")},
     **{
         ("GET", T + page): ANALYSING
@@ -37,6 +55,8 @@ PAGES = {
     **{("POST", T + page): RUNNING for page in ("/tokens", "/tokens/revoke", "/manage", "/sites", "/mappings/upload")},
     ("POST", "/console/sign-out"): EVERYONE,
 }
+ACTIONS = {"manage": "pause", "sites": "add", "people": "invite", "account": "password"}
+NEW = {"id": "n", "arms": "a\nb", "response.family": "binomial", "response.better": "higher"}
 FORM = {
     "id": "new",
     "site": "north",
@@ -66,11 +86,8 @@ def test_every_page_with_every_role(lite, role):
         lite.http, lite.as_role(role, "north" if role in ("site", "pharmacist") else None).token
     )
     for (method, template), allowed in PAGES.items():
-        query = (
-            {"id": "own", "action": "pause" if "manage" in template else "add" if "sites" in template else "withdrawal"}
-            if "report" not in template
-            else {}
-        )
+        query = {"id": "own", "action": ACTIONS.get(template.rpartition("/")[2], "withdrawal")}
+        query = {} if "report" in template else query
         options = {
             "params": query,
             "follow_redirects": False,
@@ -134,3 +151,85 @@ def test_a_trial_is_created_from_a_file_and_patients_are_imported(lite):
     )
     lite.http.post(change + "respond", data={"csrf": csrf, "value": "7,5", "event": "1"})
     assert ok(lite.get("patients/a"))["response"] == {"value": 7.5, "event": True}
+
+
+def test_neither_back_nor_a_reload_repeats_or_denies_an_action(lite):
+    lite.create(BODY)
+    http, here = lite.http, "/console/trials/t"
+    form = {**FORM, "csrf": sign_in(http)}
+    review = http.post(f"{here}/enrol", data=form)
+    assert (review.request.method, "Check before" in review.text, "male" in str(review.url)) == ("GET", True, False)
+    http.post(f"{here}/enrol/confirm", data=form)
+    back = http.get(review.url).text
+    assert ("randomised already" in back, "not saved" in back) == (True, False)
+
+    issued = http.post(f"{here}/tokens", data=form)
+    token = re.search(r"caraway_[\w-]+", issued.text)[0]
+    again = http.get(issued.url).text
+    assert (token in again, "The token was issued" in again, len(lite.items("/v1/tokens"))) == (False, True, 1)
+
+    csrf = sign_in(http, token)
+    revealed = http.post(f"{here}/unblinding?id=new", data={"csrf": csrf, "reason": "Overdose"})
+    assert ok(lite.get("patients/new"))["arm"] in revealed.text
+    assert not re.search("|".join(ARMS), http.get(revealed.url).text)
+    assert [entry["kind"] for entry in lite.items("ledger")] == ["trial", "allocation", "unblinding"]
+
+
+@pytest.mark.parametrize("same_person", [True, False])
+def test_a_form_outlives_its_sign_in_but_only_for_the_same_person(api, same_person):
+    api.create(BODY)
+    tokens = [api.as_role("site", "north").token for _ in range(2)]
+    csrf = sign_in(api.http, tokens[0])
+    with api.service.database.transaction() as connection:
+        connection.execute(schema.sign_ins.update().values(expires_at=from_now(-timedelta(hours=1))))
+    refused = api.http.post("/console/trials/t/enrol/confirm", data={**FORM, "covariates.age": "73.25", "csrf": csrf})
+    assert ("We have kept it" in refused.text, api.items("patients")) == (True, [])
+    with api.service.database.connect() as connection:
+        assert "73.25" not in str(connection.execute(schema.stash.select()).all())
+    page = api.http.post("/console/sign-in", data={"token": tokens[not same_person], "csrf": csrf_in(refused)})
+    assert ("73.25" in page.text) == same_person
+    if same_person:
+        assert "Check before randomising" in submit(api.http, page, "Send it now").text
+
+
+@pytest.mark.parametrize(
+    ("page", "form", "said"),
+    [
+        ("trials/t/enrol", {**FORM, "covariates.age": "1,200"}, "Write thousands with no separator"),
+        ("trials/t/enrol", {**FORM, "id": " "}, "Patient id</a>: is required"),
+        ("trials/t/enrol/confirm", {**FORM, "id": "one too many"}, "has all the patients that were planned"),
+        ("new", {**NEW, "id": "my trial"}, "Id</a>: must be up to 64 letters"),
+        ("new", {**NEW, "id": "T"}, "a trial that exists already"),
+        ("new", {**NEW, "arms": "a"}, "Arms</a>: must list at least 2"),
+        ("new", {**NEW, "covariates.2.min": "1"}, "Covariate 3, name</a>: is required"),
+        ("new", {**NEW, "covariates.1.name": "stage"}, "Covariate 2, kind</a>: must be chosen"),
+        ("new", {**NEW, "monitoring.looks": "0.5"}, "fractions of the planned size"),
+        ("trials/t/upload", {"file": "patient_id,score\nonly,1"}, "name another under Reading options"),
+    ],
+)
+def test_a_refusal_is_in_the_words_of_its_page(lite, page, form, said):
+    lite.create(BODY, max_patients=1)
+    ok(lite.enrol("only", "north"), 201)
+    files = {"file": ("r.csv", form.pop("file"))} if "file" in form else None
+    text = lite.http.post(f"/console/{page}", data={**form, "csrf": sign_in(lite.http)}, files=files).text
+    alert = re.search('role="alert".*?</section>', text, re.S)[0]
+    assert said in alert
+    assert not re.search(r"pattern|=COLUMN|max_|\d\.[a-z]", re.sub("<.*?>", "", alert))
+
+
+def test_a_design_from_the_form_takes_a_ratio_and_sites_and_is_reviewed_in_words(lite):
+    more = {"allocation.rule": "blocks", "allocation.weights": "1 : 2", "sites": "north\nsouth", "by_site": "yes"}
+    more |= {"covariates.0.name": "sex", "covariates.0.levels": "f,m", "csrf": sign_in(lite.http)}
+    review = lite.http.post("/console/new", data=NEW | more)
+    assert "Ratio of the arms</dt><dd>1 : 2" in review.text
+    submit(lite.http, review, "Create the trial")
+    assert ok(lite.get("/v1/trials/n"))["allocation"]["factors"] == ["sex", "site"]
+    assert "has been created" in lite.http.get(review.url).text
+    three = lite.http.post("/console/new", data={**NEW, "id": "m", "arms": "a\nb\nc", "csrf": more["csrf"]})
+    assert "Least chance of any arm</dt><dd>0.133</dd>" in three.text
+
+
+def test_whatever_can_be_chosen_is_explained():
+    assert explanations.ROLES.keys() == GRANTS.keys() == TITLES.keys()
+    assert (explanations.RULES.keys(), explanations.FAMILIES.keys()) == (RULES.keys(), FAMILIES.keys())
+    assert explanations.SETTINGS.keys() == RuleSettings.model_fields.keys()

@@ -15,7 +15,7 @@ REASON, PATIENT = {"reason": "because"}, {"covariates": {"age": 50, "sex": "male
 EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor", "manager"}
 RUNNING, OVERSEEING = {"admin", "manager"}, {"admin", "manager", "monitor", "statistician"}
 ADMIN, TREATING, ANALYSING = {"admin"}, {"admin", "site"}, {"admin", "statistician"}
-T = "/v1/trials/{trial}"
+T, PERSON = "/v1/trials/{trial}", {"email": "a@example.org", "name": "A monitor", "role": "monitor"}
 
 #: Who may call each route, and with what, in an order in which each call can succeed.
 ROUTES = {
@@ -71,6 +71,11 @@ ROUTES = {
     **{("POST", f"{T}/{action}"): (ADMIN, REASON) for action in ("secret", "close")},
     ("POST", "/v1/tokens"): (RUNNING, {"name": "n", "role": "monitor", "trial": "t"}),
     ("GET", "/v1/tokens"): (RUNNING, None),
+    ("POST", "/v1/invitations"): (RUNNING, {"trial": "t", "people": [PERSON]}),
+    ("GET", "/v1/grants"): (RUNNING, None),
+    ("POST", "/v1/accounts/{account}/recovery"): (RUNNING, None),
+    ("DELETE", "/v1/grants/{id}"): (RUNNING, None),
+    ("DELETE", "/v1/accounts/{account}/grants"): (RUNNING, None),
     ("DELETE", "/v1/tokens/{id}"): (RUNNING, None),
 }
 OPEN = {"/health", "/docs", "/docs/assets/{path}", "/openapi.json", "/keys", T + "/keys"}
@@ -107,22 +112,26 @@ def test_every_route_with_every_role(api, role):
     api.create(id="other")
     stranger = api.as_role("admin")
     started(api)
-    spare = api.as_role("monitor").token_id
+    ok(api.post("/v1/invitations", {"trial": "t", "people": [PERSON]}), 201)
+    (grant,) = api.items("/v1/grants")
+    ids = {"tokens": api.as_role("monitor").token_id, "grants": grant["id"]}
     callers = {"nobody": Api(api.http, "caraway_guess"), "another trial's admin": stranger}
     caller = callers.get(role) or api.as_role(role, "north" if role in ("site", "pharmacist") else None)
     for (method, template), (allowed, body) in ROUTES.items():
-        id, name = spare if "tokens" in template else "own", "new" if method == "PUT" else "theirs"
-        path = template.format(trial="t", id=id, look=1, name=name, site="north")
+        id, name = ids.get(template.split("/")[-2], "own"), "new" if method == "PUT" else "theirs"
+        path = template.format(trial="t", id=id, look=1, name=name, site="north", account=grant["account"])
         response = caller.request(method, path, **{"content" if isinstance(body, str) else "json": body})
         if role == "nobody":
             refused(response, 401, "unauthenticated")
-        elif caller is stranger and template in ("/v1/trials", "/v1/tokens", "/v1/tokens/{id}", "/v1/plans"):
+        elif caller is stranger and allowed and not template.startswith(T):
             assert '"t"' not in response.text or template == "/v1/plans"
             assert method == "GET" or template == "/v1/plans" or response.status_code in (403, 404)
         elif role not in allowed:
             refused(response, 403, "forbidden")
         else:
-            expected = ("invalid",) if "write-offs" in path else ("imports_closed", "not_rerandomisable")
+            expected = (
+                ("invalid",) if re.search("write-offs|recovery", path) else ("imports_closed", "not_rerandomisable")
+            )
             assert response.is_success or response.json()["code"] in expected, response.text
         if role in ("site", "pharmacist", "monitor", "manager") and response.content:
             assert path.endswith((".html", ".csv")) or not keys_in(response.json()) & RESULTS

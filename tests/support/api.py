@@ -114,9 +114,9 @@ SPARE_APPS = []
 
 
 @contextmanager
-def open_api(url, token=TOKEN, key_file=None):
+def open_api(url, token=TOKEN, key_file=None, **settings):
     """Its trials get a known secret, so that a test draws the same arms on every run."""
-    service = migrate_and_open(Settings(database_url=url, admin_token=token, key_file=key_file))
+    service = migrate_and_open(Settings(database_url=url, admin_token=token, key_file=key_file, **settings))
     app = SPARE_APPS.pop() if SPARE_APPS else create_app(service)
     app.state.service = service
     with mock.patch("caraway.trials.designs.new_secret", lambda: SECRET), TestClient(app) as http:

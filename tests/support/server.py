@@ -34,12 +34,13 @@ def caraway(*arguments, cwd=None, **settings):
 
 
 class Server:
-    def __init__(self, database_url, folder, *arguments, token=TOKEN, program=CARAWAY):
+    def __init__(self, database_url, folder, *arguments, token=TOKEN, program=CARAWAY, **settings):
         self.port, self.folder, self.process = free_port(), folder, None
         self.url, self.log = f"http://127.0.0.1:{self.port}", folder / f"server-{self.port}.log"
         self.command = [*program, "serve", "--port", str(self.port), *arguments]
         # A killed server cannot tidy up its temporary folder.
         self.environment = {**environment(database_url=database_url, admin_token=token), "TMPDIR": str(folder)}
+        self.environment |= {f"CARAWAY_{name.upper()}": value.format(url=self.url) for name, value in settings.items()}
         self.api = Api(httpx.Client(base_url=self.url, timeout=60, trust_env=False))
 
     def launch(self):

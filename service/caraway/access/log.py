@@ -1,10 +1,9 @@
-"""The access log: a hash chain for each trial, of tokens and unblinded reads."""
+"""The access log: a hash chain for each trial, of changes of access and unblinded reads."""
 
 from typing import Any
 
 import sqlalchemy as sa
 
-from caraway.access.roles import Caller
 from caraway.ledger.entry import Entry
 from caraway.store.chains import ACCESS_LOG
 
@@ -12,7 +11,7 @@ from caraway.store.chains import ACCESS_LOG
 WHOLE_SERVICE = "*"
 
 
-def record_access(connection: sa.Connection, caller: Caller, scope: str, kind: str, body: dict[str, Any]) -> None:
+def record_access(connection: sa.Connection, actor: str, scope: str, kind: str, body: dict[str, Any]) -> None:
     """Needs a transaction under the lock `access SCOPE`."""
     position, previous = ACCESS_LOG.head(connection, scope)
-    ACCESS_LOG.append(connection, Entry.seal(scope, position + 1, kind, caller.actor, body, previous))
+    ACCESS_LOG.append(connection, Entry.seal(scope, position + 1, kind, actor, body, previous))

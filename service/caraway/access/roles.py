@@ -5,13 +5,21 @@ from enum import Enum
 from typing import Literal
 
 from caraway.design import Design
-from caraway.errors import Forbidden
+from caraway.errors import Forbidden, Invalid
 from caraway.ledger.parts.patients import Patient
 
 Role = Literal["admin", "statistician", "site", "pharmacist", "monitor", "manager"]
 SITE_ROLES = ("site", "pharmacist")
 #: Those that see no arm of a blinded trial, and so the only ones that a manager may grant or revoke.
 BLINDED_ROLES: tuple[Role, ...] = ("site", "monitor", "manager")
+TITLES: dict[Role, str] = {
+    "site": "Site staff",
+    "pharmacist": "Pharmacist",
+    "monitor": "Monitor",
+    "manager": "Manager",
+    "statistician": "Statistician",
+    "admin": "Administrator",
+}
 
 
 class Permission(Enum):
@@ -23,7 +31,7 @@ class Permission(Enum):
     MANAGE = "change a trial's design or data in this way"
     UNBLIND = "unblind a patient"
     OVERSEE = "read the history"
-    RUN = "manage sites, tokens or mappings, or pause a trial"
+    RUN = "manage sites, access or mappings, or pause a trial"
 
 
 GRANTS: dict[Role, set[Permission]] = {
@@ -44,10 +52,15 @@ class Caller:
     trial: str | None = None
     site: str | None = None
     token_id: str | None = None
+    #: For a person, who acts in one of their roles at a time.
+    email: str | None = None
+    grant_id: str | None = None
 
     @property
     def actor(self) -> str:
-        """How the ledger names the caller. Names need not be unique, so the token's id follows."""
+        """How the ledger names the caller. Names need not be unique, so an address or the token's id follows."""
+        if self.email:
+            return f"{self.name} <{self.email}>"
         return f"{self.name} [{self.token_id}]" if self.token_id else self.name
 
     def may(self, permission: Permission) -> bool:
@@ -55,9 +68,9 @@ class Caller:
 
     def require(self, permission: Permission, trial: str | None = None) -> None:
         if not self.may(permission):
-            raise Forbidden(f"A token with the {self.role} role may not {permission.value}.")
+            raise Forbidden(f"The {self.role} role may not {permission.value}.")
         if trial is not None and self.trial not in (None, trial):
-            raise Forbidden("This token is for another trial.")
+            raise Forbidden("Your access is to another trial.")
 
     @property
     def grants(self) -> tuple[Role, ...]:
@@ -87,3 +100,12 @@ class Caller:
 
     def sees(self, patient: Patient) -> bool:
         return self.site is None or self.site == patient.current_site
+
+
+def check_scope(role: Role, site: str | None, design: Design | None) -> str | None:
+    """The site of a role that is to be granted, in the design's spelling. With no design, it is for every trial."""
+    if design is None and role != "admin":
+        raise Invalid.field("trial", f"is required for the {role} role")
+    if site is not None and role not in SITE_ROLES:
+        raise Invalid.field("site", f"is used only by the roles {', '.join(SITE_ROLES)}")
+    return design.check_site(site) if design and role in SITE_ROLES else None

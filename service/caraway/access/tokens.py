@@ -2,7 +2,6 @@
 
 import hashlib
 import hmac
-import json
 import secrets
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -13,14 +12,14 @@ from pydantic import AwareDatetime, BeforeValidator, Field
 
 from caraway.access.gate import Gate
 from caraway.access.log import WHOLE_SERVICE, record_access
-from caraway.access.roles import SITE_ROLES, Caller, Permission, Role
+from caraway.access.roles import Caller, Permission, Role, check_scope
+from caraway.access.usage import note_use
 from caraway.design import Design
 from caraway.design.fields import Level, Name, Strict
 from caraway.design.trial import trial_key
 from caraway.errors import Invalid, TokenNotFound, Unauthenticated
 from caraway.formats.views import Page, View
-from caraway.ledger.entry import Entry, timestamp
-from caraway.store.chains import ACCESS_LOG
+from caraway.ledger.entry import timestamp
 from caraway.store.confirmation import confirm
 from caraway.store.schema import tokens
 
@@ -56,6 +55,8 @@ class TokenView(View):
     created_at: str
     expires_at: str | None
     revoked_at: str | None
+    last_used_at: str | None
+    """To within a quarter of an hour."""
 
 
 class IssuedToken(TokenView):
@@ -82,6 +83,7 @@ def authenticate(gate: Gate, token_hash: str) -> Caller:
         raise Unauthenticated("The token is not known, or has been revoked.")
     if row.expires_at and row.expires_at <= timestamp():
         raise Unauthenticated("The token has expired.")
+    note_use(gate, tokens, row.id)
     return Caller(row.name, row.role, row.trial, row.site, row.id)
 
 
@@ -93,16 +95,9 @@ def admit_to_metrics(gate: Gate, token_hash: str) -> None:
 
 def issue_token(gate: Gate, caller: Caller, request: NewToken, design_of: Callable[[str], Design]) -> IssuedToken:
     trial = request.trial and trial_key(request.trial)
-    if trial is None and request.role != "admin":
-        raise Invalid.field("trial", f"is required for the {request.role} role")
-    caller.require(Permission.RUN, trial or WHOLE_SERVICE)
+    caller.require(Permission.RUN, trial or (WHOLE_SERVICE if request.role == "admin" else None))
     caller.require_to_grant(request.role)
-    site = None
-    if request.site is not None and request.role not in SITE_ROLES:
-        raise Invalid.field("site", f"is used only by the roles {' and '.join(SITE_ROLES)}")
-    if trial:
-        design = design_of(trial)
-        site = design.check_site(request.site) if request.role in SITE_ROLES else None
+    site = check_scope(request.role, request.site, design_of(trial) if trial else None)
     expiry = request.expires_at
     if expiry and not datetime.now(UTC) < expiry < datetime(9999, 1, 1, tzinfo=UTC):
         raise Invalid.field("expires_at", "must be in the future, and before the year 9999")
@@ -113,9 +108,9 @@ def issue_token(gate: Gate, caller: Caller, request: NewToken, design_of: Callab
 
 def _add(connection: sa.Connection, caller: Caller, fields: dict[str, Any], generated: bool = False) -> IssuedToken:
     token = f"caraway_{secrets.token_urlsafe(32)}"
-    row = {**fields, "id": secrets.token_hex(6), "created_at": timestamp(), "revoked_at": None}
+    row = {**fields, "id": secrets.token_hex(6), "created_at": timestamp(), "revoked_at": None, "last_used_at": None}
     connection.execute(tokens.insert(), {**row, "hash": digest(token), "generated": generated})
-    record_access(connection, caller, row["trial"] or WHOLE_SERVICE, "token_issued", {**fields, "id": row["id"]})
+    record_access(connection, caller.actor, row["trial"] or WHOLE_SERVICE, "token_issued", {**fields, "id": row["id"]})
     return IssuedToken(**row, token=token)
 
 
@@ -145,37 +140,15 @@ def revoke_token(gate: Gate, caller: Caller, token_id: str) -> None:
     caller.require_to_grant(row.role)
     scope = row.trial or WHOLE_SERVICE
     with gate.database.transaction(f"access {scope}") as connection:
-        _revoke(connection, caller, scope, token_id)
+        end_token(connection, caller, scope, token_id)
 
 
-def _revoke(connection: sa.Connection, caller: Caller, scope: str, token_id: str) -> None:
+def end_token(connection: sa.Connection, caller: Caller, scope: str, token_id: str) -> None:
     live = (tokens.c.id == token_id) & tokens.c.revoked_at.is_(None)
     if connection.execute(tokens.update().where(live).values(revoked_at=timestamp())).rowcount:
-        record_access(connection, caller, scope, "token_revoked", {"id": token_id})
+        record_access(connection, caller.actor, scope, "token_revoked", {"id": token_id})
     else:
         confirm(connection)
-
-
-def revoke_again(gate: Gate, trial: str, log: list[Entry], dry_run: bool) -> tuple[list[str], list[str]]:
-    """After a restore, given a later copy of a trial's access log: put its entries back, and redo its revocations.
-
-    Returns the names of the tokens that had come back to life, and of those that the database has never heard of.
-    """
-    bodies = [(entry.kind, json.loads(entry.body)) for entry in log]
-    ended = {body["id"] for kind, body in bodies if kind == "token_revoked"}
-    issued = {body["id"]: body["name"] for kind, body in bodies if kind == "token_issued" and body["id"] not in ended}
-    with gate.database.transaction(f"access {trial}") as connection:
-        rows = {row.id: row for row in connection.execute(sa.select(tokens).where(tokens.c.trial == trial))}
-        revived = [row for row in rows.values() if row.id in ended and not row.revoked_at]
-        if not dry_run:
-            head = ACCESS_LOG.head(connection, trial)[1]
-            for entry in log:
-                if entry.previous == head:
-                    ACCESS_LOG.append(connection, entry)
-                    head = entry.hash
-            for row in revived:
-                _revoke(connection, COMMAND_LINE, trial, row.id)
-    return [row.name for row in revived], [name for token_id, name in issued.items() if token_id not in rows]
 
 
 def generate_admin_token(gate: Gate, replace: bool = False) -> str | None:
@@ -185,6 +158,6 @@ def generate_admin_token(gate: Gate, replace: bool = False) -> str | None:
         if earlier and not replace:
             return None
         for token_id in earlier:
-            _revoke(connection, COMMAND_LINE, WHOLE_SERVICE, token_id)
+            end_token(connection, COMMAND_LINE, WHOLE_SERVICE, token_id)
         fields = {"name": "admin", "role": "admin", "trial": None, "site": None, "expires_at": None}
         return _add(connection, COMMAND_LINE, fields, generated=True).token

@@ -92,8 +92,8 @@ def _tell(finding: "Finding") -> None:
         f"Put back unchanged: {_counted(finding.recovered)}.": finding.recovered,
         f"Made again in new entries: {_counted(finding.redone)}.": finding.redone,
         "Nothing is lost that these bundles and receipts show.": finding.compared and not finding.lost,
-        f"Tokens revoked again: {', '.join(finding.revoked)}.": finding.revoked,
-        f"Tokens that no longer work, and must be issued again: {', '.join(finding.unknown_tokens)}.": (
+        f"Access revoked again: {', '.join(finding.revoked)}.": finding.revoked,
+        f"Access that no longer works, and must be given again: {', '.join(finding.unknown_tokens)}.": (
             finding.unknown_tokens
         ),
         f"At least {finding.unaccounted} more entries are lost, for which no receipt was given.": finding.unaccounted,

@@ -54,8 +54,8 @@ class Client:
     """`url` and `token` default to CARAWAY_URL and CARAWAY_TOKEN.
 
     After a lost connection or a 502, 503 or 504, a request is sent again, up to `retries` times, if repeating it can do
-    no harm. That holds for every method but `create_trial`, `take_look`, `rerandomise` and `issue_token`, which are
-    repeated only if they never left.
+    no harm. That holds for every method but `create_trial`, `take_look`, `rerandomise`, `issue_token` and `invite`,
+    which are repeated only if they never left.
     """
 
     def __init__(
@@ -299,6 +299,30 @@ class Client:
     ) -> Json:
         body = {"trial": trial, "name": name, "role": role, "site": site, "expires_at": expires_at}
         return self._call("POST", "tokens", body, repeatable=False)
+
+    def invite(self, trial: str | None, people: Iterable[Mapping[str, Any]]) -> Json:
+        """Each has an `email`, a `name`, a `role` and perhaps a `site`."""
+        return self._call("POST", "invitations", {"trial": trial, "people": list(people)}, repeatable=False)
+
+    def grants(self, trial: str | None = None) -> list[Json]:
+        """People's roles, with when each was granted and last used."""
+        return list(self._items("grants", **_given({"trial": trial})))
+
+    def remove_person(self, account: str, trial: str | None = None) -> None:
+        """Take away all of a leaver's roles. `account` is as in `grants`."""
+        self._send("DELETE", f"accounts/{quote(account, safe='')}/grants", params=_given({"trial": trial}))
+
+    def suspend_site(self, trial: str, site: str, reason: str) -> Json:
+        return self._call("POST", _path(trial, "sites", quote(site, safe=""), "suspension"), {"reason": reason})
+
+    def resume_site(self, trial: str, site: str, reason: str) -> Json:
+        return self._call("POST", _path(trial, "sites", quote(site, safe=""), "resumption"), {"reason": reason})
+
+    def transfer(self, trial: str, patient: str, site: str, reason: str) -> Json:
+        """Move a patient's care to another site. Their allocation stays."""
+        return self._call(
+            "POST", _path(trial, "patients", quote(patient), "transfer"), {"site": site, "reason": reason}
+        )
 
     def request(self, method: str, path: str, json: Any = None) -> Any:
         """Any other route, by its path under /v1. Only a GET is repeated once it has left."""

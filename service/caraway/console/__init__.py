@@ -2,10 +2,25 @@
 
 from fastapi import FastAPI
 
-from caraway.console import administration, designing, enrolling, entrance, mapping, patients, results, sites, uploads
+from caraway.console import (
+    account,
+    administration,
+    designing,
+    enrolling,
+    entrance,
+    mapping,
+    patients,
+    people,
+    results,
+    signing_in,
+    sites,
+    uploads,
+)
 
 
 def install(app: FastAPI) -> None:
-    app.include_router(entrance.public)
-    for pages in (entrance, designing, enrolling, patients, uploads, mapping, results, sites, administration):
+    for pages in (entrance, signing_in):
+        app.include_router(pages.public)
+    outside, daily = (entrance, signing_in, account, designing), (enrolling, patients, uploads, results)
+    for pages in (*outside, *daily, mapping, sites, people, administration):
         app.include_router(pages.router)

@@ -1,62 +1,19 @@
-"""Tokens, and the trial's life cycle."""
+"""The trial's life cycle."""
 
 from typing import Any, Literal
 
 from fastapi import Response
 
-from caraway.access import tokens
 from caraway.access.roles import Permission
 from caraway.console.designing import posted_meaning
 from caraway.console.enrolling import posted_covariates
-from caraway.console.visits import Visit, Visiting, pages
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
 from caraway.errors import Invalid, Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.trials import corrections, designs, lifecycle, losses, patients
+from caraway.trials import corrections, lifecycle, losses, patients
 
 router = pages()
-
-ROLES = {
-    "site": "Site staff: enrol, and record responses",
-    "monitor": "Monitor: reads all data, and never an arm",
-    "manager": "Manager: runs sites and access, and never sees an arm",
-    "pharmacist": "Pharmacist: sees the arms of one site",
-    "statistician": "Statistician: sees the unblinded results",
-    "admin": "Administrator: sees and does everything",
-}
-
-
-def _tokens(visit: Visit, refusal: Refusal | None = None, issued: tokens.IssuedToken | None = None) -> Response:
-    listed = tokens.list_tokens(visit.service, visit.caller, 100_000, None, visit.context.trial).items
-    return visit.render(
-        "tokens.html", refusal, tokens=listed, issued=issued, roles={role: ROLES[role] for role in visit.caller.grants}
-    )
-
-
-@router.get("/tokens")
-def token_list(visit: Visiting) -> Response:
-    return _tokens(visit)
-
-
-@router.post("/tokens")
-def issue_token(visit: Visiting) -> Response:
-    fields = visit.fields("name", "role", "site") | {
-        name: f"{day}T23:59:59Z" for name, day in visit.fields("expires_at").items()
-    }
-    try:
-        issued = designs.issue_token(
-            visit.service, visit.caller, tokens.NewToken.parse({**fields, "trial": visit.context.trial})
-        )
-    except Refusal as refusal:
-        return _tokens(visit, refusal)
-    visit.form.clear()
-    return _tokens(visit, issued=issued)
-
-
-@router.post("/tokens/revoke")
-def revoke_token(visit: Visiting) -> Response:
-    visit.require(Permission.RUN)
-    tokens.revoke_token(visit.service, visit.caller, visit.form.get("token", ""))
-    return visit.go_to("tokens")
 
 
 def _management(visit: Visit, refusal: Refusal | None = None) -> Response:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -10,9 +11,11 @@ from fastapi.responses import RedirectResponse
 
 from caraway.access.log import WHOLE_SERVICE
 from caraway.access.roles import Permission
-from caraway.console.visits import Visit, Visiting, pages
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
 from caraway.design import Design
-from caraway.errors import Invalid, Refusal
+from caraway.design.trial import trial_key
+from caraway.errors import Invalid, Refusal, TrialNotFound
 from caraway.formats import jsontext
 from caraway.formats.documents import design_in, parse_document
 from caraway.formats.tables.cells import typed_number
@@ -20,6 +23,7 @@ from caraway.stats.allocation.rules import RULES
 from caraway.stats.models.families import FAMILIES
 from caraway.stats.models.links import LINKS
 from caraway.trials import designs
+from caraway.trials.service import Context
 
 router = pages("/console/new")
 
@@ -39,12 +43,18 @@ def _lines(text: str) -> list[str]:
 
 def _covariate(visit: Visit, row: int) -> dict[str, Any]:
     prefix = f"covariates.{row}."
-    given = visit.fields(*(prefix + name for name in ("name", "levels", "min", "max")))
+    given = visit.fields(*(prefix + name for name in ("name", "type", "levels", "min", "max")))
     fields = {name.removeprefix(prefix): text for name, text in given.items()}
     fields |= {name: typed_number(fields[name]) for name in ("min", "max") if name in fields}
     if "levels" in fields:
-        return {**fields, "type": "categorical", "levels": fields["levels"].split(",")}
-    return fields and {**fields, "type": "continuous"}
+        return {"type": "categorical", **fields, "levels": fields["levels"].split(",")}
+    if fields and not fields.keys() & {"type", "min", "max"}:
+        raise Invalid.field(f"{prefix}type", "must be chosen, as it has neither levels nor a range")
+    return fields and {"type": "continuous", **fields}
+
+
+def _rows_in_use(visit: Visit) -> list[int]:
+    return [row for row in range(COVARIATE_ROWS) if _covariate(visit, row)]
 
 
 def posted_meaning(visit: Visit) -> dict[str, Any]:
@@ -64,6 +74,12 @@ def _from_form(visit: Visit) -> dict[str, Any]:
     flat |= visit.fields("monitoring.spending")
     for name, text in visit.fields("monitoring.looks").items():
         flat[name] = [typed_number(each.strip(",;")) for each in re.split(r"[,;]?\s+|;|,(?=0?\.)", text.strip())]
+    for name, text in visit.fields("allocation.weights").items():
+        flat[name] = [typed_number(each) for each in text.split(":")]
+    covariates = [_covariate(visit, row) for row in _rows_in_use(visit)]
+    if "by_site" in visit.form:
+        levelled = [each.get("name") for each in covariates if each["type"] == "categorical"]
+        flat["allocation.factors"] = [*levelled, "site"]
     design: dict[str, Any] = {name: _lines(visit.form.get(name, "")) for name in ("arms", "sites")}
     for path, value in flat.items():
         *parts, name = path.split(".")
@@ -72,29 +88,55 @@ def _from_form(visit: Visit) -> dict[str, Any]:
     if criteria := _lines(visit.form.get("eligibility", "")):
         design["eligibility"] = [{"name": str(number), "text": text} for number, text in enumerate(criteria, 1)]
     design["response"] = design.get("response", {}) | posted_meaning(visit)
-    covariates = [covariate for row in range(COVARIATE_ROWS) if (covariate := _covariate(visit, row))]
     return {**design, "covariates": covariates, "blinded": "blinded" in visit.form}
+
+
+def _parsed_form(visit: Visit) -> Design:
+    fields, rows = _from_form(visit), _rows_in_use(visit)
+    try:
+        return Design.parse(fields)
+    except Invalid as invalid:
+        # Empty rows were left out, and a fault belongs beside its own.
+        for error in invalid.errors:
+            error["field"] = re.sub(r"(?<=^covariates\.)\d+", lambda place: str(rows[int(place[0])]), error["field"])
+        raise
+
+
+def _exists(visit: Visit, trial: str) -> bool:
+    with suppress(TrialNotFound):
+        return bool(designs.current_design(Context(visit.service, visit.caller, trial_key(trial))))
+    return False
 
 
 @router.get("")
 def design_form(visit: Visiting) -> Response:
     visit.caller.require(Permission.MANAGE, WHOLE_SERVICE)
+    visit.form = (visit.held("new/confirm") or {}).get("form", {})
     return _form(visit)
 
 
 @router.post("")
-def review_design(visit: Visiting) -> Response:
+def submit_design(visit: Visiting) -> Response:
     visit.caller.require(Permission.MANAGE, WHOLE_SERVICE)
-    if "change" in visit.form:
-        return _form(visit)
     name, data = visit.upload
     try:
-        parsed = Design.parse(design_in(parse_document(data, name)) if name else _from_form(visit))
+        parsed = Design.parse(design_in(parse_document(data, name))) if name else _parsed_form(visit)
         parsed.check_ready()
+        if _exists(visit, parsed.id):
+            raise Invalid.field("id", "is that of a trial that exists already")
     except Invalid as invalid:
         return _form(visit, invalid)
-    design = parsed.model_dump()
-    return visit.render("review_design.html", design=design, text=json.dumps(design, indent=2, ensure_ascii=False))
+    return visit.hand_over("new/confirm", {"design": parsed.model_dump(), "form": visit.form})
+
+
+@router.get("/confirm")
+def review_design(visit: Visiting) -> Response:
+    visit.caller.require(Permission.MANAGE, WHOLE_SERVICE)
+    if not (held := visit.held("new/confirm")):
+        return visit.go_to("new")
+    design, visit.form = held["design"], held["form"]
+    text = json.dumps(design, indent=2, ensure_ascii=False)
+    return visit.render("review_design.html", design=design, text=text, exists=_exists(visit, design["id"]))
 
 
 @router.post("/confirm")

@@ -6,7 +6,8 @@ from typing import Any
 from fastapi import Response
 
 from caraway.access.roles import Permission
-from caraway.console.visits import Visit, Visiting, pages
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
 from caraway.errors import Invalid, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import enrolment, patients
@@ -35,25 +36,36 @@ def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
 @router.get("/enrol")
 def enrolment_form(visit: Visiting) -> Response:
     visit.require(Permission.TREAT)
+    visit.form = visit.held("enrol/confirm") or {}
     return _form(visit)
 
 
-@router.post("/enrol")
-def review(visit: Visiting) -> Response:
-    visit.require(Permission.TREAT)
-    if "change" in visit.form:
-        return _form(visit)
+def _review(visit: Visit) -> Response:
     try:
         request = _request(visit)
         covariates, site = enrolment.check_enrolment(visit.caller, visit.design, request)
-        visit.design.check_new_patient(request.id, request.confirmed)
         with suppress(PatientNotFound):
-            patients.read_patient(visit.context, request.id)
-            raise Invalid.field("id", "is that of a patient who is randomised already; find them under Patients")
+            return visit.render("randomised_already.html", patient=patients.read_patient(visit.context, request.id))
+        visit.design.check_new_patient(request.id, request.confirmed)
     except Invalid as invalid:
         return _form(visit, invalid)
     similar = patients.similar_ids(visit.context, request.id)
     return visit.render("confirm.html", id=request.id, site=site, covariates=covariates, similar=similar)
+
+
+@router.post("/enrol")
+def submit_details(visit: Visiting) -> Response:
+    visit.require(Permission.TREAT)
+    # The site stays with the details, in case another of this person's roles is chosen meanwhile.
+    site = {"site": visit.caller.site} if visit.caller.site else {}
+    return visit.hand_over("enrol/confirm", site | visit.form)
+
+
+@router.get("/enrol/confirm")
+def review(visit: Visiting) -> Response:
+    visit.require(Permission.TREAT)
+    visit.form = visit.held("enrol/confirm") or {}
+    return _review(visit) if visit.form else visit.go_to("enrol")
 
 
 @router.post("/enrol/confirm")

@@ -1,14 +1,14 @@
-"""Signing in and out, and the first pages."""
+"""The first pages, and the choice among one's roles."""
 
-import secrets
 from importlib import resources
 
 from fastapi import Response
-from fastapi.responses import RedirectResponse
 
 from caraway.access import sign_ins
-from caraway.console.visits import COOKIE, PublicPage, Visit, Visiting, pages
-from caraway.errors import Refusal
+from caraway.access.roles import Caller
+from caraway.console.routing import PublicPage, Visiting, pages
+from caraway.console.visits import redirect
+from caraway.errors import Forbidden
 from caraway.presentation.templating import stylesheet
 from caraway.trials import designs, patients
 
@@ -23,7 +23,7 @@ def _static(name: str) -> str:
 
 @public.get("/")
 def root() -> Response:
-    return RedirectResponse("/console", 303)
+    return redirect("/console")
 
 
 @public.get("/console/style.css")
@@ -36,45 +36,28 @@ def script() -> Response:
     return Response(_static("console.js"), media_type="text/javascript")
 
 
-def _with_cookie(visit: Visit, response: Response, key: str) -> Response:
-    response.set_cookie(
-        COOKIE, key, path="/console", httponly=True, samesite="lax", secure=visit.request.url.scheme == "https"
-    )
-    return response
-
-
-@public.get("/console/sign-in")
-def sign_in_form(visit: Visiting, unsaved: bool = False) -> Response:
-    # Until sign-in the cookie stands for nobody. It only ties this form to this browser.
-    key = visit.key if visit.key.isascii() and len(visit.key) == 43 else secrets.token_urlsafe(32)
-    return _with_cookie(visit, visit.render("sign_in.html", key=key, unsaved=unsaved), key)
-
-
-@public.post("/console/sign-in")
-def sign_in(visit: Visiting) -> Response:
-    try:
-        key = sign_ins.sign_in(visit.service, visit.form.pop("token", ""))
-    except Refusal as refusal:
-        return visit.render("sign_in.html", refusal, unsaved=False)
-    # Only to a page of our own, whatever the link said.
-    then = visit.form.get("then", "")
-    return _with_cookie(visit, RedirectResponse(then if then.startswith("/console/trials/") else "/console", 303), key)
-
-
-@router.post("/sign-out")
-def sign_out(visit: Visiting) -> Response:
-    sign_ins.sign_out(visit.service, visit.key)
-    response = RedirectResponse("/console/sign-in", 303)
-    response.delete_cookie(COOKIE, path="/console")
-    return response
+def _landing(role: Caller) -> Response:
+    return redirect(f"/console/trials/{role.trial}{LANDING.get(role.role, '')}" if role.trial else "/console")
 
 
 @router.get("")
 def home(visit: Visiting, after: str | None = None) -> Response:
-    caller = visit.caller
-    if caller.trial:
-        return RedirectResponse(f"/console/trials/{caller.trial}{LANDING.get(caller.role, '')}", 303)
-    return visit.render("trials.html", page=designs.list_trials(visit.service, caller, 100, after))
+    roles = [each for each in visit.signed_in.roles if each.trial]
+    if len(roles) == len(visit.signed_in.roles) == 1:
+        return _landing(roles[0])
+    own = [(role, designs.list_trials(visit.service, role, 1, None).items[0]) for role in roles]
+    own.sort(key=lambda pair: (pair[1].id, pair[0].role, pair[0].site))
+    page = visit.role and designs.list_trials(visit.service, visit.role, 100, after)
+    return visit.render("trials.html", page=page, own=own)
+
+
+@router.post("/role")
+def choose_role(visit: Visiting) -> Response:
+    for role in visit.signed_in.roles:
+        if role.grant_id == visit.form.get("grant", ""):
+            sign_ins.choose_role(visit.service, visit.signed_in, role)
+            return _landing(role)
+    raise Forbidden("You no longer have that role.")
 
 
 @router.get("/trials/{trial}")

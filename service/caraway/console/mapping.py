@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from fastapi import Response
 
 from caraway.access.roles import Permission
-from caraway.console.visits import Visit, Visiting, pages
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
 from caraway.design import Design
 from caraway.design.fields import fold
 from caraway.errors import Invalid, Refusal

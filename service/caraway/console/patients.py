@@ -4,10 +4,12 @@ from typing import Any, Literal
 
 from fastapi import Response
 
+from caraway.access import sign_ins
 from caraway.access.roles import Permission
 from caraway.console.enrolling import posted_covariates
-from caraway.console.visits import Visit, Visiting, pages
-from caraway.errors import Invalid, PatientNotFound, Refusal
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
+from caraway.errors import Busy, Invalid, PatientNotFound, Refusal, TooManyAttempts
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import corrections, patients, responses, sites
 from caraway.trials.lifecycle import Reason
@@ -108,10 +110,18 @@ def change_patient(visit: Visiting, id: str, action: Action) -> Response:
 
 @router.post("/unblinding")
 def unblind(visit: Visiting, id: str) -> Response:
-    """Answers the POST itself: the arm has no address that could be opened again without a reason."""
     visit.require(Permission.UNBLIND)
     try:
-        revealed = corrections.unblind(visit.context, id, Reason.parse(visit.fields("reason")))
-    except Invalid as invalid:
-        return _page(visit, id, invalid)
-    return visit.render("unblinded.html", revealed=revealed)
+        reason = Reason.parse(visit.fields("reason"))
+        sign_ins.require_proof(visit.service, visit.signed_in, visit.form.get("password", ""))
+        revealed = corrections.unblind(visit.context, id, reason).model_dump()
+    except (Invalid, Busy, TooManyAttempts) as refusal:
+        return _page(visit, id, refusal)
+    return visit.hand_over("unblinding", revealed, lambda revealed: visit.render("unblinded.html", revealed=revealed))
+
+
+@router.get("/unblinding")
+def unblinded(visit: Visiting) -> Response:
+    """The arm is shown once, so that a blinded colleague who presses Back does not see it."""
+    visit.require(Permission.UNBLIND)
+    return visit.render("unblinded.html", revealed=visit.held("unblinding", once=True))

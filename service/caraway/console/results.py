@@ -7,7 +7,8 @@ from fastapi import Query, Response
 from fastapi.responses import PlainTextResponse
 
 from caraway.access.roles import Permission
-from caraway.console.visits import Visit, Visiting, pages
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.presentation import monitoring, reports

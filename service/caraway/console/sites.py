@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 from fastapi import Query, Response
 
 from caraway.access.roles import Permission
-from caraway.console.visits import Visit, Visiting, pages
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
 from caraway.errors import PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import history, lifecycle, sites

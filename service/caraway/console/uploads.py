@@ -3,7 +3,8 @@
 from fastapi import Response
 
 from caraway.access.roles import Permission
-from caraway.console.visits import Visit, Visiting, pages
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
 from caraway.errors import Refusal
 from caraway.trials import batches, imports, mappings
 
@@ -20,7 +21,7 @@ def _page(visit: Visit, refusal: Refusal | None = None, result: object = None) -
 @router.get("/upload")
 def upload_form(visit: Visiting) -> Response:
     visit.require(Permission.TREAT)
-    return _page(visit)
+    return _page(visit, result=visit.held("upload"))
 
 
 def _read(visit: Visit, dry_run: bool) -> imports.ImportResult | batches.BatchResult:
@@ -45,4 +46,6 @@ def upload(visit: Visiting) -> Response:
         result = checked if checked and (dry_run or checked.warnings) else _read(visit, False)
     except Refusal as refusal:
         return _page(visit, refusal)
-    return _page(visit, result=result.model_dump())
+    if result.dry_run:
+        return _page(visit, result=result.model_dump())
+    return visit.hand_over("upload", result.model_dump(mode="json"), lambda result: _page(visit, result=result))

@@ -50,6 +50,8 @@ def not_text(value: Any) -> str:
     """What to add to a refusal if text was sent for a number."""
     if not isinstance(value, str) or not value.strip():
         return ""
+    if re.fullmatch(r"[-+]?\d{1,3}([,.' ]\d{3})+([.,]\d+)?", value.strip()) and set(value) & set(",' "):
+        return ". Write thousands with no separator, and decimals with a point"
     return ", but text was sent" + ": leave out the quotation marks" * bool(re.fullmatch(r"-?\d+(\.\d+)?", value))
 
 

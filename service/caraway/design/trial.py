@@ -29,8 +29,16 @@ TRIAL_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 Values = dict[str, float | str]
 
 
+def _check_id(text: str) -> str:
+    if not re.fullmatch(TRIAL_ID, text):
+        raise ValueError(
+            "must be up to 64 letters, digits, hyphens, dots and underscores, with a letter or digit first"
+        )
+    return text
+
+
 class Design(Strict):
-    id: str = Field(pattern=TRIAL_ID)
+    id: Annotated[str, AfterValidator(_check_id)] = Field(json_schema_extra={"pattern": TRIAL_ID})
     title: Sentence | None = None
     arms: Annotated[list[Level], Field(min_length=2, max_length=MAX_ARMS), AfterValidator(distinct)]
     """The first is the control."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from caraway.design import Design
 from caraway.design.monitoring import LEAST_GAP, needed_for
+from caraway.ledger.state import TrialState
 
 #: A look within this much information of a planned one stands for it.
 TOLERANCE = 0.1
@@ -57,6 +58,16 @@ def next_look(design: Design, looks: Sequence[Look], information: int, closed: b
     # Of several that are overdue, only the last can still be taken.
     needs = max((count for count in ahead if count <= information), default=ahead[0])
     return NextLook(len(looks) + 1, needs == most, needs / planned, needs, information)
+
+
+def next_look_of(state: TrialState) -> NextLook | None:
+    if state.design.monitoring.looks is None:
+        return None
+    information = state.patients.responded.total()
+    if state.design.censored:
+        cohort = state.randomiser.cohort
+        information = int(cohort.extra[0, : cohort.size][cohort.responded[0, : cohort.size]].sum())
+    return next_look(state.design, state.monitoring.looks, information, state.conduct.status == "closed")
 
 
 def _share(fraction: float) -> str:

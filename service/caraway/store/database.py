@@ -18,7 +18,7 @@ from caraway.errors import Invalid, Unavailable
 from caraway.store import sqlite
 
 #: The last migration: the only schema that this release may act on.
-REVISION = "0003"
+REVISION = "0004"
 #: Seconds to wait for a lock or a connection before answering 503.
 PATIENCE = 3.0
 #: Seconds for which a read relies on its connection's last check of the schema. A write always checks.
@@ -176,10 +176,18 @@ class Database:
             self._file.close()
 
 
+def _lock_statement(lock: str) -> str:
+    key = zlib.crc32(lock.encode()) >> 1  # two names that collide only wait for each other
+    return f"SELECT pg_advisory_xact_lock(hashtext(current_schema()), {key:d})"
+
+
 def _begin_on_postgresql(lock: str | None) -> str:
     """Each later statement must see what was committed while this one waited for its lock."""
     begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
-    if lock is None:
-        return begin
-    key = zlib.crc32(lock.encode()) >> 1  # two names that collide only wait for each other
-    return f"{begin}; SELECT pg_advisory_xact_lock(hashtext(current_schema()), {key:d})"
+    return begin if lock is None else f"{begin}; {_lock_statement(lock)}"
+
+
+def take_lock(connection: sa.Connection, lock: str) -> None:
+    """One more, until the transaction ends. Take further locks only under one and the same first, or two could jam."""
+    if connection.dialect.name != "sqlite":
+        connection.exec_driver_sql(_lock_statement(lock))

@@ -1,11 +1,25 @@
 """The tables. Migrations also give `trials`, `ledger` and `access_log` triggers that keep history from changing."""
 
-from sqlalchemy import Boolean, Column, Double, ForeignKeyConstraint, Integer, MetaData, Table, Text, UniqueConstraint
+from typing import Any
+
+from sqlalchemy import (
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    ForeignKeyConstraint,
+    Integer,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
 
 metadata = MetaData(
     naming_convention={
         "pk": "pk_%(table_name)s",
         "fk": "fk_%(table_name)s_%(referred_table_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_name)s",
         "uq": "uq_%(table_name)s_%(column_0_N_name)s",
     }
 )
@@ -80,6 +94,7 @@ tokens = Table(
     Column("created_at", Text, nullable=False),
     Column("expires_at", Text),
     Column("revoked_at", Text),
+    Column("last_used_at", Text),
     ForeignKeyConstraint(["trial"], ["trials.id"]),
 )
 
@@ -91,11 +106,91 @@ heartbeat = Table(
     Column("time", Text),
 )
 
-# A browser signed in to the console. It stands for a token, so revoking that token ends it.
+# A browser signed in to the console, with a token or an account.
 sign_ins = Table(
     "sign_ins",
     metadata,
     Column("hash", Text, primary_key=True),
-    Column("token_hash", Text, nullable=False),
+    Column("token_hash", Text),
     Column("expires_at", Text, nullable=False),
+    Column("account", Text),
+    # The role that was last chosen.
+    Column("grant_id", Text),
+    Column("proved_at", Text),
+    Column("awaits_code", Boolean),
+)
+
+accounts = Table(
+    "accounts",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("email", Text, nullable=False, unique=True),
+    Column("name", Text, nullable=False),
+    *(Column(name, Text) for name in ("password_hash", "authenticator_secret", "recovery_codes", "issuer", "subject")),
+    Column("authenticator_step", Integer),
+    UniqueConstraint("issuer", "subject"),
+)
+
+
+def _account(**options: Any) -> Column[str]:
+    return Column("account", Text, ForeignKey("accounts.id"), nullable=False, **options)
+
+
+# One role of one person.
+grants = Table(
+    "grants",
+    metadata,
+    Column("id", Text, primary_key=True),
+    _account(index=True),
+    *(Column(name, Text, nullable=False) for name in ("role", "granted_by", "granted_at")),
+    Column("trial", Text, ForeignKey("trials.id"), index=True),
+    # `link` is the hash of the one invitation by which it can be accepted.
+    *(Column(name, Text) for name in ("site", "link", "accepted_at", "last_used_at", "revoked_at")),
+)
+
+links = Table(
+    "links",
+    metadata,
+    Column("hash", Text, primary_key=True),
+    _account(),
+    Column("purpose", Text, nullable=False),
+    Column("expires_at", Text, nullable=False),
+)
+
+# Browsers in which a person has signed in before.
+devices = Table(
+    "devices",
+    metadata,
+    Column("hash", Text, primary_key=True),
+    _account(primary_key=True),
+    Column("expires_at", Text, nullable=False),
+)
+
+# Wrong passwords and codes, and those being checked.
+attempts = Table(
+    "attempts",
+    metadata,
+    Column("counter", Text, primary_key=True),
+    Column("id", Text, primary_key=True),
+    Column("expires_at", Text, nullable=False),
+)
+
+stash = Table(
+    "stash",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("data", Text, nullable=False),
+    Column("expires_at", Text, nullable=False),
+)
+
+outbox = Table(
+    "outbox",
+    metadata,
+    Column("id", Text, primary_key=True),
+    _account(),
+    *(Column(name, Text, nullable=False) for name in ("subject", "body", "created_at")),
+    # A message that must not be queued twice keeps its row once it is sent, with no `due_at`.
+    Column("once", Text, index=True),
+    Column("due_at", Text, index=True),
+    Column("failures", Integer, nullable=False),
 )

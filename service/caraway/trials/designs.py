@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from caraway import __version__
-from caraway.access import tokens
+from caraway.access import grants, tokens
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
 from caraway.design.trial import trial_key
@@ -56,6 +56,12 @@ def read_design(context: Context) -> dict[str, Any]:
 def issue_token(service: Service, caller: Caller, request: tokens.NewToken) -> tokens.IssuedToken:
     """A token's site must be one of its trial's."""
     return tokens.issue_token(service, caller, request, lambda trial: current_design(Context(service, caller, trial)))
+
+
+def invite(service: Service, caller: Caller, request: grants.NewInvitations, base_url: str) -> grants.Invitations:
+    return grants.invite(
+        service, caller, request, lambda trial: current_design(Context(service, caller, trial)), base_url
+    )
 
 
 def list_trials(service: Service, caller: Caller, limit: int, after: str | None) -> Page[TrialSummary]:

@@ -54,7 +54,7 @@ def check_enrolment(caller: Caller, design: Design, request: NewPatient) -> tupl
     if errors:
         raise Invalid(errors)
     if caller.site not in (None, site):
-        raise Forbidden("This token is for another site.")
+        raise Forbidden("Your access is to another site.")
     return covariates, site
 
 

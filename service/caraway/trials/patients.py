@@ -14,7 +14,7 @@ from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
-from caraway.report.schedule import next_look
+from caraway.report.schedule import next_look_of
 from caraway.trials.service import Context, reading
 from caraway.trials.views import PatientView, patient_view
 
@@ -146,9 +146,7 @@ def progress(context: Context) -> Progress:
         if caller.sees_results:
             result.design_version, result.dropped_arms = state.conduct.design_version, state.conduct.dropped
         if caller.sees_results and state.design.monitoring.looks is not None:
-            outcomes = [patient.outcome for patient in patients if patient.outcome]
-            information = sum(bool(each.extra) for each in outcomes) if state.design.censored else len(outcomes)
-            planned = next_look(state.design, state.monitoring.looks, information, result.status == "closed")
+            planned = next_look_of(state)
             result.next_look = planned and NextLook(**planned._asdict(), due=planned.due)
     return result
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from caraway.access import tokens
+from caraway.access.restoring import forget_sign_ins, revoke_again
 from caraway.access.tokens import COMMAND_LINE
 from caraway.audit.bundle import Bundle
 from caraway.audit.receipts import Receipt
@@ -66,6 +66,8 @@ def restore(
         held.setdefault(bundle.header.trial, set()).update(entry.hash for entry in bundle.ledger)
     by_trial = _sorted_out(receipts, held, trial and trial_key(trial))
     findings = []
+    if not dry_run:
+        forget_sign_ins(service)
     for name in sorted(held.keys() | by_trial.keys()):
         own = sorted((each for each in bundles if each.header.trial == name), key=lambda each: -each.header.entries)
         finding = Finding(name, compared=bool(own or name in by_trial))
@@ -75,7 +77,7 @@ def restore(
             with service.database.transaction(f"trial {name}") as connection:
                 _Mending(connection, finding, keyring).run(own, by_trial.get(name, []), dry_run)
             accesses = [entry for bundle in own for entry in bundle.access_log]
-            finding.revoked, finding.unknown_tokens = tokens.revoke_again(service, name, accesses, dry_run)
+            finding.revoked, finding.unknown_tokens = revoke_again(service, name, accesses, dry_run)
         findings.append(finding)
     return findings
 

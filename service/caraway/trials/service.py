@@ -16,6 +16,8 @@ from caraway.errors import PatientNotFound, Unavailable
 from caraway.ledger.notes import Signer
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
+from caraway.mail.sending import Relay
+from caraway.settings import Settings
 from caraway.store.chains import LEDGER
 from caraway.store.confirmation import confirm
 from caraway.store.database import Database
@@ -23,6 +25,7 @@ from caraway.store.keys import KeyFile
 from caraway.store.probe import Probe
 from caraway.trials.cache import Cache, Slot
 from caraway.trials.loading import catch_up, catch_up_if_near
+from caraway.trials.notices import queue_notices
 from caraway.trials.vault import Vault
 from caraway.trials.writer import Writer
 
@@ -34,8 +37,10 @@ class Service(Gate):
         admin_token: str | None = None,
         metrics_token: str | None = None,
         key_file: KeyFile | None = None,
+        settings: Settings | None = None,
     ) -> None:
-        super().__init__(database, admin_token, metrics_token)
+        super().__init__(database, admin_token, metrics_token, settings or Settings.model_construct())
+        self.relay = Relay(self.settings) if self.mails else None
         self.cache, self.probe, self.vault = Cache(database.patience), Probe(database), Vault(key_file)
 
 
@@ -62,7 +67,7 @@ class Context:
     def record_read(self, what: str, **details: Any) -> None:
         """Commit a note of an unblinded read. Call it before answering, so that no such read goes unrecorded."""
         with self.service.database.transaction(f"access {self.trial}") as connection:
-            record_access(connection, self.caller, self.trial, "read", {"what": what, **details})
+            record_access(connection, self.caller.actor, self.trial, "read", {"what": what, **details})
 
     def record_patient_read(self, design: Design, patient_id: str) -> None:
         if self.caller.is_unblinded(design):
@@ -102,6 +107,13 @@ def _locked(database: Database, trial: str, slot: Slot) -> Iterator[tuple[sa.Con
         yield connection, catch_up(connection, trial, slot)
 
 
+def _store(context: Context, connection: sa.Connection, writer: Writer) -> None:
+    writer.flush(connection)
+    if writer.changes and context.service.mails:
+        address = context.service.settings.public_url or ""
+        queue_notices(connection, address, writer.state, writer.changes, context.caller.actor)
+
+
 @contextmanager
 def writing(context: Context, permission: Permission) -> Iterator[Writer]:
     """Lock the trial, catch up, let the block decide and append, and commit on leaving."""
@@ -112,7 +124,7 @@ def writing(context: Context, permission: Permission) -> Iterator[Writer]:
             secret = service.vault.unlock(connection, slot, state)
             writer = Writer(state, until_committed.enter_context(state.tentatively()), context.caller.actor, secret)
             yield writer
-            writer.flush(connection)
+            _store(context, connection, writer)
         slot.confirmed = state.head
 
 
@@ -126,4 +138,4 @@ def writing_at_length(context: Context, permission: Permission) -> Iterator[Writ
         with context.service.database.transaction(f"trial {context.trial}") as connection:
             if LEDGER.head(connection, context.trial)[1] != start:
                 raise Unavailable("The trial changed meanwhile, and nothing was stored. Send the same request again.")
-            writer.flush(connection)
+            _store(context, connection, writer)

@@ -14,7 +14,7 @@ def open_service(settings: Settings) -> Service:
     )
     admin_token, metrics_token = (token or None for token in tokens)
     key_file = KeyFile(settings.key_file) if settings.key_file else None
-    return Service(Database(settings.database_url), admin_token, metrics_token, key_file)
+    return Service(Database(settings.database_url), admin_token, metrics_token, key_file, settings)
 
 
 def migrate_and_open(settings: Settings, create: bool = True) -> Service:

@@ -23,6 +23,7 @@ class Writer:
         self, state: TrialState, journal: Journal, actor: str, secret: bytes | KeyUnavailable | None = None
     ) -> None:
         self.state, self._journal, self._actor, self._secret = state, journal, actor, secret
+        self.changes: list[Change] = []
         self._entries: list[Entry] = []
         self._new_secrets: list[tuple[bytes, Keyring | None]] = []
         self._writes: list[plain.Write] | None = None
@@ -39,6 +40,7 @@ class Writer:
 
     def append(self, change: Change) -> Place:
         self._entries.append(self.state.write(change, self._actor))
+        self.changes.append(change)
         return self.state.head
 
     def put_back(self, entry: Entry) -> None:

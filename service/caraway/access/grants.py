@@ -1,0 +1,217 @@
+"""People's roles: inviting, listing and taking away."""
+
+import secrets
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import sqlalchemy as sa
+from pydantic import Field
+
+from caraway.access import links, sign_ins
+from caraway.access.accounts import Account, Email, change_account, changing_accounts, find_account, record_change
+from caraway.access.credentials import NO_AUTHENTICATOR
+from caraway.access.gate import Gate
+from caraway.access.log import WHOLE_SERVICE
+from caraway.access.roles import TITLES, Caller, Permission, Role, check_scope
+from caraway.design import Design
+from caraway.design.fields import Level, Name, Strict
+from caraway.design.trial import trial_key
+from caraway.errors import AccountNotFound, Forbidden, GrantNotFound, Invalid
+from caraway.formats.views import Page, View, page_of
+from caraway.ledger.entry import timestamp
+from caraway.mail import outbox
+from caraway.store import schema
+from caraway.store.confirmation import confirm
+from caraway.store.schema import accounts, grants
+
+LIVE = grants.c.revoked_at.is_(None)
+
+
+class Invitee(Strict):
+    email: Email
+    name: Name
+    """The ledger records it with the address. Someone who has an account keeps the name that it has."""
+    role: Role
+    site: Level | None = None
+
+
+class NewInvitations(Strict):
+    trial: Name | None = None
+    """Required, except for administrators of the whole service."""
+    people: Annotated[list[Invitee], Field(min_length=1, max_length=500)]
+    """A row for each role, so a person may have several."""
+
+
+class SentLink(View):
+    account: str
+    email: str
+    name: str
+    link: str | None
+    """Null if it goes by mail. Otherwise pass it on privately: it is shown this once."""
+
+
+class Invitations(View):
+    invited: list[SentLink]
+    unchanged: list[str]
+    """The addresses of those who had these roles already."""
+
+
+class GrantView(View):
+    id: str
+    account: str
+    email: str
+    name: str
+    role: Role
+    trial: str | None
+    site: str | None
+    granted_by: str
+    granted_at: str
+    accepted_at: str | None
+    last_used_at: str | None
+    """To within a quarter of an hour."""
+    revoked_at: str | None
+    undelivered: int
+    """Messages to this person that the mail server has not yet taken, though it was asked."""
+
+
+def _held(connection: sa.Connection, account: str) -> list[sa.Row[Any]]:
+    """Accepted or not."""
+    return list(connection.execute(sa.select(grants).where(grants.c.account == account, LIVE)))
+
+
+def _scope(caller: Caller, trial: str | None) -> str | None:
+    scope = trial_key(trial) if trial else caller.trial
+    caller.require(Permission.RUN, scope)
+    return scope
+
+
+def invite(
+    gate: Gate, caller: Caller, request: NewInvitations, design_of: Callable[[str], Design], base_url: str
+) -> Invitations:
+    """All or none. Inviting someone again replaces a link that they have not used."""
+    trial = trial_key(request.trial) if request.trial else None
+    caller.require(Permission.RUN, trial or WHOLE_SERVICE)
+    design, errors = design_of(trial) if trial else None, []
+    offered: dict[Account, list[str]] = defaultdict(list)
+    with changing_accounts(gate) as connection:
+        for index, person in enumerate(request.people):
+            caller.require_to_grant(person.role)
+            try:
+                wanted = Caller(person.name, person.role, trial, check_scope(person.role, person.site, design))
+                account = _account_for(connection, person)
+                offered[account] += _offer(connection, caller, account, wanted, design)
+            except Invalid as invalid:
+                errors += [{**each, "field": f"people.{index}.{each['field']}"} for each in invalid.errors]
+        if errors:
+            raise Invalid(errors)
+        confirm(connection)
+        sent = [
+            _sent(account, links.issue(gate, connection, account, "invitation", base_url, ids))
+            for account, ids in offered.items()
+            if ids
+        ]
+    return Invitations(invited=sent, unchanged=[account.email for account, ids in offered.items() if not ids])
+
+
+def _sent(account: Account, link: str | None) -> SentLink:
+    return SentLink(account=account.id, email=account.email, name=account.name, link=link)
+
+
+def _account_for(connection: sa.Connection, person: Invitee) -> Account:
+    if (account := find_account(connection, email=person.email)) is None:
+        connection.execute(accounts.insert(), {"id": secrets.token_hex(6), "email": person.email, "name": person.name})
+        return _account_for(connection, person)
+    # With no role left, as after a slip of the pen, the name is free again.
+    return account if _held(connection, account.id) else change_account(connection, account, name=person.name)
+
+
+def _offer(
+    connection: sa.Connection, caller: Caller, account: Account, wanted: Caller, design: Design | None
+) -> list[str]:
+    """The id of the grant that awaits acceptance, if one does."""
+    for row in _held(connection, account.id):
+        if (row.role, row.trial, row.site) == (wanted.role, wanted.trial, wanted.site):
+            return [] if row.accepted_at else [row.id]
+        blinded = design and design.blinded and row.trial in (None, wanted.trial)
+        if design and blinded and Caller("", row.role).sees_arm(design) != wanted.sees_arm(design):
+            raise Invalid.field(
+                "role", f"cannot go with the one that they have, {TITLES[row.role]}: only one of the two sees arms"
+            )
+    fields = {"id": secrets.token_hex(6), "role": wanted.role, "trial": wanted.trial, "site": wanted.site}
+    connection.execute(
+        grants.insert(), {**fields, "account": account.id, "granted_by": caller.actor, "granted_at": timestamp()}
+    )
+    record_change(connection, caller.actor, wanted.trial, "grant_made", {**fields, "name": account.actor})
+    return [str(fields["id"])]
+
+
+def list_grants(gate: Gate, caller: Caller, limit: int, after: int, trial: str | None = None) -> Page[GrantView]:
+    scope = _scope(caller, trial)
+    query = sa.select(grants, accounts.c.email, accounts.c.name).join(accounts)
+    query = query.where(grants.c.trial == scope if scope else sa.true()).order_by(grants.c.granted_at, grants.c.id)
+    with gate.database.connect() as connection:
+        waiting = outbox.undelivered(connection)
+        views = [GrantView(**row, undelivered=waiting[row["account"]]) for row in connection.execute(query).mappings()]
+    return page_of(views, limit, after)
+
+
+def end_grant(connection: sa.Connection, actor: str, row: sa.Row[Any]) -> None:
+    """Within `changing_accounts`. With a person's last role goes every way into their account."""
+    connection.execute(grants.update().where(grants.c.id == row.id).values(revoked_at=timestamp(), link=None))
+    record_change(connection, actor, row.trial, "grant_revoked", {"id": row.id})
+    if not _held(connection, row.account) and (account := find_account(connection, id=row.account)):
+        change_account(connection, account, password_hash=None, issuer=None, subject=None, **NO_AUTHENTICATOR)
+        sign_ins.sign_out_everywhere(connection, account)
+        for table in (schema.links, schema.devices, schema.outbox):
+            connection.execute(table.delete().where(table.c.account == account.id))
+
+
+def revoke_grant(gate: Gate, caller: Caller, grant_id: str) -> None:
+    caller.require(Permission.RUN)
+    with changing_accounts(gate) as connection:
+        row = (
+            connection.execute(sa.select(grants).where(grants.c.id == grant_id)).first() if grant_id.isalnum() else None
+        )
+        if row is None or caller.trial not in (None, row.trial):
+            raise GrantNotFound
+        caller.require_to_grant(row.role)
+        confirm(connection)
+        if not row.revoked_at:
+            end_grant(connection, caller.actor, row)
+
+
+def _known(connection: sa.Connection, scope: str | None, account_id: str) -> Account:
+    """Someone who has or had a role in this trial."""
+    query = sa.select(grants.c.id).where(
+        grants.c.account == account_id, grants.c.trial == scope if scope else sa.true()
+    )
+    if account_id.isalnum() and connection.scalar(query) and (account := find_account(connection, id=account_id)):
+        return account
+    raise AccountNotFound
+
+
+def remove_person(gate: Gate, caller: Caller, account_id: str, trial: str | None = None) -> None:
+    """Takes away all their roles in the trial, or in every trial if the service's administrator names none."""
+    scope = _scope(caller, trial)
+    with changing_accounts(gate) as connection:
+        for row in _held(connection, _known(connection, scope, account_id).id):
+            if scope in (None, row.trial):
+                caller.require_to_grant(row.role)
+                end_grant(connection, caller.actor, row)
+        confirm(connection)
+
+
+def recover_account(gate: Gate, caller: Caller, account_id: str, base_url: str) -> SentLink:
+    """The link opens the account, so only someone who could grant all of its roles may make one."""
+    scope = _scope(caller, None)
+    with changing_accounts(gate) as connection:
+        account = _known(connection, scope, account_id)
+        held = _held(connection, account.id)
+        if any(scope not in (None, row.trial) or row.role not in caller.grants for row in held):
+            raise Forbidden("This person has a role that you cannot grant, so ask the service's administrator.")
+        if not account.can_sign_in:
+            raise Invalid.field("account", "has not been opened, or has no role left. Invite them again instead")
+        for trial in sorted({row.trial or WHOLE_SERVICE for row in held}):
+            record_change(connection, caller.actor, trial, "recovery_link_made", {"name": account.actor})
+        return _sent(account, links.issue(gate, connection, account, "recovery", base_url, []))

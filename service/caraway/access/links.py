@@ -1,0 +1,169 @@
+"""Single-use links, by which a person accepts a role or regains their account. Only a link's hash is stored.
+
+Whoever invites may be shown the link. So an invitation opens an account only if nobody can sign in to it yet, and
+brings only its own roles: a blinded manager cannot come by a statistician's in that way.
+"""
+
+import secrets
+from datetime import timedelta
+from typing import Literal, NamedTuple
+
+import sqlalchemy as sa
+
+from caraway.access import passwords, sign_ins
+from caraway.access.accounts import (
+    Account,
+    account_at,
+    change_account,
+    changing_accounts,
+    find_account,
+    from_now,
+    record_change,
+)
+from caraway.access.credentials import NO_AUTHENTICATOR
+from caraway.access.gate import Gate
+from caraway.access.roles import TITLES
+from caraway.access.throttle import Source
+from caraway.access.tokens import digest
+from caraway.errors import Forbidden, LinkNotFound
+from caraway.ledger.entry import timestamp
+from caraway.mail import outbox
+from caraway.store.schema import devices, grants, links
+
+#: A `reset` is asked for by the person. A `recovery` is made for them, and also takes away a lost authenticator.
+Purpose = Literal["invitation", "reset", "recovery"]
+LIFETIMES: dict[Purpose, tuple[timedelta, str]] = {
+    "invitation": (timedelta(days=7), "7 days"),
+    "reset": (timedelta(hours=1), "an hour"),
+    "recovery": (timedelta(days=1), "a day"),
+}
+BETWEEN_RESETS = timedelta(minutes=5)
+
+
+class Link(NamedTuple):
+    hash: str
+    purpose: Purpose
+    account: Account
+    #: The roles that it offers, in words.
+    offers: list[str]
+
+    @property
+    def opens_account(self) -> bool:
+        return self.purpose != "invitation" or not self.account.can_sign_in
+
+
+def _offers(connection: sa.Connection, link_hash: str) -> list[str]:
+    rows = connection.execute(sa.select(grants).where(grants.c.link == link_hash, grants.c.revoked_at.is_(None)))
+    return sorted(
+        TITLES[row.role] + f" at {row.site}" * bool(row.site) + (f" in {row.trial}" if row.trial else " of all trials")
+        for row in rows
+    )
+
+
+def issue(
+    gate: Gate, connection: sa.Connection, account: Account, purpose: Purpose, base_url: str, offered: list[str]
+) -> str | None:
+    """Within `changing_accounts`. The link, unless it goes by mail. `offered` are the ids of grants."""
+    key, (lifetime, in_words) = secrets.token_urlsafe(32), LIFETIMES[purpose]
+    connection.execute(links.delete().where(links.c.expires_at <= timestamp()))
+    row = {"hash": digest(key), "account": account.id, "purpose": purpose, "expires_at": from_now(lifetime)}
+    connection.execute(links.insert(), row)
+    connection.execute(grants.update().where(grants.c.id.in_(offered)).values(link=digest(key)))
+    address = f"{gate.settings.public_url or base_url.rstrip('/')}/console/link?key={key}"
+    if not gate.mails:
+        return address
+    if purpose == "invitation":
+        roles = "".join(f"  {each}\n" for each in _offers(connection, digest(key)))
+        subject, text = "An invitation to Caraway", f"You are invited to work in Caraway as:\n\n{roles}\nTo accept"
+    else:
+        subject, text = "Your Caraway account", "To choose a new password"
+    ending = f"It works once, for {in_words}. If you did not expect it, you can ignore this message."
+    outbox.queue(connection, account.id, subject, f"{text}, open this link:\n\n{address}\n\n{ending}\n")
+    return None
+
+
+def ask_for_reset(gate: Gate, email: str) -> None:
+    """Says nothing of whether there is such an account. The old password works until the link is used."""
+    with gate.database.connect() as connection:
+        account = account_at(connection, email)
+        if not (gate.mails and account and account.password_hash) or _asked_lately(connection, account):
+            return
+    with changing_accounts(gate) as connection:
+        if not _asked_lately(connection, account):
+            issue(gate, connection, account, "reset", "", [])
+
+
+def _asked_lately(connection: sa.Connection, account: Account) -> bool:
+    recent = links.c.expires_at > from_now(LIFETIMES["reset"][0] - BETWEEN_RESETS)
+    query = sa.select(links.c.hash).where(links.c.account == account.id, links.c.purpose == "reset", recent)
+    return connection.execute(query).first() is not None
+
+
+def _find(connection: sa.Connection, key: str) -> Link:
+    live = (links.c.hash == digest(key)) & (links.c.expires_at > timestamp())
+    row = connection.execute(sa.select(links).where(live)).first()
+    if row and (account := find_account(connection, id=row.account)):
+        link = Link(row.hash, row.purpose, account, _offers(connection, row.hash))
+        if link.offers or link.purpose != "invitation":
+            return link
+    raise LinkNotFound
+
+
+def read(gate: Gate, key: str) -> Link:
+    """This does not use it up, as mail scanners open links too."""
+    with gate.database.connect() as connection:
+        return _find(connection, key)
+
+
+def _use(connection: sa.Connection, link: Link) -> None:
+    account, offered = link.account, (grants.c.link == link.hash) & grants.c.revoked_at.is_(None)
+    # Someone may hold a recovery link that they could not have made for the roles that the account has from now on.
+    resets = (links.c.account == account.id) & (links.c.purpose != "invitation")
+    connection.execute(links.delete().where((links.c.hash == link.hash) | resets))
+    for row in connection.execute(sa.select(grants).where(offered)).all():
+        record_change(connection, account.actor, row.trial, "grant_accepted", {"id": row.id})
+    connection.execute(grants.update().where(offered).values(accepted_at=timestamp(), link=None))
+
+
+def accept(gate: Gate, key: str, signed_in: Account) -> None:
+    with changing_accounts(gate) as connection:
+        link = _find(connection, key)
+        if link.account.id != signed_in.id or link.opens_account:
+            raise Forbidden(f"This invitation is for {link.account.email}. Sign in as them to accept it.")
+        _use(connection, link)
+
+
+def _open(connection: sa.Connection, key: str, **credentials: str) -> Account:
+    link = _find(connection, key)
+    if not link.opens_account:
+        raise Forbidden("You have an account already. Sign in, and open the link again.")
+    cleared = dict.fromkeys(("password_hash", "issuer", "subject"))
+    # Someone who has got into a mailbox must still not get past the authenticator.
+    if link.purpose != "reset":
+        cleared |= NO_AUTHENTICATOR
+    elif "subject" in credentials:
+        raise Forbidden("This link is for choosing a new password.")
+    account = change_account(connection, link.account, **cleared | credentials)
+    sign_ins.sign_out_everywhere(connection, account)
+    connection.execute(devices.delete().where(devices.c.account == account.id))
+    record_change(connection, account.actor, None, "link_used", {"account": account.id, "purpose": link.purpose})
+    _use(connection, link)
+    return account
+
+
+def open_with_password(gate: Gate, key: str, password: str, source: Source) -> str:
+    """The key for the cookie."""
+    password_hash = passwords.hash_new(read(gate, key).account, password)
+    with changing_accounts(gate) as connection:
+        return sign_ins.begin(connection, _open(connection, key, password_hash=password_hash), source, timestamp())
+
+
+def open_with_provider(gate: Gate, key: str, issuer: str, subject: str, source: Source, proved_at: str | None) -> str:
+    with changing_accounts(gate) as connection:
+        other = find_account(connection, issuer=issuer, subject=subject)
+        if other and other.id != _find(connection, key).account.id:
+            raise Forbidden(
+                f"That sign-in belongs to the account of {other.email}. If that is you, ask to be invited at that "
+                "address. If not, sign out at your organisation first."
+            )
+        return sign_ins.begin(connection, _open(connection, key, issuer=issuer, subject=subject), source, proved_at)

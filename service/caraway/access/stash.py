@@ -1,0 +1,43 @@
+"""What the console holds for one browser between two pages, encrypted so that only its cookie opens it."""
+
+import base64
+import hmac
+import json
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+
+import sqlalchemy as sa
+from cryptography.fernet import Fernet
+
+from caraway.access.accounts import from_now
+from caraway.access.gate import Gate
+from caraway.access.tokens import digest
+from caraway.errors import Unavailable
+from caraway.ledger.entry import timestamp
+from caraway.store.schema import stash
+
+LIFETIME = timedelta(hours=12)
+
+
+def _cipher(key: str) -> Fernet:
+    return Fernet(base64.urlsafe_b64encode(hmac.digest(key.encode(errors="replace"), b"stash", "sha256")))
+
+
+def put(gate: Gate, key: str, name: str, value: Any) -> None:
+    row = {"id": digest(f"{key} {name}"), "expires_at": from_now(LIFETIME)}
+    with gate.database.transaction(f"stash {row['id']}") as connection:
+        connection.execute(stash.delete().where((stash.c.id == row["id"]) | (stash.c.expires_at <= timestamp())))
+        connection.execute(stash.insert(), {**row, "data": _cipher(key).encrypt(json.dumps(value).encode()).decode()})
+
+
+def get(gate: Gate, key: str, name: str, once: bool = False) -> Any:
+    """None if there is no such thing."""
+    this = (stash.c.id == digest(f"{key} {name}")) & (stash.c.expires_at > timestamp())
+    with gate.database.connect() as connection:
+        data = connection.scalar(sa.select(stash.c.data).where(this))
+    if data and once:
+        # It may be an arm that is needed in an emergency, so it is shown even if it cannot be deleted.
+        with suppress(Unavailable), gate.database.transaction() as connection:
+            connection.execute(stash.delete().where(this))
+    return json.loads(_cipher(key).decrypt(data)) if data else None

@@ -1,0 +1,82 @@
+"""Limits on guessing. Failures count against where they came from, so a stranger cannot lock the owner out."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from caraway.access import passwords
+from caraway.access.accounts import Account, from_now
+from caraway.access.gate import Gate
+from caraway.access.tokens import digest
+from caraway.errors import TooManyAttempts
+from caraway.ledger.entry import timestamp
+from caraway.store.schema import attempts, devices
+
+WINDOW, REMEMBERED = timedelta(minutes=15), timedelta(days=365)
+#: Failures in a window: from one browser or address, and from all unknown browsers together.
+MOST, MOST_FROM_STRANGERS = 10, 50
+
+
+class Source(NamedTuple):
+    #: The browser's lasting cookie.
+    device: str
+    address: str
+
+
+class Limit(NamedTuple):
+    """The most failures that each counter allows, and where to wait for a hash."""
+
+    counters: dict[str, int]
+    queue: passwords.Queue
+
+    @classmethod
+    def of_sign_in(cls, key_hash: str) -> "Limit":
+        return cls({f"sign-in {key_hash}": MOST}, passwords.KNOWN)
+
+    @classmethod
+    def of(cls, connection: sa.Connection, what: str, account: Account | None, source: Source) -> "Limit":
+        known = account and connection.scalar(
+            sa.select(devices.c.hash).where(
+                devices.c.hash == digest(source.device),
+                devices.c.account == account.id,
+                devices.c.expires_at > timestamp(),
+            )
+        )
+        if known:
+            return cls({f"{what} on {known}": MOST}, passwords.KNOWN)
+        return cls({f"{what} from {source.address}": MOST, what: MOST_FROM_STRANGERS}, passwords.STRANGERS)
+
+
+def _require_room(connection: sa.Connection, limit: Limit) -> None:
+    for name, most in limit.counters.items():
+        recent = (attempts.c.counter == digest(name)) & (attempts.c.expires_at > timestamp())
+        if connection.execute(sa.select(sa.func.count()).where(recent)).scalar_one() >= most:
+            raise TooManyAttempts
+
+
+@contextmanager
+def attempt(gate: Gate, limit: Limit) -> Iterator[None]:
+    """It counts as a failure from the start, or many at once would all pass. Leaving without an error undoes that."""
+    with gate.database.connect() as connection:
+        _require_room(connection, limit)
+    row = {"id": secrets.token_hex(8), "expires_at": from_now(WINDOW)}
+    with limit.queue.turn():
+        with gate.database.transaction("attempts") as connection:
+            _require_room(connection, limit)
+            connection.execute(attempts.delete().where(attempts.c.expires_at <= timestamp()))
+            connection.execute(attempts.insert(), [{**row, "counter": digest(name)} for name in limit.counters])
+        yield
+    with gate.database.transaction() as connection:
+        connection.execute(attempts.delete().where(attempts.c.id == row["id"]))
+
+
+def remember_device(connection: sa.Connection, account: Account, source: Source) -> None:
+    """Within `changing_accounts`."""
+    this = (devices.c.hash == digest(source.device)) & (devices.c.account == account.id)
+    connection.execute(devices.delete().where(this | (devices.c.expires_at <= timestamp())))
+    row = {"hash": digest(source.device), "account": account.id, "expires_at": from_now(REMEMBERED)}
+    connection.execute(devices.insert(), row)

@@ -1,0 +1,59 @@
+"""What each role, family, rule and setting means, for the pages on which it is chosen."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from caraway.presentation.text import exact, number
+
+ROLES = {
+    "site": "Randomises patients at one site, records their responses, and can unblind one in an emergency.",
+    "pharmacist": "Looks up which arm to dispense at one site, and so is unblinded. Sees no responses.",
+    "monitor": "Reads every site's data and the history, and changes nothing. Never sees an arm.",
+    "manager": "Runs sites and people's access, and can pause the trial. Never sees an arm, except to unblind one "
+    "patient in an emergency.",
+    "statistician": "Reads the results by arm and takes interim looks, and so is unblinded.",
+    "admin": "Sees and does everything, and so is unblinded.",
+}
+FAMILIES = {
+    "binomial": "Yes or no, such as recovery by day 28.",
+    "gaussian": "A measurement, such as blood pressure.",
+    "poisson": "A count of events over some time, such as infections.",
+    "negative_binomial": "A count that varies much between patients, such as seizures.",
+    "gamma": "A positive, skewed amount, such as a cost.",
+    "inverse_gaussian": "A positive amount that is more skewed still.",
+    "exponential": "The time to an event, which some patients have not had yet.",
+}
+RULES = {
+    "softmax": "Leans toward the arm that looks better for patients like this one. The usual adaptive choice.",
+    "ratio": "Leans the same way, in proportion to how well each arm is expected to do. It is gentler.",
+    "probit": "Leans by the difference between two arms, more steeply than softmax.",
+    "neyman": "Sends more patients to the arm whose responses vary more, for precision. It can favour the worse arm.",
+    "rsihr": "Aims at the fewest bad outcomes for a given precision.",
+    "complete": "A fresh toss for each patient. It ignores responses.",
+    "blocks": "Keeps the arms level within each group of like patients. It ignores responses.",
+    "minimisation": "Keeps the arms level over many factors at once. It ignores responses.",
+    "atkinson": "Balances numeric covariates too, for precision. It ignores responses.",
+}
+SETTINGS = {
+    "strength": "Strength of the lean",
+    "floor": "Least chance of any arm",
+    "gamma": "Pull toward the target (gamma)",
+    "g": "Curve of the ratio",
+    "contrast": "Scale of comparison",
+    "follow_up": "Planned follow-up",
+    "update_every": "Responses between updates",
+    "weights": "Ratio of the arms",
+    "factors": "Balanced over",
+    "block_sizes": "Block sizes",
+    "coin": "Chance of the preferred arm",
+}
+
+
+def settings(allocation: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    for name, value in allocation.items():
+        if isinstance(value, list):
+            text = (" : " if name == "weights" else ", ").join(map(exact, value)) or "nothing"
+        else:
+            text = min(exact(value), number(value), key=len) if isinstance(value, float) else str(value)
+        if name != "rule":
+            yield SETTINGS.get(name, name), text

@@ -1,0 +1,122 @@
+"""Who has access: people, in a trial or over the whole service, and a trial's tokens."""
+
+import csv
+from typing import Any, Literal
+
+from fastapi import Response
+
+from caraway.access import grants, tokens
+from caraway.access.log import WHOLE_SERVICE
+from caraway.access.roles import TITLES, Permission
+from caraway.console.routing import Visiting, pages
+from caraway.console.visits import Visit
+from caraway.design.fields import fold
+from caraway.errors import Invalid, Refusal
+from caraway.trials import designs
+
+router = pages("/console")
+
+ALL = 100_000
+COLUMNS = ("name", "email", "role", "site")
+
+
+def _people(visit: Visit, refusal: Refusal | None = None, sent: Any = None) -> Response:
+    visit.caller.require(Permission.RUN, visit.trial or WHOLE_SERVICE)
+    listed = grants.list_grants(visit.service, visit.caller, ALL, 0, visit.trial).items
+    roles = visit.caller.grants if visit.trial else ("admin",)
+    return visit.render("people.html", refusal, grants=listed, sent=sent, roles=roles)
+
+
+@router.get("/people")
+@router.get("/trials/{trial}/people")
+def people_page(visit: Visiting) -> Response:
+    return _people(visit, sent=visit.held("people", once=True))
+
+
+def _listed(visit: Visit) -> dict[int, dict[str, Any]]:
+    """By line. Cells are separated as a spreadsheet pastes them, or by commas."""
+    roles = {fold(title): role for role, title in TITLES.items()}
+    sites = {fold(name): site for site, name in visit.site_names.items()} if visit.trial else {}
+    people = {}
+    for number, line in enumerate(visit.form["people"].splitlines(), 1):
+        cells = next(csv.reader([line[:1000]], delimiter="\t" if "\t" in line else ",", skipinitialspace=True), [])
+        if any(cell.strip() for cell in cells[len(COLUMNS) :]):
+            raise Invalid.field("people", f"has more than a name, an address, a role and a site on line {number}")
+        if person := {name: cell.strip() for name, cell in zip(COLUMNS, cells, strict=False) if cell.strip()}:
+            for name, known in (("role", roles), ("site", sites)):
+                if name in person:
+                    person[name] = known.get(fold(person[name]), fold(person[name]))
+            people[number] = person
+    return people
+
+
+def _invite(visit: Visit) -> grants.Invitations:
+    in_list = "people" in visit.form
+    people = _listed(visit) if in_list else {1: visit.fields(*COLUMNS)}
+    try:
+        request = grants.NewInvitations.parse({"trial": visit.trial, "people": list(people.values())})
+        return designs.invite(visit.service, visit.caller, request, str(visit.request.base_url))
+    except Invalid as invalid:
+        for error in invalid.errors:
+            if len(path := error["field"].split(".")) == 3:
+                line = list(people)[int(path[1])]
+                error["field"] = f"Line {line}, {path[2]}" if in_list else path[2]
+        raise
+
+
+@router.post("/people")
+@router.post("/trials/{trial}/people")
+def change_people(visit: Visiting, action: Literal["invite", "revoke", "remove", "recover"], id: str = "") -> Response:
+    gate, caller = visit.service, visit.caller
+    caller.require(Permission.RUN, visit.trial or WHOLE_SERVICE)
+    try:
+        if action == "invite":
+            sent = _invite(visit)
+        elif action == "recover":
+            made = grants.recover_account(gate, caller, id, str(visit.request.base_url))
+            sent = grants.Invitations(invited=[made], unchanged=[])
+        else:
+            if action == "revoke":
+                grants.revoke_grant(gate, caller, id)
+            else:
+                grants.remove_person(gate, caller, id, visit.trial)
+            return visit.go_to("people")
+    except Refusal as refusal:
+        return _people(visit, refusal)
+    visit.form.clear()
+    return visit.hand_over("people", sent.model_dump(), lambda sent: _people(visit, sent=sent))
+
+
+def _tokens(visit: Visit, refusal: Refusal | None = None, issued: Any = None) -> Response:
+    listed = tokens.list_tokens(visit.service, visit.caller, ALL, None, visit.context.trial).items
+    return visit.render("tokens.html", refusal, tokens=listed, issued=issued, roles=visit.caller.grants)
+
+
+@router.get("/trials/{trial}/tokens")
+def token_list(visit: Visiting) -> Response:
+    return _tokens(visit, issued=visit.held("tokens", once=True))
+
+
+@router.post("/trials/{trial}/tokens")
+def issue_token(visit: Visiting) -> Response:
+    fields = visit.fields("name", "role", "site") | {
+        name: f"{day}T23:59:59Z" for name, day in visit.fields("expires_at").items()
+    }
+    try:
+        issued = designs.issue_token(
+            visit.service, visit.caller, tokens.NewToken.parse({**fields, "trial": visit.context.trial})
+        )
+    except Refusal as refusal:
+        return _tokens(visit, refusal)
+    visit.form.clear()
+    return visit.hand_over("tokens", issued.model_dump(), lambda issued: _tokens(visit, issued=issued))
+
+
+@router.post("/trials/{trial}/tokens/revoke")
+def revoke_token(visit: Visiting) -> Response:
+    visit.require(Permission.RUN)
+    token_id = visit.form.get("token", "")
+    if token_id == visit.caller.token_id and "sure" not in visit.form:
+        return _tokens(visit, Refusal("That is your own token. Tick the box beside it to confirm."))
+    tokens.revoke_token(visit.service, visit.caller, token_id)
+    return visit.go_to("tokens")

@@ -1,0 +1,66 @@
+"""The queue. A message is stored in the transaction of its cause, so there is never one without the other."""
+
+import secrets
+from collections import Counter
+from collections.abc import Collection
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from caraway.ledger.entry import timestamp
+from caraway.store.database import Database
+from caraway.store.schema import accounts, outbox
+
+#: A worker has this long to send what it has claimed. If it dies, another then does.
+LEASE = timedelta(minutes=5)
+AT_A_TIME = 50
+#: Seconds before the next try. They double from the first to the longest, and a message is never given up.
+FIRST_WAIT, LONGEST_WAIT = 2, 600
+
+
+class Message(NamedTuple):
+    id: str
+    email: str
+    subject: str
+    body: str
+    created_at: str
+    failures: int
+
+
+def queue(connection: sa.Connection, account: str, subject: str, body: str, once: str | None = None) -> None:
+    """An account gets only one message with the same `once`. The caller's lock must cover that."""
+    same = (outbox.c.account == account) & (outbox.c.once == once)
+    if once is None or connection.scalar(sa.select(outbox.c.id).where(same)) is None:
+        row = {"id": secrets.token_hex(16), "account": account, "once": once, "subject": subject, "body": body}
+        connection.execute(outbox.insert(), {**row, "created_at": timestamp(), "due_at": timestamp(), "failures": 0})
+
+
+def undelivered(connection: sa.Connection) -> Counter[str]:
+    return Counter(connection.scalars(sa.select(outbox.c.account).where(outbox.c.due_at > "", outbox.c.failures > 0)))
+
+
+def claim(database: Database) -> list[Message]:
+    columns = [accounts.c.email if name == "email" else outbox.c[name] for name in Message._fields]
+    due = sa.select(*columns).join_from(outbox, accounts).where(outbox.c.due_at <= timestamp())
+    due = due.order_by(outbox.c.due_at).limit(AT_A_TIME)
+    with database.connect() as connection:
+        if connection.execute(due).first() is None:
+            return []
+    with database.transaction("outbox") as connection:
+        messages = [Message(*row) for row in connection.execute(due)]
+        claimed = outbox.c.id.in_([each.id for each in messages])
+        connection.execute(outbox.update().where(claimed).values(due_at=timestamp(datetime.now(UTC) + LEASE)))
+    return messages
+
+
+def settle(database: Database, messages: list[Message], sent: Collection[str]) -> None:
+    with database.transaction("outbox") as connection:
+        done = outbox.c.id.in_(sent)
+        connection.execute(outbox.delete().where(done, outbox.c.once.is_(None)))
+        connection.execute(outbox.update().where(done).values(due_at=None, body=""))
+        for each in messages:
+            if each.id not in sent:
+                wait = timedelta(seconds=min(FIRST_WAIT * 2 ** min(each.failures, 20), LONGEST_WAIT))
+                later = {"due_at": timestamp(datetime.now(UTC) + wait), "failures": each.failures + 1}
+                connection.execute(outbox.update().where(outbox.c.id == each.id).values(later))

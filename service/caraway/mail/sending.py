@@ -1,0 +1,112 @@
+"""Sending the queue by SMTP, on a thread of its own."""
+
+import logging
+import smtplib
+import ssl
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from email.message import EmailMessage
+from email.utils import parseaddr
+from urllib.parse import unquote, urlsplit
+
+from caraway.errors import Invalid, Unavailable
+from caraway.mail import outbox
+from caraway.settings import Settings
+from caraway.store.database import Database
+
+#: STARTTLS, TLS from the start, and no encryption.
+PORTS = {"smtp": 587, "smtps": 465, "smtp+plain": 25}
+#: Seconds between looks at the queue, and for the server to answer.
+PAUSE, TIMEOUT = 1.0, 20.0
+
+log = logging.getLogger(__name__)
+
+
+class Relay:
+    def __init__(self, settings: Settings) -> None:
+        assert settings.smtp_url and settings.mail_from
+        try:
+            url = urlsplit(settings.smtp_url.get_secret_value().strip())
+            self._port = url.port or PORTS[url.scheme]
+            if url.scheme not in PORTS or not url.hostname or (url.username and url.scheme == "smtp+plain"):
+                raise ValueError
+        except (ValueError, KeyError):
+            forms = "smtp://user:password@host:587, smtps://user:password@host:465 or smtp+plain://host:25"
+            raise Invalid.field("CARAWAY_SMTP_URL", f"must be like {forms}") from None
+        self._url, self._host, self._from = url, url.hostname, settings.mail_from.strip()
+        self._sender = parseaddr(self._from)[1]
+        if "@" not in self._sender or not self._from.isprintable():
+            raise Invalid.field("CARAWAY_MAIL_FROM", "must be an address, such as Trials Unit <trials@example.org>")
+
+    @contextmanager
+    def _connection(self) -> Iterator[smtplib.SMTP]:
+        url, trusted = self._url, ssl.create_default_context()  # without it, smtplib takes any certificate
+        with (
+            smtplib.SMTP_SSL(self._host, self._port, timeout=TIMEOUT, context=trusted)
+            if url.scheme == "smtps"
+            else smtplib.SMTP(self._host, self._port, timeout=TIMEOUT)
+        ) as server:
+            if url.scheme == "smtp":
+                server.starttls(context=trusted)
+            if url.username:
+                server.login(unquote(url.username), unquote(url.password or ""))
+            yield server
+
+    def _compose(self, message: outbox.Message) -> EmailMessage:
+        mail = EmailMessage()
+        mail["From"], mail["To"], mail["Subject"] = self._from, message.email, message.subject
+        # A worker that dies after sending leaves a message to be sent again, and readers then see it once.
+        mail["Message-ID"] = f"<{message.id}@{self._sender.rpartition('@')[2]}>"
+        mail["Date"], mail["Auto-Submitted"] = datetime.fromisoformat(message.created_at), "auto-generated"
+        mail.set_content(message.body, cte="quoted-printable")
+        return mail
+
+    def send(self, messages: list[outbox.Message]) -> set[str]:
+        """The ids of those that the server took. Each has one recipient, so none is taken in part."""
+        sent, deadline = set(), time.monotonic() + outbox.LEASE.total_seconds() / 2
+        try:
+            with self._connection() as server:
+                for message in messages:
+                    try:
+                        if time.monotonic() < deadline:
+                            server.send_message(self._compose(message), self._sender, [message.email])
+                            sent.add(message.id)
+                    except (smtplib.SMTPRecipientsRefused, smtplib.SMTPDataError, ValueError) as error:
+                        log.warning("a message was refused", extra={"error": type(error).__name__})
+        except (OSError, ValueError) as error:
+            log.warning("mail could not be sent", extra={"error": type(error).__name__})
+        return sent
+
+
+def send_due(database: Database, relay: Relay) -> int:
+    """How many were sent."""
+    if not (messages := outbox.claim(database)):
+        return 0
+    sent = relay.send(messages)
+    outbox.settle(database, messages, sent)
+    return len(sent)
+
+
+@contextmanager
+def in_background(database: Database, relay: Relay) -> Iterator[None]:
+    stopping = threading.Event()
+
+    def work() -> None:
+        while not stopping.wait(PAUSE):
+            try:
+                with suppress(Unavailable):
+                    while send_due(database, relay) == outbox.AT_A_TIME and not stopping.is_set():
+                        pass
+            except Exception:
+                log.exception("unhandled error in sending mail")
+
+    thread = threading.Thread(target=work, name="mail", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stopping.set()
+        thread.join(5)

@@ -1,0 +1,69 @@
+"""Who is told what by mail. A message never holds an arm, a covariate or a response, nor free text that could."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+from urllib.parse import urlencode
+
+import sqlalchemy as sa
+
+from caraway.access.accounts import IN_FORCE
+from caraway.access.roles import SITE_ROLES
+from caraway.ledger.kinds import Change, patients
+from caraway.ledger.state import TrialState
+from caraway.mail import outbox
+from caraway.report.schedule import next_look_of
+from caraway.store.schema import grants
+
+
+class Notice(NamedTuple):
+    roles: Sequence[str]
+    subject: str
+    text: str
+    page: str
+    site: str | None = None
+    once: str | None = None
+    #: Who is told if nobody has one of the roles.
+    otherwise: Sequence[str] = ()
+
+
+def _notices(state: TrialState, changes: Sequence[Change], actor: str) -> Iterator[Notice]:
+    when = f"{state.head.time[:10]} at {state.head.time[11:16]} UTC"
+    for change in changes:
+        if isinstance(change, patients.Allocation | patients.Unblinding):
+            patient = state.patients.find(change.patient)
+            site = patient.current_site if patient else None
+            who = f"Patient {change.patient}" + f" at {state.sites[site].name or site}" * bool(site)
+            if isinstance(change, patients.Allocation):
+                text, page = (
+                    f"{who} was randomised on {when}, by {actor}.",
+                    f"patient?{urlencode({'id': change.patient})}",
+                )
+                yield Notice(SITE_ROLES, "a patient was randomised", text, page, site)
+            else:
+                text = f"{who} was unblinded on {when}, by {actor}. The history gives their reason."
+                yield Notice(
+                    ["manager"], "a patient was unblinded", text, "history?kind=unblinding", otherwise=["admin"]
+                )
+    if not all(isinstance(change, patients.Allocation) for change in changes):
+        look = next_look_of(state)
+        if look and look.due:
+            name = "the final look" if look.final else f"look {look.number}"
+            text, once = f"By the monitoring plan, {name} is now due.", f"{state.trial} look {look.number} {look.needs}"
+            yield Notice(["statistician"], f"{name} is due", text, "looks", once=once, otherwise=["admin"])
+
+
+def _holders(connection: sa.Connection, trial: str, roles: Sequence[str], site: str | None) -> set[str]:
+    here = (grants.c.trial == trial) | grants.c.trial.is_(None), grants.c.site.is_(None) | (grants.c.site == site)
+    return set(connection.scalars(sa.select(grants.c.account).where(IN_FORCE, grants.c.role.in_(roles), *here)))
+
+
+def queue_notices(
+    connection: sa.Connection, public_url: str, state: TrialState, changes: Sequence[Change], actor: str
+) -> None:
+    """In the transaction that stores the changes. The trial's title is left out, as it often names the arms."""
+    for notice in _notices(state, changes, actor):
+        subject = f"{state.design.id}{' (practice trial)' * bool(state.design.test)}: {notice.subject}"
+        body = f"{notice.text}\n\n{public_url}/console/trials/{state.trial}/{notice.page}\n"
+        told = _holders(connection, state.trial, notice.roles, notice.site)
+        for account in told or _holders(connection, state.trial, notice.otherwise, None):
+            outbox.queue(connection, account, subject, body, notice.once)
