@@ -17,10 +17,14 @@ def publish(page, sections):
     for name in sys.argv[1:] or known:
         if name not in known:
             sys.exit(f"The sections are: {', '.join(known)}")
-        text = known[name]()
-        print(text, end="\n\n", flush=True)
-        before, rest = (DOCS / page).read_text().split(start := f"<!-- {name} -->\n")
-        (DOCS / page).write_text(f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")
+        rewrite(page, known[name])
+
+
+def rewrite(page, section):
+    text = section()
+    print(text, end="\n\n", flush=True)
+    before, rest = (DOCS / page).read_text().split(start := f"<!-- {section.__name__} -->\n")
+    (DOCS / page).write_text(f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}")
 
 
 def percent(estimate):

@@ -310,6 +310,22 @@ def mapped():
     return table(["Database", "Plain", "Mapped", "Ratio (at most 1.5×)"], rows)
 
 
+def thompson():
+    """Five arms, six terms and 2,000 patients."""
+    arms, rows = [*"abcde"], []
+    frame = ist(2000).assign(arm=np.resize(arms, 2000))
+    for database in DATABASES:
+        with serving(database) as server:
+            for rule in ("softmax", "thompson"):
+                load(server, rule, frame, {**ORDINARY, "arms": arms, "allocation": {"rule": rule}})
+            line = Line(server)
+            works = {rule: lambda _, rule=rule, line=line: line.enrol(rule) for rule in ("softmax", "thompson")}
+            plain, ours = medians(works, ROUNDS).values()
+        ratio = judged(ours / plain, 1.5, f"{ours / plain:.2f}×")
+        rows.append([database, f"{1e3 * plain:.1f} ms", f"{1e3 * ours:.1f} ms", ratio])
+    return table(["Database", "`softmax`", "`thompson`", "Ratio (at most 1.5×)"], rows)
+
+
 def spread_of(times):
     return [f"{1e3 * value:.1f}" for value in (np.median(times), np.quantile(times, 0.99), np.max(times))]
 
@@ -363,4 +379,4 @@ def neighbours():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    publish("performance.md", [targets, refit, restart, mapped, crowd, neighbours])
+    publish("performance.md", [targets, refit, restart, mapped, thompson, crowd, neighbours])

@@ -9,6 +9,7 @@ import pytest
 import sqlalchemy as sa
 from numpy.testing import assert_allclose, assert_array_equal
 
+from caraway.design import Design
 from caraway.ledger.entry import FORMAT, Entry
 from caraway.ledger.state import TrialState, begin, replay
 from caraway.stats.allocation.rules import RULES
@@ -35,7 +36,10 @@ def failing_commits(api):
 
 def conduct(api, rule):
     """Every kind of entry that changes what allocation sees, in the burn-in and after it."""
-    settings = {"allocation": {"update_every": 3}, "burn_in": 4} if rule in ADAPTIVE else {}
+    lagging = (
+        {"update_every": 3} if "update_every" in Design.parse(any_design(rule=rule)).allocation.model_dump() else {}
+    )
+    settings = {"allocation": lagging, "burn_in": 4} if rule in ADAPTIVE else {}
     arms = ["a", "b"] if rule == "probit" else ["a", "b", "c"]
     body = any_design("exponential", rule=rule, arms=arms, monitoring={"max_events": 90}, **settings)
     frame = patients(body, 44)

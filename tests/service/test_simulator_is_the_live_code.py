@@ -71,7 +71,7 @@ def measured(population, inputs):
     return measure(targets, population.scenario.design, inputs), targets.estimands
 
 
-def assert_same_results(api, population, inputs):
+def assert_same_results(api, population, inputs, may_be_null=False):
     report, (measures, _) = api.report(), measured(population, inputs)
     for part, field, name in (
         ("comparisons", "estimate", "comparison"),
@@ -79,7 +79,9 @@ def assert_same_results(api, population, inputs):
         ("comparisons", "z", "design_based_z"),
         ("effects", "estimate", "effect"),
     ):
-        assert_allclose([each[field] for each in report[part]], measures[name][TRIAL], rtol=1e-5, equal_nan=False)
+        live = np.array([each[field] for each in report[part]], float)
+        assert np.isfinite(live).any()
+        assert_allclose(live, measures[name][TRIAL], rtol=1e-5, equal_nan=may_be_null)
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
@@ -97,7 +99,7 @@ def test_the_same_patients_responses_and_draws_give_the_same_allocations(lite, c
             respond(lite, design, inputs, due, live[due][0])
     simulated = run(population.scenario, design, inputs)
     assert_same_allocations(lite, live, simulated)
-    if design.burn_in:
+    if design.allocation.update_every:
         fit = next(entry["body"]["fit"] for entry in reversed(lite.items("ledger")) if entry["kind"] == "allocation")
         assert_allclose(
             [each["coefficients"] for each in fit], simulated.randomiser.fit_in_use.coefficients[TRIAL], atol=1e-6
@@ -178,3 +180,31 @@ def test_a_simulated_trial_stops_where_the_live_one_is_advised_to_with_the_same_
     ending = {"futile": "futility", "arm_better": "benefit", "not_significant": "no_crossing"}[decision]
     assert (found["sample_size"][TRIAL], found[f"ended_in_{ending}"][TRIAL]) == (index + 1, 1)
     assert found["adjusted_error"][TRIAL] + effect == pytest.approx([last["adjusted_estimate"]], abs=1e-5)
+
+
+@pytest.mark.parametrize("rule", [rule for rule in RULES if rule != "probit"])
+def test_a_platform_with_ineligible_patients_and_unknown_ages_is_the_live_one(lite, rule):
+    body = any_design(rule=rule, arms=["a", "b", "c"], sites=["x", "y"], interactions=[["age", "sex"]])
+    body["covariates"][0] |= {"if_missing": 50}
+    if "floor" in lite.create(body, id="probe")["allocation"]:
+        body |= {"burn_in": 6, "allocation": {**body["allocation"], "floor": 0.1, "factors": ["site"]}}
+    planned = body
+    if adds := RULES[rule].takes_new_arms:
+        planned = body | {"arms": [*"abcd"], "added_arms": [{"name": "d", "after": 25}]}
+    population, inputs = with_live_draws(any_scenario(planned, PATIENTS, ineligible={"b": 0.3}, unknown={"age": 0.2}))
+    design, live = population.scenario.design, []
+    lite.create(body)
+    for index in range(PATIENTS):
+        if adds and index == 25:
+            ok(lite.post("amendments", {"add_arms": ["d"], "reason": "New drug"}), 201)
+        x, (sex, site) = inputs.x[TRIAL, index], inputs.levels[TRIAL, index]
+        age, known = 50 + 10 * x[1], inputs.x_at_enrolment[TRIAL, index, 1] != 0
+        covariates = {"age": age if known else None, "sex": ("female", "male")[sex]}
+        patient = {"id": str(index), "site": "xy"[site], "ineligible": ["b"] * bool(inputs.barred[TRIAL, index])}
+        reply = ok(lite.post("patients", {**patient, "covariates": covariates}), 201)
+        ok(lite.put(f"patients/{index}/covariates", {"covariates": {"age": age}, "reason": "Now known"}))
+        live.append((design.arms.index(reply["arm"]), PHASES.index(reply["phase"])))
+        respond(lite, design, inputs, index, live[index][0])
+    simulated = run(population.scenario, design, inputs)
+    assert live == list(zip(simulated.randomiser.cohort.arm[TRIAL], simulated.phase[TRIAL], strict=True))
+    assert_same_results(lite, population, inputs, may_be_null=True)

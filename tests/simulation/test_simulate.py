@@ -12,20 +12,19 @@ from numpy.testing import assert_allclose
 import caraway
 from caraway.simulation import study
 from caraway.simulation.tally import Histogram, Moments
-from caraway.stats.allocation.rules import RULES
 from tests.support.api import design
 from tests.support.clusters import until
 from tests.support.server import caraway as command
-from tests.support.trials import MODELS, any_design, any_scenario
+from tests.support.trials import MODELS, any_design, any_scenario, rules_for
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.mark.parametrize(("family", "link"), MODELS)
 def test_every_family_runs_under_every_rule_and_recovers_its_truth(family, link):
-    others = [{"id": rule, "allocation": any_design(family, link, rule)["allocation"]} for rule in RULES]
+    others = [{"id": rule, "allocation": any_design(family, link, rule)["allocation"]} for rule in rules_for(family)]
     result = caraway.simulate(any_scenario(any_design(family, link), 100, alternatives=others), 40, seed=0)
-    assert [each["rule"] for each in result["alternatives"]] == list(RULES)
+    assert [each["rule"] for each in result["alternatives"]] == rules_for(family)
     assert result["alternatives"][0]["allocation"] == result["allocation"]
     for each in result["alternatives"]:
         bias = each["effects"][0]["bias"]

@@ -9,16 +9,26 @@ from scipy import stats
 from caraway.design import Design
 from caraway.stats.allocation.proportions import Proportions, multinomial
 from caraway.stats.allocation.rules import RULES
-from caraway.stats.allocation.rules.adaptive import Softmax
+from caraway.stats.allocation.rules.adaptive import Neyman
 from caraway.stats.models.covariance import covariance
 from tests.support import oracle
 from tests.support.api import ok
 from tests.support.fits import loaded, next_probabilities
-from tests.support.trials import ADAPTIVE, MODELS, any_design, categorical, continuous, patients
+from tests.support.trials import ADAPTIVE, MODELS, SMOOTH, any_design, categorical, continuous, patients, rules_for
 
 VARIANTS = {"ratio": [{}, {"g": "normal"}], "neyman": [{}, {"contrast": "link"}], "rsihr": [{}, {"contrast": "link"}]}
-CASES = [(rule, settings) for rule in ADAPTIVE for settings in VARIANTS.get(rule, [{}])]
-every_rule = pytest.mark.parametrize(("rule", "settings"), CASES, ids=str)
+
+
+def every(rules):
+    cases = [
+        (family, link, rule, settings)
+        for family, link in MODELS
+        for rule in rules_for(family, rules)
+        for settings in VARIANTS.get(rule, [{}])
+    ]
+    return pytest.mark.parametrize(("family", "link", "rule", "settings"), cases, ids=str)
+
+
 every_model = pytest.mark.parametrize(("family", "link"), MODELS)
 
 
@@ -27,23 +37,23 @@ def with_most_arms(family, link, rule, settings, **options):
     return any_design(family, link, rule, allocation=settings, arms=arms, **options)
 
 
-@every_rule
-@every_model
+@every(ADAPTIVE)
 def test_probabilities_sum_to_one_and_respect_the_floor_for_any_patient(family, link, rule, settings):
-    for gamma in (0, 3):
-        body = with_most_arms(family, link, rule, {**settings, "floor": 0.08, "gamma": gamma})
+    for more in [{}, *[{"gamma": 3}] * (rule in SMOOTH), *[{"control_share": 0.4}] * (rule != "probit")]:
+        body = with_most_arms(family, link, rule, {**settings, "floor": 0.08, **more})
         randomiser = loaded(body, patients(body, 150))
         for age in (-1e300, -1e4, -40, 0.3, 40, 1e4, 1e300):
             p = randomiser.probabilities(np.array([[1, age, 1]]), np.array([[1]]))[0][0]
             assert p.sum() == pytest.approx(1, abs=1e-12)
             assert p.min() >= 0.08
+            assert p[0] == more.get("control_share", p[0])
 
 
-@every_rule
-@every_model
+@every(SMOOTH)
 @pytest.mark.parametrize("better", ["higher", "lower"])
 def test_gradients_match_finite_differences(family, link, rule, settings, better):
-    body = with_most_arms(family, link, rule, settings, better=better)
+    protected = {"control_share": 0.4} if better == "lower" and rule != "probit" else {}
+    body = with_most_arms(family, link, rule, settings | protected, better=better)
     randomiser = loaded(body, patients(body, 150))
     fit, x = randomiser.fit, randomiser.cohort.x[0]
     spread = covariance(randomiser.samples(), fit)
@@ -62,10 +72,9 @@ def test_gradients_match_finite_differences(family, link, rule, settings, better
     assert_allclose(limit(at).sigma2, len(x) * loadings @ loadings.T, atol=1e-6)
 
 
-@every_rule
-@every_model
+@every(ADAPTIVE)
 def test_the_order_of_arms_and_a_covariates_units_change_nothing(family, link, rule, settings):
-    body = with_most_arms(family, link, rule, {**settings, "gamma": 1})
+    body = with_most_arms(family, link, rule, settings | ({"gamma": 1} if rule in SMOOTH else {}))
     frame = patients(body, 150)
     other = {
         **body,
@@ -75,11 +84,10 @@ def test_the_order_of_arms_and_a_covariates_units_change_nothing(family, link, r
     assert_allclose(next_probabilities(body, frame), next_probabilities(other, frame)[::-1], atol=1e-8)
 
 
-@pytest.mark.parametrize("rule", [rule for rule in ADAPTIVE if issubclass(RULES[rule], Softmax)])
-@every_model
+@every([rule for rule in ADAPTIVE if not issubclass(RULES[rule], Neyman)])
 @pytest.mark.parametrize("better", ["higher", "lower"])
-def test_patients_lean_toward_the_better_arm(family, link, rule, better):
-    body = any_design(family, link, rule, better)
+def test_patients_lean_toward_the_better_arm(family, link, rule, settings, better):
+    body = any_design(family, link, rule, better, allocation=settings)
     frame = patients(body, 600, effect=0.8)
     means = frame.groupby("arm").response.mean()[body["arms"]].to_numpy()
     favoured = next_probabilities(body, frame).argmax()

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from caraway.ledger.draw import draw
-from caraway.stats.allocation.randomiser import block_urn, choose
+from caraway.stats.allocation.randomiser import choose
+from caraway.stats.allocation.start import block_urn
 
 
 def test_the_draw_has_its_published_values():

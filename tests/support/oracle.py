@@ -17,6 +17,7 @@ LINKS = {
 FAMILIES = {
     "binomial": sm.families.Binomial,
     "gaussian": sm.families.Gaussian,
+    "ordinal": sm.families.Gaussian,
     "poisson": sm.families.Poisson,
     "negative_binomial": sm.families.NegativeBinomial,
     "gamma": sm.families.Gamma,

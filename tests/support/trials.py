@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 
 from caraway.design import Design
-from caraway.stats.allocation.rules import RULES, AdaptiveRule
+from caraway.errors import Invalid
+from caraway.stats.allocation.rules import RULES, AdaptiveRule, SmoothRule
 from caraway.stats.models.families import FAMILIES
 from tests.support.api import design, ok
 
 MODELS = [(name, link) for name, family in FAMILIES.items() for link in family.links]
 ADAPTIVE = [name for name, rule in RULES.items() if issubclass(rule, AdaptiveRule)]
+SMOOTH = [name for name in ADAPTIVE if issubclass(RULES[name], SmoothRule)]
 
 
 def continuous(name, **fields):
@@ -39,9 +41,24 @@ def any_design(family="binomial", link=None, rule="softmax", better="higher", re
     fields = {"family": family, "link": link, "better": better, **dict(response)}
     if FAMILIES[family].needs_alpha:
         fields.setdefault("alpha", 0.5)
+    if FAMILIES[family].needs_levels:
+        fields = {"levels": [-1, 0, 1, 2, 3], "scores": [-1, 0, 1, 2, 3], **fields}
     layout = Design.parse(design(response=fields, allocation={"rule": "complete"})).rule().layout
     required = {name: 1.5 for name, value in RULES[rule].defaults(layout, {}).items() if value is None}
     return design(response=fields, allocation={"rule": rule, **required, **dict(allocation)}, **changes)
+
+
+def rules_for(family, rules=RULES):
+    """Those that are not refused with this family."""
+
+    def takes(rule):
+        try:
+            return bool(Design.parse(any_design(family, rule=rule)))
+        except Invalid as invalid:
+            assert invalid.errors[0]["field"] == "allocation.rule"
+            return False
+
+    return list(filter(takes, rules))
 
 
 def patients(body, n, seed=0, effect=0.3):

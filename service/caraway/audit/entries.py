@@ -49,6 +49,7 @@ class Auditor:
         state.apply(entry)
         self._check_secret()
         if isinstance(change, Refitting):
+            self.fits.model = state.design.model
             agrees = self.fits.agrees(state.randomiser.cohort, change.fit)
             require(agrees, "its fit is not that of the responses so far")
 
@@ -67,7 +68,7 @@ class Auditor:
         since = max([2 if look.statistic == "design_based" else 1, *earlier])
         require(look.method >= since, "it names a method that was no longer in use")
         analysis = Analysis(Snapshot.of(self.state))
-        found = assess(analysis, look.final, look.method)
+        found = assess(analysis, look.final, look.method, look.arm)
         require(alike(found, asdict(look), 1e-6), "its boundary or statistics are not those that the data give")
         if look.method > 1:
             compared = build_report(analysis).model_dump(include=COMPARISONS)

@@ -30,6 +30,7 @@ LINKS = {
 FAMILIES = {
     "binomial": families.Binomial,
     "gaussian": families.Gaussian,
+    "ordinal": families.Gaussian,
     "poisson": families.Poisson,
     "negative_binomial": families.NegativeBinomial,
     "gamma": families.Gamma,
@@ -74,7 +75,9 @@ class FitChecker:
                 with warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
                     by = self._confirmed_by(recorded, Sample(x, y, extra), cohort, members)
-                if by is None:
+                    if model.keeps_errors and by not in (None, "unchecked") and len(y):
+                        by = by if _errors_match(model, recorded, Sample(x, y, extra)) else None
+                if by is None or model.keeps_errors != ("covariance_root" in recorded):
                     return False
                 self.refits[by] += bool(len(y))
                 self._checked[group] = case
@@ -128,6 +131,24 @@ def _matches(family: Family, recorded: dict[str, Any], sample: Sample, refit: Re
         and undetermined.shape[1] == x.shape[1] - refit.rank
         and (np.abs(x @ undetermined) <= TOLERANCE * np.abs(x).max(axis=0) @ np.abs(undetermined)).all()
     )
+
+
+def _errors_match(model: Model, recorded: dict[str, Any], sample: Sample) -> bool:
+    """The standard errors of the responders' own η, which fix the covariance wherever η is determined."""
+    (x, y, extra), family = sample, model.family
+    claimed, eta = np.linalg.norm(x @ np.array(recorded["covariance_root"]), axis=1), x @ recorded["coefficients"]
+    rank = x.shape[1] - len(recorded["undetermined"])
+    robust = model.sandwich and recorded["estimator"] != "firth"
+    if recorded["estimator"] is None or (len(y) <= rank and (robust or family.estimates_dispersion)):
+        return not claimed.any()
+    basis = np.linalg.svd(x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny), full_matrices=False)[0][:, :rank]
+    weight = family.weight(eta, y, extra)
+    spread = family.derivatives(eta, y, extra)[0] ** 2 if robust else (recorded["dispersion"] or 0.0) * weight
+    if not np.isfinite(information := (basis.T * weight) @ basis).all() or np.linalg.cond(information) > 1e10:
+        return True  # no two solvers would agree
+    influence = basis @ np.linalg.inv(information)
+    own = np.sqrt(np.maximum(((influence @ ((basis.T * spread) @ basis)) * influence).sum(axis=1), 0.0))
+    return bool(np.allclose(claimed, own, rtol=1e-4, atol=1e-5 * own.max() + 1e-9 * np.abs(eta).max()))
 
 
 def _by_statsmodels(family: Family, x: Array, y: Array, extra: Array, start: Array) -> Refit | None:

@@ -31,6 +31,14 @@ def _pairs(pairs: list[str] | None) -> dict[str, Any]:
     return found
 
 
+def _number(text: str) -> float | str:
+    """Anything else may be a label, and is for the service to judge."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, dict):
         return ", ".join(
@@ -86,6 +94,7 @@ def enrol(
     covariates: Annotated[list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", show_default=False)] = None,
     site: Annotated[str | None, typer.Option(help="Unless the token names one.")] = None,
     confirm: Annotated[list[str] | None, typer.Option(help="An eligibility criterion that holds. Give each.")] = None,
+    ineligible: Annotated[list[str] | None, typer.Option(help="An arm that the patient may not get.")] = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
@@ -97,7 +106,7 @@ def enrol(
     with connected(url) as client:
         numeric = {each["name"] for each in client.design(trial)["covariates"] if each["type"] == "continuous"}
         values = {name: typed_number(text) if name in numeric else text for name, text in _pairs(covariates).items()}
-        allocation, is_new = client._enrol(trial, patient, values, site, confirm or ())
+        allocation, is_new = client._enrol(trial, patient, values, site, confirm or (), ineligible or ())
     _answer("Randomised" if is_new else "Randomised already", allocation, as_json)
     if not is_new:
         # A mistyped id must not pass an earlier patient's arm off as a new patient's.
@@ -108,7 +117,7 @@ def enrol(
 def respond(
     trial: Trial,
     patient: Annotated[str | None, typer.Argument(show_default=False)] = None,
-    value: Annotated[float | None, typer.Argument(show_default=False)] = None,
+    value: Annotated[str | None, typer.Argument(help="A number, or a level.", show_default=False)] = None,
     exposure: Annotated[float | None, typer.Option(help="For counts.")] = None,
     event: Annotated[bool | None, typer.Option("--event/--censored", help="For times.", show_default=False)] = None,
     happened_at: Annotated[str | None, typer.Option(help="The date on which it was observed.")] = None,
@@ -126,7 +135,8 @@ def respond(
                 trial, read_bytes(file), **{"dry_run": dry_run, "mapping": mapping, **_pairs(option)}
             )
         elif patient and value is not None and not (file or mapping or option or dry_run):
-            reply = client.respond(trial, patient, value, exposure=exposure, event=event, happened_at=happened_at)
+            given = value if "levels" in client.design(trial)["response"] else _number(value)
+            reply = client.respond(trial, patient, given, exposure=exposure, event=event, happened_at=happened_at)
         else:
             raise Invalid.field("respond", "takes either PATIENT and VALUE, or --file with its --option and --dry-run")
     _answer("Dry run: nothing was stored" if reply.get("dry_run") else "Recorded", reply, as_json)

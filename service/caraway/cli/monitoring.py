@@ -75,12 +75,13 @@ def look(
     trial: Trial,
     final: Annotated[bool, typer.Option("--final", help="Spend all the alpha that is left.")] = False,
     reason: Annotated[str | None, typer.Option(help="Why now, if the look departs from the plan.")] = None,
+    arm: Annotated[str | None, typer.Option(help="An arm that was added, which has looks of its own.")] = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
     """Take a planned look, which spends alpha."""
     with connected(url) as client:
-        design, taken = client.design(trial), client.take_look(trial, final=final, reason=reason)
+        design, taken = client.design(trial), client.take_look(trial, final=final, reason=reason, arm=arm)
     if as_json:
         return show_json(taken)
     if taken["deviation"]:

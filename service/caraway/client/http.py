@@ -142,18 +142,25 @@ class Client:
         *,
         site: str | None = None,
         confirmed: Iterable[str] = (),
+        ineligible: Iterable[str] = (),
     ) -> Allocation:
         """Randomise a patient. The same call again returns the same allocation."""
-        return self._enrol(trial, patient, covariates, site, confirmed)[0]
+        return self._enrol(trial, patient, covariates, site, confirmed, ineligible)[0]
 
     def _enrol(
-        self, trial: str, patient: str, covariates: Mapping[str, Any] | None, site: str | None, confirmed: Iterable[str]
+        self,
+        trial: str,
+        patient: str,
+        covariates: Mapping[str, Any] | None,
+        site: str | None,
+        confirmed: Iterable[str],
+        ineligible: Iterable[str],
     ) -> tuple[Allocation, bool]:
         """The allocation, and whether it is new."""
         if not isinstance(patient, str | numbers.Integral):
             raise CarawayError("The patient's id is missing, or is not text.", code="invalid")
         body = {"id": patient, "covariates": {} if covariates is None else covariates, "site": site}
-        body |= _given({"confirmed": list(confirmed) or None})
+        body |= _given({"confirmed": list(confirmed) or None, "ineligible": list(ineligible) or None})
         response = self._send("POST", _path(trial, "patients"), json=_builtin(body))
         return _json(response), response.status_code == 201
 
@@ -161,7 +168,7 @@ class Client:
         self,
         trial: str,
         patient: str,
-        value: float,
+        value: float | str,
         *,
         exposure: float | None = None,
         event: bool | None = None,
@@ -174,7 +181,7 @@ class Client:
         self,
         trial: str,
         patient: str,
-        value: float | None,
+        value: float | str | None,
         reason: str,
         *,
         exposure: float | None = None,
@@ -261,8 +268,11 @@ class Client:
         """The JSON Lines that `caraway verify` checks."""
         return self._download(_path(trial, "bundle"), "application/x-ndjson")
 
-    def take_look(self, trial: str, *, final: bool = False, reason: str | None = None) -> Json:
-        return self._call("POST", _path(trial, "looks"), _given({"final": final, "reason": reason}), repeatable=False)
+    def take_look(self, trial: str, *, final: bool = False, reason: str | None = None, arm: str | None = None) -> Json:
+        """An `arm` that was added has looks of its own."""
+        return self._call(
+            "POST", _path(trial, "looks"), _given({"final": final, "reason": reason, "arm": arm}), repeatable=False
+        )
 
     def looks(self, trial: str) -> list[Json]:
         return list(self._items(_path(trial, "looks")))
@@ -270,6 +280,10 @@ class Client:
     def rerandomise(self, trial: str, replicates: int = 1000, seed: int | None = None) -> Json:
         body = {"replicates": replicates, "seed": seed}
         return self._call("POST", _path(trial, "rerandomisations"), body, repeatable=False, timeout=3600)
+
+    def amend(self, trial: str, reason: str, **changes: Any) -> Json:
+        """Such as `add_arms=["high dose"]` or `drop_arms=["low dose"]`."""
+        return self._call("POST", _path(trial, "amendments"), {**changes, "reason": reason})
 
     def close_trial(self, trial: str, reason: str) -> Json:
         return self._call("POST", _path(trial, "close"), {"reason": reason})

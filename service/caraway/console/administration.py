@@ -6,7 +6,7 @@ from fastapi import Response
 
 from caraway.access.roles import Permission
 from caraway.console.designing import posted_meaning
-from caraway.console.enrolling import posted_covariates
+from caraway.console.enrolling import posted_covariates, posted_ineligible
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Invalid, Refusal
@@ -29,7 +29,11 @@ def management(visit: Visiting) -> Response:
 
 def _changes(visit: Visit) -> dict[str, Any]:
     lists = {name: [text] for name, text in visit.fields("add_sites", "drop_arms").items()}
-    changes = lists | {name: typed_number(text) for name, text in visit.fields("max_patients").items()}
+    changes: dict[str, Any] = lists | {name: typed_number(text) for name, text in visit.fields("max_patients").items()}
+    if "add_arms.0.name" in visit.form:
+        given = visit.fields(*(f"add_arms.0.{name}" for name in ("alpha", "max_patients", "max_events", "weight")))
+        numbers = {name.rpartition(".")[2]: typed_number(text) for name, text in given.items()}
+        changes["add_arms"] = [{"name": visit.form["add_arms.0.name"], **numbers}]
     described = {
         each.name: {
             key: text for key in ("label", "unit") for text in visit.fields(f"covariates.{each.name}.{key}").values()
@@ -53,7 +57,8 @@ def manage(
             lifecycle.renew_secret(visit.context, lifecycle.Reason.parse(visit.fields("reason")))
         elif action == "manual":
             fields = visit.fields("id", "site", "arm", "reason", "happened_at") | {
-                "covariates": posted_covariates(visit)
+                "covariates": posted_covariates(visit),
+                "ineligible": posted_ineligible(visit),
             }
             made, _ = corrections.record_manual_allocation(visit.context, corrections.ManualAllocation.parse(fields))
             return visit.go_to("patient", id=made.id)

@@ -29,7 +29,7 @@ router = pages("/console/new")
 
 COVARIATE_ROWS = 8
 NUMBERS: tuple[str, ...] = ("burn_in", "max_patients", "response.alpha", "response.horizon", "monitoring.max_events")
-NUMBERS += tuple(f"allocation.{name}" for name in ("strength", "floor", "follow_up"))
+NUMBERS += tuple(f"allocation.{name}" for name in ("strength", "floor", "follow_up", "control_share", "balls"))
 NUMBERS += tuple(f"monitoring.{name}" for name in ("alpha", "sides", "margin", "futility.power"))
 
 
@@ -41,11 +41,18 @@ def _lines(text: str) -> list[str]:
     return [line for line in text.splitlines() if line.strip()]
 
 
+def _numbers(text: str) -> list[float | str]:
+    return [typed_number(each) for each in re.split(r"\s*;\s*|,?\s+", text.strip(" ,;"))]
+
+
 def _covariate(visit: Visit, row: int) -> dict[str, Any]:
     prefix = f"covariates.{row}."
-    given = visit.fields(*(prefix + name for name in ("name", "type", "levels", "min", "max")))
+    given = visit.fields(*(prefix + name for name in ("name", "type", "levels", "min", "max", "knots", "if_missing")))
     fields = {name.removeprefix(prefix): text for name, text in given.items()}
-    fields |= {name: typed_number(fields[name]) for name in ("min", "max") if name in fields}
+    fields |= {name: typed_number(fields[name]) for name in ("min", "max", "if_missing") if name in fields}
+    fields |= {name: _numbers(fields[name]) for name in ("knots",) if name in fields}
+    if "levels" in fields and fields.keys() & {"min", "max", "knots", "if_missing"}:
+        raise Invalid.field(f"{prefix}levels", "are for categories, which have no range, knots or stand-in value")
     if "levels" in fields:
         return {"type": "categorical", **fields, "levels": fields["levels"].split(",")}
     if fields and not fields.keys() & {"type", "min", "max"}:
@@ -77,9 +84,16 @@ def _from_form(visit: Visit) -> dict[str, Any]:
     for name, text in visit.fields("allocation.weights").items():
         flat[name] = [typed_number(each) for each in text.split(":")]
     covariates = [_covariate(visit, row) for row in _rows_in_use(visit)]
-    if "by_site" in visit.form:
+    flat |= {name: _lines(text) for name, text in visit.fields("response.levels").items()}
+    flat |= {name: _numbers(text) for name, text in visit.fields("response.scores").items()}
+    for name, text in visit.fields("interactions").items():
+        flat[name] = [[each.strip() for each in line.split(",")] for line in _lines(text)]
+    for name, text in visit.fields("allocation.factor_weights").items():
+        weights = (line.partition(",") for line in _lines(text))
+        flat[name] = {factor.strip(): typed_number(weight) for factor, _, weight in weights}
+    if "by_site" in visit.form or "stratified" in visit.form:
         levelled = [each.get("name") for each in covariates if each["type"] == "categorical"]
-        flat["allocation.factors"] = [*levelled, "site"]
+        flat["allocation.factors"] = levelled + ["site"] * ("by_site" in visit.form)
     design: dict[str, Any] = {name: _lines(visit.form.get(name, "")) for name in ("arms", "sites")}
     for path, value in flat.items():
         *parts, name = path.split(".")

@@ -23,9 +23,13 @@ def posted_covariates(visit: Visit) -> dict[str, Any]:
     return found
 
 
+def posted_ineligible(visit: Visit) -> list[str]:
+    return [arm for arm in visit.design.arms if f"ineligible.{arm}" in visit.form]
+
+
 def _request(visit: Visit) -> enrolment.Enrolment:
     ticked = [each.name for each in visit.design.eligibility or () if f"confirmed.{each.name}" in visit.form]
-    fields = {"covariates": posted_covariates(visit), "confirmed": ticked}
+    fields = {"covariates": posted_covariates(visit), "confirmed": ticked, "ineligible": posted_ineligible(visit)}
     return enrolment.Enrolment.parse(visit.fields("id", "site") | fields)
 
 
@@ -50,7 +54,9 @@ def _review(visit: Visit) -> Response:
     except Invalid as invalid:
         return _form(visit, invalid)
     similar = patients.similar_ids(visit.context, request.id)
-    return visit.render("confirm.html", id=request.id, site=site, covariates=covariates, similar=similar)
+    return visit.render(
+        "confirm.html", id=request.id, site=site, covariates=covariates, similar=similar, ineligible=request.ineligible
+    )
 
 
 @router.post("/enrol")

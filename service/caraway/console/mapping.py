@@ -49,7 +49,7 @@ def _meanings(design: Design, name: str, kind: str) -> dict[str, str]:
         usual = {"0": "No event: censored", "1": "The event happened"} if name == "event" else {"0": "0", "1": "1"}
         words: dict[Any, str] = design.response.labels or usual
         return {f"={code}": words[code] for code in "01"} | {MISSING: "Missing"}
-    levels = design.arms if name == "arm" else design.factors.get(name) if kind == "level" else None
+    levels = design.arms if name == "arm" else design.levels_of(name) if kind == "level" else None
     return {f"={level}": level for level in levels} | {MISSING: "Missing"} if levels else {}
 
 

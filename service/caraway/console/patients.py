@@ -69,7 +69,7 @@ def _outcome(visit: Visit) -> dict[str, Any]:
     return {
         "value": "",
         **{name: typed_number(text) for name, text in visit.fields("value", "exposure", "event").items()},
-        **visit.fields("happened_at"),
+        **visit.fields("happened_at", *["value"] * bool(visit.design.response.levels)),
     }
 
 

@@ -83,7 +83,7 @@ def take_look(visit: Visiting) -> Response:
             numbers = {name: typed_number(text) for name, text in visit.fields("replicates", "seed").items()}
             rerandomisation.rerandomise(visit.context, rerandomisation.NewRerandomisation.parse(numbers))
         else:
-            request = looks.NewLook.parse({"final": "final" in visit.form, **visit.fields("reason")})
+            request = looks.NewLook.parse({"final": "final" in visit.form, **visit.fields("reason", "arm")})
             looks.take_look(visit.context, request, needs_reason=True)
     except Refusal as refusal:
         return _looks(visit, refusal)

@@ -12,7 +12,8 @@ class RuleSettings(Strict):
     """A rule takes only the settings that it uses."""
 
     strength: Positive | None = Field(None, exclude_if=absent)
-    """T in softmax, ratio and probit. Default 1, but required under the identity and inverse links."""
+    """T in softmax, ratio and probit. Default 1, but required under the identity and inverse links. In thompson
+    it is the power of the chance of being best, and defaults to 0.5."""
     floor: Annotated[float, Field(ge=0)] | None = Field(None, exclude_if=absent)
     """The least probability of any arm once the trial is adaptive. Default 0.4/K."""
     gamma: Annotated[float, Field(ge=0, le=100)] | None = Field(None, exclude_if=absent)
@@ -28,7 +29,14 @@ class RuleSettings(Strict):
     weights: list[Annotated[float, Field(ge=1e-6, le=1e6)]] | None = Field(None, exclude_if=absent, max_length=16)
     """The allocation ratio, in the order of the arms, for complete, blocks and minimisation."""
     factors: list[Name] | None = Field(None, exclude_if=absent, max_length=65)
-    """What blocks and minimisation balance over: categorical covariates (default: all) and site."""
+    """What blocks and minimisation balance over: categorical covariates (default: all) and site. The urn has
+    one urn in each of their cells. With another adaptive rule they stratify its start (default: none)."""
+    factor_weights: dict[Name, Annotated[float, Field(ge=1e-6, le=1e6)]] | None = Field(None, exclude_if=absent)
+    """How much each factor counts in minimisation. Default 1."""
+    control_share: Annotated[float, Field(gt=0, lt=1)] | None = Field(None, exclude_if=absent)
+    """The control's fixed probability once the trial is adaptive. The rule shares the rest among the other arms."""
+    balls: Annotated[float, Field(ge=1e-6, le=1e6)] | None = Field(None, exclude_if=absent)
+    """Of each arm, with which an urn starts. Default 1."""
     block_sizes: list[Count] | None = Field(None, exclude_if=absent, min_length=1, max_length=16)
     """Equally likely block sizes. Default: 2, 3 and 4 times the sum of the weights."""
     coin: Annotated[float, Field(gt=0, le=1)] | None = Field(None, exclude_if=absent)
@@ -46,10 +54,11 @@ class Allocation(RuleSettings):
         defaults = RULES[self.rule].defaults(layout, given)
         family = layout.family
         where = f"the {self.rule} rule with the {family.name} family and {family.link.name} link"
+        takes = dict.fromkeys([*defaults, *RULES[self.rule].optional])
         for name in given:
-            if name not in defaults:
+            if name not in takes:
                 raise nested(
-                    f"allocation.{name}", f"is not used by {where}, which takes: {', '.join(defaults) or 'nothing'}"
+                    f"allocation.{name}", f"is not used by {where}, which takes: {', '.join(takes) or 'nothing'}"
                 )
         settings = {**defaults, **given}
         for name, value in settings.items():

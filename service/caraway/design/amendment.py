@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 from caraway.design.allocation import RuleSettings
 from caraway.design.covariates import Described
 from caraway.design.fields import Count, Level, Strict, fold, listing
+from caraway.design.platform import ArmToAdd, NewArm
 from caraway.design.response import Meaning
 from caraway.design.trial import MAX_ARMS, MAX_SITES, Design
 from caraway.errors import Invalid
@@ -22,8 +23,37 @@ def _by_name(covariates: Any) -> Any:
     return covariates
 
 
+def _add_arm(fields: dict[str, Any], arm: ArmToAdd, enrolled: int, place: str) -> None:
+    plan, settings = arm.model_dump(exclude={"weight"}), fields["allocation"]
+    if fold(arm.name) in map(fold, fields["arms"]):
+        if not any(plan.items() <= each.items() for each in fields.get("added_arms", ())):
+            raise Invalid.field(f"{place}.name", "is that of an arm which the trial has already")
+        return
+    if arm.weight and "weights" not in settings:
+        raise Invalid.field(f"{place}.weight", f"is not used by the {settings['rule']} rule")
+    fields["arms"].append(arm.name)
+    fields.setdefault("added_arms", []).append({**plan, "after": enrolled})
+    if "weights" in settings:
+        before = sum(settings["weights"])
+        settings["weights"].append(arm.weight or 1.0)
+        if "block_sizes" in settings:
+            settings["block_sizes"] = [
+                round(size / before * sum(settings["weights"])) for size in settings["block_sizes"]
+            ]
+
+
+def _check_plan(design: Design, arm: str, enrolled: int) -> None:
+    own, limit = design.plan_of(arm), design.max_patients
+    if limit and enrolled + (own.max_patients or 1) > limit:
+        raise Invalid.field("max_patients", f"must be raised, as it leaves too few patients for the arm {arm}")
+    if own.monitoring.looks is not None and own.planned_information is None:
+        raise Invalid.field("add_arms", f"must give the arm's {own.size_setting.rpartition('.')[2]}, for its looks")
+
+
 class Changes(Strict):
     add_sites: Annotated[list[Level], Field(max_length=MAX_SITES)] = []
+    add_arms: Annotated[list[NewArm], Field(max_length=MAX_ARMS)] = []
+    """Each a name, or a name with its own alpha and planned size."""
     drop_arms: Annotated[list[Level], Field(max_length=MAX_ARMS)] = []
     """They get no more patients, and stay in the analysis."""
     allocation: RuleSettings | None = None
@@ -35,18 +65,22 @@ class Changes(Strict):
     covariates: Annotated[dict[str, Described], BeforeValidator(_by_name)] = {}
     """A `label` and a `unit`, by the covariate's name."""
 
-    def applied(self, design: Design, dropped: list[str]) -> tuple[Design, list[str]]:
+    def applied(self, design: Design, dropped: list[str], enrolled: int = 0) -> tuple[Design, list[str]]:
         """The design and the dropped arms after these changes. Applying them twice changes nothing more."""
         if self.add_sites and not design.sites:
             raise Invalid.field("add_sites", "needs a design with sites, as earlier patients would have none")
         fields, sites = design.model_dump(), set(map(fold, design.sites))
         fields["sites"] += [site for site in self.add_sites if fold(site) not in sites]
+        for index, arm in enumerate(self.add_arms):
+            _add_arm(fields, arm, enrolled, f"add_arms.{index}")
         fields["allocation"] |= self.allocation.model_dump() if self.allocation else {}
         fields["max_patients"] = self.max_patients or design.max_patients
         fields["monitoring"]["max_events"] = self.max_events or design.monitoring.max_events
         self._describe(design, fields)
         amended, leaving = Design.parse(fields), set(map(fold, [*dropped, *self.drop_arms]))
-        dropped = [arm for arm in design.arms if fold(arm) in leaving]
+        for name in amended.arms[len(design.arms) :]:
+            _check_plan(amended, name, enrolled)
+        design, dropped = amended, [arm for arm in amended.arms if fold(arm) in leaving]
         if len(dropped) < len(leaving):
             raise Invalid.field("drop_arms", f"must be among: {listing(design.arms)}")
         if len(design.arms) - len(dropped) < 2:

@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, Tag, model_validator
@@ -69,7 +70,7 @@ class Described(Strict):
 
 
 class Continuous(Described):
-    """Enters the model as (value − center)/scale."""
+    """Enters the model as (value − center)/scale, and with knots as a natural cubic spline of that."""
 
     name: CovariateName
     type: Literal["continuous"]
@@ -77,16 +78,29 @@ class Continuous(Described):
     scale: Positive = 1.0
     min: float | None = None
     max: float | None = None
+    knots: list[float] | None = Field(None, exclude_if=absent, min_length=3, max_length=12)
+    """In the covariate's own units, rising. The curve is straight beyond the first and the last."""
+    if_missing: float | None = Field(None, exclude_if=absent)
+    """Lets a patient enrol before the value is known. The model uses this one until then."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise nested("max", "must be greater than min")
+        if self.knots and not all(1e-9 < (b - a) / self.scale < 1e15 for a, b in pairwise(self.knots)):
+            raise nested("knots", "must rise")
+        if self.knots and not all(map(self.holds, self.knots)):
+            raise nested("knots", "must lie between min and max")
+        if self.if_missing is not None:
+            try:
+                self.check(self.if_missing)
+            except ValueError as error:
+                raise nested("if_missing", str(error)) from None
         return self
 
     @property
     def terms(self) -> list[str]:
-        return [self.name]
+        return [self.name, *(f"{self.name}[spline {j}]" for j in range(1, len(self.knots or ()) - 1))]
 
     @property
     def unbounded(self) -> "Continuous":
@@ -101,7 +115,7 @@ class Continuous(Described):
         return ", ".join(["a number", *limits(self.min, self.max)])
 
     def holds(self, value: Any) -> bool:
-        return bool(self.bounds[0] <= value <= self.bounds[1])
+        return value is None or bool(self.bounds[0] <= value <= self.bounds[1])
 
     def check(self, value: Any) -> float:
         number, (low, high) = as_number(value), self.bounds
@@ -110,10 +124,23 @@ class Continuous(Described):
         return number
 
     def codes(self, values: Sequence[Any]) -> Array:
-        return np.array(values, float)
+        codes = np.array(values, float)
+        return codes if self.if_missing is None else np.nan_to_num(codes, nan=self.if_missing)
 
     def encode(self, codes: Array) -> Array:
-        return ((codes - self.center) / self.scale)[..., None]
+        line = ((codes - self.center) / self.scale)[..., None]
+        if not self.knots:
+            return line
+        return np.concatenate([line, _spline(line, (np.array(self.knots) - self.center) / self.scale)], axis=-1)
+
+
+def _spline(u: Array, knots: Array) -> Array:
+    """Harrell's basis, (…, 1) to (…, knots − 2). Past the last knot it is the tangent, as cubes would cancel badly."""
+    inner, (before, last) = knots[:-2], knots[-2:]
+    ratio, inside = (last - inner) / (last - before), np.minimum(u, last)
+    curve = np.maximum(inside - inner, 0) ** 3 - ratio * np.maximum(inside - before, 0) ** 3
+    slope = 3 * (last - inner) * (before - inner)
+    return (curve + slope * np.maximum(u - last, 0)) / (last - knots[0]) ** 2
 
 
 class Categorical(Described):
@@ -122,6 +149,9 @@ class Categorical(Described):
     name: CovariateName
     type: Literal["categorical"]
     levels: Annotated[list[Level], Field(min_length=2, max_length=64), AfterValidator(distinct)]
+
+    #: A level that means "not known" serves instead.
+    if_missing: ClassVar[float | None] = None
 
     @property
     def terms(self) -> list[str]:

@@ -74,6 +74,8 @@ class Monitoring(Strict):
             return
         if response.family == "binomial" and margin >= 1:
             raise nested(field, "is a difference of risks, and must be below 1: ten percentage points are 0.1")
+        if margin >= response.largest_difference:
+            raise nested(field, "is a difference of mean scores, and must be below the range of the scores")
         if response.distribution.extra == "event":
             if margin == 1 or (margin < 1 and response.better == "higher"):
                 raise nested(field, "is a hazard ratio for censored times, and must exceed 1, such as 1.3")

@@ -1,13 +1,15 @@
 """The response and its model."""
 
 import math
+import re
 from functools import cached_property
+from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from caraway.design.covariates import Described, as_number, limits, not_text
-from caraway.design.fields import Name, Positive, absent, fold, nested
+from caraway.design.covariates import Categorical, Described, as_number, limits, not_text
+from caraway.design.fields import Level, Name, Positive, absent, distinct, fold, nested
 from caraway.errors import Invalid
 from caraway.stats.linalg import Array
 from caraway.stats.models.families import FAMILIES, Family
@@ -17,7 +19,7 @@ from caraway.stats.outliers import fences
 
 class Outcome(NamedTuple):
     value: float
-    #: The exposure or event indicator, or 1 where the family has neither.
+    #: The exposure, the event indicator, or an ordinal level's place from 1. Otherwise 1.
     extra: float = 1.0
 
 
@@ -46,6 +48,12 @@ class Response(Meaning):
     horizon: Positive | None = Field(None, exclude_if=absent)
     """For censored times: the time to which means are restricted. Default: the shorter of the two arms' longest
     follow-ups, which moves as the trial goes on."""
+    levels: Annotated[list[Level], Field(min_length=3, max_length=64), AfterValidator(distinct)] | None = Field(
+        None, exclude_if=absent
+    )
+    """For ordinal, in rising order. `better` says which end is good."""
+    scores: list[Annotated[float, Field(ge=-1e9, le=1e9)]] | None = Field(None, exclude_if=absent)
+    """For ordinal, one for each level. Default 1, 2 and so on."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -60,8 +68,38 @@ class Response(Meaning):
             raise nested("alpha", f"is {'required' if family.needs_alpha else 'not used'} by {self.family}")
         if self.horizon is not None and family.extra != "event":
             raise nested("horizon", f"is used only with censored times, and not by {self.family}")
+        self._check_levels(family.needs_levels)
         self._check_meaning()
         return self
+
+    def _check_levels(self, needed: bool) -> None:
+        if needed != (self.levels is not None):
+            raise nested("levels", f"are {'required' if needed else 'not used'} by {self.family}")
+        if self.levels is None:
+            if self.scores is not None:
+                raise nested("scores", f"are not used by {self.family}")
+            return
+        numbers = [float(level) for level in self.levels if re.fullmatch(r"-?\d+(\.\d+)?", level)]
+        if len(numbers) == len(self.levels) and any(a >= b for a, b in pairwise(numbers)):
+            raise nested("levels", "must be in rising order; `better` says whether higher or lower is good")
+        if self.scores is None:
+            self.scores = [float(place) for place in range(1, len(self.levels) + 1)]
+        if len(self.scores) != len(self.levels):
+            raise nested("scores", f"must be one for each of the {len(self.levels)} levels")
+        if self.scores != sorted(self.scores) or self.scores[-1] - self.scores[0] < 1e-9:
+            raise nested("scores", "must rise with the levels, though neighbours may be equal")
+        for name in ("min", "max"):
+            if getattr(self, name) is not None:
+                raise nested(name, "is not used by an ordinal response, which must be one of its levels")
+
+    @cached_property
+    def scale(self) -> Categorical | None:
+        """An ordinal response's levels are read as a covariate's are."""
+        return (
+            Categorical.model_construct(name="response", type="categorical", levels=self.levels)
+            if self.levels
+            else None
+        )
 
     def _check_meaning(self) -> None:
         binary = self.family == "binomial"
@@ -84,21 +122,23 @@ class Response(Meaning):
 
     @cached_property
     def distribution(self) -> Family:
-        return FAMILIES[self.family](self.link, self.alpha)
+        return FAMILIES[self.family](self.link, self.alpha, self.scores)
 
     @property
     def largest_difference(self) -> float:
-        return 1.0 if self.family == "binomial" else math.inf
+        return self.scores[-1] - self.scores[0] if self.scores else 1.0 if self.family == "binomial" else math.inf
 
     @property
     def allowed(self) -> str:
+        if self.scale:
+            return self.scale.allowed
         if self.family == "binomial" and self.labels:
             return f"0 ({self.labels['0']}) or 1 ({self.labels['1']})"
         return ", ".join([self.distribution.support, *limits(self.min, self.max)])
 
     @property
     def needs_queries(self) -> bool:
-        return self.family != "binomial" and None in (self.min, self.max)
+        return self.family != "binomial" and not self.levels and None in (self.min, self.max)
 
     def usual_range(self, values: Array) -> tuple[float, float]:
         """The declared range, and on a side that has none, the fence of `values`."""
@@ -114,7 +154,12 @@ class Response(Meaning):
     def check(self, value: Any, exposure: Any = None, event: Any = None) -> Outcome:
         family, errors, binary = self.distribution, {}, self.family == "binomial"
         value, event = self.coded(value) if binary else value, self.coded(event)
-        number = float(value) if isinstance(value, bool) and binary else as_number(value)
+        number, extra = float(value) if isinstance(value, bool) and binary else as_number(value), 1.0
+        if self.scale:
+            try:
+                number, extra = self.stored(self.scale.check(value))
+            except ValueError:
+                number, value = None, None
         outside = number is not None and (
             (self.min is not None and number < self.min) or (self.max is not None and number > self.max)
         )
@@ -123,7 +168,6 @@ class Response(Meaning):
         for name, given in (("exposure", exposure), ("event", event)):
             if given is not None and name != family.extra:
                 errors[name] = f"is not used by {self.family}"
-        extra = 1.0
         if family.extra == "exposure" and exposure is not None:
             extra = as_number(exposure) or 0.0
             if extra <= 0:
@@ -138,8 +182,17 @@ class Response(Meaning):
             raise Invalid([{"field": field, "message": message} for field, message in errors.items()])
         return Outcome(number, extra)
 
+    def stored(self, value: Any, exposure: float | None = None, event: bool | None = None) -> Outcome:
+        """The reverse of `fields`."""
+        if self.levels and self.scores:
+            place = self.levels.index(value)
+            return Outcome(self.scores[place], place + 1.0)
+        return Outcome(value, exposure if exposure is not None else 1.0 if event is None else float(event))
+
     def fields(self, outcome: Outcome) -> dict[str, Any]:
         """An outcome as the API and the ledger write it."""
+        if self.levels:
+            return {"value": self.levels[int(outcome.extra) - 1]}
         if self.distribution.extra == "event":
             return {"value": outcome.value, "event": bool(outcome.extra)}
         return {"value": outcome.value, **({"exposure": outcome.extra} if self.distribution.extra else {})}

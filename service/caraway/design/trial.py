@@ -14,10 +14,11 @@ from caraway.design.covariates import Categorical, Continuous, Covariate
 from caraway.design.fields import Count, Level, Name, Sentence, Strict, absent, as_text, distinct, fold, listing, nested
 from caraway.design.guards import Criterion, fits
 from caraway.design.monitoring import Monitoring
+from caraway.design.platform import AddedArm
 from caraway.design.response import Response
 from caraway.errors import Invalid, TrialNotFound
 from caraway.stats.allocation.randomiser import Randomiser
-from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule
+from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule, SettingError
 from caraway.stats.cohort import Cohort
 from caraway.stats.inference.boundaries import Boundaries
 from caraway.stats.inference.statistics import Evidence
@@ -26,7 +27,8 @@ from caraway.stats.models.model import Fit, Model
 
 MAX_ARMS, MAX_TERMS, MAX_SITES = 16, 64, 5000
 TRIAL_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
-Values = dict[str, float | str]
+#: None stands for a covariate that is not yet known.
+Values = dict[str, float | str | None]
 
 
 def _check_id(text: str) -> str:
@@ -43,6 +45,10 @@ class Design(Strict):
     arms: Annotated[list[Level], Field(min_length=2, max_length=MAX_ARMS), AfterValidator(distinct)]
     """The first is the control."""
     covariates: list[Covariate] = Field([], max_length=MAX_TERMS)
+    interactions: list[Annotated[list[Name], Field(min_length=2, max_length=2)]] | None = Field(
+        None, exclude_if=absent, max_length=MAX_TERMS
+    )
+    """Pairs of covariates. The products of their terms are terms too."""
     response: Response
     allocation: Allocation = Field(default_factory=Allocation)
     burn_in: Count | None = None
@@ -57,6 +63,8 @@ class Design(Strict):
     """Such as AA-999, where A is a letter, 9 a digit, and anything else itself."""
     test: bool | None = Field(None, exclude_if=absent)
     """True marks a practice trial, on every page and file."""
+    added_arms: list[AddedArm] | None = Field(None, exclude_if=absent)
+    """The last of `arms`, which joined the running trial. An amendment sets it, or a scenario that plans them."""
 
     @model_validator(mode="before")
     @classmethod
@@ -68,6 +76,8 @@ class Design(Strict):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        self._check_interactions()
+        self._check_added_arms()
         terms = len(self.terms)
         if terms > MAX_TERMS:
             raise nested("covariates", f"make {terms} terms with the intercept, and the limit is {MAX_TERMS}")
@@ -77,11 +87,11 @@ class Design(Strict):
         except ValueError as error:
             raise nested("covariates", f"names {error}") from None
         self.allocation = self.allocation.completed(self._layout(()))
-        if issubclass(RULES[self.allocation.rule], AdaptiveRule):
+        if self.allocation.update_every:
             self.burn_in = self.burn_in or max(20, 5 * terms)
             if self.burn_in <= terms:
                 raise nested("burn_in", f"must exceed the number of terms, {terms}")
-        elif self.burn_in is not None:
+        elif self.burn_in is not None and not self.adapts:
             raise nested("burn_in", f"is not used by the {self.allocation.rule} rule, which ignores responses")
         if self.monitoring.max_events is not None and not self.censored:
             raise nested("monitoring.max_events", "is used only with censored times; other families use max_patients")
@@ -95,6 +105,48 @@ class Design(Strict):
         self.monitoring.check_size(self.planned_information, self.size_setting)
         return self
 
+    def _check_interactions(self) -> None:
+        names, pairs = [each.name for each in self.covariates], [frozenset(each) for each in self.interactions or ()]
+        for index, pair in enumerate(pairs):
+            if len(pair) < 2 or not pair <= set(names):
+                raise nested(
+                    f"interactions.{index}", f"must be two different covariates of: {listing(names) or 'none'}"
+                )
+            if pair in pairs[:index]:
+                raise nested(f"interactions.{index}", "is given twice")
+
+    def _check_added_arms(self) -> None:
+        added, first = self.added_arms or [], len(self.first_arms)
+        if first < 2 or [each.name for each in added] != self.arms[first:]:
+            raise nested("added_arms", "must name the last of the arms, in their order, and leave at least two")
+        for each in added:
+            each.alpha = each.alpha or self.monitoring.alpha / (first - 1)
+            if self.max_patients and self.max_patients > each.after:
+                each.max_patients = each.max_patients or self.max_patients - each.after
+            if each.max_events and not self.censored:
+                raise nested("added_arms", "take max_events only with censored times")
+
+    @property
+    def first_arms(self) -> list[str]:
+        return self.arms[: max(len(self.arms) - len(self.added_arms or ()), 0)]
+
+    @property
+    def adapts(self) -> bool:
+        return issubclass(RULES[self.allocation.rule], AdaptiveRule)
+
+    def plan_of(self, arm: str | None) -> "Design":
+        """For monitoring alone: the trial as an added arm's own plan has it. For any other arm, the trial itself."""
+        for each in self.added_arms or ():
+            if each.name == arm:
+                plan = self.monitoring.model_copy(update={"alpha": each.alpha, "max_events": each.max_events})
+                own = {"arms": [self.arms[0], arm], "added_arms": None, "max_patients": each.max_patients}
+                return self.model_copy(update={**own, "monitoring": plan})
+        return self
+
+    def compared_in(self, arm: str | None) -> list[int]:
+        """The comparisons that `plan_of` covers, counted from 0."""
+        return [self.arms.index(arm) - 1] if arm else list(range(len(self.first_arms) - 1))
+
     def check_ready(self) -> None:
         """A scenario may leave its size for `plan` to find. A trial may not."""
         if self.monitoring.looks is not None and self.planned_information is None:
@@ -107,11 +159,11 @@ class Design(Strict):
     @property
     def alpha_per_comparison(self) -> float:
         """Two-sided."""
-        return self.monitoring.two_sided_alpha / (len(self.arms) - 1)
+        return self.monitoring.two_sided_alpha / (len(self.first_arms) - 1)
 
     @property
     def boundaries(self) -> Boundaries:
-        return self.monitoring.boundaries(len(self.arms) - 1)
+        return self.monitoring.boundaries(len(self.first_arms) - 1)
 
     @property
     def direction(self) -> int:
@@ -138,7 +190,9 @@ class Design(Strict):
 
     @cached_property
     def terms(self) -> list[str]:
-        return ["intercept", *(term for covariate in self.covariates for term in covariate.terms)]
+        own = {each.name: each.terms for each in self.covariates}
+        products = (f"{a}:{b}" for one, other in self.interactions or () for a in own[one] for b in own[other])
+        return ["intercept", *(term for covariate in self.covariates for term in covariate.terms), *products]
 
     @cached_property
     def factors(self) -> dict[str, list[str]]:
@@ -146,22 +200,36 @@ class Design(Strict):
         found = {each.name: each.levels for each in self.covariates if isinstance(each, Categorical)}
         return {**found, "site": self.sites} if self.sites else found
 
+    def levels_of(self, column: str) -> list[str]:
+        return (self.response.levels if column == "response" else self.factors.get(column)) or []
+
     @cached_property
     def model(self) -> Model:
         response = self.response
         common, sandwich = response.slopes == "common", response.variance == "sandwich"
-        return Model(response.distribution, len(self.arms), len(self.terms), common, sandwich)
+        errors = getattr(RULES[self.allocation.rule], "needs_errors", False)
+        return Model(response.distribution, len(self.arms), len(self.terms), common, sandwich, errors)
 
-    def _layout(self, dropped: Collection[str]) -> Layout:
-        active = tuple(index for index, arm in enumerate(self.arms) if arm not in dropped)
-        higher = self.response.better == "higher"
-        return Layout(self.response.distribution, higher, len(self.arms), active, tuple(self.factors))
+    def _layout(self, dropped: Collection[str], enrolled: float = math.inf) -> Layout:
+        joined = [each for each in self.added_arms or () if each.after <= enrolled]
+        known, response = [*self.first_arms, *(each.name for each in joined)], self.response
+        return Layout(
+            response.distribution,
+            response.better == "higher",
+            len(self.arms),
+            tuple(index for index, arm in enumerate(self.arms) if arm in known and arm not in dropped),
+            tuple(self.factors),
+            response.slopes == "common",
+            tuple(self.arms.index(each.name) for each in joined),
+            max((each.after for each in joined), default=0),
+        )
 
-    def rule(self, dropped: Collection[str] = ()) -> Rule:
-        return self.allocation.build(self._layout(dropped))
+    def rule(self, dropped: Collection[str] = (), enrolled: float = math.inf) -> Rule:
+        """With the arms that have been added by the time that so many are `enrolled`."""
+        return self.allocation.build(self._layout(dropped, enrolled))
 
     def randomiser(self, replicates: int = 1, capacity: int = 64) -> Randomiser:
-        return Randomiser(self.model, self.rule(), self.burn_in or 0, replicates, capacity)
+        return Randomiser(self.model, self.rule((), 0), self.burn_in or 0, replicates, capacity)
 
     def evidence(self, cohort: Cohort, fit: Fit | None = None, start: Fit | None = None) -> Evidence:
         return Evidence(self.model, self.rule(), cohort, self.response.horizon, fit, start)
@@ -201,6 +269,27 @@ class Design(Strict):
     def check_arm(self, arm: Any) -> str:
         return self._match("arm", arm)
 
+    def check_ineligible(self, given: Sequence[Any]) -> list[str] | None:
+        """In the design's order and spelling."""
+        try:
+            named = {self.check_arm(each) for each in given}
+        except Invalid:
+            raise Invalid.field("ineligible", f"may list only arms: {listing(self.arms)}") from None
+        return [arm for arm in self.arms if arm in named] or None
+
+    def check_choice_left(self, ineligible: Sequence[str], dropped: Collection[str]) -> None:
+        if len(set(self.arms) - {*ineligible, *dropped}) < 2:
+            raise Invalid.field("ineligible", "must leave at least two open arms, or there is nothing to randomise")
+        if not self.adapts:
+            try:
+                self.rule([*dropped, *ineligible])
+            except SettingError:
+                raise Invalid.field("ineligible", "leaves arms that the rule's settings cannot balance") from None
+
+    def barred(self, ineligible: Sequence[str] | None) -> int:
+        """As `Cohort.barred` has them."""
+        return sum(1 << self.arms.index(arm) for arm in ineligible or ())
+
     def check_site(self, site: Any) -> str | None:
         if not self.sites and site is not None:
             raise Invalid.field("site", "must be left out, as the design has no sites")
@@ -212,6 +301,9 @@ class Design(Strict):
         errors = {}
         for covariate in self.covariates:
             try:
+                if given.get(covariate.name) is None and covariate.if_missing is not None:
+                    values[covariate.name] = None
+                    continue
                 if given.get(covariate.name) is None:
                     raise ValueError(f"is required, and must be {covariate.allowed}")
                 checked = covariate.unbounded if any_size and isinstance(covariate, Continuous) else covariate
@@ -239,17 +331,32 @@ class Design(Strict):
         """Terms (…, d) and levels (…, F) from each covariate's values or level numbers (…)."""
         x = np.ones((*site.shape, len(self.terms)))
         levels = np.empty((*site.shape, len(self.factors)), np.int32)
+        blocks = {each.name: each.encode(code) for each, code in zip(self.covariates, codes, strict=True)}
+        products = (
+            (blocks[one][..., :, None] * blocks[other][..., None, :]).reshape(*site.shape, -1)
+            for one, other in (self.interactions or () if site.size else ())
+        )
         term, factor = 1, 0
-        for covariate, code in zip(self.covariates, codes, strict=True):
-            block = covariate.encode(code)
+        for block in (*blocks.values(), *products):
             x[..., term : term + block.shape[-1]] = block
             term += block.shape[-1]
+        for covariate, code in zip(self.covariates, codes, strict=True):
             if isinstance(covariate, Categorical):
                 levels[..., factor] = code
                 factor += 1
         if self.sites:
             levels[..., factor] = site
         return x, levels
+
+    def disassemble(self, x: Array, levels: Array) -> tuple[list[Array], Array]:
+        """The reverse of `assemble`."""
+        codes = [
+            levels[..., list(self.factors).index(each.name)]
+            if isinstance(each, Categorical)
+            else x[..., self.terms.index(each.name)] * each.scale + each.center
+            for each in self.covariates
+        ]
+        return codes, levels[..., -1] if self.sites else np.zeros(x.shape[:-1], int)
 
 
 def trial_key(trial_id: str) -> str:

@@ -17,16 +17,19 @@ def to_record(fit: Fit) -> Record:
             "coefficients": coefficients,
             "dispersion": dispersion if math.isfinite(dispersion) else None,
             "undetermined": [column.tolist() for column in fit.null[0, group].T if column.any()] if aliased else [],
+            **({} if fit.loadings is None else {"covariance_root": fit.loadings[0, group].tolist()}),
         }
         for group, (estimator, coefficients, dispersion) in enumerate(parts)
     ]
 
 
 def from_record(record: Record) -> Fit:
-    fit = Fit.empty(1, len(record), len(record[0]["coefficients"]))
+    fit = Fit.empty(1, len(record), len(record[0]["coefficients"]), "covariance_root" in record[0])
     for group, model in enumerate(record):
         fit.estimator[0, group] = ESTIMATORS.index(model["estimator"])
         fit.coefficients[0, group] = model["coefficients"]
+        if fit.loadings is not None:
+            fit.loadings[0, group] = model["covariance_root"]
         if model["dispersion"] is not None:
             fit.dispersion[0, group] = model["dispersion"]
         for index, direction in enumerate(model["undetermined"]):

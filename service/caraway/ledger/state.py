@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
 
+import numpy as np
+
 from caraway.design import Design
 from caraway.design.trial import Values
 from caraway.errors import LedgerDamaged, UnknownFormat
@@ -34,7 +36,7 @@ class TrialState:
         self.conduct = Conduct(design, (RuleVersion(design, []),), *sizes, (creation.secret_sha256,))
         #: Salted, and shown only to those who can read the ledger.
         self.first_hash = first.hash
-        self.patients, self.steering = Patients(), Steering()
+        self.patients, self.steering = Patients(), Steering(adaptive=design.adapts and not design.burn_in)
         self.monitoring, self.recovery, self.sites = Monitoring(), Recovery(), Sites()
         self._randomiser_type = randomiser
         self._arrays: Arrays | None = None
@@ -52,8 +54,11 @@ class TrialState:
             self._arrays = None
             raise
 
-    def next_probabilities(self, covariates: Values, site: str | None) -> tuple[Array, str]:
-        probabilities, phase = self.randomiser.probabilities(*self.design.encode([covariates], [site]))
+    def next_probabilities(
+        self, covariates: Values, site: str | None, ineligible: list[str] | None = None
+    ) -> tuple[Array, str]:
+        barred = np.array([self.design.barred(ineligible)]) if ineligible else None
+        probabilities, phase = self.randomiser.probabilities(*self.design.encode([covariates], [site]), barred)
         return probabilities, PHASES[phase[0]]
 
     def apply(self, entry: Entry) -> Change:

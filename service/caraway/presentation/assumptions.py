@@ -17,6 +17,8 @@ CONDITIONS = {
     "censoring": "Censoring",
     "accrual": "Patients per unit of time",
     "drop_arms": "Arms dropped, at a share of patients",
+    "ineligible": "Share of patients ineligible for an arm",
+    "unknown": "Share of patients with a covariate not yet known",
 }
 
 
@@ -63,6 +65,8 @@ def assumption_grids(scenario: Json) -> Iterator[Grid]:
         ["Arms", ", ".join(design["arms"]) + "; the first is the control"],
     ]
     rows += [[f"Covariate {each['name']}", _covariate(each, scenario)] for each in design["covariates"]]
+    rows += [["Interaction", " × ".join(pair)] for pair in design.get("interactions", ())]
+    rows += [["Added arm", _text(each)] for each in design.get("added_arms", ())]
     if design["sites"]:
         shares = scenario["covariates"].get("site", "as in the table if it has them" if scenario["table"] else "equal")
         rows.append(["Sites", f"{len(design['sites'])}; {_text(shares)}"])

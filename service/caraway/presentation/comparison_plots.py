@@ -133,8 +133,9 @@ def kaplan_meier(curves: Json, enrolled: int, response: Json) -> Plot:
     return plot("Kaplan–Meier curves", caption, paint, names, height=3.2 + 0.18 * len(arms))
 
 
-def boundaries(curve: Json, looks: Sequence[Json], report: Json, design: Json) -> Plot:
-    plan, benefit = design["monitoring"], direction(design)
+def boundaries(curve: Json, looks: Sequence[Json], design: Json) -> Plot:
+    plan, benefit, first = design["monitoring"], direction(design), curve["first"]
+    looks = [look for look in looks if look.get("arm") == curve["arm"]]
     taken, now = [look["information_fraction"] for look in looks], floats(curve["z"])
     seen = floats([[each["z"] for each in look["comparisons"]] for look in looks]).reshape(len(looks), len(now))
 
@@ -149,9 +150,9 @@ def boundaries(curve: Json, looks: Sequence[Json], report: Json, design: Json) -
         axes.plot(taken, futility, "_", color="#9aa5a0", markersize=16, markeredgewidth=2)
         for fraction in plan.get("looks", ()):
             axes.axvline(fraction, color=FAINT, zorder=0)
-        for k, z in enumerate(now, 1):
+        for k, z in enumerate(now, first):
             axes.plot(curve["now"], z, marker(k), color=colour(k), markerfacecolor="white", markersize=7)
-            axes.plot(taken, seen[:, k - 1], color=colour(k), marker=marker(k))
+            axes.plot(taken, seen[:, k - first], color=colour(k), marker=marker(k))
         reach = max(5.0, 1.15 * np.nanmax(np.abs([0, *now, *seen.ravel()])))
         axes.axhline(0, color="#9aa5a0", linewidth=0.8)
         axes.set(
@@ -168,4 +169,5 @@ def boundaries(curve: Json, looks: Sequence[Json], report: Json, design: Json) -
     )
     caption += " Grey bars and dots are for futility." * ("futility" in plan)
     caption += " Upright lines are the planned looks." * bool(plan.get("looks"))
-    return plot("The statistic against the boundaries", caption, paint, [each["arm"] for each in report["effects"]], 1)
+    title = "The statistic against the boundaries" + f" of {curve['arm']}" * bool(curve["arm"])
+    return plot(title, caption, paint, design["arms"][first : first + len(now)], first)

@@ -32,6 +32,9 @@ def outcome_sentence(design: Json) -> str:
     if family == "exponential":
         event = f" to “{labels['1']}”" if labels else ""
         return f"{what}{'Longer' if higher else 'Shorter'} times{event} are better."
+    if levels := response.get("levels"):
+        best, worst = (levels[-1], levels[0]) if higher else (levels[0], levels[-1])
+        return f"{what}The scale runs from “{worst}”, the worst, to “{best}”, the best."
     if labels:
         return f"{what}“{labels['1' if higher else '0']}” is better than “{labels['0' if higher else '1']}”."
     return f"{what}{response['better'].capitalize()} responses are better."

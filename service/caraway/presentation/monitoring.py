@@ -36,7 +36,8 @@ def plan_sentences(design: Json, taken: Sequence[Json] = ()) -> list[str]:
     sides, statistic = "one" if plan.get("sides") == 1 else "two", plan["statistic"].replace("_", "-").replace("w", "W")
     aim = f"non-inferiority, with a margin of {margin_text(design)}" if plan.get("margin") else None
     aim = aim or ("benefit" if sides == "one" else "a difference")
-    split = ", split equally over the arms" * (len(design["arms"]) > 2)
+    added, taken = design.get("added_arms", ()), [look for look in taken if not look.get("arm")]
+    split = f", split equally over the {'first ' * bool(added)}arms" * (len(design["arms"]) - len(added) > 2)
     said = [f"The {statistic} test is for {aim}, at a {sides}-sided level of {100 * plan['alpha']:.6g}%{split}."]
     size = plan.get("max_events") if censored else design["max_patients"]
     size = taken[0]["planned_information"] if taken else size
@@ -50,6 +51,15 @@ def plan_sentences(design: Json, taken: Sequence[Json] = ()) -> list[str]:
         said.append(
             f"A futility boundary, which does not bind, keeps {100 * futility['power']:.6g}% power by "
             f"{SPENDING[futility['spending']]} spending."
+        )
+    for arm in added:
+        size = arm.get("max_events" if censored else "max_patients")
+        own = (
+            f", over {size:,} {'events' if censored else 'responses'} of patients who could have had it" if size else ""
+        )
+        said.append(
+            f"The arm {arm['name']} was added after {arm['after']:,} patients. It has a level of "
+            f"{100 * arm['alpha']:.6g}% and looks of its own{own}."
         )
     return said
 

@@ -9,6 +9,7 @@ from caraway.presentation import (
     conduct,
     labels,
     monitoring,
+    ordinal_plots,
     reports,
     studies,
     study_plots,
@@ -41,6 +42,8 @@ def _comparison_plots(report: Json, design: Json, curves: Json) -> Iterator[Plot
     yield from (
         comparison_plots.kaplan_meier(each, report["enrolled"], design["response"]) for each in curves["survival"]
     )
+    if "levels" in design["response"] and (bars := ordinal_plots.stacked_bars(report, design)):
+        yield bars
     if any(each["estimate"] is not None for part in (report, *report["strata"]) for each in part["comparisons"]):
         yield comparison_plots.forest(report, design)
     yield from (comparison_plots.sequence(each, report, design) for each in curves["sequences"])
@@ -66,7 +69,7 @@ def report_content(illustrated: Json) -> dict[str, Any]:
         "The monitoring plan",
         "" if illustrated["findings_withheld"] else " ".join(monitoring.plan_sentences(design, looks)),
         [],
-        [comparison_plots.boundaries(curves["boundary"], looks, report, design)] if curves["boundary"] else [],
+        [comparison_plots.boundaries(each, looks, design) for each in curves["boundaries"]],
         list(monitoring.look_grids(looks, design)),
     )
     sections = [

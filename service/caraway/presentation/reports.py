@@ -57,6 +57,12 @@ def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
         yield grid(
             "Ratios, and whether the difference varies" if varies else "Ratios", ratio("Ratio", "ratio") | varies
         )
+    if "levels" in design["response"]:
+        wins: Columns = {
+            "Win probability": lambda each: percent(each["win_probability"]),
+            bounds: lambda each: interval(each, "win_probability_", percent),
+        }
+        yield grid(f"The chance of doing better than a patient on {design['arms'][0]}", wins)
     by_stratum = patients | difference
     yield Grid(
         f"Differences in {scale.short} by stratum{unit}",
@@ -147,6 +153,12 @@ def allocation_grids(report: Json) -> Iterator[Grid]:
             ]
             for k, arm in enumerate(report["arms"])
         ],
+    )
+    groups = [("All patients", part), *((stratum_name(each["covariates"]), each) for each in report["strata"])]
+    yield Grid(
+        "Each arm's chance of being best for a patient, by the model",
+        ["Patients", *(arm["name"] for arm in report["arms"])],
+        [[name, *map(percent, each["probability_best"])] for name, each in groups if "probability_best" in each],
     )
     yield Grid(
         "Share of each stratum (target)",

@@ -17,7 +17,11 @@ def sentences(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str
     if looks and not looks[-1]["comparisons"]:
         yield "This plan treats the control differently, so what its looks found is only in the uncoded report."
     elif report["responded"]:
-        yield _plans_verdict(report, design, looks) if looks else _verdict_without_looks(report, design)
+        plans = (
+            [look for look in looks if look.get("arm") == arm]
+            for arm in dict.fromkeys(look.get("arm") for look in looks)
+        )
+        yield " ".join(_plans_verdict(report, design, each) for each in plans) or _verdict_without_looks(report, design)
     if departing := [str(look["number"]) for look in looks if look.get("deviation")]:
         which = f"Looks {', '.join(departing)}" if departing[1:] else f"Look {departing[0]}"
         yield f"{which} departed from the monitoring plan, so the verdict may not keep its error rate."
@@ -55,6 +59,7 @@ def _has_plan(report: Json, design: Json) -> bool:
 
 def _at(look: Json) -> str:
     name = "the final look" if look["final"] else f"look {look['number']}"
+    name += f" for {look.get('arm')}" * bool(look.get("arm"))
     return f"At {name}, with {percent(look['information_fraction'], 0)} of the information"
 
 
@@ -86,7 +91,7 @@ def _plans_verdict(report: Json, design: Json, looks: Sequence[Json]) -> str:
             f"{'them' if futile[1:] else 'it'} up. That advice does not bind."
         )
     if left := [each["arm"] for each in last["comparisons"] if each["arm"] not in decided]:
-        which = f" for {', '.join(left)}" if decided else ""
+        which = f" for {', '.join(left)}" if decided or ("added_arms" in design and not last.get("arm")) else ""
         if last["final"]:
             aim = "benefit" if design["monitoring"].get("sides") == 1 else "a difference from control"
             advice = f"so the trial does not show {'non-inferiority' if margin else aim}" + " there" * bool(decided)
@@ -114,10 +119,12 @@ def _adjusted(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str
         else:
             value = f"difference is {scale.difference(each['adjusted_estimate'])}{scale.unit}"
             ends = scale.interval(each, "adjusted_")
-        if (shares := len(look["comparisons"])) > 1:
-            p += f", to be held against {design['monitoring']['alpha'] / shares:.3g}"
-        ends = f"{100 * (1 - two_sided_alpha(design) / shares):.4g}% interval {ends}"
-        if look["number"] > 1:
+        whole = design["monitoring"]["alpha"]
+        added = {arm["name"]: arm["alpha"] for arm in design.get("added_arms", ())}
+        if (alpha := added.get(each["arm"], whole / len(look["comparisons"]))) != whole:
+            p += f", to be held against {alpha:.3g}"
+        ends = f"{100 * (1 - two_sided_alpha(design) * alpha / whole):.4g}% interval {ends}"
+        if any(other["number"] < look["number"] and other.get("arm") == look.get("arm") for other in looks):
             yield f"Adjusted for stopping at look {look['number']}, {each['arm']}'s {value} ({ends}; {p})."
 
 
@@ -183,6 +190,12 @@ def _findings(report: Json, design: Json, comparison: Json, anytime: bool) -> It
         yield (
             f"{subject} is {scale.mean(comparison['mean'])} on {arm} and {scale.mean(comparison['control_mean'])} on "
             f"{control}, a difference of {scale.difference(comparison['estimate'])}{scale.unit}{details}."
+        )
+    if (win := comparison.get("win_probability")) is not None:
+        ends = f"{level(design)} interval {interval(comparison, 'win_probability_', percent)}"
+        yield (
+            f"A patient on {arm} does better than one on {control} with probability {percent(win)}, counting ties "
+            f"as half{_bracketed(ends * (comparison['win_probability_lower'] is not None))}."
         )
 
 

@@ -28,7 +28,7 @@ def number(value: Any, digits: int = 3) -> str:
 
 def exact(value: Any) -> str:
     """A covariate or a response as it was entered."""
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+    return f"{value:.15g}" if isinstance(value, float) else "not yet known" if value is None else str(value)
 
 
 def percent(value: float | None, decimals: int = 1) -> str:
@@ -77,8 +77,8 @@ class Scale(NamedTuple):
             return cls(f"chance of {what}", "risk" + f" of {what}" * bool(labels), 100.0, " percentage points")
         if family == "exponential":
             return cls("restricted mean time", "restricted mean time", unit=unit)
-        name = "rate" if family in ("poisson", "negative_binomial") else "mean"
-        name += f"{' of' * (name == 'rate')} {label}" * bool(label)
+        name = "rate" if family in ("poisson", "negative_binomial") else "mean" + " score" * (family == "ordinal")
+        name += f"{' of' * (name != 'mean')} {label}" * bool(label)
         return cls(name, name, unit=unit)
 
     @property

@@ -10,10 +10,14 @@ import numpy as np
 
 from caraway.design import Design
 from caraway.errors import Invalid
+from caraway.formats.nullable import plain
 from caraway.ledger.state import TrialState
-from caraway.report.schedule import with_deviations
+from caraway.report.schedule import information, with_deviations
 from caraway.stats.allocation.proportions import Proportions
-from caraway.stats.allocation.rules import Rule
+from caraway.stats.allocation.randomiser import knowledge
+from caraway.stats.allocation.rules import AdaptiveRule, Rule, SmoothRule
+from caraway.stats.allocation.rules.base import Knowledge
+from caraway.stats.allocation.rules.winners import Thompson
 from caraway.stats.cohort import Cohort
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import Fit
@@ -49,6 +53,8 @@ class Snapshot:
     closed_at: str | None
     #: What the arms' codes follow from.
     key: str
+    #: For each covariate that may be missing, whether each patient's still is.
+    unknown: dict[str, Array]
     #: Before any patients were left out.
     whole: "Snapshot | None" = None
     coded: bool = False
@@ -78,17 +84,20 @@ class Snapshot:
             key=state.first_hash,
             time=state.head.time,
             closed_at=conduct.closed_at,
+            unknown={
+                each.name: np.array([patient.covariates[each.name] is None for patient in patients], bool)
+                for each in state.design.covariates
+                if each.if_missing is not None
+            },
         )
 
     @property
     def excluded(self) -> int:
         return self.whole.cohort.size - self.cohort.size if self.whole else 0
 
-    @property
-    def information(self) -> int:
-        """Responses or events, in the whole trial."""
-        cohort = (self.whole or self).cohort
-        return int((cohort.responded * cohort.extra if self.design.censored else cohort.responded).sum())
+    def information(self, arm: str | None = None) -> int:
+        """Before any patients were left out."""
+        return information(self.design, (self.whole or self).cohort, arm)
 
     def without(self, marks: Sequence[str]) -> "Snapshot":
         """For a sensitivity analysis."""
@@ -97,7 +106,19 @@ class Snapshot:
             if mark not in EXCLUDABLE:
                 raise Invalid.field("exclude", f"must list some of: {', '.join(EXCLUDABLE)}")
             keep[self.marked[mark]] = False
-        return self if keep.all() else replace(self, cohort=self.cohort.copy(keep), whole=self)
+        unknown = {name: each[keep] for name, each in self.unknown.items()}
+        return self if keep.all() else replace(self, cohort=self.cohort.copy(keep), unknown=unknown, whole=self)
+
+    @property
+    def outside_the_theory(self) -> str | None:
+        """Why the paper's Σ is not given, though the rule does not balance the arms."""
+        reasons = {
+            f"the {self.rule.name} rule is no fixed function of the fit": self.design.adapts
+            and not isinstance(self.rule, SmoothRule),
+            "an arm was added": self.design.added_arms,
+            "some patients were ineligible for some arms": self.cohort.barred.any(),
+        }
+        return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 class Analysis:
@@ -120,9 +141,34 @@ class Analysis:
             for k, arm in enumerate(others)
         ]
 
-    def rule_at(self, x: Array) -> Proportions:
-        return Proportions(self.model, self.snapshot.rule, self.fit, self.covariance, x, self.n)
+    @cached_property
+    def known(self) -> Knowledge:
+        burn_in = self.design.burn_in or 0
+        return knowledge(self.model, self.snapshot.rule, self.fit, self.cohort, self.responded[None], burn_in)
+
+    def rule_at(self, x: Array, levels: Array, barred: Array | None = None) -> Proportions:
+        """For patients (n, …)."""
+        rule, given = self.snapshot.rule, None
+        barred = barred[None] if barred is not None and barred.any() else None
+        if (self.snapshot.outside_the_theory or barred is not None) and isinstance(rule, AdaptiveRule):
+            pi, defined = rule.probabilities(self.known, x[None], levels[None], barred)
+            given = pi[0], defined[0]
+        elif self.snapshot.outside_the_theory or barred is not None:
+            given = rule.planned_for(np.zeros(len(x), int) if barred is None else barred[0]), np.ones(len(x), bool)
+        return Proportions(self.model, rule, self.fit, self.covariance, x, self.n, given=given)
 
     @cached_property
     def proportions(self) -> Proportions:
-        return self.rule_at(self.cohort.x[0])
+        return self.rule_at(self.cohort.x[0], self.cohort.levels[0], self.cohort.barred[0])
+
+    @cached_property
+    def _best(self) -> Array | None:
+        rule = self.snapshot.rule
+        return rule.spread(rule.best(self.known, self.cohort.x)[0]) if isinstance(rule, Thompson) else None
+
+    def probability_best(self, members: Array | slice = slice(None)) -> list[float | None] | None:
+        """Under Thompson's rule: each arm's chance of being the best open one for a patient drawn from these."""
+        if self._best is None:
+            return None
+        best = self._best[members]
+        return plain(best.sum(axis=0) / len(best))

@@ -18,8 +18,10 @@ def baseline(analysis: Analysis) -> list[Baseline]:
                 for name, count in zip(covariate.levels, counts, strict=True)
             ]
         else:
+            known = ~analysis.snapshot.unknown.get(covariate.name, np.zeros(len(arm), bool))
             values = cohort.x[0, :, design.terms.index(covariate.name)] * covariate.scale + covariate.center
-            mean = np.bincount(arm, values, arms) / enrolled
-            sd = np.sqrt(np.bincount(arm, (values - mean[arm]) ** 2, arms) / np.maximum(enrolled - 1, 0))
-            rows.append(Baseline.of(covariate=covariate.name, level=None, count=enrolled.tolist(), mean=mean, sd=sd))
+            count = np.bincount(arm[known], minlength=arms)
+            mean = np.bincount(arm, values * known, arms) / count
+            sd = np.sqrt(np.bincount(arm, known * (values - mean[arm]) ** 2, arms) / np.maximum(count - 1, 0))
+            rows.append(Baseline.of(covariate=covariate.name, level=None, count=count.tolist(), mean=mean, sd=sd))
     return rows

@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from caraway.design import Design
+from caraway.errors import Invalid
 from caraway.report.analysis import Snapshot
 from caraway.report.schedule import deviation
 
 
 def order(design: Design, key: str) -> list[int]:
     """The arms that A, B and so on stand for. `key` must be unknown to the report's readers, and never change."""
-    shuffled = sorted(range(len(design.arms)), key=lambda k: hashlib.sha256(f"arm code {key} {k}".encode()).digest())
+    shuffled = sorted(
+        range(len(design.first_arms)), key=lambda k: hashlib.sha256(f"arm code {key} {k}".encode()).digest()
+    )
     return shuffled if len(shuffled) == 2 else [0, *(k for k in shuffled if k)]
 
 
@@ -27,6 +30,10 @@ def codes(design: Design, key: str) -> dict[str, str]:
 
 
 def coded(snapshot: Snapshot) -> Snapshot:
+    if snapshot.design.added_arms:
+        raise Invalid.field(
+            "coded", "cannot hide the arms once one has been added, as its fewer patients would name it"
+        )
     design, arms = snapshot.design, order(snapshot.design, snapshot.key)
     letters = {arm: letter for letter, arm in codes(design, snapshot.key).items()}
     fields = {**design.model_dump(), "arms": list(letters.values())}
@@ -39,6 +46,7 @@ def coded(snapshot: Snapshot) -> Snapshot:
         fields["monitoring"] |= {"alpha": monitoring.two_sided_alpha, "sides": 2, "margin": None, "futility": None}
     renamed, cohort = Design.model_validate(fields), snapshot.cohort.copy()
     cohort.arm[:], cohort.chance[:] = np.argsort(arms)[cohort.arm], cohort.chance[:, :, arms]
+    cohort.barred[:] = sum((cohort.barred >> arm & 1) << place for place, arm in enumerate(arms))
     dropped = sorted(letters[arm] for arm in snapshot.dropped)
     looks = [_look(each, letters, withheld) for each in snapshot.looks]
     for index, look in enumerate(looks if withheld else ()):

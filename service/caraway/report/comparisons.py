@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from caraway.report.analysis import Analysis
-from caraway.report.schema import Comparison, StratumComparison, SurvivalComparison
+from caraway.report.schema import Comparison, OrdinalComparison, StratumComparison, SurvivalComparison
 from caraway.stats.distributions import holm, normal_critical_value, two_sided
-from caraway.stats.inference import design_based
+from caraway.stats.inference import design_based, ordinal
 from caraway.stats.inference.sequences import anytime_multiplier
 from caraway.stats.inference.weighting import Difference, Pair
 from caraway.stats.linalg import Array
@@ -44,17 +45,31 @@ def nominal(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
     }
 
 
-def anytime(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
-    reach = anytime_multiplier(pair, analysis.snapshot.planned_size, analysis.design.alpha_per_comparison)
+def anytime(analysis: Analysis, arm: str, pair: Pair, difference: Difference) -> Columns:
+    plan = analysis.design.plan_of(arm)
+    size = analysis.snapshot.planned_size if plan is analysis.design else plan.max_patients
+    reach = anytime_multiplier(pair, size, plan.alpha_per_comparison)
     return _difference_interval(analysis, "anytime_", difference.estimate, reach * difference.std_error)
 
 
-def _overall(analysis: Analysis, comparison: design_based.Comparison) -> Columns:
+def _on_the_scale(analysis: Analysis, pair: Pair, levels: int) -> Columns:
+    design, level = analysis.design, analysis.cohort.extra.astype(int) - 1
+    cells = design_based.balanced_cells(analysis.snapshot.rule, analysis.cohort, False)
+    higher, error = ordinal.win_probability(pair, level, levels, cells)
+    win = higher if design.direction > 0 else 1 - higher
+    # On the logit scale, so that the interval stays between 0 and 1.
+    margin = normal_critical_value(design.monitoring.two_sided_alpha) * error / (win * (1 - win))
+    ends = {name: special.expit(end) for name, end in _interval("win_probability_", special.logit(win), margin).items()}
+    control, own = np.where(pair.enough[:, None], ordinal.distributions(pair, level, levels), np.nan)
+    return {"win_probability": win, **ends, "distribution": own, "control_distribution": control}
+
+
+def _overall(analysis: Analysis, arm: str, comparison: design_based.Comparison) -> Columns:
     pair, difference = comparison.pair, comparison.difference
     control, mean = difference.means
     columns = {
         **nominal(analysis, pair, difference),
-        **anytime(analysis, pair, difference),
+        **anytime(analysis, arm, pair, difference),
         **_ratio(analysis, "ratio", np.log(mean / control), difference.log_ratio_error),
         "mean": mean,
         "control_mean": control,
@@ -63,16 +78,19 @@ def _overall(analysis: Analysis, comparison: design_based.Comparison) -> Columns
     if isinstance(comparison, design_based.SurvivalComparison):
         columns["horizon"] = comparison.horizon
         columns |= _ratio(analysis, "hazard_ratio", *comparison.log_hazard_ratio)
+    if levels := analysis.design.response.levels:
+        columns |= _on_the_scale(analysis, pair, len(levels))
     return columns
 
 
 def overall(analysis: Analysis) -> list[Comparison]:
-    kind = SurvivalComparison if analysis.design.censored else Comparison
+    design = analysis.design
+    kind = SurvivalComparison if design.censored else OrdinalComparison if design.response.levels else Comparison
     if not analysis.n:
         return [kind.of(**dict.fromkeys(kind.model_fields) | row | {"patients": 0}) for row in analysis.rows()]
     z, by_arm = (
         analysis.evidence.z("design_based"),
-        [_overall(analysis, each) for each in analysis.evidence.comparisons],
+        [_overall(analysis, *each) for each in zip(design.arms[1:], analysis.evidence.comparisons, strict=True)],
     )
     rows = _rows(analysis, by_arm, z=z, p_value=two_sided(z), adjusted_p_value=holm(two_sided(z)))
     return [kind.of(**row) for row in rows]

@@ -10,9 +10,10 @@ from caraway.report.analysis import Analysis
 from caraway.report.comparisons import anytime, nominal
 from caraway.report.looks import boundaries_of
 from caraway.report.proportions import band, why_no_band
-from caraway.report.schedule import planned_information
+from caraway.report.schedule import looks_at, planned_information
 from caraway.stats.allocation.proportions import multinomial
 from caraway.stats.allocation.rules import AdaptiveRule
+from caraway.stats.allocation.rules.winners import Urn
 from caraway.stats.inference.design_based import Comparison, SurvivalComparison
 from caraway.stats.inference.sequences import LEAST_RESPONSES
 from caraway.stats.inference.survival import Survival
@@ -24,15 +25,22 @@ POINTS, PATIENTS_AVERAGED, READINGS = 300, 200, 40
 @np.errstate(all="ignore")
 def curves(analysis: Analysis) -> dict[str, Any]:
     if not analysis.n:
-        return {"allocation": None, "covariates": [], "boundary": None, "sequences": [], "survival": []}
+        return {"allocation": None, "covariates": [], "boundaries": [], "sequences": [], "survival": []}
     adaptive = isinstance(analysis.snapshot.rule, AdaptiveRule) and analysis.proportions.defined.any()
-    across = [_across(analysis, covariate) for covariate in analysis.design.covariates if adaptive]
+    # The urn knows only its factors.
+    used = analysis.design.allocation.factors if isinstance(analysis.snapshot.rule, Urn) else None
+    across = [
+        _across(analysis, each)
+        for each in analysis.design.covariates
+        if adaptive and (used is None or each.name in used)
+    ]
+    added = analysis.design.arms[len(analysis.design.first_arms) :]
     compared = dict(zip(analysis.design.arms[1:], analysis.evidence.comparisons, strict=True))
     return plain(
         {
             "allocation": _over_time(analysis),
             "covariates": across,
-            "boundary": _next_boundary(analysis),
+            "boundaries": [each for arm in (None, *added) if (each := _next_boundary(analysis, arm))],
             "sequences": [each for arm in compared if (each := _sequence(analysis, arm, compared[arm]))],
             "survival": _survival(analysis.design.arms[0], compared),
         }
@@ -60,22 +68,24 @@ def _over_time(analysis: Analysis) -> dict[str, Any]:
 
 def _across(analysis: Analysis, covariate: Continuous | Categorical) -> dict[str, Any]:
     """Each arm's π with this covariate set to each value in turn, averaged over the enrolled patients' others."""
-    x, first = analysis.cohort.x[0], analysis.design.terms.index(covariate.terms[0])
+    design, some = analysis.design, _spaced(analysis.n, PATIENTS_AVERAGED)
+    everyone, sites = design.disassemble(analysis.cohort.x[0], analysis.cohort.levels[0])
+    own, others, targets = design.covariates.index(covariate), [each[some] for each in everyone], []
     if isinstance(covariate, Continuous):
-        codes: Array = np.linspace(x[:, first].min(), x[:, first].max(), 41) * covariate.scale + covariate.center
+        codes: Array = np.linspace(everyone[own].min(), everyone[own].max(), 41)
     else:
         codes = np.arange(len(covariate.levels))
-    some, targets = x[_spaced(len(x), PATIENTS_AVERAGED)], []
-    for block in covariate.encode(codes):
-        some[:, first : first + len(block)] = block
-        targets.append(analysis.rule_at(some).pi.mean(axis=0))
+    for code in codes:
+        others[own] = np.full(len(some), code)
+        targets.append(analysis.rule_at(*design.assemble(others, sites[some])).pi.mean(axis=0))
     values = covariate.levels if isinstance(covariate, Categorical) else codes
     return {"name": covariate.name, "type": covariate.type, "values": values, "target": np.array(targets).T}
 
 
-def _next_boundary(analysis: Analysis) -> dict[str, Any] | None:
+def _next_boundary(analysis: Analysis, arm: str | None) -> dict[str, Any] | None:
     """The boundary that the next look would have, at each fraction at which it could be taken."""
-    design, snapshot, looks = analysis.design, analysis.snapshot, analysis.snapshot.looks
+    design, snapshot, looks = analysis.design.plan_of(arm), analysis.snapshot, looks_at(arm, analysis.snapshot.looks)
+    columns = analysis.design.compared_in(arm)
     planned = planned_information(design, looks)
     if planned is None or snapshot.findings_withheld:
         return None
@@ -86,8 +96,10 @@ def _next_boundary(analysis: Analysis) -> dict[str, Any] | None:
         "fractions": fractions,
         "boundaries": [each.efficacy for each in ahead],
         "futility": [each.futility for each in ahead],
-        "now": snapshot.information / planned,
-        "z": analysis.evidence.z(design.monitoring.statistic, design.null)[0],
+        "arm": arm,
+        "first": columns[0] + 1,
+        "now": snapshot.information(arm) / planned,
+        "z": analysis.evidence.z(design.monitoring.statistic, design.null)[0, columns],
     }
 
 
@@ -99,7 +111,7 @@ def _sequence(analysis: Analysis, arm: str, comparison: Comparison) -> dict[str,
     last = np.flatnonzero(comparison.pair.included[0])[-1]
     sizes = ready[0] + 1 + _spaced(last - ready[0] + 1, READINGS)
     parts = [*(comparison.within(np.arange(size)) for size in sizes[:-1]), (comparison.pair, comparison.difference)]
-    points = [nominal(analysis, *part) | anytime(analysis, *part) for part in parts]
+    points = [nominal(analysis, *part) | anytime(analysis, arm, *part) for part in parts]
     columns = {name: np.concatenate([point[name] for point in points]) for name in points[0]}
     return {**columns, "arm": arm, "enrolled": sizes} if np.isfinite(columns["anytime_lower"]).any() else None
 

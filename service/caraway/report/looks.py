@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from caraway.design import Design
-from caraway.errors import LookNotPlanned, LooksFinished, NoNewInformation, NotEstimable
+from caraway.design.fields import listing
+from caraway.errors import Invalid, LookNotPlanned, LooksFinished, NoNewInformation, NotEstimable
 from caraway.formats.nullable import plain
 from caraway.report import schedule
 from caraway.report.analysis import Analysis
@@ -43,12 +44,19 @@ def _statistics(analysis: Analysis, method: int) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def assess(analysis: Analysis, final: bool, method: int = METHOD) -> dict[str, Any]:
-    design, snapshot, earlier = analysis.design, analysis.snapshot, analysis.snapshot.looks
+def assess(analysis: Analysis, final: bool, method: int = METHOD, arm: str | None = None) -> dict[str, Any]:
+    """Of an added `arm`, or else of the arms with which the trial began."""
+    snapshot, design = analysis.snapshot, analysis.design.plan_of(arm)
+    if arm is not None and design is analysis.design:
+        added = listing(design.arms[len(design.first_arms) :]) or "there is none"
+        raise Invalid.field("arm", f"must be left out, or be an arm that was added: {added}")
+    earlier, columns = schedule.looks_at(arm, snapshot.looks), analysis.design.compared_in(arm)
     if earlier and earlier[-1]["final"]:
         raise LooksFinished
-    planned, gained = schedule.planned_information(design, earlier), snapshot.information
+    planned, gained = schedule.planned_information(design, earlier), snapshot.information(arm)
     if planned is None:
+        if arm:
+            raise LookNotPlanned(f"The amendment that added {arm} gave it no planned size, so it has no looks.")
         raise LookNotPlanned(f"A look needs the design's {design.size_setting}. An amendment can set it.")
     if not gained or (earlier and gained <= earlier[-1]["information"] and not final):
         counted = "events" if design.censored else "responses"
@@ -56,15 +64,15 @@ def assess(analysis: Analysis, final: bool, method: int = METHOD) -> dict[str, A
     plan, fraction = design.boundaries, gained / planned
     final = final or fraction >= 1
     taken = plan.look(boundaries_of(earlier), fraction, final)
-    z, estimate = _statistics(analysis, method)
+    z, estimate = (each[columns] for each in _statistics(analysis, method))
     if not np.isfinite(z).any():
         raise NotEstimable
     rows = [
-        {"arm": arm, "versus": design.arms[0], **_verdict(design, z[k], estimate[k], taken, final)}
-        for k, arm in enumerate(design.arms[1:])
+        {"arm": name, "versus": design.arms[0], **_verdict(design, z[k], estimate[k], taken, final)}
+        for k, name in enumerate(design.first_arms[1:])
     ]
     look: dict[str, Any] = {
-        "number": len(earlier) + 1,
+        "number": len(snapshot.looks) + 1,
         "final": final,
         "information": gained,
         "planned_information": planned,
@@ -76,10 +84,10 @@ def assess(analysis: Analysis, final: bool, method: int = METHOD) -> dict[str, A
         "comparisons": rows,
     }
     if method > 1:
-        _advise(analysis, rows, design.direction * z, taken, final)
+        _advise(analysis, arm, rows, design.direction * z, taken, final)
         look["futility_boundary"] = taken.futility
-        look["deviation"] = schedule.deviation(design, snapshot.first_planned, earlier, look)
-    return plain(look)
+        look["deviation"] = schedule.deviation(design, None if arm else snapshot.first_planned, earlier, look)
+    return plain(look | ({"arm": arm} if arm else {}))
 
 
 def _verdict(design: Design, z: float, estimate: float, taken: Taken, final: bool) -> Row:
@@ -99,9 +107,9 @@ def _verdict(design: Design, z: float, estimate: float, taken: Taken, final: boo
     return {"z": z, "estimate": estimate, "crossed": crossed, "decision": decision}
 
 
-def _advise(analysis: Analysis, rows: list[Row], benefit: Array, taken: Taken, final: bool) -> None:
+def _advise(analysis: Analysis, arm: str | None, rows: list[Row], benefit: Array, taken: Taken, final: bool) -> None:
     """Add what a committee asks for to each comparison."""
-    design, earlier = analysis.design, analysis.snapshot.looks
+    design, earlier = analysis.design.plan_of(arm), schedule.looks_at(arm, analysis.snapshot.looks)
     plan, before = design.boundaries, boundaries_of(earlier)
     # Each value is the estimate, moved by so many standard errors toward benefit.
     moves = {"repeated": np.outer([np.nan, -1, 1], np.full(len(rows), taken.efficacy))}
@@ -110,7 +118,10 @@ def _advise(analysis: Analysis, rows: list[Row], benefit: Array, taken: Taken, f
         plan.stages(before) if stopped.any() else [], np.where(stopped, benefit, np.nan), taken.fraction
     )
     moves["adjusted"] = np.array([outcomes.correction(tail) for tail in (0.5, plan.alpha, 1 - plan.alpha)])
-    columns = {"overall_p_value": outcomes.p_value(plan.sides), **_intervals(analysis, moves)}
+    columns = {
+        "overall_p_value": outcomes.p_value(plan.sides),
+        **_intervals(analysis, analysis.design.compared_in(arm), moves),
+    }
     ahead = schedule.pending(design, [each.fraction for each in (*before, taken)])
     later = () if final else plan.following((*before, taken), ahead)[len(before) + 1 :]
     for k, row in enumerate(rows):
@@ -129,17 +140,17 @@ def _advise(analysis: Analysis, rows: list[Row], benefit: Array, taken: Taken, f
         row |= {name: first.get(name) for name in columns if first and name.startswith(("adjusted", "overall"))}
 
 
-def _intervals(analysis: Analysis, moves: dict[str, Array]) -> dict[str, Array]:
-    """From moves (3, K − 1): those of a point and of two ends."""
+def _intervals(analysis: Analysis, own: list[int], moves: dict[str, Array]) -> dict[str, Array]:
+    """For some comparisons, from moves (3, comparisons): those of a point and of two ends."""
     design, evidence = analysis.design, analysis.evidence
-    effect = evidence.effect(design.monitoring.statistic, design.null)
+    effect = evidence.effect(design.monitoring.statistic, design.null).of(own)
     columns, most = {"std_error": effect.std_error[0]}, design.response.largest_difference
     for kind, move in moves.items():
         point, *ends = np.clip(effect.estimate + design.direction * move * effect.std_error, -most, most)
         columns |= {f"{kind}_lower": np.minimum(*ends), f"{kind}_upper": np.maximum(*ends)}
         columns |= {"adjusted_estimate": point} if kind == "adjusted" else {}
     if design.tests_hazards:
-        ratio = evidence.tested_effect("design_based")
+        ratio = evidence.tested_effect("design_based").of(own)
         columns["hazard_ratio"] = np.exp(-ratio.estimate[0])
         for kind, move in moves.items():
             point, *ends = np.exp(-ratio.estimate - design.direction * move * ratio.std_error)

@@ -197,15 +197,15 @@ def _baseline(design: Design, patients: Sequence[Blinded]) -> list[PooledCovaria
             ]
         else:
             # Summed exactly, so that not even the last digit depends on the order of a file that is grouped by arm.
-            numbers = list(map(float, values))
-            sd = statistics.stdev(numbers) if n > 1 else None
+            numbers = [float(value) for value in values if value is not None]
+            sd = statistics.stdev(numbers) if len(numbers) > 1 else None
             rows.append(
                 PooledCovariate(
                     covariate=name,
                     label=covariate.title(name),
                     level=None,
-                    count=n,
-                    mean=statistics.mean(numbers),
+                    count=len(numbers),
+                    mean=statistics.mean(numbers) if numbers else None,
                     sd=sd,
                 )
             )

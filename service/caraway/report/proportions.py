@@ -11,14 +11,16 @@ from caraway.stats.linalg import Array
 
 
 def has_sigma(snapshot: Snapshot) -> bool:
-    return not isinstance(snapshot.rule, FixedRule) or snapshot.rule.independent
+    return not snapshot.outside_the_theory and (not isinstance(snapshot.rule, FixedRule) or snapshot.rule.independent)
 
 
 def why_no_band(snapshot: Snapshot) -> str | None:
     adaptive = isinstance(snapshot.rule, AdaptiveRule)
     reasons = {
+        f"{snapshot.outside_the_theory}, so the paper's Σ does not apply": snapshot.outside_the_theory,
         "the rule balances the arms, so the paper's Σ does not apply": not has_sigma(snapshot),
-        "gamma is above 0": adaptive and snapshot.rule.settings["gamma"] > 0,
+        "gamma is above 0": adaptive and snapshot.rule.settings.get("gamma"),
+        "the restricted start is stratified": adaptive and snapshot.rule.factors,
         "patients were imported": snapshot.phases["imported"],
         "patients were allocated by hand": snapshot.phases["manual"],
         "an amendment changed the allocation": snapshot.rule_changes or snapshot.dropped,
@@ -44,6 +46,7 @@ def allocation_report(analysis: Analysis, limit: Limit) -> AllocationReport:
     return AllocationReport.of(
         observed=observed,
         target=limit.target,
+        probability_best=analysis.probability_best(),
         sigma1=sigma1 if has_sigma(snapshot) else None,
         sigma2=limit.sigma2,
         sigma=analysis.proportions.sigma(sigma1, limit),
@@ -59,13 +62,14 @@ def stratum_fields(analysis: Analysis, members: Array) -> dict[str, object]:
         "enrolled": len(members),
         "observed": np.bincount(analysis.cohort.arm[0, members], minlength=analysis.model.arms) / len(members),
         "target": limit.target,
+        "probability_best": analysis.probability_best(members),
         "sigma": analysis.proportions.stratum_sigma(limit, len(members) / analysis.n),
     }
 
 
 @np.errstate(all="ignore")
-def at_covariates(analysis: Analysis, x: Array) -> tuple[Array, Array]:
+def at_covariates(analysis: Analysis, x: Array, levels: Array, barred: Array) -> tuple[Array, Array]:
     """π(θ̂, x) and Remark 3.2(d), for one row of terms (1, d)."""
-    rule = analysis.rule_at(x)
+    rule = analysis.rule_at(x, levels, barred)
     limit, share = rule.limit(), (analysis.cohort.x[0] == x).all(axis=1).sum() / max(analysis.n, 1)
     return limit.target, rule.stratum_sigma(limit, share)

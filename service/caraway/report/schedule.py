@@ -1,11 +1,12 @@
 """Where a trial stands against its schedule of looks."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from caraway.design import Design
 from caraway.design.monitoring import LEAST_GAP, needed_for
 from caraway.ledger.state import TrialState
+from caraway.stats.cohort import Cohort
 
 #: A look within this much information of a planned one stands for it.
 TOLERANCE = 0.1
@@ -22,10 +23,23 @@ class NextLook(NamedTuple):
     #: Responses or events: those at which it falls, and those so far.
     needs: int
     information: int
+    #: An added arm, whose looks are its own.
+    arm: str | None = None
 
     @property
     def due(self) -> bool:
         return self.information >= self.needs
+
+
+def looks_at(arm: str | None, looks: Sequence[Look]) -> list[Look]:
+    """Those at an added arm, or with None, at the arms with which the trial began."""
+    return [each for each in looks if each.get("arm") == arm]
+
+
+def information(design: Design, cohort: Cohort, arm: str | None = None) -> int:
+    """Responses or events: in the whole trial, or among those who could have had an added arm and the control."""
+    counted = cohort.responded & cohort.concurrent(design.arms.index(arm)) if arm else cohort.responded
+    return int((counted * cohort.extra if design.censored else counted).sum())
 
 
 def planned_information(design: Design, looks: Sequence[Look]) -> int | None:
@@ -60,14 +74,22 @@ def next_look(design: Design, looks: Sequence[Look], information: int, closed: b
     return NextLook(len(looks) + 1, needs == most, needs / planned, needs, information)
 
 
-def next_look_of(state: TrialState) -> NextLook | None:
+def next_looks(
+    design: Design, looks: Sequence[Look], cohort: Cohort, closed: bool, dropped: Collection[str]
+) -> list[NextLook]:
+    """That of the first arms and that of each added arm, with any that are due first."""
+    found = []
+    for arm in (None, *(each for each in design.arms[len(design.first_arms) :] if each not in dropped)):
+        if look := next_look(design.plan_of(arm), looks_at(arm, looks), information(design, cohort, arm), closed):
+            found.append(look._replace(number=len(looks) + 1, arm=arm))
+    return sorted(found, key=lambda look: not look.due)
+
+
+def next_looks_of(state: TrialState) -> list[NextLook]:
     if state.design.monitoring.looks is None:
-        return None
-    information = state.patients.responded.total()
-    if state.design.censored:
-        cohort = state.randomiser.cohort
-        information = int(cohort.extra[0, : cohort.size][cohort.responded[0, : cohort.size]].sum())
-    return next_look(state.design, state.monitoring.looks, information, state.conduct.status == "closed")
+        return []
+    closed = state.conduct.status == "closed"
+    return next_looks(state.design, state.monitoring.looks, state.randomiser.cohort, closed, state.conduct.dropped)
 
 
 def _share(fraction: float) -> str:

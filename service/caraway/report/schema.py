@@ -41,6 +41,9 @@ class ArmReport(Part):
 class AllocationReport(Part):
     observed: Vector
     target: Vector
+    probability_best: list[float | None] | None = Field(None, exclude_if=absent)
+    """Under thompson: each arm's chance of being the best open one at a patient's covariates, averaged over the
+    enrolled."""
     sigma1: Matrix
     sigma2: Matrix
     sigma: Matrix
@@ -93,6 +96,16 @@ class SurvivalComparison(Comparison):
     hazard_ratio_upper: Number
 
 
+class OrdinalComparison(Comparison):
+    win_probability: Number
+    """That a patient does better on the arm than another does on the control. A tie counts half."""
+    win_probability_lower: Number
+    win_probability_upper: Number
+    distribution: Vector
+    control_distribution: Vector
+    """With `distribution`, the weighted share at each level."""
+
+
 class Ratio(Part):
     """Of standardised means, with its 95% interval."""
 
@@ -135,6 +148,7 @@ class Baseline(Part):
     covariate: str
     level: str | None
     count: list[int]
+    """For a continuous covariate, those whose value is known."""
     mean: Vector
     """For a level, its share of the arm."""
     sd: Vector
@@ -145,6 +159,7 @@ class Stratum(Part):
     enrolled: int
     observed: Vector
     target: Vector
+    probability_best: list[float | None] | None = Field(None, exclude_if=absent)
     sigma: Matrix
     """Remark 3.2(d), for the stratum."""
     comparisons: list[StratumComparison] | None = Field(None, exclude_if=absent)
@@ -188,8 +203,8 @@ class Report(Part):
     allocation: AllocationReport
     strata: list[Stratum]
     measure: str
-    """What the means are: risk, rate, mean or mean time."""
-    comparisons: list[SurvivalComparison | Comparison] | None = Field(None, exclude_if=absent)
+    """What the means are: risk, rate, mean, mean score or mean time."""
+    comparisons: list[SurvivalComparison | OrdinalComparison | Comparison] | None = Field(None, exclude_if=absent)
     """Each later arm against the control. Only a report that a look froze under version 0.1.0 lacks them."""
     effects: list[OverallEffect]
     """With `ratios` and `tests`, what the model says."""

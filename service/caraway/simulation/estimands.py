@@ -46,7 +46,11 @@ class Estimands:
             ]
         else:
             self._grid = np.linspace(-1, 1, SHIFTS) * (abs(scenario.drift) / 2 + 6 * scenario.site_sd)
-            self._table = [self._truth.family.link.mean(eta + self._grid[:, None]) @ mass for eta, mass in arms]
+            family = self._truth.family
+            self._table = [
+                family.sampled_mean(family.link.mean(eta + self._grid[:, None]), dispersion) @ mass
+                for (eta, mass), dispersion in zip(arms, self._truth.dispersion, strict=True)
+            ]
 
     @np.errstate(all="ignore")
     def of(self, comparison: Comparison, arm: int, shift: Array) -> Array:

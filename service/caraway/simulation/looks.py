@@ -36,16 +36,22 @@ class Seen(NamedTuple):
 
 
 class _Course:
-    """The order in which finished trials learnt what they know."""
+    """The order in which finished trials learnt what they know: of an added `arm`, or else of the first arms."""
 
-    def __init__(self, scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands) -> None:
+    def __init__(
+        self, scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands, arm: str | None
+    ) -> None:
         self.scenario, self.design, self.final, self.inputs, self.truth = scenario, design, final, inputs, truth
+        self.own, self.columns = design.plan_of(arm), design.compared_in(arm)
         cohort, arrival = final.cohort, inputs.arrival
         self.complete = arrival + cohort.y * scenario.accrual if scenario.accrual else arrival
         self.order = np.argsort(self.complete, axis=1, kind="stable")
         gained = (arrival != NEVER) * (cohort.extra if design.censored else 1)
+        gained = gained * cohort.concurrent(design.arms.index(arm)) if arm else gained
         self.information = np.take_along_axis(gained, self.order, axis=1).cumsum(axis=1)
-        self.planned = design.planned_information or cohort.size
+        self.planned = self.own.planned_information or cohort.size - sum(
+            each.after for each in design.added_arms or () if each.name == arm
+        )
         self.interim: Looks = ()
 
     def _at(self, needed: int) -> tuple[Array, Evidence]:
@@ -71,10 +77,12 @@ class _Course:
             evidence.tested_effect(statistic, design.null),
             self.truth.tested(design, evidence, self.inputs.shift),
         )
-        return design.direction * evidence.z(statistic, design.null), effect.estimate - truth, effect.std_error
+        found = design.direction * evidence.z(statistic, design.null), effect.estimate - truth, effect.std_error
+        z, error, std_error = (each[:, self.columns] for each in found)
+        return z, error, std_error
 
     def looks(self) -> Iterator[Seen]:
-        plan, total, size = self.design.boundaries, self.information[:, -1], len(self.information)
+        plan, total, size = self.own.boundaries, self.information[:, -1], len(self.information)
         taken = np.zeros(size, int)
         for fraction in self.scenario.schedule(self.design):
             needed = needed_for(fraction, self.planned)
@@ -97,8 +105,20 @@ class _Course:
 def follow_plan(
     scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands
 ) -> dict[str, Array]:
-    """A trial stops once any arm has crossed, or every arm has been found futile. A futile arm is tested no more."""
-    course = _Course(scenario, design, final, inputs, truth)
+    """An added arm has a plan of its own, so it has a part only in the measures by arm."""
+    first, *added = (
+        _follow(_Course(scenario, design, final, inputs, truth, arm))
+        for arm in (None, *design.arms[len(design.first_arms) :])
+    )
+    return first[0] | {name: np.hstack([each[1][name] for each in (first, *added)]) for name in first[1]}
+
+
+def _follow(course: _Course) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Measures of the trial, and by arm.
+
+    A trial stops once any arm has crossed, or every arm has been found futile. A futile arm is tested no more.
+    """
+    scenario, design = course.scenario, course.own
     seen = Seen(*map(np.array, zip(*course.looks(), strict=True)))
     z, efficacy = np.where(seen.reached[:, :, None], seen.z, np.nan), seen.efficacy[:, :, None]
     benefit, harm = z >= efficacy, (z <= -efficacy) & (design.monitoring.sides != 1)
@@ -120,9 +140,7 @@ def follow_plan(
         "futile_at_look": stopped * (ending == 2)[:, None],
         "crossed_ignoring_futility": (benefit | harm).any(axis=(0, 2)),
         **{f"ended_in_{name}": ending == index for index, name in enumerate(ENDINGS)},
-        "arm_crossed": won,
-        **_estimates(design, course.interim, at_stop, won & early[:, None]),
-    }
+    }, {"arm_crossed": won, **_estimates(design, course.interim, at_stop, won & early[:, None])}
 
 
 def _estimates(design: Design, interim: Looks, seen: Seen, crossed_early: Array) -> dict[str, Array]:

@@ -68,7 +68,7 @@ def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) ->
     benefit, responded = inputs.means * design.direction, cohort.responded & enrolled
     given = np.take_along_axis(benefit, cohort.arm[:, :, None], axis=2)[:, :, 0]
     return {
-        "best_arm": (given == benefit.max(axis=2)).mean(axis=1, where=enrolled),
+        "best_arm": (given == np.where(cohort.chance > 0, benefit, -np.inf).max(axis=2)).mean(axis=1, where=enrolled),
         "response": (cohort.y * responded).sum(axis=1) / responded.sum(axis=1),
     }
 
@@ -97,9 +97,8 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
     model, cohort, fit, spread = design.model, evidence.cohort, evidence.fit, evidence.covariance
     theta, effect = model.coefficients(fit), Standardised(model, fit, spread, cohort.x).difference()
     # Over patients, exposure or events, whichever the family's mean is per.
-    raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(
-        cohort.extra * cohort.responded, model.arms
-    )
+    per = cohort.responded * (cohort.extra if model.family.extra else 1.0)
+    raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(per, model.arms)
     margin = critical_value(spread.freedom)[:, :, None] * spread.standard_errors()
     found = {
         "firth_at_end": (fit.estimator == FIRTH).any(axis=1),
@@ -145,11 +144,12 @@ def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: 
 
 def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Array:
     """Whether the any-time and the nominal interval miss now, (K − 1, 2, B). Both wait for the first to exist."""
-    found, size = [], design.max_patients
+    found = []
     for arm, comparison in enumerate(evidence.comparisons, 1):
         truth = targets.estimands.of(comparison, arm, inputs.shift[:, : evidence.cohort.size])
         distance = np.abs(comparison.difference.estimate - truth) / comparison.difference.std_error
-        reach = anytime_multiplier(comparison.pair, size, design.alpha_per_comparison)
+        plan = design.plan_of(design.arms[arm])
+        reach = anytime_multiplier(comparison.pair, plan.max_patients, plan.alpha_per_comparison)
         nominal = np.where(np.isnan(reach), np.nan, normal_critical_value(design.monitoring.two_sided_alpha))
         found.append([distance > reach, distance > nominal])
     return np.array(found)

@@ -32,10 +32,20 @@ class Recorder(Randomiser):
         self.steps: list[tuple[Any, ...]] = []
 
     def enrol_many(
-        self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array, adaptive: Array
+        self,
+        x: Array,
+        levels: Array,
+        arm: Array,
+        probabilities: Array,
+        block_draw: Array,
+        adaptive: Array,
+        barred: Array | None = None,
     ) -> None:
-        self.steps += [("enrol", x[:, index], levels[:, index]) for index in range(x.shape[1])]
-        super().enrol_many(x, levels, arm, probabilities, block_draw, adaptive)
+        self.steps += [
+            ("enrol", x[:, index], levels[:, index], 0 if barred is None else barred[0, index])
+            for index in range(x.shape[1])
+        ]
+        super().enrol_many(x, levels, arm, probabilities, block_draw, adaptive, barred)
 
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
         self.steps.append(("respond", patients, y, extra))
@@ -86,8 +96,9 @@ class Recording:
             sum(step[0] == "advance" for step in self.steps) / settings.update_every if settings.update_every else 0
         )
         reloads = sum(step[0] in ("revise", "correct") for step in self.steps) if refits else 0
-        scans = n * (bool(settings.gamma) or settings.rule in ("minimisation", "atkinson"))
-        work = n * (500 + self.design.model.parameters * (refits + 4 * (reloads + scans)))
+        scans = n * (bool(settings.gamma) or settings.rule in ("minimisation", "atkinson", "urn"))
+        integrating = 300 * len(self.design.arms) ** 2 * (settings.rule == "thompson")
+        work = n * (500 + integrating + self.design.model.parameters * (refits + 4 * (reloads + scans)))
         most = min(MAX_REPLICATES, int(MAX_WORK / work))
         if replicates > most:
             raise Invalid.field("replicates", f"must be at most {most} for a trial of this size")
@@ -99,10 +110,11 @@ class Recording:
         trials = Randomiser(design.model, design.rule(self.dropped), design.burn_in or 0, size, self.cohort.size)
         for name, *arguments in self.steps:
             if name == "enrol":
-                x, levels = (np.repeat(each, size, axis=0) for each in arguments)
+                x, levels = (np.repeat(each, size, axis=0) for each in arguments[:2])
+                barred = np.full(size, arguments[2]) if arguments[2] else None
                 draw, block_draw = draws[:, :, trials.cohort.size].T
-                probabilities = trials.probabilities(x, levels)[0]
-                trials.enrol(x, levels, choose(probabilities, draw), probabilities, block_draw)
+                probabilities = trials.probabilities(x, levels, barred)[0]
+                trials.enrol(x, levels, choose(probabilities, draw), probabilities, block_draw, barred)
             elif name == "respond":
                 trials.respond(trials.everyone, *(np.repeat(each, size) for each in arguments))
             elif name == "advance":

@@ -10,6 +10,7 @@ from caraway.design import Design
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import DELAYS, Scenario
 from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser, choose
+from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import FIRTH
 
@@ -29,6 +30,8 @@ class Inputs:
     arrival: Array  # (B, n) the response comes just after this patient (from 0) is enrolled, or NEVER
     draw: Array  # (B, n)
     block_draw: Array  # (B, n)
+    barred: Array  # (B, n), as in Cohort
+    x_at_enrolment: Array  # (B, n, d), with stand-ins for what is not yet known
 
     def take(self, replicates: Array) -> "Inputs":
         return Inputs(*(getattr(self, field.name)[replicates] for field in fields(self)))
@@ -63,15 +66,32 @@ def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
     if scenario.site_sd:
         sites = np.stack([rng.normal(0, scenario.site_sd, len(scenario.design.sites)) for rng in streams])
         shift = shift + np.take_along_axis(sites, levels[:, :, -1], axis=1)
-    means, lost = truth.means(x, shift), loss < scenario.missing
+    model_means, lost = truth.model_means(x, shift), loss < scenario.missing
+    means = truth.family.sampled_mean(model_means, truth.dispersion)
     if scenario.resampled:
         own = population.table["response"][row]
         y, extra = (np.broadcast_to(np.nan_to_num(own[:, :, [part]], nan=1.0), means.shape) for part in (0, 1))
         lost |= np.isnan(own[:, :, 0])
     else:
-        y, extra = truth.responses(streams, means, exposure, censor)
+        y, extra = truth.responses(streams, model_means, exposure, censor)
     delay = np.minimum(np.rint(scenario.delay.draw(wait, DELAYS)), 1e9).astype(int)
-    return Inputs(x, levels, shift, means, y, extra, np.where(lost, NEVER, np.arange(n) + delay), draw, block_draw)
+    arrival, barred = np.where(lost, NEVER, np.arange(n) + delay), np.zeros(draw.shape, int)
+    for arm, share in scenario.ineligible.items():
+        barred += np.stack([rng.random(n) < share for rng in streams]) * scenario.design.barred([arm])
+    return Inputs(
+        x, levels, shift, means, y, extra, arrival, draw, block_draw, barred, _as_known(scenario, streams, x, levels)
+    )
+
+
+def _as_known(scenario: Scenario, streams: list[np.random.Generator], x: Array, levels: Array) -> Array:
+    if not scenario.unknown:
+        return x
+    codes, sites = scenario.design.disassemble(x, levels)
+    for index, covariate in enumerate(scenario.design.covariates):
+        if share := scenario.unknown.get(covariate.name):
+            unknown = np.stack([rng.random(x.shape[1]) < share for rng in streams])
+            codes[index] = np.where(unknown, covariate.if_missing or 0.0, codes[index])
+    return scenario.design.assemble(codes, sites)[0]
 
 
 def follow_up_at(moment: Array | int, accrual: float, arrival: Array, y: Array, event: Array) -> tuple[Array, Array]:
@@ -92,13 +112,17 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
     y, extra = np.ones((2, size, n))
 
     for patient, rounds in enumerate(_arrivals(inputs.arrival)):
-        if patient in scenario.drops:
-            randomiser.amend(design.rule(scenario.drops[patient]))
-        x, levels = inputs.x[:, patient], inputs.levels[:, patient]
-        probabilities, phase[:, patient] = randomiser.probabilities(x, levels)
+        if patient in scenario.amendments:
+            randomiser.amend(design.rule(scenario.amendments[patient], patient))
+        x, levels, barred = inputs.x[:, patient], inputs.levels[:, patient], None
+        if scenario.ineligible:
+            # Someone with no choice left would not be enrolled, and a patient who is eligible for all comes instead.
+            barred = inputs.barred[:, patient]
+            barred = barred * (eligible(barred, randomiser.rule.active).sum(axis=1) >= 2)
+        probabilities, phase[:, patient] = randomiser.probabilities(inputs.x_at_enrolment[:, patient], levels, barred)
         used_firth[:, patient] = (randomiser.fit_in_use.estimator == FIRTH).any(axis=1)
         arm = choose(probabilities, inputs.draw[:, patient])
-        randomiser.enrol(x, levels, arm, probabilities, inputs.block_draw[:, patient])
+        randomiser.enrol(x, levels, arm, probabilities, inputs.block_draw[:, patient], barred)
         given = (randomiser.everyone, patient, arm)
         y[:, patient], extra[:, patient] = inputs.y[given], inputs.extra[given]
         if accrual:

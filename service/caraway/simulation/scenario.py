@@ -22,7 +22,7 @@ OVERRIDABLE = ("id", "title", "allocation", "burn_in", "monitoring", "slopes", "
 #: What one named truth may change.
 WORLD = (
     *("truth", "drift", "shape", "overdispersion", "site_sd", "delay", "missing", "exposure", "censoring", "accrual"),
-    "drop_arms",
+    *("drop_arms", "ineligible", "unknown"),
 )
 #: The name of the scenario's own truth.
 BASE = "base"
@@ -101,6 +101,10 @@ class Scenario(Spread):
     """For censored times: patients per unit of time. The trial then knows only the follow-up that has passed."""
     drop_arms: dict[str, Annotated[float, Field(gt=0, lt=1)]] = {}
     """Arms that are dropped whatever the results, each with the share of `patients` enrolled by then."""
+    ineligible: dict[str, Annotated[float, Field(gt=0, lt=1)]] = {}
+    """For some arms, the share of patients who may not get it, at random."""
+    unknown: dict[str, Annotated[float, Field(gt=0, le=1)]] = {}
+    """For covariates with `if_missing`, the share of patients who enrol before it is known. It is soon afterwards."""
     read_every: Count | None = None
     """Read the report after each so many patients, to see how often an interval ever misses."""
     looks: list[Annotated[float, Field(gt=0, le=1)]] = Field([], max_length=MOST_LOOKS)
@@ -128,6 +132,8 @@ class Scenario(Spread):
                 raise nested(field, message)
             try:
                 Changes(drop_arms=list(self.drop_arms)).applied(design, [])
+                if any(len(design.rule(gone, size).active) < 2 for size, gone in self.amendments.items()):
+                    raise Invalid.field("drop_arms", "must leave at least two arms open at all times")
             except ValueError as error:
                 problem = error.errors[0]["message"] if isinstance(error, Invalid) else "must name arms of the design"
                 raise nested("drop_arms", f"in design {design.id}: {problem}") from None
@@ -207,6 +213,15 @@ class Scenario(Spread):
             yield "delay", "must not be negative"
         if self.exposure and not self.exposure.mass_within(EXPOSURES) > 1e-6:
             yield "exposure", "must be positive"
+        for arm in self.ineligible.keys() - set(self.design.arms):
+            yield f"ineligible.{arm}", f"is not an arm; the design has: {listing(self.design.arms)}"
+        for name in self.unknown.keys() - {each.name for each in self.design.covariates if each.if_missing is not None}:
+            yield f"unknown.{name}", "is not a covariate with an if_missing"
+        for each in self.design.added_arms or ():
+            if each.after >= self.patients:
+                yield "design.added_arms", f"must open before the last patient, and {each.name} does not"
+            if self.design.monitoring.looks is not None and not self.design.plan_of(each.name).planned_information:
+                yield "design.added_arms", f"must give {each.name} a planned size, for its looks"
         if self.looks != sorted(set(self.looks)):
             yield "looks", "must increase"
 
@@ -254,7 +269,7 @@ class Scenario(Spread):
         fields, changes = self.design.model_dump(exclude={"id", "title"}), dict(changes)
         fields["response"] |= {name: changes.pop(name) for name in ("slopes", "variance") if name in changes}
         rule = changes["allocation"].get("rule") if isinstance(changes.get("allocation"), dict) else None
-        if isinstance(rule, str) and rule in RULES and issubclass(RULES[rule], FixedRule):
+        if isinstance(rule, str) and rule in RULES and (issubclass(RULES[rule], FixedRule) or rule == "urn"):
             fields["burn_in"] = None
         try:
             return Design.parse({**fields, **changes})
@@ -283,10 +298,11 @@ class Scenario(Spread):
         return futility.power if futility and "power" not in self.model_fields_set else self.power
 
     @cached_property
-    def drops(self) -> dict[int, list[str]]:
-        """The arms that have been dropped by each number of patients at which one is."""
+    def amendments(self) -> dict[int, list[str]]:
+        """The arms that have been dropped by each number of patients at which one is dropped or added."""
         when = {
             self.design.check_arm(arm): math.ceil(share * self.patients - 1e-9)  # 0.55 × 100 is just over 55
             for arm, share in self.drop_arms.items()
         }
-        return {size: [arm for arm in when if when[arm] <= size] for size in when.values()}
+        sizes = [*when.values(), *(each.after for each in self.design.added_arms or ())]
+        return {size: [arm for arm in when if when[arm] <= size] for size in sizes}

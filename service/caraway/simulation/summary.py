@@ -86,7 +86,7 @@ class Summary:
         share, limit, sigma = (1.0, theory.limit, theory.sigma) if members is None else theory.stratum(members)
         b = float(self._of("burn_in")["mean"])
         expected, variance = after_burn_in(limit.target, multinomial(limit.target), limit.sigma2, b, share)
-        holds = np.nan if theory.proportions.gamma else 1.0
+        holds = np.nan if theory.proportions.gamma or not theory.proportions.has_theory else 1.0
         return {
             "share": share,
             "target": limit.target,
@@ -106,7 +106,7 @@ class Summary:
                 "estimated_in": self._count("coefficient_covered", k, j),
             }
             for (k, j), truth in np.ndenumerate(self.world.truth.theta)
-            if not self.world.scenario.resampled
+            if not (self.world.scenario.resampled or self.design.response.levels)
         ]
 
     def _about(self, arm: int) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from caraway.errors import Invalid
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import Censoring
 from caraway.stats.allocation.proportions import Limit, Proportions, multinomial
-from caraway.stats.allocation.rules import AdaptiveRule, FixedRule
+from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, SmoothRule
 from caraway.stats.cohort import Cohort
 from caraway.stats.linalg import Array
 from caraway.stats.models.covariance import Covariance, covariance
@@ -51,7 +51,10 @@ class Theory:
         self.chances = self._chances()
         self.covariance = self._covariance()
         x, mass = world.points.x, world.mass
-        self.proportions = Proportions(design.model, self.rule, self.fit, self.covariance, x, 1.0, mass)
+        given = (
+            (self.chances, np.ones(len(x), bool)) if design.adapts and not isinstance(self.rule, SmoothRule) else None
+        )
+        self.proportions = Proportions(design.model, self.rule, self.fit, self.covariance, x, 1.0, mass, given)
         self.limit = self.proportions.limit()
         self.sigma1 = multinomial(self.limit.target)
         self.sigma = self.proportions.sigma(self.sigma1, self.limit)
@@ -59,7 +62,7 @@ class Theory:
     def _chances(self) -> Array:
         rule, truth, x = self.rule, self.world.truth, self.world.points.x
         if isinstance(rule, AdaptiveRule):
-            return rule.with_floor(rule.shares(x @ truth.theta.T, truth.dispersion)[0])
+            return rule.in_the_limit(x @ truth.theta.T, truth.dispersion, self.world.points.levels, self.world.mass)
         assert isinstance(rule, FixedRule)
         return np.tile(rule.target, (len(x), 1))
 

@@ -9,6 +9,7 @@ from caraway.design.fields import fold
 from caraway.errors import Invalid
 from caraway.simulation.scenario import Censoring, Scenario, Truth
 from caraway.stats.linalg import Array
+from caraway.stats.models.families.glm import Ordinal
 
 
 class TrueModel:
@@ -45,6 +46,9 @@ class TrueModel:
             "overdispersion": self.overdispersion.any(),
             "site_sd": scenario.site_sd,
             "drop_arms": scenario.drop_arms,
+            "ineligible": scenario.ineligible,
+            "design.added_arms": scenario.design.added_arms,
+            "design.response.levels": self.family.needs_levels,
         }
         return (field for field, holds in found.items() if holds)
 
@@ -54,9 +58,13 @@ class TrueModel:
         curved = self.squares.any(axis=0)
         return x @ self.theta.T + x[..., curved] ** 2 @ self.squares[:, curved].T
 
-    @np.errstate(all="ignore")
     def means(self, x: Array, shift: Array | float = 0.0) -> Array:
         """True means (…, K) at unit exposure, with `shift` (…) added to every arm's η."""
+        return self.family.sampled_mean(self.model_means(x, shift), self.dispersion)
+
+    @np.errstate(all="ignore")
+    def model_means(self, x: Array, shift: Array | float = 0.0) -> Array:
+        """The same, but for an ordinal response those of the normal variable behind it."""
         family = self.family
         means = family.link.mean(self.predictors(x) + np.asarray(shift)[..., None])
         usable = np.abs(means) < (1e12 if family.extra == "exposure" else 1e150)
@@ -82,6 +90,11 @@ class TrueModel:
         self, streams: Sequence[np.random.Generator], means: Array, exposure: Array, censor: Array
     ) -> tuple[Array, Array]:
         """Each patient's response on each arm (B, n, K), with its exposure or event. `censor` (B, n) is uniform."""
+        if isinstance(self.family, Ordinal):
+            places = np.stack(
+                [self.family.sample_levels(*each, self.dispersion) for each in zip(streams, means, strict=True)]
+            )
+            return self.family.scores[places], places + 1.0
         extra = np.broadcast_to(exposure[:, :, None], means.shape)
         try:
             y = np.stack([self._sample(rng, mean) for rng, mean in zip(streams, means * extra, strict=True)])

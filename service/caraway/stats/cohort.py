@@ -20,6 +20,7 @@ class Cohort:
     levels: Array  # (B, n, F) the level of each categorical covariate, then the site
     arm: Array  # (B, n)
     chance: Array  # (B, n, K) of each arm, as comparisons weight by it; 0 exactly where the arm was not open
+    barred: Array  # (B, n), with bit k set if the patient was ineligible for arm k
     y: Array  # (B, n), 1 while outstanding, which every family admits
     extra: Array  # (B, n) exposure or event indicator
     responded: Array  # (B, n)
@@ -32,6 +33,7 @@ class Cohort:
             "levels": np.zeros((*shape, factors), np.int32),
             "arm": np.zeros(shape, np.int8),
             "chance": np.zeros((*shape, arms)),
+            "barred": np.zeros(shape, np.int32),
             "y": np.ones(shape),
             "extra": np.ones(shape),
             "responded": np.zeros(shape, bool),
@@ -47,7 +49,7 @@ class Cohort:
         for name, values in self._storage.items():
             setattr(self, name, values[:, :size])
 
-    def extend(self, x: Array, levels: Array, arm: Array, chance: Array | float) -> None:
+    def extend(self, x: Array, levels: Array, arm: Array, chance: Array | float, barred: Array | int = 0) -> None:
         """Add m patients to every replicate: x (B, m, d), levels (B, m, F), arm (B, m), chance (B, m, K)."""
         start, size = self.size, self.size + arm.shape[1]
         if size > self.capacity:
@@ -56,7 +58,16 @@ class Cohort:
             }
         self._show(size)
         self.x[:, start:], self.levels[:, start:], self.arm[:, start:] = x, levels, arm
-        self.chance[:, start:] = chance
+        self.chance[:, start:], self.barred[:, start:] = chance, barred
+
+    def add_arms(self, arms: int) -> None:
+        """Up to so many. Nobody so far had any chance of the new ones."""
+        self._storage["chance"] = widen(self._storage["chance"], 2, arms)
+        self._show(self.size)
+
+    def like(self, levels: Array, factors: list[int]) -> Array:
+        """Who shares the cell of a patient with `levels` (B, F), (B, n)."""
+        return (self.levels[:, :, factors] == levels[:, None, factors]).all(axis=2)
 
     def copy(self, keep: Array | slice = slice(None)) -> "Cohort":
         twin = copy.copy(self)

@@ -49,7 +49,7 @@ def date_columns(design: Design, *names: str) -> list[str]:
     return [name for name in names if column_kinds(design)[name] == "date"]
 
 
-def remarks(state: TrialState, table: Table, new: dict[int, tuple[str, float]], dry_run: bool) -> dict[str, Any]:
+def remarks(state: TrialState, table: Table, new: dict[int, tuple[str, Any]], dry_run: bool) -> dict[str, Any]:
     """A result's `warnings` and `understood`. `new` has the patient and the value, by the table's index."""
     indices, values = list(new), [value for _, value in new.values()]
     far = [indices[each] for each in queries.outlying(state, values, values)[:MOST_QUERIES]]

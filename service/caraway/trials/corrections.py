@@ -34,7 +34,7 @@ MARKINGS: dict[Mark, type[kinds.patients.Marking]] = {
 class ResponseCorrection(Reason):
     """A field that is left out stays as it is."""
 
-    value: Annotated[Any, WithJsonSchema({"type": ["number", "boolean", "null"]})] = None
+    value: Annotated[Any, WithJsonSchema({"type": ["number", "boolean", "string", "null"]})] = None
     """Null retracts the response."""
     exposure: Exposure = None
     event: Event = None
@@ -154,13 +154,14 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
     with writing(context, Permission.MANAGE) as writer:
         state, design = writer.state, writer.state.design
         (covariates, site), arm = check_enrolment(context.caller, design, request), design.check_arm(request.arm)
-        patient = state.patients.find(request.id)
+        patient, ineligible = state.patients.find(request.id), design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
             writer.require_not_closed()
-            writer.append(
-                kinds.patients.ManualAllocation(request.id, site, covariates, arm, request.reason, request.happened_at)
-            )
+            if set(design.arms) <= {*(ineligible or ()), *state.conduct.dropped} or arm in (ineligible or ()):
+                raise Invalid.field("ineligible", "must leave out the arm that they were given, and some open arm")
+            given = request.reason, request.happened_at, ineligible
+            writer.append(kinds.patients.ManualAllocation(request.id, site, covariates, arm, *given))
             patient = state.patients.all[-1]
         elif (patient.site, patient.as_randomised, patient.arm) != (site, covariates, arm):
             raise PatientConflict(

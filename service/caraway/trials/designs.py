@@ -8,7 +8,7 @@ from caraway.access import grants, tokens
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
 from caraway.design.trial import trial_key
-from caraway.errors import Forbidden, TrialExists
+from caraway.errors import Forbidden, Invalid, TrialExists
 from caraway.formats.views import Page, View
 from caraway.ledger.draw import commitment, new_secret
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
@@ -18,7 +18,7 @@ from caraway.store.secrets import Secrets, trial_ids
 from caraway.trials.service import Context, Service, reading
 
 #: Block sizes and the burn-in would help to guess the next arm.
-HIDDEN_FROM_THE_BLINDED = {"allocation", "burn_in"}
+HIDDEN_FROM_THE_BLINDED = {"allocation", "burn_in", "added_arms"}
 
 
 class TrialSummary(View):
@@ -33,6 +33,8 @@ def create_trial(service: Service, caller: Caller, design: Design) -> dict[str, 
     if caller.trial is not None:
         raise Forbidden("This token is for one trial, and may not create another.")
     design.check_ready()
+    if design.added_arms:
+        raise Invalid.field("added_arms", "must be left out, and those arms too: an amendment adds each when it opens")
     key, secret, filled = trial_key(design.id), new_secret(), design.model_dump()
     creation = Creation(FORMAT, __version__, filled, commitment(secret))
     with service.database.transaction(f"create {key}") as connection:

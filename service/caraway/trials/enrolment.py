@@ -9,7 +9,7 @@ from caraway import __version__
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
 from caraway.design.fields import Level, Name, PatientId, Strict, fold
-from caraway.design.trial import Values
+from caraway.design.trial import MAX_ARMS, Values
 from caraway.errors import Forbidden, Invalid, PatientConflict, SiteSuspended, TrialFull, TrialPaused
 from caraway.ledger import kinds
 from caraway.ledger.draw import block_draw, draw
@@ -24,7 +24,7 @@ from caraway.trials.writer import Writer
 #: Checked against the trial's design, which a request model does not know.
 Covariates = Annotated[
     dict[str, Any],
-    WithJsonSchema({"type": "object", "additionalProperties": {"type": ["number", "string", "boolean"]}}),
+    WithJsonSchema({"type": "object", "additionalProperties": {"type": ["number", "string", "boolean", "null"]}}),
 ]
 
 
@@ -34,6 +34,8 @@ class NewPatient(Strict):
     covariates: Covariates = {}
     site: Level | None = None
     """Required if the design has sites, unless the token names one."""
+    ineligible: Annotated[list[Level], Field(max_length=MAX_ARMS)] = []
+    """Arms that this patient may not get."""
 
 
 class Enrolment(NewPatient):
@@ -69,7 +71,7 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
     with writing(context, Permission.TREAT) as writer:
         state, design = writer.state, writer.state.design
         covariates, site = check_enrolment(context.caller, design, request)
-        patient = state.patients.find(request.id)
+        patient, ineligible = state.patients.find(request.id), design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
             writer.require_not_closed()
@@ -84,9 +86,11 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
                     "trial's administrator to record the arm that they were given, as a manual allocation."
                 )
             room_for(state, 1)
-            writer.append(_allocate(writer, request.id, covariates, site, confirmed))
+            if ineligible:
+                design.check_choice_left(ineligible, state.conduct.dropped)
+            writer.append(_allocate(writer, request.id, covariates, site, confirmed, ineligible))
             patient = state.patients.all[-1]
-        elif (patient.site, patient.as_randomised) != (site, covariates):
+        elif (patient.site, patient.as_randomised, patient.ineligible) != (site, covariates, ineligible):
             raise PatientConflict
     if not is_new:
         context.record_patient_read(design, patient.id)
@@ -94,10 +98,15 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
 
 
 def _allocate(
-    writer: Writer, patient_id: str, covariates: Values, site: str | None, confirmed: list[str] | None
+    writer: Writer,
+    patient_id: str,
+    covariates: Values,
+    site: str | None,
+    confirmed: list[str] | None,
+    ineligible: list[str] | None,
 ) -> kinds.patients.Allocation:
     state, secret, number = writer.state, writer.secret, len(writer.state.patients) + 1
-    probabilities, phase = state.next_probabilities(covariates, site)
+    probabilities, phase = state.next_probabilities(covariates, site, ineligible)
     u, rule = draw(secret, number), state.randomiser.rule
     return kinds.patients.Allocation(
         patient=patient_id,
@@ -113,4 +122,5 @@ def _allocate(
         design_version=state.conduct.design_version,
         software=__version__,
         confirmed=confirmed,
+        ineligible=ineligible,
     )

@@ -38,6 +38,10 @@ def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Call
         columns["practice_trial"] = lambda _: True
     if any(patient.transferred_to for patient in patients):
         columns["current_site"] = lambda patient: patient.current_site
+    if any(patient.ineligible for patient in patients):
+        columns["ineligible"] = lambda patient: "; ".join(patient.ineligible or ())
+    if response.levels:
+        columns["score"] = lambda patient: patient.outcome and patient.outcome.value
     if response.label or response.unit:
         columns["outcome"] = lambda _: response.title("response")
     if labels:
@@ -74,8 +78,12 @@ def _headings(design: Design, described: Iterable[str]) -> list[str]:
 
 
 def _row(design: Design, patient: Patient) -> list[object]:
-    outcome: Sequence[float | None] = patient.outcome or (None, None)
-    probabilities: Sequence[float | None] = patient.probabilities or [None] * len(design.arms)
+    outcome: Sequence[object] = patient.outcome or (None, None)
+    if patient.outcome and design.response.levels:
+        outcome = [design.response.fields(patient.outcome)["value"]]
+    # An arm that was added later had no chance.
+    given, later = patient.probabilities or [], 0.0 if patient.probabilities else None
+    probabilities = [*given, *[later] * (len(design.arms) - len(given))]
     return [
         *(patient.id, patient.arm, patient.site),
         *(patient.covariates[each.name] for each in design.covariates),

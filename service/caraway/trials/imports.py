@@ -183,8 +183,7 @@ def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, ImportedP
             row.as_randomised or row.covariates,
         ) or (
             row.value is not None
-            and outcome_of(row.value, row.exposure, row.event)
-            not in (*patient.void, *(each.outcome for each in patient.responses))
+            and outcome_of(state, row) not in (*patient.void, *(each.outcome for each in patient.responses))
         ):
             message = "is in the trial already, with other details; send later responses as a batch of responses"
             conflicts.append({**table.place(index, "patient_id"), "message": message})

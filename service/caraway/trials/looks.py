@@ -3,8 +3,10 @@
 import json
 from typing import Any, Literal
 
+from pydantic import Field
+
 from caraway.access.roles import Permission
-from caraway.design.fields import Sentence, Strict
+from caraway.design.fields import Level, Sentence, Strict, absent
 from caraway.design.monitoring import Statistic
 from caraway.errors import Invalid, LookNotFound
 from caraway.formats.views import Page, View, page_of
@@ -21,6 +23,8 @@ class NewLook(Strict):
     """Spend all that is left. A look at or past the planned information is final in any case."""
     reason: Sentence | None = None
     """Why it is taken now. Give one for a look that departs from the plan."""
+    arm: Level | None = None
+    """An arm that was added, which has looks of its own. Otherwise the look is at the first arms."""
 
 
 class Comparison(View):
@@ -70,6 +74,8 @@ class Comparison(View):
 
 class Look(View):
     number: int
+    arm: str | None = Field(None, exclude_if=absent)
+    """For a look at an added arm. Its information is that of the patients who could have had it."""
     final: bool
     information: int
     """Responses, or events for censored times."""
@@ -99,7 +105,8 @@ def take_look(context: Context, request: NewLook, needs_reason: bool = False) ->
     """With `needs_reason`, a deviation is not taken until it has one."""
     with writing(context, Permission.ANALYSE) as writer:
         analysis = Analysis(Snapshot.of(writer.state))
-        body = {**assess(analysis, request.final), "reason": request.reason}
+        arm = request.arm and analysis.design.check_arm(request.arm)
+        body = {**assess(analysis, request.final, arm=arm), "reason": request.reason}
         if needs_reason and body["deviation"] and not request.reason:
             raise Invalid.field("reason", f"is needed, as the look departs from the plan. {body['deviation'][:-1]}")
         # The frozen report is that at the look's own entry.

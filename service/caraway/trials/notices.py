@@ -11,7 +11,7 @@ from caraway.access.roles import SITE_ROLES
 from caraway.ledger.kinds import Change, patients
 from caraway.ledger.state import TrialState
 from caraway.mail import outbox
-from caraway.report.schedule import next_look_of
+from caraway.report.schedule import next_looks_of
 from caraway.store.schema import grants
 
 
@@ -45,10 +45,11 @@ def _notices(state: TrialState, changes: Sequence[Change], actor: str) -> Iterat
                     ["manager"], "a patient was unblinded", text, "history?kind=unblinding", otherwise=["admin"]
                 )
     if not all(isinstance(change, patients.Allocation) for change in changes):
-        look = next_look_of(state)
-        if look and look.due:
-            name = "the final look" if look.final else f"look {look.number}"
-            text, once = f"By the monitoring plan, {name} is now due.", f"{state.trial} look {look.number} {look.needs}"
+        for look in (each for each in next_looks_of(state) if each.due):
+            # An added arm is known by its place, as mail names no arm.
+            place = state.design.arms.index(look.arm) if look.arm else 0
+            name = "a look at an added arm" if look.arm else "the final look" if look.final else f"look {look.number}"
+            text, once = f"By the monitoring plan, {name} is now due.", f"{state.trial} look {place} {look.needs}"
             yield Notice(["statistician"], f"{name} is due", text, "looks", once=once, otherwise=["admin"])
 
 

@@ -5,8 +5,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
 
+from pydantic import Field
+
 from caraway.access.roles import Caller, Permission
-from caraway.design.fields import fold
+from caraway.design.fields import absent, fold
 from caraway.design.guards import skeleton
 from caraway.errors import Invalid, PatientNotFound
 from caraway.formats.views import Page, View
@@ -14,7 +16,7 @@ from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
-from caraway.report.schedule import next_look_of
+from caraway.report.schedule import next_looks_of
 from caraway.trials.service import Context, reading
 from caraway.trials.views import PatientView, patient_view
 
@@ -42,6 +44,8 @@ class NextLook(View):
     """Responses, or events for censored times."""
     information: int
     due: bool
+    arm: str | None = Field(None, exclude_if=absent)
+    """If it is a look at an added arm."""
 
 
 class Progress(Tally):
@@ -146,7 +150,7 @@ def progress(context: Context) -> Progress:
         if caller.sees_results:
             result.design_version, result.dropped_arms = state.conduct.design_version, state.conduct.dropped
         if caller.sees_results and state.design.monitoring.looks is not None:
-            planned = next_look_of(state)
+            planned = next(iter(next_looks_of(state)), None)
             result.next_look = planned and NextLook(**planned._asdict(), due=planned.due)
     return result
 

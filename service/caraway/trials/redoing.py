@@ -3,7 +3,6 @@
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import Change, conduct, monitoring, patients, recovery, responses
 from caraway.ledger.kinds.base import Fault, require
-from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 
 
@@ -27,25 +26,27 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
         require(not (since and entry.hash in state.recovery.missing), "another amendment was made in its stead")
         return again
     if isinstance(change, responses.ResponseBatch):
-        left = [each for each in change.responses if not _has_had(state.patients.find(each.patient), each)]
+        left = [each for each in change.responses if not _has_had(state, each)]
         return responses.ResponseBatch(left) if left else None
     if isinstance(change, patients.Import):
         return patients.Import(change.patients)  # its mapping's position was in the other history
-    if _holds(state.patients.find(getattr(change, "patient", "")), change):
+    if _holds(state, change):
         return None
     if isinstance(change, patients.Allocation):
         reason = f"Allocated by the service at {entry.time}, in the lost entry {entry.hash}"
-        return patients.ManualAllocation(change.patient, change.site, change.covariates, change.arm, reason, entry.time)
+        return patients.ManualAllocation(
+            change.patient, change.site, change.covariates, change.arm, reason, entry.time, change.ineligible
+        )
     return change
 
 
-def _has_had(patient: Patient | None, response: responses.Response | responses.BatchedResponse) -> bool:
-    outcome = responses.outcome_of(response.value, response.exposure, response.event)
+def _has_had(state: TrialState, response: responses.Response | responses.BatchedResponse) -> bool:
+    patient, outcome = state.patients.find(response.patient), responses.outcome_of(state, response)
     return patient is not None and outcome in (*patient.void, *(each.outcome for each in patient.responses))
 
 
-def _holds(patient: Patient | None, change: Change) -> bool:
-    if patient is None:
+def _holds(state: TrialState, change: Change) -> bool:
+    if (patient := state.patients.find(getattr(change, "patient", ""))) is None:
         return False
     if isinstance(change, patients.Arrival):
         return (patient.arm, patient.site) == (change.arm, change.site) and change.covariates in (
@@ -53,9 +54,9 @@ def _holds(patient: Patient | None, change: Change) -> bool:
             patient.covariates,
         )
     if isinstance(change, responses.Response):
-        return _has_had(patient, change)
+        return _has_had(state, change)
     if isinstance(change, responses.ResponseCorrection):
-        return patient.outcome == responses.outcome_of(change.value, change.exposure, change.event)
+        return patient.outcome == responses.outcome_of(state, change)
     if isinstance(change, patients.CovariateCorrection):
         return patient.covariates == change.covariates
     if isinstance(change, responses.ResponseRetraction):

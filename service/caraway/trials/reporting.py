@@ -6,10 +6,11 @@ from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, ConfigDict
+from pydantic import AfterValidator, ConfigDict, Field
 
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, Strict
+from caraway.design.trial import MAX_ARMS
 from caraway.errors import Forbidden, Invalid
 from caraway.formats.nullable import Matrix
 from caraway.formats.views import View
@@ -20,7 +21,6 @@ from caraway.report import Analysis, Report, Snapshot, build_report, coding, poo
 from caraway.report.curves import curves
 from caraway.report.pooled import Blinded, OpenReport
 from caraway.report.proportions import at_covariates
-from caraway.stats.allocation.rules.balancing import OverFactors
 from caraway.store.chains import LEDGER
 from caraway.trials.enrolment import Covariates
 from caraway.trials.service import Context, reading
@@ -64,6 +64,7 @@ class Query(Strict):
     covariates: Covariates = {}
     site: Level | None = None
     """Needed only where the rule balances over sites."""
+    ineligible: Annotated[list[Level], Field(max_length=MAX_ARMS)] = []
 
 
 class Probabilities(View):
@@ -152,7 +153,7 @@ def open_report(context: Context) -> OpenReport:
     caller, now = context.caller, timestamp()
     with reading(context, Permission.VIEW) as state:
         if not caller.sees_data:
-            raise Forbidden(f"A token with the {caller.role} role may not see responses, even pooled.")
+            raise Forbidden(f"The {caller.role} role may not see responses, even pooled.")
         design, status, sites = state.design, state.conduct.status, copy(state.sites)
         patients = [each for each in Blinded.all_of(state, now) if caller.site in (None, each.site)]
     return pooled.open_report(design, status, patients, now[:10], sites, caller.site)
@@ -162,11 +163,15 @@ def probabilities(context: Context, query: Query) -> Probabilities:
     with reading(context, Permission.ANALYSE) as state:
         design, rule = state.design, state.randomiser.rule
         covariates = design.check_covariates(query.covariates)
-        needs_site = isinstance(rule, OverFactors) and "site" in rule.settings["factors"]
+        needs_site = "site" in rule.settings.get("factors", ())
         site = design.check_site(query.site) if needs_site or query.site else None
-        next_patient, phase = state.next_probabilities(covariates, site)
+        if ineligible := design.check_ineligible(query.ineligible):
+            design.check_choice_left(ineligible, state.conduct.dropped)
+        next_patient, phase = state.next_probabilities(covariates, site, ineligible)
         copy = Snapshot.of(state)
-    target, sigma = at_covariates(Analysis(copy), design.encode([covariates], [site])[0])
+    target, sigma = at_covariates(
+        Analysis(copy), *design.encode([covariates], [site]), np.array([design.barred(ineligible)])
+    )
     context.record_read("probabilities", ledger_position=copy.position)
     return Probabilities.model_validate(
         {

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.formats.views import View
 from caraway.ledger.entry import Place
@@ -42,7 +43,8 @@ class Allocation(Acknowledgement):
 
 
 class ResponseValue(View):
-    value: float
+    value: float | str
+    """Text for an ordinal response's level."""
     exposure: float | None = None
     event: bool | None = None
     happened_at: str | None = None
@@ -51,8 +53,10 @@ class ResponseValue(View):
 class PatientView(Allocation):
     site_as_randomised: str | None = None
     """After a transfer, when `site` is where the patient is now."""
-    covariates: dict[str, float | str] | None = None
-    covariates_as_randomised: dict[str, float | str] | None = None
+    covariates: dict[str, float | str | None] | None = None
+    covariates_as_randomised: dict[str, float | str | None] | None = None
+    ineligible: list[str] | None = None
+    """Only for the site that gave it and for unblinded roles, as it narrows down the arm."""
     response: ResponseValue | None = None
     withdrawn: bool
     randomised_in_error: bool
@@ -89,7 +93,8 @@ def _allocation_fields(context: Context, design: Design, patient: Patient, place
     if place:
         fields |= receipt_fields(context, place, patient=patient.id, **arm)
     if caller.sees_results:
-        by_arm = patient.probabilities and dict(zip(design.arms, patient.probabilities, strict=True))
+        # An arm that was added later is left out.
+        by_arm = patient.probabilities and dict(zip(design.arms, patient.probabilities, strict=False))
         fields |= {"number": patient.number, "phase": patient.phase, "probabilities": by_arm}
         fields["design_version"] = patient.design_version
     return fields
@@ -107,6 +112,8 @@ def patient_view(
     fields = _allocation_fields(context, design, patient, place)
     if patient.current_site != patient.site:
         fields["site"], fields["site_as_randomised"] = patient.current_site, patient.site
+    if patient.ineligible and (context.caller.sees_results or context.caller.may(Permission.TREAT)):
+        fields["ineligible"] = patient.ineligible
     if context.caller.sees_data:
         fields["covariates"], fields["covariates_as_randomised"] = patient.covariates, patient.as_randomised
         fields["response"] = patient.outcome and ResponseValue(**design.response.fields(patient.outcome))

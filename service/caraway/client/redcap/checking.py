@@ -116,7 +116,7 @@ def _words(design: Design, name: str) -> dict[str, Any]:
     """What a choice's label would mean, if it is one of the design's own words."""
     if column_kinds(design)[name] == "truth":
         return {fold(label): float(code) for code, label in (design.response.labels or {}).items()}
-    return {fold(level): level for level in design.factors.get(name, ())}
+    return {fold(level): level for level in design.levels_of(name)}
 
 
 def _column(link: Link, name: str) -> Iterator[Finding]:

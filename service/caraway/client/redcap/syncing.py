@@ -51,8 +51,10 @@ def _status(patient: Json) -> str:
     )
 
 
-def _outcome(response: Json | None) -> Outcome | None:
-    return Outcome(response["value"], float(response.get("exposure") or response.get("event", 1))) if response else None
+def _outcome(link: Link, response: Json | None) -> Outcome | None:
+    if response is None:
+        return None
+    return link.design.response.stored(response["value"], response.get("exposure"), response.get("event"))
 
 
 class _Sync:
@@ -145,7 +147,7 @@ class _Sync:
     def _is_the_same(self, record: Record, patient: Json) -> bool:
         """REDCap gives a deleted record's id to the next one, so the id alone proves nothing."""
         covariates = record.covariates in (patient["covariates_as_randomised"], patient["covariates"])
-        known, outcome = _outcome(patient["response"]), record.outcome
+        known, outcome = _outcome(self.link, patient["response"]), record.outcome
         response = not known or known == outcome or bool(outcome and self.link.design.response.follows(known, outcome))
         return record.site == patient["site"] and covariates and response
 
@@ -193,7 +195,7 @@ class _Sync:
                 self._note(record, "has a response in the trial, and none on a complete form in REDCap. It was kept")
             return
         fields = {**response.fields(outcome), "happened_at": record.happened_at}
-        known = _outcome(before)
+        known = _outcome(self.link, before)
         if before and known == outcome and record.happened_at in (None, before.get("happened_at")):
             return
         if not known or response.follows(known, outcome):

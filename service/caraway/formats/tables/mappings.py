@@ -128,7 +128,9 @@ def column_kinds(design: Design) -> dict[str, str]:
     """What each column that a table can have for this design holds: an id, a level, a number, a truth or a date."""
     kinds = {"patient_id": "id", "arm": "level", **({"site": "level"} if design.sites else {})}
     kinds |= {each.name: "level" if isinstance(each, Categorical) else "number" for each in design.covariates}
-    kinds["response"] = "truth" if design.response.family == "binomial" else "number"
+    kinds["response"] = (
+        "truth" if design.response.family == "binomial" else "level" if design.response.levels else "number"
+    )
     if extra := design.response.distribution.extra:
         kinds[extra] = "truth" if extra == "event" else "number"
     # A covariate keeps its name.
@@ -140,7 +142,7 @@ def cell_for(design: Design, name: str, meaning: Any) -> str | float | None:
     covariate, kind = next((each for each in design.covariates if each.name == name), None), column_kinds(design)[name]
     if meaning is None:
         return None
-    if covariate:
+    if covariate := covariate or (design.response.scale if name == "response" else None):
         return covariate.check(meaning)
     if kind == "level":
         return design.check_arm(meaning) if name == "arm" else design.check_site(meaning)

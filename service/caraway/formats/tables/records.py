@@ -128,7 +128,9 @@ class Table:
         } | chosen
         sources: dict[str, Source] = {name: named.get(name, name) for name in wanted}
         titles = [title for source in sources.values() for title in titles_of(source)]
-        words = chain(titles, design.arms, *design.factors.values(), *self.mapping.values.values())
+        words = chain(
+            titles, design.arms, *design.factors.values(), design.response.levels or (), *self.mapping.values.values()
+        )
         self.sheet = read_sheet(data, titles, words, self.mapping.encoding, self.mapping.sheet)
         self.selection = Selection(self.sheet, design, sources, self.mapping, merges=mapping is not None)
         for name, title in self.selection.lacking.items():
@@ -225,10 +227,11 @@ class Table:
         return self.convert(name, cells.Truths(self.cells(name), labels).read)
 
     def covariates(self) -> list[Values]:
-        """Each row's covariates, without those that are missing."""
+        """Each row's covariates, without those that are missing and may not be."""
+        optional = {each.name for each in self.design.covariates if each.if_missing is not None}
         columns = {each.name: self.covariate(each, each.name) for each in self.design.covariates}
         return [
-            {name: column[index] for name, column in columns.items() if column[index] is not None}
+            {name: column[index] for name, column in columns.items() if column[index] is not None or name in optional}
             for index in range(len(self))
         ]
 
@@ -263,9 +266,12 @@ class Table:
         """Each row's response; None where it is outstanding."""
         response = self.design.response
         extra = response.distribution.extra
-        values = (
-            self.truths("response", response.labels) if response.family == "binomial" else self._measured("response")
-        )
+        if response.scale:
+            values = self.covariate(response.scale, "response")
+        elif response.family == "binomial":
+            values = self.truths("response", response.labels)
+        else:
+            values = self._measured("response")
         extras = self.truths("event", response.labels) if extra == "event" else self._measured("exposure")
         found: list[Outcome | None] = [None] * len(values)
         for index, (value, second) in enumerate(zip(values, extras, strict=True)):

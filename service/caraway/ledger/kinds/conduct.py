@@ -91,11 +91,14 @@ class Amendment(Decision):
     enrolled: int
 
     def needs_format(self) -> int:
-        return 2 if self.changes.keys() & {"response", "covariates"} else 1
+        later = self.design["allocation"].keys() & {"control_share", "factor_weights"} or (
+            "factors" in self.design["allocation"] and self.design["burn_in"]
+        )
+        return 2 if self.changes.keys() & {"response", "covariates", "add_arms"} or later else 1
 
     @classmethod
     def of(cls, state: "TrialState", changes: dict[str, Any], reason: str) -> Self:
-        design, dropped = Changes.parse(changes).applied(state.design, state.conduct.dropped)
+        design, dropped = Changes.parse(changes).applied(state.design, state.conduct.dropped, len(state.patients))
         return cls(reason, changes, design.model_dump(), dropped, len(state.patients))
 
     def check(self, state: "TrialState") -> None:
@@ -106,7 +109,7 @@ class Amendment(Decision):
 
     def apply(self, state: "TrialState", place: Place) -> None:
         conduct, design, started = state.conduct, Design.model_validate(self.design), len(state.patients) > 0
-        before, after = (each.allocation.model_dump() for each in (conduct.design, design))
+        before, after = ((each.allocation.model_dump(), each.arms) for each in (conduct.design, design))
         allocates_alike = (before, conduct.dropped) == (after, self.dropped_arms)
         conduct.design = design
         conduct.rules += (conduct.rules[-1] if allocates_alike else RuleVersion(design, self.dropped_arms),)

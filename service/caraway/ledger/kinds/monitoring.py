@@ -32,6 +32,8 @@ class Look(Change):
     futility_boundary: float | None = None
     deviation: str | None = None
     reason: str | None = None
+    #: An added arm, whose looks are its own.
+    arm: str | None = None
 
     def needs_format(self) -> int:
         return 1 if self.method == 1 else 2

@@ -25,7 +25,7 @@ class ImportedPatient(Body):
     site: str | None
     covariates: Values
     arm: str
-    value: float | None = None
+    value: float | str | None = None
     exposure: float | None = None
     event: bool | None = None
     # The rest are from format 2.
@@ -89,6 +89,10 @@ class Allocation(Arrival):
     block_draw: float | None = None
     #: The design's eligibility criteria.
     confirmed: list[str] | None = None
+    ineligible: list[str] | None = None
+
+    def needs_format(self) -> int:
+        return 2 if self.ineligible else 1
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
@@ -102,7 +106,9 @@ class Allocation(Arrival):
         state.design.check_new_patient(self.patient, self.confirmed or ())
         require(self.number == number, f"the patient's number should be {number}")
         require(self.design_version == state.conduct.design_version, "it names another version of the design")
-        probabilities, phase = state.next_probabilities(self.covariates, self.site)
+        if self.ineligible:
+            state.design.check_choice_left(self.ineligible, state.conduct.dropped)
+        probabilities, phase = state.next_probabilities(self.covariates, self.site, self.ineligible)
         require(self.phase == phase, f"the phase should be {phase}")
         used = state.steering.fit_in_use if phase in FITTED else None
         require(self.fit == used, "it names another fit than the one in use")
@@ -114,6 +120,7 @@ class Allocation(Arrival):
     def apply(self, state: "TrialState", place: Place) -> None:
         patient = _add(state, self, self.phase, place)
         patient.probabilities, patient.block_draw = self.probabilities, self.block_draw or 0.0
+        patient.ineligible = self.ineligible
 
 
 @register
@@ -122,12 +129,14 @@ class ManualAllocation(Arrival):
 
     reason: str
     happened_at: str | None = None
+    ineligible: list[str] | None = None
 
     def needs_format(self) -> int:
-        return 2 if self.happened_at else 1
+        return 2 if self.happened_at or self.ineligible else 1
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        _add(state, self, "manual", place).happened_at = self.happened_at
+        patient = _add(state, self, "manual", place)
+        patient.happened_at, patient.ineligible = self.happened_at, self.ineligible
 
 
 @register
@@ -159,7 +168,7 @@ class Import(FromTable):
                 for mark in MARKS:
                     state.patients.set_mark(patient, mark, getattr(each, mark))
             if each.value is not None:
-                outcome = outcome_of(each.value, each.exposure, each.event)
+                outcome = outcome_of(state, each)
                 state.patients.set_responses(patient, (Recorded(outcome, place, each.response_happened_at),))
 
 

@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from caraway.ledger.state import TrialState
 
 
-def outcome_of(value: float, exposure: float | None, event: bool | None) -> Outcome:
-    return Outcome(value, exposure if exposure is not None else 1.0 if event is None else float(event))
+def outcome_of(state: "TrialState", written: Any) -> Outcome:
+    """Of anything that has a response's three fields."""
+    return state.design.response.stored(written.value, written.exposure, written.event)
 
 
 def enrolled(state: "TrialState", patient_id: str) -> Patient:
@@ -25,7 +26,7 @@ def enrolled(state: "TrialState", patient_id: str) -> Patient:
 
 class BatchedResponse(Body):
     patient: str
-    value: float
+    value: float | str
     exposure: float | None = None
     event: bool | None = None
     happened_at: str | None = None
@@ -33,7 +34,7 @@ class BatchedResponse(Body):
 
 class OfOnePatient(Refitting):
     patient: str
-    value: float
+    value: float | str
     exposure: float | None = None
     event: bool | None = None
     happened_at: str | None = None
@@ -63,7 +64,7 @@ def _check_before(state: "TrialState", patient_id: str, before: dict[str, Any]) 
 
 
 def _record(state: "TrialState", new: OfOnePatient | BatchedResponse, place: Place) -> None:
-    patient, outcome = state.patients.to_change(new.patient), outcome_of(new.value, new.exposure, new.event)
+    patient, outcome = state.patients.to_change(new.patient), outcome_of(state, new)
     state.patients.set_responses(patient, (*patient.responses, Recorded(outcome, place, new.happened_at)))
 
 
@@ -115,7 +116,7 @@ class ResponseCorrection(OfOnePatient, kw_only=True):
         _check_before(state, self.patient, self.before)
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        patient, right = state.patients.to_change(self.patient), outcome_of(self.value, self.exposure, self.event)
+        patient, right = state.patients.to_change(self.patient), outcome_of(state, self)
         kept = tuple(each for each in patient.responses[:-1] if state.design.response.follows(each.outcome, right))
         patient.response_corrections += 1
         patient.void += tuple(each.outcome for each in patient.responses if each not in kept and each.outcome != right)

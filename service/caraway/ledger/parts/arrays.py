@@ -21,7 +21,6 @@ class Arrays:
         self.rule = conduct.rules[0]
         design = self.rule.design
         self.randomiser = randomiser(design.model, self.rule.build(), design.burn_in or 0)
-        self._arm_index = {arm: index for index, arm in enumerate(design.arms)}
         self._adopted = Steering()
 
     def catch_up(self, conduct: Conduct, patients: Patients, steering: Steering) -> Randomiser:
@@ -52,24 +51,29 @@ class Arrays:
 
     def _fit(self, record: fits.Record | None) -> Fit:
         model = self.randomiser.model
-        return fits.from_record(record) if record else Fit.empty(1, model.groups, model.parameters)
+        return model.widened(fits.from_record(record)) if record else model.no_fit()
 
     def _use(self, rule: RuleVersion) -> None:
         if rule is not self.rule:
+            if len(rule.design.arms) > self.randomiser.model.arms:
+                self.randomiser.add_arms(rule.design.model)
             self.rule, self.randomiser.rule = rule, rule.build()
 
     def _add(self, conduct: Conduct, run: list[Patient]) -> None:
         self._use(conduct.rules[run[0].design_version - 1])
         x, levels = conduct.design.encode([each.as_randomised for each in run], [each.site for each in run])
-        columns = x[None], levels[None], np.array([[self._arm_index[each.arm] for each in run]])
+        index = {arm: place for place, arm in enumerate(conduct.design.arms)}
+        columns, barred = (x[None], levels[None], np.array([[index[each.arm] for each in run]])), None
+        if any(each.ineligible for each in run):
+            barred = np.array([[conduct.design.barred(each.ineligible) for each in run]])
         if run[0].phase == "imported":
             self.randomiser.admit_imported(*columns)
         elif run[0].phase == "manual":
-            self.randomiser.admit(*columns)
+            self.randomiser.admit(*columns, barred)
         else:
             adapted = np.array([run[0].phase in FITTED])
             probabilities, block_draws = [each.probabilities for each in run], [each.block_draw for each in run]
-            self.randomiser.enrol_many(*columns, np.array([probabilities]), np.array([block_draws]), adapted)
+            self.randomiser.enrol_many(*columns, np.array([probabilities]), np.array([block_draws]), adapted, barred)
 
     def _set_outcomes(self, changed: list[Patient]) -> None:
         randomiser = self.randomiser

@@ -49,6 +49,7 @@ class Patient(Struct, gc=False):
     #: When a patient who was allocated elsewhere got their arm, if the sender said.
     happened_at: str | None = None
     transferred_to: str | None = None
+    ineligible: list[str] | None = None
 
     @property
     def current_site(self) -> str | None:

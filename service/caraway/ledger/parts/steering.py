@@ -19,12 +19,13 @@ class Steering(Struct):
     def advance(self, conduct: Conduct, patients: Patients, responses: int) -> None:
         """`Randomiser.advance` for one trial whose fits are on record. Arrays would be most of a load's time."""
         design = conduct.design
-        if design.allocation.update_every is None:
+        if not design.adapts:
             return
         if not self.adaptive:
-            fewest = min(patients.responded[arm] for arm in design.arms if arm not in conduct.dropped)
+            arms = set(design.first_arms) - set(conduct.dropped) or set(design.arms) - set(conduct.dropped)
+            fewest = min(patients.responded[arm] for arm in arms)
             self.adaptive = fewest >= (design.burn_in or 0)
-        if self.adaptive:
+        if self.adaptive and design.allocation.update_every:
             self.wait -= responses
             if self.wait <= 0:
                 self.fit_in_use, self.wait = self.fit, design.allocation.update_every

@@ -130,7 +130,7 @@ def _misfit(analysis: Analysis) -> Warnings:
                 f"{rely}{proviso}"
             ),
         )
-    names = [each.name for each in design.covariates if isinstance(each, Continuous)]
+    names = [each.name for each in design.covariates if isinstance(each, Continuous) and not each.knots]
     curves = {
         name: len(names) * misfit.curvature(added, analysis.cohort.x[0, :, design.terms.index(name)]) for name in names
     }

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from caraway.design.fields import listing
 from caraway.report.analysis import Analysis
 from caraway.report.proportions import why_no_band
-from caraway.report.schedule import next_look
+from caraway.report.schedule import next_looks
 from caraway.stats.allocation.rules import AdaptiveRule
 
 #: Each a code and a message.
@@ -21,11 +21,12 @@ def about_looks(analysis: Analysis) -> Warnings:
         if look["deviation"]:
             reason = f" The reason given: {look['reason']}" if look["reason"] else ""
             yield "look_deviation", f"Look {look['number']} departs from the plan. {look['deviation']}{reason}"
-    if (
-        planned := next_look(analysis.design, snapshot.looks, snapshot.information, snapshot.status == "closed")
-    ) and planned.due:
+    cohort, closed = (snapshot.whole or snapshot).cohort, snapshot.status == "closed"
+    for planned in next_looks(analysis.design, snapshot.looks, cohort, closed, snapshot.dropped):
         name = "The final look" if planned.final else f"The look planned at {planned.information_fraction:.0%}"
-        yield "look_due", f"{name} is due. Reading this report does not take it."
+        name += f" for {planned.arm}" * bool(planned.arm)
+        if planned.due:
+            yield "look_due", f"{name} is due. Reading this report does not take it."
 
 
 def about_data(analysis: Analysis) -> Warnings:
@@ -35,6 +36,12 @@ def about_data(analysis: Analysis) -> Warnings:
     if not n:
         yield "no_patients", "Nobody is enrolled yet."
     yield from _outlying(analysis)
+    if unknown := [f"{name} for {each.sum()}" for name, each in analysis.snapshot.unknown.items() if each.any()]:
+        yield (
+            "unknown_covariates",
+            f"Not yet known: {listing(unknown)} of the patients. The model uses the design's stand-in value for them, "
+            "which can blur its coefficients. The design-based comparisons do not need the true ones.",
+        )
     if waiting > MANY_OUTSTANDING * n:
         yield (
             "outstanding_responses",
@@ -55,7 +62,7 @@ def about_data(analysis: Analysis) -> Warnings:
 
 def _outlying(analysis: Analysis) -> Warnings:
     response = analysis.design.response
-    if response.family == "binomial":
+    if response.family == "binomial" or response.levels:
         return
     values = analysis.cohort.y[analysis.cohort.responded]
     low, high = response.usual_range(values)
@@ -93,6 +100,11 @@ def about_conduct(analysis: Analysis) -> Warnings:
     snapshot = analysis.snapshot
     if snapshot.rule_changes:
         dropped = f" and dropped {listing(snapshot.dropped)}" if snapshot.dropped else ""
+        dropped += (
+            f" and added {listing(added)}"
+            if (added := [each.name for each in analysis.design.added_arms or ()])
+            else ""
+        )
         yield (
             "amended_allocation",
             (
@@ -100,6 +112,13 @@ def about_conduct(analysis: Analysis) -> Warnings:
                 "as if it had always applied. Intervals and p-values do not allow for a change "
                 "prompted by interim results."
             ),
+        )
+    if added_arms := analysis.design.added_arms:
+        plan = analysis.design.monitoring
+        yield (
+            "added_alpha",
+            f"An added arm is tested with an alpha of its own. Over all the arms, the looks' chance of a false finding "
+            f"is therefore up to {100 * (plan.alpha + sum(each.alpha or 0 for each in added_arms)):.3g}%.",
         )
     changed = {name for each in snapshot.amendments if each["enrolled"] for name in each["changes"]}
     if sizes := " and ".join(sorted(changed & {"max_patients", "max_events"})):

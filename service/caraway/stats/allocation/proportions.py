@@ -1,11 +1,11 @@
 """Where the allocation proportions are heading, and their variance (Remark 3.2 of the paper), for one trial."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
 
-from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, Rule
+from caraway.stats.allocation.rules import FixedRule, Rule, SmoothRule
 from caraway.stats.linalg import Array
 from caraway.stats.models.covariance import Covariance
 from caraway.stats.models.model import Fit, Model
@@ -29,7 +29,8 @@ class Limit:
 class Proportions:
     """The rule at one fit, over patients with terms x (n, d), or over a distribution that gives each row a `mass`.
 
-    `scale` is the n in V = n Cov(θ̂).
+    `scale` is the n in V = n Cov(θ̂). Where the theory does not apply, π and whether it is defined are `given`, and
+    there is only a target.
     """
 
     @np.errstate(all="ignore")
@@ -42,11 +43,15 @@ class Proportions:
         x: Array,
         scale: float,
         mass: Array | None = None,
+        given: tuple[Array, Array] | None = None,
     ) -> None:
         self.mass = (np.ones(len(x)) / len(x) if mass is None else mass)[:, None]
         self.rule, self.covariance, self.x, self.scale = rule, covariance, x, scale
-        self.gamma = rule.gamma if isinstance(rule, AdaptiveRule) else 0.0
-        if isinstance(rule, AdaptiveRule):
+        self.gamma = rule.gamma if isinstance(rule, SmoothRule) else 0.0
+        self.has_theory = given is None
+        if given:
+            self.pi, self.defined = given
+        elif isinstance(rule, SmoothRule):
             eta = model.predictors(fit, x[None])[0]
             shares, slopes, self.defined = rule.shares(eta, fit.dispersion[0, model.group])
             self.shares, self.pi = rule.spread(shares), rule.with_floor(shares)
@@ -64,10 +69,13 @@ class Proportions:
         rule, x = self.rule, of(self.x)
         arms, terms = rule.layout.arms, x.shape[1]
         unknown = Limit(np.full(arms, np.nan), np.full((arms, arms, terms), np.nan), np.full((arms, arms), np.nan))
+        if not self.has_theory:
+            mass = of(self.mass[:, 0])
+            return replace(unknown, target=mass @ of(self.pi) / mass.sum()) if of(self.defined).any() else unknown
         if isinstance(rule, FixedRule):
             fill = 0.0 if rule.independent else np.nan
             return Limit(rule.planned_shares, np.full_like(unknown.gradient, fill), np.full((arms, arms), fill))
-        assert isinstance(rule, AdaptiveRule)
+        assert isinstance(rule, SmoothRule)
         defined, mass = of(self.defined).astype(float), of(self.mass[:, 0])
         if not defined.any():
             return unknown
@@ -93,7 +101,7 @@ class Proportions:
         plain = sigma1 + 2 * limit.sigma2
         if not self.gamma or not np.isfinite(plain).all():
             return plain
-        assert isinstance(self.rule, AdaptiveRule)
+        assert isinstance(self.rule, SmoothRule)
         within, identity = multinomial(self.pi, self.mass), np.eye(len(plain))
         response = multinomial(self.shares, self.mass * self.defined[:, None])
         pull = self.gamma * self.rule.free * response * np.where(limit.target > 0, 1 / limit.target, 0.0)

@@ -3,26 +3,18 @@
 import numpy as np
 
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, Rule
-from caraway.stats.allocation.rules.base import softmax
-from caraway.stats.cohort import Cohort
+from caraway.stats.allocation.rules.base import Knowledge, eligible
+from caraway.stats.allocation.start import block_urn
+from caraway.stats.cohort import Cohort, widen
 from caraway.stats.linalg import Array
 from caraway.stats.models.fitting import refit
-from caraway.stats.models.model import Fit, Model
+from caraway.stats.models.model import UNFITTED, Fit, Model
 from caraway.stats.models.samples import Samples
 
 BURN_IN, ADAPTIVE, FALLBACK, FIXED = range(4)
 PHASES = ("burn_in", "adaptive", "fallback", "fixed")
-URN_DEPTH = 3
 #: With no floor a probability can underflow, but the arm was still open.
 LEAST_CHANCE = 1e-100
-
-
-def block_urn(counts: Array, burn_in: int) -> Array:
-    """The restricted start, for counts (B, K) of the patients allocated so far."""
-    least = counts.min(axis=1, keepdims=True)
-    ceiling = np.where(least < burn_in, np.minimum(least + URN_DEPTH, burn_in), least + URN_DEPTH)
-    balls = np.maximum(ceiling - counts, 0)
-    return balls / balls.sum(axis=1, keepdims=True)
 
 
 def choose(probabilities: Array, draw: Array) -> Array:
@@ -33,6 +25,16 @@ def choose(probabilities: Array, draw: Array) -> Array:
     return np.minimum(passed, last)
 
 
+def knowledge(model: Model, rule: Rule, fit: Fit, cohort: Cohort, responded: Array, burn_in: int) -> Knowledge:
+    """`responded` (B, K) counts each arm's responses."""
+    if not rule.layout.added:
+        return Knowledge(model, fit, cohort)
+    # The fit in use may be from before the arm had a response.
+    unknown = (fit.estimator[:, model.group] == UNFITTED) | (model.common & model.by_arm(fit.null)[:, :, 0].any(axis=2))
+    waiting = np.isin(np.arange(model.arms), rule.layout.added) & ((responded < burn_in) | unknown)
+    return Knowledge(model, fit, cohort, waiting)
+
+
 class Randomiser:
     """B trials of one design that enrol in step. Responses may come at different times in each."""
 
@@ -41,8 +43,8 @@ class Randomiser:
         self.everyone = np.arange(replicates)
         self.cohort = Cohort(replicates, model.arms, model.terms, len(rule.layout.factors), capacity)
         self.enrolled, self.allocated, self.responded = np.zeros((3, replicates, model.arms), int)
-        self.adaptive = np.zeros(replicates, bool)
-        self.fit = Fit.empty(replicates, model.groups, model.parameters)
+        self.adaptive = np.full(replicates, isinstance(rule, AdaptiveRule) and not burn_in)
+        self.fit = model.no_fit(replicates)
         #: The fit that allocation uses, which lags behind `fit` when `update_every` is above 1.
         self.fit_in_use = self.fit.copy()
         self._wait = np.zeros(replicates, int)
@@ -50,43 +52,72 @@ class Randomiser:
         self._samples: Samples | None = None
         #: Imported patients, by the arms that were open to them.
         self._imported: dict[frozenset[int], Array] = {}
+        #: Those patients, and the ones allocated by hand.
+        self._admitted: list[slice] = []
 
     @np.errstate(all="ignore")
-    def probabilities(self, x: Array, levels: Array) -> tuple[Array, Array]:
-        """Probabilities (B, K) and phase (B,) for a next patient with terms x (B, d) and levels (B, F)."""
+    def probabilities(self, x: Array, levels: Array, barred: Array | None = None) -> tuple[Array, Array]:
+        """Probabilities (B, K) and phase (B,) for a next patient with terms x (B, d) and levels (B, F).
+
+        `barred` (B,) has bit k set if they may not get arm k.
+        """
         rule = self.rule
         if isinstance(rule, FixedRule):
-            return rule.spread(rule.probabilities(self.cohort, x, levels)), np.full(len(x), FIXED)
+            return self._balance(rule, x, levels, barred), np.full(len(x), FIXED)
         assert isinstance(rule, AdaptiveRule)
-        if self.adaptive.all():
-            return self._adapt(rule, x)
-        urn = rule.spread(block_urn(self.allocated[:, rule.active], self.burn_in))
         if not self.adaptive.any():
-            return urn, np.full(len(x), BURN_IN)
-        probabilities, phase = self._adapt(rule, x)
-        return np.where(self.adaptive[:, None], probabilities, urn), np.where(self.adaptive, phase, BURN_IN)
-
-    def _adapt(self, rule: AdaptiveRule, x: Array) -> tuple[Array, Array]:
-        fit = self.fit_in_use
-        dispersion = fit.dispersion[:, None, self.model.group]
-        shares, _, defined = rule.shares(self.model.predictors(fit, x[:, None, :]), dispersion)
-        if rule.gamma:
-            everyone = rule.shares(self.model.predictors(fit, self.cohort.x), dispersion)[0]
-            target = rule.floor + rule.free * everyone.mean(axis=1, keepdims=True)
-            # The n in ρ/(N/n) is the same for every arm and cancels.
-            pull = rule.gamma * np.log(target / self.enrolled[:, None, rule.active])
-            steered = softmax(np.log(shares) + pull)
-            shares = np.where(defined[..., None] & np.isfinite(steered).all(axis=2, keepdims=True), steered, shares)
-        return rule.with_floor(shares[:, 0]), np.where(defined[:, 0], ADAPTIVE, FALLBACK)
-
-    def enrol(self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array) -> None:
-        """Add one patient to each trial, whom this procedure allocated with these probabilities (B, K)."""
-        self.enrol_many(
-            x[:, None], levels[:, None], arm[:, None], probabilities[:, None], block_draw[:, None], self.adaptive
+            return self._start(levels, barred), np.full(len(x), BURN_IN)
+        known = knowledge(self.model, rule, self.fit_in_use, self.cohort, self.responded, self.burn_in)
+        pi, defined = rule.probabilities(
+            known, x[:, None], levels[:, None], None if barred is None else barred[:, None]
+        )
+        pi, phase = pi[:, 0], np.where(defined[:, 0], ADAPTIVE, FALLBACK)
+        if self.adaptive.all():
+            return pi, phase
+        return np.where(self.adaptive[:, None], pi, self._start(levels, barred)), np.where(
+            self.adaptive, phase, BURN_IN
         )
 
+    def _balance(self, rule: FixedRule, x: Array, levels: Array, barred: Array | None) -> Array:
+        if barred is None:
+            return rule.spread(rule.probabilities(self.cohort, x, levels))
+        found = np.empty((len(x), self.model.arms))
+        for each in np.unique(barred).tolist():
+            own = rule.without(each)
+            found[barred == each] = own.spread(own.probabilities(self.cohort, x, levels))[barred == each]
+        return found
+
+    def _start(self, levels: Array, barred: Array | None) -> Array:
+        """An urn for each cell of the rule's factors, and for each set of arms that patients are barred from."""
+        rule, cohort = self.rule, self.cohort
+        if barred is None and not (rule.factors or rule.layout.added or cohort.barred.any()):
+            return rule.spread(block_urn(self.allocated[:, rule.active], self.burn_in))
+        barred = np.zeros(len(levels), int) if barred is None else barred
+        alike = cohort.like(levels, rule.factors) & (cohort.barred == barred[:, None])
+        for patients in self._admitted:
+            alike[:, patients] = False
+        open_arms = eligible(barred, rule.active)
+        first, equal = open_arms & ~np.isin(rule.active, rule.layout.added), 1 / open_arms.sum(axis=1, keepdims=True)
+        counts = cohort.by_arm(alike, self.model.arms)[:, rule.active]
+        urn = block_urn(counts, 0 if rule.factors else self.burn_in, first)
+        return rule.spread(np.where(first, urn * first.sum(axis=1, keepdims=True), open_arms) * equal)
+
+    def enrol(
+        self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array, barred: Array | None = None
+    ) -> None:
+        """Add one patient to each trial, whom this procedure allocated with these probabilities (B, K)."""
+        columns = x[:, None], levels[:, None], arm[:, None], probabilities[:, None], block_draw[:, None]
+        self.enrol_many(*columns, self.adaptive, None if barred is None else barred[:, None])
+
     def enrol_many(
-        self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array, adaptive: Array
+        self,
+        x: Array,
+        levels: Array,
+        arm: Array,
+        probabilities: Array,
+        block_draw: Array,
+        adaptive: Array,
+        barred: Array | None = None,
     ) -> None:
         """Add m such patients, each array (B, m, …), all of them after the burn-in or all not, as `adaptive` (B,) says.
 
@@ -94,17 +125,20 @@ class Randomiser:
         chance to weight by is the planned share, which is the chance before those were known.
         """
         if isinstance(self.rule, FixedRule):
-            self.rule.record(levels, arm, block_draw)
-        planned = self.rule.planned_shares
+            sets = np.zeros(arm.shape, int) if barred is None else barred
+            for each in set(sets.ravel().tolist()):
+                self.rule.without(each).record(levels, arm, block_draw, sets == each)
+        planned = self.rule.planned_for(barred)
         chance = np.where(adaptive[:, None, None], np.maximum(probabilities, LEAST_CHANCE * planned), planned)
-        self.cohort.extend(x, levels, arm, chance)
+        self.cohort.extend(x, levels, arm, chance, 0 if barred is None else barred)
         counts = (arm[:, :, None] == np.arange(self.model.arms)).sum(axis=1)
         self.enrolled += counts
         self.allocated += counts
 
-    def admit(self, x: Array, levels: Array, arm: Array) -> None:
+    def admit(self, x: Array, levels: Array, arm: Array, barred: Array | None = None) -> None:
         """Add m patients allocated elsewhere: x (B, m, d), levels (B, m, F), arm (B, m)."""
-        self.cohort.extend(x, levels, arm, self.rule.planned_shares)
+        self._admitted.append(slice(self.cohort.size, self.cohort.size + arm.shape[1]))
+        self.cohort.extend(x, levels, arm, self.rule.planned_for(barred), 0 if barred is None else barred)
         np.add.at(self.enrolled, (self.everyone[:, None], arm), 1)
 
     def admit_imported(self, x: Array, levels: Array, arm: Array) -> None:
@@ -194,12 +228,12 @@ class Randomiser:
         if not isinstance(self.rule, AdaptiveRule):
             return
         if not self.adaptive.all():
-            self.adaptive |= (self.responded[:, self.rule.active] >= self.burn_in).all(axis=1)
+            self.adaptive |= (self.responded[:, self.rule.layout.first_arms] >= self.burn_in).all(axis=1)
             adapting = self.adaptive[replicates]
             replicates, responses = replicates[adapting], np.broadcast_to(responses, adapting.shape)[adapting]
         self._wait[replicates] -= responses
         due = replicates[self._wait[replicates] <= 0]
-        if len(due):
+        if len(due) and self.rule.update_every:
             self.fit_in_use.take_from(self.refit(due), due)
             self._wait[due] = self.rule.update_every
 
@@ -208,3 +242,13 @@ class Randomiser:
         self.rule = rule
         self._wait[:] = 0
         self.advance(self.everyone, 0)
+
+    def add_arms(self, model: Model) -> None:
+        """Make room for a model with more arms. A new rule must follow."""
+        self.model, self._samples = model, None
+        self.cohort.add_arms(model.arms)
+        self.enrolled, self.allocated, self.responded = (
+            widen(each, 1, model.arms) for each in (self.enrolled, self.allocated, self.responded)
+        )
+        self.fit, self.fit_in_use = model.widened(self.fit), model.widened(self.fit_in_use)
+        self._stale = widen(self._stale, 1, model.groups)

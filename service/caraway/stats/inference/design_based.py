@@ -129,7 +129,7 @@ def _least_squares(basis: Array, y: Array, observed: Array) -> tuple[Array, Arra
     return np.where(predicts[:, None], fitted, np.nan), ((inverse @ own) * own).sum(axis=1)
 
 
-def _cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array]:
+def balanced_cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array]:
     """With `beyond_terms`, not a categorical covariate on its own, which a model in the terms has allowed for."""
     names = rule.layout.factors
     wanted = [each for each in rule.balanced if not beyond_terms or len(each) > 1 or names[each[0]] == "site"]
@@ -137,7 +137,7 @@ def _cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array]:
 
 
 def compare_times(rule: Rule, cohort: Cohort, horizon: float | None) -> list[Comparison]:
-    cells = _cells(rule, cohort, False), _cells(rule, cohort, True)
+    cells = balanced_cells(rule, cohort, False), balanced_cells(rule, cohort, True)
     return [SurvivalComparison(cohort, arm, horizon, *cells) for arm in range(1, rule.layout.arms)]
 
 
@@ -147,7 +147,7 @@ def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> lis
     model, rows = samples.model, samples.rows()
     determined = (rows.count >= RESPONSES_PER_PARAMETER * rows.rank).reshape(-1, 1, model.groups)[..., model.group]
     means = np.moveaxis(np.where(determined, model.family.link.mean(model.predictors(fit, cohort.x)), np.nan), 2, 0)
-    leverages, cells = samples.unpack(leverage(samples, fit), cohort.size), _cells(rule, cohort, True)
+    leverages, cells = samples.unpack(leverage(samples, fit), cohort.size), balanced_cells(rule, cohort, True)
     exposed, found = model.family.extra == "exposure", []
     for arm in range(1, model.arms):
         own = np.stack([np.where(cohort.arm == each, leverages, 0.0) for each in (0, arm)])

@@ -59,7 +59,7 @@ def compare_arms(model: Model, cohort: Cohort, fit: Fit | None = None, by_follow
     One model is fitted to the two arms' concurrent patients together, and the arm's indicator is the added variable.
     The arms' own `fit` to the cohort, if at hand, only saves time.
     """
-    pooled, z = replace(model, arms=1, common=False), np.empty((cohort.replicates, model.arms - 1))
+    pooled, z = replace(model, arms=1, common=False, keeps_errors=False), np.empty((cohort.replicates, model.arms - 1))
     as_one_arm = cohort.seen_with(arm=np.zeros_like(cohort.arm))
     for arm in range(1, model.arms):
         pair = cohort.responded & ((cohort.arm == 0) | (cohort.arm == arm))

@@ -21,6 +21,9 @@ class Contrast:
     std_error: Array
     freedom: Array
 
+    def of(self, columns: list[int]) -> "Contrast":
+        return Contrast(self.estimate[:, columns], self.std_error[:, columns], self.freedom[:, columns])
+
     @property
     def margin(self) -> Array:
         return critical_value(self.freedom) * self.std_error

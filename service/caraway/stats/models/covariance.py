@@ -49,14 +49,10 @@ def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Cova
     share = rows.present if weights is None else weights
     weight = family.weight(eta, rows.y, rows.extra) * share
     information = rows.gram(weight) + rows.filler
-    inverse = solve(information, np.broadcast_to(np.eye(p), information.shape))
     score = family.derivatives(eta, rows.y, rows.extra)[0] * share
     meat = rows.gram(score**2 if weights is None else dispersion * weight)
-    loadings = root(inverse * (1 - rows.filler)) * np.sqrt(dispersion)[:, :, None]
-    # Under separation the scores are near 0, and a sandwich of them would claim near certainty.
-    robust = model.sandwich & (fit.estimator.ravel() != FIRTH)
-    if robust.any():
-        loadings = np.where(robust[:, None, None], inverse @ root(meat), loadings)
+    robust = _is_robust(model, fit.estimator.ravel())
+    loadings = _loadings(rows, information, meat, dispersion, robust)
     stacked = np.zeros((len(eta), p + 1, p + 1))
     stacked[:, :p, :p] = samples.to_theta @ loadings
     freedom = np.full(len(eta), np.inf)
@@ -73,6 +69,33 @@ def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Cova
         known &= ~robust | (rows.count > rows.rank)
     stacked[~known] = 0.0
     return _by_arm(model, samples, stacked, known, freedom, weight / dispersion)
+
+
+def _is_robust(model: Model, estimator: Array) -> Array:
+    # Under separation the scores are near 0, and a sandwich of them would claim near certainty.
+    return model.sandwich & (estimator != FIRTH)
+
+
+def _loadings(rows: Rows, information: Array, meat: Array | None, dispersion: Array, robust: Array) -> Array:
+    inverse = solve(information, np.broadcast_to(np.eye(information.shape[1]), information.shape))
+    loadings = root(inverse * (1 - rows.filler)) * np.sqrt(dispersion)[:, :, None]
+    if meat is None or not robust.any():
+        return loadings
+    return np.where(robust[:, None, None], inverse @ root(meat), loadings)
+
+
+def coefficient_loadings(samples: Samples, fit: Fit, which: Array) -> Array:
+    """`covariance`'s root for the coefficients of some samples alone, (m, p, p); 0 where there is none."""
+    model, rows = samples.model, samples.rows(which)
+    theta, estimator = fit.coefficients.reshape(-1, model.parameters)[which], fit.estimator.ravel()[which]
+    eta, robust = rows.predictors(apply(samples.to_beta[which], theta)), _is_robust(model, estimator)
+    information = rows.gram(model.family.weight(eta, rows.y, rows.extra) * rows.present) + rows.filler
+    meat = (
+        rows.gram((model.family.derivatives(eta, rows.y, rows.extra)[0] * rows.present) ** 2) if robust.any() else None
+    )
+    found = samples.to_theta[which] @ _loadings(rows, information, meat, fit.dispersion.reshape(-1, 1)[which], robust)
+    known = (estimator != UNFITTED) & np.isfinite(found).all(axis=(1, 2)) & (~robust | (rows.count > rows.rank))
+    return np.where(known[:, None, None], found, 0.0)
 
 
 def _dispersion_influence(

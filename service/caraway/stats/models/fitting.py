@@ -3,6 +3,7 @@
 import numpy as np
 
 from caraway.stats.linalg import Array, apply, as_index, is_finite, solve
+from caraway.stats.models.covariance import coefficient_loadings
 from caraway.stats.models.model import FIRTH, MLE, UNFITTED, Fit
 from caraway.stats.models.newton import JEFFREYS, LIKELIHOOD, SHORT_STEP, maximise
 from caraway.stats.models.samples import OVERLAPPING, SEPARATED, UNSETTLED, Rows, Samples
@@ -14,7 +15,7 @@ BLOCK = 120_000
 
 def fit_all(samples: Samples, start: Fit | None = None) -> Fit:
     model, size = samples.model, len(samples.count)
-    fit = start.copy() if start else Fit.empty(size // model.groups, model.groups, model.parameters)
+    fit = start.copy() if start else model.no_fit(size // model.groups)
     refit(samples, fit, np.arange(size))
     return fit
 
@@ -46,6 +47,8 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
         failed = which[~(np.isfinite(coefficients).all(axis=1) & np.isfinite(null).all(axis=(1, 2)))]
         theta[failed], estimator[failed] = 0.0, UNFITTED
         fit.dispersion.reshape(-1)[failed], fit.null.reshape(-1, p, p)[failed] = np.nan, 0.0
+    if fit.loadings is not None:
+        fit.loadings.reshape(-1, p, p)[at] = coefficient_loadings(samples, fit, which)
 
 
 def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:

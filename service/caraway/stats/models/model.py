@@ -19,25 +19,31 @@ class Fit:
     estimator: Array  # (B, G), an index into ESTIMATORS
     dispersion: Array  # (B, G)
     null: Array  # (B, G, p, p); the non-zero columns span the directions that the data leave open
+    #: (B, G, p, p), with L Lᵀ the coefficients' covariance. Only for a model that `keeps_errors`.
+    loadings: Array | None = None
 
     @classmethod
-    def empty(cls, replicates: int, groups: int, parameters: int) -> Self:
+    def empty(cls, replicates: int, groups: int, parameters: int, keeps_errors: bool = False) -> Self:
         shape = (replicates, groups)
         return cls(
             np.zeros((*shape, parameters)),
             np.full(shape, UNFITTED),
             np.full(shape, np.nan),
             np.zeros((*shape, parameters, parameters)),
+            np.zeros((*shape, parameters, parameters)) if keeps_errors else None,
         )
 
     def copy(self) -> "Fit":
-        return Fit(self.coefficients.copy(), self.estimator.copy(), self.dispersion.copy(), self.null.copy())
+        loadings = None if self.loadings is None else self.loadings.copy()
+        return Fit(self.coefficients.copy(), self.estimator.copy(), self.dispersion.copy(), self.null.copy(), loadings)
 
     def take_from(self, other: "Fit", replicates: Array) -> None:
         self.coefficients[replicates] = other.coefficients[replicates]
         self.estimator[replicates] = other.estimator[replicates]
         self.dispersion[replicates] = other.dispersion[replicates]
         self.null[replicates] = other.null[replicates]
+        if self.loadings is not None and other.loadings is not None:
+            self.loadings[replicates] = other.loadings[replicates]
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,24 @@ class Model:
     terms: int
     common: bool = False
     sandwich: bool = False
+    keeps_errors: bool = False
+
+    def no_fit(self, replicates: int = 1) -> Fit:
+        return Fit.empty(replicates, self.groups, self.parameters, self.keeps_errors)
+
+    def widened(self, fit: Fit) -> Fit:
+        """A fit that may be from before arms were added, of which it then knows nothing."""
+        replicates, groups, parameters = fit.coefficients.shape
+        if (groups, parameters) == (self.groups, self.parameters):
+            return fit
+        wide, new = self.no_fit(replicates), np.arange(self.arms - self.parameters + parameters, self.arms)
+        old = np.delete(np.arange(self.parameters), new)
+        wide.coefficients[:, :groups, old], wide.null[:, :groups, old[:, None], old] = fit.coefficients, fit.null
+        wide.estimator[:, :groups], wide.dispersion[:, :groups] = fit.estimator, fit.dispersion
+        wide.null[:, :, new, new] = 1.0
+        if wide.loadings is not None:
+            wide.loadings[:, :groups] = fit.loadings
+        return wide
 
     @cached_property
     def groups(self) -> int:
@@ -103,6 +127,11 @@ class Model:
             for arm in range(self.arms):
                 eta[..., arm][~estimable(x, null[:, arm])] = np.nan
         return eta
+
+    def errors(self, fit: Fit, x: Array) -> Array:
+        """The standard errors of `predictors`; 0 where an arm has none."""
+        assert fit.loadings is not None
+        return transpose(np.linalg.norm(x[:, None] @ self.by_arm(fit.loadings), axis=-1))
 
     def coefficients(self, fit: Fit) -> Array:
         """θ̂ (B, K, d), NaN where a coefficient is not identified."""

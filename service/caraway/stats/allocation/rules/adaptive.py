@@ -4,25 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from caraway.stats.allocation.rules.base import AdaptiveRule, Layout, SettingError, Settings, register
+from caraway.stats.allocation.rules.base import Layout, SettingError, Settings, SmoothRule, register
 from caraway.stats.linalg import Array
 from caraway.stats.models.links import LINKS
 
 
 @register
-class Softmax(AdaptiveRule):
+class Softmax(SmoothRule):
     """R_k ∝ exp(T z_k), where z is η signed so that larger is better."""
 
     name = "softmax"
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
-        sign = 1 if layout.higher_is_better == layout.family.link.increasing else -1
-        self.gain = sign * float(settings["strength"])
+        self.gain = layout.sign * float(settings["strength"])
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
-        return {"strength": 1.0 if layout.family.link.unitless else None, **super().defaults(layout, given)}
+        return {"strength": layout.family.usual_strength, **super().defaults(layout, given)}
 
     def scores(self, eta: Array) -> tuple[Array, Array]:
         return self.gain * eta, np.full_like(eta, self.gain)
@@ -60,7 +59,7 @@ class Probit(Softmax):
 
 
 @register
-class Neyman(AdaptiveRule):
+class Neyman(SmoothRule):
     """R_k ∝ √s_k, where s_k is the variance that a patient on arm k brings to the contrast."""
 
     name = "neyman"

@@ -25,14 +25,6 @@ class Complete(FixedRule):
 
 
 class OverFactors(FixedRule):
-    def __init__(self, layout: Layout, settings: Settings) -> None:
-        super().__init__(layout, settings)
-        names = settings["factors"]
-        if len(set(names)) < len(names) or not set(names) <= set(layout.factors):
-            allowed = ", ".join(layout.factors) or "none, as the design has neither"
-            raise SettingError("factors", f"must be distinct categorical covariates or site; allowed: {allowed}")
-        self.factors = [layout.factors.index(name) for name in names]
-
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         return {"weights": [1] * layout.arms, "factors": [name for name in layout.factors if name != "site"]}
@@ -69,13 +61,15 @@ class Blocks(OverFactors):
         places = np.array([self.places.get(stratum, self.weights) for stratum in strata])
         return places / places.sum(axis=1, keepdims=True)
 
-    def record(self, levels: Array, arm: Array, block_draw: Array) -> None:
+    def record(self, levels: Array, arm: Array, block_draw: Array, own: Array) -> None:
         weights, columns = (
             self.weights.tolist(),
-            (levels[:, :, self.factors], self.active.searchsorted(arm), block_draw),
+            (levels[:, :, self.factors], self.active.searchsorted(arm), block_draw, own),
         )
         for replicate, patients in enumerate(zip(*(each.tolist() for each in columns), strict=True)):
-            for row, index, draw in zip(*patients, strict=True):
+            for row, index, draw, is_own in zip(*patients, strict=True):
+                if not is_own:
+                    continue
                 if (stratum := (replicate, *row)) not in self.places:
                     self.places[stratum] = [weight * self.rounds[int(draw * len(self.rounds))] for weight in weights]
                 self.places[stratum][index] -= 1
@@ -92,11 +86,18 @@ class Minimisation(OverFactors):
     """
 
     name = "minimisation"
+    optional = ("factor_weights",)
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
         if settings["coin"] <= self.target.min():
             raise SettingError("coin", f"must exceed {self.target.min():.4g}, or it would not favour balance")
+        given = settings.get("factor_weights", {})
+        if not given.keys() <= set(settings["factors"]):
+            raise SettingError(
+                "factor_weights", f"may name only the factors: {', '.join(settings['factors']) or 'none'}"
+            )
+        self.factor_weights = [given.get(name, 1.0) for name in settings["factors"]]
         rest = self.target * (1 - settings["coin"]) / (1 - self.target.min())
         # Row k holds the probabilities when arm k is preferred.
         self.coins = rest + np.eye(len(rest)) * (1 - rest.sum())
@@ -112,11 +113,11 @@ class Minimisation(OverFactors):
 
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
         alike = np.zeros(cohort.arm.shape) if self.factors else np.ones(cohort.arm.shape)
-        for factor in self.factors:
-            alike += cohort.levels[:, :, factor] == levels[:, factor, None]
-        counts = cohort.by_arm(alike, self.layout.arms)[:, self.active]
+        for factor, weight in zip(self.factors, self.factor_weights, strict=True):
+            alike += weight * (cohort.levels[:, :, factor] == levels[:, factor, None])
+        counts = cohort.by_arm(alike * self.counted(cohort), self.layout.arms)[:, self.active]
         # What the patient would add to Σ_factors Σ_k n_k²/w_k, which is the imbalance up to a constant.
-        cost = (2 * counts + max(len(self.factors), 1)) / self.weights
+        cost = (2 * counts + (sum(self.factor_weights) or 1)) / self.weights
         preferred = (cost <= cost.min(axis=1, keepdims=True) * (1 + 1e-12)) * self.target
         return preferred / preferred.sum(axis=1, keepdims=True) @ self.coins
 
@@ -136,7 +137,7 @@ class Atkinson(FixedRule):
         return {}
 
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
-        indicators = (cohort.arm[:, :, None] == self.active).astype(float)
+        indicators = ((cohort.arm[:, :, None] == self.active) & self.counted(cohort)[:, :, None]).astype(float)
         z, to_theta, _, null = whiten(transpose(cohort.x * indicators.sum(axis=2, keepdims=True)))
         explained = z @ indicators
         squares = transpose(indicators) @ indicators - transpose(explained) @ explained

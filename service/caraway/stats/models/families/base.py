@@ -1,6 +1,7 @@
 """What a response family provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -24,14 +25,22 @@ class Family(ABC):
     extra: ClassVar[Literal["exposure", "event"] | None] = None
     estimates_dispersion: ClassVar[bool] = False
     needs_alpha: ClassVar[bool] = False
+    needs_levels: ClassVar[bool] = False
     #: Whether the MLE can be infinite. Such a family defines `side` and `weight_slope`.
     can_separate: ClassVar[bool] = False
     #: What trialists call the mean.
     measure: ClassVar[str] = "mean"
 
-    def __init__(self, link: str | None = None, alpha: float | None = None) -> None:
+    def __init__(
+        self, link: str | None = None, alpha: float | None = None, scores: Sequence[float] | None = None
+    ) -> None:
         self.link = LINKS[link or self.links[0]]
-        self.alpha = alpha or 0.0
+        self.alpha, self.scores = alpha or 0.0, np.array(scores or (), float)
+
+    @property
+    def usual_strength(self) -> float | None:
+        """How hard a rule leans by default; None where η has the response's units, so that no one value could suit."""
+        return 1.0 if self.link.unitless else None
 
     @property
     def concave(self) -> bool:
@@ -66,6 +75,10 @@ class Family(ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
         """Simulated responses, uncensored."""
+
+    def sampled_mean(self, mean: Array, dispersion: Array) -> Array:
+        """The true mean of what `sample` gives."""
+        return mean
 
     def pooled_mean(self, y: Array, extra: Array, present: Array) -> Array:
         """A mean for a whole sample (S, n) to start a fit from."""

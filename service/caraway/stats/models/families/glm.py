@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from caraway.stats.linalg import Array
 from caraway.stats.models.families.base import Family, PowerVariance, register
@@ -92,6 +93,36 @@ class Gaussian(PowerVariance):
 
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
         return mean + np.sqrt(dispersion) * rng.standard_normal(mean.shape)
+
+
+@register
+class Ordinal(Gaussian):
+    """A linear model of the levels' scores. A simulated response is the score nearest to a normal variable."""
+
+    name = "ordinal"
+    links = ("identity",)
+    support = "one of the levels"
+    measure = "mean score"
+    needs_levels = True
+
+    @property
+    def usual_strength(self) -> float:
+        """1 on a scale of five steps of 1, and the same lean for the same share of any other."""
+        return float(4 / np.ptp(self.scores))
+
+    @property
+    def _cuts(self) -> Array:
+        return (self.scores[1:] + self.scores[:-1]) / 2
+
+    def sample_levels(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        return np.searchsorted(self._cuts, super().sample(rng, mean, dispersion))
+
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        return self.scores[self.sample_levels(rng, mean, dispersion)]
+
+    def sampled_mean(self, mean: Array, dispersion: Array) -> Array:
+        steps = zip(np.diff(self.scores), self._cuts, strict=True)
+        return self.scores[0] + sum(step * special.ndtr((mean - cut) / np.sqrt(dispersion)) for step, cut in steps)
 
 
 @register

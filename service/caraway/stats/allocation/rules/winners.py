@@ -1,0 +1,89 @@
+"""The two rules that the paper starts from. Neither is a fixed function of θ̂, so its Σ does not cover them."""
+
+from typing import Any
+
+import numpy as np
+
+from caraway.stats.allocation.best import chance_of_being_best
+from caraway.stats.allocation.rules.base import AdaptiveRule, Knowledge, Layout, SettingError, Settings, register
+from caraway.stats.inference.factors import cell_numbers
+from caraway.stats.linalg import Array
+
+
+@register
+class Thompson(AdaptiveRule):
+    """R_k ∝ P(arm k is best at x)^T, with each η_k normal about its estimate (Thall and Wathen)."""
+
+    name = "thompson"
+    needs_errors = True
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        super().__init__(layout, settings)
+        if layout.common_slopes:
+            raise SettingError("rule", "thompson needs separate slopes, as it takes the arms' estimates as independent")
+
+    @classmethod
+    def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
+        return {"strength": 0.5, **super().defaults(layout, given), "update_every": 1}
+
+    def best(self, known: Knowledge, x: Array, among: Array | None = None) -> Array:
+        """(B, n, active arms); NaN where an arm's η or its error is unknown."""
+        eta, error = known.model.predictors(known.fit, x), known.model.errors(known.fit, x)
+        usable = np.where(np.isfinite(eta + error) & (error > 0), error, np.nan)
+        return chance_of_being_best(self.layout.sign * eta[..., self.active], usable[..., self.active], among)
+
+    def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
+        return self.best(known, x, among) ** self.settings["strength"]
+
+    def in_the_limit(self, eta: Array, dispersion: Array, levels: Array, mass: Array) -> Array:
+        """Errors vanish, so each patient's best arms take all that the floor leaves."""
+        benefit = np.where(True if self.among is None else self.among, self.layout.sign * eta[:, self.active], -np.inf)
+        best = benefit >= benefit.max(axis=1, keepdims=True) - 1e-12
+        return self.with_floor(best / best.sum(axis=1, keepdims=True))
+
+
+@register
+class Urn(AdaptiveRule):
+    """Wei and Durham's randomised play-the-winner, with one urn in each cell of the factors."""
+
+    name = "urn"
+    takes_new_arms = False
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        super().__init__(layout, settings)
+        if layout.family.name != "binomial":
+            raise SettingError("rule", "urn counts successes and failures, so it needs a binomial response")
+
+    @classmethod
+    def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
+        factors = [name for name in layout.factors if name != "site"]
+        return {"balls": 1.0, "factors": factors, **super().defaults(layout, given)}
+
+    def _added(self, successes: Array, failures: Array) -> Array:
+        """A success adds a ball of its arm, and a failure 1/(K − 1) of each other."""
+        return successes + (failures.sum(axis=-1, keepdims=True) - failures) / (len(self.active) - 1)
+
+    def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
+        cohort, balls = known.cohort, np.empty((*levels.shape[:2], len(self.active)))
+        success = cohort.y == self.layout.higher_is_better
+        # Either many trials have one patient each, or one trial has many.
+        cells = cell_numbers(levels[:1], self.factors)[0]
+        for cell in np.unique(cells):
+            members = cells == cell
+            alike = cohort.responded & cohort.like(levels[:, members.argmax()], self.factors)
+            counts = (cohort.by_arm(alike & each, self.layout.arms)[:, self.active] for each in (success, ~success))
+            balls[:, members] = self.settings["balls"] + self._added(*counts)[:, None]
+        return balls
+
+    def in_the_limit(self, eta: Array, dispersion: Array, levels: Array, mass: Array) -> Array:
+        """Where each urn gains balls in the proportions that it holds. With no floor those are ∝ 1/q_k."""
+        mean = self.layout.family.link.mean(eta[:, self.active])
+        cells = np.unique(cell_numbers(levels[None], self.factors)[0], return_inverse=True)[1]
+        p = np.stack([np.bincount(cells, mass * each) for each in mean.T], axis=1) / np.bincount(cells, mass)[:, None]
+        p, shares = p if self.layout.higher_is_better else 1 - p, np.ones_like(p)
+        for _ in range(2000):
+            shares = shares * (True if self.among is None else self.among)
+            pi = self.with_floor(shares / shares.sum(axis=1, keepdims=True))[:, self.active]
+            # Half a step, as a whole one can swing for ever.
+            shares = (shares / shares.sum(axis=1, keepdims=True) + self._added(pi * p, pi * (1 - p))) / 2
+        return self.spread(pi)[cells]
