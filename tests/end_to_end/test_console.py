@@ -95,7 +95,7 @@ def test_a_blinded_trial_from_sign_in_to_report(browser, serve, sqlite_url, tmp_
     nurse.click("Emergency unblinding")
     assert not re.search("control|treatment", nurse.page.content())
     nurse.fill(Reason="Suspected overdose")
-    nurse.click("Reveal the arm")
+    nurse.click("Show the treatment")
     nurse.sees(f"allocated to {patient['arm']}", "unblinded")
     assert ok(api.get("patients/N/001"))["response"] == {"value": 0}
 

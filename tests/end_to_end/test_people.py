@@ -154,7 +154,7 @@ def test_a_blinded_trial_from_invitation_to_close(browser, server, smtp, tmp_pat
     north.click("Emergency unblinding")
     north.fill(Reason="Suspected overdose", Your_password=PASSWORD)
     north.sees("care depends on it", "unblinding")
-    north.click("Reveal the arm")
+    north.click("Show the treatment")
     north.sees(f"allocated to {arms['N-001']}", "unblinded")
     north.page.reload()
     north.sees("shown only once")
@@ -170,7 +170,7 @@ def test_a_blinded_trial_from_invitation_to_close(browser, server, smtp, tmp_pat
     south.click("First, confirm that it is you")
     at_the_provider(south, "south")
     south.fill(Reason="Anaphylaxis")
-    south.click("Reveal the arm")
+    south.click("Show the treatment")
     south.sees(f"allocated to {arms['S-001']}")
 
     manager.click("People")

@@ -145,6 +145,31 @@ def test_a_leaver_is_out_at_once(api):
     refused(manager.request("DELETE", f"/v1/accounts/{chemist}/grants"), 403, "forbidden")
 
 
+def test_what_a_leaver_was_shown_goes_with_them_and_an_unattended_browser_gives_nothing(api):
+    api.create(BODY)
+    manager = join(api, "manager@example.org", "manager")
+    account, token = api.items("/v1/grants")[0]["account"], {"name": "Spare", "role": "manager"}
+    assert manager.post_form(f"{HERE}/people?action=recover&id={account}").status_code == 403
+    with api.service.database.transaction() as connection:
+        connection.execute(schema.sign_ins.update().values(proved_at="2020"))
+    for page in ("tokens", "people?action=invite"):
+        assert manager.post_form(f"{HERE}/{page}", **token, email="spare@example.org").status_code == 422
+        assert manager.post_form(f"{HERE}/{page}", **token, email="spare@example.org", password=PASSWORD).is_success
+    ok(api.request("DELETE", f"/v1/accounts/{account}/grants"), 204)
+    assert [bool(each["revoked_at"]) for each in api.items("/v1/grants") + api.items("/v1/tokens")] == [True] * 3
+
+
+def test_a_nurse_at_two_sites_finds_a_patient_at_either(lite):
+    lite.create(BODY)
+    for patient, site in (("L-030", "north"), ("S-001", "south")):
+        ok(lite.enrol(patient, site), 201)
+    nurse = join(lite, NURSE, "site", "north")
+    submit(nurse, nurse.get(invite(lite, NURSE, "site", "south")["link"]), "Accept")
+    assert "Emergency unblinding" in nurse.get(f"{HERE}/patients?find=s-001").text
+    offered = ["Did you mean" in nurse.get(f"{HERE}/patients?find={typed}").text for typed in ("L-0", "l30", "L-003")]
+    assert offered == [True, True, False]
+
+
 def test_a_restore_does_not_bring_a_leaver_back(api):
     api.create(BODY)
     nurse, link = join(api, NURSE, "monitor"), invite(api, "late@example.org", "monitor")["link"]

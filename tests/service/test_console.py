@@ -208,7 +208,7 @@ def test_a_form_outlives_its_sign_in_but_only_for_the_same_person(api, same_pers
     ],
 )
 def test_a_refusal_is_in_the_words_of_its_page(lite, page, form, said):
-    lite.create(BODY, max_patients=1)
+    lite.create(BODY, max_patients=1 if "planned" in said else 9)
     ok(lite.enrol("only", "north"), 201)
     files = {"file": ("r.csv", form.pop("file"))} if "file" in form else None
     text = lite.http.post(f"/console/{page}", data={**form, "csrf": sign_in(lite.http)}, files=files).text
@@ -233,3 +233,38 @@ def test_whatever_can_be_chosen_is_explained():
     assert explanations.ROLES.keys() == GRANTS.keys() == TITLES.keys()
     assert (explanations.RULES.keys(), explanations.FAMILIES.keys()) == (RULES.keys(), FAMILIES.keys())
     assert explanations.SETTINGS.keys() == RuleSettings.model_fields.keys()
+
+
+def test_a_tab_from_before_signing_in_again_still_works(lite):
+    lite.create(BODY)
+    review = lite.http.post("/console/trials/t/enrol", data={**FORM, "csrf": sign_in(lite.http)})
+    sign_in(lite.http)
+    assert "Check before randomising" in lite.http.get(review.url).text
+    assert "is randomised" in submit(lite.http, review, "Randomise").text
+
+
+def test_an_id_is_queried_if_it_looks_personal_or_has_just_gained_a_twin(lite):
+    lite.create(BODY)
+    csrf = sign_in(lite.http)
+    first, second, named = (
+        lite.http.post("/console/trials/t/enrol", data={**FORM, "id": each, "csrf": csrf})
+        for each in ("L-071", "L07l", "First Last 01/02/1960")
+    )
+    assert ["looks like a name" in each.text for each in (first, named)] == [False, True]
+    submit(lite.http, first, "Randomise")
+    queried = submit(lite.http, second, "Randomise")
+    assert ("very like" in queried.text, len(lite.items("patients"))) == (True, 1)
+    submit(lite.http, queried, "Randomise", another="yes")
+    assert len(lite.items("patients")) == 2
+
+
+def test_no_page_tells_a_pharmacist_to_dispense_to_a_leaver_or_shows_an_administrator_an_arm_unasked(lite):
+    lite.create(BODY)
+    arm = ok(lite.enrol("p", "north"), 201)["arm"]
+    ok(lite.post("patients/p/withdrawal", {"reason": "Moved away"}))
+    for token, shown in ((lite.as_role("pharmacist", "north").token, "Do not dispense"), (TOKEN, "Show the arm")):
+        sign_in(lite.http, token)
+        for page in ("patient", "allocation"):
+            text = lite.http.get(f"/console/trials/t/{page}?id=p").text
+            assert (shown in text, arm in text) == (True, False)
+    assert arm in lite.http.get("/console/trials/t/patient?id=p&arms=1").text

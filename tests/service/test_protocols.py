@@ -256,7 +256,7 @@ def test_a_patient_enrols_before_a_covariate_is_known(lite):
     sign_in(lite.http)
     page = lite.http.get("/console/trials/t/patient?id=x")
     assert "not yet known" in page.text
-    submit(lite.http, page, "Save the covariates", **{"covariates.age": "44", "covariates.sex": "male"}, **WHY)
+    submit(lite.http, page, "Save the details", **{"covariates.age": "44", "covariates.sex": "male"}, **WHY)
     patient = ok(lite.get("patients/x"))
     assert (patient["covariates"]["age"], patient["covariates_as_randomised"]["age"]) == (44, None)
     assert_sound(lite)

@@ -225,3 +225,13 @@ def test_a_link_that_is_followed_while_signed_out_is_kept_but_only_to_our_own_pa
         lite.http.cookies.clear()
         form = dict(re.findall('name="(csrf|then)" value="([^"]*)"', lite.http.get(start).text))
         assert lite.http.post("/console/sign-in", data=form | {"token": lite.token}).url.path == end
+
+
+def test_a_renamed_site_cannot_be_added_again_and_reasons_lose_an_arm_however_it_is_spelt(lite):
+    lite.create(design(arms=["A", "Drug_X"], sites=["la"]))
+    for name in ("LA County", "Los Angeles"):
+        ok(lite.put("sites/la", {"name": name, "time_zone": "america/los_angeles", "reason": "a rash on drug x, or A"}))
+    assert "add_sites.0" in faults(lite.post("amendments", {"add_sites": ["los angeles"], "reason": "New"}))
+    last = lite.items("history")[-1]
+    assert (last["before"]["name"], last["after"]["time_zone"]) == ("LA County", "America/Los_Angeles")
+    assert last["reason"] == "a rash on [arm], or [arm]"

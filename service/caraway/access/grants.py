@@ -14,6 +14,7 @@ from caraway.access.credentials import NO_AUTHENTICATOR
 from caraway.access.gate import Gate
 from caraway.access.log import WHOLE_SERVICE
 from caraway.access.roles import TITLES, Caller, Permission, Role, check_scope
+from caraway.access.tokens import end_token
 from caraway.design import Design
 from caraway.design.fields import Level, Name, Strict
 from caraway.design.trial import trial_key
@@ -23,6 +24,7 @@ from caraway.ledger.entry import timestamp
 from caraway.mail import outbox
 from caraway.store import schema
 from caraway.store.confirmation import confirm
+from caraway.store.database import take_lock
 from caraway.store.schema import accounts, grants
 
 LIVE = grants.c.revoked_at.is_(None)
@@ -192,13 +194,25 @@ def _known(connection: sa.Connection, scope: str | None, account_id: str) -> Acc
 
 
 def remove_person(gate: Gate, caller: Caller, account_id: str, trial: str | None = None) -> None:
-    """Takes away all their roles in the trial, or in every trial if the service's administrator names none."""
+    """Takes away all their roles in the trial, or in every trial if the service's administrator names none.
+
+    The tokens and the unused links that they were shown go too.
+    """
     scope = _scope(caller, trial)
     with changing_accounts(gate) as connection:
-        for row in _held(connection, _known(connection, scope, account_id).id):
+        account = _known(connection, scope, account_id)
+        by_them = f" <{account.email}>"
+        shown = grants.c.granted_by.endswith(by_them, autoescape=True) & grants.c.accepted_at.is_(None)
+        theirs = (grants.c.account == account.id) | (sa.false() if gate.mails else shown)
+        for row in connection.execute(sa.select(grants).where(LIVE, theirs)).all():
             if scope in (None, row.trial):
                 caller.require_to_grant(row.role)
                 end_grant(connection, caller.actor, row)
+        issued = sa.select(schema.tokens).where(schema.tokens.c.issued_by.endswith(by_them, autoescape=True))
+        for row in connection.execute(issued).all():
+            if scope in (None, row.trial) and row.role in caller.grants:
+                take_lock(connection, f"access {row.trial or WHOLE_SERVICE}")
+                end_token(connection, caller, row.trial or WHOLE_SERVICE, row.id)
         confirm(connection)
 
 
@@ -210,6 +224,8 @@ def recover_account(gate: Gate, caller: Caller, account_id: str, base_url: str) 
         held = _held(connection, account.id)
         if any(scope not in (None, row.trial) or row.role not in caller.grants for row in held):
             raise Forbidden("This person has a role that you cannot grant, so ask the service's administrator.")
+        if account.email == caller.email:
+            raise Forbidden("Change your own password on your account's page, or ask another manager for a link.")
         if not account.can_sign_in:
             raise Invalid.field("account", "has not been opened, or has no role left. Invite them again instead")
         for trial in sorted({row.trial or WHOLE_SERVICE for row in held}):

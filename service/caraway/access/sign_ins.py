@@ -13,7 +13,7 @@ from caraway.access.roles import Caller
 from caraway.access.throttle import Limit, Source, attempt, remember_device
 from caraway.access.tokens import authenticate, digest
 from caraway.design.fields import fold
-from caraway.errors import Invalid, Unauthenticated
+from caraway.errors import Invalid, TooManyAttempts, Unauthenticated
 from caraway.ledger.entry import timestamp
 from caraway.store.confirmation import confirm
 from caraway.store.schema import sign_ins
@@ -128,9 +128,15 @@ def require_proof(gate: Gate, sign_in: SignIn, password: str) -> None:
     if account and account.password_hash:
         if not password:
             raise Invalid.field("password", "is required")
-        with attempt(gate, Limit.of_sign_in(sign_in.hash)):
-            if not passwords.matches(account, password):
-                raise Invalid.field("password", "is not right")
+        try:
+            with attempt(gate, Limit.of_sign_in(sign_in.hash)):
+                if not passwords.matches(account, password):
+                    raise Invalid.field("password", "is not right")
+        except TooManyAttempts:
+            raise TooManyAttempts(
+                "That was too many wrong passwords. Sign out and in again. In an emergency, a colleague at your site "
+                "or the trial's manager can unblind a patient for you."
+            ) from None
     elif account and not sign_in.is_fresh:
         raise Invalid.field("sign_in", "was too long ago. Confirm that it is you, and try again")
 

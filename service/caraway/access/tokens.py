@@ -55,6 +55,7 @@ class TokenView(View):
     created_at: str
     expires_at: str | None
     revoked_at: str | None
+    issued_by: str | None
     last_used_at: str | None
     """To within a quarter of an hour."""
 
@@ -108,7 +109,14 @@ def issue_token(gate: Gate, caller: Caller, request: NewToken, design_of: Callab
 
 def _add(connection: sa.Connection, caller: Caller, fields: dict[str, Any], generated: bool = False) -> IssuedToken:
     token = f"caraway_{secrets.token_urlsafe(32)}"
-    row = {**fields, "id": secrets.token_hex(6), "created_at": timestamp(), "revoked_at": None, "last_used_at": None}
+    row = {
+        **fields,
+        "id": secrets.token_hex(6),
+        "created_at": timestamp(),
+        "revoked_at": None,
+        "last_used_at": None,
+        "issued_by": caller.actor,
+    }
     connection.execute(tokens.insert(), {**row, "hash": digest(token), "generated": generated})
     record_access(connection, caller.actor, row["trial"] or WHOLE_SERVICE, "token_issued", {**fields, "id": row["id"]})
     return IssuedToken(**row, token=token)

@@ -8,7 +8,9 @@ from fastapi import Response
 from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
-from caraway.errors import Invalid, PatientNotFound, Refusal
+from caraway.design.fields import fold
+from caraway.design.guards import looks_personal
+from caraway.errors import Invalid, PatientConflict, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import enrolment, patients
 
@@ -33,6 +35,10 @@ def _request(visit: Visit) -> enrolment.Enrolment:
     return enrolment.Enrolment.parse(visit.fields("id", "site") | fields)
 
 
+def _looks_personal(visit: Visit, patient_id: str) -> bool:
+    return not visit.design.patient_id_format and looks_personal(patient_id)
+
+
 def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
     return visit.render("enrol.html", refusal)
 
@@ -53,9 +59,15 @@ def _review(visit: Visit) -> Response:
         visit.design.check_new_patient(request.id, request.confirmed)
     except Invalid as invalid:
         return _form(visit, invalid)
-    similar = patients.similar_ids(visit.context, request.id)
+    similar, personal = patients.similar_ids(visit.context, request.id), _looks_personal(visit, request.id)
     return visit.render(
-        "confirm.html", id=request.id, site=site, covariates=covariates, similar=similar, ineligible=request.ineligible
+        "confirm.html",
+        id=request.id,
+        site=site,
+        covariates=covariates,
+        similar=similar,
+        personal=personal,
+        ineligible=request.ineligible,
     )
 
 
@@ -79,7 +91,14 @@ def randomise(visit: Visiting) -> Response:
     """A second click is a retry, and leads to the same result."""
     visit.require(Permission.TREAT)
     try:
-        allocation, _ = enrolment.enrol(visit.context, _request(visit))
+        request = _request(visit)
+        # Such a patient may have been randomised since the details were reviewed.
+        similar = set(map(fold, patients.similar_ids(visit.context, request.id)))
+        if similar and fold(request.id) not in similar and "another" not in visit.form:
+            return visit.hand_over("enrol/confirm", visit.form)
+        allocation, is_new = enrolment.enrol(visit.context, request)
+        if not is_new and fold(request.id) not in set(map(fold, patients.similar_ids(visit.context, request.id))):
+            raise PatientConflict("This patient is randomised already, and has been transferred to another site.")
     except Refusal as refusal:
         return _form(visit, refusal)
     return visit.go_to("allocation", id=allocation.id)

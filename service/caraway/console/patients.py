@@ -38,6 +38,8 @@ def patient_list(
             return visit.go_to("patient", id=patients.read_patient(visit.context, find).id)
         except PatientNotFound as missing:
             found = patients.similar_ids(visit.context, find, partly=True)
+            if visit.other_roles and not found:
+                raise
             refusal = None if found else missing
     # A pharmacist who saw many arms together could tell which is winning.
     listed = visit.caller.sees_data
@@ -113,6 +115,8 @@ def unblind(visit: Visiting, id: str) -> Response:
     visit.require(Permission.UNBLIND)
     try:
         reason = Reason.parse(visit.fields("reason"))
+        if not any(map(str.isalpha, reason.reason)):
+            raise Invalid.field("reason", "must say why, in a word or two")
         sign_ins.require_proof(visit.service, visit.signed_in, visit.form.get("password", ""))
         revealed = corrections.unblind(visit.context, id, reason).model_dump()
     except (Invalid, Busy, TooManyAttempts) as refusal:

@@ -37,7 +37,7 @@ def _listed(visit: Visit) -> dict[int, dict[str, Any]]:
     """By line. Cells are separated as a spreadsheet pastes them, or by commas."""
     roles = {fold(title): role for role, title in TITLES.items()}
     sites = {fold(name): site for site, name in visit.site_names.items()} if visit.trial else {}
-    people = {}
+    people: dict[int, dict[str, Any]] = {}
     for number, line in enumerate(visit.form["people"].splitlines(), 1):
         cells = next(csv.reader([line[:1000]], delimiter="\t" if "\t" in line else ",", skipinitialspace=True), [])
         if any(cell.strip() for cell in cells[len(COLUMNS) :]):
@@ -46,6 +46,11 @@ def _listed(visit: Visit) -> dict[int, dict[str, Any]]:
             for name, known in (("role", roles), ("site", sites)):
                 if name in person:
                     person[name] = known.get(fold(person[name]), fold(person[name]))
+            if "role" in person and person["role"] not in visit.caller.grants:
+                if not people and "@" not in line:  # a spreadsheet's headings
+                    continue
+                allowed = ", ".join(TITLES[role] for role in visit.caller.grants)
+                raise Invalid.field(f"Line {number}, role", f"must be one of: {allowed}")
             people[number] = person
     return people
 
@@ -70,6 +75,8 @@ def change_people(visit: Visiting, action: Literal["invite", "revoke", "remove",
     gate, caller = visit.service, visit.caller
     caller.require(Permission.RUN, visit.trial or WHOLE_SERVICE)
     try:
+        if action in ("invite", "recover"):
+            visit.require_recent_proof()
         if action == "invite":
             sent = _invite(visit)
         elif action == "recover":
@@ -103,6 +110,7 @@ def issue_token(visit: Visiting) -> Response:
         name: f"{day}T23:59:59Z" for name, day in visit.fields("expires_at").items()
     }
     try:
+        visit.require_recent_proof()
         issued = designs.issue_token(
             visit.service, visit.caller, tokens.NewToken.parse({**fields, "trial": visit.context.trial})
         )

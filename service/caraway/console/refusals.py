@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from caraway.errors import Refusal
+from caraway.errors import PatientConflict, Refusal
 
 SENTENCES = {
     "trial_full": "The trial has all the patients that were planned, so nobody more can be randomised.",
@@ -23,6 +23,10 @@ PHRASES = {
     r"give encoding=cp1252 or such": "give its encoding, such as cp1252, under Reading options",
     r"give ids=as_written": "tick the box for that under Reading options",
     r"incomplete=skip": "a box under Reading options",
+    r", which takes: .*": "",
+    r"is not a known field": "does not apply here",
+    r"a finite number": "a number",
+    r"must be a whole number$": "must be a whole number, in digits alone",
     r"\bmax_patients\b": "the planned size",
     r"\b(monitoring\.)?max_events\b": "the planned events",
     r"(, but text was sent)(: leave out the quotation marks)?": "",
@@ -35,6 +39,11 @@ PLACES = {"body": "The form", "confirmed": "The checklist", "sign_in": "Your sig
 def sentence(refusal: Refusal, to_administrator: bool) -> str:
     if refusal.code == "key_unavailable" and to_administrator:
         return refusal.detail
+    if refusal.detail == PatientConflict.title():
+        return (
+            "That id is in use already, here or at another site. Check it. If this patient may have been randomised "
+            "before, do not give them a new id: ask the trial's manager."
+        )
     return SENTENCES.get(refusal.code) or message(refusal.detail)
 
 

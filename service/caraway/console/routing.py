@@ -3,6 +3,7 @@
 import hmac
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -16,7 +17,7 @@ from caraway.access import sign_ins, stash
 from caraway.access.credentials import needs_authenticator
 from caraway.access.usage import note_use
 from caraway.console.visits import Visit, csrf_token, redirect
-from caraway.errors import Forbidden, Invalid, Refusal, Unauthenticated
+from caraway.errors import Forbidden, Invalid, PatientNotFound, Refusal, Unauthenticated
 from caraway.formats.jsontext import MAX_JSON_BYTES
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
 from caraway.store.schema import grants
@@ -33,7 +34,10 @@ CODE_PAGE, AUTHENTICATOR_PAGE = "/console/code", "/console/account/authenticator
 
 
 def require_csrf(visit: Visit, given: str) -> None:
-    if not visit.key or not hmac.compare_digest(given.encode(errors="replace"), csrf_token(visit.key).encode()):
+    def is_of(key: str | None) -> bool:
+        return bool(key and hmac.compare_digest(given.encode(errors="replace"), csrf_token(key).encode()))
+
+    if not (is_of(visit.key) or is_of(visit.earlier_key)):
         raise Forbidden("This form is out of date, or came from another site. Go back, reload the page and try again.")
 
 
@@ -49,7 +53,7 @@ async def _read_form(visit: Visit, limit: int) -> None:
                 visit.upload = (value.filename or "", await value.read())
             else:
                 visit.form[name] = value
-    require_csrf(visit, visit.form.get("csrf", ""))
+    await run_in_threadpool(require_csrf, visit, visit.form.get("csrf", ""))
 
 
 def _address(visit: Visit) -> str:
@@ -73,6 +77,18 @@ async def _hold_unsent(visit: Visit) -> bool:
                     await run_in_threadpool(stash.put, visit.service, visit.key, "unsent", unsent)
                     return True
     return False
+
+
+async def _in_any_role(visit: Visit, handle: Callable[[Request], Awaitable[Response]]) -> Response:
+    """A link in a mail, or a patient at their other site, must not depend on which role a person last chose."""
+    while True:
+        try:
+            return await handle(visit.request)
+        except (Forbidden, PatientNotFound):
+            if not visit.other_roles:
+                raise
+            role, *others = visit.other_roles
+            visit.request.scope["visit"] = visit = replace(visit, role=role, other_roles=others)
 
 
 class PublicPage(APIRoute):
@@ -101,7 +117,7 @@ class PublicPage(APIRoute):
             if visit.request.method == "POST":
                 await _read_form(visit, MAX_JSON_BYTES + MAX_TABLE_BYTES * self.path.endswith("/upload"))
             await self.prepare(visit)
-            return await handle(visit.request)
+            return await _in_any_role(visit, handle)
         except Unauthenticated:
             if visit.request.method != "POST" or self.path.endswith("/sign-out"):
                 return redirect("/console/sign-in", then=_way_back(visit))
@@ -132,6 +148,7 @@ class Page(PublicPage):
         sign_in, wanted = visit.signed_in, visit.form.get("as")
         roles = sign_in.at(visit.trial) if sign_in.account else sign_in.roles
         visit.role = role = next((each for each in roles if wanted in (None, each.grant_id)), None)
+        visit.other_roles = roles[1:] if visit.request.method == "GET" else []
         if role and role.grant_id:
             await run_in_threadpool(note_use, visit.service, grants, role.grant_id)
 

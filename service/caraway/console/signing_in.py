@@ -52,9 +52,11 @@ def _arrive(visit: Visit, key: str, then: Any, source: throttle.Source) -> Respo
     """The browser gets a new key, and what it had failed to send goes with it, if this is the same person."""
     gate, then = visit.service, own_page(then)
     if before := sign_ins.owner(gate, visit.key):
-        if (unsent := stash.get(gate, visit.key, "unsent", once=True)) and before == sign_ins.owner(gate, key):
-            stash.put(gate, key, "unsent", unsent)
-            then = "/console/unsent"
+        if before == sign_ins.owner(gate, key):
+            stash.put(gate, key, "earlier key", visit.key)
+            if unsent := stash.get(gate, visit.key, "unsent", once=True):
+                stash.put(gate, key, "unsent", unsent)
+                then = "/console/unsent"
         sign_ins.sign_out(gate, visit.key)
     return _remembered(visit, visit.set_cookie(redirect(then), COOKIE, key), source)
 
@@ -110,7 +112,9 @@ def sign_out(visit: Visiting) -> Response:
 
 @router.get("/unsent")
 def unsent_form(visit: Visiting) -> Response:
-    if not (unsent := stash.get(visit.service, visit.key, "unsent", once=True)):
+    if unsent := stash.get(visit.service, visit.key, "unsent", once=True):
+        return visit.hand_over("unsent", unsent)
+    if not (unsent := visit.held("unsent")):
         return redirect("/console")
     # Time has passed, so a patient's details are checked again before the step that cannot be undone.
     return visit.render("unsent.html", action=unsent["action"].removesuffix("/confirm"), fields=unsent["form"])

@@ -7,7 +7,7 @@ from fastapi import Query, Response
 from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
-from caraway.errors import PatientNotFound, Refusal
+from caraway.errors import Invalid, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import history, lifecycle, sites
 from caraway.web import downloads
@@ -19,7 +19,9 @@ PAGE = 100
 
 def _page(visit: Visit, site: str | None, refusal: Refusal | None = None) -> Response:
     visit.require(Permission.RUN)
-    return visit.render("sites.html", refusal, chosen=visit.sites.get(site or ""))
+    return visit.render(
+        "sites.html", refusal, chosen=visit.sites.get(site or ""), zones=list(sites.time_zones().values())
+    )
 
 
 @router.get("/sites")
@@ -33,9 +35,9 @@ def change_site(visit: Visiting, action: Literal["add", "describe", "suspend", "
     context, reason = visit.context, visit.fields("reason")
     try:
         if action == "add":
-            lifecycle.amend(
-                context, lifecycle.Amendment.parse({"add_sites": [visit.form.get("add_sites.0", "")], **reason})
-            )
+            amendment = lifecycle.Amendment.parse({"add_sites": [visit.form.get("add_sites.0", "")], **reason})
+            if not lifecycle.amend(context, amendment)[1]:
+                raise Invalid.field("add_sites.0", "is that of a site which the trial has already")
         elif action == "describe":
             fields: dict[str, Any] = dict.fromkeys(("name", "time_zone", "target")) | visit.fields("name", "time_zone")
             fields |= {name: typed_number(text) for name, text in visit.fields("target").items()}
@@ -61,7 +63,12 @@ def history_page(visit: Visiting, after: Annotated[int, Query(ge=0, le=10**9)] =
         page = history.history(visit.context, filters, PAGE, after)
     except PatientNotFound as missing:
         refusal = missing
-    shown = {"page": page, "filters": filters.model_dump(), "kinds": history.SHOWN, "in_words": history.in_words}
+    shown = {
+        "page": page,
+        "filters": filters.model_dump(),
+        "kinds": {kind: kind.replace("_", " ").capitalize() for kind in history.SHOWN},
+        "in_words": history.in_words,
+    }
     return visit.render("history.html", refusal, None, **shown)
 
 

@@ -14,13 +14,13 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from caraway.access import stash
+from caraway.access import sign_ins, stash
 from caraway.access.roles import TITLES, Caller, Permission
 from caraway.access.sign_ins import SignIn
 from caraway.console import explanations, refusals
 from caraway.design import Design
 from caraway.design.trial import MAX_SITES, trial_key
-from caraway.errors import Forbidden, Refusal, Unavailable
+from caraway.errors import Forbidden, Refusal, SiteSuspended, TrialClosed, TrialFull, TrialPaused, Unavailable
 from caraway.presentation.labels import outcome_sentence, title_of
 from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.templating import environment, moment
@@ -58,6 +58,8 @@ class Visit:
     sign_in: SignIn | None = None
     #: The role in which this page is seen. Outside a trial a person may have none.
     role: Caller | None = None
+    #: The person's other roles in this trial, which are tried if this one does not open the page.
+    other_roles: list[Caller] = field(default_factory=list)
     form: dict[str, str] = field(default_factory=dict)
     #: The name and contents of the form's file.
     upload: tuple[str, bytes] = ("", b"")
@@ -102,12 +104,30 @@ class Visit:
             return state.conduct.status
 
     @cached_property
+    def no_enrolment(self) -> str | None:
+        """Why this person can randomise nobody just now."""
+        with reading(self.context, Permission.VIEW) as state:
+            limit = state.design.max_patients
+            causes = {
+                TrialClosed: state.conduct.status == "closed",
+                TrialPaused: state.conduct.status == "paused",
+                SiteSuspended: state.sites[self.caller.site].suspended,
+                TrialFull: limit is not None and len(state.patients) >= limit,
+            }
+        return next((refusals.sentence(cause(), False) for cause, holds in causes.items() if holds), None)
+
+    @cached_property
     def sites(self) -> dict[str, SiteView]:
         return {each.site: each for each in list_sites(self.context, MAX_SITES, 0).items}
 
     @cached_property
     def site_names(self) -> dict[str, str]:
         return {site: each.name for site, each in self.sites.items()}
+
+    @property
+    def arms_withheld(self) -> bool:
+        """Someone who may see the results of a blinded trial is asked before they are shown an arm."""
+        return self.design.blinded and self.caller.sees_results and "arms" not in self.request.query_params
 
     def local(self, timestamp: str | None, site: str | None) -> str:
         """A time as that site's clocks showed it."""
@@ -153,8 +173,21 @@ class Visit:
 
     def held(self, page: str, once: bool = False) -> Any:
         """What was handed over to that page, if the address names anything and it is still there."""
-        name = self.request.query_params.get("held")
-        return stash.get(self.service, self.key, f"{self.url(page)} {name}", once) if name else None
+        if not (name := self.request.query_params.get("held")):
+            return None
+        name = f"{self.url(page)} {name}"
+        found = stash.get(self.service, self.key, name, once)
+        return found or (None if once or not self.earlier_key else stash.get(self.service, self.earlier_key, name))
+
+    @cached_property
+    def earlier_key(self) -> str | None:
+        """This person's last sign-in at this browser. Tabs that they opened under it still work."""
+        return stash.get(self.service, self.key, "earlier key") if self.sign_in else None
+
+    def require_recent_proof(self) -> None:
+        """Before giving access, with which someone at an unattended browser could unblind without the password."""
+        if not self.signed_in.is_fresh:
+            sign_ins.require_proof(self.service, self.signed_in, self.form.get("password", ""))
 
     def render(self, template: str, refusal: Refusal | None = None, key: str | None = None, **values: Any) -> Response:
         faults = {error["field"]: error["message"] for error in (refusal.errors if refusal else ()) if "field" in error}

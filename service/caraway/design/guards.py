@@ -19,6 +19,11 @@ def fits(patient_id: str, form: str) -> bool:
 
 
 def skeleton(patient_id: str) -> str:
-    """What ids have in common that differ only by punctuation, leading zeros, or the letter O for a zero."""
-    text = narrow(fold(patient_id)).replace("o", "0")
+    """What ids have in common that differ only by punctuation, leading zeros, or a letter for a 0 or a 1."""
+    text = re.sub(r"(?<=\d)[il]", "1", narrow(fold(patient_id)).replace("o", "0"))
     return re.sub(r"(?<!\d)0+(?=\d)|[\W_]", "", text)
+
+
+def looks_personal(patient_id: str) -> bool:
+    """Like a name, or a date of birth. An id can never be taken out of the ledger."""
+    return bool(re.search(r"[^\W\d]{2},? [^\W\d]{2}|\b\d\d?[./-]\d\d?[./-](19|20)\d\d\b", patient_id))

@@ -95,6 +95,7 @@ tokens = Table(
     Column("expires_at", Text),
     Column("revoked_at", Text),
     Column("last_used_at", Text),
+    Column("issued_by", Text),
     ForeignKeyConstraint(["trial"], ["trials.id"]),
 )
 

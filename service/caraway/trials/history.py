@@ -37,6 +37,7 @@ SHOWN: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("withdrawal", "randomisation_error", "unblinding", "site_suspension", "site_resumption"), ()),
     **dict.fromkeys(("import", "pause", "resume", "close", "restore"), ()),
 }
+OWN_NAMES = {name for names in SHOWN.values() for name in names}
 #: Its reason is written by someone who knows the arm, and is about it.
 REASON_WITHHELD = ("manual_allocation",)
 
@@ -87,6 +88,16 @@ def _change(kind: str, body: Json) -> tuple[Json, Json]:
     return body.get("before", {}), after
 
 
+def _any_of(arms: list[str]) -> re.Pattern[str]:
+    """However the words of a name are joined. A name such as A counts only in its own case, as it is a word too."""
+    names = (
+        f"(?i:{joined})" if len(arm) > 2 else joined
+        for arm in sorted(arms, key=len, reverse=True)
+        for joined in [r"[\W_]*".join(re.findall(r"[^\W\d_]+|\d+", arm)) or re.escape(arm)]
+    )
+    return re.compile(rf"(?<![^\W_])(?:{'|'.join(names)})(?![^\W_])")
+
+
 def _events(context: Context, filters: Filters) -> Generator[Event, None, None]:
     if filters.kind is not None and filters.kind not in SHOWN:
         raise Invalid.field("kind", f"must be one of: {listing(SHOWN, len(SHOWN))}")
@@ -95,13 +106,17 @@ def _events(context: Context, filters: Filters) -> Generator[Event, None, None]:
         sites = {patient.id: patient.current_site for patient in state.patients}
         if (wanted := filters.patient and state.patients.find(filters.patient)) is None and filters.patient:
             raise PatientNotFound
-        names = "|".join(map(re.escape, sorted(state.design.arms, key=len, reverse=True)))
-    arms = re.compile(rf"(?<!\w)(?:{names})(?!\w)", re.IGNORECASE)
+        arms, details = _any_of(state.design.arms), dict[str, Json]()
     with context.service.database.connect() as connection:
         for entry in LEDGER.read(connection, context.trial, 2, end):
             for kind, body in _bodies(entry):
                 patient = body.get("patient")
                 at = sites[patient] if patient else body.get("site")
+                if kind == "site_details":
+                    body, details[body["site"]] = (
+                        {**body, "before": details.get(body["site"], {})},
+                        _change(kind, body)[1],
+                    )
                 if filters.kind in (None, kind) and site in (None, at) and (not wanted or wanted.id == patient):
                     before, after = _change(kind, body)
                     reason = None if kind in REASON_WITHHELD else body.get("reason")
@@ -127,7 +142,10 @@ def history(context: Context, filters: Filters, limit: int, after: int) -> Page[
 def in_words(values: Any) -> str:
     if isinstance(values, dict):
         parts = (
-            in_words(each) if name == "covariates" else f"{name}: {in_words(each)}" for name, each in values.items()
+            in_words(each)
+            if name == "covariates"
+            else f"{name.replace('_', ' ') if name in OWN_NAMES else name}: {in_words(each)}"
+            for name, each in values.items()
         )
         return "; ".join(filter(None, parts))
     if isinstance(values, list):

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.amendment import Changes
-from caraway.design.fields import Sentence, Strict
+from caraway.design.fields import Sentence, Strict, fold
 from caraway.errors import Invalid, LossesOutstanding
 from caraway.ledger.kinds import conduct
 from caraway.ledger.kinds.recovery import outstanding
@@ -83,6 +83,9 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
         is_new = (new.design, new.dropped_arms) != (state.design.model_dump(), state.conduct.dropped)
         if is_new:
             writer.require_not_closed()
+            renamed = {fold(state.sites[site].name or "") for site in state.design.sites}
+            if any(fold(site) in renamed for site in new.design["sites"][len(state.design.sites) :]):
+                raise Invalid.field("add_sites.0", "is the name that another site now has")
             if request.max_patients and request.max_patients < new.enrolled:
                 raise Invalid.field("max_patients", f"must be at least the {new.enrolled} already enrolled")
             writer.append(new)

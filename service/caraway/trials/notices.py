@@ -1,8 +1,10 @@
 """Who is told what by mail. A message never holds an arm, a covariate or a response, nor free text that could."""
 
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from typing import NamedTuple
 from urllib.parse import urlencode
+from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
@@ -27,11 +29,12 @@ class Notice(NamedTuple):
 
 
 def _notices(state: TrialState, changes: Sequence[Change], actor: str) -> Iterator[Notice]:
-    when = f"{state.head.time[:10]} at {state.head.time[11:16]} UTC"
     for change in changes:
         if isinstance(change, patients.Allocation | patients.Unblinding):
             patient = state.patients.find(change.patient)
             site = patient.current_site if patient else None
+            moment = datetime.fromisoformat(state.head.time).astimezone(ZoneInfo(state.sites[site].time_zone or "UTC"))
+            when = f"{moment:%Y-%m-%d at %H:%M %Z}"
             who = f"Patient {change.patient}" + f" at {state.sites[site].name or site}" * bool(site)
             if isinstance(change, patients.Allocation):
                 text, page = (

@@ -70,13 +70,11 @@ def read_patient(context: Context, patient_id: str) -> PatientView:
 
 
 def similar_ids(context: Context, patient_id: str, partly: bool = False) -> list[str]:
-    """Of the caller's patients: those that could be this id mistyped, or with `partly` those that hold it."""
-    wanted = skeleton(patient_id)
+    """Of the caller's patients: those that could be this id mistyped, and with `partly` those that hold it."""
+    wanted, part = skeleton(patient_id), fold(patient_id)
     with reading(context, Permission.VIEW) as state:
         ids = [patient.id for patient in _visible(context.caller, state)]
-    return sorted(
-        each for each in ids if (wanted and wanted in skeleton(each) if partly else wanted == skeleton(each))
-    )[:20]
+    return sorted(each for each in ids if wanted == skeleton(each) or (partly and part in fold(each)))[:20]
 
 
 def list_patients(

@@ -1,7 +1,8 @@
 """A site's life, and moving a patient's care. Each change is safe to send twice."""
 
+from functools import cache
 from typing import Annotated
-from zoneinfo import ZoneInfo
+from zoneinfo import available_timezones
 
 from pydantic import AfterValidator
 
@@ -17,11 +18,16 @@ from caraway.trials.service import Context, reading, writing
 from caraway.trials.views import Acknowledgement, PatientView, patient_view, receipt_fields
 
 
+@cache
+def time_zones() -> dict[str, str]:
+    """By their folded names. The machine's own zone is left out, as it could differ between replicas."""
+    return {fold(name): name for name in sorted(available_timezones() - {"localtime", "Factory"})}
+
+
 def _known_zone(name: str) -> str:
-    try:
-        return ZoneInfo(name).key
-    except (LookupError, ValueError, OSError):
-        raise ValueError("must be the name of a time zone, such as Europe/London") from None
+    if fold(name) not in time_zones():
+        raise ValueError("must be the name of a time zone, such as Europe/London")
+    return time_zones()[fold(name)]
 
 
 class Details(Reason):

@@ -22,7 +22,8 @@ def _create(table: str, key: list[str], *parts: sa.schema.SchemaItem, indexed: t
 
 
 def upgrade() -> None:
-    op.add_column("tokens", sa.Column("last_used_at", sa.Text))
+    for column in _text("last_used_at", "issued_by", nullable=True):
+        op.add_column("tokens", column)
     with op.batch_alter_table("sign_ins") as table:
         table.alter_column("token_hash", existing_type=sa.Text, nullable=True)
         for column in _text("account", "grant_id", "proved_at", nullable=True):
