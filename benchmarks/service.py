@@ -25,6 +25,7 @@ from caraway.design import Design
 from tests.support import oracle
 from tests.support.api import TOKEN, ok, refused
 from tests.support.databases import outsider, postgresql_schema
+from tests.support.kits import kit_list, stock_up
 from tests.support.server import Server
 from tests.support.trials import categorical, continuous
 
@@ -326,6 +327,24 @@ def thompson():
     return table(["Database", "`softmax`", "`thompson`", "Ratio (at most 1.5×)"], rows)
 
 
+def kits():
+    """All 20,000 are on one site's shelf, which is the most that a draw could have to choose from."""
+    rows, listed = [], kit_list(ORDINARY["arms"], 10_000)
+    for database in DATABASES:
+        with serving(database) as server:
+            load(server, "plain", ist(2000))
+            load(server, "kits", ist(2000), {**ORDINARY, "kits": {}})
+            stocking = seconds(lambda server=server: stock_up(server.api, listed, [None], 10_000))
+            line = Line(server)
+            works = {trial: lambda _, trial=trial, line=line: line.enrol(trial) for trial in ("plain", "kits")}
+            plain, ours = medians(works, ROUNDS).values()
+        ratio = judged(ours / plain, 1.3, f"{ours / plain:.2f}×")
+        rows.append([database, f"{1e3 * plain:.1f} ms", f"{1e3 * ours:.1f} ms", ratio, f"{stocking:.1f} s"])
+    return table(
+        ["Database", "No kits", "20,000 kits", "Ratio (at most 1.3×)", "Listing, shipping and receiving"], rows
+    )
+
+
 def spread_of(times):
     return [f"{1e3 * value:.1f}" for value in (np.median(times), np.quantile(times, 0.99), np.max(times))]
 
@@ -379,4 +398,4 @@ def neighbours():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    publish("performance.md", [targets, refit, restart, mapped, thompson, crowd, neighbours])
+    publish("performance.md", [targets, refit, restart, mapped, thompson, kits, crowd, neighbours])

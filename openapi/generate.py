@@ -122,6 +122,21 @@ def record_examples(client):
     client.post("/v1/trials/example/imports", content=earlier_patients()).raise_for_status()
     for step in STEPS:
         call(*step)
+    client.post("/v1/trials", json={**DESIGN, "id": "kits", "kits": {}}).raise_for_status()
+    call("import_kits", None, {}, "kits")
+    made = {"key": "first", "kits": dict.fromkeys(DESIGN["arms"], 20), "lot": "L2", "expiry": "2099-06-30"}
+    call("make_kits", made, {}, "kits")
+    call("list_proposals", None, {"limit": 1}, "kits")
+    proposal = examples["list_proposals"]["reply"]["items"][0]
+    call("ship", {name: proposal[name] for name in ("site", "kits")}, {}, "kits")
+    call("receive_shipment", {"damaged": proposal["kits"][:1]}, {}, "kits", number=1)
+    patient = {"id": "N-001", "site": "north", "covariates": COVARIATES}
+    kit = client.post("/v1/trials/kits/patients", json=patient).json()["kit"]
+    call("mark_kits", {"kits": [kit], "status": "lost", "reason": "Left on a bus"}, {}, "kits")
+    call("dispense", {"key": "replacement 1", "reason": "The first was lost"}, {}, "kits")
+    call("unblind_kit", {"reason": "A child swallowed it"}, {}, "kits", code=kit)
+    for name in ("list_kits", "list_shipments"):
+        call(name, None, {"limit": 1}, "kits")
     invited = client.post("/v1/invitations", json={"trial": "example", "people": [NURSE]}).json()["invited"][0]
     key = invited["link"].partition("key=")[2]
     open_with_password(client.app.state.service, key, secrets.token_hex(16), Source("", ""))

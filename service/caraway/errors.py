@@ -133,6 +133,38 @@ class SiteSuspended(Refusal):
     code = "site_suspended"
 
 
+class KitNotFound(Refusal):
+    """There is no such kit."""
+
+    status, code = 404, "kit_not_found"
+
+
+class ShipmentNotFound(Refusal):
+    """There is no such shipment."""
+
+    status, code = 404, "shipment_not_found"
+
+
+class NoKits(Refusal):
+    """This trial's design has no kits."""
+
+    code = "no_kits"
+
+
+class KitConflict(Refusal):
+    """That does not fit what is on record of the kit."""
+
+    code = "kit_conflict"
+
+
+class OutOfStock(Refusal):
+    """This site has too few kits just now, and nothing was recorded. Try again once a shipment has been received."""
+
+    code = "out_of_stock"
+    #: What supply is to be told.
+    notice: object = None
+
+
 class MappingNotFound(Refusal):
     """This trial has no mapping of that name."""
 

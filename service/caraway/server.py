@@ -13,6 +13,7 @@ from caraway.api import (
     access,
     conduct,
     keys,
+    kits,
     mappings,
     monitoring,
     operations,
@@ -60,7 +61,7 @@ def create_app(service: Service) -> FastAPI:
         },
     )
     app.state.service = service
-    for door in (trials, mappings, results, monitoring, conduct, sites, access, people, plans, keys, operations):
+    for door in (trials, mappings, results, monitoring, conduct, kits, sites, access, people, plans, keys, operations):
         app.include_router(door.router)
     console.install(app)
     problems.install(app)

@@ -15,6 +15,7 @@ from caraway.access.roles import BLINDED_ROLES, SITE_ROLES
 from caraway.ledger.draw import draw
 from tests.support.api import design, ok, open_api
 from tests.support.console import PASSWORD, csrf_in, join
+from tests.support.kits import kit_list, stock_up
 from tests.support.trials import patients, run
 
 ARMS = ["armalpha", "armbeta"]
@@ -29,21 +30,24 @@ NOISE = re.compile(
 )
 
 
-def calls(app):
+def calls(app, **more):
     for route in iter_route_contexts(app.routes):
-        path = re.sub(r"{(\w+)}", lambda name: str(VALUES.get(name[1], 1)), route.path_format)
+        path = re.sub(r"{(\w+)}", lambda name: str((VALUES | more).get(name[1], 1)), route.path_format)
         actions = get_args(getattr(getattr(route, "endpoint", None), "__annotations__", {}).get("action"))
         for method in sorted(route.methods or ()):
             for action in actions or [None]:
                 yield method, path, action, EXAMPLES.get(route.name, {}).get("request")
 
 
-def walk(url, role, swapped, monkeypatch):
+def walk(url, role, with_kits, swapped, monkeypatch):
     monkeypatch.setattr("caraway.trials.enrolment.draw", lambda *given: abs(swapped - draw(*given)))
     with open_api(url) as api:
-        api.create(BODY)
+        api.create(BODY, kits={} if with_kits else None)
+        if with_kits:
+            stock_up(api, kit_list(ARMS[:: -1 if swapped else 1], 80), BODY["sites"], 25)
         run(api, patients(BODY, 20).assign(response=[0, 1, 1, 0, 1] * 4))
-        arm = ok(api.enrol("own", "north"), 201)["arm"]
+        own = ok(api.enrol("own", "north"), 201)
+        arm, code = own["arm"], own.get("kit", "none")
         by_hand = {"id": "by hand", "site": "north", "covariates": {"age": 50, "sex": "male"}}
         ok(api.post("manual-allocations", {**by_hand, "arm": arm, "reason": f"Gave {arm}"}), 201)
         ok(api.post("patients/own/unblinding", {"reason": f"Suspected {arm}"}))
@@ -52,7 +56,7 @@ def walk(url, role, swapped, monkeypatch):
         program, person, seen = api.as_role(role, site), join(api, "a@example.org", role, site), {}
         csrf = csrf_in(person.get("/console/account"))
         last = ("/console/sign-in", "/console/sign-out")
-        for method, path, action, body in sorted(calls(api.http.app), key=lambda call: call[1] in last):
+        for method, path, action, body in sorted(calls(api.http.app, code=code), key=lambda call: call[1] in last):
             if path.startswith("/console"):
                 query = {} if "report" in path else {"id": "own", "action": action}
                 reply = person.request(method, path, params=query, data={**FORM, "csrf": csrf})
@@ -60,17 +64,23 @@ def walk(url, role, swapped, monkeypatch):
             else:
                 reply = program.request(method, path, body and json.loads(json.dumps(body).replace("example", "t")))
             assert reply.status_code < 500, path
-            seen[method, path, action] = reply.status_code, NOISE.sub("", reply.text)
+            seen[method, path.replace(code, "own"), action] = reply.status_code, NOISE.sub("", reply.text)
         return arm, seen
 
 
-@pytest.mark.parametrize("role", BLINDED_ROLES)
-def test_only_an_unblinding_tells_the_two_trials_apart(tmp_path, role, monkeypatch, quick_hashes):
-    (arm, one), (other_arm, other) = (walk(f"sqlite:///{tmp_path}/{n}.db", role, n, monkeypatch) for n in (0, 1))
+@pytest.mark.parametrize(
+    ("role", "with_kits"),
+    [*((role, True) for role in (*BLINDED_ROLES, "pharmacist")), ("site", False), ("manager", False)],
+)
+def test_only_an_unblinding_tells_the_two_trials_apart(tmp_path, role, with_kits, monkeypatch, quick_hashes):
+    (arm, one), (other_arm, other) = (
+        walk(f"sqlite:///{tmp_path}/{n}.db", role, with_kits, n, monkeypatch) for n in (0, 1)
+    )
     assert arm != other_arm
     assert sum(status < 300 for status, _ in one.values()) > 20
     unblinding = {
         ("POST", "/v1/trials/t/patients/own/unblinding", None),
         ("POST", "/console/trials/t/unblinding", None),
     }
+    unblinding |= {("POST", "/v1/trials/t/kits/own/unblinding", None)} if with_kits else set()
     assert {call for call in one if one[call] != other[call]} == (unblinding if role in ("site", "manager") else set())

@@ -9,7 +9,7 @@ from fastapi.routing import iter_route_contexts
 
 from caraway.access import sign_ins
 from caraway.access.accounts import from_now
-from caraway.access.roles import GRANTS, TITLES
+from caraway.access.roles import GRANTS, SITE_ROLES, TITLES
 from caraway.console import explanations
 from caraway.design.allocation import RuleSettings
 from caraway.stats.allocation.rules import RULES
@@ -21,7 +21,8 @@ from tests.support.trials import any_design, patients, run
 
 ARMS = ["armalpha", "armbeta"]
 BODY = design(arms=ARMS, sites=["north", "south"], blinded=True, burn_in=4, max_patients=100)
-EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor", "manager"}
+EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor", "manager", "dispenser", "supply"}
+WITH_DATA = EVERYONE - {"pharmacist", "dispenser", "supply"}
 RUNNING = {"admin", "manager"}
 TREATING, ANALYSING = {"admin", "site"}, {"admin", "statistician"}
 T = "/console/trials/{trial}"
@@ -44,12 +45,14 @@ PAGES = {
     **{("GET", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload")},
     **{("POST", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload", "/patient")},
     **{(method, T + "/unblinding"): TREATING | RUNNING for method in ("GET", "POST")},
-    **{("GET", T + page): EVERYONE - {"site", "pharmacist"} for page in ("/history", "/history.csv")},
+    **{("GET", T + page): WITH_DATA - {"site"} for page in ("/history", "/history.csv")},
     **{
         ("GET", T + page): ANALYSING
         for page in ("/report", "/report.html", "/export.csv", "/bundle", "/looks", "/ledger", "/arm-codes")
     },
-    **{("GET", T + page): EVERYONE - {"pharmacist"} for page in ("/open-report", "/open-report.html")},
+    **{("GET", T + page): WITH_DATA for page in ("/open-report", "/open-report.html")},
+    **{("GET", T + page): EVERYONE for page in ("/kits", "/kits.csv")},
+    **{("POST", T + page): {"admin", "supply", "dispenser"} for page in ("/kits", "/kits/upload")},
     ("POST", T + "/looks"): ANALYSING,
     **{("GET", T + page): RUNNING for page in ("/tokens", "/manage", "/sites", "/mappings")},
     **{("POST", T + page): RUNNING for page in ("/tokens", "/tokens/revoke", "/manage", "/sites", "/mappings/upload")},
@@ -82,11 +85,12 @@ def test_every_page_with_every_role(lite, role):
     lite.create(BODY)
     run(lite, patients(BODY, 20))
     ok(lite.enrol("own", "north"), 201)
-    csrf = role != "nobody" and sign_in(
-        lite.http, lite.as_role(role, "north" if role in ("site", "pharmacist") else None).token
-    )
+    csrf = role != "nobody" and sign_in(lite.http, lite.as_role(role, "north" if role in SITE_ROLES else None).token)
     for (method, template), allowed in PAGES.items():
-        query = {"id": "own", "action": ACTIONS.get(template.rpartition("/")[2], "withdrawal")}
+        query = {
+            "id": "own",
+            "action": "mark" if "kits" in template else ACTIONS.get(template.rpartition("/")[2], "withdrawal"),
+        }
         query = {} if "report" in template else query
         options = {
             "params": query,
@@ -100,7 +104,11 @@ def test_every_page_with_every_role(lite, role):
             assert (response.status_code == 403) == (role not in allowed), template
             assert response.status_code < 500
         assert "default-src 'none'" in response.headers["content-security-policy"]
-        if role in ("site", "monitor", "manager") and template != T and not template.endswith("unblinding"):
+        if (
+            role in ("site", "monitor", "manager", "dispenser")
+            and template != T
+            and not template.endswith("unblinding")
+        ):
             assert not re.search("|".join(ARMS), response.text), template
 
 

@@ -6,13 +6,19 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from fastapi.routing import iter_route_contexts
 
+from caraway.access.roles import SITE_ROLES
 from tests.support.api import Api, design, faults, ok, open_api, refused
 from tests.support.trials import any_scenario, patients, run
 
 ARMS = ["armalpha", "armbeta"]
 BODY = design(arms=ARMS, sites=["north", "south"], blinded=True, burn_in=4, max_patients=100)
 REASON, PATIENT = {"reason": "because"}, {"covariates": {"age": 50, "sex": "male"}, "site": "north"}
-EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor", "manager"}
+EVERYONE = {"admin", "statistician", "site", "pharmacist", "monitor", "manager", "dispenser", "supply"}
+WITH_DATA, SUPPLYING, DISPENSING = (
+    EVERYONE - {"pharmacist", "dispenser", "supply"},
+    {"admin", "supply"},
+    {"admin", "dispenser"},
+)
 RUNNING, OVERSEEING = {"admin", "manager"}, {"admin", "manager", "monitor", "statistician"}
 ADMIN, TREATING, ANALYSING = {"admin"}, {"admin", "site"}, {"admin", "statistician"}
 T, PERSON = "/v1/trials/{trial}", {"email": "a@example.org", "name": "A monitor", "role": "monitor"}
@@ -52,14 +58,23 @@ ROUTES = {
             "arm-codes",
         )
     },
-    **{("GET", f"{T}/open-report{ending}"): (EVERYONE - {"pharmacist"}, None) for ending in ("", ".html")},
+    **{("GET", f"{T}/open-report{ending}"): (WITH_DATA, None) for ending in ("", ".html")},
     ("POST", "/v1/plans"): (ANALYSING, any_scenario(design(), 100)),
     ("POST", T + "/manual-allocations"): (ADMIN, {"id": "by hand", "arm": ARMS[0], **PATIENT, **REASON}),
     ("POST", T + "/rerandomisations"): (ANALYSING, {}),
     ("POST", T + "/imports"): (ADMIN, "patient_id"),
     ("POST", T + "/amendments"): (RUNNING, {"add_sites": ["east"], **REASON}),
-    **{("GET", f"{T}/mappings{rest}"): (EVERYONE - {"pharmacist"}, None) for rest in ("", "/{name}")},
+    **{("GET", f"{T}/mappings{rest}"): (WITH_DATA, None) for rest in ("", "/{name}")},
     ("PUT", T + "/mappings/{name}"): (RUNNING, {}),
+    **{("GET", f"{T}/{name}"): (EVERYONE, None) for name in ("kits", "kits.csv", "shipments")},
+    ("GET", T + "/resupply"): (SUPPLYING, None),
+    ("POST", T + "/kits"): (SUPPLYING, "code"),
+    ("POST", T + "/kit-lists"): (SUPPLYING, {"key": "k", "kits": {"a": 1}, "lot": "l", "expiry": "2099-01-01"}),
+    ("POST", T + "/shipments"): (SUPPLYING, {"kits": ["k"]}),
+    ("POST", T + "/shipments/{number}/receipt"): (DISPENSING, {}),
+    ("POST", T + "/kit-statuses"): (SUPPLYING | DISPENSING, {"kits": ["k"], "status": "lost", **REASON}),
+    ("POST", T + "/patients/{id}/kits"): (DISPENSING, {"key": "k", **REASON}),
+    ("POST", T + "/kits/{code}/unblinding"): (TREATING | RUNNING, REASON),
     ("GET", T + "/sites"): (EVERYONE, None),
     ("PUT", T + "/sites/{site}"): (RUNNING, {"target": 50, **REASON}),
     **{("POST", f"{T}/sites/{{site}}/{action}"): (RUNNING, REASON) for action in ("suspension", "resumption")},
@@ -116,10 +131,12 @@ def test_every_route_with_every_role(api, role):
     (grant,) = api.items("/v1/grants")
     ids = {"tokens": api.as_role("monitor").token_id, "grants": grant["id"]}
     callers = {"nobody": Api(api.http, "caraway_guess"), "another trial's admin": stranger}
-    caller = callers.get(role) or api.as_role(role, "north" if role in ("site", "pharmacist") else None)
+    caller = callers.get(role) or api.as_role(role, "north" if role in SITE_ROLES else None)
     for (method, template), (allowed, body) in ROUTES.items():
         id, name = ids.get(template.split("/")[-2], "own"), "new" if method == "PUT" else "theirs"
-        path = template.format(trial="t", id=id, look=1, name=name, site="north", account=grant["account"])
+        path = template.format(
+            trial="t", id=id, look=1, name=name, site="north", account=grant["account"], number=1, code="k"
+        )
         response = caller.request(method, path, **{"content" if isinstance(body, str) else "json": body})
         if role == "nobody":
             refused(response, 401, "unauthenticated")
@@ -132,15 +149,15 @@ def test_every_route_with_every_role(api, role):
             expected = (
                 ("invalid",) if re.search("write-offs|recovery", path) else ("imports_closed", "not_rerandomisable")
             )
-            assert response.is_success or response.json()["code"] in expected, response.text
-        if role in ("site", "pharmacist", "monitor", "manager") and response.content:
+            assert response.is_success or response.json()["code"] in (*expected, "no_kits"), response.text
+        if role in EVERYONE - ANALYSING and response.content:
             assert path.endswith((".html", ".csv")) or not keys_in(response.json()) & RESULTS
             # A design lists the arms' names, and says nothing of who has which.
             has_design = template == T or template.endswith(("pause", "resume", "amendments"))
             may_name_arms = has_design or role == "pharmacist" or template.endswith("unblinding")
             assert may_name_arms or not re.search("|".join(ARMS), response.text)
             assert (
-                role != "pharmacist"
+                role in WITH_DATA
                 or template == T
                 or not keys_in(response.json()) & {"response", "responded", "covariates"}
             )

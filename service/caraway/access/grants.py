@@ -136,7 +136,7 @@ def _offer(
         if (row.role, row.trial, row.site) == (wanted.role, wanted.trial, wanted.site):
             return [] if row.accepted_at else [row.id]
         blinded = design and design.blinded and row.trial in (None, wanted.trial)
-        if design and blinded and Caller("", row.role).sees_arm(design) != wanted.sees_arm(design):
+        if design and blinded and Caller("", row.role).is_blind(design) != wanted.is_blind(design):
             raise Invalid.field(
                 "role", f"cannot go with the one that they have, {TITLES[row.role]}: only one of the two sees arms"
             )

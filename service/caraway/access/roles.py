@@ -8,13 +8,16 @@ from caraway.design import Design
 from caraway.errors import Forbidden, Invalid
 from caraway.ledger.parts.patients import Patient
 
-Role = Literal["admin", "statistician", "site", "pharmacist", "monitor", "manager"]
-SITE_ROLES = ("site", "pharmacist")
+Role = Literal["admin", "statistician", "site", "pharmacist", "monitor", "manager", "dispenser", "supply"]
+SITE_ROLES = ("site", "pharmacist", "dispenser")
+KIT_ROLES = ("dispenser", "supply")
 #: Those that see no arm of a blinded trial, and so the only ones that a manager may grant or revoke.
-BLINDED_ROLES: tuple[Role, ...] = ("site", "monitor", "manager")
+BLINDED_ROLES: tuple[Role, ...] = ("site", "monitor", "dispenser", "manager")
 TITLES: dict[Role, str] = {
     "site": "Site staff",
     "pharmacist": "Pharmacist",
+    "dispenser": "Dispenser",
+    "supply": "Supply",
     "monitor": "Monitor",
     "manager": "Manager",
     "statistician": "Statistician",
@@ -30,6 +33,8 @@ class Permission(Enum):
     ANALYSE = "see or compute unblinded results"
     MANAGE = "change a trial's design or data in this way"
     UNBLIND = "unblind a patient"
+    DISPENSE = "receive or hand out kits"
+    SUPPLY = "list or ship kits, or see their arms"
     OVERSEE = "read the history"
     RUN = "manage sites, access or mappings, or pause a trial"
 
@@ -41,6 +46,8 @@ GRANTS: dict[Role, set[Permission]] = {
     "pharmacist": {Permission.VIEW},
     "monitor": {Permission.VIEW, Permission.OVERSEE},
     "manager": {Permission.VIEW, Permission.OVERSEE, Permission.RUN, Permission.UNBLIND},
+    "dispenser": {Permission.VIEW, Permission.DISPENSE},
+    "supply": {Permission.VIEW, Permission.SUPPLY},
 }
 
 
@@ -88,11 +95,29 @@ class Caller:
     @property
     def sees_data(self) -> bool:
         """Covariates and responses."""
-        return self.role != "pharmacist"
+        return self.role not in ("pharmacist", *KIT_ROLES)
+
+    @property
+    def is_at_a_site(self) -> bool:
+        return self.role in SITE_ROLES
+
+    @property
+    def sees_kit_arms(self) -> bool:
+        return self.sees_results or self.may(Permission.SUPPLY)
+
+    def sees_kits_of(self, patient: Patient) -> bool:
+        """Supply knows each kit's arm, so it is not told whose it is."""
+        return self.role != "supply" and self.sees(patient)
 
     def sees_arm(self, design: Design) -> bool:
+        """A patient's."""
+        if self.role == "pharmacist":
+            return not (design.blinded and design.kits)
         # A monitor and a manager see every site's responses, so with arms they could work out the interim results.
-        return self.role not in ("monitor", "manager") and not (self.role == "site" and design.blinded)
+        return self.sees_results or (self.role == "site" and not design.blinded)
+
+    def is_blind(self, design: Design) -> bool:
+        return not (self.sees_arm(design) or self.sees_kit_arms)
 
     def is_unblinded(self, design: Design) -> bool:
         """Whether showing this caller a patient goes into the access log."""

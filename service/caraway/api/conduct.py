@@ -45,7 +45,18 @@ def unblind(context: Unblinding, id: str, body: Reason) -> corrections.Unblindin
     return corrections.unblind(context, id, body)
 
 
-@router.post("/manual-allocations", **replies(errors.PatientConflict, errors.TrialClosed, status=201, retry=Allocation))
+@router.post(
+    "/manual-allocations",
+    **replies(
+        errors.PatientConflict,
+        errors.TrialClosed,
+        errors.NoKits,
+        errors.KitNotFound,
+        errors.KitConflict,
+        status=201,
+        retry=Allocation,
+    ),
+)
 def record_manual_allocation(context: Managing, body: corrections.ManualAllocation) -> Response:
     """Record an allocation made by hand during an outage."""
     return routing.stored(*corrections.record_manual_allocation(context, body))

@@ -57,6 +57,7 @@ def read_design(context: Viewing) -> dict[str, Any]:
         errors.TrialFull,
         errors.TrialPaused,
         errors.SiteSuspended,
+        errors.OutOfStock,
         errors.TrialClosed,
         errors.KeyUnavailable,
         status=201,

@@ -1,15 +1,17 @@
 """Whether each entry is one that the service could have written, given all that came before it."""
 
 from collections.abc import Sequence
+from datetime import date
 from typing import Any
 
 from msgspec.structs import asdict
 
 from caraway.audit.refit import FitChecker
-from caraway.ledger.draw import block_draw, commitment, draw
+from caraway.ledger.draw import block_draw, commitment, draw, kit_draw
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import Creation, Refitting, read_change
 from caraway.ledger.kinds.base import alike, require
+from caraway.ledger.kinds.kits import Dispensing, GivenKit
 from caraway.ledger.kinds.monitoring import Look
 from caraway.ledger.kinds.patients import Allocation
 from caraway.ledger.state import TrialState
@@ -46,6 +48,8 @@ class Auditor:
             self._check_draws(change)
         elif isinstance(change, Look):
             self._check_look(change)
+        if isinstance(change, Allocation | Dispensing) and change.kit:
+            self._check_kit(change.kit, entry)
         state.apply(entry)
         self._check_secret()
         if isinstance(change, Refitting):
@@ -61,6 +65,17 @@ class Auditor:
         of_block = block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None
         given = (allocation.draw, allocation.block_draw) == (draw(secret, number), of_block)
         require(given, "its draw is not the one that the secret gives")
+
+    def _check_kit(self, kit: GivenKit, entry: Entry) -> None:
+        if kit.draw is None:
+            # Only a restore records a further kit that it did not draw.
+            require(entry.kind == Dispensing.kind and entry.actor == "command line", "its kit was not drawn")
+            return
+        # It may have been drawn just before midnight.
+        late = date.fromisoformat(entry.time[:10]) - date.fromisoformat(kit.day or "")
+        require(late.days in (0, 1), "its kit's expiry was judged by another day")
+        secret, number = self._secret, self.state.kits.handed_out + 1
+        require(secret is None or kit.draw == kit_draw(secret, number), "its kit's draw is not the secret's")
 
     def _check_look(self, look: Look) -> None:
         require(1 <= look.method <= METHOD, "its method is one that only a later release of Caraway knows")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from caraway import __version__
-from caraway.cli import auditing, daily, keys, monitoring, people, redcap, restoring, serving, studies
+from caraway.cli import auditing, daily, keys, kits, monitoring, people, redcap, restoring, serving, studies
 from caraway.errors import Refusal, describe
 
 # A traceback's locals could hold a token or patient data.
@@ -14,6 +14,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for commands in (serving, restoring, studies, daily, people, monitoring, auditing):
     app.add_typer(commands.app)
 app.add_typer(keys.app)
+app.add_typer(kits.app)
 app.add_typer(redcap.app)
 
 

@@ -33,6 +33,7 @@ class Allocation(TypedDict):
     receipt: NotRequired[str]
     test: NotRequired[bool]
     arm: NotRequired[str]
+    kit: NotRequired[str]
     number: NotRequired[int]
     phase: NotRequired[str]
     probabilities: NotRequired[dict[str, float] | None]
@@ -337,6 +338,37 @@ class Client:
         return self._call(
             "POST", _path(trial, "patients", quote(patient), "transfer"), {"site": site, "reason": reason}
         )
+
+    def import_kits(self, trial: str, table: TableSource, /, **options: Any) -> Json:
+        """With columns `code`, `arm`, `lot` and `expiry`."""
+        return self._call("POST", _path(trial, "kits"), content=_table_bytes(table), params=_given(options))
+
+    def make_kits(self, trial: str, key: str, kits: Mapping[str, int], lot: str, expiry: str) -> Json:
+        """So many of each arm, with random codes."""
+        return self._call("POST", _path(trial, "kit-lists"), {"key": key, "kits": kits, "lot": lot, "expiry": expiry})
+
+    def kits(self, trial: str, *, unblinded: bool = False) -> str:
+        """What became of every kit, as CSV."""
+        return self._download(_path(trial, "kits.csv"), "text/csv", params={"unblinded": unblinded})
+
+    def resupply(self, trial: str) -> list[Json]:
+        """The shipments that are due."""
+        return list(self._items(_path(trial, "resupply")))
+
+    def ship(self, trial: str, site: str | None, kits: Iterable[str]) -> Json:
+        return self._call("POST", _path(trial, "shipments"), {"site": site, "kits": list(kits)})
+
+    def receive(self, trial: str, number: int, damaged: Iterable[str] = ()) -> Json:
+        return self._call("POST", _path(trial, "shipments", str(number), "receipt"), {"damaged": list(damaged)})
+
+    def mark_kits(self, trial: str, kits: Iterable[str], status: str, reason: str) -> Json:
+        return self._call(
+            "POST", _path(trial, "kit-statuses"), {"kits": list(kits), "status": status, "reason": reason}
+        )
+
+    def dispense(self, trial: str, patient: str, key: str, reason: str) -> Json:
+        """A further kit of the patient's arm. The same `key` again gives the same kit."""
+        return self._call("POST", _path(trial, "patients", quote(patient), "kits"), {"key": key, "reason": reason})
 
     def request(self, method: str, path: str, json: Any = None) -> Any:
         """Any other route, by its path under /v1. Only a GET is repeated once it has left."""

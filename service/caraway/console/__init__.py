@@ -8,6 +8,7 @@ from caraway.console import (
     designing,
     enrolling,
     entrance,
+    kits,
     mapping,
     patients,
     people,
@@ -22,5 +23,5 @@ def install(app: FastAPI) -> None:
     for pages in (entrance, signing_in):
         app.include_router(pages.public)
     outside, daily = (entrance, signing_in, account, designing), (enrolling, patients, uploads, results)
-    for pages in (*outside, *daily, mapping, sites, people, administration):
+    for pages in (*outside, *daily, kits, mapping, sites, people, administration):
         app.include_router(pages.router)

@@ -56,7 +56,7 @@ def manage(
         elif action == "secret":
             lifecycle.renew_secret(visit.context, lifecycle.Reason.parse(visit.fields("reason")))
         elif action == "manual":
-            fields = visit.fields("id", "site", "arm", "reason", "happened_at") | {
+            fields = visit.fields("id", "site", "arm", "kit", "reason", "happened_at") | {
                 "covariates": posted_covariates(visit),
                 "ineligible": posted_ineligible(visit),
             }

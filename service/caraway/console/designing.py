@@ -14,6 +14,7 @@ from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design import Design
+from caraway.design.kits import KitPlan
 from caraway.design.trial import trial_key
 from caraway.errors import Invalid, Refusal, TrialNotFound
 from caraway.formats import jsontext
@@ -31,6 +32,7 @@ COVARIATE_ROWS = 8
 NUMBERS: tuple[str, ...] = ("burn_in", "max_patients", "response.alpha", "response.horizon", "monitoring.max_events")
 NUMBERS += tuple(f"allocation.{name}" for name in ("strength", "floor", "follow_up", "control_share", "balls"))
 NUMBERS += tuple(f"monitoring.{name}" for name in ("alpha", "sides", "margin", "futility.power"))
+NUMBERS += tuple(f"kits.{name}" for name in KitPlan.model_fields)
 
 
 def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
@@ -102,7 +104,9 @@ def _from_form(visit: Visit) -> dict[str, Any]:
     if criteria := _lines(visit.form.get("eligibility", "")):
         design["eligibility"] = [{"name": str(number), "text": text} for number, text in enumerate(criteria, 1)]
     design["response"] = design.get("response", {}) | posted_meaning(visit)
-    return {**design, "covariates": covariates, "blinded": "blinded" in visit.form}
+    if "kits" in visit.form:
+        design.setdefault("kits", {})
+    return {**design, "covariates": covariates, "blinded": "blinded" in visit.form or "kits" in design}
 
 
 def _parsed_form(visit: Visit) -> Design:

@@ -14,7 +14,13 @@ from caraway.trials import designs, patients
 
 public, router = pages("", PublicPage), pages("/console")
 
-LANDING = {"site": "/enrol", "pharmacist": "/patients", "statistician": "/report"}
+LANDING = {
+    "site": "/enrol",
+    "pharmacist": "/patients",
+    "statistician": "/report",
+    "dispenser": "/patients",
+    "supply": "/kits",
+}
 
 
 def _static(name: str) -> str:

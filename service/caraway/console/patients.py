@@ -1,5 +1,6 @@
 """Patients, their responses, corrections and unblinding."""
 
+from contextlib import suppress
 from typing import Any, Literal
 
 from fastapi import Response
@@ -9,9 +10,10 @@ from caraway.access.roles import Permission
 from caraway.console.enrolling import posted_covariates
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
-from caraway.errors import Busy, Invalid, PatientNotFound, Refusal, TooManyAttempts
+from caraway.errors import Busy, Invalid, KitNotFound, NoKits, PatientNotFound, Refusal, TooManyAttempts
 from caraway.formats.tables.cells import typed_number
 from caraway.trials import corrections, patients, responses, sites
+from caraway.trials.kits import dispensing
 from caraway.trials.lifecycle import Reason
 from caraway.trials.queries import OUTLYING
 
@@ -19,7 +21,14 @@ router = pages()
 
 PAGE = 50
 Action = Literal[
-    "respond", "correct_response", "retract", "correct_covariates", "withdrawal", "randomisation_error", "transfer"
+    "respond",
+    "correct_response",
+    "retract",
+    "correct_covariates",
+    "withdrawal",
+    "randomisation_error",
+    "transfer",
+    "dispense",
 ]
 
 
@@ -37,6 +46,8 @@ def patient_list(
         try:
             return visit.go_to("patient", id=patients.read_patient(visit.context, find).id)
         except PatientNotFound as missing:
+            with suppress(KitNotFound, NoKits):
+                return visit.go_to("patient", id=dispensing.holder_of(visit.context, find))
             found = patients.similar_ids(visit.context, find, partly=True)
             if visit.other_roles and not found:
                 raise
@@ -56,10 +67,11 @@ def patient_page(visit: Visiting, id: str, saved: bool = False) -> Response:
 
 
 def _page(visit: Visit, patient_id: str, refusal: Refusal | None, saved: bool = False) -> Response:
+    patient = patients.read_patient(visit.context, patient_id)
     return visit.render(
         "patient.html",
         refusal,
-        patient=patients.read_patient(visit.context, patient_id),
+        patient=patient,
         saved=saved,
         outlying=OUTLYING,
         if_true=corrections.IF_TRUE,
@@ -94,6 +106,8 @@ def _act(visit: Visit, patient_id: str, action: Action) -> None:
         }
         fields = {"covariates": changed, "deviation": "deviation" in form}
         corrections.correct_covariates(context, patient_id, corrections.CovariateCorrection.parse(fields | reason))
+    elif action == "dispense":
+        dispensing.dispense(context, patient_id, dispensing.NewKit.parse(visit.fields("key") | reason))
     elif action == "transfer":
         sites.transfer(context, patient_id, sites.NewSite.parse(visit.fields("site") | reason))
     else:
@@ -102,7 +116,7 @@ def _act(visit: Visit, patient_id: str, action: Action) -> None:
 
 @router.post("/patient")
 def change_patient(visit: Visiting, id: str, action: Action) -> Response:
-    visit.require(Permission.RUN if action == "transfer" else Permission.TREAT)
+    visit.require({"transfer": Permission.RUN, "dispense": Permission.DISPENSE}.get(action, Permission.TREAT))
     try:
         _act(visit, id, action)
     except Refusal as refusal:

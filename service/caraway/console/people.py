@@ -7,7 +7,7 @@ from fastapi import Response
 
 from caraway.access import grants, tokens
 from caraway.access.log import WHOLE_SERVICE
-from caraway.access.roles import TITLES, Permission
+from caraway.access.roles import KIT_ROLES, TITLES, Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design.fields import fold
@@ -20,10 +20,16 @@ ALL = 100_000
 COLUMNS = ("name", "email", "role", "site")
 
 
+def _offered(visit: Visit) -> list[str]:
+    """Those that the trial has a use for."""
+    useless = ("pharmacist",) if visit.design.kits else KIT_ROLES
+    return [role for role in visit.caller.grants if role not in useless]
+
+
 def _people(visit: Visit, refusal: Refusal | None = None, sent: Any = None) -> Response:
     visit.caller.require(Permission.RUN, visit.trial or WHOLE_SERVICE)
     listed = grants.list_grants(visit.service, visit.caller, ALL, 0, visit.trial).items
-    roles = visit.caller.grants if visit.trial else ("admin",)
+    roles = _offered(visit) if visit.trial else ("admin",)
     return visit.render("people.html", refusal, grants=listed, sent=sent, roles=roles)
 
 
@@ -49,7 +55,7 @@ def _listed(visit: Visit) -> dict[int, dict[str, Any]]:
             if "role" in person and person["role"] not in visit.caller.grants:
                 if not people and "@" not in line:  # a spreadsheet's headings
                     continue
-                allowed = ", ".join(TITLES[role] for role in visit.caller.grants)
+                allowed = ", ".join(TITLES[role] for role in visit.caller.grants if role in _offered(visit))
                 raise Invalid.field(f"Line {number}, role", f"must be one of: {allowed}")
             people[number] = person
     return people
@@ -96,7 +102,7 @@ def change_people(visit: Visiting, action: Literal["invite", "revoke", "remove",
 
 def _tokens(visit: Visit, refusal: Refusal | None = None, issued: Any = None) -> Response:
     listed = tokens.list_tokens(visit.service, visit.caller, ALL, None, visit.context.trial).items
-    return visit.render("tokens.html", refusal, tokens=listed, issued=issued, roles=visit.caller.grants)
+    return visit.render("tokens.html", refusal, tokens=listed, issued=issued, roles=_offered(visit))
 
 
 @router.get("/trials/{trial}/tokens")

@@ -129,6 +129,10 @@ class Visit:
         """Someone who may see the results of a blinded trial is asked before they are shown an arm."""
         return self.design.blinded and self.caller.sees_results and "arms" not in self.request.query_params
 
+    def kit_statuses(self, codes: list[str]) -> dict[str, str]:
+        with reading(self.context, Permission.VIEW) as state:
+            return {code: state.kits[code].status for code in codes}
+
     def local(self, timestamp: str | None, site: str | None) -> str:
         """A time as that site's clocks showed it."""
         zone = self.sites[site].time_zone if site in self.sites and site else None

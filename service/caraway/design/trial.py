@@ -13,6 +13,7 @@ from caraway.design.allocation import Allocation
 from caraway.design.covariates import Categorical, Continuous, Covariate
 from caraway.design.fields import Count, Level, Name, Sentence, Strict, absent, as_text, distinct, fold, listing, nested
 from caraway.design.guards import Criterion, fits
+from caraway.design.kits import KitPlan
 from caraway.design.monitoring import Monitoring
 from caraway.design.platform import AddedArm
 from caraway.design.response import Response
@@ -56,6 +57,8 @@ class Design(Strict):
     max_patients: Count | None = None
     sites: Annotated[list[Level], Field(max_length=MAX_SITES), AfterValidator(distinct)] = []
     blinded: bool = False
+    kits: KitPlan | None = Field(None, exclude_if=absent)
+    """Sites get a kit's code. `{}` takes the defaults, and makes `blinded` default to true."""
     monitoring: Monitoring = Field(default_factory=Monitoring)
     eligibility: list[Criterion] | None = Field(None, exclude_if=absent, max_length=50)
     """What must be confirmed of each patient before they are randomised."""
@@ -76,6 +79,8 @@ class Design(Strict):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.kits and "blinded" not in self.model_fields_set:
+            self.blinded = True
         self._check_interactions()
         self._check_added_arms()
         terms = len(self.terms)

@@ -22,3 +22,8 @@ def block_draw(secret: bytes, number: int) -> float:
 
 def commitment(secret: bytes) -> str:
     return hashlib.sha256(secret).hexdigest()
+
+
+def kit_draw(secret: bytes, number: int) -> float:
+    """Picks the trial's so-manyth kit to be handed out."""
+    return draw(secret, number, "kit:")

@@ -14,6 +14,7 @@ from caraway.ledger.entry import Entry, Place, timestamp
 from caraway.ledger.kinds import Change, Refitting, read_change, read_creation
 from caraway.ledger.parts.arrays import Arrays
 from caraway.ledger.parts.conduct import Conduct, RuleVersion
+from caraway.ledger.parts.kits import Kits
 from caraway.ledger.parts.monitoring import Monitoring
 from caraway.ledger.parts.patients import Journal, Patients
 from caraway.ledger.parts.recovery import Recovery
@@ -38,6 +39,7 @@ class TrialState:
         self.first_hash = first.hash
         self.patients, self.steering = Patients(), Steering(adaptive=design.adapts and not design.burn_in)
         self.monitoring, self.recovery, self.sites = Monitoring(), Recovery(), Sites()
+        self.kits = Kits()
         self._randomiser_type = randomiser
         self._arrays: Arrays | None = None
 
@@ -98,7 +100,8 @@ class TrialState:
         parts = copy(self.conduct), copy(self.steering), copy(self.monitoring), copy(self.recovery), copy(self.sites)
         journal = self.patients.journal = Journal(len(self.patients), {})
         try:
-            yield journal
+            with self.kits.tentatively():
+                yield journal
         except BaseException:
             self.head, self.format, rule = head, format, self.conduct.rules[-1]
             self.conduct, self.steering, self.monitoring, self.recovery, self.sites = parts

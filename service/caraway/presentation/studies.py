@@ -179,6 +179,16 @@ def _side_by_side(design: Json, replicates: int) -> Iterator[list[str]]:
 def simulation_grids(result: Json) -> Iterator[Grid]:
     """What follows the operating characteristics. Of the later truths, it covers only stopping and the first design."""
     yield from _stopping_grids(result)
+    yield Grid(
+        "Kits to pack, if the trial runs to its end",
+        ["Case", "Arm", "Handed out, on average", "In 97.5% of trials, at most", "Held at sites", "Needed"],
+        [
+            [label, each["arm"], *(number(each[key]) for key in ("expected", "handed_out", "at_sites", "needed"))]
+            for label, design in cases(result)
+            for each in design.get("kits", ())
+        ],
+        labels=2,
+    )
     for label, design in cases(result):
         if not any(design is each for each in (*designs_of(result), *result["truths"])):
             continue

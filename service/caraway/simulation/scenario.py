@@ -105,6 +105,8 @@ class Scenario(Spread):
     """For some arms, the share of patients who may not get it, at random."""
     unknown: dict[str, Annotated[float, Field(gt=0, le=1)]] = {}
     """For covariates with `if_missing`, the share of patients who enrol before it is known. It is soon afterwards."""
+    kits_per_patient: Annotated[float, Field(ge=1, le=1000)] = 1.0
+    """On average, with repeats and replacements, where the design has kits."""
     read_every: Count | None = None
     """Read the report after each so many patients, to see how often an interval ever misses."""
     looks: list[Annotated[float, Field(gt=0, le=1)]] = Field([], max_length=MOST_LOOKS)

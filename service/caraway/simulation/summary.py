@@ -7,6 +7,7 @@ import numpy as np
 
 from caraway.design import Design
 from caraway.errors import Invalid
+from caraway.simulation.kits import kits_needed
 from caraway.simulation.looks import ENDINGS
 from caraway.simulation.measures import Measures, Targets
 from caraway.simulation.tally import Histogram, Moments
@@ -59,6 +60,8 @@ class Summary:
             theory = Theory(self.world, self.design)
         except Invalid:
             theory = None  # the design's model is not the true one, which is a fair thing to simulate
+        shares = self._of("allocation")
+        kits = kits_needed(self.world.scenario, self.design, shares["mean"], shares["quantiles"][:, -1])
         return {
             "design": self.design.id,
             "rule": self.design.allocation.rule,
@@ -78,6 +81,7 @@ class Summary:
             "interaction_rejection": self._mean("interaction_rejected") if self.design.model.has_interaction else None,
             "any_rejection": {test: self._mean(f"{test}_any") for test in ("design_based", "score", "wald")},
             "looks": self._looks(),
+            **({"kits": kits} if kits else {}),
         }
 
     def _theory(self, theory: Theory | None, members: Array | None) -> dict[str, Any] | None:

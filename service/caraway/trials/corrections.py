@@ -8,15 +8,17 @@ from pydantic import WithJsonSchema
 from caraway.access.roles import Permission
 from caraway.design import Continuous
 from caraway.design.fields import Level
-from caraway.errors import Invalid, NoResponse, PatientConflict
+from caraway.errors import Invalid, KitConflict, NoResponse, PatientConflict
 from caraway.formats.dates import Moment
 from caraway.ledger import kinds
 from caraway.ledger.kinds import Change
+from caraway.ledger.kinds.kits import GivenKit
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
 from caraway.trials import queries
 from caraway.trials.enrolment import Covariates, NewPatient, check_enrolment
+from caraway.trials.kits.stock import find_kit
 from caraway.trials.lifecycle import Reason
 from caraway.trials.queries import Query
 from caraway.trials.responses import Event, Exposure
@@ -49,7 +51,10 @@ class CovariateCorrection(Reason):
 
 
 class ManualAllocation(NewPatient, Reason):
-    arm: Level
+    arm: Level | None = None
+    """Required, unless `kit` says."""
+    kit: Level | None = None
+    """The code of the kit that they were given."""
     happened_at: Moment | None = None
     """The date or time at which the patient was given the arm."""
 
@@ -153,17 +158,25 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
     """
     with writing(context, Permission.MANAGE) as writer:
         state, design = writer.state, writer.state.design
-        (covariates, site), arm = check_enrolment(context.caller, design, request), design.check_arm(request.arm)
+        covariates, site = check_enrolment(context.caller, design, request)
+        kit = find_kit(context, state, request.kit) if request.kit else None
+        arm = design.check_arm(request.arm or (kit and kit.arm))
+        if kit and (kit.arm, kit.site) != (arm, site):
+            raise Invalid.field("kit", "is of another arm, or was not shipped to that site")
         patient, ineligible = state.patients.find(request.id), design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
             writer.require_not_closed()
             if set(design.arms) <= {*(ineligible or ()), *state.conduct.dropped} or arm in (ineligible or ()):
                 raise Invalid.field("ineligible", "must leave out the arm that they were given, and some open arm")
-            given = request.reason, request.happened_at, ineligible
+            if kit and kit.status not in ("shipped", "in_stock"):
+                raise KitConflict(f"That kit's status is {kit.status}, so it cannot have been handed out.")
+            given = request.reason, request.happened_at, ineligible, kit and GivenKit(kit.code)
             writer.append(kinds.patients.ManualAllocation(request.id, site, covariates, arm, *given))
             patient = state.patients.all[-1]
-        elif (patient.site, patient.as_randomised, patient.arm) != (site, covariates, arm):
+        elif (patient.site, patient.as_randomised, patient.arm) != (site, covariates, arm) or (
+            kit and kit.patient != patient.id
+        ):
             raise PatientConflict(
                 "This patient is in the trial already, with other details. If the service allocated them before the "
                 "outage, record that as a randomisation error, and give the arm dispensed in its reason."

@@ -17,6 +17,8 @@ from caraway.ledger.parts.arrays import FITTED
 from caraway.ledger.state import TrialState
 from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import FixedRule
+from caraway.trials.kits.drawing import draw_kit, require_stock, telling_supply
+from caraway.trials.kits.stock import today
 from caraway.trials.service import Context, writing
 from caraway.trials.views import Allocation, allocation_view
 from caraway.trials.writer import Writer
@@ -68,7 +70,7 @@ def room_for(state: TrialState, patients: int) -> None:
 
 def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
     """The allocation, and whether it is new. It is committed by the time that this returns."""
-    with writing(context, Permission.TREAT) as writer:
+    with telling_supply(context), writing(context, Permission.TREAT) as writer:
         state, design = writer.state, writer.state.design
         covariates, site = check_enrolment(context.caller, design, request)
         patient, ineligible = state.patients.find(request.id), design.check_ineligible(request.ineligible)
@@ -106,8 +108,11 @@ def _allocate(
     ineligible: list[str] | None,
 ) -> kinds.patients.Allocation:
     state, secret, number = writer.state, writer.secret, len(writer.state.patients) + 1
+    if day := state.design.kits and today():
+        require_stock(state, site, day, ineligible)
     probabilities, phase = state.next_probabilities(covariates, site, ineligible)
     u, rule = draw(secret, number), state.randomiser.rule
+    arm = state.design.arms[choose(probabilities, np.array([u]))[0]]
     return kinds.patients.Allocation(
         patient=patient_id,
         number=number,
@@ -118,7 +123,8 @@ def _allocate(
         probabilities=probabilities[0].tolist(),
         draw=u,
         block_draw=block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None,
-        arm=state.design.arms[choose(probabilities, np.array([u]))[0]],
+        arm=arm,
+        kit=draw_kit(writer, site, arm, day) if day else None,
         design_version=state.conduct.design_version,
         software=__version__,
         confirmed=confirmed,

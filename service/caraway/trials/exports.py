@@ -40,6 +40,8 @@ def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Call
         columns["current_site"] = lambda patient: patient.current_site
     if any(patient.ineligible for patient in patients):
         columns["ineligible"] = lambda patient: "; ".join(patient.ineligible or ())
+    if design.kits:
+        columns["kits"] = lambda patient: "; ".join(each.code for each in patient.kits)
     if response.levels:
         columns["score"] = lambda patient: patient.outcome and patient.outcome.value
     if response.label or response.unit:

@@ -24,21 +24,25 @@ Json = dict[str, Any]
 OUTCOME = ("value", "exposure", "event", "happened_at")
 #: The kinds that are shown, each with the fields that may be. Whatever is not named here stays out.
 SHOWN: dict[str, tuple[str, ...]] = {
-    "allocation": ("covariates", "confirmed"),
-    "manual_allocation": ("covariates", "happened_at"),
+    "allocation": ("covariates", "confirmed", "kit"),
+    "manual_allocation": ("covariates", "happened_at", "kit"),
     "response": OUTCOME,
     "response_correction": OUTCOME,
     "response_retraction": (),
     "covariate_correction": ("covariates",),
     "transfer": ("site",),
     "site_details": ("name", "time_zone", "target"),
+    "shipment": ("number", "kits"),
+    "shipment_receipt": ("number", "damaged"),
+    "kit_status": ("status", "kits"),
+    "dispensing": ("kit",),
     "mapping": ("name",),
     "amendment": ("add_sites", "max_patients", "max_events", "response", "covariates"),
     **dict.fromkeys(("withdrawal", "randomisation_error", "unblinding", "site_suspension", "site_resumption"), ()),
-    **dict.fromkeys(("import", "pause", "resume", "close", "restore"), ()),
+    **dict.fromkeys(("import", "kit_list", "pause", "resume", "close", "restore"), ()),
 }
 OWN_NAMES = {name for names in SHOWN.values() for name in names}
-#: Its reason is written by someone who knows the arm, and is about it.
+#: Its reason is written by someone who knows the arm, and is about it. So is that of a recall.
 REASON_WITHHELD = ("manual_allocation",)
 
 
@@ -75,11 +79,12 @@ def _bodies(entry: Entry) -> Iterator[tuple[str, Json]]:
         if changes:
             yield entry.kind, changes | ({"reason": body["reason"]} if changes == body["changes"] else {})
     elif entry.kind in SHOWN:
-        yield entry.kind, {} if entry.kind == "import" else read_change(entry).body()
+        yield entry.kind, {} if entry.kind in ("import", "kit_list") else read_change(entry).body()
 
 
 def _change(kind: str, body: Json) -> tuple[Json, Json]:
     after = {name: body[name] for name in SHOWN[kind] if name in body}
+    after |= {"kit": body["kit"]["code"]} if "kit" in after else {}
     if kind == "transfer":
         return {"site": body["before"]}, after
     if kind == "covariate_correction":
@@ -119,7 +124,7 @@ def _events(context: Context, filters: Filters) -> Generator[Event, None, None]:
                     )
                 if filters.kind in (None, kind) and site in (None, at) and (not wanted or wanted.id == patient):
                     before, after = _change(kind, body)
-                    reason = None if kind in REASON_WITHHELD else body.get("reason")
+                    reason = None if kind in REASON_WITHHELD or body.get("status") == "recalled" else body.get("reason")
                     yield Event(
                         time=entry.time,
                         actor=entry.actor,

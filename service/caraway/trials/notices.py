@@ -10,11 +10,12 @@ import sqlalchemy as sa
 
 from caraway.access.accounts import IN_FORCE
 from caraway.access.roles import SITE_ROLES
-from caraway.ledger.kinds import Change, patients
+from caraway.ledger.kinds import Change, kits, patients
 from caraway.ledger.state import TrialState
 from caraway.mail import outbox
 from caraway.report.schedule import next_looks_of
 from caraway.store.schema import grants
+from caraway.supply.resupply import needed_at
 
 
 class Notice(NamedTuple):
@@ -28,8 +29,45 @@ class Notice(NamedTuple):
     otherwise: Sequence[str] = ()
 
 
+def _named(state: TrialState, notice: Notice) -> Notice:
+    """The trial's title is left out, as it often names the arms."""
+    practice = " (practice trial)" * bool(state.design.test)
+    return notice._replace(subject=f"{state.design.id}{practice}: {notice.subject}")
+
+
+def _to_supply(state: TrialState, site: str | None, subject: str, text: str) -> Notice:
+    """Once, until the site's next shipment."""
+    last = max((each.number for each in state.kits.shipments if each.site == site), default=0)
+    who, once = state.sites[site].name or site or "The site", f"{state.trial} {subject} {site} {last}"
+    return Notice(["supply"], subject, f"{who} {text}.", "kits", once=once, otherwise=["admin"])
+
+
+def out_of_stock(state: TrialState, site: str | None) -> Notice:
+    return _named(
+        state, _to_supply(state, site, "a site is out of stock", "had to turn a patient away for lack of kits")
+    )
+
+
+def _about_kits(state: TrialState, change: Change) -> Iterator[Notice]:
+    touched: list[str] = []
+    if isinstance(change, patients.Allocation | patients.ManualAllocation | kits.Dispensing) and change.kit:
+        touched = [change.kit.code]
+    elif isinstance(change, kits.KitMarking | kits.Receiving):
+        touched = change.kits if isinstance(change, kits.KitMarking) else change.damaged
+    elif isinstance(change, kits.Shipping):
+        yield Notice(
+            ["dispenser"], "kits are on their way", f"Shipment {change.number} has been sent.", "kits", change.site
+        )
+    for site in {kit.site for code in touched if (kit := state.kits[code]).shipment}:
+        if isinstance(change, kits.KitMarking) and change.status == "recalled":
+            yield Notice(SITE_ROLES, "kits are recalled", "Some of your site's kits must not be used.", "kits", site)
+        if state.conduct.status != "closed" and needed_at(state, site, state.head.time[:10]):
+            yield _to_supply(state, site, "a resupply is due", "needs kits")
+
+
 def _notices(state: TrialState, changes: Sequence[Change], actor: str) -> Iterator[Notice]:
     for change in changes:
+        yield from _about_kits(state, change)
         if isinstance(change, patients.Allocation | patients.Unblinding):
             patient = state.patients.find(change.patient)
             site = patient.current_site if patient else None
@@ -64,10 +102,13 @@ def _holders(connection: sa.Connection, trial: str, roles: Sequence[str], site: 
 def queue_notices(
     connection: sa.Connection, public_url: str, state: TrialState, changes: Sequence[Change], actor: str
 ) -> None:
-    """In the transaction that stores the changes. The trial's title is left out, as it often names the arms."""
+    """In the transaction that stores the changes."""
     for notice in _notices(state, changes, actor):
-        subject = f"{state.design.id}{' (practice trial)' * bool(state.design.test)}: {notice.subject}"
-        body = f"{notice.text}\n\n{public_url}/console/trials/{state.trial}/{notice.page}\n"
-        told = _holders(connection, state.trial, notice.roles, notice.site)
-        for account in told or _holders(connection, state.trial, notice.otherwise, None):
-            outbox.queue(connection, account, subject, body, notice.once)
+        queue_notice(connection, public_url, state.trial, _named(state, notice))
+
+
+def queue_notice(connection: sa.Connection, public_url: str, trial: str, notice: Notice) -> None:
+    body = f"{notice.text}\n\n{public_url}/console/trials/{trial}/{notice.page}\n"
+    told = _holders(connection, trial, notice.roles, notice.site)
+    for account in told or _holders(connection, trial, notice.otherwise, None):
+        outbox.queue(connection, account, notice.subject, body, notice.once)

@@ -1,7 +1,7 @@
 """Making a lost entry's change again, in a ledger that has gone another way since."""
 
 from caraway.ledger.entry import Entry
-from caraway.ledger.kinds import Change, conduct, monitoring, patients, recovery, responses
+from caraway.ledger.kinds import Change, conduct, kits, monitoring, patients, recovery, responses
 from caraway.ledger.kinds.base import Fault, require
 from caraway.ledger.state import TrialState
 
@@ -30,12 +30,26 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
         return responses.ResponseBatch(left) if left else None
     if isinstance(change, patients.Import):
         return patients.Import(change.patients)  # its mapping's position was in the other history
+    if isinstance(change, kits.Dispensing):
+        given = getattr(state.kits.find(change.kit.code), "patient", None) == change.patient
+        return (
+            None
+            if given
+            else kits.Dispensing(change.patient, change.key, change.reason, kits.GivenKit(change.kit.code))
+        )
     if _holds(state, change):
         return None
     if isinstance(change, patients.Allocation):
         reason = f"Allocated by the service at {entry.time}, in the lost entry {entry.hash}"
         return patients.ManualAllocation(
-            change.patient, change.site, change.covariates, change.arm, reason, entry.time, change.ineligible
+            change.patient,
+            change.site,
+            change.covariates,
+            change.arm,
+            reason,
+            entry.time,
+            change.ineligible,
+            change.kit and kits.GivenKit(change.kit.code),
         )
     return change
 

@@ -31,6 +31,8 @@ class Allocation(Acknowledgement):
     number: int | None = None
     arm: str | None = None
     site: str | None
+    kit: str | None = None
+    """The code of the kit to hand out, in a trial with kits."""
     test: bool | None = None
     """True in a practice trial."""
     phase: Phase | None = None
@@ -58,6 +60,8 @@ class PatientView(Allocation):
     ineligible: list[str] | None = None
     """Only for the site that gave it and for unblinded roles, as it narrows down the arm."""
     response: ResponseValue | None = None
+    kits: list[str] | None = None
+    """All that they have been given, the latest last."""
     withdrawn: bool
     randomised_in_error: bool
     unblinded: bool
@@ -83,6 +87,8 @@ def _allocation_fields(context: Context, design: Design, patient: Patient, place
     caller = context.caller
     arm = {"arm": patient.arm} if caller.sees_arm(design) else {}
     fields: dict[str, Any] = {"id": patient.id, "site": patient.site, **arm}
+    if patient.kits and patient.kits[0].key is None and caller.role != "supply":
+        fields["kit"] = patient.kits[0].code
     if design.test:
         fields["test"] = True
     # Imports may come one file to an arm, so which one brought a patient in would tell.
@@ -112,6 +118,8 @@ def patient_view(
     fields = _allocation_fields(context, design, patient, place)
     if patient.current_site != patient.site:
         fields["site"], fields["site_as_randomised"] = patient.current_site, patient.site
+    if design.kits and context.caller.sees_kits_of(patient):
+        fields["kits"] = [each.code for each in patient.kits]
     if patient.ineligible and (context.caller.sees_results or context.caller.may(Permission.TREAT)):
         fields["ineligible"] = patient.ineligible
     if context.caller.sees_data:

@@ -5,6 +5,7 @@ from starlette.responses import Response, StreamingResponse
 from caraway.trials import exports, reporting
 from caraway.trials.designs import current_design
 from caraway.trials.history import Filters, history_table
+from caraway.trials.kits import stock
 from caraway.trials.service import Context
 
 CSV, JSON_LINES = "text/csv", "application/x-ndjson"
@@ -21,6 +22,11 @@ def table(context: Context) -> Response:
 
 def history(context: Context, filters: Filters) -> Response:
     return Response(history_table(context, filters), headers=attachment(context, "-history.csv"), media_type=CSV)
+
+
+def kits(context: Context, unblinded: bool) -> Response:
+    text = stock.accountability(context, unblinded)
+    return Response(text, headers=attachment(context, "-kits" + "-unblinded" * unblinded + ".csv"), media_type=CSV)
 
 
 def bundle(context: Context) -> Response:

@@ -46,7 +46,8 @@ def sync(link: Link) -> Round:
 
 def _status(patient: Json) -> str:
     when = f" at {patient['enrolled_at'][:16].replace('T', ' ')} UTC" if "enrolled_at" in patient else ""
-    return f"{RANDOMISED}{patient['id']}{when}" + (
+    kit = f"; kit {patient['kit']}" if "kit" in patient else ""
+    return f"{RANDOMISED}{patient['id']}{when}{kit}" + (
         f"; receipt {patient['ledger_hash']}" if "ledger_hash" in patient else ""
     )
 

@@ -1,6 +1,6 @@
 """Every kind of entry: what it holds, what it needs and what it changes. docs/audit.md lists them."""
 
-from caraway.ledger.kinds import conduct, monitoring, patients, recovery, responses, sites
+from caraway.ledger.kinds import conduct, kits, monitoring, patients, recovery, responses, sites
 from caraway.ledger.kinds.base import KINDS, Change, Refitting, read_change
 from caraway.ledger.kinds.creation import Creation, read_creation
 
@@ -10,6 +10,7 @@ __all__ = [
     "Creation",
     "Refitting",
     "conduct",
+    "kits",
     "monitoring",
     "patients",
     "read_change",

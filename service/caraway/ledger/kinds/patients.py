@@ -10,6 +10,7 @@ from caraway.design.trial import Values
 from caraway.ledger.entry import Place
 from caraway.ledger.fits import Record
 from caraway.ledger.kinds.base import Body, Change, FromTable, Refitting, alike, register, require
+from caraway.ledger.kinds.kits import GivenKit
 from caraway.ledger.kinds.responses import enrolled, outcome_of
 from caraway.ledger.parts.arrays import FITTED
 from caraway.ledger.parts.patients import MARKS, Mark, Patient, Recorded
@@ -90,6 +91,7 @@ class Allocation(Arrival):
     #: The design's eligibility criteria.
     confirmed: list[str] | None = None
     ineligible: list[str] | None = None
+    kit: GivenKit | None = None
 
     def needs_format(self) -> int:
         return 2 if self.ineligible else 1
@@ -116,11 +118,16 @@ class Allocation(Arrival):
         require(0 <= self.draw < 1, "its draw is not between 0 and 1")
         chosen = choose(np.array([self.probabilities]), np.array([self.draw]))[0]
         require(self.arm == state.design.arms[chosen], "its arm is not the one that its draw picks")
+        require(bool(state.design.kits) == bool(self.kit and self.kit.day), "it lacks a drawn kit, or should have none")
+        if self.kit:
+            self.kit.check(state, self.site, self.arm, self.ineligible)
 
     def apply(self, state: "TrialState", place: Place) -> None:
         patient = _add(state, self, self.phase, place)
         patient.probabilities, patient.block_draw = self.probabilities, self.block_draw or 0.0
         patient.ineligible = self.ineligible
+        if self.kit:
+            self.kit.apply(state, patient.id, None, place)
 
 
 @register
@@ -130,6 +137,7 @@ class ManualAllocation(Arrival):
     reason: str
     happened_at: str | None = None
     ineligible: list[str] | None = None
+    kit: GivenKit | None = None
 
     def needs_format(self) -> int:
         return 2 if self.happened_at or self.ineligible else 1
@@ -137,6 +145,13 @@ class ManualAllocation(Arrival):
     def apply(self, state: "TrialState", place: Place) -> None:
         patient = _add(state, self, "manual", place)
         patient.happened_at, patient.ineligible = self.happened_at, self.ineligible
+        if self.kit:
+            self.kit.apply(state, patient.id, None, place)
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        if self.kit:
+            self.kit.check(state, self.site, self.arm, self.ineligible)
 
 
 @register

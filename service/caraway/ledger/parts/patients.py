@@ -24,6 +24,13 @@ class Recorded(NamedTuple):
     happened_at: str | None = None
 
 
+class HandedOut(NamedTuple):
+    code: str
+    #: None for the kit that came with the allocation.
+    key: str | None
+    place: Place
+
+
 class Patient(Struct, gc=False):
     id: str
     number: int
@@ -50,6 +57,7 @@ class Patient(Struct, gc=False):
     happened_at: str | None = None
     transferred_to: str | None = None
     ineligible: list[str] | None = None
+    kits: tuple[HandedOut, ...] = ()
 
     @property
     def current_site(self) -> str | None:

@@ -1,0 +1,82 @@
+"""Whether a kit list gives the arms away, to someone who sees only codes, lots and expiry dates."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from caraway.design.fields import fold, listing
+from caraway.ledger.parts.kits import Kit
+
+#: For each of some fifty tests of association, so that a random list is hardly ever refused.
+LEVEL = 1e-6
+#: For a pattern that is perfect. A short list can show one by chance, and needs new codes all the same.
+LEVEL_IF_PERFECT = 0.005
+#: How many places along the list a pattern is looked for, and how many characters from each end of a code.
+REACH = 8
+
+
+def _associated(values: Sequence[Hashable], arms: Sequence[str]) -> bool:
+    """By Pearson's χ². Rare values are pooled, as its approximation fails for them."""
+    common = {value for value, count in Counter(values).items() if count >= 5}
+    cells = Counter(zip((value if value in common else None for value in values), arms, strict=True))
+    rows, columns = {row for row, _ in cells}, set(arms)
+    if min(len(rows), len(columns)) < 2:
+        return False
+    counts = np.array([[cells[row, column] for column in columns] for row in rows])
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    statistic = ((counts - expected) ** 2 / np.maximum(expected, 1)).sum()
+    return bool(special.chdtrc((len(rows) - 1) * (len(columns) - 1), statistic) < LEVEL)
+
+
+def _in_order(code: str) -> list[tuple[int, str]]:
+    """So that 9 comes before 10."""
+    return [
+        (len(part.lstrip("0")), part.lstrip("0")) if part.isdigit() else (0, part) for part in re.split(r"(\d+)", code)
+    ]
+
+
+def _is_a_sequence(arms: Sequence[str]) -> bool:
+    """One arm after another, or the arms in turn. In a random order either has chance K! Π nₖ!/n!."""
+    counts = Counter(arms)
+    log_chance = sum(math.lgamma(n + 1) for n in (len(counts), *counts.values())) - math.lgamma(len(arms) + 1)
+    in_runs = sum(a != b for a, b in pairwise(arms)) < len(counts)
+    in_turn = all(a == b for a, b in zip(arms, arms[len(counts) :], strict=False))
+    return (in_runs or in_turn) and log_chance < math.log(LEVEL_IF_PERFECT)
+
+
+def _about_codes(kits: Sequence[Kit]) -> Iterator[str]:
+    codes, arms = [fold(kit.code) for kit in kits], [kit.arm for kit in kits]
+    if all(fold(arm) in code for code, arm in zip(codes, arms, strict=True)):
+        yield "they hold the arms' names"
+    ordered = [arm for _, arm in sorted(zip(map(_in_order, codes), arms, strict=True))]
+    if _is_a_sequence(ordered) or any(_associated(ordered[:-lag], ordered[lag:]) for lag in range(1, REACH + 1)):
+        yield "in the order of the codes, the arms follow a pattern"
+    if _is_a_sequence([arm for _, arm in sorted(zip((code[::-1] for code in codes), arms, strict=True))]):
+        yield "their endings tell the arm"
+    if _associated([len(code) for code in codes], arms):
+        yield "their length tells the arm"
+    for place in range(REACH):
+        for side, end in ((1, "start"), (-1, "end")):
+            if _associated([code[::side][place : place + 1] for code in codes], arms):
+                yield f"character {place + 1} from the {end} tells the arm"
+
+
+def leaks(known: Sequence[Kit], new: Sequence[Kit]) -> Iterator[tuple[str, str]]:
+    """Each a column and a cause. A site meets all of a trial's kits, so the new ones are judged with the others too."""
+    everything = [*known, *new]
+    for column in ("lot", "expiry"):
+        arms = defaultdict(set)
+        for kit in everything:
+            arms[fold(getattr(kit, column))].add(kit.arm)
+        if alone := sorted({value for kit in new if len(arms[fold(value := getattr(kit, column))]) == 1}):
+            yield column, f"gives the arm away, as only one arm has {listing(alone, 3)}. The arms must share each"
+        elif _associated([fold(getattr(kit, column)) for kit in new], [kit.arm for kit in new]):
+            yield column, "gives the arm away, as the arms are in very different proportions from one to another"
+    causes = (cause for kits in (new, everything)[: 1 + bool(known)] for cause in _about_codes(kits))
+    if cause := next(causes, None):
+        yield "code", f"gives the arm away: {cause}. Use random codes, which Caraway can make"

@@ -1,0 +1,158 @@
+"""Bringing kits into a trial: from the packer's list, or as a list for the packer."""
+
+import secrets
+from collections import Counter
+from datetime import date
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, ConfigDict, Field
+
+from caraway.access.roles import Permission
+from caraway.design.fields import Count, Level, Name, Strict, check_name, fold
+from caraway.design.trial import MAX_ARMS
+from caraway.errors import Invalid, KitConflict
+from caraway.formats.tables import cells
+from caraway.formats.tables.records import Table, TableOptions
+from caraway.ledger.kinds.kits import KitList, ListedKit
+from caraway.ledger.parts.kits import Kit
+from caraway.ledger.state import TrialState
+from caraway.supply.lists import leaks
+from caraway.trials.kits.stock import require_kits, today
+from caraway.trials.service import Context, reading, writing_at_length
+from caraway.trials.views import Acknowledgement, receipt_fields
+from caraway.trials.writer import Writer
+
+MOST_KITS = 200_000
+#: Nothing that can be taken for something else, and no vowel, so no word and no number such as 1E5.
+ALPHABET = "23456789BCDFGHJKMNPRTVWX"
+COLUMNS = ("code", "arm", "lot", "expiry")
+
+
+class ListOptions(Strict):
+    model_config = ConfigDict(strict=False)  # query parameters are text
+
+    dates: Literal["dmy", "mdy"] | None = None
+    """Whether the day or the month comes first, in dates that end with the year."""
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+def _unexpired(day: date) -> str:
+    if (text := day.isoformat()[:10]) <= today():
+        raise ValueError("must be in the future")
+    return text
+
+
+def _expiry(text: str) -> str:
+    try:
+        day = date.fromisoformat(text)
+    except ValueError:
+        raise ValueError("must be a date such as 2030-06-30") from None
+    return _unexpired(day)
+
+
+class NewList(Strict):
+    key: Name
+    """Your own name for this list. It makes a retry safe."""
+    kits: Annotated[dict[Level, Count], Field(min_length=1, max_length=MAX_ARMS)]
+    """How many of each arm."""
+    lot: Name
+    expiry: Annotated[str, AfterValidator(_expiry), Field(json_schema_extra={"format": "date"})]
+
+
+class Listed(Acknowledgement):
+    imported: int
+    unchanged: int
+    """Kits that an earlier list brought in already."""
+
+
+def _store(context: Context, writer: Writer, new: list[Kit], unchanged: int, key: str | None = None) -> Listed:
+    receipt = {}
+    if new:
+        writer.require_not_closed()
+        receipt = receipt_fields(context, writer.append(KitList([ListedKit(*kit[:4]) for kit in sorted(new)], key)))
+    return Listed(imported=len(new), unchanged=unchanged, **receipt)
+
+
+def _faults(state: TrialState, new: list[Kit]) -> list[dict[str, Any]]:
+    known = list(state.kits)
+    if len(known) + len(new) > MOST_KITS:
+        raise Invalid.field("kits", f"would be more than the {MOST_KITS:,} that a trial may have")
+    return [{"field": column, "message": cause} for column, cause in leaks(known, new)] if new else []
+
+
+def _rows(table: Table) -> list[Kit]:
+    def text(cell: Any) -> str:
+        return check_name(cells.text_of(cell))
+
+    columns = (
+        table.convert("code", partial(cells.read_id, table.sheet.guessed_encoding, True, lambda _: False)),
+        table.names("arm", table.design.check_arm),
+        table.convert("lot", text),
+        table.convert("expiry", lambda cell: cells.read_date(cell, table.mapping.dates).isoformat()[:10]),
+    )
+    table.finish()
+    kits, first = [Kit(*row) for row in zip(*columns, strict=True)], dict[str, int]()
+    for index, kit in enumerate(kits):
+        if (earlier := first.setdefault(fold(kit.code), index)) != index:
+            table.fault(index, "code", f"is the same kit as in row {table.rows[earlier]}")
+    table.finish()
+    return kits
+
+
+def import_list(context: Context, data: bytes, options: ListOptions) -> Listed:
+    """All or nothing."""
+    with reading(context, Permission.SUPPLY) as state:
+        require_kits(state)
+        design = state.design
+    table = Table(data, design, TableOptions(**options.model_dump()), COLUMNS)
+    kits = _rows(table)
+    with writing_at_length(context, Permission.SUPPLY) as writer:
+        known = [writer.state.kits.find(kit.code) for kit in kits]
+        for index, (kit, before) in enumerate(zip(kits, known, strict=True)):
+            if before and before[1:4] != kit[1:4]:
+                message = "is in an earlier list, with another arm, lot or expiry"
+                raise KitConflict(errors=[{**table.place(index, "code"), "message": message}])
+            if not before and kit.expiry <= today():
+                table.fault(index, "expiry", "must be in the future")
+        table.finish()
+        new = [kit for kit, before in zip(kits, known, strict=True) if not before]
+        if faults := _faults(writer.state, new):
+            raise Invalid(faults)
+        return _store(context, writer, new, len(kits) - len(new))
+
+
+def _random_codes(state: TrialState, count: int) -> list[str]:
+    """Of 3 billion, so a slip of the finger is hardly ever another kit."""
+    codes: dict[str, None] = {}
+    while len(codes) < count:
+        text = "".join(secrets.choice(ALPHABET) for _ in range(6))
+        if not state.kits.find(code := f"{secrets.choice(ALPHABET[8:])}{text[:2]}-{text[2:]}"):
+            codes[code] = None
+    return list(codes)
+
+
+def make_list(context: Context, request: NewList) -> Listed:
+    """The unblinded accountability export then gives it to the packer."""
+    with writing_at_length(context, Permission.SUPPLY) as writer:
+        state = writer.state
+        require_kits(state)
+        if sum(request.kits.values()) > MOST_KITS:
+            raise Invalid.field("kits", f"must be at most {MOST_KITS:,} in all")
+        try:
+            arms = [arm for name, count in request.kits.items() for arm in [state.design.check_arm(name)] * count]
+        except Invalid as invalid:
+            raise Invalid.field("kits", f"has an arm that {invalid.errors[0]['message']}") from None
+        wanted = Counter((arm, request.lot, request.expiry) for arm in arms)
+        if made := state.kits.generated.get(request.key):
+            if Counter(state.kits[code][1:4] for code in made) != wanted:
+                raise KitConflict("Another list was made with this key.")
+            return _store(context, writer, [], len(made))
+        # Random codes can fall into a pattern by chance, and are then drawn again.
+        for _ in range(5):
+            codes = _random_codes(state, len(arms))
+            new = [Kit(code, arm, request.lot, request.expiry) for code, arm in zip(codes, arms, strict=True)]
+            if not (faults := _faults(state, new)):
+                return _store(context, writer, new, 0, request.key)
+        raise Invalid(faults)

@@ -1,0 +1,152 @@
+"""Kits on real servers: in Chromium from the list to the last dispensing, and under races and kills."""
+
+import random
+import re
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import httpx
+import pandas as pd
+
+from tests.support.api import TOKEN, design, ok
+from tests.support.browser import Person
+from tests.support.bundles import assert_sound
+from tests.support.kits import kit_list, stock_up
+from tests.support.server import caraway
+
+ARMS = ["placebo", "examplamab"]
+
+
+def enrol(nurse, patient):
+    nurse.click("Enrol")
+    nurse.fill(Patient_id=patient)
+    nurse.click("Review")
+    nurse.page.get_by_label("I have checked").check()
+    nurse.click("Randomise")
+
+
+def kit_shown(person):
+    return person.page.locator(".arm strong").inner_text()
+
+
+def test_a_trial_from_the_kit_list_to_the_last_dispensing(browser, serve, sqlite_url, tmp_path):
+    server = serve(sqlite_url)
+    api, admin = server.api, Person(browser, server.url, TOKEN)
+    admin.click("New trial")
+    admin.fill(Id="t", Title="Simulated patients", Arms="\n".join(ARMS), Sites="north\nsouth")
+    admin.fill(Family="binomial", Which_response_is_better="higher")
+    admin.click("Blinded kits")
+    admin.page.get_by_label("Sites get a kit's code").check()
+    admin.click("Review the design")
+    admin.sees("4 of each arm at a site")
+    admin.click("Create the trial")
+    admin.sees("By site")
+    supply, dispenser, nurse = (
+        Person(browser, server.url, api.as_role(*role).token)
+        for role in (("supply",), ("dispenser", "north"), ("site", "north"))
+    )
+
+    kit_list(ARMS, 20).assign(lot=lambda kits: kits.arm.str[0]).to_csv(tmp_path / "kits.csv", index=False)
+    supply.click("Import the packer's list")
+    supply.page.get_by_label("File", exact=True).set_input_files(tmp_path / "kits.csv")
+    supply.click("Import")
+    supply.sees("gives the arm away", "kits-refused")
+    supply.click("Make a list with random codes")
+    supply.fill(Kits_of_placebo="20", Kits_of_examplamab="20", Lot="L1", Expiry="2099-06-30")
+    supply.click("Make the list")
+    supply.sees("New kits at the depot: 40", "kits-supply")
+    with supply.page.expect_download() as download:
+        supply.click("With arms, for the packer")
+    arm_of = pd.read_csv(download.value.path()).set_index("code").arm
+    supply.click("Ship to north")
+    supply.sees("Shipment 1 is recorded")
+
+    enrol(nurse, "N-1")
+    nurse.sees("too few kits just now")
+    dispenser.click("Kits")
+    dispenser.page.get_by_role("checkbox").first.check()
+    dispenser.sees("is on its way", "kits-receiving")
+    dispenser.click("Shipment 1 has arrived")
+    dispenser.sees("On your shelf", "kits-shelf")
+    enrol(nurse, "N-1")
+    nurse.sees("Hand out kit", "allocation-kit")
+    first = kit_shown(nurse)
+
+    supply.click("Kits")
+    supply.click("Ship to north")
+    supply.sees("Shipment 2 is recorded")
+    dispenser.click("Kits")
+    dispenser.click("Shipment 2 has arrived")
+    dispenser.click("Take kits out of use")
+    dispenser.fill(Their_codes=first, They_are="lost", Reason="Left on a bus")
+    dispenser.click("Mark them for good")
+    dispenser.click("Dispensing")
+    dispenser.fill(Patient_id_or_kit=first)
+    dispenser.click("Find")
+    dispenser.click("Give them another kit")
+    dispenser.fill(Reason="The first was lost")
+    dispenser.sees(f"Kit {first} is lost", "kit-replacing")
+    dispenser.click("Draw a kit")
+    dispenser.sees("Earlier kits")
+    second = kit_shown(dispenser)
+    assert not re.search("|".join(ARMS), dispenser.page.content() + nurse.page.content())
+
+    nurse.click("Patients")
+    nurse.fill(Patient_id_or_kit=second.lower())
+    nurse.click("Find")
+    nurse.click("Emergency unblinding")
+    nurse.fill(Reason="A child swallowed it")
+    nurse.click("Show the treatment")
+    nurse.sees(f"N-1 was allocated to {arm_of[first]}")
+
+    def command(*arguments):
+        done = caraway("kits", *arguments, url=server.url, token=TOKEN)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    assert "south" in command("resupply", "t", "--ship")
+    last = re.search(r"kit (\S+)\.", command("dispense", "t", "N-1", "--key", "week 4", "--reason", "Repeat"))[1]
+    assert (len({first, second, last}), len(set(arm_of[[first, second, last]]))) == (3, 1)
+    ok(api.post("close", {"reason": "Finished"}))
+    assert assert_sound(api).draws_checked
+
+
+def test_racing_servers_that_are_killed_never_give_a_kit_twice_or_of_the_wrong_arm(serve, database_url):
+    servers = [serve(database_url) for _ in range(2)]
+    api, told = servers[0].api, {}
+    api.create(design(arms=ARMS, kits={}, covariates=[]))
+    arm_of = stock_up(api, kit_list(ARMS, 200), [None], 200)
+
+    def until_answered(path, body):
+        deadline = time.monotonic() + 180
+        while time.monotonic() < deadline:
+            with suppress(httpx.TransportError):
+                if (reply := random.choice(servers).api.post(path, body)).status_code != 503:
+                    return reply.json()["kit"]
+            time.sleep(0.05)
+        raise AssertionError("no answer")
+
+    def patient(index):
+        """Each is sent by two clients at once."""
+        name = str(index // 2)
+        kits = (
+            until_answered("patients", {"id": name}),
+            until_answered(f"patients/{name}/kits", {"key": "2", "reason": "r"}),
+        )
+        assert told.setdefault(name, kits) == kits
+
+    with ThreadPoolExecutor(8) as pool:
+        work = [pool.submit(patient, index) for index in range(240)]
+        for server, after in zip(servers, (40, 120), strict=True):
+            work[after].result()
+            server.kill()
+            server.start()
+        for each in work:
+            each.result()
+    recorded = api.items("patients")
+    assert {each["id"]: tuple(each["kits"]) for each in recorded} == told
+    assert len({code for kits in told.values() for code in kits}) == 240
+    assert all(set(arm_of[each["kits"]]) == {each["arm"]} for each in recorded)
+    ok(api.post("close", {"reason": "Finished"}))
+    assert assert_sound(api).draws_checked
