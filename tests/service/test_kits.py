@@ -15,12 +15,14 @@ from caraway.errors import Unavailable
 from caraway.ledger.draw import draw
 from caraway.ledger.parts.kits import Kit
 from caraway.mail import sending
+from caraway.store.backup import back_up
 from caraway.supply.lists import leaks
 from caraway.trials.writer import Writer
 from tests.support.api import SECRET, design, faults, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
 from tests.support.console import Browser, invite
 from tests.support.kits import deliver, kit_list, stock_up
+from tests.support.server import caraway as command
 from tests.support.trials import any_scenario
 
 ARMS, WHY = ["placebo", "active"], {"reason": "because"}
@@ -140,7 +142,7 @@ def test_every_step_is_safe_to_send_twice(api):
     account = pd.read_csv(io.StringIO(api.get("kits.csv", unblinded=True).text)).dropna(subset="patient")
     assert (set(account.code), set(account.arm)) == ({first["kit"], second["kit"]}, {first["arm"]})
     refused(dispenser.get("kits.csv", unblinded=True), 403, "forbidden")
-    assert not {"patient", "kit", "kits"} & {*supply.items("kits")[0], *ok(supply.get("patients/p"))}
+    assert (supply.items("patients"), any("patient" in kit for kit in supply.items("kits"))) == ([], False)
     ok(api.post("patients/p/withdrawal", WHY))
     refused(dispenser.post("patients/p/kits", {"key": "later", **WHY}), 409, "kit_conflict")
     assert_sound(api)
@@ -222,6 +224,10 @@ TELLING = {
     "a letter inside": lambda kits: kits.assign(code=kits.code.str[:3] + kits.arm.str[0] + kits.code.str[3:]),
     "odd and even": lambda kits: kits.assign(code=2 * kits.code.str[1:].astype(int) + N % 2),
     "the length": lambda kits: kits.assign(code=[code[: 7 - n % 2] for n, code in enumerate(kits.code)]),
+    "the case": lambda kits: kits.assign(code=np.where(N % 2, kits.code, kits.code.str.lower())),
+    "a lot with a date": lambda kits: kits.assign(
+        lot=N // 2 % 2, expiry=np.where((N + N // 2) % 2, "2099-01", "02/2099")
+    ),
     "a lot": lambda kits: kits.assign(lot=kits.arm.str[0]),
     "one odd lot": lambda kits: kits.assign(lot=np.where(N == 7, "L2", "L1")),
     "nearly a lot": lambda kits: kits.assign(lot=np.where(N < 2, 1 - N % 2, N % 2)),
@@ -285,3 +291,60 @@ def test_the_simulator_says_how_many_kits_to_pack():
     result = caraway.simulate(any_scenario(body, 100, kits_per_patient=2), 500, seed=0, jobs=1)
     expected = [2 * stats.binom.ppf(0.975, 100, share) + 8 for share in (0.25, 0.75)]
     assert [each["needed"] for each in result["kits"]] == pytest.approx(expected, abs=2)
+
+
+def test_later_lists_may_follow_the_lean_or_bring_an_arm_but_not_be_of_one_arm(lite):
+    stocked(lite)
+    ok(lite.post("amendments", {"add_arms": ["new"], **WHY}), 201)
+    for lot, counts, status in (("2", (280, 120, 0), 201), ("3", (60, 60, 60), 201), ("4", (500, 1, 0), 422)):
+        kits = {arm: count for arm, count in zip([*ARMS, "new"], counts, strict=True) if count}
+        ok(lite.post("kit-lists", {"key": lot, "kits": kits, "lot": lot, "expiry": "2099-06-30"}), status)
+    assert "blinded" in faults(lite.post("/v1/trials", {**BODY, "blinded": False}))
+
+
+def test_other_kits_make_up_for_a_dropped_arms_once_and_the_depot_stays_unseen(lite):
+    stocked(lite, arms=[*"abc"], sites=None)
+    ok(lite.post("amendments", {"drop_arms": ["c"], **WHY}), 201)
+    depot, shelf = (
+        [kit["code"] for kit in lite.items("kits", status=each) if kit["arm"] == "c"] for each in ("depot", "in_stock")
+    )
+    monitor = lite.as_role("monitor")
+    before = monitor.items("kits"), monitor.items("history")
+    ok(lite.post("kit-statuses", {"kits": depot, "status": "returned", "reason": "Dropped"}))
+    assert (monitor.items("kits"), monitor.items("history")) == before
+    ok(lite.as_role("dispenser").post("kit-statuses", {"kits": shelf[:2], "status": "damaged", **WHY}))
+    (proposal,) = lite.items("resupply")
+    assert (len(deliver(lite, None, proposal["kits"])["kits"]), lite.items("resupply")) == (2, [])
+
+
+def test_a_restore_takes_a_used_kit_off_the_shelf_and_receives_only_the_parcel_that_came(tmp_path):
+    first, copy = (f"sqlite:///{tmp_path}/{name}.db" for name in ("first", "copy"))
+    with open_api(first) as api:
+        stocked(api)
+        back_up(first, tmp_path / "copy.db")
+        depot = [kit["code"] for kit in api.items("kits", status="depot")]
+        given = ok(api.enrol("p", "north"), 201)
+        deliver(api, "north", depot[:4])
+        (tmp_path / "late.jsonl").write_text(api.get("bundle").text)
+    with open_api(copy) as api:
+        patient = {"id": "p", "site": "north", "covariates": {"age": 50, "sex": "female"}, "arm": given["arm"]}
+        ok(api.post("manual-allocations", patient | WHY), 201)
+        ok(api.post("shipments", {"site": "north", "kits": depot[4:8]}), 201)
+        done = command("restore", "--bundle", tmp_path / "late.jsonl", database_url=copy)
+        assert done.returncode == 0, done.stdout + done.stderr
+        found = statuses(api)
+        assert [found[code] for code in (given["kit"], depot[0], depot[4])] == ["dispensed", "in_stock", "shipped"]
+        assert_sound(api)
+
+
+def test_an_administrator_records_a_kit_that_was_given_by_hand_even_if_since_recalled(lite):
+    arm_of = stocked(lite, sites=None)
+    arm = ok(lite.enrol("p"), 201)["arm"]
+    shelf = [kit["code"] for kit in lite.items("kits", status="in_stock")]
+    own, other = (next(code for code in shelf if (arm_of[code] == arm) == alike) for alike in (True, False))
+    ok(lite.post("kit-statuses", {"kits": [own], "status": "recalled", **WHY}))
+    refused(lite.as_role("dispenser").post("patients/p/kits", {"key": "2", "kit": own, **WHY}), 403, "forbidden")
+    refused(lite.post("patients/p/kits", {"key": "2", "kit": other, **WHY}), 409, "kit_conflict")
+    ok(lite.post("patients/p/kits", {"key": "2", "kit": own, **WHY}), 201)
+    assert [kit["patient"] for kit in lite.items("kits", status="recalled")] == ["p"]
+    assert_sound(lite)

@@ -149,7 +149,11 @@ def test_every_route_with_every_role(api, role):
             expected = (
                 ("invalid",) if re.search("write-offs|recovery", path) else ("imports_closed", "not_rerandomisable")
             )
-            assert response.is_success or response.json()["code"] in (*expected, "no_kits"), response.text
+            assert response.is_success or response.json()["code"] in (
+                *expected,
+                "no_kits",
+                *["patient_not_found"] * (role == "supply"),
+            ), response.text
         if role in EVERYONE - ANALYSING and response.content:
             assert path.endswith((".html", ".csv")) or not keys_in(response.json()) & RESULTS
             # A design lists the arms' names, and says nothing of who has which.

@@ -105,14 +105,10 @@ class Caller:
     def sees_kit_arms(self) -> bool:
         return self.sees_results or self.may(Permission.SUPPLY)
 
-    def sees_kits_of(self, patient: Patient) -> bool:
-        """Supply knows each kit's arm, so it is not told whose it is."""
-        return self.role != "supply" and self.sees(patient)
-
     def sees_arm(self, design: Design) -> bool:
         """A patient's."""
         if self.role == "pharmacist":
-            return not (design.blinded and design.kits)
+            return not design.kits
         # A monitor and a manager see every site's responses, so with arms they could work out the interim results.
         return self.sees_results or (self.role == "site" and not design.blinded)
 
@@ -124,7 +120,8 @@ class Caller:
         return self.sees_results or (design.blinded and self.sees_arm(design))
 
     def sees(self, patient: Patient) -> bool:
-        return self.site is None or self.site == patient.current_site
+        """Supply knows each kit's arm and when it went, so it is shown no patient."""
+        return self.role != "supply" and self.site in (None, patient.current_site)
 
 
 def check_scope(role: Role, site: str | None, design: Design | None) -> str | None:

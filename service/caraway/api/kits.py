@@ -95,6 +95,7 @@ def mark_kits(context: Viewing, body: shipping.NewStatus) -> shipping.Marked:
         *CHANGING,
         errors.PatientNotFound,
         errors.OutOfStock,
+        errors.KitNotFound,
         errors.KeyUnavailable,
         status=201,
         retry=dispensing.Dispensed,

@@ -68,8 +68,7 @@ class Auditor:
 
     def _check_kit(self, kit: GivenKit, entry: Entry) -> None:
         if kit.draw is None:
-            # Only a restore records a further kit that it did not draw.
-            require(entry.kind == Dispensing.kind and entry.actor == "command line", "its kit was not drawn")
+            require(entry.kind == Dispensing.kind, "its kit was not drawn")
             return
         # It may have been drawn just before midnight.
         late = date.fromisoformat(entry.time[:10]) - date.fromisoformat(kit.day or "")

@@ -1,6 +1,6 @@
 """Kits: the depot's page, a site's, and further kits for a patient."""
 
-import re
+import secrets
 from collections import Counter
 from typing import Any, Literal
 
@@ -23,6 +23,7 @@ def _page(visit: Visit, refusal: Refusal | None = None, done: str | None = None)
     context, supplying = visit.context, visit.caller.may(Permission.SUPPLY)
     kits = stock.list_kits(context, ALL, 0, blinded=visit.arms_withheld).items
     usable = [kit for kit in kits if kit.status in ("depot", "shipped", "in_stock") and not kit.expiring]
+    coming = {kit.code for kit in kits if kit.status == "shipped"}
     at_sites = [kit for kit in kits if kit.status in ("in_stock", "recalled") and kit.shipment]
     return visit.render(
         "kits.html",
@@ -32,9 +33,10 @@ def _page(visit: Visit, refusal: Refusal | None = None, done: str | None = None)
         with_arms=any(kit.arm for kit in kits),
         shelf=at_sites[:SHOWN] if visit.caller.is_at_a_site else [],
         more=len(at_sites) > SHOWN,
-        on_the_way=[each for each in shipping.list_shipments(context, ALL, 0).items if not each.received_at],
+        on_the_way=[each for each in shipping.list_shipments(context, ALL, 0).items if coming & set(each.kits)],
         proposals=shipping.list_proposals(context, ALL, 0).items if supplying else [],
         any_kits=bool(kits),
+        list_key=secrets.token_hex(8),
     )
 
 
@@ -49,7 +51,7 @@ def kits_file(visit: Visiting, unblinded: bool = False) -> Response:
 
 
 def _codes(visit: Visit) -> list[str]:
-    return [code for code in re.split(r"\s*[\r\n,;\t]\s*", visit.form.get("kits", "").strip()) if code]
+    return [code for code in visit.form.get("kits", "").splitlines() if code.strip()]
 
 
 def _listed(result: lists.Listed) -> str:
@@ -62,9 +64,8 @@ def _act(visit: Visit, action: str, number: int) -> str:
         return _listed(lists.import_list(context, visit.upload[1], lists.ListOptions.parse(visit.fields("dates"))))
     if action == "make":
         counts = {arm: typed_number(text) for arm in visit.design.arms for text in visit.fields(f"kits.{arm}").values()}
-        # A lot's second list is then the same as its first, or is refused.
-        fields: dict[str, Any] = {"key": visit.form.get("lot", "").strip() or "none", "kits": counts}
-        return _listed(lists.make_list(context, lists.NewList.parse(fields | visit.fields("lot", "expiry"))))
+        fields: dict[str, Any] = {"kits": counts}
+        return _listed(lists.make_list(context, lists.NewList.parse(fields | visit.fields("key", "lot", "expiry"))))
     if action == "ship":
         sent, _ = shipping.ship(context, shipping.NewShipment.parse({"kits": _codes(visit), **visit.fields("site")}))
         return f"Shipment {sent.number} is recorded. Pack these: {', '.join(sent.kits)}."

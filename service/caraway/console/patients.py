@@ -107,7 +107,7 @@ def _act(visit: Visit, patient_id: str, action: Action) -> None:
         fields = {"covariates": changed, "deviation": "deviation" in form}
         corrections.correct_covariates(context, patient_id, corrections.CovariateCorrection.parse(fields | reason))
     elif action == "dispense":
-        dispensing.dispense(context, patient_id, dispensing.NewKit.parse(visit.fields("key") | reason))
+        dispensing.dispense(context, patient_id, dispensing.NewKit.parse(visit.fields("key", "kit") | reason))
     elif action == "transfer":
         sites.transfer(context, patient_id, sites.NewSite.parse(visit.fields("site") | reason))
     else:

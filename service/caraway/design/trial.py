@@ -58,7 +58,7 @@ class Design(Strict):
     sites: Annotated[list[Level], Field(max_length=MAX_SITES), AfterValidator(distinct)] = []
     blinded: bool = False
     kits: KitPlan | None = Field(None, exclude_if=absent)
-    """Sites get a kit's code. `{}` takes the defaults, and makes `blinded` default to true."""
+    """Sites get a kit's code. `{}` takes the defaults, and makes the trial `blinded`."""
     monitoring: Monitoring = Field(default_factory=Monitoring)
     eligibility: list[Criterion] | None = Field(None, exclude_if=absent, max_length=50)
     """What must be confirmed of each patient before they are randomised."""
@@ -79,8 +79,9 @@ class Design(Strict):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.kits and "blinded" not in self.model_fields_set:
-            self.blinded = True
+        if self.kits and not self.blinded and "blinded" in self.model_fields_set:
+            raise nested("blinded", "must be true or left out with kits, or sites would be shown each kit's arm")
+        self.blinded |= bool(self.kits)
         self._check_interactions()
         self._check_added_arms()
         terms = len(self.terms)

@@ -5,6 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import pairwise
+from operator import attrgetter
 
 import numpy as np
 from scipy import special
@@ -50,8 +51,9 @@ def _is_a_sequence(arms: Sequence[str]) -> bool:
 
 
 def _about_codes(kits: Sequence[Kit]) -> Iterator[str]:
-    codes, arms = [fold(kit.code) for kit in kits], [kit.arm for kit in kits]
-    if all(fold(arm) in code for code, arm in zip(codes, arms, strict=True)):
+    codes, arms = [kit.code for kit in kits], [kit.arm for kit in kits]
+    names = set(arms)
+    if all({name for name in names if fold(name) in fold(kit.code)} == {kit.arm} for kit in kits):
         yield "they hold the arms' names"
     ordered = [arm for _, arm in sorted(zip(map(_in_order, codes), arms, strict=True))]
     if _is_a_sequence(ordered) or any(_associated(ordered[:-lag], ordered[lag:]) for lag in range(1, REACH + 1)):
@@ -66,17 +68,26 @@ def _about_codes(kits: Sequence[Kit]) -> Iterator[str]:
                 yield f"character {place + 1} from the {end} tells the arm"
 
 
+def _is_lopsided(arms: Counter[str]) -> bool:
+    """Lists follow the allocation's lean, which the usual floors keep short of this."""
+    return arms.total() >= 10 and max(arms.values()) >= 0.9 * arms.total()
+
+
 def leaks(known: Sequence[Kit], new: Sequence[Kit]) -> Iterator[tuple[str, str]]:
     """Each a column and a cause. A site meets all of a trial's kits, so the new ones are judged with the others too."""
     everything = [*known, *new]
-    for column in ("lot", "expiry"):
-        arms = defaultdict(set)
+    for columns in (("lot",), ("expiry",), ("lot", "expiry")):
+        arms, label = defaultdict[object, Counter[str]](Counter), attrgetter(*columns)
         for kit in everything:
-            arms[fold(getattr(kit, column))].add(kit.arm)
-        if alone := sorted({value for kit in new if len(arms[fold(value := getattr(kit, column))]) == 1}):
-            yield column, f"gives the arm away, as only one arm has {listing(alone, 3)}. The arms must share each"
-        elif _associated([fold(getattr(kit, column)) for kit in new], [kit.arm for kit in new]):
-            yield column, "gives the arm away, as the arms are in very different proportions from one to another"
-    causes = (cause for kits in (new, everything)[: 1 + bool(known)] for cause in _about_codes(kits))
-    if cause := next(causes, None):
-        yield "code", f"gives the arm away: {cause}. Use random codes, which Caraway can make"
+            arms[label(kit)][kit.arm] += 1
+        # With only one lot, its proportions are the trial's own.
+        telling = {each for each, own in arms.items() if len(own) == 1 or (len(arms) > 1 and _is_lopsided(own))}
+        if shown := sorted(
+            {" with ".join(getattr(kit, name) for name in columns) for kit in new if label(kit) in telling}
+        ):
+            yield columns[0], f"gives the arm away, as all or nearly all kits of {listing(shown, 3)} are of one arm"
+            return
+    # A list that is nearly all one arm must not be told from the earlier ones.
+    lists = [new, *[everything] * bool(known and max(Counter(kit.arm for kit in new).values()) >= 0.9 * len(new))]
+    if cause := next((cause for kits in lists for cause in _about_codes(kits)), None):
+        yield "code", f"gives the arm away: {cause}. Use random codes, in a list that mixes the arms"

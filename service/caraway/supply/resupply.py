@@ -6,7 +6,7 @@ a shipment then depends on which arms were used.
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from caraway.design.kits import KitPlan
@@ -22,12 +22,16 @@ class Proposal(NamedTuple):
     out_of_stock: bool
 
 
-def shortfall(plan: KitPlan, held: Mapping[str, int], levels: Mapping[str, int]) -> Counter[str]:
+def shortfall(
+    plan: KitPlan, held: Mapping[str, int], levels: Mapping[str, int], dropped: Collection[str] = ()
+) -> Counter[str]:
     """By arm, or nothing if no resupply is due. `levels` are what the site held after its last shipment.
 
     A site that was given more than the plan says is kept at that, or its first shipment would be of one arm alone.
     """
-    wanted = Counter({arm: max(plan.stock_per_arm, levels.get(arm, 0)) - count for arm, count in held.items()})
+    # Other kits may have been sent in a dropped arm's place, and then it is owed no more.
+    least = {arm: 0 if arm in dropped and arm in levels else plan.stock_per_arm for arm in held}
+    wanted = Counter({arm: max(least[arm], levels.get(arm, 0)) - count for arm, count in held.items()})
     if levels and not held.keys() <= levels.keys():
         # An added arm's kits must not come in a parcel of their own.
         wanted.update(dict.fromkeys(levels, plan.stock_per_arm))
@@ -38,7 +42,7 @@ def needed_at(state: TrialState, site: str | None, day: str) -> Counter[str]:
     """A dropped arm is kept stocked too, so that the site sees no change."""
     assert state.design.kits
     held = {arm: state.kits.held(site, arm, usable_after(state, day)) for arm in state.design.arms}
-    return shortfall(state.design.kits, held, state.kits.levels.get(site, {}))
+    return shortfall(state.design.kits, held, state.kits.levels.get(site, {}), state.conduct.dropped)
 
 
 def proposals(state: TrialState, day: str) -> Iterator[Proposal]:

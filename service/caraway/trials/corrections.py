@@ -18,7 +18,7 @@ from caraway.ledger.state import TrialState
 from caraway.report.due import Due
 from caraway.trials import queries
 from caraway.trials.enrolment import Covariates, NewPatient, check_enrolment
-from caraway.trials.kits.stock import find_kit
+from caraway.trials.kits.stock import find_kit, require_unused
 from caraway.trials.lifecycle import Reason
 from caraway.trials.queries import Query
 from caraway.trials.responses import Event, Exposure
@@ -169,14 +169,14 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
             writer.require_not_closed()
             if set(design.arms) <= {*(ineligible or ()), *state.conduct.dropped} or arm in (ineligible or ()):
                 raise Invalid.field("ineligible", "must leave out the arm that they were given, and some open arm")
-            if kit and kit.status not in ("shipped", "in_stock"):
-                raise KitConflict(f"That kit's status is {kit.status}, so it cannot have been handed out.")
+            if kit:
+                require_unused(kit)
             given = request.reason, request.happened_at, ineligible, kit and GivenKit(kit.code)
             writer.append(kinds.patients.ManualAllocation(request.id, site, covariates, arm, *given))
             patient = state.patients.all[-1]
-        elif (patient.site, patient.as_randomised, patient.arm) != (site, covariates, arm) or (
-            kit and kit.patient != patient.id
-        ):
+        elif kit and kit.patient != patient.id:
+            raise KitConflict("This patient is in the trial already. Record that kit as a further one for them.")
+        elif (patient.site, patient.as_randomised, patient.arm) != (site, covariates, arm):
             raise PatientConflict(
                 "This patient is in the trial already, with other details. If the service allocated them before the "
                 "outage, record that as a randomisation error, and give the arm dispensed in its reason."

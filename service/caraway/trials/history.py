@@ -42,7 +42,7 @@ SHOWN: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("import", "kit_list", "pause", "resume", "close", "restore"), ()),
 }
 OWN_NAMES = {name for names in SHOWN.values() for name in names}
-#: Its reason is written by someone who knows the arm, and is about it. So is that of a recall.
+#: Its reason is written by someone who knows the arm, and is about it. So may be that of a recall or a return.
 REASON_WITHHELD = ("manual_allocation",)
 
 
@@ -111,12 +111,18 @@ def _events(context: Context, filters: Filters) -> Generator[Event, None, None]:
         sites = {patient.id: patient.current_site for patient in state.patients}
         if (wanted := filters.patient and state.patients.find(filters.patient)) is None and filters.patient:
             raise PatientNotFound
+        at_depot = {kit.code for kit in state.kits if not kit.shipment}
         arms, details = _any_of(state.design.arms), dict[str, Json]()
     with context.service.database.connect() as connection:
         for entry in LEDGER.read(connection, context.trial, 2, end):
             for kind, body in _bodies(entry):
                 patient = body.get("patient")
                 at = sites[patient] if patient else body.get("site")
+                if (
+                    kind == "kit_status"
+                    and not (body := {**body, "kits": sorted(set(body["kits"]) - at_depot)})["kits"]
+                ):
+                    continue
                 if kind == "site_details":
                     body, details[body["site"]] = (
                         {**body, "before": details.get(body["site"], {})},
@@ -124,7 +130,11 @@ def _events(context: Context, filters: Filters) -> Generator[Event, None, None]:
                     )
                 if filters.kind in (None, kind) and site in (None, at) and (not wanted or wanted.id == patient):
                     before, after = _change(kind, body)
-                    reason = None if kind in REASON_WITHHELD or body.get("status") == "recalled" else body.get("reason")
+                    reason = (
+                        None
+                        if kind in REASON_WITHHELD or body.get("status") in ("recalled", "returned")
+                        else body.get("reason")
+                    )
                     yield Event(
                         time=entry.time,
                         actor=entry.actor,

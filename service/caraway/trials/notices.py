@@ -58,7 +58,9 @@ def _about_kits(state: TrialState, change: Change) -> Iterator[Notice]:
         yield Notice(
             ["dispenser"], "kits are on their way", f"Shipment {change.number} has been sent.", "kits", change.site
         )
-    for site in {kit.site for code in touched if (kit := state.kits[code]).shipment}:
+    shipped = [kit for code in touched if (kit := state.kits[code]).shipment]
+    holders = (state.patients.find(kit.patient or "") for kit in shipped)
+    for site in {kit.site for kit in shipped} | {patient.current_site for patient in holders if patient}:
         if isinstance(change, kits.KitMarking) and change.status == "recalled":
             yield Notice(SITE_ROLES, "kits are recalled", "Some of your site's kits must not be used.", "kits", site)
         if state.conduct.status != "closed" and needed_at(state, site, state.head.time[:10]):

@@ -128,7 +128,11 @@ def _from_cursor(context: Context, state: TrialState, cursor: str) -> Patient:
 def progress(context: Context) -> Progress:
     caller = context.caller
     with reading(context, Permission.VIEW) as state:
-        patients, by_site, due = _visible(caller, state), defaultdict(list), Due.of(state)
+        patients, by_site, due = (
+            [each for each in state.patients if caller.site in (None, each.current_site)],
+            defaultdict(list),
+            Due.of(state),
+        )
         for patient in patients:
             by_site[patient.current_site].append(patient)
         names = [caller.site] if caller.site else state.design.sites

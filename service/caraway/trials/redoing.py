@@ -1,5 +1,7 @@
 """Making a lost entry's change again, in a ledger that has gone another way since."""
 
+from msgspec.structs import astuple, replace
+
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import Change, conduct, kits, monitoring, patients, recovery, responses
 from caraway.ledger.kinds.base import Fault, require
@@ -30,14 +32,12 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
         return responses.ResponseBatch(left) if left else None
     if isinstance(change, patients.Import):
         return patients.Import(change.patients)  # its mapping's position was in the other history
-    if isinstance(change, kits.Dispensing):
-        given = getattr(state.kits.find(change.kit.code), "patient", None) == change.patient
-        return (
-            None
-            if given
-            else kits.Dispensing(change.patient, change.key, change.reason, kits.GivenKit(change.kit.code))
-        )
+    if isinstance(change, kits.OfKits):
+        return _about_kits(state, change)
     if _holds(state, change):
+        if isinstance(change, patients.Allocation | patients.ManualAllocation) and change.kit:
+            # The patient may have been recorded again without it.
+            return _about_kits(state, kits.Dispensing(change.patient, entry.hash, "Lost in a restore", change.kit))
         return None
     if isinstance(change, patients.Allocation):
         reason = f"Allocated by the service at {entry.time}, in the lost entry {entry.hash}"
@@ -51,6 +51,26 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
             change.ineligible,
             change.kit and kits.GivenKit(change.kit.code),
         )
+    return change
+
+
+def _about_kits(state: TrialState, change: kits.OfKits) -> Change | None:
+    if isinstance(change, kits.Dispensing):
+        given = getattr(state.kits.find(change.kit.code), "patient", None) == change.patient
+        return None if given else replace(change, kit=kits.GivenKit(change.kit.code))
+    if isinstance(change, kits.KitList):
+        new = [kit for kit in change.kits if (state.kits.find(kit.code) or ())[:4] != astuple(kit)]
+        return replace(change, kits=new) if new else None
+    if isinstance(change, kits.Shipping | kits.Receiving):
+        sent = next((each for each in state.kits.shipments if each[1:3] == (change.site, change.kits)), None)
+        if isinstance(change, kits.Shipping):
+            return None if sent else replace(change, number=len(state.kits.shipments) + 1)
+        if sent is None:
+            raise Fault("its shipment is not on record")
+        damaged = (
+            kits.KitMarking(change.damaged, "damaged", "On receipt, as a restore found") if change.damaged else None
+        )
+        return damaged if sent.received_at else replace(change, number=sent.number)
     return change
 
 

@@ -87,7 +87,7 @@ def _allocation_fields(context: Context, design: Design, patient: Patient, place
     caller = context.caller
     arm = {"arm": patient.arm} if caller.sees_arm(design) else {}
     fields: dict[str, Any] = {"id": patient.id, "site": patient.site, **arm}
-    if patient.kits and patient.kits[0].key is None and caller.role != "supply":
+    if patient.kits and patient.kits[0].key is None:
         fields["kit"] = patient.kits[0].code
     if design.test:
         fields["test"] = True
@@ -118,7 +118,7 @@ def patient_view(
     fields = _allocation_fields(context, design, patient, place)
     if patient.current_site != patient.site:
         fields["site"], fields["site_as_randomised"] = patient.current_site, patient.site
-    if design.kits and context.caller.sees_kits_of(patient):
+    if design.kits:
         fields["kits"] = [each.code for each in patient.kits]
     if patient.ineligible and (context.caller.sees_results or context.caller.may(Permission.TREAT)):
         fields["ineligible"] = patient.ineligible

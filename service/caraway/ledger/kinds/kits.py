@@ -41,7 +41,7 @@ class GivenKit(Body):
     def check(self, state: "TrialState", site: str | None, arm: str, ineligible: Collection[str] | None) -> None:
         (kit,) = _known(state, [self.code])
         require((kit.site, kit.arm) == (site, arm), "its kit is of another arm, or at another site")
-        require(kit.status in ("shipped", "in_stock"), "its kit was not there to be handed out")
+        require(kit.shipment and not kit.patient, "its kit was not there to be handed out")
         if self.draw is not None:
             after = usable_after(state, self.day or "")
             require(state.kits.has_each(site, needed_arms(state, ineligible, arm), after), "an arm was out of stock")
@@ -50,7 +50,10 @@ class GivenKit(Body):
 
     def apply(self, state: "TrialState", patient_id: str, key: str | None, place: Place) -> None:
         patient = state.patients.to_change(patient_id)
-        state.kits.put(state.kits[self.code]._replace(status="dispensed", patient=patient.id, dispensed_at=place.time))
+        # One that was picked by hand may have been recalled since.
+        kit = state.kits[self.code]
+        status = kit.status if kit.endings else "dispensed"
+        state.kits.put(kit._replace(status=status, patient=patient.id, dispensed_at=place.time))
         state.kits.handed_out += 1
         patient.kits += (HandedOut(self.code, key, place),)
 
@@ -119,6 +122,8 @@ class Receiving(OfKits):
 
     number: int
     site: str | None
+    #: A restore knows the shipment by these, as its number may have been used again.
+    kits: list[str]
     damaged: list[str]
 
     def check(self, state: "TrialState") -> None:
@@ -126,7 +131,9 @@ class Receiving(OfKits):
         if not 1 <= self.number <= len(state.kits.shipments):
             raise Fault("there is no such shipment")
         sent = state.kits.shipments[self.number - 1]
-        require(sent.received_at is None and sent.site == self.site, "it was received already, or went elsewhere")
+        require(
+            sent.received_at is None and sent[1:3] == (self.site, self.kits), "it was received already, or is another"
+        )
         require(set(self.damaged) <= set(sent.kits), "a damaged kit was not in the shipment")
 
     def apply(self, state: "TrialState", place: Place) -> None:
@@ -172,7 +179,10 @@ class Dispensing(OfKits):
         super().check(state)
         patient = enrolled(state, self.patient)
         require(self.key not in (each.key for each in patient.kits), "its key was used before")
-        self.kit.check(state, patient.current_site, patient.arm, patient.ineligible)
+        site = (
+            patient.current_site if self.kit.draw is not None else getattr(state.kits.find(self.kit.code), "site", None)
+        )
+        self.kit.check(state, site, patient.arm, patient.ineligible)
 
     def apply(self, state: "TrialState", place: Place) -> None:
         self.kit.apply(state, self.patient, self.key, place)

@@ -1,6 +1,8 @@
 """Bringing kits into a trial: from the packer's list, or as a list for the packer."""
 
+import re
 import secrets
+from calendar import monthrange
 from collections import Counter
 from datetime import date
 from functools import partial
@@ -82,6 +84,15 @@ def _faults(state: TrialState, new: list[Kit]) -> list[dict[str, Any]]:
     return [{"field": column, "message": cause} for column, cause in leaks(known, new)] if new else []
 
 
+def _read_expiry(table: Table, cell: Any) -> str:
+    """A label often gives only a month, which means its last day."""
+    text = cells.text_of(cell)
+    if month := re.fullmatch(r"(?P<y>\d{4})-(?P<m>\d\d)", text) or re.fullmatch(r"(?P<m>\d\d?)/(?P<y>\d{4})", text):
+        first = date(int(month["y"]), int(month["m"]), 1)
+        return first.replace(day=monthrange(first.year, first.month)[1]).isoformat()
+    return cells.read_date(cell, table.mapping.dates).isoformat()[:10]
+
+
 def _rows(table: Table) -> list[Kit]:
     def text(cell: Any) -> str:
         return check_name(cells.text_of(cell))
@@ -90,7 +101,7 @@ def _rows(table: Table) -> list[Kit]:
         table.convert("code", partial(cells.read_id, table.sheet.guessed_encoding, True, lambda _: False)),
         table.names("arm", table.design.check_arm),
         table.convert("lot", text),
-        table.convert("expiry", lambda cell: cells.read_date(cell, table.mapping.dates).isoformat()[:10]),
+        table.convert("expiry", partial(_read_expiry, table)),
     )
     table.finish()
     kits, first = [Kit(*row) for row in zip(*columns, strict=True)], dict[str, int]()
@@ -106,7 +117,12 @@ def import_list(context: Context, data: bytes, options: ListOptions) -> Listed:
     with reading(context, Permission.SUPPLY) as state:
         require_kits(state)
         design = state.design
-    table = Table(data, design, TableOptions(**options.model_dump()), COLUMNS)
+    try:
+        table = Table(data, design, TableOptions(**options.model_dump()), COLUMNS)
+    except Invalid as invalid:
+        # A kit list takes no mapping, and no other names for its columns.
+        advice = re.compile("; (a mapping can )?name another.*")
+        raise Invalid([{**each, "message": advice.sub("", each["message"])} for each in invalid.errors]) from None
     kits = _rows(table)
     with writing_at_length(context, Permission.SUPPLY) as writer:
         known = [writer.state.kits.find(kit.code) for kit in kits]

@@ -105,7 +105,7 @@ def receive(context: Context, number: int, request: Receipt) -> ShipmentView:
             raise Invalid.field("damaged", "may list only kits of this shipment")
         damaged = _named(context, state, request.damaged, "damaged")
         if sent.received_at is None:
-            place = writer.append(Receiving(number, sent.site, [kit.code for kit in damaged]))
+            place = writer.append(Receiving(number, sent.site, sent.kits, [kit.code for kit in damaged]))
             receipt = receipt_fields(context, place)
         elif any("damaged" not in kit.endings for kit in damaged):
             raise KitConflict("This shipment was received already. Mark those kits as damaged now.")

@@ -4,12 +4,12 @@ import io
 from typing import Any
 
 from caraway.access.roles import Caller, Permission
-from caraway.errors import KitNotFound, NoKits
+from caraway.errors import KitConflict, KitNotFound, NoKits
 from caraway.formats.tables.writing import SafeWriter
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.entry import timestamp
 from caraway.ledger.kinds.kits import usable_after
-from caraway.ledger.parts.kits import Kit, KitStatus
+from caraway.ledger.parts.kits import Ending, Kit, KitStatus
 from caraway.ledger.state import TrialState
 from caraway.trials.service import Context, reading
 
@@ -22,6 +22,8 @@ class KitView(View):
     status: KitStatus
     site: str | None
     shipment: int | None
+    endings: list[Ending]
+    """Each that it has been marked with, such as recalled and then returned."""
     expiring: bool
     """Too near its expiry to be handed out."""
     patient: str | None = None
@@ -41,8 +43,9 @@ def require_kits(state: TrialState) -> None:
 def sees(caller: Caller, state: TrialState, kit: Kit) -> bool:
     """A kit that has been handed out goes with its patient."""
     if patient := state.patients.find(kit.patient or ""):
-        return caller.sees(patient) or caller.site == kit.site
-    return not caller.is_at_a_site or (kit.shipment is not None and caller.site == kit.site)
+        return caller.sees(patient) or caller.site in (None, kit.site)
+    # What is done at the depot could show that an arm has been dropped.
+    return caller.sees_kit_arms or (kit.shipment is not None and caller.site in (None, kit.site))
 
 
 def find_kit(context: Context, state: TrialState, code: str) -> Kit:
@@ -52,8 +55,14 @@ def find_kit(context: Context, state: TrialState, code: str) -> Kit:
     return kit
 
 
+def require_unused(kit: Kit) -> None:
+    """For a kit that is said to have been given by hand."""
+    if kit.patient or not kit.shipment:
+        raise KitConflict("That kit was given to another patient, or never left the depot.")
+
+
 def _hidden(caller: Caller, with_arms: bool) -> set[str]:
-    return {"endings", *["arm"] * (not with_arms), *["patient", "dispensed_at"] * (caller.role == "supply")}
+    return {*["arm"] * (not with_arms), *["patient", "dispensed_at"] * (caller.role == "supply")}
 
 
 def _views(context: Context, with_arms: bool, status: KitStatus | None = None) -> list[dict[str, Any]]:
@@ -82,5 +91,5 @@ def accountability(context: Context, unblinded: bool) -> str:
     writer = SafeWriter(text := io.StringIO())
     writer.write(columns)
     for kit in _views(context, unblinded):
-        writer.write(kit[name] for name in columns)
+        writer.write(", ".join(kit[name]) if name == "endings" else kit[name] for name in columns)
     return text.getvalue()
