@@ -48,7 +48,7 @@ def server():
 def documented(server, program):
     """Runs the command as the docs have it, with only its words in capitals filled in."""
     page = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
-    (command,) = re.findall(f"`({program} [^`]+)`", re.search(r"^\| PostgreSQL \|.*", page, re.M)[0])
+    (command,) = re.findall(f"^ *({program} .+)", "".join(re.findall(r"```sh\n(.*?)```", page, re.S)), re.M)
     words = {
         "URL": server.url("live", "caraway"),
         "NEW_URL": server.url("restored", "caraway"),
