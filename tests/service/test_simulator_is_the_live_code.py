@@ -10,6 +10,7 @@ from caraway.simulation.measures import Targets, measure
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
 from caraway.simulation.theory import Expectations
+from caraway.stats.allocation.hurried import HurriedRandomiser
 from caraway.stats.allocation.randomiser import PHASES
 from caraway.stats.allocation.rules import RULES
 from caraway.stats.inference.boundaries import Boundaries, Taken
@@ -24,6 +25,11 @@ CASES = [
     {"rule": "probit", "response": {"slopes": "common"}},
     {"rule": "blocks", "allocation": {"factors": ["site"], "weights": [2, 1]}},
 ]
+
+
+def exact_refits():
+    """Without the short cut, the chances are the live ones too, and not only the arms."""
+    return mock.patch.object(HurriedRandomiser, "suits", lambda *_: False)
 
 
 def with_live_draws(scenario):
@@ -68,7 +74,8 @@ def assert_same_allocations(api, live, simulated):
 def measured(population, inputs):
     world = Expectations(population)
     targets = Targets(population.scenario, world.truth.theta, Estimands(world), [])
-    return measure(targets, population.scenario.design, inputs), targets.estimands
+    with exact_refits():
+        return measure(targets, population.scenario.design, inputs), targets.estimands
 
 
 def assert_same_results(api, population, inputs, may_be_null=False):
@@ -97,7 +104,10 @@ def test_the_same_patients_responses_and_draws_give_the_same_allocations(lite, c
         live.append(enrol(lite, design, inputs, index))
         for due in np.flatnonzero(inputs.arrival[TRIAL] == index):
             respond(lite, design, inputs, due, live[due][0])
-    simulated = run(population.scenario, design, inputs)
+    quick = run(population.scenario, design, inputs)
+    assert live == list(zip(quick.randomiser.cohort.arm[TRIAL], quick.phase[TRIAL], strict=True))
+    with exact_refits():
+        simulated = run(population.scenario, design, inputs)
     assert_same_allocations(lite, live, simulated)
     if design.allocation.update_every:
         fit = next(entry["body"]["fit"] for entry in reversed(lite.items("ledger")) if entry["kind"] == "allocation")

@@ -4,7 +4,7 @@ import numpy as np
 
 from caraway.report.analysis import Analysis
 from caraway.report.schema import Effect, OverallEffect, Ratio, Test
-from caraway.stats.distributions import holm, two_sided
+from caraway.stats.distributions import two_sided
 from caraway.stats.inference.standardised import Contrast, Standardised
 from caraway.stats.inference.wald import arms_agree
 from caraway.stats.linalg import Array
@@ -15,7 +15,7 @@ def standardise(analysis: Analysis, members: Array | None = None) -> Standardise
     return Standardised(analysis.model, analysis.fit, analysis.covariance, x)
 
 
-def _wald_columns(difference: Contrast) -> dict[str, Array]:
+def _wald_columns(analysis: Analysis, difference: Contrast) -> dict[str, Array]:
     estimate, margin, p = difference.estimate, difference.margin, two_sided(difference.z)
     interval = {"lower": estimate - margin, "upper": estimate + margin}
     return {
@@ -23,18 +23,25 @@ def _wald_columns(difference: Contrast) -> dict[str, Array]:
         "std_error": difference.std_error,
         **interval,
         "p_value": p,
-        "adjusted_p_value": holm(p),
+        "adjusted_p_value": analysis.design.adjusted(p),
     }
 
 
 def effects(analysis: Analysis, means: Standardised) -> list[Effect]:
-    return [Effect.of(**row) for row in analysis.rows(**_wald_columns(means.difference()))]
+    return [Effect.of(**row) for row in analysis.rows(**_wald_columns(analysis, means.difference()))]
 
 
 def overall_effects(analysis: Analysis, means: Standardised) -> list[OverallEffect]:
     difference, p = means.difference(), two_sided(analysis.evidence.score_z)
-    score = {"score_z": analysis.evidence.score_z, "score_p_value": p, "adjusted_score_p_value": holm(p)}
-    return [OverallEffect.of(**row) for row in analysis.rows(**_wald_columns(difference), wald_z=difference.z, **score)]
+    score = {
+        "score_z": analysis.evidence.score_z,
+        "score_p_value": p,
+        "adjusted_score_p_value": analysis.design.adjusted(p),
+    }
+    return [
+        OverallEffect.of(**row)
+        for row in analysis.rows(**_wald_columns(analysis, difference), wald_z=difference.z, **score)
+    ]
 
 
 def ratios(analysis: Analysis, means: Standardised) -> list[Ratio]:
@@ -46,5 +53,9 @@ def ratios(analysis: Analysis, means: Standardised) -> list[Ratio]:
 def tests(analysis: Analysis) -> list[Test]:
     model = analysis.model
     names = ["no_difference", *(["no_interaction"] if model.has_interaction else [])]
-    results = [arms_agree(model, analysis.fit, analysis.covariance, name == "no_interaction") for name in names]
-    return [Test.of(name=name, **result._asdict()) for name, result in zip(names, results, strict=True)]
+    found = []
+    for name in names:
+        result = arms_agree(model, analysis.fit, analysis.covariance, name == "no_interaction")
+        fields = {field: values.item() for field, values in result._asdict().items()}
+        found.append(Test.of(name=name, **fields | {"df": None if np.isnan(fields["df"]) else int(fields["df"])}))
+    return found

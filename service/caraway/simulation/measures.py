@@ -13,7 +13,7 @@ from caraway.simulation.runner import Inputs, Trials, run
 from caraway.simulation.scenario import Scenario
 from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK, Randomiser
 from caraway.stats.cohort import Cohort
-from caraway.stats.distributions import critical_value, holm, normal_critical_value, two_sided
+from caraway.stats.distributions import critical_value, normal_critical_value, two_sided
 from caraway.stats.inference.design_based import SurvivalComparison
 from caraway.stats.inference.sequences import anytime_multiplier
 from caraway.stats.inference.standardised import Standardised
@@ -43,8 +43,7 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     scenario, readings = targets.scenario, []
 
     def read(randomiser: Randomiser) -> None:
-        # Censored times are compared without a fit.
-        evidence = design.evidence(randomiser.cohort, None if design.censored else randomiser.refit())
+        evidence = design.evidence(randomiser.cohort, start=randomiser.fit)
         readings.append(_misses(targets, design, evidence, inputs))
 
     trials = run(scenario, design, inputs, read)
@@ -113,7 +112,7 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
         **_test("score", evidence.score_z, design, True),
     }
     if model.has_interaction:
-        p = np.array([arms_agree(model, fit, spread, True, trial).p_value for trial in range(cohort.replicates)])
+        p = arms_agree(model, fit, spread, True).p_value
         found["interaction_rejected"] = p <= design.monitoring.two_sided_alpha
     elif any(each.model.has_interaction for each in targets.scenario.designs):
         found["interaction_rejected"] = np.full(cohort.replicates, np.nan)  # designs share one table's columns
@@ -159,9 +158,10 @@ def _test(name: str, z: Array, design: Design, blind_to_margins: bool = False) -
     """Of the plan's hypothesis, once and at the end."""
     p, alpha = (
         special.ndtr(-design.direction * z) if design.monitoring.sides == 1 else two_sided(z),
-        design.monitoring.alpha,
+        np.array([design.plan_of(arm).monitoring.alpha for arm in design.arms[1:]]),
     )
-    found = {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": np.any(holm(p) <= alpha, axis=1)}
+    some = np.any(design.adjusted(p) <= alpha, axis=1)
+    found = {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": some}
     return {key: values * np.nan for key, values in found.items()} if blind_to_margins and design.null else found
 
 

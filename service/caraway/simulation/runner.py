@@ -9,6 +9,7 @@ import numpy as np
 from caraway.design import Design
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import DELAYS, Scenario
+from caraway.stats.allocation.hurried import HurriedRandomiser
 from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser, choose
 from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.linalg import Array
@@ -107,7 +108,7 @@ def follow_up_at(moment: Array | int, accrual: float, arrival: Array, y: Array, 
 def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Randomiser], None] | None = None) -> Trials:
     """`read` is called after every `read_every` patients, short of the last."""
     size, n = inputs.draw.shape
-    randomiser, accrual = design.randomiser(size, n), scenario.accrual
+    randomiser, accrual = _randomiser(scenario, design, size), scenario.accrual
     cohort, phase, used_firth = randomiser.cohort, np.empty((size, n), np.int8), np.empty((size, n), bool)
     y, extra = np.ones((2, size, n))
 
@@ -119,9 +120,10 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
             # Someone with no choice left would not be enrolled, and a patient who is eligible for all comes instead.
             barred = inputs.barred[:, patient]
             barred = barred * (eligible(barred, randomiser.rule.active).sum(axis=1) >= 2)
-        probabilities, phase[:, patient] = randomiser.probabilities(inputs.x_at_enrolment[:, patient], levels, barred)
+        known, draw = inputs.x_at_enrolment[:, patient], inputs.draw[:, patient]
+        probabilities, phase[:, patient] = randomiser.for_draw(known, levels, barred, draw)
         used_firth[:, patient] = (randomiser.fit_in_use.estimator == FIRTH).any(axis=1)
-        arm = choose(probabilities, inputs.draw[:, patient])
+        arm = choose(probabilities, draw)
         randomiser.enrol(x, levels, arm, probabilities, inputs.block_draw[:, patient], barred)
         given = (randomiser.everyone, patient, arm)
         y[:, patient], extra[:, patient] = inputs.y[given], inputs.extra[given]
@@ -139,6 +141,13 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
     np.copyto(cohort.y, y, where=cohort.responded)
     np.copyto(cohort.extra, extra, where=cohort.responded)
     return Trials(randomiser, phase, used_firth & (phase == ADAPTIVE))
+
+
+def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomiser:
+    model, rule = design.model, design.rule((), 0)
+    # In calendar time every censored row changes at each step, so there are no sums to keep.
+    kind = HurriedRandomiser if HurriedRandomiser.suits(model, rule) and not scenario.accrual else Randomiser
+    return kind(model, rule, design.burn_in or 0, replicates, scenario.patients)
 
 
 def _bring_up_to_date(randomiser: Randomiser, rounds: list[tuple[Array, Array]], y: Array, event: Array) -> None:
@@ -170,5 +179,5 @@ def _arrivals(arrival: Array) -> Iterator[list[tuple[Array, Array]]]:
 
 def chunks(design: Design, patients: int, replicates: int) -> Iterator[range]:
     """Batches whose size depends on the design alone, so that even rounding is the same on any number of cores."""
-    size = int(np.clip(3e6 // (patients * len(design.arms) * design.model.parameters), 4, 500))
+    size = int(np.clip(3e6 // (patients * len(design.arms) * design.model.parameters), 4, 1000))
     return (range(start, min(start + size, replicates)) for start in range(0, replicates, size))

@@ -9,8 +9,10 @@ from caraway.stats.linalg import Array
 
 def widen(values: Array, axis: int, size: int, fill: float = 0) -> Array:
     shape = list(values.shape)
-    shape[axis] = size - shape[axis]
-    return np.concatenate([values, np.full(shape, fill, values.dtype)], axis=axis)
+    shape[axis] = size
+    wide = np.full(shape, fill, values.dtype) if fill else np.zeros(shape, values.dtype)
+    wide[tuple(map(slice, values.shape))] = values
+    return wide
 
 
 class Cohort:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
@@ -39,11 +40,26 @@ def cross(left: Array, right: Array) -> Array:
 
 def solve(matrix: Array, right: Array) -> Array:
     """Solve (S, p, p) against (S, p, q)."""
+    if len(matrix) == 1:  # a live trial, for which NumPy's own checks would take longer than the work
+        _, _, solution, singular = lapack.dgesv(matrix[0], right[0])
+        return np.full(right.shape, np.nan) if singular else solution[None]
     try:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
         singular = ~np.isfinite(np.linalg.slogdet(matrix)[1])[:, None, None]
         return np.where(singular, np.nan, np.linalg.solve(np.where(singular, np.eye(matrix.shape[-1]), matrix), right))
+
+
+def invert(matrix: Array) -> Array:
+    return solve(matrix, np.zeros_like(matrix) + np.eye(matrix.shape[-1]))
+
+
+def all_definite(matrix: Array) -> bool:
+    """Whether all of some symmetric matrices (S, p, p) are positive definite. Far quicker than their eigenvalues."""
+    try:
+        return is_finite(np.linalg.cholesky(matrix))
+    except np.linalg.LinAlgError:
+        return False
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
@@ -55,8 +71,9 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 
 def well_conditioned(matrix: Array, limit: float) -> Array:
     """Whether symmetric matrices (S, p, p) are positive definite with a condition number below the limit."""
-    values = eigen(matrix)[0]
-    return values[:, 0] * limit > values[:, -1]
+    finite = np.isfinite(matrix).all(axis=(1, 2))
+    values = np.linalg.eigvalsh(np.where(finite[:, None, None], matrix, 0.0))
+    return finite & (values[:, 0] * limit > values[:, -1])
 
 
 def root(matrix: Array) -> Array:
@@ -96,7 +113,7 @@ def whiten(columns: Array) -> tuple[Array, Array, Array, Array]:
         r[:, j, j] = np.where(kept, left, 0.0)
         column *= np.where(kept, 1 / left, 0.0)[:, None]
     aliased = (np.diagonal(r, axis1=1, axis2=2) == 0)[:, None, :]
-    inverse = solve(r + aliased * np.eye(p), np.broadcast_to(np.eye(p), r.shape))
+    inverse = invert(r + aliased * np.eye(p))
     null = np.where(aliased & (np.abs(inverse) > ALIAS_TOLERANCE), inverse, 0.0)
     rows, cols = scale[:, :, None], scale[:, None, :]
     return z, np.where(aliased, 0.0, inverse) / rows, r * cols, null / rows * cols

@@ -50,8 +50,8 @@ class Randomiser:
         self._wait = np.zeros(replicates, int)
         self._stale = np.zeros((replicates, model.groups), bool)
         self._samples: Samples | None = None
-        #: Imported patients, by the arms that were open to them.
-        self._imported: dict[frozenset[int], Array] = {}
+        #: Imported patients, by the arms that were open then and those that they were barred from.
+        self._imported: dict[tuple[frozenset[int], int], Array] = {}
         #: Those patients, and the ones allocated by hand.
         self._admitted: list[slice] = []
 
@@ -77,6 +77,10 @@ class Randomiser:
         return np.where(self.adaptive[:, None], pi, self._start(levels, barred)), np.where(
             self.adaptive, phase, BURN_IN
         )
+
+    def for_draw(self, x: Array, levels: Array, barred: Array | None, draw: Array) -> tuple[Array, Array]:
+        """`probabilities`, which need be exact only as far as the arm that the draw (B,) chooses."""
+        return self.probabilities(x, levels, barred)
 
     def _balance(self, rule: FixedRule, x: Array, levels: Array, barred: Array | None) -> Array:
         if barred is None:
@@ -141,14 +145,18 @@ class Randomiser:
         self.cohort.extend(x, levels, arm, self.rule.planned_for(barred), 0 if barred is None else barred)
         np.add.at(self.enrolled, (self.everyone[:, None], arm), 1)
 
-    def admit_imported(self, x: Array, levels: Array, arm: Array) -> None:
-        """As `admit`, for patients whose chances are unknown. They are taken to be the arms' shares of the imported."""
+    def admit_imported(self, x: Array, levels: Array, arm: Array, barred: Array | None = None) -> None:
+        """As `admit`, for patients whose chances are unknown.
+
+        They are taken to be the arms' shares of the imported who could have had the same arms, in every replicate.
+        """
         cohort, start = self.cohort, self.cohort.size
-        self.admit(x, levels, arm)
+        self.admit(x, levels, arm, barred)
         open_arms = frozenset([*self.rule.layout.active, *np.unique(arm).tolist()])
-        patients = np.r_[self._imported.get(open_arms, np.arange(0)), start : cohort.size]
-        self._imported[open_arms] = patients
-        cohort.chance[:, patients] = (cohort.arm[:, patients, None] == np.arange(self.model.arms)).mean(1)[:, None]
+        for each in np.unique(cohort.barred[0, start:]).tolist():
+            new = start + np.flatnonzero(cohort.barred[0, start:] == each)
+            patients = self._imported[open_arms, each] = np.r_[self._imported.get((open_arms, each), new[:0]), new]
+            cohort.chance[:, patients] = (cohort.arm[:, patients, None] == np.arange(self.model.arms)).mean(1)[:, None]
 
     @np.errstate(all="ignore")
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
@@ -234,8 +242,11 @@ class Randomiser:
         self._wait[replicates] -= responses
         due = replicates[self._wait[replicates] <= 0]
         if len(due) and self.rule.update_every:
-            self.fit_in_use.take_from(self.refit(due), due)
+            self._move_on(due)
             self._wait[due] = self.rule.update_every
+
+    def _move_on(self, replicates: Array) -> None:
+        self.fit_in_use.take_from(self.refit(replicates), replicates)
 
     def amend(self, rule: Rule) -> None:
         """Go on under another rule, from the latest fit and with new blocks."""

@@ -1,55 +1,63 @@
-"""Wald tests that the arms' coefficients agree, for one trial."""
+"""Wald tests that the arms' coefficients agree."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
+from caraway.stats.linalg import Array, apply, transpose
 from caraway.stats.models.covariance import Covariance
 from caraway.stats.models.model import Fit, Model
 
 
-class WaldTest(NamedTuple):
-    """χ² on `df`, or F on `df` and `denominator_df` where the dispersion is estimated."""
+class WaldTests(NamedTuple):
+    """Each (B,), and NaN where a trial has no test. χ² on `df`, or F where the dispersion is estimated."""
 
-    statistic: float = np.nan
-    df: int | None = None
-    denominator_df: float = np.nan
-    p_value: float = np.nan
+    statistic: Array
+    df: Array
+    denominator_df: Array
+    p_value: Array
 
 
-def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool, trial: int = 0) -> WaldTest:
+@np.errstate(all="ignore")
+def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool) -> WaldTests:
     """Tests what every arm's data determine, so an unseen level costs degrees of freedom and not the test."""
-    if not covariance.known[trial].all():
-        return WaldTest()
-    theta, null = (model.by_arm(each[trial, None])[0] for each in (fit.coefficients, fit.null))
-    loadings, left_open = covariance.theta[trial], np.concatenate(null, axis=1)
+    theta, null, loadings = model.by_arm(fit.coefficients), model.by_arm(fit.null), covariance.theta
+    size, known = len(theta), covariance.known.all(axis=1)
+    wanted = np.arange(model.terms) == 0 if model.common else np.arange(model.terms) >= slopes_only
+    # A column of zeros tests nothing.
+    tested = np.tile(np.diag(wanted * 1.0), (size, 1, 1))
+    for trial in np.flatnonzero(known & null.any(axis=(1, 2, 3))):
+        determined = _determined(model, null[trial], loadings[trial], slopes_only)
+        tested[trial] = np.pad(determined, [(0, 0), (0, model.terms - determined.shape[1])])
+    used = np.tile(tested.any(axis=1), model.arms - 1)
+    difference = ((theta[:, 1:] - theta[:, :1]) @ tested).reshape(size, -1)
+    spread = (transpose(tested)[:, None] @ (loadings[:, 1:] - loadings[:, :1])).reshape(*used.shape, -1)
+    length, df = np.where(used, np.sqrt((spread**2).sum(axis=2)), 1.0), used.sum(axis=1)
+    known &= (df > 0) & (np.isfinite(length) & (length > 0)).all(axis=1)
+    scaled = np.where(known[:, None, None], spread / length[:, :, None], 0.0)
+    left, values, _ = np.linalg.svd(scaled, full_matrices=False)
+    kept = values > 1e-11 * values[:, :1]
+    chi_square = (np.where(kept, apply(transpose(left), difference / length) / values, 0.0) ** 2).sum(axis=1)
+    freedom = covariance.freedom[:, : model.groups].sum(axis=1)
+    by_chi_square = chi_square, df, np.full(size, np.nan), special.chdtrc(df, chi_square)
+    by_f = chi_square / df, df, freedom, special.fdtrc(df, freedom, chi_square / df)
+    known &= kept.sum(axis=1) >= df
+    return WaldTests(*np.where(known, np.where(np.isinf(freedom), by_chi_square, by_f), np.nan))
+
+
+def _determined(model: Model, null: Array, loadings: Array, slopes_only: bool) -> Array:
+    """A basis (d, q) of the combinations of coefficients that can be tested in one trial with aliased terms."""
+    left_open, nothing = np.concatenate(list(null), axis=1), np.empty((model.terms, 0))
     if model.common:
-        tested = np.eye(model.terms)[:, :1]
-        if (np.ptp(null[:, 0], axis=0) > 1e-8 * np.abs(left_open[0]).max()).any():
-            return WaldTest()
-    else:
-        if slopes_only:
-            left_open = np.column_stack([left_open, np.eye(model.terms)[0]])
-        # Terms are measured in standard errors first, so that their units cannot decide the rank.
-        unit = np.sqrt((loadings**2).sum(axis=(0, 2)))[:, None]
-        unit[unit == 0] = 1.0
-        left_open = left_open[:, left_open.any(axis=0)] / unit
-        if not np.isfinite(left_open).all():
-            return WaldTest()
-        tested = linalg.null_space((left_open / np.abs(left_open).max(axis=0)).T, rcond=1e-9) / unit
-    difference = ((theta[1:] - theta[0]) @ tested).ravel()
-    if not len(difference):
-        return WaldTest()
-    spread = (tested.T @ (loadings[1:] - loadings[0])).reshape(len(difference), -1)
-    size = np.sqrt((spread**2).sum(axis=1))
-    if not (np.isfinite(size) & (size > 0)).all():
-        return WaldTest()
-    solution, _, rank, _ = np.linalg.lstsq(spread / size[:, None], difference / size, rcond=1e-11)
-    df, chi_square = len(difference), float(solution @ solution)
-    if rank < df:
-        return WaldTest()
-    freedom = float(covariance.freedom[trial, : model.groups].sum())
-    if np.isinf(freedom):
-        return WaldTest(chi_square, df, np.nan, special.chdtrc(df, chi_square))
-    return WaldTest(chi_square / df, df, freedom, special.fdtrc(df, freedom, chi_square / df))
+        confounded = (np.ptp(null[:, 0], axis=0) > 1e-8 * np.abs(left_open[0]).max()).any()
+        return nothing if confounded else np.eye(model.terms)[:, :1]
+    if slopes_only:
+        left_open = np.column_stack([left_open, np.eye(model.terms)[0]])
+    # Terms are measured in standard errors first, so that their units cannot decide the rank.
+    unit = np.sqrt((loadings**2).sum(axis=(0, 2)))[:, None]
+    unit[unit == 0] = 1.0
+    left_open = left_open[:, left_open.any(axis=0)] / unit
+    if not np.isfinite(left_open).all():
+        return nothing
+    return linalg.null_space((left_open / np.abs(left_open).max(axis=0)).T, rcond=1e-9) / unit

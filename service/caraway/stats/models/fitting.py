@@ -5,7 +5,7 @@ import numpy as np
 from caraway.stats.linalg import Array, apply, as_index, is_finite, solve
 from caraway.stats.models.covariance import coefficient_loadings
 from caraway.stats.models.model import FIRTH, MLE, UNFITTED, Fit
-from caraway.stats.models.newton import JEFFREYS, LIKELIHOOD, SHORT_STEP, maximise
+from caraway.stats.models.newton import JEFFREYS, LIKELIHOOD, LONGEST_STEP, SHORT_STEP, maximise
 from caraway.stats.models.samples import OVERLAPPING, SEPARATED, UNSETTLED, Rows, Samples
 from caraway.stats.models.separation import separating_directions
 
@@ -28,7 +28,7 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
     at = as_index(which)
     warm = (estimator[at] != UNFITTED) & (not family.linear)
     if family.can_separate:
-        _settle_separation(samples, which)
+        _settle_separation(samples, which, theta)
         warm &= samples.separation[at] == OVERLAPPING
     if warm.all():
         beta = _fit_warm(samples, which, theta[at])
@@ -77,14 +77,16 @@ def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
     return beta
 
 
-def _settle_separation(samples: Samples, which: Array) -> None:
+def _settle_separation(samples: Samples, which: Array, theta: Array) -> None:
     unsettled = samples.separation[as_index(which)] == UNSETTLED
     if not unsettled.any():
         return
     chosen = which[unsettled & samples.to_theta[which].any(axis=(1, 2))]
     if len(chosen):
-        rows = samples.rows(chosen)
-        direction = separating_directions(rows, samples.start(chosen, rows))
+        rows, last = samples.rows(chosen), apply(samples.to_beta[chosen], theta[chosen])
+        # Any start gives the same verdict, and the last estimate gives it soonest.
+        usable = last.any(axis=1) & (np.abs(last).max(axis=1) < LONGEST_STEP / 2)
+        direction = separating_directions(rows, np.where(usable[:, None], last, samples.start(chosen, rows)))
         samples.direction[chosen] = direction
         samples.separation[chosen] = np.where(direction.any(axis=1), SEPARATED, OVERLAPPING)
 
@@ -102,9 +104,9 @@ def _fit_afresh(samples: Samples, which: Array, beta: Array, method: Array) -> N
     for objective, estimator, eligible in attempts:
         wanted = eligible & ~np.isfinite(beta).all(axis=1)
         if wanted.any():
-            rows = samples.rows(which[wanted])
-            beta[wanted] = maximise(objective, rows, samples.start(which[wanted], rows))[0]
-            method[wanted] = estimator
+            rows = samples.rows(chosen := which[wanted])
+            beta[wanted], samples.hessian[chosen] = maximise(objective, rows, samples.start(chosen, rows))
+            method[wanted], samples.fitted[chosen] = estimator, rows.count if estimator == MLE else -1
 
 
 def _dispersion(rows: Rows, beta: Array) -> Array:

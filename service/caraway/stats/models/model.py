@@ -37,13 +37,14 @@ class Fit:
         loadings = None if self.loadings is None else self.loadings.copy()
         return Fit(self.coefficients.copy(), self.estimator.copy(), self.dispersion.copy(), self.null.copy(), loadings)
 
-    def take_from(self, other: "Fit", replicates: Array) -> None:
-        self.coefficients[replicates] = other.coefficients[replicates]
-        self.estimator[replicates] = other.estimator[replicates]
-        self.dispersion[replicates] = other.dispersion[replicates]
-        self.null[replicates] = other.null[replicates]
+    def take_from(self, other: "Fit", at: Array | tuple[Array, Array]) -> None:
+        """At some replicates, or at some pairs of replicate and model."""
+        self.coefficients[at] = other.coefficients[at]
+        self.estimator[at] = other.estimator[at]
+        self.dispersion[at] = other.dispersion[at]
+        self.null[at] = other.null[at]
         if self.loadings is not None and other.loadings is not None:
-            self.loadings[replicates] = other.loadings[replicates]
+            self.loadings[at] = other.loadings[at]
 
 
 @dataclass(frozen=True)

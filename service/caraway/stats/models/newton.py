@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caraway.stats.linalg import Array, cross, eigen, solve, transpose, well_conditioned
+from caraway.stats.linalg import Array, all_definite, cross, eigen, invert, solve, transpose, well_conditioned
 from caraway.stats.models.samples import Rows
 
 # Convergence is quadratic, so the error left after a step this small is about its square. That takes a concave
@@ -16,6 +16,8 @@ ITERATIONS = 80
 SHORT_STEP = 0.3
 LONGEST_STEP = 10.0
 TRUSTED_ITERATIONS = 6
+#: The most that the penalty's Hessian multiplies out at a time.
+ELEMENTS = 100_000
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def likelihood_step(rows: Rows, beta: Array) -> tuple[Array, Array]:
     hessian = rows.gram(observed) + rows.filler
     if not rows.family.concave:
         hessian = _definite(hessian, lambda: rows.gram(rows.family.weight(eta, rows.y, rows.extra)) + rows.filler)
-    return solve(hessian, cross(rows.z, score[:, None]))[:, :, 0], hessian
+    return solve(hessian, rows.z @ score[:, :, None])[:, :, 0], hessian
 
 
 def penalised_log_likelihood(rows: Rows, beta: Array) -> Array:
@@ -51,21 +53,19 @@ def penalised_step(rows: Rows, beta: Array) -> tuple[Array, Array]:
 
     Its Hessian is ½ Σ h_i (a_i² + a_i′) z_i z_iᵀ − ½ [tr(J⁻¹ J_j J⁻¹ J_k)], with J = ZᵀWZ and J_j = ∂J/∂β_j.
     """
-    family, eta = rows.family, rows.predictors(beta)
-    score, observed = family.derivatives(eta, rows.y, rows.extra)
-    weight, slope = family.weight(eta, rows.y, rows.extra), family.weight_slope(eta, rows.extra)
-    # a′ only steers the step and does not move the solution, so a difference quotient will do.
-    bend = (family.weight_slope(eta + 1e-6, rows.extra) - slope) * 1e6
-    size, p, _ = rows.z.shape
-    information = rows.gram(weight) + rows.filler
-    solved = solve(information, np.broadcast_to(np.eye(p), information.shape)) @ rows.z
-    leverage = weight * (solved * rows.z).sum(axis=1)
-    pull = rows.z * (weight * slope)[:, None, :]
-    changes = np.stack([cross(solved * pull[:, j, None, :], rows.z) for j in range(p)], axis=1)
+    score, observed, weight, slope, change = rows.family.penalty_terms(rows.predictors(beta), rows.y, rows.extra)
+    z, weighted = rows.z, rows.z * weight[:, None, :]
+    size, p, n = z.shape
+    information = cross(weighted, z) + rows.filler
+    solved = invert(information) @ z
+    half_leverage = np.einsum("spn,spn->sn", solved, weighted) / 2
+    pull, width = weighted * slope[:, None, :], max(1, ELEMENTS // z.size)
+    parts = ((pull[:, j : j + width, None] * solved[:, None]).reshape(size, -1, n) for j in range(0, p, width))
+    changes = np.concatenate([part @ transpose(z) for part in parts], axis=1).reshape(size, p, p, p)
     traces = changes.reshape(size, p, -1) @ transpose(transpose(changes).reshape(size, p, -1))
-    hessian = rows.gram(observed - leverage * (slope * slope + bend) / 2) + traces / 2 + rows.filler
+    hessian = rows.gram(observed - half_leverage * (slope * slope + change)) + traces / 2 + rows.filler
     hessian = _definite(hessian, lambda: information)
-    return solve(hessian, cross(rows.z, (score + leverage * slope / 2)[:, None]))[:, :, 0], hessian
+    return solve(hessian, z @ (score + half_leverage * slope)[:, :, None])[:, :, 0], hessian
 
 
 LIKELIHOOD = Objective(log_likelihood, likelihood_step)
@@ -74,9 +74,9 @@ JEFFREYS = Objective(penalised_log_likelihood, penalised_step)
 
 def _definite(hessian: Array, substitute: Callable[[], Array]) -> Array:
     """Where Newton's direction might lead downhill, use Fisher scoring's."""
-    values = eigen(hessian)[0]
-    sound = values[:, 0] > 0
-    return hessian if sound.all() else np.where(sound[:, None, None], hessian, substitute())
+    if all_definite(hessian):
+        return hessian
+    return np.where(eigen(hessian)[0][:, :1, None] > 0, hessian, substitute())
 
 
 def shorten(objective: Objective, rows: Rows, beta: Array, step: Array) -> Array:

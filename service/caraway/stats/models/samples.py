@@ -133,7 +133,7 @@ class Samples:
         """Add one row x (m, p) to each of m distinct samples."""
         at, slot = as_index(which), self.count[which]
         if slot.max() == self.y.shape[1]:
-            size = self.y.shape[1] * 3 // 2
+            size = self.y.shape[1] * 2
             self.x, self.z = widen(self.x, 2, size), widen(self.z, 2, size)
             self.y, self.extra = widen(self.y, 1, size, 1), widen(self.extra, 1, size, 1)
             self.patient = widen(self.patient, 1, size)

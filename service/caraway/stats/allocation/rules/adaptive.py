@@ -23,6 +23,10 @@ class Softmax(SmoothRule):
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         return {"strength": layout.family.usual_strength, **super().defaults(layout, given)}
 
+    @property
+    def steepness(self) -> float:
+        return abs(self.gain) / 4
+
     def scores(self, eta: Array) -> tuple[Array, Array]:
         return self.gain * eta, np.full_like(eta, self.gain)
 
@@ -36,6 +40,10 @@ class Ratio(Softmax):
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         return {**super().defaults(layout, given), "g": "logistic"}
+
+    @property
+    def steepness(self) -> float:
+        return abs(self.gain) / 4 if self.settings["g"] == "logistic" else np.inf
 
     def scores(self, eta: Array) -> tuple[Array, Array]:
         g, z = LINKS["logit" if self.settings["g"] == "logistic" else "probit"], self.gain * eta
@@ -53,6 +61,10 @@ class Probit(Softmax):
         if len(layout.active) != 2:
             raise SettingError("rule", f"probit compares exactly two arms, and the design has {len(layout.active)}")
 
+    @property
+    def steepness(self) -> float:
+        return abs(self.gain) / np.sqrt(2 * np.pi)
+
     def scores(self, eta: Array) -> tuple[Array, Array]:
         phi, lead = LINKS["probit"], self.gain * (eta - eta[..., ::-1])
         return phi.log_mean(lead), self.gain * (phi.relative_slope(lead) + phi.hazard(lead))
@@ -69,6 +81,12 @@ class Neyman(SmoothRule):
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         censored = {"follow_up": None} if layout.family.extra == "event" else {}
         return {"contrast": "mean", **censored, **super().defaults(layout, given)}
+
+    @property
+    def steepness(self) -> float:
+        family = self.layout.family
+        # An estimated dispersion moves the shares too. Otherwise |c| is largest for censored times, and at most 2.
+        return 0.5 if np.isfinite(family.bend) and not family.estimates_dispersion else np.inf
 
     def scores(self, eta: Array) -> tuple[Array, Array]:
         family = self.layout.family

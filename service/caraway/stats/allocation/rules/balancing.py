@@ -90,7 +90,7 @@ class Minimisation(OverFactors):
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
-        if settings["coin"] <= self.target.min():
+        if settings["coin"] <= self.target.min() and not layout.narrowed:
             raise SettingError("coin", f"must exceed {self.target.min():.4g}, or it would not favour balance")
         given = settings.get("factor_weights", {})
         if not given.keys() <= set(settings["factors"]):
@@ -98,7 +98,8 @@ class Minimisation(OverFactors):
                 "factor_weights", f"may name only the factors: {', '.join(settings['factors']) or 'none'}"
             )
         self.factor_weights = [given.get(name, 1.0) for name in settings["factors"]]
-        rest = self.target * (1 - settings["coin"]) / (1 - self.target.min())
+        # Among the fewer arms that a patient may get, a weak coin is at worst a fair one.
+        rest = self.target * (1 - max(settings["coin"], self.target.min())) / (1 - self.target.min())
         # Row k holds the probabilities when arm k is preferred.
         self.coins = rest + np.eye(len(rest)) * (1 - rest.sum())
 

@@ -37,6 +37,8 @@ class Layout:
     #: The arms that joined the running trial, and how many patients came before the last of them.
     added: tuple[int, ...] = ()
     since: int = 0
+    #: Whether `active` is only what some patients may get.
+    narrowed: bool = False
 
     @property
     def sign(self) -> int:
@@ -146,8 +148,8 @@ class AdaptiveRule(Rule):
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
-        others = (1 - given.get("control_share", 0)) / (layout.arms - 1)
-        return {"floor": min(0.4 / layout.arms, others / 2)}
+        first = layout.arms - len(layout.added)  # as a live trial fixes it before any arm is added
+        return {"floor": min(0.4 / first, (1 - given.get("control_share", 0)) / (first - 1) / 2)}
 
     @abstractmethod
     def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
@@ -202,6 +204,11 @@ class SmoothRule(AdaptiveRule):
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         return {**super().defaults(layout, given), "gamma": 0.0, "update_every": 1}
+
+    @property
+    def steepness(self) -> float:
+        """A bound on |∂/∂η_k| of any sum of the R_j, such as max |c_k|/4. Simulation is faster where there is one."""
+        return np.inf
 
     @abstractmethod
     def scores(self, eta: Array) -> tuple[Array, Array]:
@@ -264,7 +271,7 @@ class FixedRule(Rule):
         """For the patients who may not get these arms. They are balanced among themselves, so their ratio holds."""
         if barred and barred not in self._narrowed:
             left = tuple(arm for arm in self.layout.active if not barred >> arm & 1)
-            self._narrowed[barred] = type(self)(replace(self.layout, active=left), self.settings)
+            self._narrowed[barred] = type(self)(replace(self.layout, active=left, narrowed=True), self.settings)
             self._narrowed[barred]._barred = barred
         return self._narrowed.get(barred, self)
 

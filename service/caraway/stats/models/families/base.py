@@ -52,6 +52,11 @@ class Family(ABC):
         """Whether one Newton step is exact."""
         return False
 
+    @property
+    def bend(self) -> float:
+        """A bound on |d log w/dη|, for the observed information w. Simulation is faster where there is one."""
+        return 0.0 if self.linear else np.inf
+
     @abstractmethod
     def admits(self, value: float) -> bool:
         """Whether a finite number is a possible response."""
@@ -95,6 +100,13 @@ class Family(ABC):
     def weight_slope(self, eta: Array, extra: Array) -> Array:
         """d log weight/dη."""
         raise NotImplementedError
+
+    def penalty_terms(self, eta: Array, y: Array, extra: Array) -> tuple[Array, ...]:
+        """For Firth's fit: the `derivatives`, the `weight`, the `weight_slope`, and that slope's derivative."""
+        slope = self.weight_slope(eta, extra)
+        # The last only steers a step and does not move the solution, so a difference quotient will do.
+        change = (self.weight_slope(eta + 1e-6, extra) - slope) * 1e6
+        return *self.derivatives(eta, y, extra), self.weight(eta, y, extra), slope, change
 
     def log_harm(self, eta: Array, higher_is_better: bool) -> tuple[Array, Array]:
         """The log of a patient's expected harm, and its derivative in η."""

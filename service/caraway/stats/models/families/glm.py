@@ -17,6 +17,10 @@ class Binomial(Family):
     can_separate = True
     measure = "risk"
 
+    @property
+    def bend(self) -> float:
+        return 1.0 if self.link.name == "logit" else np.inf
+
     def admits(self, value: float) -> bool:
         return value in (0, 1)
 
@@ -41,6 +45,12 @@ class Binomial(Family):
         if self.link.name == "logit":
             return self.link.curvature(eta)
         return 2 * self.link.curvature(eta) - self.link.relative_slope(eta) + self.link.hazard(eta)
+
+    def penalty_terms(self, eta: Array, y: Array, extra: Array) -> tuple[Array, ...]:
+        if self.link.name != "logit":
+            return super().penalty_terms(eta, y, extra)
+        mean, weight = self.link.mean(eta), self.link.slope(eta)
+        return y - mean, weight, weight, 1 - 2 * mean, -2 * weight
 
     def side(self, y: Array, extra: Array) -> Array:
         return 2 * y - 1
@@ -136,6 +146,10 @@ class Poisson(Family):
     can_separate = True
     measure = "rate"
 
+    @property
+    def bend(self) -> float:
+        return 1.0
+
     def admits(self, value: float) -> bool:
         return value >= 0 and value == int(value)
 
@@ -189,6 +203,10 @@ class Gamma(PowerVariance):
     support = "a positive number"
     power = 2
 
+    @property
+    def bend(self) -> float:
+        return 1.0 if (self.power, self.link.name) == (2, "log") else np.inf
+
     def admits(self, value: float) -> bool:
         return value > 0
 
@@ -227,6 +245,10 @@ class Exponential(Family):
     extra = "event"
     can_separate = True
     measure = "mean time"
+
+    @property
+    def bend(self) -> float:
+        return 1.0
 
     def admits(self, value: float) -> bool:
         return value >= 0

@@ -1,0 +1,67 @@
+"""The same arms as `Randomiser` gives, from far fewer exact fits. For simulation, where a draw is known in advance."""
+
+import numpy as np
+
+from caraway.stats.allocation.randomiser import Randomiser
+from caraway.stats.allocation.rules import Rule
+from caraway.stats.allocation.rules.base import SmoothRule
+from caraway.stats.linalg import Array
+from caraway.stats.models.fitting import refit
+from caraway.stats.models.model import Model
+from caraway.stats.models.running import RunningFits
+
+#: The most that one arm's running fit may move a chance. Comparisons weight by the chances, so they must stay close.
+WIDEST = 0.01
+ROUNDING = 1e-7
+
+
+class HurriedRandomiser(Randomiser):
+    """Allocates by running fits, and refits exactly only where their error could put the draw on another arm.
+
+    Responses may only be added, and `probabilities` holds only through `for_draw`.
+    """
+
+    _running: RunningFits | None = None
+
+    @staticmethod
+    def suits(model: Model, rule: Rule) -> bool:
+        if not isinstance(rule, SmoothRule) or rule.update_every > 1 or rule.gamma:
+            return False
+        return bool(np.isfinite(rule.steepness + model.family.bend))
+
+    def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
+        super().respond(replicates, patients, y, extra)
+        if self._running:
+            arm = self.cohort.arm[replicates, patients]
+            which = replicates * self.model.groups + self.model.group[arm]
+            theta = self._running.add(which, self.model.rows(self.cohort.x[replicates, patients], arm), y, extra)
+            self.fit_in_use.coefficients.reshape(-1, self.model.parameters)[which] = theta
+
+    def _move_on(self, replicates: Array) -> None:
+        """Left until a draw needs it."""
+
+    def for_draw(self, x: Array, levels: Array, barred: Array | None, draw: Array) -> tuple[Array, Array]:
+        found = self.probabilities(x, levels, barred)
+        if not self.adaptive.any():
+            return found
+        assert isinstance(self.rule, SmoothRule)
+        self._running = self._running or RunningFits(self.samples())
+        margins = self._running.errors(x) * (self.rule.steepness * self.rule.free)
+        distance = np.abs(found[0].T[:-1].cumsum(axis=0) - draw).min(axis=0)
+        doubtful = (margins > WIDEST) | ~(distance > margins.sum(axis=0) + ROUNDING)
+        doubtful = doubtful.any(axis=0)[:, None] if self.model.common else doubtful.T
+        which = np.flatnonzero(doubtful & self._stale & self.adaptive[:, None])
+        if not len(which):
+            return found
+        self._refit_exactly(self._running, which)
+        return self.probabilities(x, levels, barred)
+
+    def _refit_exactly(self, running: RunningFits, which: Array) -> None:
+        fit, in_use, p = self.fit, self.fit_in_use, self.model.parameters
+        close = which[np.isfinite(running.doubt[which])]  # the running fit is the best start
+        fit.coefficients.reshape(-1, p)[close] = in_use.coefficients.reshape(-1, p)[close]
+        running.samples.fitted[close] = -1
+        refit(running.samples, fit, which)
+        self._stale.reshape(-1)[which] = False
+        in_use.take_from(fit, np.divmod(which, self.model.groups))
+        running.restart(fit, which)

@@ -1,0 +1,77 @@
+"""Between exact fits: one Newton step from the last, by running sums, with a bound on how far it can be out.
+
+At the exact fit β₀, let g be the score and H the information of all rows, the newer ones included. The step is
+δ = H⁻¹g, and its length is λ = √(gᵀδ). A family's `bend` b bounds |d log w/dη| for a row's information w, so moving
+every η by at most D/b changes H by a factor of at most e^D. With M = b λ max_i ‖z_i‖ and all norms under H⁻¹, that
+gives D ≤ −log(1 − M) at the true maximum β̂, and for any row z
+
+    |z·(β₀ + δ − β̂)| ≤ ‖z‖ λ (D/M − 1).
+
+This is the argument of generalised self-concordance. For the normal linear model b is 0, and the sums are exact.
+"""
+
+import numpy as np
+
+from caraway.stats.linalg import Array, apply, invert
+from caraway.stats.models.model import MLE, Fit
+from caraway.stats.models.samples import Samples
+
+#: The solver's H is from one tiny step before β₀. This much more in M allows for that.
+SLACK = 2e-3
+
+
+class RunningFits:
+    """For each of S samples. The samples' axis comes last, as NumPy is slow along a short one."""
+
+    def __init__(self, samples: Samples) -> None:
+        size, p = len(samples.count), samples.model.parameters
+        self.samples = samples
+        self.exact, self.score = np.zeros((2, p, size))
+        self.inverse, self.to_theta = np.zeros((2, p, p, size))
+        #: max_i ‖z_i‖². A new row can only shrink the older ones' norms.
+        self.reach = np.zeros(size)
+        #: λ (D/M − 1); not finite where there is no bound.
+        self.doubt = np.full(size, np.inf)
+
+    def restart(self, fit: Fit, which: Array) -> None:
+        """From exact fits of these samples."""
+        samples, sound = self.samples, fit.estimator.reshape(-1)[which] == MLE
+        self.doubt[which], samples.fitted[which[~sound]], which = 0.0, -1, which[sound]
+        theta = fit.coefficients.reshape(len(self.doubt), -1)[which]
+        inverse, z = invert(samples.hessian[which]), samples.rows(which).z
+        self.exact[:, which], self.score[:, which] = apply(samples.to_beta[which], theta).T, 0.0
+        self.inverse[..., which] = inverse.transpose(1, 2, 0)
+        self.to_theta[..., which] = samples.to_theta[which].transpose(1, 2, 0)
+        self.reach[which] = np.einsum("spn,spn->sn", inverse @ z, z).max(axis=1)
+
+    def add(self, which: Array, x: Array, y: Array, extra: Array) -> Array:
+        """Take in a row x (m, p) that each of m samples has just been given, and return their coefficients (m, p)."""
+        family, to_theta = self.samples.model.family, self.to_theta.take(which, -1)
+        z, exact = np.einsum("im,ijm->jm", x.T, to_theta), self.exact.take(which, -1)
+        inverse = self.inverse.take(which, -1)
+        residual, weight = family.derivatives((z * exact).sum(axis=0), y, extra)
+        lever = (inverse * z).sum(axis=1)
+        norm = (lever * z).sum(axis=0)
+        shrink = 1 / (1 + weight * norm)
+        inverse -= lever[:, None] * (lever * weight * shrink)  # Sherman and Morrison
+        score = self.score.take(which, -1) + z * residual
+        step = (inverse * score).sum(axis=1)
+        reach = np.maximum(self.reach[which], norm * shrink)
+        length = np.sqrt((score * step).sum(axis=0))
+        m = family.bend * (length * np.sqrt(reach) + SLACK)
+        doubt = length * (-np.log1p(-m) / m - 1 if family.bend else 0.0)
+        # There are no sums for Firth's fit, and a new basis makes them void.
+        void = (self.samples.fitted[which] < 0) | ~np.isfinite(self.doubt[which] + doubt)
+        self.inverse[..., which], self.score[:, which] = inverse, score
+        self.reach[which], self.doubt[which] = reach, np.where(void, np.inf, doubt)
+        return (to_theta * (exact + step)).sum(axis=1).T
+
+    @np.errstate(all="ignore")
+    def errors(self, x: Array) -> Array:
+        """The most by which each arm's η (K, B) is out, for patients with terms x (B, d); not finite if unknown."""
+        model, errors = self.samples.model, []
+        for arm, group in enumerate(model.group):
+            own = slice(group, None, model.groups)
+            z = np.einsum("ib,ijb->jb", model.rows(x, np.full(len(x), arm)).T, self.to_theta[..., own])
+            errors.append(np.sqrt(np.einsum("ib,ijb,jb->b", z, self.inverse[..., own], z)) * self.doubt[own])
+        return np.array(errors)
