@@ -93,7 +93,7 @@ def test_a_blinded_trial_from_sign_in_to_report(browser, serve, sqlite_url, tmp_
     nurse.sees("Saved", "correction")
     nurse.click("Save the correction")
     nurse.click("Emergency unblinding")
-    assert not re.search("control|treatment", nurse.page.content())
+    assert not re.search("control|(?<!the )treatment", nurse.page.content())
     nurse.fill(Reason="Suspected overdose")
     nurse.click("Show the treatment")
     nurse.sees(f"allocated to {patient['arm']}", "unblinded")

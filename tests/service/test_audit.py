@@ -176,5 +176,9 @@ def test_every_model_verifies_and_a_changed_response_does_not(lite, family, link
     assert assert_sound(lite).refits.get("statsmodels") or family == "binomial"
     lines = bundle_of(lite)
     entry = late(lines, "response")
-    entry["body"]["value"] = abs(1 - entry["body"]["value"]) if family == "binomial" else entry["body"]["value"] + 1
+    value = entry["body"]["value"]
+    if family == "ordinal":
+        entry["body"]["value"] = "0" if value == "1" else "1"
+    else:
+        entry["body"]["value"] = abs(1 - value) if family == "binomial" else value + 1
     assert verdict_on(rehash(lines)).position == entry["position"]

@@ -23,7 +23,7 @@ def test_effects_ratios_and_tests_agree_with_statsmodels(lite, family, link):
     body = any_design(family, link, arms=ARMS)
     frame = patients(body, 450, effect=0.1)
     report, x, y = imported(lite, body, frame), oracle.terms(body, frame), frame.response.to_numpy()
-    estimated, extra = family in ("gaussian", "gamma", "inverse_gaussian"), extra_of(frame)
+    estimated, extra = family in ("gaussian", "ordinal", "gamma", "inverse_gaussian"), extra_of(frame)
 
     def fit(rows, columns=x):
         return oracle.glm(

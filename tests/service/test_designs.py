@@ -30,7 +30,7 @@ def test_an_id_is_taken_once_whatever_its_case(api):
 @pytest.mark.parametrize(
     ("changes", "field", "reason"),
     [
-        ({"id": "a/b"}, "id", "pattern"),
+        ({"id": "a/b"}, "id", "letters, digits"),
         ({"colour": "red"}, "colour", "not a known field"),
         ({"arms": ["only"]}, "arms", "at least 2"),
         ({"arms": list("abcdefghijklmnopq")}, "arms", "at most 16"),
@@ -57,7 +57,7 @@ def test_an_id_is_taken_once_whatever_its_case(api):
             "allocation.follow_up",
             "required",
         ),
-        ({"allocation": {"rule": "urn"}}, "allocation.rule", "softmax"),
+        ({"allocation": {"rule": "lottery"}}, "allocation.rule", "softmax"),
         ({"allocation": {"floor": 0.5}}, "allocation.floor", "below 1/2"),
         ({"allocation": {"strength": -1}}, "allocation.strength", "greater than 0"),
         ({"allocation": {"rule": "probit"}, "arms": list("abc")}, "allocation.rule", "two arms"),
@@ -73,7 +73,7 @@ def test_an_id_is_taken_once_whatever_its_case(api):
         ({"allocation": {"rule": "minimisation", "coin": 0.4}}, "allocation.coin", "exceed 0.5"),
         ({"allocation": {"rule": "complete"}, "burn_in": 20}, "burn_in", "not used"),
         ({"burn_in": 3}, "burn_in", "exceed the number of terms, 3"),
-        ({"max_patients": True}, "max_patients", "integer"),
+        ({"max_patients": True}, "max_patients", "whole number"),
         ({"monitoring": {"max_events": 10}}, "monitoring.max_events", "censored"),
     ],
 )

@@ -8,24 +8,24 @@ from tests.support.bundles import assert_sound
 from tests.support.trials import MODELS, any_design, categorical, continuous, patients, run
 
 
-def one_huge_covariate(frame, binary):
+def one_huge_covariate(frame, bounded):
     frame.loc[[3, 12], "age"] = 1e300, -1e300
 
 
-def tiny_covariates(frame, binary):
+def tiny_covariates(frame, bounded):
     frame["age"] *= 1e-310
 
 
-def constant_covariates(frame, binary):
+def constant_covariates(frame, bounded):
     frame["age"], frame["sex"] = 7.3, "male"
 
 
-def equal_responses(frame, binary):
+def equal_responses(frame, bounded):
     frame["response"] = 1.0
 
 
-def huge_responses(frame, binary):
-    frame.loc[[2, 13], "response"] = 1 if binary else 1e300
+def huge_responses(frame, bounded):
+    frame.loc[[2, 13], "response"] = 1 if bounded else 1e300
     if "exposure" in frame:
         frame.loc[[5, 14], "exposure"] = 1e-300, 1e300
 
@@ -43,7 +43,7 @@ def test_the_trial_goes_on_and_verifies(lite, family, link, change):
     size = {"monitoring": {"max_events": 40}} if family == "exponential" else {"max_patients": 40}
     lite.create(body, covariates=[continuous("age"), categorical("sex", "female", "male")], burn_in=4, **size)
     frame = patients(body, 17)
-    change(frame, family == "binomial")
+    change(frame, family in ("binomial", "ordinal"))
     for reply in run(lite, frame):
         assert np.sum(list(reply["probabilities"].values())) == pytest.approx(1)
     assert lite.report()["responded"] == ok(lite.get("progress"))["responded"] == 17

@@ -41,16 +41,21 @@ def conduct(api, rule):
     )
     settings = {"allocation": lagging, "burn_in": 4} if rule in ADAPTIVE else {}
     arms = ["a", "b"] if rule == "probit" else ["a", "b", "c"]
-    body = any_design("exponential", rule=rule, arms=arms, monitoring={"max_events": 90}, **settings)
+    family, size = ("binomial", {}) if rule == "urn" else ("exponential", {"monitoring": {"max_events": 90}})
+    body = any_design(family, rule=rule, arms=arms, **size, **settings)
     frame = patients(body, 44)
     api.create(body)
     ok(api.upload(frame[:4]), 201)
-    ok(api.upload(frame[4:7].assign(event=0)), 201)
+    ok(api.upload(frame[4:7].assign(event=0) if "event" in frame else frame[4:7]), 201)
     for start in (7, 25):
         run(api, frame[start : start + 14], delay=3)
-        ok(api.upload(frame[start + 11 : start + 13][["patient_id", "response", "event"]], "responses/batch"), 201)
-        ok(api.respond("p5", 5 + start, event=False), 201)
-        ok(api.put(f"patients/p{start}/response", {"value": 0.5, **WHY}))
+        ok(
+            api.upload(frame[start + 11 : start + 13].filter(["patient_id", "response", "event"]), "responses/batch"),
+            201,
+        )
+        if "event" in frame:
+            ok(api.respond("p5", 5 + start, event=False), 201)
+        ok(api.put(f"patients/p{start}/response", {"value": abs(1 - frame.response[start]), **WHY}))
         ok(api.put(f"patients/p{start + 1}/response", {"value": None, **WHY}))
         ok(api.put(f"patients/p{start + 13}/covariates", {"covariates": {"age": 33.5, "sex": "male"}, **WHY}))
         ok(api.post(f"patients/p{start}/withdrawal", WHY))
@@ -187,7 +192,7 @@ def test_damage_anywhere_in_the_chain_is_noticed_by_a_load(lite, sqlite_url, pos
 LATER = {
     "format": (0, lambda entry: entry["body"].update(format=FORMAT + 1)),
     "kind": (1, lambda entry: entry.update(kind="kit_shipped")),
-    "field": (1, lambda entry: entry["body"].update(ineligible=["control"])),
+    "field": (1, lambda entry: entry["body"].update(cluster="ward 3")),
 }
 
 

@@ -52,9 +52,12 @@ def test_a_distribution_is_truncated_to_the_designs_range():
     assert caraway.plan(scenario)["target"][1] == pytest.approx(expected[0], abs=1e-6)
 
 
-@pytest.mark.parametrize(("family", "link"), MODELS)
-def test_a_plan_is_what_the_report_of_a_large_trial_tends_to(lite, family, link):
+def test_an_ordinal_scale_is_sent_to_the_simulator(lite):
+    assert "simulate this scenario" in lite.post("/v1/plans", any_scenario(any_design("ordinal"), 100)).json()["detail"]
 
+
+@pytest.mark.parametrize(("family", "link"), [each for each in MODELS if each[0] != "ordinal"])
+def test_a_plan_is_what_the_report_of_a_large_trial_tends_to(lite, family, link):
     scenario, n = any_scenario(any_design(family, link, "rsihr"), 60_000, missing=0.2), 60_000
     plan, population = ok(lite.post("/v1/plans", scenario)), load(scenario)
     assert plan == caraway.plan(scenario)
