@@ -6,7 +6,8 @@ from contextlib import suppress
 
 import pytest
 
-from tests.support.api import TOKEN, ok, refused
+from tests.support.api import TOKEN, design, faults, ok, refused
+from tests.support.trials import any_scenario
 
 
 def bomb(declared=None):
@@ -55,3 +56,53 @@ def test_input_beyond_the_limits_is_refused_under_a_memory_cap(serve, sqlite_url
     assert endless(server, "/console/sign-in", "") < 30
     assert server.peak_megabytes() < 600
     assert ok(api.enrol("p"), 201)["number"] == 1
+
+
+def many(count, value):
+    return {f"n{number}": value for number in range(count)}
+
+
+def planned(**changes):
+    return "POST", "/v1/plans", any_scenario(design(), 100) | changes
+
+
+def created(**changes):
+    return "POST", "/v1/trials", design(id="other", **changes)
+
+
+LONG = "x" * 501
+SPLINE = {"name": "age", "type": "continuous", "knots": [0, 1, 2]}
+ORDINAL = {"family": "ordinal", "better": "higher", "levels": ["a", "b", "c"]}
+#: A request, the start of the field that is refused, and words of the cause.
+BEYOND = [
+    (("PUT", "mappings/m", {"columns": many(101, "a")}), "columns", "at most 100"),
+    (("PUT", "mappings/m", {"values": many(101, {})}), "values", "at most 100"),
+    (("PUT", "mappings/m", {"rows": many(101, {})}), "rows", "at most 100"),
+    (("PUT", "mappings/m", {"columns": {LONG: "a"}}), "columns.x", "at most 100"),
+    (("PUT", "mappings/m", {"values": {"sex": {"1": "male".ljust(501)}}}), "values.sex.1", "at most 500"),
+    (("POST", f"imports?happened_at={LONG}", {}), "happened_at", "at most 500"),
+    (("POST", f"kits?sheet={LONG}", {}), "sheet", "at most 500"),
+    (("POST", f"kits?encoding={LONG}", {}), "encoding", "at most 500"),
+    (("POST", "responses", {"patient": "p", "value": 1, "happened_at": LONG}), "happened_at", "at most 100"),
+    (("POST", "amendments", {"covariates": many(65, {}), "reason": "r"}), "covariates", "at most 64"),
+    (("POST", "amendments", {"add_arms": [LONG], "reason": "r"}), "add_arms.0", "1 to 100"),
+    (created(added_arms=[{"name": "a", "after": 1}] * 17), "added_arms", "at most 16"),
+    (created(response={**ORDINAL, "scores": [1] * 65}), "response.scores", "at most 64"),
+    (created(allocation={"factor_weights": many(66, 1)}), "allocation.factor_weights", "at most 65"),
+    (created(covariates=[{**SPLINE, "center": 1e17}]), "covariates.0.knots", "too far from center"),
+    (planned(truth={"control": {"squares": many(65, 1)}}), "truth.control.squares", "at most 64"),
+    (planned(site_sd=1e10), "site_sd", "1000000000"),
+    (planned(drop_arms=many(17, 0.5)), "drop_arms", "at most 16"),
+    (planned(ineligible=many(17, 0.5)), "ineligible", "at most 16"),
+    (planned(unknown=many(65, 0.5)), "unknown", "at most 64"),
+    (planned(table={"path": "t.csv", "response": LONG}), "table.response", "at most 500"),
+    (planned(truths=many(32, {}), alternatives=[{"id": "other"}]), "truths", "make 66 plans"),
+]
+
+
+def test_each_field_beyond_its_limit_is_refused_by_name(lite):
+    lite.create(kits={})
+    for request, field, cause in BEYOND:
+        [(found, message)] = faults(lite.request(*request)).items()
+        assert found.startswith(field) and cause in message, (field, found, message)
+    assert len(lite.items("ledger")) == 1

@@ -3,9 +3,10 @@
 import json
 import subprocess
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import count, pairwise
 
 import pytest
+from hypothesis import given
 
 from caraway import CarawayError, Client
 from caraway.client.redcap import server
@@ -17,6 +18,7 @@ from caraway.client.redcap.syncing import sync
 from tests.support.api import design, ok, open_api
 from tests.support.bundles import assert_sound
 from tests.support.clusters import until
+from tests.support.fuzzing import ODD_TEXTS, fuzzed, randoms, spoilt_json, spoilt_table
 from tests.support.redcap import DENIED, TOKEN, StandIn, field
 from tests.support.server import CARAWAY, caraway, environment
 from tests.support.trials import categorical, continuous, patients
@@ -265,6 +267,75 @@ def test_no_failure_of_redcaps_is_taken_for_data_or_repeated_in_a_message(both, 
         assert (secret in str(caught.value), caught.value.lasting) == (False, failure[0] in (302, 401, 403))
     assert both.sync()[1] == {}
     assert [each["kind"] for each in both.api.items("ledger")] == ["trial", "mapping", "allocation", "response"]
+
+
+NOT_REPLIES = ["", "\n", "null", "Fatal error", "[" * 100_000, "9" * 5000, "x" * 200_000, "a\rb\0", "PK\3\4\n\n1"]
+NOT_REPLIES += ["record_id" + ",a" * 3000 + "\n1", "record_id\n" + "1" * (1 << 20), '[{"a":1}]\n[]']
+
+
+@pytest.mark.parametrize("call", ["project", "metadata", "formEventMapping", "dag", "record", "existing", "import"])
+def test_a_mangled_reply_is_used_or_refused_with_a_cause(both, call):
+    redcap, api, answer, numbers = both.redcap, both.api, both.redcap.answer, count()
+    words = ["checkbox", "descriptive", "radio", "record_id", "go", "age", "entry", "1, \ud800 | 2, Male", BASELINE]
+
+    @fuzzed()
+    @given(randoms)
+    def attempt(random):
+        def mangled(form):
+            status, text = answer(form)
+            if call != ("import" if "data" in form else "existing" if "records[0]" in form else form["content"]):
+                return status, text
+            if random.random() < 0.3:
+                return status, random.choice([*NOT_REPLIES, random.choice(ODD_TEXTS), text[: len(text) // 2]])
+            if form["format"] == "csv":
+                return status, spoilt_table(random, text)
+            return status, json.dumps(spoilt_json(random, json.loads(text), words))
+
+        redcap.rows.clear()
+        row = screen(redcap, record := f"r{next(numbers)}")
+        measure(redcap, record, 5)
+        redcap.answer, before = mangled, api.items("ledger")
+        try:
+            with both.link() as link:
+                findings = check_dictionary(link)
+                findings += [] if any(each.stops for each in findings) else check_access(link)
+                said = [text for each in (*findings, *sync(link).notices) for text in each if isinstance(text, str)]
+        except RedcapError as error:
+            said = [str(error)]
+            assert "redcap" in said[0].lower()
+            assert "given" not in row or call == "import"
+            # An allocation stands even if it cannot be written back.
+            assert api.items("ledger") == before or call in ("existing", "import")
+        assert all(0 < len(text.encode()) < 3000 for text in said)
+
+    attempt()
+    redcap.answer = answer
+    redcap.rows.clear()
+    row = screen(redcap, "last")
+    assert (both.sync()[0], "given" in row) == ({"randomised": 1}, True)
+
+
+@pytest.mark.parametrize(
+    ("call", "reply", "cause"),
+    [
+        ("project", "{}", "not as its API"),
+        ("project", '{"is_longitudinal": 1, "missing_data_codes": ["-99"]}', "not as its API"),
+        ("metadata", json.dumps([field("\ud800", "entry")]), "not as its API"),
+        ("metadata", json.dumps([field("x" * 501, "entry")]), "not as its API"),
+        ("metadata", json.dumps([field("record_id", "entry", choices=["1"])]), "not as its API"),
+        ("record", "Fatal error", "not as its API"),
+        ("record", "record_id,age" + ",a" * 2000 + "\n1", "at most 2000 columns"),
+        ("record", None, "over 50 MB"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_reply_of_another_shape_or_size_ends_only_that_round(both, call, reply, cause):
+    screen(both.redcap, "1")
+    measure(both.redcap, "1", -99)
+    both.redcap.failures[call] = (200, reply or " " * (server.MOST_BYTES + 1))
+    with pytest.raises(RedcapError, match=cause) as caught:
+        both.sync()
+    assert (caught.value.lasting, both.sync()) == (False, ({"randomised": 1}, {}))
 
 
 def test_a_field_that_vanishes_from_exports_retracts_nothing(both):

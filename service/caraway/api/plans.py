@@ -2,14 +2,21 @@
 
 from caraway.api import routing
 from caraway.api.routing import Analyst, replies
+from caraway.errors import Invalid
 from caraway.simulation.planning import Plan
 from caraway.simulation.scenario import Scenario
 from caraway.trials import plans
 
 router = routing.router("/v1/plans", "Planning")
 
+#: Each takes a core for up to a second or so, while trials go on enrolling.
+MOST_PLANS = 64
+
 
 @router.post("", **replies())
 def plan(visitor: Analyst, scenario: Scenario) -> Plan:
     """A design's asymptotic allocation, variances and power under a scenario. Nothing is stored."""
+    if (count := len(scenario.worlds) * len(scenario.designs)) > MOST_PLANS:
+        message = f"make {count} plans with the designs, and the server's limit is {MOST_PLANS}; use `caraway plan`"
+        raise Invalid.field("truths", message)
     return plans.plan(*visitor, scenario)

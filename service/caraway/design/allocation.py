@@ -31,7 +31,9 @@ class RuleSettings(Strict):
     factors: list[Name] | None = Field(None, exclude_if=absent, max_length=65)
     """What blocks and minimisation balance over: categorical covariates (default: all) and site. The urn has
     one urn in each of their cells. With another adaptive rule they stratify its start (default: none)."""
-    factor_weights: dict[Name, Annotated[float, Field(ge=1e-6, le=1e6)]] | None = Field(None, exclude_if=absent)
+    factor_weights: dict[Name, Annotated[float, Field(ge=1e-6, le=1e6)]] | None = Field(
+        None, exclude_if=absent, max_length=65
+    )
     """How much each factor counts in minimisation. Default 1."""
     control_share: Annotated[float, Field(gt=0, lt=1)] | None = Field(None, exclude_if=absent)
     """The control's fixed probability once the trial is adaptive. The rule shares the rest among the other arms."""

@@ -89,6 +89,9 @@ class Continuous(Described):
             raise nested("max", "must be greater than min")
         if self.knots and not all(1e-9 < (b - a) / self.scale < 1e15 for a, b in pairwise(self.knots)):
             raise nested("knots", "must rise")
+        # The spline divides by the gaps that are left after centring, which rounding can close.
+        if not all(0 < b - a < math.inf for a, b in pairwise((k - self.center) / self.scale for k in self.knots or ())):
+            raise nested("knots", "are too far from center to be told apart")
         if self.knots and not all(map(self.holds, self.knots)):
             raise nested("knots", "must lie between min and max")
         if self.if_missing is not None:

@@ -132,6 +132,8 @@ Name = Annotated[str, AfterValidator(check_name), WithJsonSchema(_TEXT)]
 Level = Annotated[Name, BeforeValidator(as_text)]
 PatientId = Annotated[str, BeforeValidator(_id_text), AfterValidator(check_patient_id), WithJsonSchema(_TEXT)]
 Sentence = Annotated[str, AfterValidator(check_sentence), WithJsonSchema({**_TEXT, "maxLength": 2000})]
+#: A key that is looked up among a design's names as it stands.
+Key = Annotated[str, Field(max_length=MAX_NAME)]
 Positive = Annotated[float, Field(gt=0)]
 WHOLE = BeforeValidator(_whole)
 Count = Annotated[int, Field(ge=1, le=10_000_000), WHOLE]

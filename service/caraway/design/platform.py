@@ -33,4 +33,4 @@ def _named(value: Any) -> Any:
     return value if isinstance(value, dict | ArmToAdd) else {"name": value}
 
 
-NewArm = Annotated[ArmToAdd, BeforeValidator(_named, json_schema_input_type=ArmToAdd | str)]
+NewArm = Annotated[ArmToAdd, BeforeValidator(_named, json_schema_input_type=ArmToAdd | Level)]

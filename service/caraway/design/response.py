@@ -52,7 +52,7 @@ class Response(Meaning):
         None, exclude_if=absent
     )
     """For ordinal, in rising order. `better` says which end is good."""
-    scores: list[Annotated[float, Field(ge=-1e9, le=1e9)]] | None = Field(None, exclude_if=absent)
+    scores: list[Annotated[float, Field(ge=-1e9, le=1e9)]] | None = Field(None, exclude_if=absent, max_length=64)
     """For ordinal, one for each level. Default 1, 2 and so on."""
 
     @model_validator(mode="after")

@@ -4,7 +4,7 @@ import re
 from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from caraway.design.fields import narrow, trim
 
@@ -66,4 +66,4 @@ def days_between(start: date, end: date) -> float:
     return float(end.toordinal() - start.toordinal())
 
 
-Moment = Annotated[str, AfterValidator(lambda text: past(read_date(text)))]
+Moment = Annotated[str, Field(max_length=100), AfterValidator(lambda text: past(read_date(text)))]

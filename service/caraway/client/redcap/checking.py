@@ -1,11 +1,10 @@
 """Comparing a project's dictionary with the design and the mapping."""
 
-import csv
-import io
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from caraway.client.redcap.link import EVENT, GROUP, KEYS, DictionaryField, Link
+from caraway.client.redcap.server import csv_rows
 from caraway.design import Continuous, Design
 from caraway.design.fields import fold, listing
 from caraway.formats.tables import cells
@@ -42,7 +41,7 @@ def check_dictionary(link: Link) -> list[Finding]:
 
 def check_access(link: Link) -> list[Finding]:
     """What takes further requests to find out."""
-    header = next(csv.reader(io.StringIO(link.export().decode("utf-8-sig", "replace"))), [])
+    header = next(csv_rows(link.export()), [])
     found = [
         Finding(True, title, "is left out of exports: give the token full export rights, and no data access group")
         for title in link.exported

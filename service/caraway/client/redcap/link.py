@@ -10,7 +10,7 @@ from pydantic import Field
 from caraway.client.http import CarawayError, Client
 from caraway.client.redcap.server import Redcap, RedcapError
 from caraway.design import Design
-from caraway.design.fields import Strict, fold
+from caraway.design.fields import Name, Strict, fold
 from caraway.formats.tables.cells import code_of
 from caraway.formats.tables.mappings import Mapping, titles_of
 from caraway.formats.tables.records import response_columns
@@ -24,10 +24,10 @@ KEYS = (EVENT, INSTRUMENT, INSTANCE, GROUP)
 class Settings(Strict):
     """A link's file. Tokens are not in it."""
 
-    url: str
+    url: Annotated[str, Field(max_length=2000)]
     """Of REDCap's API."""
-    trial: str
-    mapping: str
+    trial: Name
+    mapping: Name
     """The name of one that the trial has stored."""
     confirm: FieldName
     """The field that is 1 once a patient is to be randomised."""
@@ -80,9 +80,9 @@ class Link:
         if not fields:
             raise RedcapError("REDCap's dictionary is empty.", lasting=True)
         self.key, self._fields = fields[0].name, fields
-        self.form_events = redcap.form_events() if str(project.get("is_longitudinal")) in ("1", "True") else None
+        self.form_events = redcap.form_events() if project.has_events else None
         stored = Mapping.parse(clients[0].mapping(trial, settings.mapping))
-        missing = [*stored.missing, *choices_of(str(project.get("missing_data_codes") or ""))]
+        missing = [*stored.missing, *choices_of(project.missing_data_codes)]
         # The file's own format does not apply to the API's replies.
         form = {"decimal": "point", "encoding": "utf-8", "dates": None}
         self.mapping = stored.model_copy(

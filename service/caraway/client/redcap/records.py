@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from itertools import islice
 
 from caraway.client.redcap.link import EVENT, INSTANCE, INSTRUMENT, Link
-from caraway.client.redcap.server import RedcapError
+from caraway.client.redcap.server import RedcapError, csv_rows, malformed
 from caraway.design import Outcome
 from caraway.design.trial import Values
-from caraway.errors import Invalid
+from caraway.errors import Invalid, TooLarge
 from caraway.formats.tables import cells
 from caraway.formats.tables.records import WRONG, Table, TableOptions
 
@@ -38,19 +39,25 @@ class Record:
 
 def read_records(link: Link) -> list[Record]:
     data = link.export()
-    if len(data.strip().splitlines()) < 2:
+    header, *first = list(islice(csv_rows(data), 2)) or [[link.key]]
+    if not first:
+        # One line that is no header is an error's text, and not an empty project.
+        if link.key not in header:
+            raise malformed("record")
         return []
-    header = data.partition(b"\n")[0].decode("utf-8-sig", "replace").strip().replace('"', "").split(",")
     also = [*link.exported, *(key for key in (EVENT, INSTRUMENT, INSTANCE) if key in header)]
     try:
         table = Table(data, link.design, TableOptions(ids="as_written"), link.names, (), link.mapping, also)
+    except TooLarge as large:
+        raise RedcapError(f"REDCap's export cannot be read. {large.detail}") from None
     except Invalid as invalid:
         # The first error is enough, and a row's number would mean nothing to the reader.
         error = invalid.errors[0]
         cause = "; the token may lack full export rights" * ("among the columns" in error["message"])
         # What is listed as the columns could be a patient's row.
         message = re.sub(r"columns \(.*", "columns", error["message"], flags=re.S)
-        raise RedcapError(f"REDCap's export cannot be read: {error.get('column', 'a row')} {message}{cause}.") from None
+        place = error.get("column") or ("a row" if "row" in error else f"the {error['field']}")
+        raise RedcapError(f"REDCap's export cannot be read: {place} {message}{cause}.") from None
     return _Reader(link, table, also).records()
 
 

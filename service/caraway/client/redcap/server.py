@@ -4,16 +4,19 @@ import csv
 import io
 import json
 import time
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import httpx
 
 from caraway.client.http import is_this_machine
+from caraway.design.fields import UNPRINTABLE
 
 #: REDCap bans an address that sends over 600 requests a minute, and other programs may share ours.
 SECONDS_BETWEEN_REQUESTS = 0.25
 MOST_BYTES = 50 << 20
+#: Of a field, a form, an event or a group.
+LONGEST_NAME = 500
 
 
 class RedcapError(Exception):
@@ -23,6 +26,34 @@ class RedcapError(Exception):
         super().__init__(message)
         #: `lasting` where trying again cannot help.
         self.status, self.lasting = status, lasting
+
+
+class Project(NamedTuple):
+    has_events: bool
+    #: As `code, label | code, label`.
+    missing_data_codes: str
+
+
+def malformed(content: str) -> RedcapError:
+    return RedcapError(f"REDCap's reply for `{content}` is not as its API describes.")
+
+
+def csv_rows(export: bytes) -> Iterator[list[str]]:
+    try:
+        yield from filter(None, csv.reader(io.StringIO(export.decode("utf-8-sig", "replace").strip())))
+    except csv.Error:
+        raise malformed("record") from None
+
+
+def _text(content: str, value: Any) -> str:
+    if isinstance(value, list | dict):
+        raise malformed(content)
+    # JSON can hold half a surrogate pair, which can be neither printed nor sent back.
+    return "" if value is None else str(value).encode(errors="replace").decode()
+
+
+def _is_name(value: Any) -> bool:
+    return type(value) in (str, int) and 0 < len(str(value)) <= LONGEST_NAME and not UNPRINTABLE.search(str(value))
 
 
 class Redcap:
@@ -73,20 +104,31 @@ class Redcap:
         except (ValueError, RecursionError):
             found = None
         if not isinstance(found, kind):
-            raise RedcapError(f"REDCap's reply for `{content}` is not as its API describes.")
+            raise malformed(content)
         return found
 
-    def _rows(self, content: str, *keys: str) -> list[dict[str, str]]:
+    def _rows(self, content: str, *names: str, texts: Sequence[str] = ()) -> list[dict[str, str]]:
+        """Only the keys asked for, so that a later REDCap may add any other."""
         rows = self._json(content, list)
-        if not all(isinstance(row, dict) and row.keys() >= set(keys) for row in rows):
-            raise RedcapError(f"REDCap's reply for `{content}` is not as its API describes.")
-        return [{key: "" if value is None else str(value) for key, value in row.items()} for row in rows]
+        if not all(isinstance(row, dict) and all(_is_name(row.get(key)) for key in names) for row in rows):
+            raise malformed(content)
+        return [{key: _text(content, row[key]) for key in (*names, *texts) if key in row} for row in rows]
 
-    def project(self) -> dict[str, Any]:
-        return dict(self._json("project", dict))
+    def project(self) -> Project:
+        found = self._json("project", dict)
+        events, codes = str(found.get("is_longitudinal")), found.get("missing_data_codes")
+        # Without its codes for missing values, a -99 would pass for a response.
+        if events not in ("0", "1", "False", "True") or not isinstance(codes, str | None):
+            raise malformed("project")
+        return Project(events in ("1", "True"), _text("project", codes))
 
     def dictionary(self) -> list[dict[str, str]]:
-        return self._rows("metadata", "field_name", "form_name", "field_type", "select_choices_or_calculations")
+        choices = "select_choices_or_calculations"
+        checks = ("text_validation_type_or_show_slider_number", "text_validation_min", "text_validation_max")
+        rows = self._rows("metadata", "field_name", "form_name", "field_type", texts=(choices, *checks))
+        if not all(choices in row for row in rows):
+            raise malformed("metadata")
+        return rows
 
     def form_events(self) -> list[dict[str, str]]:
         """A project without events answers with an error, so ask only one that has them."""
@@ -115,11 +157,11 @@ class Redcap:
         )
 
     def existing(self, key: str, records: Sequence[str]) -> set[str]:
-        text = self.records([key], records).decode("utf-8-sig", "replace")
-        try:
-            return {row.get(key) or "" for row in csv.DictReader(io.StringIO(text))}
-        except csv.Error:
-            raise RedcapError("REDCap's reply for `record` is not as its API describes.") from None
+        rows = csv_rows(self.records([key], records))
+        if key not in (header := next(rows, [key])):
+            raise malformed("record")
+        place = header.index(key)
+        return {row[place] for row in rows if place < len(row)}
 
     def write(self, rows: Sequence[dict[str, str]]) -> None:
         """All or nothing. An empty value changes nothing."""

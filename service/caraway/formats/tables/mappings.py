@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
 
 from caraway.design import Categorical, Design
-from caraway.design.fields import Strict, absent, as_text, listing
+from caraway.design.fields import Key, Strict, absent, as_text, listing
 from caraway.errors import Invalid
 from caraway.formats.dates import Order
 from caraway.formats.tables.cells import code_of
 
 MARKS = ("withdrawn", "randomised_in_error", "unblinded")
 DATES = ("happened_at", "response_happened_at")
+#: No design has so many columns.
+MOST_COLUMNS = 100
+LONGEST_TEXT = 500
 
 
 def _code_text(value: Any) -> Any:
@@ -23,9 +26,20 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
-Title = Annotated[str, Field(min_length=1, max_length=500)]
-Code = Annotated[str, Field(max_length=500), BeforeValidator(_code_text)]
-Meaning = Annotated[Any, WithJsonSchema({"type": ["string", "number", "boolean", "null"]})]
+def _short(meaning: Any) -> Any:
+    if isinstance(meaning, str) and len(meaning) > LONGEST_TEXT:
+        raise ValueError(f"may be at most {LONGEST_TEXT} characters")
+    return meaning
+
+
+Text = Annotated[str, Field(max_length=LONGEST_TEXT)]
+Title = Annotated[Text, Field(min_length=1)]
+Code = Annotated[Text, BeforeValidator(_code_text)]
+Meaning = Annotated[
+    Any,
+    AfterValidator(_short),
+    WithJsonSchema({"type": ["string", "number", "boolean", "null"], "maxLength": LONGEST_TEXT}),
+]
 
 
 class Days(Strict):
@@ -65,15 +79,15 @@ def titles_of(source: Source) -> list[str]:
 
 
 class Mapping(Strict):
-    columns: dict[str, Source] = {}
+    columns: dict[Key, Source] = Field({}, max_length=MOST_COLUMNS)
     """For each of our columns, the file's. One that is left out has our name."""
-    values: dict[str, Annotated[dict[Code, Meaning], Field(max_length=6000)]] = {}
+    values: dict[Key, Annotated[dict[Code, Meaning], Field(max_length=6000)]] = Field({}, max_length=MOST_COLUMNS)
     """For each of our columns, what its codes mean; null for missing. Unless it holds numbers, no other is taken."""
     missing: Annotated[list[Code], Field(max_length=200)] = []
     """Codes for a missing value, in any column."""
     rows: dict[
-        str, Annotated[dict[Title, Code | Annotated[list[Code], Field(max_length=200)]], Field(max_length=20)]
-    ] = {}
+        Key, Annotated[dict[Title, Code | Annotated[list[Code], Field(max_length=200)]], Field(max_length=20)]
+    ] = Field({}, max_length=MOST_COLUMNS)
     """For each of our columns, what a row must hold for it to be taken from there. Other columns must agree over a
     patient's rows."""
     dates: Order | None = Field(None, exclude_if=absent)
@@ -101,7 +115,7 @@ class Mapping(Strict):
         for part in ("columns", "values", "rows"):
             for name in getattr(self, part):
                 if name not in kinds:
-                    yield f"{part}.{name[:100]}", f"is not one of this design's columns: {listing(kinds, 80)}"
+                    yield f"{part}.{name}", f"is not one of this design's columns: {listing(kinds, 80)}"
                 elif name == "patient_id" and part != "columns":
                     yield f"{part}.{name}", "must be left out, as an id is taken from every row as it stands"
         for name, source in self.columns.items():
@@ -113,7 +127,7 @@ class Mapping(Strict):
                 yield f"values.{name}", "must be left out, as that column is worked out"
         for name, codes in self.values.items():
             if len(set(map(code_of, codes))) < len(codes):
-                yield f"values.{name[:100]}", "has a code twice: case, spaces and 1 against 1.0 make no difference"
+                yield f"values.{name}", "has a code twice: case, spaces and 1 against 1.0 make no difference"
             for code, meaning in codes.items() if kinds.get(name, "id") != "id" else ():
                 try:
                     cell_for(design, name, meaning)

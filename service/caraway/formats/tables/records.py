@@ -16,7 +16,7 @@ from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
 from caraway.formats import dates
 from caraway.formats.tables import cells
-from caraway.formats.tables.mappings import Mapping, Source, titles_of
+from caraway.formats.tables.mappings import Mapping, Source, Text, titles_of
 from caraway.formats.tables.selection import Selection
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES, Sheet, heading, read_text, refuse
 from caraway.formats.tables.workbooks import read_workbook
@@ -40,7 +40,7 @@ class TableOptions(Strict):
     """The column of exposures, if it has another name."""
     event: str | None = None
     """The column of event indicators, if it has another name."""
-    happened_at: str | None = None
+    happened_at: Text | None = None
     """The column of dates, if it has another name: of randomisation in an import, and of the response in a batch."""
     encoding: str | None = None
     """The text encoding, needed only where the file leaves it ambiguous."""

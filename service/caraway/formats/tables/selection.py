@@ -96,12 +96,12 @@ class Selection:
         used = {self._index(title) for title in (*titles, *also)}
         used |= {self._index(title) for name in self.sources for title in self.mapping.conditions(name)}
         self.ignored = [title for index, title in enumerate(header) if title and index not in used]
+        sources = set(map(self._index, titles))
         self._visits = [
             index
             for index, title in enumerate(map(heading, header))
-            if VISIT.fullmatch(title) or PERHAPS_VISIT.fullmatch(title)
+            if index not in sources and (VISIT.fullmatch(title) or PERHAPS_VISIT.fullmatch(title))
         ]
-        self._visits = [index for index in self._visits if index not in map(self._index, titles)]
         statuses = {self._status_of(index) for index in used if CHECKBOX.fullmatch(header[index])}
         self._gather(used | set(self._visits) | {each for each in statuses if each is not None})
         self.groups = self._patients()
@@ -225,7 +225,13 @@ class Selection:
         meanings: dict[Any, Any] = dict.fromkeys(
             set(map(cells.code_of, self.mapping.missing)) - set(map(cells.code_of, levels))
         )
-        meanings |= {cells.code_of(code): cell_for(self.design, name, meaning) for code, meaning in given.items()}
+        for code, meaning in given.items():
+            try:
+                meanings[cells.code_of(code)] = cell_for(self.design, name, meaning)
+            except ValueError:
+                # An amendment can change the response's labels or its range.
+                message = f"gives {name}'s code {code} a meaning that the design no longer takes; store it afresh"
+                raise refuse(message, field="mapping") from None
         closed = self._kinds.get(name) in ("level", "truth") and self.mapping.gives_codes(name)
         unknown = Unreadable(f"is not one of the mapping's codes for {name}: {listing(given)}")
 

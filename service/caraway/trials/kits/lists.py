@@ -14,7 +14,9 @@ from caraway.access.roles import Permission
 from caraway.design.fields import Count, Level, Name, Strict, check_name, fold
 from caraway.design.trial import MAX_ARMS
 from caraway.errors import Invalid, KitConflict
+from caraway.formats.dates import read_date
 from caraway.formats.tables import cells
+from caraway.formats.tables.mappings import Text
 from caraway.formats.tables.records import Table, TableOptions
 from caraway.ledger.kinds.kits import KitList, ListedKit
 from caraway.ledger.parts.kits import Kit
@@ -36,8 +38,8 @@ class ListOptions(Strict):
 
     dates: Literal["dmy", "mdy"] | None = None
     """Whether the day or the month comes first, in dates that end with the year."""
-    encoding: str | None = None
-    sheet: str | None = None
+    encoding: Text | None = None
+    sheet: Text | None = None
 
 
 def _unexpired(day: date) -> str:
@@ -60,7 +62,7 @@ class NewList(Strict):
     kits: Annotated[dict[Level, Count], Field(min_length=1, max_length=MAX_ARMS)]
     """How many of each arm."""
     lot: Name
-    expiry: Annotated[str, AfterValidator(_expiry), Field(json_schema_extra={"format": "date"})]
+    expiry: Annotated[str, AfterValidator(_expiry), Field(json_schema_extra={"format": "date", "maxLength": 10})]
 
 
 class Listed(Acknowledgement):
@@ -88,7 +90,7 @@ def _read_expiry(table: Table, cell: Any) -> str:
     """A label often gives only a month, which means its last day."""
     text = cells.text_of(cell)
     if month := re.fullmatch(r"(?P<y>\d{4})-(?P<m>\d\d)", text) or re.fullmatch(r"(?P<m>\d\d?)/(?P<y>\d{4})", text):
-        first = date(int(month["y"]), int(month["m"]), 1)
+        first = read_date(f"{month['y']}-{month['m']}-01")
         return first.replace(day=monthrange(first.year, first.month)[1]).isoformat()
     return cells.read_date(cell, table.mapping.dates).isoformat()[:10]
 
