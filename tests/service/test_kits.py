@@ -104,6 +104,14 @@ def test_only_the_arms_that_are_open_to_the_patient_must_be_in_stock(lite):
     assert_sound(lite)
 
 
+def test_ineligible_patients_do_not_show_which_arm_the_last_patient_emptied(lite):
+    stocked(lite, 1, arms=[*"abc"], sites=None)
+    ok(lite.enrol("last"), 201)
+    for arm in "abc":
+        patient = {"id": "p", "covariates": {"age": 50, "sex": "male"}, "ineligible": [arm]}
+        refused(lite.post("patients", patient), 409, "out_of_stock")
+
+
 def test_a_kit_that_expires_within_the_margin_is_never_handed_out(lite, monkeypatch):
     lite.create(BODY, sites=None)
     old, soon, fresh = (kit_list(ARMS, 6, days, f"L{days}", in_days(days)) for days in (30, 32, 400))

@@ -306,3 +306,58 @@ def test_the_consoles_forms_state_such_a_protocol_and_run_it(lite):
     found = ok(lite.get("patients/p"))
     assert (found["probabilities"]["b"], found["probabilities"]["d"]) == (0, pytest.approx(1 / 3))
     assert (found["response"], page.status_code, http.get(f"{here}/looks").status_code) == ({"value": "1"}, 200, 200)
+
+
+def successes(**by_arm):
+    """So many of 100 patients on each arm."""
+    rows = [(f"{arm}{n}", arm, int(n < count)) for arm, count in by_arm.items() for n in range(100)]
+    return pd.DataFrame(rows, columns=["patient_id", "arm", "response"])
+
+
+@pytest.mark.parametrize(("alpha", "verdict"), [(0.005, "no arm is shown"), (0.025, "new is better than control")])
+def test_a_closed_trial_holds_an_added_arm_against_its_own_alpha(lite, alpha, verdict):
+    lite.create(design(allocation={"rule": "complete"}, covariates=[]))
+    ok(lite.post("amendments", {"add_arms": [{"name": "new", "alpha": alpha}], **WHY}), 201)
+    ok(lite.upload(successes(control=30, treatment=31, new=46)), 201)
+    ok(lite.post("close", WHY))
+    first, added = lite.report()["comparisons"]
+    assert 0.005 < added["p_value"] == added["adjusted_p_value"] < 0.025
+    assert first["adjusted_p_value"] == first["p_value"]
+    assert verdict in lite.get("report.html").text
+
+
+def test_an_export_keeps_who_was_ineligible_and_nobody_is_told_that_a_barred_arm_is_best(lite):
+    body = three_arms("thompson")
+    lite.create(body)
+    for row in patients(body, 90).to_dict("records"):
+        patient = {"id": row["patient_id"], "covariates": {"age": row["age"], "sex": row["sex"]}}
+        ok(lite.post("patients", {**patient, "ineligible": ["b"] * (row["sex"] == "male")}), 201)
+        ok(lite.respond(row["patient_id"], row["response"]), 201)
+    report, export = lite.report(), lite.get("export.csv").text
+    men = report["strata"][1]["probability_best"]
+    assert (men[1], sum(men)) == (0, pytest.approx(1))
+    lite.create(body, id="copy")
+    assert "ineligible" not in ok(lite.upload(export), 201)["ignored_columns"]
+    assert [each["patients"] for each in lite.report()["comparisons"]] == [
+        each["patients"] for each in report["comparisons"]
+    ]
+    assert_sound(lite)
+    lite.create(body, id="wrong")
+    assert "names the arm" in lite.upload(patients(body, 9).assign(ineligible="b")).text
+    assert ok(lite.upload(patients(body, 9).assign(ineligible="no")), 201)["ignored_columns"] == ["ineligible"]
+
+
+def test_a_weak_coin_is_a_fair_one_between_two_arms(lite):
+    lite.create(three_arms("minimisation", allocation={"coin": 0.4}))
+    for number in range(3):
+        patient = {"id": str(number), "covariates": {"age": 50, "sex": "male"}, "ineligible": ["b"]}
+        assert ok(lite.post("patients", patient), 201)["probabilities"] == pytest.approx({"a": 0.5, "b": 0, "c": 0.5})
+
+
+def test_adding_an_arm_again_is_a_retry_only_if_it_asks_for_what_is_so(lite):
+    lite.create(design(allocation={"rule": "complete"}))
+    ok(lite.post("amendments", {"add_arms": ["new"], **WHY}), 201)
+    ok(lite.post("amendments", {"add_arms": ["new"], **WHY}))
+    assert "add_arms.0.name" in faults(lite.post("amendments", {"add_arms": [{"name": "new", "weight": 3}], **WHY}))
+    ok(lite.post("amendments", {"drop_arms": ["new"], **WHY}), 201)
+    assert "add_arms.0.name" in faults(lite.post("amendments", {"add_arms": ["new"], **WHY}))

@@ -44,7 +44,11 @@ def _lines(text: str) -> list[str]:
 
 
 def _numbers(text: str) -> list[float | str]:
-    return [typed_number(each) for each in re.split(r"\s*;\s*|,?\s+", text.strip(" ,;"))]
+    """A comma with no space after it is a decimal mark, unless no one number could be meant."""
+    parts = re.split(r"\s*;\s*|,?\s+", text.strip(" ,;"))
+    if len(parts) == 1 and parts[0].count(",") > 1:
+        parts = parts[0].split(",")
+    return list(map(typed_number, parts))
 
 
 def _covariate(visit: Visit, row: int) -> dict[str, Any]:

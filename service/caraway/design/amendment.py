@@ -6,10 +6,10 @@ from pydantic import BeforeValidator, Field
 
 from caraway.design.allocation import RuleSettings
 from caraway.design.covariates import Described
-from caraway.design.fields import Count, Level, Strict, fold, listing
+from caraway.design.fields import Count, Key, Level, Strict, fold, listing
 from caraway.design.platform import ArmToAdd, NewArm
 from caraway.design.response import Meaning
-from caraway.design.trial import MAX_ARMS, MAX_SITES, Design
+from caraway.design.trial import MAX_ARMS, MAX_SITES, MAX_TERMS, Design
 from caraway.errors import Invalid
 from caraway.stats.allocation.rules import SettingError
 
@@ -26,7 +26,9 @@ def _by_name(covariates: Any) -> Any:
 def _add_arm(fields: dict[str, Any], arm: ArmToAdd, enrolled: int, place: str) -> None:
     plan, settings = arm.model_dump(exclude={"weight"}), fields["allocation"]
     if fold(arm.name) in map(fold, fields["arms"]):
-        if not any(plan.items() <= each.items() for each in fields.get("added_arms", ())):
+        weight = dict(zip(map(fold, fields["arms"]), settings.get("weights", ()), strict=False)).get(fold(arm.name))
+        again = any(plan.items() <= each.items() for each in fields.get("added_arms", ()))
+        if not again or arm.weight not in (None, weight):
             raise Invalid.field(f"{place}.name", "is that of an arm which the trial has already")
         return
     if arm.weight and "weights" not in settings:
@@ -62,7 +64,7 @@ class Changes(Strict):
     max_events: Count | None = None
     response: Meaning | None = None
     """Only what changes. Responses on record stay, even outside a new range."""
-    covariates: Annotated[dict[str, Described], BeforeValidator(_by_name)] = {}
+    covariates: Annotated[dict[Key, Described], Field(max_length=MAX_TERMS), BeforeValidator(_by_name)] = {}
     """A `label` and a `unit`, by the covariate's name."""
 
     def applied(self, design: Design, dropped: list[str], enrolled: int = 0) -> tuple[Design, list[str]]:
@@ -72,6 +74,8 @@ class Changes(Strict):
         fields, sites = design.model_dump(), set(map(fold, design.sites))
         fields["sites"] += [site for site in self.add_sites if fold(site) not in sites]
         for index, arm in enumerate(self.add_arms):
+            if fold(arm.name) in set(map(fold, dropped)) - set(map(fold, self.drop_arms)):
+                raise Invalid.field(f"add_arms.{index}.name", "is that of a dropped arm, which cannot be opened again")
             _add_arm(fields, arm, enrolled, f"add_arms.{index}")
         fields["allocation"] |= self.allocation.model_dump() if self.allocation else {}
         fields["max_patients"] = self.max_patients or design.max_patients
@@ -101,5 +105,5 @@ class Changes(Strict):
         known = {each["name"]: each for each in fields["covariates"]}
         for name, described in self.covariates.items():
             if name not in known:
-                raise Invalid.field(f"covariates.{name[:100]}", f"is not one of: {listing(known) or 'none'}")
+                raise Invalid.field(f"covariates.{name}", f"is not one of: {listing(known) or 'none'}")
             known[name] |= described.model_dump()

@@ -19,8 +19,9 @@ from caraway.design.platform import AddedArm
 from caraway.design.response import Response
 from caraway.errors import Invalid, TrialNotFound
 from caraway.stats.allocation.randomiser import Randomiser
-from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule, SettingError
+from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule
 from caraway.stats.cohort import Cohort
+from caraway.stats.distributions import holm
 from caraway.stats.inference.boundaries import Boundaries
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
@@ -66,7 +67,7 @@ class Design(Strict):
     """Such as AA-999, where A is a letter, 9 a digit, and anything else itself."""
     test: bool | None = Field(None, exclude_if=absent)
     """True marks a practice trial, on every page and file."""
-    added_arms: list[AddedArm] | None = Field(None, exclude_if=absent)
+    added_arms: list[AddedArm] | None = Field(None, exclude_if=absent, max_length=MAX_ARMS)
     """The last of `arms`, which joined the running trial. An amendment sets it, or a scenario that plans them."""
 
     @model_validator(mode="before")
@@ -152,6 +153,11 @@ class Design(Strict):
     def compared_in(self, arm: str | None) -> list[int]:
         """The comparisons that `plan_of` covers, counted from 0."""
         return [self.arms.index(arm) - 1] if arm else list(range(len(self.first_arms) - 1))
+
+    def adjusted(self, p: Array) -> Array:
+        """P-values (…, K − 1) after Holm's adjustment among the first arms. An added arm has an alpha of its own."""
+        first = len(self.first_arms) - 1
+        return np.concatenate([holm(p[..., :first]), p[..., first:]], axis=-1)
 
     def check_ready(self) -> None:
         """A scenario may leave its size for `plan` to find. A trial may not."""
@@ -286,11 +292,6 @@ class Design(Strict):
     def check_choice_left(self, ineligible: Sequence[str], dropped: Collection[str]) -> None:
         if len(set(self.arms) - {*ineligible, *dropped}) < 2:
             raise Invalid.field("ineligible", "must leave at least two open arms, or there is nothing to randomise")
-        if not self.adapts:
-            try:
-                self.rule([*dropped, *ineligible])
-            except SettingError:
-                raise Invalid.field("ineligible", "leaves arms that the rule's settings cannot balance") from None
 
     def barred(self, ineligible: Sequence[str] | None) -> int:
         """As `Cohort.barred` has them."""

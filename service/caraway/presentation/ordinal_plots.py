@@ -9,12 +9,15 @@ from caraway.presentation.text import Json
 
 
 def stacked_bars(report: Json, design: Json) -> Plot | None:
-    response, bars = design["response"], list[tuple[str, list[float]]]()
+    response, bars, controls = design["response"], list[tuple[str, list[float]]](), list[list[float]]()
     for each in report["comparisons"]:
         if each["estimate"] is not None:
             # Arms that had other controls get those beside them.
-            control = each["versus"], each["control_distribution"]
-            bars += [control] * (control not in bars) + [(each["arm"], each["distribution"])]
+            if each["control_distribution"] not in controls:
+                name = f"{each['versus']}, for {each['arm']}" if controls else each["versus"]
+                controls.append(each["control_distribution"])
+                bars.append((name, controls[-1]))
+            bars.append((each["arm"], each["distribution"]))
     if not bars:
         return None
     levels, shares = response["levels"], np.array([each for _, each in bars])

@@ -25,7 +25,8 @@ TESTS = {"no_difference": "All arms are alike", "no_interaction": "The effect is
 def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
     rows, scale, bounds = report["comparisons"], Scale.of(design), f"{level(design)} interval"
     censored, unit = report["measure"] == "mean time", scale.in_units
-    holm: Columns = {"p, Holm": lambda each: p_value(each["adjusted_p_value"])} if len(rows) > 1 else {}
+    several = len(rows) - len(design.get("added_arms", ())) > 1
+    holm: Columns = {"p, Holm": lambda each: p_value(each["adjusted_p_value"])} if several else {}
     tests: Columns = {"Adjusted log-rank p" if censored else "p": lambda each: p_value(each["p_value"]), **holm}
     varies: Columns = (
         {"Heterogeneity p": lambda each: p_value(each["heterogeneity_p_value"])} if report["baseline"] else {}

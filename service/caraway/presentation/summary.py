@@ -103,6 +103,10 @@ def _plans_verdict(report: Json, design: Json, looks: Sequence[Json]) -> str:
     return " ".join(said)
 
 
+def _added_alphas(design: Json) -> dict[str, float]:
+    return {arm["name"]: arm["alpha"] for arm in design.get("added_arms", ())}
+
+
 def _adjusted(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str]:
     """Only where it differs from the plain estimate, which takes an earlier look."""
     scale, said = Scale.of(design), set()
@@ -120,8 +124,7 @@ def _adjusted(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str
             value = f"difference is {scale.difference(each['adjusted_estimate'])}{scale.unit}"
             ends = scale.interval(each, "adjusted_")
         whole = design["monitoring"]["alpha"]
-        added = {arm["name"]: arm["alpha"] for arm in design.get("added_arms", ())}
-        if (alpha := added.get(each["arm"], whole / len(look["comparisons"]))) != whole:
+        if (alpha := _added_alphas(design).get(each["arm"], whole / len(look["comparisons"]))) != whole:
             p += f", to be held against {alpha:.3g}"
         ends = f"{100 * (1 - two_sided_alpha(design) * alpha / whole):.4g}% interval {ends}"
         if any(other["number"] < look["number"] and other.get("arm") == look.get("arm") for other in looks):
@@ -156,7 +159,9 @@ def _finding(report: Json, design: Json, comparison: Json, arm: Json) -> str | N
     elif z is None or arm["responded"] < FEWEST_FOR_A_VERDICT:
         sign = 0
     else:
-        sign = z * (comparison["adjusted_p_value"] <= two_sided_alpha(design))
+        whole = design["monitoring"]["alpha"]
+        own = _added_alphas(design).get(comparison["arm"], whole)
+        sign = z * (comparison["adjusted_p_value"] <= two_sided_alpha(design) * (own / whole))
     if sign and (z or 0) * (comparison["estimate"] or 0) < 0:
         return f"{comparison['arm']} differs from {comparison['versus']}, though not in one direction throughout"
     better = sign * direction(design) > 0
@@ -169,7 +174,12 @@ def _bracketed(*details: str) -> str:
 
 def _findings(report: Json, design: Json, comparison: Json, anytime: bool) -> Iterator[str]:
     arm, control, scale = comparison["arm"], comparison["versus"], Scale.of(design)
-    test, several = "adjusted log-rank " * _is_censored(report), " after Holm" * (len(report["comparisons"]) > 1)
+    test, added = "adjusted log-rank " * _is_censored(report), _added_alphas(design)
+    several = " after Holm" * (len(report["comparisons"]) - len(added) > 1)
+    if arm in added:
+        several = (
+            f", to be held against its own {two_sided_alpha(design) * added[arm] / design['monitoring']['alpha']:.3g}"
+        )
     p = "" if comparison["z"] is None else f"nominal {test}{p_statement(comparison['adjusted_p_value'])}{several}"
     p += " against no difference" * bool(p and design["monitoring"].get("margin"))
     subject, event = f"The {scale.name}", _event(design)

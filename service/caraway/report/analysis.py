@@ -16,7 +16,7 @@ from caraway.report.schedule import information, with_deviations
 from caraway.stats.allocation.proportions import Proportions
 from caraway.stats.allocation.randomiser import knowledge
 from caraway.stats.allocation.rules import AdaptiveRule, Rule, SmoothRule
-from caraway.stats.allocation.rules.base import Knowledge
+from caraway.stats.allocation.rules.base import Knowledge, eligible
 from caraway.stats.allocation.rules.winners import Thompson
 from caraway.stats.cohort import Cohort
 from caraway.stats.linalg import Array
@@ -164,10 +164,20 @@ class Analysis:
     @cached_property
     def _best(self) -> Array | None:
         rule = self.snapshot.rule
-        return rule.spread(rule.best(self.known, self.cohort.x)[0]) if isinstance(rule, Thompson) else None
+        if not isinstance(rule, Thompson):
+            return None
+        if self.known.waiting is None and not self.cohort.barred.any():
+            return rule.spread(rule.best(self.known, self.cohort.x)[0])
+        waiting = np.zeros(len(rule.active), bool) if self.known.waiting is None else self.known.waiting[0, rule.active]
+        among = eligible(self.cohort.barred, rule.active) & ~waiting
+        best = np.where(among, rule.best(self.known, self.cohort.x, among), 0.0)[0]
+        return rule.spread(np.where(waiting, np.nan, best))
 
     def probability_best(self, members: Array | slice = slice(None)) -> list[float | None] | None:
-        """Under Thompson's rule: each arm's chance of being the best open one for a patient drawn from these."""
+        """Under Thompson's rule: each arm's chance of being the best one open to a patient drawn from these.
+
+        An added arm takes no part until it has had its burn-in.
+        """
         if self._best is None:
             return None
         best = self._best[members]

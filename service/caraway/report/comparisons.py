@@ -7,7 +7,7 @@ from scipy import special
 
 from caraway.report.analysis import Analysis
 from caraway.report.schema import Comparison, OrdinalComparison, StratumComparison, SurvivalComparison
-from caraway.stats.distributions import holm, normal_critical_value, two_sided
+from caraway.stats.distributions import normal_critical_value, two_sided
 from caraway.stats.inference import design_based, ordinal
 from caraway.stats.inference.sequences import anytime_multiplier
 from caraway.stats.inference.weighting import Difference, Pair
@@ -92,7 +92,7 @@ def overall(analysis: Analysis) -> list[Comparison]:
         analysis.evidence.z("design_based"),
         [_overall(analysis, *each) for each in zip(design.arms[1:], analysis.evidence.comparisons, strict=True)],
     )
-    rows = _rows(analysis, by_arm, z=z, p_value=two_sided(z), adjusted_p_value=holm(two_sided(z)))
+    rows = _rows(analysis, by_arm, z=z, p_value=two_sided(z), adjusted_p_value=design.adjusted(two_sided(z)))
     return [kind.of(**row) for row in rows]
 
 

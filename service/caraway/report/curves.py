@@ -71,13 +71,17 @@ def _across(analysis: Analysis, covariate: Continuous | Categorical) -> dict[str
     design, some = analysis.design, _spaced(analysis.n, PATIENTS_AVERAGED)
     everyone, sites = design.disassemble(analysis.cohort.x[0], analysis.cohort.levels[0])
     own, others, targets = design.covariates.index(covariate), [each[some] for each in everyone], []
+    barred = analysis.cohort.barred[0]
     if isinstance(covariate, Continuous):
         codes: Array = np.linspace(everyone[own].min(), everyone[own].max(), 41)
     else:
         codes = np.arange(len(covariate.levels))
     for code in codes:
         others[own] = np.full(len(some), code)
-        targets.append(analysis.rule_at(*design.assemble(others, sites[some])).pi.mean(axis=0))
+        # A level may itself be why an arm is barred, so it goes with what its own patients could have.
+        alike = barred[everyone[own] == code] if isinstance(covariate, Categorical) else barred[:0]
+        kept_from = np.resize(alike, len(some)) if len(alike) else barred[some]
+        targets.append(analysis.rule_at(*design.assemble(others, sites[some]), kept_from).pi.mean(axis=0))
     values = covariate.levels if isinstance(covariate, Categorical) else codes
     return {"name": covariate.name, "type": covariate.type, "values": values, "target": np.array(targets).T}
 

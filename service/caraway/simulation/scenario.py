@@ -9,12 +9,13 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from caraway.design import Categorical, Continuous, Design
 from caraway.design.amendment import Changes
-from caraway.design.fields import Count, Name, Positive, Strict, distinct, fold, listing, nested
+from caraway.design.fields import Count, Key, Name, Positive, Strict, distinct, fold, listing, nested
 from caraway.design.monitoring import MOST_LOOKS
+from caraway.design.trial import MAX_ARMS, MAX_TERMS
 from caraway.errors import Invalid
-from caraway.formats.tables.mappings import Mapping
+from caraway.formats.tables.mappings import Mapping, Text
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
-from caraway.stats.allocation.rules import RULES, FixedRule
+from caraway.stats.allocation.rules import RULES, FixedRule, SettingError
 
 MAX_PATIENTS = 100_000
 DELAYS, EXPOSURES = (0.0, math.inf), (1e-12, math.inf)
@@ -42,7 +43,7 @@ class Spread(Strict):
 class Truth(Spread):
     coefficients: dict[str, float] = {}
     """By term. An omitted one is 0."""
-    squares: dict[str, float] = {}
+    squares: dict[Key, float] = Field({}, max_length=MAX_TERMS)
     """By continuous covariate: the coefficient of its term squared, which the design's model lacks."""
     dispersion: Positive | None = None
     """φ, where the family estimates one: for gaussian, the variance."""
@@ -61,10 +62,10 @@ def _given_as(mapping: Any) -> str:
 
 class PatientTable(Strict):
     path: str
-    response: str | None = None
+    response: Text | None = None
     """A column of responses. Patients then keep their own whatever their arm, and there is no `truth`."""
-    event: str | None = None
-    exposure: str | None = None
+    event: Text | None = None
+    exposure: Text | None = None
     mapping: (
         Annotated[Annotated[str, Tag("<path>")] | Annotated[Mapping, Tag("<mapping>")], Discriminator(_given_as)] | None
     ) = None
@@ -95,15 +96,15 @@ class Scenario(Spread):
     censoring: Censoring | None = None
     drift: float = 0.0
     """The change in every arm's η from the first patient to the last. `truth` holds half way."""
-    site_sd: Annotated[float, Field(ge=0)] = 0.0
+    site_sd: Annotated[float, Field(ge=0, le=1e9)] = 0.0
     """The standard deviation of each site's own addition to every arm's η, drawn afresh for each trial."""
     accrual: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
     """For censored times: patients per unit of time. The trial then knows only the follow-up that has passed."""
-    drop_arms: dict[str, Annotated[float, Field(gt=0, lt=1)]] = {}
+    drop_arms: dict[Key, Annotated[float, Field(gt=0, lt=1)]] = Field({}, max_length=MAX_ARMS)
     """Arms that are dropped whatever the results, each with the share of `patients` enrolled by then."""
-    ineligible: dict[str, Annotated[float, Field(gt=0, lt=1)]] = {}
+    ineligible: dict[Key, Annotated[float, Field(gt=0, lt=1)]] = Field({}, max_length=MAX_ARMS)
     """For some arms, the share of patients who may not get it, at random."""
-    unknown: dict[str, Annotated[float, Field(gt=0, le=1)]] = {}
+    unknown: dict[Key, Annotated[float, Field(gt=0, le=1)]] = Field({}, max_length=MAX_TERMS)
     """For covariates with `if_missing`, the share of patients who enrol before it is known. It is soon afterwards."""
     kits_per_patient: Annotated[float, Field(ge=1, le=1000)] = 1.0
     """On average, with repeats and replacements, where the design has kits."""
@@ -134,8 +135,12 @@ class Scenario(Spread):
                 raise nested(field, message)
             try:
                 Changes(drop_arms=list(self.drop_arms)).applied(design, [])
-                if any(len(design.rule(gone, size).active) < 2 for size, gone in self.amendments.items()):
+                if any(len(design.rule(gone, size).active) < 2 for size, gone in {0: [], **self.amendments}.items()):
                     raise Invalid.field("drop_arms", "must leave at least two arms open at all times")
+            except SettingError as error:
+                raise nested(
+                    f"design.allocation.{error.setting}", f"with the arms open at some time, {error}"
+                ) from None
             except ValueError as error:
                 problem = error.errors[0]["message"] if isinstance(error, Invalid) else "must name arms of the design"
                 raise nested("drop_arms", f"in design {design.id}: {problem}") from None

@@ -90,7 +90,8 @@ class Summary:
         share, limit, sigma = (1.0, theory.limit, theory.sigma) if members is None else theory.stratum(members)
         b = float(self._of("burn_in")["mean"])
         expected, variance = after_burn_in(limit.target, multinomial(limit.target), limit.sigma2, b, share)
-        holds = np.nan if theory.proportions.gamma or not theory.proportions.has_theory else 1.0
+        stratified = self.design.adapts and self.design.rule().factors
+        holds = np.nan if theory.proportions.gamma or stratified or not theory.proportions.has_theory else 1.0
         return {
             "share": share,
             "target": limit.target,

@@ -176,7 +176,12 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
             patient = state.patients.all[-1]
         elif kit and kit.patient != patient.id:
             raise KitConflict("This patient is in the trial already. Record that kit as a further one for them.")
-        elif (patient.site, patient.as_randomised, patient.arm) != (site, covariates, arm):
+        elif (patient.site, patient.as_randomised, patient.arm, patient.ineligible) != (
+            site,
+            covariates,
+            arm,
+            ineligible,
+        ):
             raise PatientConflict(
                 "This patient is in the trial already, with other details. If the service allocated them before the "
                 "outage, record that as a randomisation error, and give the arm dispensed in its reason."

@@ -87,12 +87,22 @@ def _first_values(design: Design) -> dict[str, Any]:
     return {name: each for name, each in columns.items() if name not in column_kinds(design)}
 
 
+def _listed(cell: Any) -> list[str]:
+    return [] if cells.is_missing(cell) else [name.strip() for name in str(cell).split(";")]
+
+
 def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping | None) -> Table:
     required = ["patient_id", "arm", *(["site"] if design.sites else []), *(each.name for each in design.covariates)]
     marks = [name for name in MARKS if column_kinds(design)[name] == "truth"]
     needed, optional = ([], []) if options.response == "" else response_columns(design)
     optional += [*batches.date_columns(design, *DATES[: 2 if needed else 1]), *marks, *_first_values(design)]
-    table = Table(data, design, options, required, needed + optional, mapping)
+    # A covariate keeps its name.
+    barring = len(design.arms) > 2 and "ineligible" not in column_kinds(design)
+    table = Table(data, design, options, required, needed + optional + ["ineligible"] * barring, mapping)
+    if barring and "ineligible" in table:
+        arms = set(map(fold, design.arms))
+        if not any(fold(name) in arms for cell in set(table.cells("ineligible")) for name in _listed(cell)):
+            table.ignore("ineligible")
     for name in marks:
         # Another system's column of that name may hold anything.
         if (
@@ -155,7 +165,7 @@ def _patients(
 
 
 def _add_history(table: Table, rows: dict[int, ImportedPatient]) -> None:
-    """Dates, marks and corrected covariates, for a table that has them."""
+    """Dates, marks, barred arms and corrected covariates, for a table that has them."""
     kinds = column_kinds(table.design)
     for name in (each for each in (*DATES, *MARKS) if each in table and kinds[each] in ("date", "truth")):
         for index, value in enumerate(table.dates(name) if name in DATES else table.truths(name)):
@@ -165,6 +175,16 @@ def _add_history(table: Table, rows: dict[int, ImportedPatient]) -> None:
     for index, row in rows.items() if DATES[1] in table else ():
         if queries.comes_first(row.response_happened_at, row.happened_at):
             table.fault(index, DATES[1], queries.TOO_EARLY)
+    if "ineligible" in table and "ineligible" not in kinds:
+        for index, arms in enumerate(
+            table.convert(
+                "ineligible", lambda cell: "; ".join(table.design.check_ineligible(_listed(cell)) or ()) or None
+            )
+        ):
+            if (row := rows.get(index)) and arms and arms is not WRONG:
+                row.ineligible = _listed(arms)
+                if row.arm in row.ineligible:
+                    table.fault(index, "ineligible", "names the arm that the patient was given")
     for name, covariate in _first_values(table.design).items():
         for index, value in enumerate(table.covariate(covariate, name) if name in table else ()):
             if (row := rows.get(index)) and value not in (None, row.covariates[covariate.name]):
@@ -177,10 +197,11 @@ def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, ImportedP
         patient = state.patients.find(row.patient)
         if patient is None:
             new[index] = row
-        elif (patient.arm, patient.site, patient.as_randomised) != (
+        elif (patient.arm, patient.site, patient.as_randomised, row.ineligible and patient.ineligible) != (
             row.arm,
             row.site,
             row.as_randomised or row.covariates,
+            row.ineligible,
         ) or (
             row.value is not None
             and outcome_of(state, row) not in (*patient.void, *(each.outcome for each in patient.responses))

@@ -36,11 +36,12 @@ class ImportedPatient(Body):
     withdrawn: bool = False
     randomised_in_error: bool = False
     unblinded: bool = False
+    ineligible: list[str] | None = None
 
     @property
     def has_history(self) -> bool:
         marked = self.withdrawn or self.randomised_in_error or self.unblinded
-        return bool(marked or self.happened_at or self.response_happened_at or self.as_randomised)
+        return bool(marked or self.happened_at or self.response_happened_at or self.as_randomised or self.ineligible)
 
 
 class Arrival(Change):
@@ -171,6 +172,8 @@ class Import(FromTable):
         require(not state.patients.any_allocated, "patients were imported after the service's first allocation")
         _check_new(state, self.patients)
         for each in self.patients:
+            require(each.arm not in (each.ineligible or ()), "a patient is on an arm that they could not have")
+            state.design.check_ineligible(each.ineligible or ())
             if each.value is not None:
                 state.design.response.check(each.value, each.exposure, each.event)
 
@@ -180,6 +183,7 @@ class Import(FromTable):
             patient = _add(state, each, "imported", place)
             if each.has_history:
                 patient.happened_at, patient.as_randomised = each.happened_at, each.as_randomised or each.covariates
+                patient.ineligible = each.ineligible
                 for mark in MARKS:
                     state.patients.set_mark(patient, mark, getattr(each, mark))
             if each.value is not None:

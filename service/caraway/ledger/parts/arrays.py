@@ -67,7 +67,7 @@ class Arrays:
         if any(each.ineligible for each in run):
             barred = np.array([[conduct.design.barred(each.ineligible) for each in run]])
         if run[0].phase == "imported":
-            self.randomiser.admit_imported(*columns)
+            self.randomiser.admit_imported(*columns, barred)
         elif run[0].phase == "manual":
             self.randomiser.admit(*columns, barred)
         else:

@@ -108,8 +108,8 @@ def about_conduct(analysis: Analysis) -> Warnings:
         yield (
             "amended_allocation",
             (
-                f"An amendment changed the allocation{dropped}. The target and Σ̂ are those of the present rule, "
-                "as if it had always applied. Intervals and p-values do not allow for a change "
+                f"An amendment changed the allocation{dropped}. The target, and Σ̂ where there is one, are those of the "
+                "present rule, as if it had always applied. Intervals and p-values do not allow for a change "
                 "prompted by interim results."
             ),
         )

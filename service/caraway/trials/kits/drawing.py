@@ -14,7 +14,14 @@ from caraway.trials.writer import Writer
 
 def require_stock(state: TrialState, site: str | None, day: str, ineligible: Collection[str] | None, *own: str) -> None:
     """Before any draw. Refusing only when the drawn arm is out would pass that arm on to the next patient."""
-    if not state.kits.has_each(site, needed_arms(state, ineligible, *own), usable_after(state, day)):
+    kits, after = state.kits, usable_after(state, day)
+    if kits.has_each(site, needed_arms(state, None, *own), after):
+        return
+    here = [kit for kit in kits if kit.site == site and kit.status not in ("depot", "shipped")]
+    # Once kits have been handed out, serving a patient who cannot have an arm would show that it is the one to have
+    # run out, and so what the last patient got. An arm that the site never had shows nothing.
+    telling = {kit.arm for kit in here} if any(kit.patient for kit in here) else set()
+    if not kits.has_each(site, needed_arms(state, set(ineligible or ()) - telling, *own), after):
         refusal = OutOfStock()
         refusal.notice = out_of_stock(state, site)
         raise refusal
