@@ -29,7 +29,7 @@ from caraway.mail.sending import in_background
 from caraway.settings import Settings
 from caraway.trials.service import Service
 from caraway.trials.startup import open_service
-from caraway.web.observation import Observe
+from caraway.web.request_log import Observe
 
 
 def create_app(service: Service) -> FastAPI:

@@ -10,7 +10,7 @@ from caraway.simulation.measures import Targets, measure
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
 from caraway.simulation.theory import Expectations
-from caraway.stats.allocation.hurried import HurriedRandomiser
+from caraway.stats.allocation.lazy import LazyRandomiser
 from caraway.stats.allocation.randomiser import PHASES
 from caraway.stats.allocation.rules import RULES
 from caraway.stats.inference.boundaries import Boundaries, Taken
@@ -29,7 +29,7 @@ CASES = [
 
 def exact_refits():
     """Without the short cut, the chances are the live ones too, and not only the arms."""
-    return mock.patch.object(HurriedRandomiser, "suits", lambda *_: False)
+    return mock.patch.object(LazyRandomiser, "suits", lambda *_: False)
 
 
 def with_live_draws(scenario):

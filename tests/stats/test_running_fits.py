@@ -8,8 +8,8 @@ import pytest
 from caraway.design import Design
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
-from caraway.stats.allocation import hurried
-from caraway.stats.allocation.hurried import WIDEST, HurriedRandomiser
+from caraway.stats.allocation import lazy
+from caraway.stats.allocation.lazy import WIDEST, LazyRandomiser
 from caraway.stats.models.running import RunningFits
 from tests.support import oracle
 from tests.support.trials import MODELS, SMOOTH, any_design, any_scenario, extra_of, patients
@@ -88,9 +88,9 @@ CASES = [
 def test_every_patient_gets_the_arm_that_exact_refits_give(options, world):
     population = load(any_scenario(any_design(**options), 240, **world))
     scenario, inputs = population.scenario, draw_inputs(population, 3, range(40))
-    with mock.patch.object(hurried, "refit", wraps=hurried.refit) as refit:
+    with mock.patch.object(lazy, "refit", wraps=lazy.refit) as refit:
         quick = run(scenario, scenario.design, inputs)
-    with mock.patch.object(HurriedRandomiser, "suits", lambda *_: False):
+    with mock.patch.object(LazyRandomiser, "suits", lambda *_: False):
         exact = run(scenario, scenario.design, inputs)
     assert 0 < sum(len(call.args[2]) for call in refit.call_args_list) < 0.8 * inputs.draw.size
     assert np.array_equal(quick.randomiser.cohort.arm, exact.randomiser.cohort.arm)
@@ -102,7 +102,7 @@ def test_every_patient_gets_the_arm_that_exact_refits_give(options, world):
 def test_a_draw_at_the_very_boundary_falls_as_it_does_live():
     population = load(any_scenario(any_design(), 200))
     scenario, inputs = population.scenario, draw_inputs(population, 3, range(20))
-    with mock.patch.object(HurriedRandomiser, "suits", lambda *_: False):
+    with mock.patch.object(LazyRandomiser, "suits", lambda *_: False):
         cohort = run(scenario, scenario.design, inputs).randomiser.cohort
     # The same arms, from draws that only just give them.
     late = np.s_[:, 100::7]

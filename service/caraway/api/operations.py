@@ -9,7 +9,7 @@ from caraway import __version__, errors
 from caraway.access.tokens import admit_to_metrics
 from caraway.api.problems import refusals
 from caraway.api.routing import bearer_hash
-from caraway.web import observation
+from caraway.web import request_log
 
 router = APIRouter(tags=["Operation"])
 
@@ -34,4 +34,4 @@ def health(request: Request) -> Health:
 def metrics(request: Request) -> Response:
     """Prometheus metrics by route, for CARAWAY_METRICS_TOKEN or an administrator. Nothing by trial, site or arm."""
     admit_to_metrics(request.app.state.service, bearer_hash(request))
-    return observation.metrics()
+    return request_log.metrics()

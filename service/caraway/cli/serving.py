@@ -31,7 +31,7 @@ def serve(
     with _folder_for_metrics() if workers > 1 else nullcontext():
         import uvicorn
 
-        from caraway.web.observation import LOGGING
+        from caraway.web.request_log import LOGGING
 
         _prepare(f"http://{f'[{host}]' if ':' in host else host}:{port}", demo)
         uvicorn.run(

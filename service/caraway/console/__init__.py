@@ -4,11 +4,11 @@ from fastapi import FastAPI
 
 from caraway.console import (
     account,
-    administration,
     designing,
     enrolling,
-    entrance,
+    home,
     kits,
+    lifecycle,
     mapping,
     patients,
     people,
@@ -20,8 +20,8 @@ from caraway.console import (
 
 
 def install(app: FastAPI) -> None:
-    for pages in (entrance, signing_in):
+    for pages in (home, signing_in):
         app.include_router(pages.public)
-    outside, daily = (entrance, signing_in, account, designing), (enrolling, patients, uploads, results)
-    for pages in (*outside, *daily, kits, mapping, sites, people, administration):
+    outside, daily = (home, signing_in, account, designing), (enrolling, patients, uploads, results)
+    for pages in (*outside, *daily, kits, mapping, sites, people, lifecycle):
         app.include_router(pages.router)

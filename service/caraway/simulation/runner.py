@@ -9,7 +9,7 @@ import numpy as np
 from caraway.design import Design
 from caraway.simulation.population import Population
 from caraway.simulation.scenario import DELAYS, Scenario
-from caraway.stats.allocation.hurried import HurriedRandomiser
+from caraway.stats.allocation.lazy import LazyRandomiser
 from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser, choose
 from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.linalg import Array
@@ -146,7 +146,7 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
 def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomiser:
     model, rule = design.model, design.rule((), 0)
     # In calendar time every censored row changes at each step, so there are no sums to keep.
-    kind = HurriedRandomiser if HurriedRandomiser.suits(model, rule) and not scenario.accrual else Randomiser
+    kind = LazyRandomiser if LazyRandomiser.suits(model, rule) and not scenario.accrual else Randomiser
     return kind(model, rule, design.burn_in or 0, replicates, scenario.patients)
 
 

@@ -9,7 +9,7 @@ from caraway.ledger.kinds import Change
 from caraway.ledger.kinds.conduct import NewSecret
 from caraway.ledger.parts.patients import Journal
 from caraway.ledger.state import TrialState
-from caraway.store import plain
+from caraway.store import patient_tables
 from caraway.store.chains import LEDGER
 from caraway.store.confirmation import confirm
 from caraway.store.keys import Keyring
@@ -26,7 +26,7 @@ class Writer:
         self.changes: list[Change] = []
         self._entries: list[Entry] = []
         self._new_secrets: list[tuple[bytes, Keyring | None]] = []
-        self._writes: list[plain.Write] | None = None
+        self._writes: list[patient_tables.Write] | None = None
 
     @property
     def secret(self) -> bytes:
@@ -56,10 +56,10 @@ class Writer:
         self.append(NewSecret(reason, commitment(secret)))
         self.keep_secret(secret, keyring)
 
-    def prepare(self) -> list[plain.Write]:
+    def prepare(self) -> list[patient_tables.Write]:
         """The part of `flush` that needs no lock. Nothing may be appended afterwards."""
         if self._writes is None:
-            self._writes = plain.writes(self.state, self._journal)
+            self._writes = patient_tables.writes(self.state, self._journal)
         return self._writes
 
     def flush(self, connection: sa.Connection) -> None:
@@ -67,6 +67,6 @@ class Writer:
             confirm(connection)
         for entry in self._entries:
             LEDGER.append(connection, entry)
-        plain.store(connection, self.prepare())
+        patient_tables.store(connection, self.prepare())
         for secret, keyring in self._new_secrets:
             Secrets.of(connection, self.state.trial).adding([secret], keyring).update(connection)

@@ -15,7 +15,7 @@ WIDEST = 0.01
 ROUNDING = 1e-7
 
 
-class HurriedRandomiser(Randomiser):
+class LazyRandomiser(Randomiser):
     """Allocates by running fits, and refits exactly only where their error could put the draw on another arm.
 
     Responses may only be added, and `probabilities` holds only through `for_draw`.
