@@ -45,7 +45,7 @@ class Invalid(Refusal, ValueError):
         found = []
         for error in errors:
             # Tags of union members are written <like this>, and name no field.
-            path = [str(part) for part in error["loc"] if not str(part).startswith("<")]
+            path = [str(part)[:100] for part in error["loc"] if not str(part).startswith("<")]
             if error["type"] == "nested":
                 path.append(error["ctx"]["field"])
             message = error["msg"].removeprefix("Value error, ")

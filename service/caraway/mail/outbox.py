@@ -18,6 +18,9 @@ AT_A_TIME = 50
 #: Seconds before the next try. They double from the first to the longest, and a message is never given up.
 FIRST_WAIT, LONGEST_WAIT = 2, 600
 
+_ADD = outbox.insert()
+_SAME = sa.select(outbox.c.id).where(outbox.c.account == sa.bindparam("account"), outbox.c.once == sa.bindparam("once"))
+
 
 class Message(NamedTuple):
     id: str
@@ -30,10 +33,9 @@ class Message(NamedTuple):
 
 def queue(connection: sa.Connection, account: str, subject: str, body: str, once: str | None = None) -> None:
     """An account gets only one message with the same `once`. The caller's lock must cover that."""
-    same = (outbox.c.account == account) & (outbox.c.once == once)
-    if once is None or connection.scalar(sa.select(outbox.c.id).where(same)) is None:
+    if once is None or connection.scalar(_SAME, {"account": account, "once": once}) is None:
         row = {"id": secrets.token_hex(16), "account": account, "once": once, "subject": subject, "body": body}
-        connection.execute(outbox.insert(), {**row, "created_at": timestamp(), "due_at": timestamp(), "failures": 0})
+        connection.execute(_ADD, {**row, "created_at": timestamp(), "due_at": timestamp(), "failures": 0})
 
 
 def undelivered(connection: sa.Connection) -> Counter[str]:

@@ -30,6 +30,8 @@ class Cohort:
     def __init__(self, replicates: int, arms: int, terms: int, factors: int, capacity: int = 64) -> None:
         shape = (replicates, capacity)
         self.replicates = replicates
+        #: How often an enrolled patient's covariates have changed, for whatever keeps sums of them.
+        self.corrections = 0
         self._storage: dict[str, Array] = {
             "x": np.zeros((*shape, terms)),
             "levels": np.zeros((*shape, factors), np.int32),

@@ -71,7 +71,7 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 
 def well_conditioned(matrix: Array, limit: float) -> Array:
     """Whether symmetric matrices (S, p, p) are positive definite with a condition number below the limit."""
-    finite = np.isfinite(matrix).all(axis=(1, 2))
+    finite = np.all(np.isfinite(matrix), axis=(1, 2))
     values = np.linalg.eigvalsh(np.where(finite[:, None, None], matrix, 0.0))
     return finite & (values[:, 0] * limit > values[:, -1])
 

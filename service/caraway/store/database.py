@@ -7,8 +7,8 @@ import sqlite3
 import threading
 import time
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from urllib.parse import unquote
 
 import sqlalchemy as sa
@@ -158,17 +158,36 @@ class Database:
     @contextmanager
     def transaction(self, lock: str | None = None) -> Iterator[sa.Connection]:
         """Commits on leaving. SQLite admits one writer in all; PostgreSQL, one for each `lock`."""
-        with held(self._writer, self.patience) if self.is_sqlite else nullcontext(), self._connection() as connection:
-            self._start(connection, "BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(lock))
+        with self._turn(), self._connection() as connection, self._committing(connection, lock):
             yield connection
+
+    @contextmanager
+    def transaction_after(self, prepare: Callable[[sa.Connection], None], lock: str) -> Iterator[sa.Connection]:
+        """The same, on a connection that has been prepared before anything is locked."""
+        with self._connection() as connection:
             try:
-                connection.commit()
+                prepare(connection)
+                with self._turn(), self._committing(connection, lock):
+                    yield connection
             except BaseException:
-                # A failed COMMIT can leave SQLite's transaction open, and the next user would read what is in it.
-                connection.invalidate()
+                connection.invalidate()  # what was prepared goes with it
                 raise
-            if self._file:
-                self._file.check()  # it may have been replaced since the transaction began
+
+    def _turn(self) -> AbstractContextManager[None]:
+        return held(self._writer, self.patience) if self.is_sqlite else nullcontext()
+
+    @contextmanager
+    def _committing(self, connection: sa.Connection, lock: str | None) -> Iterator[None]:
+        self._start(connection, "BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(lock))
+        yield
+        try:
+            connection.commit()
+        except BaseException:
+            # A failed COMMIT can leave SQLite's transaction open, and the next user would read what is in it.
+            connection.invalidate()
+            raise
+        if self._file:
+            self._file.check()  # it may have been replaced since the transaction began
 
     def close(self) -> None:
         self.engine.dispose()

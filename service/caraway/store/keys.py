@@ -71,7 +71,7 @@ class KeyFile:
         """Asks the disk every time, so that a rotation holds at once. The same contents give the same object."""
         try:
             with open(self.path, "rb", buffering=0) as file:
-                data = file.read(1 << 20)
+                data = file.read(min(os.fstat(file.fileno()).st_size, 1 << 20))
         except OSError as error:
             raise KeyUnavailable.because(
                 f"the file named by CARAWAY_KEY_FILE cannot be read ({error.strerror})"

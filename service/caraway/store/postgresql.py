@@ -84,6 +84,18 @@ def connect(patience: float, *arguments: Any, **options: Any) -> Connection:
     return connection
 
 
+def copy(connection: sa.Connection, target: str, rows: list[tuple[Any, ...]]) -> None:
+    """SQLAlchemy has no COPY, so the driver's errors are wrapped here as it would wrap them."""
+    driver: Any = connection.connection.driver_connection
+    try:
+        with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN") as stream:
+            for row in rows:
+                stream.write_row(row)
+    except psycopg.Error as error:
+        connection.invalidate()
+        raise sa.exc.OperationalError(None, None, error) from None
+
+
 def _replace_if_dead(connection: Connection, *_: Any) -> None:
     """An idle connection has nothing to read but its end, so this needs no round trip."""
     with Selector() as selector:

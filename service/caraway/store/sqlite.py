@@ -18,6 +18,14 @@ REPLACED = (
 )
 #: From the file's header: its journal mode, its size in pages, and how often its schema has changed.
 HEADER, WAL = struct.Struct(">18xB9xI8xI"), 2
+# Temporary tables hold patients, so they must stay out of the system's temporary folder.
+PRAGMAS = (
+    "synchronous = FULL",
+    "fullfsync = ON",
+    "foreign_keys = ON",
+    "recursive_triggers = ON",
+    "temp_store = MEMORY",
+)
 
 # Closing any descriptor of a file drops all this process's locks on it, so there is one, which its last user closes.
 _readers: WeakValueDictionary[tuple[int, int], FileIO] = WeakValueDictionary()
@@ -58,7 +66,7 @@ class File:
                 if "locked" not in str(error) or time.monotonic() > deadline:
                     raise
                 time.sleep(0.02)
-        for pragma in ("synchronous = FULL", "fullfsync = ON", "foreign_keys = ON", "recursive_triggers = ON"):
+        for pragma in PRAGMAS:
             connection.execute(f"PRAGMA {pragma}")
         return connection
 

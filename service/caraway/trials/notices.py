@@ -96,9 +96,17 @@ def _notices(state: TrialState, changes: Sequence[Change], actor: str) -> Iterat
             yield Notice(["statistician"], f"{name} is due", text, "looks", once=once, otherwise=["admin"])
 
 
+#: Built once, as building it would cost an enrolment more than running it.
+_GRANTS = sa.select(grants.c.account, grants.c.role).where(
+    IN_FORCE,
+    grants.c.trial.is_(None) | (grants.c.trial == sa.bindparam("trial")),
+    grants.c.site.is_(None) | (grants.c.site == sa.bindparam("site")),
+)
+
+
 def _holders(connection: sa.Connection, trial: str, roles: Sequence[str], site: str | None) -> set[str]:
-    here = (grants.c.trial == trial) | grants.c.trial.is_(None), grants.c.site.is_(None) | (grants.c.site == site)
-    return set(connection.scalars(sa.select(grants.c.account).where(IN_FORCE, grants.c.role.in_(roles), *here)))
+    rows = connection.execute(_GRANTS, {"trial": trial, "site": site}).all() if roles else []
+    return {account for account, role in rows if role in roles}
 
 
 def queue_notices(

@@ -134,8 +134,7 @@ def writing_at_length(context: Context, permission: Permission) -> Iterator[Writ
     with reading(context, permission) as state, state.tentatively() as journal:
         start, writer = state.head.hash, Writer(state, journal, context.caller.actor)
         yield writer
-        writer.prepare()
-        with context.service.database.transaction(f"trial {context.trial}") as connection:
+        with context.service.database.transaction_after(writer.prepare().stage, f"trial {context.trial}") as connection:
             if LEDGER.head(connection, context.trial)[1] != start:
                 raise Unavailable("The trial changed meanwhile, and nothing was stored. Send the same request again.")
             _store(context, connection, writer)

@@ -26,7 +26,7 @@ class Writer:
         self.changes: list[Change] = []
         self._entries: list[Entry] = []
         self._new_secrets: list[tuple[bytes, Keyring | None]] = []
-        self._writes: list[patient_tables.Write] | None = None
+        self._writes: patient_tables.Writes | None = None
 
     @property
     def secret(self) -> bytes:
@@ -56,7 +56,7 @@ class Writer:
         self.append(NewSecret(reason, commitment(secret)))
         self.keep_secret(secret, keyring)
 
-    def prepare(self) -> list[patient_tables.Write]:
+    def prepare(self) -> patient_tables.Writes:
         """The part of `flush` that needs no lock. Nothing may be appended afterwards."""
         if self._writes is None:
             self._writes = patient_tables.writes(self.state, self._journal)
@@ -67,6 +67,6 @@ class Writer:
             confirm(connection)
         for entry in self._entries:
             LEDGER.append(connection, entry)
-        patient_tables.store(connection, self.prepare())
+        self.prepare().store(connection)
         for secret, keyring in self._new_secrets:
             Secrets.of(connection, self.state.trial).adding([secret], keyring).update(connection)

@@ -198,6 +198,7 @@ class Randomiser:
     def correct(self, patient: int, x: Array, levels: Array) -> None:
         """Replace one patient's covariates in every replicate."""
         self.cohort.x[:, patient], self.cohort.levels[:, patient] = x, levels
+        self.cohort.corrections += 1
         self._changed(np.array([patient]))
 
     def _changed(self, patients: Array) -> None:

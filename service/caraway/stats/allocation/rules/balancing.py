@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from caraway.stats.allocation.rules.base import FixedRule, Layout, SettingError, Settings, register
-from caraway.stats.cohort import Cohort
-from caraway.stats.linalg import Array, apply, eigen, estimable, pseudo_inverse, transpose, whiten
+from caraway.stats.cohort import Cohort, widen
+from caraway.stats.linalg import Array, apply, eigen, estimable, is_finite, pseudo_inverse, transpose, whiten
+
+FOLDED_EVERY = 32
 
 
 @register
@@ -102,6 +104,8 @@ class Minimisation(OverFactors):
         rest = self.target * (1 - max(settings["coin"], self.target.min())) / (1 - self.target.min())
         # Row k holds the probabilities when arm k is preferred.
         self.coins = rest + np.eye(len(rest)) * (1 - rest.sum())
+        #: For each factor, the patients so far (B, levels, K).
+        self._counts: list[Array] = []
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
@@ -113,10 +117,21 @@ class Minimisation(OverFactors):
         return [[factor] for factor in self.factors]
 
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
-        alike = np.zeros(cohort.arm.shape) if self.factors else np.ones(cohort.arm.shape)
-        for factor, weight in zip(self.factors, self.factor_weights, strict=True):
-            alike += weight * (cohort.levels[:, :, factor] == levels[:, factor, None])
-        counts = cohort.by_arm(alike * self.counted(cohort), self.layout.arms)[:, self.active]
+        new, arms = self.unseen(cohort)
+        if not new.start:
+            self._counts = [np.zeros((len(x), 1, len(self.active))) for _ in self.factors or [0]]
+        everyone, counts = np.arange(len(x)), np.zeros((len(x), len(self.active)))
+        # With no factors, everyone is at the one level of a factor of weight 1.
+        theirs, own = (
+            (each[..., self.factors] if self.factors else np.zeros((*each.shape[:-1], 1), int))
+            for each in (cohort.levels[:, new], levels)
+        )
+        for index, weight in enumerate(self.factor_weights or [1.0]):
+            most = max(theirs[..., index].max(initial=0), own[:, index].max())
+            if most >= self._counts[index].shape[1]:
+                self._counts[index] = widen(self._counts[index], 1, most + 1)
+            np.add.at(self._counts[index], (everyone[:, None], theirs[..., index]), arms)
+            counts += weight * self._counts[index][everyone, own[:, index]]
         # What the patient would add to Σ_factors Σ_k n_k²/w_k, which is the imbalance up to a constant.
         cost = (2 * counts + (sum(self.factor_weights) or 1)) / self.weights
         preferred = (cost <= cost.min(axis=1, keepdims=True) * (1 + 1e-12)) * self.target
@@ -132,14 +147,22 @@ class Atkinson(FixedRule):
     """
 
     name = "atkinson"
+    #: The terms and the arms' indicators so far, or fewer rows that stand for them.
+    _rows: Array
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         return {}
 
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
-        indicators = ((cohort.arm[:, :, None] == self.active) & self.counted(cohort)[:, :, None]).astype(float)
-        z, to_theta, _, null = whiten(transpose(cohort.x * indicators.sum(axis=2, keepdims=True)))
+        new, arms = self.unseen(cohort)
+        rows = np.concatenate([cohort.x[:, new] * arms.sum(axis=2, keepdims=True), arms], axis=2)
+        self._rows = rows = np.concatenate([self._rows, rows], axis=1) if new.start else rows
+        # The triangle of a QR factorisation has the rows' sums of squares, and keeps digits that the sums would lose.
+        if rows.shape[1] > rows.shape[2] + FOLDED_EVERY and is_finite(triangle := np.asarray(np.linalg.qr(rows, "r"))):
+            self._rows = rows = triangle
+        indicators = rows[:, :, x.shape[1] :]
+        z, to_theta, _, null = whiten(transpose(rows[:, :, : x.shape[1]]))
         explained = z @ indicators
         squares = transpose(indicators) @ indicators - transpose(explained) @ explained
         residual = np.eye(len(self.active)) - apply(transpose(to_theta @ explained), x)[:, None, :]

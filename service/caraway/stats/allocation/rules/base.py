@@ -266,6 +266,7 @@ class FixedRule(Rule):
         self.weights = np.array(weights, float)[self.active]
         self.target = self.weights / self.weights.sum()
         self._barred, self._narrowed = 0, dict[int, Self]()
+        self._seen: tuple[Cohort | None, int, int] = None, 0, 0
 
     def without(self, barred: int) -> Self:
         """For the patients who may not get these arms. They are balanced among themselves, so their ratio holds."""
@@ -275,11 +276,17 @@ class FixedRule(Rule):
             self._narrowed[barred]._barred = barred
         return self._narrowed.get(barred, self)
 
-    def counted(self, cohort: Cohort) -> Array:
-        """Who is balanced with the next patient (B, n). An added arm must not catch up on those who came before it."""
-        alike = cohort.barred == self._barred
-        alike[:, : self.layout.since] = False
-        return alike
+    def unseen(self, cohort: Cohort) -> tuple[slice, Array]:
+        """For running sums: the m patients who came since the last call, and each one's open arm as 0 or 1 (B, m, K).
+
+        It starts at 0, and so must the sums, after a correction. Only those count who are balanced with the next
+        patient: an added arm must not catch up on those who came before it.
+        """
+        seen, corrections, size = self._seen
+        new = slice(size if seen is cohort and corrections == cohort.corrections else 0, cohort.size)
+        self._seen = cohort, cohort.corrections, cohort.size
+        counted = (cohort.barred[:, new] == self._barred) & (np.arange(new.start, new.stop) >= self.layout.since)
+        return new, ((cohort.arm[:, new, None] == self.active) & counted[:, :, None]).astype(float)
 
     @cached_property
     def planned_shares(self) -> Array:
