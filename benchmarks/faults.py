@@ -1,6 +1,6 @@
 """Enrolment under faults, on loopback: python -m benchmarks.faults
 
-Needs CARAWAY_TEST_POSTGRES_URL, and Linux. The tests run a short version.
+Needs Linux and PostgreSQL's server programs, and takes about an hour. The tests run a short version.
 """
 
 import os
@@ -9,8 +9,8 @@ import signal
 import tempfile
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import cycle
 from pathlib import Path
 
@@ -18,11 +18,17 @@ import httpx
 from threadpoolctl import threadpool_limits
 
 from benchmarks.pages import publish, table
-from tests.support.api import design
-from tests.support.bundles import bundle_of, verdict_on
-from tests.support.databases import outsider, postgresql_schema
+from caraway.audit.verify import verify
+from caraway.store.keys import KeyFile
+from tests.support.api import Api, design, ok
+from tests.support.clusters import replicated, until
+from tests.support.console import PASSWORD, invite, submit
+from tests.support.databases import outsider
+from tests.support.kits import kit_list, stock_up
+from tests.support.mail import MailServer
 from tests.support.server import Server
 
+RULES = ("softmax", "blocks", "thompson", "minimisation", "rsihr")
 # A deferred constraint is checked by COMMIT itself, so about one commit in forty really fails.
 FAILING_COMMITS = {
     "sqlite": [
@@ -41,19 +47,76 @@ CUT = (
 )
 
 
+class Trial:
+    """What one trial's site has been told. Every second trial has kits, and in every fifth a nurse gets mail."""
+
+    def __init__(self, index, size):
+        self.id, self.size, self.rule = f"t{index}", size, RULES[index % len(RULES)]
+        self.has_kits, self.nurse = index % 2 == 0, f"nurse{index}@example.org" * (index % 5 == 0)
+        self.allocations, self.responses = {}, {}
+
+    def begin(self, admin, mail):
+        body = design(id=self.id, allocation={"rule": self.rule}, **({"kits": {}} if self.has_kits else {}))
+        arms = admin.create(body)["arms"]
+        if self.has_kits:
+            self.arm_of = stock_up(admin, kit_list(arms, self.size), [None], self.size).to_dict()
+        self.token = admin.as_role("site").token
+        if self.nurse:
+            invite(admin, self.nurse, "site", trial=self.id)
+            with httpx.Client(base_url=admin.http.base_url, follow_redirects=True, trust_env=False) as browser:
+                page = browser.get(mail.link_for(self.nurse))
+                assert submit(browser, page, "Save and sign in", password=PASSWORD, again=PASSWORD).is_success
+
+    def arm_in(self, reply):
+        return self.arm_of[reply["kit"]] if self.has_kits else reply["arm"]
+
+    def check_stored(self, api, connection):
+        stored, told = api.items("patients"), {name: self.arm_in(reply) for name, reply in self.allocations.items()}
+        assert [patient["number"] for patient in stored] == list(range(1, self.size + 1))
+        seen = Api(api.http, self.token, self.id).items("patients")
+        assert [self.allocations[each["id"]].items() <= each.items() for each in seen] == [True] * self.size
+        assert {patient["id"]: patient["arm"] for patient in stored} == told
+        assert dict(connection.exec_driver_sql(f"SELECT id, arm FROM patients WHERE trial = '{self.id}'").all()) == told
+        values = {patient["id"]: patient["response"]["value"] for patient in stored if patient["response"]}
+        assert values == {name: reply["value"] for name, reply in self.responses.items()}
+        if self.has_kits:
+            assert len({reply["kit"] for reply in self.allocations.values()}) == self.size
+
+    def check_mail(self, messages):
+        """A message may come twice, but then under one id."""
+        own = {each["Message-ID"]: each.get_content() for each in messages if each["To"] == self.nurse}
+        named = [text.split()[1] for text in own.values() if "was randomised" in text]
+        assert sorted(named) == sorted(self.allocations)
+
+    def seconds_to_verify(self, api, keys):
+        ok(api.post("close", {"reason": "End of the run"}))
+        receipts = [reply["receipt"] for replies in (self.allocations, self.responses) for reply in replies.values()]
+        lines, start = api.get("bundle").content.splitlines(), time.process_time()
+        verdict = verify(lines, receipts, keys)
+        assert (verdict.fault, verdict.draws_checked, verdict.signatures_checked) == (None, True, len(receipts) + 1)
+        return time.process_time() - start
+
+
 class Storm:
-    """Two servers on one PostgreSQL, or two servers of two workers each on one SQLite file."""
+    """Two servers on one PostgreSQL, or two servers of two workers each on one SQLite file.
 
-    def __init__(self, url, folder, patients, faults, seconds):
+    `fail_over`, if given, is called halfway.
+    """
+
+    def __init__(self, url, folder, patients, trials, faults, seconds, fail_over=None):
         self.url, self.patients, self.faults, self.deadline = url, patients, faults, time.monotonic() + seconds
-        self.is_sqlite = url.startswith("sqlite")
-        self.servers = [Server(url, folder, "--workers", "2" if self.is_sqlite else "1") for _ in range(2)]
-        self.allocations, self.responses, self.events = {}, {}, Counter()
+        self.is_sqlite, self.fail_over, self.events = url.startswith("sqlite"), fail_over, Counter()
+        self.trials, self.mail = [Trial(index, patients // trials) for index in range(trials)], MailServer(folder)
+        self.keys = KeyFile(folder / "keys.json").create().public_keys
+        settings = {"key_file": str(folder / "keys.json"), "public_url": "{url}", **self.mail.settings}
+        self.servers = [Server(url, folder, "--workers", "2" if self.is_sqlite else "1", **settings) for _ in range(2)]
+        for server in self.servers:
+            server.environment["SSL_CERT_FILE"] = str(self.mail.authority)
 
-    def until_acknowledged(self, path, body):
+    def until_acknowledged(self, trial, path, body):
         while time.monotonic() < self.deadline:
             try:
-                reply = random.choice(self.servers).api.post(path, body)
+                reply = Api(random.choice(self.servers).api.http, trial.token, trial.id).post(path, body)
             except httpx.TransportError:
                 self.events["no answer"] += 1
             else:
@@ -65,87 +128,100 @@ class Storm:
         raise TimeoutError("the run is out of time")
 
     def one_patient(self, index):
-        rng = random.Random(index)
+        rng, trial, name = random.Random(index), self.trials[index % len(self.trials)], f"p{index}"
         covariates = {"age": rng.randint(20, 90), "sex": rng.choice(["female", "male"])}
-        reply = self.until_acknowledged("patients", {"id": f"p{index}", "covariates": covariates})
-        assert self.allocations.setdefault(reply["id"], reply) == reply, "a duplicate got another answer"
+        reply = self.until_acknowledged(trial, "patients", {"id": name, "covariates": covariates})
+        assert trial.allocations.setdefault(name, reply) == reply, "a duplicate got another answer"
         if rng.random() < 0.8:
-            value = rng.random() < (0.6 if reply["arm"] == "treatment" else 0.4)
-            self.responses[reply["id"]] = self.until_acknowledged("responses", {"patient": reply["id"], "value": value})
+            value = rng.random() < (0.6 if trial.arm_in(reply) == "treatment" else 0.4)
+            trial.responses[name] = self.until_acknowledged(trial, "responses", {"patient": name, "value": value})
 
-    def kill_server(self, _):
+    def sql(self, *statements):
+        with outsider(self.url) as connection:
+            return [connection.exec_driver_sql(statement) for statement in statements]
+
+    def kill_server(self):
         server = random.choice(self.servers)
         server.kill()
         server.start()
 
-    def kill_worker(self, _):
+    def kill_worker(self):
         with suppress(ProcessLookupError, IndexError):
             os.kill(random.choice(random.choice(self.servers).workers()), signal.SIGKILL)
 
-    def cut_connections(self, connection):
-        connection.exec_driver_sql(CUT)
+    def cut_connections(self):
+        self.sql(CUT)
 
     def run(self):
         with ExitStack() as stack:
+            stack.callback(self.mail.start().stop)
             for server in self.servers:
                 stack.callback(server.launch().kill)
             for server in self.servers:
                 server.wait()
-            api, connection = self.servers[0].api, stack.enter_context(outsider(self.url))
-            api.create(design())
-            for statement in FAILING_COMMITS[connection.dialect.name]:
-                connection.exec_driver_sql(statement)
-            pool = stack.enter_context(ThreadPoolExecutor(8))
-            # Every fifth patient is sent twice at once.
-            sent = [
-                pool.submit(self.one_patient, index)
-                for index in range(self.patients)
-                for _ in range(1 + (index % 5 == 0))
-            ]
-            kinds = cycle([self.kill_worker if self.is_sqlite else self.cut_connections, self.kill_server])
-            for moment in sorted(random.sample(range(len(sent) * 9 // 10), self.faults)):
-                sent[moment].result()
-                (fault := next(kinds))(connection)
-                self.events[fault.__name__] += 1
-            for each in sent:
-                each.result()
-            self.servers[0].kill()
-            self.check(self.servers[0].start().api, connection)
+            for trial in self.trials:
+                trial.begin(self.servers[0].api, self.mail)
+            self.sql(*FAILING_COMMITS["sqlite" if self.is_sqlite else "postgresql"])
+            stack.callback((pool := ThreadPoolExecutor(8)).shutdown, cancel_futures=True)
+            self.enrol_everyone(pool)
+            self.sql("DROP TRIGGER doom" + ("" if self.is_sqlite else " ON ledger"))
+            for server in self.servers:
+                server.kill()
+            self.check(self.servers[0].start().api)
         return self.events
 
-    def check(self, api, connection):
-        stored = api.items("patients")
-        assert [patient["number"] for patient in stored] == list(range(1, self.patients + 1))
-        assert all(self.allocations[patient["id"]].items() <= patient.items() for patient in stored)
-        values = {patient["id"]: patient["response"]["value"] for patient in stored if patient["response"]}
-        assert values == {name: reply["value"] for name, reply in self.responses.items()}
-        assert dict(connection.exec_driver_sql("SELECT id, arm FROM patients").all()) == {
-            name: reply["arm"] for name, reply in self.allocations.items()
-        }
-        connection.exec_driver_sql("DROP TRIGGER doom" + ("" if self.is_sqlite else " ON ledger"))
-        assert api.post("close", {"reason": "End of the run"}).is_success
-        receipts = [
-            reply["ledger_hash"] for replies in (self.allocations, self.responses) for reply in replies.values()
-        ]
-        verdict = verdict_on(bundle_of(api), *receipts)
-        assert verdict.sound and verdict.draws_checked, verdict.fault
+    def enrol_everyone(self, pool):
+        # One patient in five, in every trial, is sent twice at once.
+        twice = [index // len(self.trials) % 5 == 0 for index in range(self.patients)]
+        sent = [pool.submit(self.one_patient, index) for index in range(self.patients) for _ in range(1 + twice[index])]
+        kinds = cycle([self.kill_worker if self.is_sqlite else self.cut_connections, self.kill_server])
+        plan = dict(zip(sorted(random.sample(range(len(sent) * 9 // 10), self.faults)), kinds, strict=False))
+        for moment, patient in enumerate(sent):
+            patient.result()
+            for fault in filter(None, (plan.get(moment), moment == len(sent) // 2 and self.fail_over)):
+                fault()
+                self.events[fault.__name__] += 1
+
+    def check(self, api):
+        with outsider(self.url) as connection:
+            # A killed worker's messages are held for it for some minutes, which need not be sat out.
+            connection.exec_driver_sql("UPDATE outbox SET due_at = created_at WHERE due_at IS NOT NULL")
+            until(lambda: not connection.exec_driver_sql("SELECT count(due_at) FROM outbox").scalar(), 900)
+            for trial in self.trials:
+                api.trial = trial.id
+                trial.check_stored(api, connection)
+                if trial.nurse:
+                    trial.check_mail(self.mail.messages)
+                self.events["verifying"] += trial.seconds_to_verify(api, self.keys)
+
+
+@contextmanager
+def with_a_standby():
+    """The address of a primary and its synchronous standby, and the failover from one to the other."""
+    with replicated() as (primary, standby):
+
+        def fail_over():
+            primary.crash()
+            standby.promote()
+
+        yield f"postgresql://postgres@{primary.address},{standby.address}/postgres?application_name=storm", fail_over
+
+
+def weather(database):
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        url, fail_over = (
+            (f"sqlite:///{folder}/f.db", None) if database == "SQLite" else stack.enter_context(with_a_standby())
+        )
+        events = Storm(url, Path(folder), 100_000, trials=10, faults=40, seconds=7200, fail_over=fail_over).run()
+    counts = (events[key] for key in ("kill_server", "kill_worker", "cut_connections", "fail_over", "503", "no answer"))
+    print(row := [database, *counts, f"{events['verifying']:.0f} s"], flush=True)
+    return row
 
 
 def faults():
-    rows = []
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        postgresql_schema(os.environ["CARAWAY_TEST_POSTGRES_URL"]) as postgresql,
-    ):
-        for name, url in (("SQLite", f"sqlite:///{folder}/f.db"), ("PostgreSQL", postgresql)):
-            events = Storm(url, Path(folder), 10_000, faults=20, seconds=3600).run()
-            rows.append(
-                [name, *(events[key] for key in ("kill_server", "kill_worker", "cut_connections", "503", "no answer"))]
-            )
-    return table(
-        ["Database", "Servers killed", "Workers killed", "Times connections were cut", "503s", "Requests unanswered"],
-        rows,
-    )
+    header = ["Servers killed", "Workers killed", "Connections cut", "Failovers", "503s", "Unanswered", "Verifying all"]
+    with ProcessPoolExecutor(2) as pool:
+        return table(["Database", *header], pool.map(weather, ("SQLite", "PostgreSQL")))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from benchmarks.faults import Storm
+from benchmarks.faults import Storm, with_a_standby
 from tests.support.api import Api, impatient, ok, refused
 from tests.support.bundles import assert_sound
 from tests.support.databases import Relay, outsider
@@ -12,9 +12,16 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's /pr
 
 @on_linux
 def test_nothing_acknowledged_is_lost_or_changed_in_a_storm(database_url, tmp_path):
-    events = Storm(database_url, tmp_path, patients=300, faults=2, seconds=240).run()
+    events = Storm(database_url, tmp_path, patients=240, trials=2, faults=2, seconds=240).run()
     assert events["503"] > 0
     assert events["kill_server"] == 1
+
+
+@on_linux
+def test_nor_in_a_storm_with_a_failover(tmp_path):
+    with with_a_standby() as (url, fail_over):
+        events = Storm(url, tmp_path, patients=120, trials=3, faults=0, seconds=240, fail_over=fail_over).run()
+    assert (events["fail_over"], events["503"] > 0) == (1, True)
 
 
 def assert_unavailable(*responses):

@@ -2,6 +2,7 @@
 
 import email
 import email.policy
+import logging
 import re
 import ssl
 import time
@@ -11,6 +12,9 @@ from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
 from tests.support.server import free_port
+
+# aiosmtpd warns of its own deprecated field at every sign-in.
+logging.getLogger("mail.log").setLevel(logging.ERROR)
 
 
 class MailServer:
