@@ -12,6 +12,7 @@ from caraway.store.migrate import migrate
 from caraway.trials.keys import protect
 from tests.support.api import Api, ok, open_api
 from tests.support.bundles import assert_sound, bundle_of, verdict_on
+from tests.support.console import Browser
 from tests.support.databases import outsider
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json.gz"))
@@ -96,3 +97,17 @@ def test_its_trials_take_a_key_file_and_the_later_kinds_of_entry(release, stored
             verdict = verdict_on(lines, *receipts, keys=keys)
             assert (verdict.fault, verdict.draws_checked, verdict.signatures_checked) == (None, True, len(receipts))
             assert lines[0]["caraway_bundle"] == 2
+
+
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
+def test_its_key_file_accounts_and_receipts_still_work(release, sqlite_url, tmp_path):
+    expected = json.loads(unpacked(release / "protected.json.gz"))
+    (tmp_path / "caraway.db").write_bytes(unpacked(release / "protected.sqlite.gz"))
+    (keys := tmp_path / "keys.json").write_text(expected["keys"])
+    with open_api(sqlite_url, key_file=keys) as api:
+        (nurse := Browser(api)).sign_in("nurse@example.org")
+        assert nurse.is_in
+        receipts = expected["receipt"], ok(api.enrol("next"), 201)["receipt"]
+        ok(api.post("close", {"reason": "Done"}))
+        verdict = verdict_on(bundle_of(api), *receipts, keys=KeyFile(keys).read().public_keys)
+        assert (verdict.fault, verdict.draws_checked, verdict.entries_lost) == (None, True, 1)
