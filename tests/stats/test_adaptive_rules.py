@@ -9,7 +9,7 @@ from scipy import stats
 from caraway.design import Design
 from caraway.stats.allocation.proportions import Proportions, multinomial
 from caraway.stats.allocation.rules import RULES
-from caraway.stats.allocation.rules.adaptive import Neyman
+from caraway.stats.allocation.rules.smooth import Neyman
 from caraway.stats.models.covariance import covariance
 from tests.support import oracle
 from tests.support.api import ok

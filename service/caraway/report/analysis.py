@@ -16,7 +16,8 @@ from caraway.report.schedule import information, with_deviations
 from caraway.stats.allocation.proportions import Proportions
 from caraway.stats.allocation.randomiser import knowledge
 from caraway.stats.allocation.rules import AdaptiveRule, Rule, SmoothRule
-from caraway.stats.allocation.rules.base import Knowledge, eligible
+from caraway.stats.allocation.rules.adaptive import Knowledge
+from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.allocation.rules.winners import Thompson
 from caraway.stats.cohort import Cohort
 from caraway.stats.linalg import Array

@@ -4,7 +4,7 @@ import numpy as np
 
 from caraway.stats.allocation.randomiser import Randomiser
 from caraway.stats.allocation.rules import Rule
-from caraway.stats.allocation.rules.base import SmoothRule
+from caraway.stats.allocation.rules.adaptive import SmoothRule
 from caraway.stats.linalg import Array
 from caraway.stats.models.fitting import refit
 from caraway.stats.models.model import Model

@@ -3,7 +3,8 @@
 import numpy as np
 
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, Rule
-from caraway.stats.allocation.rules.base import Knowledge, eligible
+from caraway.stats.allocation.rules.adaptive import Knowledge
+from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.allocation.start import block_urn
 from caraway.stats.cohort import Cohort, widen
 from caraway.stats.linalg import Array

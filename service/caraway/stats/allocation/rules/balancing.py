@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from caraway.stats.allocation.rules.base import FixedRule, Layout, SettingError, Settings, register
+from caraway.stats.allocation.rules.base import Layout, SettingError, Settings, register
+from caraway.stats.allocation.rules.fixed import FixedRule
 from caraway.stats.cohort import Cohort, widen
 from caraway.stats.linalg import Array, apply, eigen, estimable, is_finite, pseudo_inverse, transpose, whiten
 

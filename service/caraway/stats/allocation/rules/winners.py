@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from caraway.stats.allocation.best import chance_of_being_best
-from caraway.stats.allocation.rules.base import AdaptiveRule, Knowledge, Layout, SettingError, Settings, register
+from caraway.stats.allocation.rules.adaptive import AdaptiveRule, Knowledge
+from caraway.stats.allocation.rules.base import Layout, SettingError, Settings, register
 from caraway.stats.inference.factors import cell_numbers
 from caraway.stats.linalg import Array
 
