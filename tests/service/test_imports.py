@@ -1,7 +1,8 @@
 import pytest
 
 from tests.support.api import faults, ok, refused
-from tests.support.trials import any_design
+from tests.support.databases import outsider
+from tests.support.trials import any_design, patients
 
 HEADER = "patient_id,arm,age,sex,response\n"
 TABLE = HEADER + "a,control,40,female,1\nb,Treatment,55.5,male,\nc,treatment,61,male,0\n"
@@ -103,3 +104,15 @@ def test_a_batch_may_hold_successive_follow_ups(api):
     assert (2, "event") in faults(api.upload("patient_id,response,event\na,5,\n", "responses/batch"))
     ok(api.upload("patient_id,response,event\na,5,no\na,9,yes\n", "responses/batch"), 201)
     assert ok(api.get("patients/a"))["response"] == {"value": 9, "event": True}
+
+
+def test_a_large_import_that_fails_stores_nothing_and_can_be_sent_again(api, database_url):
+    frame = patients(api.create(), 150)
+    with outsider(database_url) as other:
+        other.exec_driver_sql("ALTER TABLE responses RENAME TO away")
+        refused(api.upload(frame), 503, "unavailable")
+        other.exec_driver_sql("ALTER TABLE away RENAME TO responses")
+        assert (api.items("patients"), other.exec_driver_sql("SELECT count(*) FROM patients").scalar()) == ([], 0)
+        ok(api.upload(frame), 201)
+        stored = other.exec_driver_sql("SELECT id, arm, value FROM patients JOIN responses USING (trial, number)")
+        assert set(stored) == set(frame[["patient_id", "arm", "response"]].itertuples(index=False))

@@ -347,6 +347,18 @@ def test_an_export_keeps_who_was_ineligible_and_nobody_is_told_that_a_barred_arm
     assert ok(lite.upload(patients(body, 9).assign(ineligible="no")), 201)["ignored_columns"] == ["ineligible"]
 
 
+@pytest.mark.parametrize("name", ["NA", "+c", "b; low"])
+def test_any_arm_can_be_imported_as_barred_and_a_lone_patient_stays_in_the_comparison(lite, name):
+    body = design(arms=["a", "b", name], allocation={"rule": "complete"})
+    frame = patients(body, 30).assign(arm=["b", "a", name] * 10, ineligible=[name] + [""] * 29)
+    for trial in ("t", "copy"):
+        lite.create(body, id=trial)
+        ok(lite.upload(frame), 201)
+        assert ok(lite.get("patients/p0"))["ineligible"] == [name]
+        assert [each["patients"] for each in lite.report()["comparisons"]] == [30, 29]
+        frame = lite.get("export.csv").text
+
+
 def test_a_weak_coin_is_a_fair_one_between_two_arms(lite):
     lite.create(three_arms("minimisation", allocation={"coin": 0.4}))
     for number in range(3):

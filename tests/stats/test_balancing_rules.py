@@ -133,3 +133,20 @@ def test_asking_for_probabilities_needs_the_site_only_where_it_is_a_factor(lite)
     arm = ok(lite.enrol("p", "x"), 201)["arm"]
     assert "site" in faults(lite.post("probabilities", query))
     assert [ok(lite.post("probabilities", {**query, "site": site}))["probabilities"][arm] for site in "xy"] == [0, 0.5]
+
+
+@pytest.mark.parametrize("centre", [0, 1e9])
+@pytest.mark.parametrize("rule", ["atkinson", "minimisation"])
+def test_running_sums_give_what_a_restart_does_even_after_a_correction(rule, centre):
+    design, rng = Design.parse(any_design(rule=rule)), np.random.default_rng(0)
+    levels = rng.integers(0, 2, (1, 200, 1))
+    x, arm = np.dstack([np.ones((1, 200)), centre + rng.normal(size=(1, 200)), levels]), rng.integers(0, 2, (1, 200))
+    running = design.randomiser()
+    for n in range(199):
+        running.admit(x[:, [n]], levels[:, [n]], arm[:, [n]])
+        if n == 120:
+            x[0, 5, 2] = levels[0, 5, 0] = 1 - levels[0, 5, 0]
+            running.correct(5, x[0, 5], levels[0, 5])
+        (restarted := design.randomiser()).admit(x[:, : n + 1], levels[:, : n + 1], arm[:, : n + 1])
+        ours, theirs = (each.probabilities(x[:, n + 1], levels[:, n + 1])[0] for each in (running, restarted))
+        assert ours == pytest.approx(theirs, abs=1e-10)

@@ -10,6 +10,7 @@ from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
 from caraway.stats.allocation import lazy
 from caraway.stats.allocation.lazy import WIDEST, LazyRandomiser
+from caraway.stats.allocation.randomiser import ADAPTIVE
 from caraway.stats.models.running import RunningFits
 from tests.support import oracle
 from tests.support.trials import MODELS, SMOOTH, any_design, any_scenario, extra_of, patients
@@ -99,12 +100,16 @@ def test_every_patient_gets_the_arm_that_exact_refits_give(options, world):
     assert np.abs(quick.randomiser.cohort.chance - exact.randomiser.cohort.chance).max() < WIDEST
 
 
-def test_a_draw_at_the_very_boundary_falls_as_it_does_live():
-    population = load(any_scenario(any_design(), 200))
+@pytest.mark.parametrize(
+    ("options", "world"), [({}, {}), (three(allocation={"floor": 0.33}), {"ineligible": {"c": 0.6}})], ids=str
+)
+def test_a_draw_at_the_very_boundary_falls_as_it_does_live(options, world):
+    population = load(any_scenario(any_design(**options), 240, **world))
     scenario, inputs = population.scenario, draw_inputs(population, 3, range(20))
     with mock.patch.object(LazyRandomiser, "suits", lambda *_: False):
-        cohort = run(scenario, scenario.design, inputs).randomiser.cohort
+        exact = run(scenario, scenario.design, inputs)
+    cohort = exact.randomiser.cohort
     # The same arms, from draws that only just give them.
-    late = np.s_[:, 100::7]
-    inputs.draw[late] = cohort.chance[:, :, 0][late] + np.where(cohort.arm[late] == 0, -1e-7, 1e-7)
+    near = cohort.chance[:, :, 0] + np.where(cohort.arm == 0, -1e-7, 1e-7)
+    np.copyto(inputs.draw, near, where=(cohort.arm < 2) & (exact.phase == ADAPTIVE) & (np.arange(240) % 7 == 0))
     assert np.array_equal(run(scenario, scenario.design, inputs).randomiser.cohort.arm, cohort.arm)

@@ -78,7 +78,7 @@ def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
 
 
 def model_grids(report: Json) -> Iterator[Grid]:
-    several = len(report["effects"]) > 1
+    several = any(each["adjusted_score_p_value"] != each["score_p_value"] for each in report["effects"])
     yield Grid(
         f"The model's standardised {report['measure']}, against {report['arms'][0]['name']}",
         [

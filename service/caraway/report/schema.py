@@ -77,7 +77,7 @@ class Comparison(StratumComparison):
     """Positive where the arm's responses are the larger. For censored times, of the adjusted log-rank test."""
     p_value: Number
     adjusted_p_value: Number
-    """By Holm's method, over the arms."""
+    """By Holm's method, over the first arms. An added arm has an alpha of its own, so its p-value is left as it is."""
     anytime_lower: Number
     anytime_upper: Number
     """With `anytime_lower`, an interval that holds however often the report is read, and for all arms at once."""
@@ -122,7 +122,7 @@ class Effect(Ratio):
     std_error: Number
     p_value: Number
     adjusted_p_value: Number
-    """By Holm's method, over the arms."""
+    """By Holm's method, over the first arms. An added arm has an alpha of its own, so its p-value is left as it is."""
 
 
 class OverallEffect(Effect):

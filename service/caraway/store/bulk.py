@@ -6,6 +6,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from caraway.store.schema import metadata
+
 Row = tuple[Any, ...]
 
 #: Keeps each statement well within the time that the database is given to answer.
@@ -52,7 +54,7 @@ class NewRows:
             from caraway.store.postgresql import copy
 
             for some in _slices(self.rows):
-                copy(connection, f"{self.table} ({self.columns})", some)
+                copy(connection, metadata.tables[self.table], self.columns, some)
         elif self.rows:
             self._one_by_one(connection, self.table)
 

@@ -84,11 +84,18 @@ def connect(patience: float, *arguments: Any, **options: Any) -> Connection:
     return connection
 
 
-def copy(connection: sa.Connection, target: str, rows: list[tuple[Any, ...]]) -> None:
-    """SQLAlchemy has no COPY, so the driver's errors are wrapped here as it would wrap them."""
+def copy(connection: sa.Connection, table: sa.Table, columns: str, rows: list[tuple[Any, ...]]) -> None:
+    """In binary, as the server's log quotes the row at which a COPY of text fails.
+
+    SQLAlchemy has no COPY, so the driver's errors are wrapped here as it would wrap them.
+    """
     driver: Any = connection.connection.driver_connection
     try:
-        with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN") as stream:
+        with (
+            driver.cursor() as cursor,
+            cursor.copy(f"COPY {table.name} ({columns}) FROM STDIN (FORMAT BINARY)") as stream,
+        ):
+            stream.set_types([table.c[name].type.compile(connection.dialect).lower() for name in columns.split(", ")])
             for row in rows:
                 stream.write_row(row)
     except psycopg.Error as error:

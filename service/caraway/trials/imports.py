@@ -1,5 +1,6 @@
 """Bringing in patients who were allocated elsewhere."""
 
+from functools import partial
 from typing import Any, Literal
 
 from caraway.access.roles import Permission
@@ -87,8 +88,11 @@ def _first_values(design: Design) -> dict[str, Any]:
     return {name: each for name, each in columns.items() if name not in column_kinds(design)}
 
 
-def _listed(cell: Any) -> list[str]:
-    return [] if cells.is_missing(cell) else [name.strip() for name in str(cell).split(";")]
+def _names_arms(design: Design, cell: Any) -> bool:
+    try:
+        return bool(cells.read_levels(design.check_arm, design.arms, cell))
+    except ValueError:
+        return False
 
 
 def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping | None) -> Table:
@@ -99,10 +103,12 @@ def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping 
     # A covariate keeps its name.
     barring = len(design.arms) > 2 and "ineligible" not in column_kinds(design)
     table = Table(data, design, options, required, needed + optional + ["ineligible"] * barring, mapping)
-    if barring and "ineligible" in table:
-        arms = set(map(fold, design.arms))
-        if not any(fold(name) in arms for cell in set(table.cells("ineligible")) for name in _listed(cell)):
-            table.ignore("ineligible")
+    if (
+        barring
+        and "ineligible" in table
+        and not any(_names_arms(design, each) for each in set(table.cells("ineligible")))
+    ):
+        table.ignore("ineligible")
     for name in marks:
         # Another system's column of that name may hold anything.
         if (
@@ -176,14 +182,12 @@ def _add_history(table: Table, rows: dict[int, ImportedPatient]) -> None:
         if queries.comes_first(row.response_happened_at, row.happened_at):
             table.fault(index, DATES[1], queries.TOO_EARLY)
     if "ineligible" in table and "ineligible" not in kinds:
-        for index, arms in enumerate(
-            table.convert(
-                "ineligible", lambda cell: "; ".join(table.design.check_ineligible(_listed(cell)) or ()) or None
-            )
-        ):
-            if (row := rows.get(index)) and arms and arms is not WRONG:
-                row.ineligible = _listed(arms)
-                if row.arm in row.ineligible:
+        read = partial(cells.read_levels, table.design.check_arm, table.design.arms)
+        # A dry run shows what a cell was read as, which must be text.
+        for index, text in enumerate(table.convert("ineligible", lambda cell: "; ".join(read(cell)) or None)):
+            if (row := rows.get(index)) and text and text is not WRONG:
+                row.ineligible = table.design.check_ineligible(read(text))
+                if row.arm in (row.ineligible or ()):
                     table.fault(index, "ineligible", "names the arm that the patient was given")
     for name, covariate in _first_values(table.design).items():
         for index, value in enumerate(table.covariate(covariate, name) if name in table else ()):

@@ -20,7 +20,6 @@ from caraway.formats.views import Page, View, page_of
 from caraway.ledger import kinds
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
-from caraway.stats.distributions import holm
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing
 
@@ -84,7 +83,12 @@ def rerandomise(context: Context, request: NewRerandomisation) -> Rerandomisatio
     finally:
         _running.release()
     control, *arms = recording.design.arms
-    columns = {"z": z, "p_value": p, "adjusted_p_value": holm(p), "mc_error": np.sqrt(p * (1 - p) / request.replicates)}
+    columns = {
+        "z": z,
+        "p_value": p,
+        "adjusted_p_value": recording.design.adjusted(p),
+        "mc_error": np.sqrt(p * (1 - p) / request.replicates),
+    }
     body = {
         "replicates": request.replicates,
         "seed": seed,

@@ -148,6 +148,21 @@ def read_level(check: Callable[[Any], Any], levels: Sequence[str], cell: Any) ->
         raise
 
 
+def read_levels(check: Callable[[Any], Any], levels: Sequence[str], cell: Any) -> tuple[str, ...]:
+    """Several between semicolons. A level may itself hold one, or be spelt like a missing value."""
+    if len(parts := text_of(cell).split(";")) > 64:
+        raise ValueError("lists too many")
+    for size in range(len(parts), 0, -1):
+        try:
+            first = read_level(check, levels, ";".join(parts[:size]).strip())
+        except ValueError:
+            if size == 1 and not is_missing(cell):
+                raise
+        else:
+            return (first, *read_levels(check, levels, ";".join(parts[size:])))
+    return ()
+
+
 def read_date(cell: Any, order: dates.Order | None) -> date:
     return cell.moment if isinstance(cell, Dated) else dates.read_date(text_of(cell), order)
 

@@ -46,7 +46,9 @@ class LazyRandomiser(Randomiser):
             return found
         assert isinstance(self.rule, SmoothRule)
         self._running = self._running or RunningFits(self.samples())
-        margins = self._running.errors(x) * (self.rule.steepness * self.rule.free)
+        # An arm that is barred, or has yet to get its burn-in, takes no floor, so more may be left to adapt.
+        free = self.rule.free if barred is None and not self.rule.layout.added else 1.0
+        margins = self._running.errors(x) * (self.rule.steepness * free)
         distance = np.abs(found[0].T[:-1].cumsum(axis=0) - draw).min(axis=0)
         doubtful = (margins > WIDEST) | ~(distance > margins.sum(axis=0) + ROUNDING)
         doubtful = doubtful.any(axis=0)[:, None] if self.model.common else doubtful.T

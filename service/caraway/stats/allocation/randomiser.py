@@ -146,18 +146,23 @@ class Randomiser:
         self.cohort.extend(x, levels, arm, self.rule.planned_for(barred), 0 if barred is None else barred)
         np.add.at(self.enrolled, (self.everyone[:, None], arm), 1)
 
+    @np.errstate(all="ignore")
     def admit_imported(self, x: Array, levels: Array, arm: Array, barred: Array | None = None) -> None:
         """As `admit`, for patients whose chances are unknown.
 
         They are taken to be the arms' shares of the imported who could have had the same arms, in every replicate.
         """
-        cohort, start = self.cohort, self.cohort.size
+        cohort, start, arms = self.cohort, self.cohort.size, np.arange(self.model.arms)
         self.admit(x, levels, arm, barred)
         open_arms = frozenset([*self.rule.layout.active, *np.unique(arm).tolist()])
         for each in np.unique(cohort.barred[0, start:]).tolist():
             new = start + np.flatnonzero(cohort.barred[0, start:] == each)
             patients = self._imported[open_arms, each] = np.r_[self._imported.get((open_arms, each), new[:0]), new]
-            cohort.chance[:, patients] = (cohort.arm[:, patients, None] == np.arange(self.model.arms)).mean(1)[:, None]
+            counts = (cohort.arm[:, patients, None] == arms).sum(axis=1)
+            if cohort.barred.any():
+                # A small group can miss an arm by luck, and must not drop out of its comparison for that.
+                counts = np.maximum(counts, 0.5 * (np.isin(arms, list(open_arms)) & eligible(np.array(each), arms)))
+            cohort.chance[:, patients] = (counts / counts.sum(axis=1, keepdims=True))[:, None]
 
     @np.errstate(all="ignore")
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:

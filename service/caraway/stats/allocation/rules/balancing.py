@@ -158,10 +158,8 @@ class Atkinson(FixedRule):
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
         new, arms = self.unseen(cohort)
         rows = np.concatenate([cohort.x[:, new] * arms.sum(axis=2, keepdims=True), arms], axis=2)
-        self._rows = rows = np.concatenate([self._rows, rows], axis=1) if new.start else rows
-        # The triangle of a QR factorisation has the rows' sums of squares, and keeps digits that the sums would lose.
-        if rows.shape[1] > rows.shape[2] + FOLDED_EVERY and is_finite(triangle := np.asarray(np.linalg.qr(rows, "r"))):
-            self._rows = rows = triangle
+        rows = np.concatenate([self._rows, rows], axis=1) if new.start else rows
+        self._rows = rows = _folded(rows, x.shape[1]) if rows.shape[1] > rows.shape[2] + FOLDED_EVERY else rows
         indicators = rows[:, :, x.shape[1] :]
         z, to_theta, _, null = whiten(transpose(rows[:, :, : x.shape[1]]))
         explained = z @ indicators
@@ -173,3 +171,13 @@ class Atkinson(FixedRule):
         total = gain.sum(axis=1, keepdims=True)
         known = estimable(x[:, None, :], null) & (eigen(squares)[0][:, :1] > 1e-8) & np.isfinite(total)
         return np.where(known, np.maximum(gain, 0.0) / total, self.target)
+
+
+def _folded(rows: Array, terms: int) -> Array:
+    """The triangle of a QR factorisation, which has the rows' sums of squares and keeps digits that sums would lose.
+
+    Nearly aliased terms stay as they are: their rounding error would depend on when they were folded.
+    """
+    triangle = np.asarray(np.linalg.qr(rows, "r"))
+    own, length = np.abs(np.diagonal(triangle, axis1=1, axis2=2)), np.linalg.norm(triangle, axis=1)
+    return triangle if is_finite(length) and (own >= 1e-4 * length)[:, :terms].all() else rows
