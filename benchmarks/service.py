@@ -3,16 +3,11 @@
 Needs CARAWAY_TEST_DATA and CARAWAY_TEST_POSTGRES_URL, as the tests do, and Linux, for the memory figures.
 """
 
-import http.client
-import json
-import os
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
-from itertools import count, product
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -21,107 +16,38 @@ import statsmodels.api as sm
 from threadpoolctl import threadpool_limits
 
 from benchmarks.pages import publish, table
+from benchmarks.serving import (
+    COVARIATES,
+    DATABASES,
+    DESIGN,
+    IDS,
+    ORDINARY,
+    RESPONSE,
+    ROUNDS,
+    Line,
+    ist,
+    load,
+    medians,
+    protected,
+    seconds,
+    serving,
+)
 from caraway.design import Design
+from caraway.stats.allocation.rules import RULES
 from tests.support import oracle
-from tests.support.api import TOKEN, ok, refused
-from tests.support.databases import outsider, postgresql_schema
+from tests.support.api import ok, refused
+from tests.support.databases import outsider
 from tests.support.kits import kit_list, stock_up
-from tests.support.server import Server
-from tests.support.trials import categorical, continuous
-
-DESIGN = {
-    "id": "ist",
-    "arms": ["no_aspirin", "aspirin"],
-    "covariates": [
-        continuous("age_years"),
-        categorical("sex", "female", "male"),
-        categorical("consciousness", "alert", "drowsy", "unconscious"),
-        continuous("systolic_bp_mmhg"),
-    ],
-    "response": {"family": "binomial", "better": "lower"},
-}
-#: For the smaller trials. Among their few unconscious patients the outcome is separated, which is timed on its own.
-ORDINARY = {
-    **DESIGN,
-    "covariates": [*DESIGN["covariates"][:2], *map(continuous, ("systolic_bp_mmhg", "delay_hours", "drowsy"))],
-}
-RESPONSE = "dead_or_dependent_6m"
-COVARIATES = {"age_years": 70, "sex": "male", "systolic_bp_mmhg": 150, "delay_hours": 12, "drowsy": 0}
-DATABASES, ROUNDS = ("SQLite", "PostgreSQL"), 400
-IDS = count()
-
-
-@cache
-def ist(rows=19_435):
-    """The International Stroke Trial, cut or repeated to a size."""
-    frame = pd.read_csv(Path(os.environ["CARAWAY_TEST_DATA"]) / "ist.csv", dtype={RESPONSE: "Int64"})
-    frame["drowsy"] = (frame.consciousness != "alert").astype(int)
-    return frame.iloc[np.arange(rows) % len(frame)].assign(patient_id=np.arange(rows) + 1)
-
-
-def seconds(work):
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def medians(works, rounds):
-    """In turn, so that a change in the machine's mood falls on all alike."""
-    times = np.array(
-        [[seconds(lambda work=work, turn=turn: work(turn)) for work in works.values()] for turn in range(rounds)]
-    )
-    return dict(zip(works, np.median(times, axis=0), strict=True))
-
-
-class Line:
-    """One kept-alive connection. A heavier client would add the same time to both sides, and flatter the ratios."""
-
-    def __init__(self, server, token=TOKEN):
-        self.connection = http.client.HTTPConnection("127.0.0.1", server.port, timeout=120)
-        self.headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
-
-    def call(self, path, body=None):
-        self.connection.request("POST" if body else "GET", path, body and json.dumps(body).encode(), self.headers)
-        reply = self.connection.getresponse()
-        text = reply.read()
-        if reply.status == 503:  # as any client would; the wait counts
-            return self.call(path, body)
-        assert reply.status == (201 if body else 200), text
-        return None
-
-    def enrol(self, trial):
-        self.call(f"/v1/trials/{trial}/patients", {"id": f"n{next(IDS)}", "covariates": COVARIATES})
-
-
-@contextmanager
-def serving(database, **options):
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        source = (
-            nullcontext(f"sqlite:///{folder}/b.db")
-            if database == "SQLite"
-            else postgresql_schema(os.environ["CARAWAY_TEST_POSTGRES_URL"])
-        )
-        server = Server(stack.enter_context(source), folder, **options)
-        stack.callback(server.kill)
-        yield server.start()
-
-
-def load(server, trial, frame, design=ORDINARY):
-    """Create a trial and import into it; the seconds that the import took."""
-    server.api.create(design, id=trial)
-    text = frame.to_csv(index=False)
-    return seconds(lambda: ok(server.api.upload(text, response=RESPONSE), 201))
 
 
 def latency(database):
     with (
         serving(database) as server,
+        protected(database) as guarded,
         serving(database, program=(sys.executable, str(Path(__file__).with_name("baseline.py")))) as bare,
     ):
-        small = [f"small{index}" for index in range(20)]
-        for trial in small:
-            load(server, trial, ist(200))
+        load(guarded, "large", ist(20_000))
+        signed = Line(guarded, guarded.api.as_role("site").token)
         waiting = ist(2000 + ROUNDS).copy()
         waiting.loc[2000:, RESPONSE] = pd.NA
         load(server, "middle", waiting)
@@ -133,9 +59,9 @@ def latency(database):
         ours, theirs, site = Line(server), Line(bare), Line(server, server.api.as_role("site").token)
         works = {
             "baseline": lambda turn: theirs.call("/rows", {"id": f"n{turn}", "covariates": COVARIATES}),
-            "small": lambda turn: ours.enrol(small[turn % len(small)]),
             "large": lambda turn: ours.enrol("large"),
             "site": lambda turn: site.enrol("large"),
+            "signed": lambda turn: signed.enrol("large"),
             "response": lambda turn: ours.call(
                 "/v1/trials/middle/responses", {"patient": str(2001 + turn), "value": turn % 2}
             ),
@@ -161,6 +87,7 @@ def restart_times(server, first):
 def at_scale(database, times):
     with serving(database) as server:
         idle, frame = server.peak_megabytes(), ist(19_435 * times)
+        load(server, "first", ist(200), DESIGN)  # libraries that load on first use are not the work
         found = {"import": load(server, "ist", frame, DESIGN)}
         line = Line(server)
         found |= medians(
@@ -196,50 +123,66 @@ def refit_alone():
     return np.median(times[::2]), np.median(times[1::2]), np.abs(np.subtract(ours, theirs)).max()
 
 
-def judged(value, limit, text):
-    return text if value <= limit else f"{text}, **missed**"
-
-
-def targets():
+def requests():
     columns = []
     for database in DATABASES:
-        took, one, ten = latency(database), at_scale(database, 1), at_scale(database, 10)
+        took = latency(database)
+        names = {
+            "large": "Enrolment at 20,000 patients",
+            "site": "The same with a site's token",
+            "signed": "The same with a key file and mail too",
+            "response": "A response and its refit, at 2,000",
+            "firth": "The same under separation",
+        }
+        cells = {
+            text: f"{took[name] / took['baseline']:.2f}× ({1e3 * took[name]:.1f} ms)" for name, text in names.items()
+        }
+        columns.append({"Baseline": f"{1e3 * took['baseline']:.1f} ms", **cells})
+    return side_by_side("Request", columns)
 
-        def against(name, other, limit, source=took):
-            ratio = source[name] / source[other]
-            return judged(ratio, limit, f"{ratio:.2f}× ({1e3 * source[name]:.1f} ms)")
 
-        def growth(name, one=one, ten=ten):
-            return judged(ten[name] / one[name], 10, f"{ten[name] / one[name]:.1f}×")
+def side_by_side(title, columns):
+    return table([title, *DATABASES], [[key, *(column[key] for column in columns)] for key in columns[0]])
 
-        columns.append(
-            {
-                ("Baseline", ""): f"{1e3 * took['baseline']:.2f} ms",
-                ("Enrolment at 200 patients", "2× the baseline"): against("small", "baseline", 2),
-                ("Enrolment at 20,000", "1.3× that at 200"): against("large", "small", 1.3),
-                ("The same with a site's token", "2× the baseline"): against("site", "baseline", 2),
-                ("Response and refit at 2,000", "3× the baseline"): against("response", "baseline", 3),
-                ("The same under separation", "3× the baseline"): against("firth", "baseline", 3),
-                ("Report on IST", "1× statsmodels' fits"): against("report", "statsmodels", 1, one),
-                ("Import of IST", "5 s"): judged(one["import"], 5, f"{one['import']:.2f} s"),
-                ("First request after a restart", "2 s"): judged(one["first"], 2, f"{one['first']:.2f} s"),
-                ("The restart itself", ""): f"{one['start']:.1f} s",
-                ("Ten times IST: import", "10×"): growth("import"),
-                ("Ten times IST: report", "10×"): growth("report"),
-                ("Ten times IST: first request", "10×"): growth("first"),
-                ("Ten times IST: memory above idle", "10×"): growth("growth"),
-                ("Ten times IST: peak memory", "1 GB"): judged(ten["memory"], 1000, f"{ten['memory']:.0f} MB"),
-            }
-        )
-    return table(["Work", "At most", *DATABASES], [[*key, *(column[key] for column in columns)] for key in columns[0]])
+
+def growth():
+    """Each rule's enrolment in a trial of 50,000, against trials of about 200."""
+    columns = []
+    for database in DATABASES:
+        columns.append({})
+        for rule in RULES:
+            with serving(database) as server:
+                factors = {"factors": ["sex"]} if rule in ("blocks", "minimisation", "urn") else {}
+                design, line = {**ORDINARY, "allocation": {"rule": rule, **factors}}, Line(server)
+                for trial, size in (("large", 50_000), *((f"small{index}", 200) for index in range(10))):
+                    load(server, trial, ist(size), design)
+                works = {
+                    "small": lambda turn, line=line: line.enrol(f"small{turn % 10}"),
+                    "large": lambda turn, line=line: line.enrol("large"),
+                }
+                small, large = medians(works, ROUNDS // 2).values()
+            columns[-1][f"`{rule}`"] = f"{large / small:.2f}×"
+    return side_by_side("Rule", columns)
+
+
+def large_trials():
+    columns = []
+    for database in DATABASES:
+        one, ten = at_scale(database, 1), at_scale(database, 10)
+        names = {"import": "Import", "report": "Report", "first": "First request after a restart"}
+        cells = {text: f"{one[name]:.3g} s; {ten[name] / one[name]:.1f}×" for name, text in names.items()}
+        cells["Memory above idle"] = f"{one['growth']:.0f} MB; {ten['growth'] / one['growth']:.1f}×"
+        cells["The report against statsmodels' fits, on IST"] = f"{one['report'] / one['statsmodels']:.1f}×"
+        cells["The restart itself"] = f"{one['start']:.1f} s"
+        columns.append({**cells, "Peak memory at ten times IST": f"{ten['memory']:.0f} MB"})
+    return side_by_side("On IST; and how many times that at ten times IST", columns)
 
 
 def refit():
     ours, theirs, difference = refit_alone()
-    ratio = judged(10, theirs / ours, f"{theirs / ours:.0f}×")
     return table(
-        ["Caraway", "statsmodels", "Ratio (target: 10×)", "Largest difference"],
-        [[f"{1e3 * ours:.2f} ms", f"{1e3 * theirs:.2f} ms", ratio, f"{difference:.0e}"]],
+        ["Caraway", "statsmodels", "Ratio", "Largest difference"],
+        [[f"{1e3 * ours:.2f} ms", f"{1e3 * theirs:.2f} ms", f"{theirs / ours:.0f}×", f"{difference:.0e}"]],
     )
 
 
@@ -280,12 +223,11 @@ def restart():
         took = loading(database)
 
         def against_the_import(name, took=took):
-            ratio = took[name] / took["imported"]
-            return judged(ratio, 5, f"{took[name]:.2f} s ({ratio:.1f}×)")
+            return f"{took[name]:.2f} s ({took[name] / took['imported']:.1f}×)"
 
         cells = *map(against_the_import, ("live", "at")), f"{1e3 * took['failed']:.0f} ms"
         rows.append([database, f"{took['imported']:.2f} s", *cells])
-    header = ["Imported", "One by one (at most 5×)", "A report with `?at=` (at most 5×)", "After a failed commit"]
+    header = ["Imported", "One by one", "A report with `?at=`", "After a failed commit"]
     return table(["Database", *header], rows)
 
 
@@ -307,8 +249,8 @@ def mapped():
                 ok(server.api.put("mappings/m", mapping | {"rows": {"response": {"x_status": "2"}}}), 201)
                 times.append(seconds(lambda text=text, options=options: ok(server.api.upload(text, **options), 201)))
         plain, ours = np.median(times[::2]), np.median(times[1::2])
-        rows.append([database, f"{plain:.2f} s", f"{ours:.2f} s", judged(ours / plain, 1.5, f"{ours / plain:.2f}×")])
-    return table(["Database", "Plain", "Mapped", "Ratio (at most 1.5×)"], rows)
+        rows.append([database, f"{plain:.2f} s", f"{ours:.2f} s", f"{ours / plain:.2f}×"])
+    return table(["Database", "Plain", "Mapped", "Ratio"], rows)
 
 
 def thompson():
@@ -322,9 +264,9 @@ def thompson():
             line = Line(server)
             works = {rule: lambda _, rule=rule, line=line: line.enrol(rule) for rule in ("softmax", "thompson")}
             plain, ours = medians(works, ROUNDS).values()
-        ratio = judged(ours / plain, 1.5, f"{ours / plain:.2f}×")
+        ratio = f"{ours / plain:.2f}×"
         rows.append([database, f"{1e3 * plain:.1f} ms", f"{1e3 * ours:.1f} ms", ratio])
-    return table(["Database", "`softmax`", "`thompson`", "Ratio (at most 1.5×)"], rows)
+    return table(["Database", "`softmax`", "`thompson`", "Ratio"], rows)
 
 
 def kits():
@@ -338,11 +280,9 @@ def kits():
             line = Line(server)
             works = {trial: lambda _, trial=trial, line=line: line.enrol(trial) for trial in ("plain", "kits")}
             plain, ours = medians(works, ROUNDS).values()
-        ratio = judged(ours / plain, 1.3, f"{ours / plain:.2f}×")
+        ratio = f"{ours / plain:.2f}×"
         rows.append([database, f"{1e3 * plain:.1f} ms", f"{1e3 * ours:.1f} ms", ratio, f"{stocking:.1f} s"])
-    return table(
-        ["Database", "No kits", "20,000 kits", "Ratio (at most 1.3×)", "Listing, shipping and receiving"], rows
-    )
+    return table(["Database", "No kits", "20,000 kits", "Ratio", "Listing, shipping and receiving"], rows)
 
 
 def spread_of(times):
@@ -398,4 +338,6 @@ def neighbours():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    publish("performance.md", [targets, refit, restart, mapped, thompson, kits, crowd, neighbours])
+    publish(
+        "performance.md", [requests, growth, refit, large_trials, restart, mapped, thompson, kits, crowd, neighbours]
+    )

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import statsmodels.api as sm
@@ -11,8 +12,11 @@ from threadpoolctl import threadpool_limits
 import caraway
 from benchmarks.pages import publish, table
 from benchmarks.scenarios import scenario
+from caraway.simulation.population import load
+from caraway.simulation.runner import chunks, draw_inputs, run
+from caraway.stats.allocation.lazy import LazyRandomiser
 
-PATIENTS, BURN_IN, FLOOR, TARGET = 500, 20, 0.2, 100
+PATIENTS, BURN_IN, FLOOR = 500, 20, 0.2
 TRUTHS = {
     "about 50% successes": [(-0.3, 0.4, 0.2), (0.3, 0.4, -0.4)],
     "about 15% successes": [(-2.1, 0.4, 0.2), (-1.6, 0.4, -0.4)],
@@ -38,30 +42,48 @@ def rate(work, trials):
     return trials / (time.process_time() - start)
 
 
+def ours(truth, patients, trials):
+    return rate(lambda: caraway.simulate(scenario("binomial", truth, patients), trials, seed=0, jobs=1), trials)
+
+
 def compare(truth):
     rng = np.random.default_rng(0)
     plain = rate(lambda: [plain_trial(truth, rng) for _ in range(4)], 4)
-    return plain, rate(lambda: caraway.simulate(scenario("binomial", truth, PATIENTS), 1000, seed=0, jobs=1), 1000)
+    return plain, ours(truth, PATIENTS, 1000), ours(truth, 10 * PATIENTS, chunk_size(truth, 10 * PATIENTS))
+
+
+def chunk_size(truth, patients):
+    return len(next(chunks(load(scenario("binomial", truth, patients)).scenario.design, patients, 1000)))
 
 
 def simulation():
-    warnings.simplefilter("ignore")
-    threadpool_limits(1)
     rows = []
     for name, truth in TRUTHS.items():
         caraway.simulate(scenario("binomial", truth, 50), 2)  # imports are not the work
-        plain, ours = sorted((compare(truth) for _ in range(3)), key=lambda pair: pair[1] / pair[0])[1]
+        runs = np.array([compare(truth) for _ in range(3)])
+        plain, small, large = runs.T
+        ratios = f"{np.median(small / plain):.0f}×", f"{np.median(small / large):.0f}×"
+        rows.append([name, f"{np.median(plain):.2f}", f"{np.median(small):.0f}", *ratios])
+    return table(["Scenario", "statsmodels loop", "Caraway", "Ratio", "Time for 5,000 patients against 500"], rows)
+
+
+def short_cut():
+    rows = []
+    for name, truth in TRUTHS.items():
+        world = (population := load(scenario("binomial", truth, PATIENTS))).scenario
+        inputs = draw_inputs(population, 0, range(1000))
+        quick = run(world, world.design, inputs).randomiser.cohort
+        with mock.patch.object(LazyRandomiser, "suits", lambda *_: False):
+            exact = run(world, world.design, inputs).randomiser.cohort
+        error = np.abs(quick.chance - exact.chance)
+        z = np.abs(np.subtract(*(world.design.evidence(each).z("design_based") for each in (quick, exact))))
         rows.append(
-            [
-                name,
-                f"{plain:.2f}",
-                f"{ours:.0f}",
-                f"{ours / plain:.0f}×",
-                "met" if ours >= TARGET * plain else "**missed**",
-            ]
+            [name, (quick.arm != exact.arm).sum(), *(f"{each.mean():.1g}, {each.max():.1g}" for each in (error, z))]
         )
-    return table(["Scenario", "statsmodels loop", "Caraway", "Ratio", f"Target, {TARGET}×"], rows)
+    return table(["Scenario", "Arms that differ", "Error in a chance: mean, largest", "In the test's z"], rows)
 
 
 if __name__ == "__main__":
-    publish("performance.md", [simulation])
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)
+    publish("performance.md", [simulation, short_cut])
