@@ -6,7 +6,6 @@ Needs CARAWAY_TEST_DATA and CARAWAY_TEST_POSTGRES_URL, as the tests do, and Linu
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -83,7 +82,6 @@ def restart_times(server, first):
     return medians({"kill": lambda turn: server.kill(), "start": lambda turn: server.start(), "first": first}, 3)
 
 
-@cache
 def at_scale(database, times):
     with serving(database) as server:
         idle, frame = server.peak_megabytes(), ist(19_435 * times)
@@ -168,7 +166,8 @@ def growth():
 def large_trials():
     columns = []
     for database in DATABASES:
-        one, ten = at_scale(database, 1), at_scale(database, 10)
+        runs = [pd.DataFrame([at_scale(database, times) for times in (1, 10)]) for _ in range(3)]
+        one, ten = pd.concat(runs).groupby(level=0).median().to_dict("records")
         names = {"import": "Import", "report": "Report", "first": "First request after a restart"}
         cells = {text: f"{one[name]:.3g} s; {ten[name] / one[name]:.1f}×" for name, text in names.items()}
         cells["Memory above idle"] = f"{one['growth']:.0f} MB; {ten['growth'] / one['growth']:.1f}×"

@@ -22,8 +22,17 @@ def as_index(which: Array) -> Array | slice:
     return slice(first := which.item(), first + 1) if len(which) == 1 else which
 
 
+def some(mask: Array) -> bool:
+    """`mask.any()`, whose own overhead would be much of a live trial's refit."""
+    return bool(np.count_nonzero(mask))
+
+
+def every(mask: Array) -> bool:
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
 def is_finite(values: Array) -> bool:
-    return bool(np.isfinite(values).all())
+    return every(np.isfinite(values))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -51,11 +60,14 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def invert(matrix: Array) -> Array:
-    return solve(matrix, np.zeros_like(matrix) + np.eye(matrix.shape[-1]))
+    return solve(matrix, np.eye(matrix.shape[-1])[None].repeat(len(matrix), axis=0))
 
 
 def all_definite(matrix: Array) -> bool:
     """Whether all of some symmetric matrices (S, p, p) are positive definite. Far quicker than their eigenvalues."""
+    if len(matrix) == 1:
+        factor, failed = lapack.dpotrf(matrix[0], lower=True)
+        return not failed and is_finite(factor)
     try:
         return is_finite(np.linalg.cholesky(matrix))
     except np.linalg.LinAlgError:

@@ -223,7 +223,7 @@ class Randomiser:
         if replicates is not None and len(replicates) < len(stale):
             stale = np.zeros_like(stale)
             stale[replicates] = self._stale[replicates]
-        which = np.flatnonzero(stale)
+        which = stale.ravel().nonzero()[0]
         if len(which):
             refit(self.samples(), self.fit, which)
             self._stale.reshape(-1)[which] = False

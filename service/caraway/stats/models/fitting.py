@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from caraway.stats.linalg import Array, apply, as_index, is_finite, solve
+from caraway.stats.linalg import Array, apply, as_index, every, is_finite, solve, some
 from caraway.stats.models.covariance import coefficient_loadings
 from caraway.stats.models.model import FIRTH, MLE, UNFITTED, Fit
 from caraway.stats.models.newton import JEFFREYS, LIKELIHOOD, LONGEST_STEP, SHORT_STEP, maximise
@@ -30,11 +30,11 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
     if family.can_separate:
         _settle_separation(samples, which, theta)
         warm &= samples.separation[at] == OVERLAPPING
-    if warm.all():
+    if every(warm):
         beta = _fit_warm(samples, which, theta[at])
     else:
         beta = np.full((len(which), p), np.nan)
-        if warm.any():
+        if some(warm):
             beta[warm] = _fit_warm(samples, which[warm], theta[which[warm]])
     method = np.full(len(which), MLE)
     if not is_finite(beta):
@@ -57,7 +57,7 @@ def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
     # The old rows' score is 0 at the old estimate, so with one row more Newton's first step needs that row alone.
     last = count - 1
     ready = samples.fitted[at] == last
-    if ready.any():
+    if some(ready):
         z = samples.z[which, :, last]
         score, weight = samples.model.family.derivatives(
             np.vecdot(z, beta), samples.y[which, last], samples.extra[which, last]
@@ -79,7 +79,7 @@ def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
 
 def _settle_separation(samples: Samples, which: Array, theta: Array) -> None:
     unsettled = samples.separation[as_index(which)] == UNSETTLED
-    if not unsettled.any():
+    if not some(unsettled):
         return
     chosen = which[unsettled & samples.to_theta[which].any(axis=(1, 2))]
     if len(chosen):
@@ -103,7 +103,7 @@ def _fit_afresh(samples: Samples, which: Array, beta: Array, method: Array) -> N
         attempts.append((JEFFREYS, FIRTH, has_data))
     for objective, estimator, eligible in attempts:
         wanted = eligible & ~np.isfinite(beta).all(axis=1)
-        if wanted.any():
+        if some(wanted):
             rows = samples.rows(chosen := which[wanted])
             beta[wanted], samples.hessian[chosen] = maximise(objective, rows, samples.start(chosen, rows))
             method[wanted], samples.fitted[chosen] = estimator, rows.count if estimator == MLE else -1

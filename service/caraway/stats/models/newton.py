@@ -5,7 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caraway.stats.linalg import Array, all_definite, cross, eigen, invert, solve, transpose, well_conditioned
+from caraway.stats.linalg import (
+    Array,
+    all_definite,
+    cross,
+    eigen,
+    every,
+    invert,
+    is_finite,
+    solve,
+    some,
+    transpose,
+    well_conditioned,
+)
 from caraway.stats.models.samples import Rows
 
 # Convergence is quadratic, so the error left after a step this small is about its square. That takes a concave
@@ -79,22 +91,29 @@ def _definite(hessian: Array, substitute: Callable[[], Array]) -> Array:
     return np.where(eigen(hessian)[0][:, :1, None] > 0, hessian, substitute())
 
 
-def shorten(objective: Objective, rows: Rows, beta: Array, step: Array) -> Array:
-    """Halve each step until it does not lower the objective; NaN if no length will do."""
+def shorten(
+    objective: Objective, rows: Rows, beta: Array, step: Array, before: Array | None = None
+) -> tuple[Array, Array]:
+    """Halve each step until it does not lower the objective; NaN if no length will do.
+
+    Also returns the objective after the steps, which spares the next call its `before`.
+    """
     if rows.family.link.unitless:
         reach = np.maximum(LONGEST_STEP, np.abs(beta).max(axis=1))
         step = step * np.minimum(1.0, reach / np.abs(step).max(axis=1))[:, None]
-    before = objective.value(rows, beta)
+    if before is None or not is_finite(before):
+        before = objective.value(rows, beta)
     least = before - 1e-12 * np.abs(before)
-    step, pending = step.copy(), np.arange(len(beta))
+    step, after, pending = step.copy(), np.empty(len(beta)), np.arange(len(beta))
     for _ in range(30):
-        fell = ~(objective.value(rows, beta[pending] + step[pending]) >= least[pending])
-        if not fell.any():
-            return step
+        after[pending] = objective.value(rows, beta[pending] + step[pending])
+        fell = ~(after[pending] >= least[pending])
+        if not some(fell):
+            return step, after
         rows, pending = rows.take(fell), pending[fell]
         step[pending] /= 2
     step[pending] = np.nan
-    return step
+    return step, after
 
 
 def maximise(objective: Objective, rows: Rows, start: Array) -> tuple[Array, Array]:
@@ -103,35 +122,39 @@ def maximise(objective: Objective, rows: Rows, start: Array) -> tuple[Array, Arr
         step, hessian = objective.step(rows, start)
         return start + step, hessian
     beta, curvature = _iterate(objective, rows, start)
-    if not rows.family.concave or not np.abs(beta).max() < LONGEST_STEP / 2:
+    if not rows.family.concave or not every(np.abs(beta) < LONGEST_STEP / 2):
         # On the way to infinity the weights vanish, and a step that is all rounding error can pass for convergence.
         fitted = curvature * (1 - rows.filler)
         beta[~well_conditioned(fitted + rows.filler * fitted.max(axis=(1, 2), keepdims=True), 1e13)] = np.nan
     return beta, curvature
 
 
-def _iterate(objective: Objective, rows: Rows, beta: Array, iteration: int = 0) -> tuple[Array, Array]:
-    """One step for all, and then more for those that need them."""
+def _iterate(
+    objective: Objective, rows: Rows, beta: Array, iteration: int = 0, value: Array | None = None
+) -> tuple[Array, Array]:
+    """One step for all, and then more for those that need them. `value` is the objective at β; NaN if not known."""
     family = rows.family
     step, hessian = objective.step(rows, beta)
     size = np.abs(step).max(axis=1)
     if not family.link.unitless:
         size /= np.abs(beta).max(axis=1)
-    if family.concave and rows.count.min() >= LARGE_SAMPLE:
+    if family.concave and every(rows.count >= LARGE_SAMPLE):
         going = size > TOLERANCE
     else:
         trust = np.minimum(rows.count / LARGE_SAMPLE, 1.0) ** 2 * family.concave
         going = size > np.maximum(TOLERANCE * trust, STRICT_TOLERANCE)
-    if not going.any():
+    if not some(going):
         return beta + step, hessian
     long = size > SHORT_STEP if family.link.unitless and iteration < TRUSTED_ITERATIONS else going
-    if long.any():
-        step[long] = shorten(objective, rows.take(long), beta[long], step[long])
+    before, value = value, np.full(len(beta), np.nan)
+    if some(long):
+        before = None if before is None else before[long]
+        step[long], value[long] = shorten(objective, rows.take(long), beta[long], step[long], before)
     beta = beta + step
     if iteration == ITERATIONS:
         beta[going] = np.nan
-    elif going.all():
-        return _iterate(objective, rows, beta, iteration + 1)
+    elif every(going):
+        return _iterate(objective, rows, beta, iteration + 1, value)
     else:
-        beta[going], hessian[going] = _iterate(objective, rows.take(going), beta[going], iteration + 1)
+        beta[going], hessian[going] = _iterate(objective, rows.take(going), beta[going], iteration + 1, value[going])
     return beta, hessian

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from caraway.stats.cohort import Cohort, widen
-from caraway.stats.linalg import Array, apply, as_index, cross, estimable, transpose, whiten
+from caraway.stats.linalg import Array, apply, as_index, cross, estimable, every, some, transpose, whiten
 from caraway.stats.models.families import Family
 from caraway.stats.models.model import Fit, Model
 
@@ -33,7 +33,7 @@ class Rows:
 
     def take(self, which: Array) -> "Rows":
         """By a mask."""
-        if which.all():
+        if every(which):
             return self
         count = self.count[which]
         n = count.max(initial=1)
@@ -132,7 +132,7 @@ class Samples:
     def append(self, which: Array, patients: Array, x: Array, y: Array, extra: Array) -> None:
         """Add one row x (m, p) to each of m distinct samples."""
         at, slot = as_index(which), self.count[which]
-        if slot.max() == self.y.shape[1]:
+        if some(slot == self.y.shape[1]):
             size = self.y.shape[1] * 2
             self.x, self.z = widen(self.x, 2, size), widen(self.z, 2, size)
             self.y, self.extra = widen(self.y, 1, size, 1), widen(self.extra, 1, size, 1)
@@ -143,14 +143,14 @@ class Samples:
         self.count[at] += 1
         # Overlap survives any row that adds no new direction; separation, any row that falls on the right side.
         separated = self.separation[at] == SEPARATED
-        if separated.any():
+        if some(separated):
             push = margin(self.model.family.side(y, extra), (z * self.direction[which]).sum(axis=1))
             self.separation[which[separated & ~(push >= -SEPARATION_TOLERANCE)]] = UNSETTLED
         settled = np.abs(z).max(axis=1) < FAR
         null = self.null[at]
-        if null.any():
+        if some(null):
             settled &= estimable(x[:, None, :], null)[:, 0]
-        if not settled.all():
+        if not every(settled):
             self._rebase(which[~settled])
 
     def _rebase(self, which: Array | slice) -> None:

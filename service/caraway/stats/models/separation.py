@@ -36,7 +36,7 @@ def separating_directions(rows: Rows, start: Array) -> Array:
         if not going.any():
             return result
         rows, beta, pending = rows.take(going), beta[going], pending[going]
-        beta = beta + shorten(LIKELIHOOD, rows, beta, step[going])
+        beta = beta + shorten(LIKELIHOOD, rows, beta, step[going])[0]
     side = rows.family.side(rows.y, rows.extra)
     for index, sample in enumerate(pending):
         result[sample] = by_linear_programme(rows.z[index].T, side[index])
