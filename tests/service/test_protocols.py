@@ -140,7 +140,9 @@ def test_an_added_arm_gets_its_share_at_once_and_meets_only_later_patients(lite,
     assert (report["allocation"]["sigma"], assert_sound(lite).sound) == (None, True)
     assert pd.read_csv(io.StringIO(lite.get("export.csv").text)).probability_d[:40].eq(0).all()
     with open_api(sqlite_url) as restarted:
-        assert ok(restarted.post("probabilities", WOMAN)) == ok(lite.post("probabilities", WOMAN))
+        after, before = (ok(api.post("probabilities", WOMAN)) for api in (restarted, lite))
+        # Running sums round differently when they are made in one sweep.
+        assert after == before | {"probabilities": pytest.approx(before["probabilities"], rel=1e-11)}
         assert restarted.items("patients") == lite.items("patients")
     refused(lite.post("rerandomisations", {}), 409, "not_rerandomisable")
 
