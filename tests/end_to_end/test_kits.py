@@ -108,6 +108,12 @@ def test_a_trial_from_the_kit_list_to_the_last_dispensing(browser, serve, sqlite
     assert "south" in command("resupply", "t", "--ship")
     last = re.search(r"kit (\S+)\.", command("dispense", "t", "N-1", "--key", "week 4", "--reason", "Repeat"))[1]
     assert (len({first, second, last}), len(set(arm_of[[first, second, last]]))) == (3, 1)
+    ok(api.post("kit-statuses", {"kits": [last], "status": "recalled", "reason": "Too warm"}))
+    again = caraway(
+        "kits", "dispense", "t", "N-1", "--key", "week 4", "--reason", "Repeat", url=server.url, token=TOKEN
+    )
+    assert (again.returncode != 0, again.stdout) == (True, "")
+    assert f"Kit {last} is recalled, and must not be used" in again.stderr
     ok(api.post("close", {"reason": "Finished"}))
     assert assert_sound(api).draws_checked
 

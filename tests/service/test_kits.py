@@ -345,6 +345,18 @@ def test_a_restore_takes_a_used_kit_off_the_shelf_and_receives_only_the_parcel_t
         assert_sound(api)
 
 
+@pytest.mark.parametrize("status", ["damaged", "lost", "recalled", "returned"])
+def test_a_retry_says_that_its_kit_must_no_longer_be_used(lite, status):
+    stocked(lite)
+    nurse, dispenser = lite.as_role("site", "north"), lite.as_role("dispenser", "north")
+    for send in (lambda: nurse.enrol("p"), lambda: dispenser.post("patients/p/kits", {"key": "2", **WHY})):
+        first = ok(send(), 201)
+        assert "kit_unusable" not in first
+        assert ok(send()) == first
+        ok(lite.post("kit-statuses", {"kits": [first["kit"]], "status": status, **WHY}))
+        assert ok(send()) == first | {"kit_unusable": status}
+
+
 def test_an_administrator_records_a_kit_that_was_given_by_hand_even_if_since_recalled(lite):
     arm_of = stocked(lite, sites=None)
     arm = ok(lite.enrol("p"), 201)["arm"]

@@ -1,12 +1,14 @@
 """The daily work with kits, through a running service."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from caraway.cli.connecting import Trial, Url, connected
 from caraway.cli.printing import say, show
+from caraway.errors import KitConflict
 from caraway.formats.documents import read_bytes
 
 app = typer.Typer(name="kits", no_args_is_help=True, help="List, ship, receive and hand out blinded kits.")
@@ -58,7 +60,14 @@ def dispense(
 ) -> None:
     """Draw a replacement or a repeat kit."""
     with connected(url) as client:
-        say(f"Hand out kit {client.dispense(trial, patient, key, reason)['kit']}.")
+        reply = client.dispense(trial, patient, key, reason)
+    require_usable(reply)
+    say(f"Hand out kit {reply['kit']}.")
+
+
+def require_usable(reply: Mapping[str, Any]) -> None:
+    if ending := reply.get("kit_unusable"):
+        raise KitConflict(f"Kit {reply['kit']} is {ending}, and must not be used.")
 
 
 @app.command()

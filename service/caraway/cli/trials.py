@@ -7,6 +7,7 @@ import typer
 
 from caraway.cli.connecting import Trial, Url, connected
 from caraway.cli.files import open_output
+from caraway.cli.kits import require_usable
 from caraway.cli.printing import AsJson, say, show, show_json
 from caraway.errors import Invalid, Refusal
 from caraway.formats.documents import design_in, read_bytes, read_document
@@ -111,6 +112,7 @@ def enrol(
     if not is_new:
         # A mistyped id must not pass an earlier patient's arm off as a new patient's.
         typer.echo("This id was randomised already. If this is another patient, check the id.", err=True)
+    require_usable(allocation)
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative

@@ -94,9 +94,13 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
             patient = state.patients.all[-1]
         elif (patient.site, patient.as_randomised, patient.ineligible) != (site, covariates, ineligible):
             raise PatientConflict
+        ending = state.kits[patient.kits[0].code].ending if patient.kits else None
     if not is_new:
         context.record_patient_read(design, patient.id)
-    return allocation_view(context, design, patient), is_new
+    view = allocation_view(context, design, patient)
+    if view.kit and ending:
+        view.kit_unusable = ending
+    return view, is_new
 
 
 def _allocate(

@@ -7,6 +7,7 @@ from caraway.design import Design
 from caraway.formats.views import View
 from caraway.ledger.entry import Place
 from caraway.ledger.notes import RECEIPT
+from caraway.ledger.parts.kits import Ending
 from caraway.ledger.parts.patients import Patient
 from caraway.report.due import Due
 from caraway.trials.queries import Query
@@ -33,6 +34,8 @@ class Allocation(Acknowledgement):
     site: str | None
     kit: str | None = None
     """The code of the kit to hand out, in a trial with kits."""
+    kit_unusable: Ending | None = None
+    """Only in the answer to a repeated enrolment, if the kit has since been marked so. Do not hand it out."""
     test: bool | None = None
     """True in a practice trial."""
     phase: Phase | None = None

@@ -25,6 +25,10 @@ class Kit(NamedTuple):
     #: Each that it has had, so that a late retry does not undo a later one.
     endings: tuple[Ending, ...] = ()
 
+    @property
+    def ending(self) -> Ending | None:
+        return self.endings[-1] if self.endings else None
+
 
 class Shipment(NamedTuple):
     number: int

@@ -4,6 +4,7 @@ from caraway.access.roles import Permission
 from caraway.design.fields import Level
 from caraway.errors import KitConflict, KitNotFound
 from caraway.ledger.kinds.kits import Dispensing, GivenKit
+from caraway.ledger.parts.kits import Ending
 from caraway.trials import corrections
 from caraway.trials.kits.drawing import draw_kit, require_stock, telling_supply
 from caraway.trials.kits.stock import find_kit, require_kits, require_unused, today
@@ -22,6 +23,8 @@ class NewKit(Reason):
 class Dispensed(Acknowledgement):
     patient: str
     kit: str
+    kit_unusable: Ending | None = None
+    """Only if the kit has been marked so, as may have happened before a retry. Do not hand it out."""
 
 
 def dispense(context: Context, patient_id: str, request: NewKit) -> tuple[Dispensed, bool]:
@@ -49,8 +52,11 @@ def dispense(context: Context, patient_id: str, request: NewKit) -> tuple[Dispen
                 kit = draw_kit(writer, patient.current_site, patient.arm, day)
             writer.append(Dispensing(patient.id, request.key, request.reason, kit))
         code, _, place = earlier or patient.kits[-1]
-    receipt = receipt_fields(context, place, patient=patient.id)
-    return Dispensed(patient=patient.id, kit=code, **receipt), earlier is None
+        ending = state.kits[code].ending
+    view = Dispensed(patient=patient.id, kit=code, **receipt_fields(context, place, patient=patient.id))
+    if ending:
+        view.kit_unusable = ending
+    return view, earlier is None
 
 
 def holder_of(context: Context, code: str) -> str:
