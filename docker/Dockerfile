@@ -5,6 +5,7 @@ FROM $BASE AS build
 WORKDIR /source
 COPY pyproject.toml requirements.lock README.md LICENSE ./
 COPY service service
+COPY migrations migrations
 RUN python -m venv /opt/caraway && /opt/caraway/bin/pip install --no-cache-dir --constraint requirements.lock .
 
 FROM $BASE

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import sys
@@ -11,14 +12,25 @@ from tests.support.trials import patients, run
 ROOT = Path(__file__).parents[2]
 
 
+def copied_into_the_image():
+    """The wheel below is built from these alone, as the image's is."""
+    copies = re.findall(r"^COPY (?!--from)(.+) \S+$", (ROOT / "docker/Dockerfile").read_text(), re.M)
+    let_through = re.findall(r"^!(.+)$", (ROOT / "docker/Dockerfile.dockerignore").read_text(), re.M)
+    return set(" ".join(copies).split()) & set(let_through)
+
+
 def test_a_wheel_holds_the_whole_tree_and_runs_a_trial_outside_the_checkout(tmp_path, serve, sqlite_url):
     source, installed = tmp_path / "source", tmp_path / "installed"
-    shutil.copytree(ROOT / "service", source / "service", ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, source)
+    source.mkdir()
+    for name in copied_into_the_image():
+        if (ROOT / name).is_dir():
+            shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
+        else:
+            shutil.copy(ROOT / name, source)
     expected = {
         path.relative_to(source / "service").as_posix() for path in source.glob("service/**/*") if path.is_file()
     }
+    expected |= {f"caraway/{path.relative_to(ROOT).as_posix()}" for path in ROOT.glob("migrations/**/*.py")}
     build = "import setuptools.build_meta as backend; backend.build_wheel('..')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

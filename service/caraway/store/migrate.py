@@ -12,7 +12,7 @@ from caraway.store.database import REVISION, Database
 
 def alembic_config(connection: sa.Connection) -> Config:
     config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", "caraway.store.migrations:")
+    config.set_main_option("script_location", "caraway.migrations:")
     return config
 
 
