@@ -11,7 +11,8 @@ from typing import get_args
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from caraway.access.roles import BLINDED_ROLES, SITE_ROLES
+from caraway.access.roles import ROLES, SITE_ROLES, Caller
+from caraway.design import Design
 from caraway.ledger.draw import draw
 from tests.support.api import design, ok, open_api
 from tests.support.console import PASSWORD, csrf_in, join
@@ -20,6 +21,7 @@ from tests.support.trials import patients, run
 
 ARMS = ["armalpha", "armbeta"]
 BODY = design(arms=ARMS, sites=["north", "south"], blinded=True, burn_in=4, max_patients=100)
+BLIND_WITH_KITS = [role for role in ROLES if Caller("", role).is_blind(Design.parse({**BODY, "kits": {}}))]
 EXAMPLES = json.loads(resources.files("caraway.api").joinpath("examples.json").read_text("utf-8"))
 VALUES = {"trial": "t", "id": "own", "look": 1, "name": "theirs", "site": "north"}
 FORM = {"id": "new", "covariates.age": "50", "covariates.sex": "male", "reason": "because", "password": PASSWORD}
@@ -70,7 +72,7 @@ def walk(url, role, with_kits, swapped, monkeypatch):
 
 @pytest.mark.parametrize(
     ("role", "with_kits"),
-    [*((role, True) for role in (*BLINDED_ROLES, "pharmacist")), ("site", False), ("manager", False)],
+    [*((role, True) for role in BLIND_WITH_KITS), ("site", False), ("manager", False)],
 )
 def test_only_an_unblinding_tells_the_two_trials_apart(tmp_path, role, with_kits, monkeypatch, quick_hashes):
     (arm, one), (other_arm, other) = (

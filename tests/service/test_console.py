@@ -9,7 +9,7 @@ from fastapi.routing import iter_route_contexts
 
 from caraway.access import sign_ins
 from caraway.access.accounts import from_now
-from caraway.access.roles import GRANTS, SITE_ROLES, TITLES
+from caraway.access.roles import ROLES, SITE_ROLES
 from caraway.console import explanations
 from caraway.design.allocation import RuleSettings
 from caraway.stats.allocation.rules import RULES
@@ -238,7 +238,7 @@ def test_a_design_from_the_form_takes_a_ratio_and_sites_and_is_reviewed_in_words
 
 
 def test_whatever_can_be_chosen_is_explained():
-    assert explanations.ROLES.keys() == GRANTS.keys() == TITLES.keys()
+    assert all(record.title and record.description for record in ROLES.values())
     assert (explanations.RULES.keys(), explanations.FAMILIES.keys()) == (RULES.keys(), FAMILIES.keys())
     assert explanations.SETTINGS.keys() == RuleSettings.model_fields.keys()
 

@@ -6,8 +6,9 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from caraway.access.roles import SITE_ROLES
+from caraway.access.roles import ROLES, SITE_ROLES, Permission, RoleRecord
 from tests.support.api import Api, design, faults, ok, open_api, refused
+from tests.support.databases import outsider
 from tests.support.trials import any_scenario, patients, run
 
 ARMS = ["armalpha", "armbeta"]
@@ -280,3 +281,24 @@ def test_a_senseless_token_is_refused(lite, fields, field):
 def test_a_trials_administrator_cannot_widen_its_scope(lite):
     lite.create()
     refused(lite.as_role("admin").post("/v1/tokens", {"name": "n", "role": "admin"}), 403, "forbidden")
+
+
+def test_a_role_that_is_not_in_the_table_can_do_and_see_nothing(lite, sqlite_url):
+    started(lite)
+    stranger = lite.as_role("admin")
+    with outsider(sqlite_url) as connection:
+        connection.exec_driver_sql("UPDATE tokens SET role = 'auditor'")
+    for method, template in ROUTES:
+        path = re.sub(r"{\w+}", "1", template.replace("{trial}", "t"))
+        refused(stranger.request(method, path, {}), 403, "forbidden")
+
+
+def test_a_new_role_sees_only_what_its_row_lists(lite, sqlite_url, monkeypatch):
+    monkeypatch.setitem(ROLES, "visitor", RoleRecord("Visitor", "Looks on.", may=(Permission.VIEW,)))
+    started(lite, blinded=False)
+    visitor = lite.as_role("monitor")
+    with outsider(sqlite_url) as connection:
+        connection.exec_driver_sql("UPDATE tokens SET role = 'visitor'")
+    assert visitor.items("patients") == []
+    assert not keys_in(ok(visitor.get("progress"))) & {"mean_response", "responded", *RESULTS}
+    refused(visitor.get("open-report"), 403, "forbidden")

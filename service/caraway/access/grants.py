@@ -13,7 +13,7 @@ from caraway.access.accounts import Account, Email, change_account, changing_acc
 from caraway.access.credentials import NO_AUTHENTICATOR
 from caraway.access.gate import Gate
 from caraway.access.log import WHOLE_SERVICE
-from caraway.access.roles import TITLES, Caller, Permission, Role, check_scope
+from caraway.access.roles import Caller, Permission, Role, check_scope, record_of
 from caraway.access.tokens import end_token
 from caraway.design import Design
 from caraway.design.fields import Level, Name, Strict
@@ -138,7 +138,8 @@ def _offer(
         blinded = design and design.blinded and row.trial in (None, wanted.trial)
         if design and blinded and Caller("", row.role).is_blind(design) != wanted.is_blind(design):
             raise Invalid.field(
-                "role", f"cannot go with the one that they have, {TITLES[row.role]}: only one of the two sees arms"
+                "role",
+                f"cannot go with the one that they have, {record_of(row.role).title}: only one of the two sees arms",
             )
     fields = {"id": secrets.token_hex(6), "role": wanted.role, "trial": wanted.trial, "site": wanted.site}
     connection.execute(

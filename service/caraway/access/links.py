@@ -6,7 +6,7 @@ brings only its own roles: a blinded manager cannot come by a statistician's in 
 
 import secrets
 from datetime import timedelta
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import sqlalchemy as sa
 
@@ -22,7 +22,7 @@ from caraway.access.accounts import (
 )
 from caraway.access.credentials import NO_AUTHENTICATOR
 from caraway.access.gate import Gate
-from caraway.access.roles import TITLES
+from caraway.access.roles import record_of
 from caraway.access.throttle import Source
 from caraway.access.tokens import digest
 from caraway.errors import Forbidden, LinkNotFound
@@ -54,10 +54,13 @@ class Link(NamedTuple):
 
 def _offers(connection: sa.Connection, link_hash: str) -> list[str]:
     rows = connection.execute(sa.select(grants).where(grants.c.link == link_hash, grants.c.revoked_at.is_(None)))
-    return sorted(
-        TITLES[row.role] + f" at {row.site}" * bool(row.site) + (f" in {row.trial}" if row.trial else " of all trials")
-        for row in rows
-    )
+    return sorted(map(_in_words, rows))
+
+
+def _in_words(grant: sa.Row[Any]) -> str:
+    site = f" at {grant.site}" if grant.site else ""
+    trial = f" in {grant.trial}" if grant.trial else " of all trials"
+    return record_of(grant.role).title + site + trial
 
 
 def issue(

@@ -1,28 +1,11 @@
-"""Who may do and see what."""
+"""Who may do and see what. A role has only what its row in `ROLES` lists."""
 
 from dataclasses import dataclass
-from enum import Enum
-from typing import Literal
+from enum import Enum, auto
+from typing import TYPE_CHECKING, Literal
 
 from caraway.design import Design
 from caraway.errors import Forbidden, Invalid
-from caraway.ledger.parts.patients import Patient
-
-Role = Literal["admin", "statistician", "site", "pharmacist", "monitor", "manager", "dispenser", "supply"]
-SITE_ROLES = ("site", "pharmacist", "dispenser")
-KIT_ROLES = ("dispenser", "supply")
-#: Those that see no arm of a blinded trial, and so the only ones that a manager may grant or revoke.
-BLINDED_ROLES: tuple[Role, ...] = ("site", "monitor", "dispenser", "manager")
-TITLES: dict[Role, str] = {
-    "site": "Site staff",
-    "pharmacist": "Pharmacist",
-    "dispenser": "Dispenser",
-    "supply": "Supply",
-    "monitor": "Monitor",
-    "manager": "Manager",
-    "statistician": "Statistician",
-    "admin": "Administrator",
-}
 
 
 class Permission(Enum):
@@ -39,16 +22,115 @@ class Permission(Enum):
     RUN = "manage sites, access or mappings, or pause a trial"
 
 
-GRANTS: dict[Role, set[Permission]] = {
-    "admin": set(Permission),
-    "statistician": {Permission.VIEW, Permission.ANALYSE, Permission.OVERSEE},
-    "site": {Permission.VIEW, Permission.TREAT, Permission.UNBLIND},
-    "pharmacist": {Permission.VIEW},
-    "monitor": {Permission.VIEW, Permission.OVERSEE},
-    "manager": {Permission.VIEW, Permission.OVERSEE, Permission.RUN, Permission.UNBLIND},
-    "dispenser": {Permission.VIEW, Permission.DISPENSE},
-    "supply": {Permission.VIEW, Permission.SUPPLY},
+class Sight(Enum):
+    PATIENTS = auto()
+    #: Covariates and responses.
+    DATA = auto()
+    #: The arms that a patient could not have, which narrow down the one that they got.
+    INELIGIBILITY = auto()
+    ARMS_IF_OPEN_LABEL = auto()
+    ARMS_IF_NO_KITS = auto()
+    #: Single kits while the trial runs. A parcel replaces what the last patients got, so following kits tells of arms.
+    KITS = auto()
+    KIT_ARMS = auto()
+    #: Every arm, and probabilities, fits, phases, counts by arm and the numbers that help to guess the next arm.
+    RESULTS = auto()
+
+
+@dataclass(frozen=True)
+class RoleRecord:
+    title: str
+    #: For the page on which the role is chosen.
+    description: str
+    may: tuple[Permission, ...] = ()
+    sees: tuple[Sight, ...] = ()
+    at_a_site: bool = False
+    #: Otherwise only an administrator grants or revokes it.
+    manager_grants: bool = False
+    #: The console offers it only in trials that have kits, or only in those that have none. None stands for both.
+    for_kits: bool | None = None
+    #: The console's first page, under the trial's.
+    landing: str = ""
+
+
+ROLES: dict[str, RoleRecord] = {
+    "admin": RoleRecord(
+        "Administrator",
+        "Sees and does everything, and so is unblinded.",
+        may=tuple(Permission),
+        sees=tuple(Sight),
+    ),
+    "statistician": RoleRecord(
+        "Statistician",
+        "Reads the results by arm and takes interim looks, and so is unblinded.",
+        may=(Permission.VIEW, Permission.ANALYSE, Permission.OVERSEE),
+        sees=tuple(Sight),
+        landing="/report",
+    ),
+    "site": RoleRecord(
+        "Site staff",
+        "Randomises patients at one site, records their responses, and can unblind one in an emergency. Sees their "
+        "arms, unless the trial is blinded.",
+        may=(Permission.VIEW, Permission.TREAT, Permission.UNBLIND),
+        sees=(Sight.PATIENTS, Sight.DATA, Sight.INELIGIBILITY, Sight.ARMS_IF_OPEN_LABEL, Sight.KITS),
+        at_a_site=True,
+        manager_grants=True,
+        landing="/enrol",
+    ),
+    "pharmacist": RoleRecord(
+        "Pharmacist",
+        "Looks up which arm to dispense at one site, and so is unblinded. Sees no responses.",
+        may=(Permission.VIEW,),
+        sees=(Sight.PATIENTS, Sight.ARMS_IF_NO_KITS, Sight.KITS),
+        at_a_site=True,
+        for_kits=False,
+        landing="/patients",
+    ),
+    "monitor": RoleRecord(
+        "Monitor",
+        "Reads every site's data and the history, and changes nothing. This role is shown no arm.",
+        may=(Permission.VIEW, Permission.OVERSEE),
+        sees=(Sight.PATIENTS, Sight.DATA),
+        manager_grants=True,
+    ),
+    "manager": RoleRecord(
+        "Manager",
+        "Runs sites and people's access, and can pause the trial or unblind one patient in an emergency. This role is "
+        "shown no other arm, but is trusted not to use the access that it gives to sites.",
+        may=(Permission.VIEW, Permission.OVERSEE, Permission.RUN, Permission.UNBLIND),
+        sees=(Sight.PATIENTS, Sight.DATA),
+        manager_grants=True,
+    ),
+    "dispenser": RoleRecord(
+        "Dispenser",
+        "Receives, hands out and replaces kits at one site. This role is shown no arm and no response.",
+        may=(Permission.VIEW, Permission.DISPENSE),
+        sees=(Sight.PATIENTS, Sight.KITS),
+        at_a_site=True,
+        manager_grants=True,
+        for_kits=True,
+        landing="/patients",
+    ),
+    "supply": RoleRecord(
+        "Supply",
+        "Lists, ships and recalls kits. Knows each kit's arm, and so is unblinded, but not who got it.",
+        may=(Permission.VIEW, Permission.SUPPLY),
+        sees=(Sight.KITS, Sight.KIT_ARMS),
+        for_kits=True,
+        landing="/kits",
+    ),
 }
+SITE_ROLES = tuple(role for role, record in ROLES.items() if record.at_a_site)
+_UNKNOWN = RoleRecord("Unknown role", "This release does not know the role, so it can do nothing.")
+
+if TYPE_CHECKING:
+    Role = str
+else:
+    Role = Literal[tuple(ROLES)]
+
+
+def record_of(role: str) -> RoleRecord:
+    return ROLES.get(role, _UNKNOWN)
 
 
 @dataclass(frozen=True)
@@ -70,8 +152,15 @@ class Caller:
             return f"{self.name} <{self.email}>"
         return f"{self.name} [{self.token_id}]" if self.token_id else self.name
 
+    @property
+    def record(self) -> RoleRecord:
+        return record_of(self.role)
+
     def may(self, permission: Permission) -> bool:
-        return permission in GRANTS[self.role]
+        return permission in self.record.may
+
+    def sees(self, sight: Sight) -> bool:
+        return sight in self.record.sees
 
     def require(self, permission: Permission, trial: str | None = None) -> None:
         if not self.may(permission):
@@ -81,36 +170,40 @@ class Caller:
 
     @property
     def grants(self) -> tuple[Role, ...]:
-        return tuple(GRANTS) if self.may(Permission.MANAGE) else BLINDED_ROLES if self.may(Permission.RUN) else ()
+        """The roles that this caller may grant and revoke."""
+        if self.may(Permission.MANAGE):
+            return tuple(ROLES)
+        if self.may(Permission.RUN):
+            return tuple(role for role, record in ROLES.items() if record.manager_grants)
+        return ()
 
     def require_to_grant(self, role: str) -> None:
-        if role not in self.grants:
+        if role not in self.grants and not self.may(Permission.MANAGE):
             raise Forbidden(f"A {self.role} may not grant or revoke the {role} role, which sees arms.")
 
     @property
     def sees_results(self) -> bool:
-        """Probabilities, fits, phases, counts by arm, and the numbers that would help to guess the next arm."""
-        return self.may(Permission.ANALYSE)
+        return self.sees(Sight.RESULTS)
 
     @property
     def sees_data(self) -> bool:
-        """Covariates and responses."""
-        return self.role not in ("pharmacist", *KIT_ROLES)
-
-    @property
-    def is_at_a_site(self) -> bool:
-        return self.role in SITE_ROLES
+        return self.sees(Sight.DATA)
 
     @property
     def sees_kit_arms(self) -> bool:
-        return self.sees_results or self.may(Permission.SUPPLY)
+        return self.sees(Sight.KIT_ARMS)
+
+    def sees_kits(self, status: str) -> bool:
+        """Single kits, in a trial of that status."""
+        return self.sees(Sight.KITS) or (status == "closed" and self.may(Permission.OVERSEE))
 
     def sees_arm(self, design: Design) -> bool:
         """A patient's."""
-        if self.role == "pharmacist":
-            return not design.kits
-        # A monitor and a manager see every site's responses, so with arms they could work out the interim results.
-        return self.sees_results or (self.role == "site" and not design.blinded)
+        return (
+            self.sees_results
+            or (self.sees(Sight.ARMS_IF_OPEN_LABEL) and not design.blinded)
+            or (self.sees(Sight.ARMS_IF_NO_KITS) and not design.kits)
+        )
 
     def is_blind(self, design: Design) -> bool:
         return not (self.sees_arm(design) or self.sees_kit_arms)
@@ -119,9 +212,19 @@ class Caller:
         """Whether showing this caller a patient goes into the access log."""
         return self.sees_results or (design.blinded and self.sees_arm(design))
 
-    def sees(self, patient: Patient) -> bool:
-        """Supply knows each kit's arm and when it went, so it is shown no patient."""
-        return self.role != "supply" and self.site in (None, patient.current_site)
+    def covers(self, site: str | None) -> bool:
+        """A site's role has no site in a design without sites."""
+        return self.site in (None, site)
+
+    def sees_patients_at(self, site: str | None) -> bool:
+        return self.sees(Sight.PATIENTS) and self.covers(site)
+
+
+def learns_more_together(overseer: Caller, other: Caller, design: Design) -> bool:
+    """Whether the first role reads every site's responses blind, and the second would tell it of arms."""
+    reads_all_blind = overseer.sees_data and not overseer.record.at_a_site and overseer.is_blind(design)
+    tells = not other.is_blind(design) or (design.kits is not None and other.sees(Sight.KITS))
+    return reads_all_blind and tells
 
 
 def check_scope(role: Role, site: str | None, design: Design | None) -> str | None:

@@ -1,21 +1,10 @@
-"""What each role, family, rule and setting means, for the pages on which it is chosen."""
+"""What each family, rule and setting means, for the pages on which it is chosen."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from caraway.presentation.text import exact, number
 
-ROLES = {
-    "site": "Randomises patients at one site, records their responses, and can unblind one in an emergency.",
-    "pharmacist": "Looks up which arm to dispense at one site, and so is unblinded. Sees no responses.",
-    "dispenser": "Receives, hands out and replaces kits at one site. Never sees an arm or a response.",
-    "supply": "Lists, ships and recalls kits. Knows each kit's arm, and so is unblinded, but not who got it.",
-    "monitor": "Reads every site's data and the history, and changes nothing. Never sees an arm.",
-    "manager": "Runs sites and people's access, and can pause the trial. Never sees an arm, except to unblind one "
-    "patient in an emergency.",
-    "statistician": "Reads the results by arm and takes interim looks, and so is unblinded.",
-    "admin": "Sees and does everything, and so is unblinded.",
-}
 FAMILIES = {
     "binomial": "Yes or no, such as recovery by day 28.",
     "gaussian": "A measurement, such as blood pressure.",

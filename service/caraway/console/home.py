@@ -14,14 +14,6 @@ from caraway.trials import designs, patients
 
 public, router = pages("", PublicPage), pages("/console")
 
-LANDING = {
-    "site": "/enrol",
-    "pharmacist": "/patients",
-    "statistician": "/report",
-    "dispenser": "/patients",
-    "supply": "/kits",
-}
-
 
 def _static(name: str) -> str:
     return resources.files(__package__).joinpath("static", name).read_text("utf-8")
@@ -43,7 +35,7 @@ def script() -> Response:
 
 
 def _landing(role: Caller) -> Response:
-    return redirect(f"/console/trials/{role.trial}{LANDING.get(role.role, '')}" if role.trial else "/console")
+    return redirect(f"/console/trials/{role.trial}{role.record.landing}" if role.trial else "/console")
 
 
 @router.get("")

@@ -31,7 +31,7 @@ def _page(visit: Visit, refusal: Refusal | None = None, done: str | None = None)
         done=done,
         counts=Counter((kit.status, kit.site, kit.arm) for kit in usable),
         with_arms=any(kit.arm for kit in kits),
-        shelf=at_sites[:SHOWN] if visit.caller.is_at_a_site else [],
+        shelf=at_sites[:SHOWN] if visit.caller.record.at_a_site else [],
         more=len(at_sites) > SHOWN,
         on_the_way=[each for each in shipping.list_shipments(context, ALL, 0).items if coming & set(each.kits)],
         proposals=shipping.list_proposals(context, ALL, 0).items if supplying else [],

@@ -7,7 +7,7 @@ from fastapi import Response
 
 from caraway.access import grants, tokens
 from caraway.access.log import WHOLE_SERVICE
-from caraway.access.roles import KIT_ROLES, TITLES, Permission
+from caraway.access.roles import ROLES, Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design.fields import fold
@@ -22,8 +22,8 @@ COLUMNS = ("name", "email", "role", "site")
 
 def _offered(visit: Visit) -> list[str]:
     """Those that the trial has a use for."""
-    useless = ("pharmacist",) if visit.design.kits else KIT_ROLES
-    return [role for role in visit.caller.grants if role not in useless]
+    has_kits = visit.design.kits is not None
+    return [role for role in visit.caller.grants if ROLES[role].for_kits in (None, has_kits)]
 
 
 def _people(visit: Visit, refusal: Refusal | None = None, sent: Any = None) -> Response:
@@ -41,7 +41,7 @@ def people_page(visit: Visiting) -> Response:
 
 def _listed(visit: Visit) -> dict[int, dict[str, Any]]:
     """By line. Cells are separated as a spreadsheet pastes them, or by commas."""
-    roles = {fold(title): role for role, title in TITLES.items()}
+    roles = {fold(record.title): role for role, record in ROLES.items()}
     sites = {fold(name): site for site, name in visit.site_names.items()} if visit.trial else {}
     people: dict[int, dict[str, Any]] = {}
     for number, line in enumerate(visit.form["people"].splitlines(), 1):
@@ -55,7 +55,7 @@ def _listed(visit: Visit) -> dict[int, dict[str, Any]]:
             if "role" in person and person["role"] not in visit.caller.grants:
                 if not people and "@" not in line:  # a spreadsheet's headings
                     continue
-                allowed = ", ".join(TITLES[role] for role in visit.caller.grants if role in _offered(visit))
+                allowed = ", ".join(ROLES[role].title for role in visit.caller.grants if role in _offered(visit))
                 raise Invalid.field(f"Line {number}, role", f"must be one of: {allowed}")
             people[number] = person
     return people

@@ -15,7 +15,7 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
 from caraway.access import sign_ins, stash
-from caraway.access.roles import TITLES, Caller, Permission
+from caraway.access.roles import Caller, Permission, Sight, record_of
 from caraway.access.sign_ins import SignIn
 from caraway.console import explanations, refusals
 from caraway.design import Design
@@ -34,8 +34,8 @@ COOKIE = "caraway"
 @cache
 def _templates() -> jinja2.Environment:
     made = environment("caraway.console")
-    made.globals |= {"Permission": Permission, "TITLES": TITLES, "explanations": explanations, "refusals": refusals}
-    made.globals |= {each.__name__: each for each in (plan_sentences, outcome_sentence, title_of)}
+    made.globals |= {"Permission": Permission, "Sight": Sight, "explanations": explanations, "refusals": refusals}
+    made.globals |= {each.__name__: each for each in (plan_sentences, outcome_sentence, title_of, record_of)}
     return made
 
 

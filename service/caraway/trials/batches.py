@@ -74,7 +74,10 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
     with reading(context, Permission.TREAT) as state:
         design, (mapping, used), find = state.design, mappings.chosen(state, options.mapping), state.patients.find
     table = _open(data, design, options, mapping)
-    ids, outcomes = table.ids(lambda id: (patient := find(id)) and context.caller.sees(patient)), table.outcomes()
+    ids, outcomes = (
+        table.ids(lambda id: (patient := find(id)) and context.caller.sees_patients_at(patient.current_site)),
+        table.outcomes(),
+    )
     dated = next((name for name in date_columns(design, "response_happened_at", "happened_at") if name in table), "")
     moments = table.dates(dated)
     table.finish()

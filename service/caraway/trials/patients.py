@@ -115,7 +115,7 @@ def list_patients(
 
 
 def _visible(caller: Caller, state: TrialState) -> list[Patient]:
-    return [patient for patient in state.patients if caller.sees(patient)]
+    return [patient for patient in state.patients if caller.sees_patients_at(patient.current_site)]
 
 
 def _from_cursor(context: Context, state: TrialState, cursor: str) -> Patient:

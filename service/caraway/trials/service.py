@@ -55,7 +55,7 @@ class Context:
     def patient(self, state: TrialState, patient_id: str) -> Patient:
         """Another site's patient is as unknown as one who does not exist."""
         patient = state.patients.find(patient_id)
-        if patient is None or not self.caller.sees(patient):
+        if patient is None or not self.caller.sees_patients_at(patient.current_site):
             raise PatientNotFound
         return patient
 

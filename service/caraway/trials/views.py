@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from caraway.access.roles import Permission
+from caraway.access.roles import Sight
 from caraway.design import Design
 from caraway.formats.views import View
 from caraway.ledger.entry import Place
@@ -123,7 +123,7 @@ def patient_view(
         fields["site"], fields["site_as_randomised"] = patient.current_site, patient.site
     if design.kits:
         fields["kits"] = [each.code for each in patient.kits]
-    if patient.ineligible and (context.caller.sees_results or context.caller.may(Permission.TREAT)):
+    if patient.ineligible and context.caller.sees(Sight.INELIGIBILITY):
         fields["ineligible"] = patient.ineligible
     if context.caller.sees_data:
         fields["covariates"], fields["covariates_as_randomised"] = patient.covariates, patient.as_randomised

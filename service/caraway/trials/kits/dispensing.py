@@ -63,7 +63,7 @@ def holder_of(context: Context, code: str) -> str:
     """The id of the patient who was given a kit. One that is still on the shelf must stay blind."""
     with reading(context, Permission.VIEW) as state:
         patient = state.patients.find(find_kit(context, state, code).patient or "")
-        if patient is None or not context.caller.sees(patient):
+        if patient is None or not context.caller.sees_patients_at(patient.current_site):
             raise KitNotFound("None of your patients was given a kit with this code.")
         return patient.id
 

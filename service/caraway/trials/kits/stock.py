@@ -3,7 +3,7 @@
 import io
 from typing import Any
 
-from caraway.access.roles import Caller, Permission
+from caraway.access.roles import Caller, Permission, Sight
 from caraway.errors import KitConflict, KitNotFound, NoKits
 from caraway.formats.tables.writing import SafeWriter
 from caraway.formats.views import Page, View, page_of
@@ -43,7 +43,7 @@ def require_kits(state: TrialState) -> None:
 def sees(caller: Caller, state: TrialState, kit: Kit) -> bool:
     """A kit that has been handed out goes with its patient."""
     if patient := state.patients.find(kit.patient or ""):
-        return caller.sees(patient) or caller.site in (None, kit.site)
+        return caller.sees_patients_at(patient.current_site) or caller.site in (None, kit.site)
     # What is done at the depot could show that an arm has been dropped.
     return caller.sees_kit_arms or (kit.shipment is not None and caller.site in (None, kit.site))
 
@@ -62,7 +62,7 @@ def require_unused(kit: Kit) -> None:
 
 
 def _hidden(caller: Caller, with_arms: bool) -> set[str]:
-    return {*["arm"] * (not with_arms), *["patient", "dispensed_at"] * (caller.role == "supply")}
+    return {*["arm"] * (not with_arms), *["patient", "dispensed_at"] * (not caller.sees(Sight.PATIENTS))}
 
 
 def _views(context: Context, with_arms: bool, status: KitStatus | None = None) -> list[dict[str, Any]]:
