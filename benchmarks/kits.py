@@ -1,13 +1,19 @@
 """What a site could deduce from its kits and shipments: python -m benchmarks.kits"""
 
-from collections import Counter
+import tempfile
+from collections import Counter, defaultdict
 from itertools import combinations, permutations
+from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.pages import publish, table
+from caraway.design import Design
 from caraway.design.kits import KitPlan
 from caraway.supply.resupply import shortfall
+from tests.support.api import ok, open_api
+from tests.support.kits import ARMS, BODY, kit_list, resupply
 
 SHARES, PATIENTS = {"a": 0.7, "b": 0.3}, 10
 
@@ -26,7 +32,11 @@ def watch(plan, rng):
 
 def _due(plan, shelf):
     held = Counter(shelf.values())
-    return list(shortfall(plan, {arm: held[arm] for arm in SHARES}, {}).elements())
+    return list(
+        shortfall(
+            plan, 2 * plan.stock_per_arm, dict.fromkeys(SHARES, 0.5), {arm: held[arm] for arm in SHARES}, {}
+        ).elements()
+    )
 
 
 def histories(plan, seen):
@@ -59,7 +69,7 @@ def deduced(plan, sites, seed=0):
 def deductions():
     """Over 300 sites each."""
     plans = {
-        "The default: 4 of each arm, refilled after 2": KitPlan(),
+        "4 of each arm, refilled after 2": KitPlan(),
         "3 of each arm, refilled after 2": KitPlan(stock_per_arm=3),
         "4 of each arm, refilled after 3": KitPlan(resupply_every=3),
         "3 of each arm, each replaced at once (refused)": KitPlan.model_construct(stock_per_arm=3, resupply_every=1),
@@ -68,5 +78,81 @@ def deductions():
     return table(["Resupply, over 300 simulated sites", "Pairs proved", "Pairs guessed rightly"], rows)
 
 
+class Seen(NamedTuple):
+    #: By arm, how many patients came while each kit that was used lay on the shelf.
+    waits: dict
+    parcel_sizes: list
+    #: Just after each parcel, by arm.
+    shelves: list
+    turned_away: int = 0
+
+
+def waiting_auc(waits):
+    """The chance that a kit of the one arm waited longer than one of the other, whichever way round is higher."""
+    one, other = waits.values()
+    auc = stats.mannwhitneyu(one, other).statistic / len(one) / len(other)
+    return max(auc, 1 - auc)
+
+
+def simulated_shelves(plan, size, stocked_for, used=None, sites=200, patients=400, delay=0):
+    """The service's rule for resupply, at sites whose parcels arrive after `delay` more patients have come."""
+    rng, used = np.random.default_rng(0), used or stocked_for
+    waits, turned_away = defaultdict(list), 0
+    for _ in range(sites):
+        # Each kit is known by when it arrives.
+        arrivals = {arm: [] for arm in used}
+        for now, arm in enumerate(rng.choice(list(used), patients, p=list(used.values())).tolist()):
+            held = {name: len(kits) for name, kits in arrivals.items()}
+            for due in shortfall(plan, size, stocked_for, held, {}).elements():
+                arrivals[due].append(now + delay if now else 0)
+            on_shelf = {name: [kit for kit in kits if kit <= now] for name, kits in arrivals.items()}
+            if not all(on_shelf.values()):
+                turned_away += 1
+                continue
+            arrivals[arm].remove(arrived := on_shelf[arm][rng.integers(len(on_shelf[arm]))])
+            waits[arm].append(now - arrived)
+    return Seen(waits, [], [], turned_away)
+
+
+def live_shelf(api, patients, success, allocation=None):
+    """One site of a real trial, through the API, with the default kits and every parcel received at once."""
+    rng, seen, arrived = np.random.default_rng(0), Seen(defaultdict(list), [], []), {}
+    api.create(BODY, sites=None, covariates=[], allocation=allocation)
+    ok(api.upload(kits := kit_list(ARMS, patients + 20), "kits"), 201)
+    arm_of = dict(zip(kits.code, kits.arm, strict=True))
+    for now in range(patients):
+        for parcel in resupply(api):
+            arrived |= dict.fromkeys(parcel, now)
+            seen.parcel_sizes.append(len(parcel))
+            seen.shelves.append(Counter(map(arm_of.get, arrived)))
+        given = ok(api.post("patients", {"id": str(now)}), 201)
+        seen.waits[given["arm"]].append(now - arrived.pop(given["kit"]))
+        ok(api.respond(str(now), int(rng.random() < success[given["arm"]])), 201)
+    return seen
+
+
+def shelves():
+    design = Design.parse({**BODY, "allocation": {"rule": "complete", "weights": [7, 3]}})
+    plan, shares, even = design.kits, design.planned_shares, dict.fromkeys(ARMS, 0.5)
+    steep = dict(zip(ARMS, (0.8, 0.2), strict=True))
+    simulated = {
+        "70:30, with 4 of each arm, for comparison": (plan, 8, even, shares),
+        "70:30, with the default shelf of 10": (plan, 10, shares, shares),
+        "80:20, with that shelf of 10": (plan, 10, steep, steep),
+        "80:20, with `stock_per_arm` 8": (KitPlan(stock_per_arm=8), 16, steep, steep),
+    }
+    rows = []
+    for name, setting in simulated.items():
+        refusals = simulated_shelves(*setting, delay=2).turned_away / (200 * 400)
+        rows.append([name, f"{waiting_auc(simulated_shelves(*setting).waits):.2f}", f"{100 * refusals:.1f}%"])
+    live = {"a fixed ratio": {"rule": "complete", "weights": [7, 3]}, "the default adaptive rule": None}
+    for name, allocation in live.items():
+        with tempfile.TemporaryDirectory() as folder, open_api(f"sqlite:///{folder}/b.db") as api:
+            waits = live_shelf(api, 3000, {"placebo": 0.35, "active": 0.7}, allocation).waits
+        share = round(100 * max(map(len, waits.values())) / 3000)
+        rows.append([f"The service under {name}, which gave {share}:{100 - share}", f"{waiting_auc(waits):.2f}", ""])
+    return table(["Shelf", "AUC of the waiting time", "Turned away, if a parcel takes two patients"], rows)
+
+
 if __name__ == "__main__":
-    publish("kits.md", [deductions])
+    publish("kits.md", [shelves, deductions])

@@ -195,6 +195,18 @@ class ResponseConflict(Refusal):
     code = "response_conflict"
 
 
+class KeyConflict(Refusal):
+    """This key was used before, for another request."""
+
+    code = "key_conflict"
+
+
+class ChangedMeanwhile(Refusal):
+    """Somebody changed this after the page was opened."""
+
+    code = "changed_meanwhile"
+
+
 class NoResponse(Refusal):
     """This patient has no response to correct."""
 
@@ -261,6 +273,12 @@ class LossesOutstanding(Refusal):
     code = "losses_outstanding"
 
 
+class StockUnchecked(Refusal):
+    """No kit is drawn after a restore from backup, until the shelves have been checked and the trial is resumed."""
+
+    code = "stock_unchecked"
+
+
 class UnknownFormat(Refusal):
     """The trial is stored in a format that this release does not know, so the service will not act on it."""
 
@@ -308,3 +326,11 @@ class LedgerDamaged(Refusal):
     """The trial's ledger fails its hash check, so the service will not act on it."""
 
     status, code = 500, "ledger_damaged"
+    #: Of the entry at fault.
+    position = 0
+
+    @classmethod
+    def at(cls, trial: str, position: int) -> "LedgerDamaged":
+        error = cls(f"The ledger of trial {trial} fails its hash check at entry {position}.")
+        error.position = position
+        return error

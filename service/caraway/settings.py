@@ -1,5 +1,6 @@
 """Settings, read from the environment."""
 
+import os
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -39,6 +40,12 @@ class Settings(BaseSettings):
                 if getattr(self, name) and not getattr(self, other):
                     raise Invalid.field(f"CARAWAY_{other.upper()}", f"is required with CARAWAY_{name.upper()}")
 
+    @classmethod
+    def of_database_alone(cls) -> "Settings":
+        """The other settings are not read, so a fault in one of them does not matter."""
+        url = os.environ.get("CARAWAY_DATABASE_URL")
+        return cls.model_construct(database_url=url) if url else cls.model_construct()
+
     @field_validator("public_url", "oidc_issuer")
     @classmethod
     def _web_address(cls, text: str | None) -> str | None:
@@ -48,3 +55,10 @@ class Settings(BaseSettings):
         if parts.scheme not in ("http", "https") or not parts.hostname or parts.query or parts.fragment:
             raise ValueError("must be an address such as https://trials.example.org")
         return text.strip().rstrip("/")
+
+    @field_validator("public_url")
+    @classmethod
+    def _at_the_root(cls, text: str | None) -> str | None:
+        if text and urlsplit(text).path:
+            raise ValueError("must have no path, as Caraway's pages and cookies need a host name of their own")
+        return text

@@ -2,6 +2,7 @@
 
 import random
 import re
+import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -9,6 +10,7 @@ from contextlib import suppress
 import httpx
 import pandas as pd
 
+from caraway.store.keys import KeyFile
 from tests.support.api import TOKEN, design, ok
 from tests.support.browser import Person
 from tests.support.bundles import assert_sound
@@ -39,7 +41,7 @@ def test_a_trial_from_the_kit_list_to_the_last_dispensing(browser, serve, sqlite
     admin.click("Blinded kits")
     admin.page.get_by_label("Sites get a kit's code").check()
     admin.click("Review the design")
-    admin.sees("4 of each arm at a site")
+    admin.sees("at least 4 for each arm at a site")
     admin.click("Create the trial")
     admin.sees("By site")
     supply, dispenser, nurse = (
@@ -62,8 +64,8 @@ def test_a_trial_from_the_kit_list_to_the_last_dispensing(browser, serve, sqlite
     supply.click("Ship to north")
     supply.sees("Shipment 1 is recorded")
 
-    enrol(nurse, "N-1")
-    nurse.sees("too few kits just now")
+    nurse.click("Enrol")
+    nurse.sees("too few kits to randomise anyone", "out-of-stock")
     dispenser.click("Kits")
     dispenser.page.get_by_role("checkbox").first.check()
     dispenser.sees("is on its way", "kits-receiving")
@@ -88,7 +90,7 @@ def test_a_trial_from_the_kit_list_to_the_last_dispensing(browser, serve, sqlite
     dispenser.fill(Reason="The first was lost")
     dispenser.sees(f"Kit {first} is lost", "kit-replacing")
     dispenser.click("Draw a kit")
-    dispenser.sees("Earlier kits")
+    dispenser.sees("Hand out kit")
     second = kit_shown(dispenser)
     assert not re.search("|".join(ARMS), dispenser.page.content() + nurse.page.content())
 
@@ -114,6 +116,100 @@ def test_a_trial_from_the_kit_list_to_the_last_dispensing(browser, serve, sqlite
     )
     assert (again.returncode != 0, again.stdout) == (True, "")
     assert f"Kit {last} is recalled, and must not be used" in again.stderr
+    ok(api.post("close", {"reason": "Finished"}))
+    assert assert_sound(api).draws_checked
+
+
+def test_three_sites_through_a_recall_a_restore_and_an_unblinding(browser, serve, sqlite_url, tmp_path):
+    KeyFile(keys := tmp_path / "keys.json").create()
+    server, sites = serve(sqlite_url, key_file=str(keys)), ["north", "south", "east"]
+    api = server.api
+    api.create(design(title="Simulated patients", arms=ARMS, sites=sites, kits={}, covariates=[]))
+    roles = [("supply",), ("manager",), *((role, site) for site in sites for role in ("site", "dispenser"))]
+    tokens = {role: api.as_role(*role).token for role in roles}
+    people = {role: Person(browser, server.url, token) for role, token in tokens.items()}
+    supply = people["supply",]
+
+    def list_and_deliver(lot):
+        supply.click("Kits")
+        supply.click("Make a list with random codes")
+        supply.fill(Kits_of_placebo="30", Kits_of_examplamab="30", Lot=lot, Expiry="2099-06-30")
+        supply.click("Make the list")
+        for site in sites:
+            supply.click(f"Ship to {site}")
+            supply.sees("is recorded")
+            people["dispenser", site].click("Kits")
+            people["dispenser", site].page.get_by_role("button", name="has arrived").click()
+            people["dispenser", site].sees("is received")
+
+    def randomise(site, patient):
+        enrol(people["site", site], patient)
+        people["site", site].sees("Hand out kit")
+        return kit_shown(people["site", site])
+
+    list_and_deliver("L1")
+    first = {site: randomise(site, f"{site}-1") for site in sites}
+
+    # Supply is warned off recalling one arm, and recalls the lot.
+    supply.click("Kits")
+    supply.click("Take kits out of use")
+    active = [kit["code"] for kit in api.items("kits") if kit["arm"] == "examplamab"]
+    supply.fill(Their_codes="\n".join(active), They_are="recalled", Reason="Failed a test")
+    supply.click("Mark them for good")
+    supply.sees("keeps the blind", "recall-of-one-arm")
+    supply.fill(Their_codes="", Or_a_whole_lot="L1")
+    supply.click("Mark them for good")
+    supply.sees("Kits newly marked as recalled: 60")
+    people["site", "north"].click("Enrol")
+    people["site", "north"].sees("too few kits")
+    list_and_deliver("L2")
+    dispenser = people["dispenser", "south"]
+    dispenser.sees("Recalled: south-1 has it")
+    dispenser.page.goto("/console/trials/t/patient?id=south-1")
+    dispenser.sees(f"Kit {first['south']} is recalled", "recalled-kit")
+    dispenser.click("Give them another kit")
+    dispenser.fill(Reason="Recalled")
+    dispenser.click("Draw a kit")
+    dispenser.sees("Hand out kit", "kits-so-far")
+
+    # A patient is randomised after the last backup, and only the site's printed receipt knows of it.
+    assert caraway("backup", tmp_path / "copy.db", database_url=sqlite_url).returncode == 0
+    lost_kit = randomise("east", "east-2")
+    (tmp_path / "east.txt").write_text(people["site", "east"].page.locator("main").inner_text())
+    server.kill()
+    for path in tmp_path.glob("caraway.db*"):
+        path.unlink()
+    shutil.copy(tmp_path / "copy.db", tmp_path / "caraway.db")
+    done = caraway("restore", "--receipt", tmp_path / "east.txt", database_url=sqlite_url, key_file=str(keys))
+    assert (done.returncode, lost_kit in done.stdout) == (1, True)
+    server.start()
+    admin = Person(browser, server.url, TOKEN)
+    admin.page.goto("/console/trials/t/manage")
+    admin.sees(f"patient east-2, kit {lost_kit}", "lost-with-kit")
+    admin.click("Record an allocation made by hand")
+    admin.fill(Patient_id="east-2", Site="east", Or_the_kit_that_they_were_given=lost_kit, Reason="Lost in a restore")
+    admin.click("Record the allocation")
+    admin.sees("Saved.")
+    people = {role: Person(browser, server.url, tokens[role]) for role in (("manager",), ("site", "east"))}
+    manager, nurse = people.values()
+    manager.click("Manage")
+    manager.click("Resume enrolment")
+    manager.fill(Reason="Shelves checked")
+    manager.click("Resume")
+    manager.sees("Saved.")
+    assert randomise("east", "east-3") not in (lost_kit, *first.values())
+
+    nurse.click("Emergency")
+    nurse.page.get_by_label("code on their kit").fill(lost_kit.replace("-", "").lower())
+    nurse.click("Find")
+    nurse.fill(Reason="Collapsed at home")
+    nurse.sees(f"patient east-2, who was given kit {lost_kit}", "emergency")
+    nurse.click("Show the treatment")
+    arm = next(kit["arm"] for kit in api.items("kits") if kit["code"] == lost_kit)
+    nurse.sees(f"east-2 was allocated to {arm}")
+    manager.click("History")
+    manager.sees("Collapsed at home", "history-with-kits")
+    assert not re.search("|".join([*ARMS, lost_kit, *first.values()]), manager.page.content())
     ok(api.post("close", {"reason": "Finished"}))
     assert assert_sound(api).draws_checked
 

@@ -1,24 +1,17 @@
 """A blinded three-site trial from invitation to close, in Chromium, with a real mail server and OpenID provider."""
 
 import re
-import shutil
-import sqlite3
-import subprocess
-import time
-from contextlib import closing, suppress
-from pathlib import Path
 
-import httpx
 import pyotp
 import pytest
 
 from tests.support.api import TOKEN, design, ok
 from tests.support.browser import Person
 from tests.support.console import PASSWORD
-from tests.support.server import Server, caraway, free_port
+from tests.support.provider import age_sign_ins, at_the_provider, serving_with_provider
+from tests.support.server import caraway
 from tests.support.trials import patients
 
-PROVIDER = Path(__file__).parents[1] / "provider"
 ARMS = ["placebo", "examplamab"]
 BODY = design(
     title="Simulated patients at three sites",
@@ -34,42 +27,8 @@ BODY = design(
 
 @pytest.fixture
 def server(tmp_path, sqlite_url, smtp):
-    if not (shutil.which("node") and (PROVIDER / "node_modules").is_dir()):
-        pytest.skip("the OpenID provider needs Node, and `npm ci --prefix tests/provider`")
-    port = free_port()
-    sso = {
-        "oidc_issuer": f"http://127.0.0.1:{port}",
-        "oidc_client_id": "caraway",
-        "oidc_client_secret": "secret-for-tests",
-    }
-    server = Server(sqlite_url, tmp_path, public_url="{url}", **sso, **smtp.settings).launch()
-    server.issuer, command = sso["oidc_issuer"], ["node", "provider.js", str(port), f"{server.url}/console/sso/return"]
-    with subprocess.Popen(command, cwd=PROVIDER, stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as provider:
-        try:
-            while provider.poll() is None:
-                with suppress(httpx.TransportError):
-                    httpx.get(f"{server.issuer}/jwks", trust_env=False)
-                    break
-                time.sleep(0.05)
-            yield server.wait()
-        finally:
-            provider.kill()
-            server.kill()
-
-
-def at_the_provider(person, subject):
-    person.page.get_by_placeholder("Enter any login").fill(subject)
-    person.page.get_by_placeholder("and password").fill("any")
-    person.click("Sign-in")
-    person.page.get_by_role("button", name="Continue").or_(person.page.locator("main")).wait_for()
-    if not person.page.locator("main").count():
-        person.click("Continue")
-
-
-def age_sign_ins(server, column):
-    with closing(sqlite3.connect(server.folder / "caraway.db")) as database, database:
-        earlier = "strftime('%Y-%m-%dT%H:%M:%SZ', 'now', '-1 hour')"
-        database.execute(f"UPDATE sign_ins SET {column} = {earlier} WHERE account IS NOT NULL")
+    with serving_with_provider(sqlite_url, tmp_path, **smtp.settings) as server:
+        yield server
 
 
 def enrol(nurse, patient):
@@ -161,17 +120,17 @@ def test_a_blinded_trial_from_invitation_to_close(browser, server, smtp, tmp_pat
     manager.page.goto(smtp.link_for("manager@example.org", "unblinded"))
     manager.sees("North nurse <north@example.org>")
 
-    # Someone who came in through the provider must go there again, and a form that skips that is refused.
+    # Someone who came in through the provider is sent there again, if they have the time.
     age_sign_ins(server, "proved_at")
+    age_sign_ins(server, "expires_at", "+7 hours")
     south.click("Open the patient")
-    form = {"csrf": south.page.locator("[name=csrf]").first.input_value(), "reason": "Skipped"}
-    assert south.page.request.post("/console/trials/t/unblinding?id=S-001", form=form).status == 422
     south.click("Emergency unblinding")
-    south.click("First, confirm that it is you")
+    south.click("confirm that it is you")
     at_the_provider(south, "south")
     south.fill(Reason="Anaphylaxis")
     south.click("Show the treatment")
     south.sees(f"allocated to {arms['S-001']}")
+    assert not any("unconfirmed" in each["after"] for each in api.items("history", kind="unblinding"))
 
     manager.click("People")
     leaver = manager.page.get_by_role("region", name="east@example.org")

@@ -49,3 +49,8 @@ def test_a_database_that_cannot_be_opened_is_explained(tmp_path):
     assert result.returncode == 2
     assert "CARAWAY_DATABASE_URL: cannot open" in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_a_public_address_with_a_path_is_refused_at_the_start(sqlite_url):
+    done = caraway("serve", database_url=sqlite_url, public_url="https://example.org/trials")
+    assert (done.returncode, "CARAWAY_PUBLIC_URL: must have no path" in done.stderr) == (2, True)

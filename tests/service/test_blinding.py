@@ -5,11 +5,8 @@ The routes come from the application and their bodies from its examples, so a ne
 
 import json
 import re
-from importlib import resources
-from typing import get_args
 
 import pytest
-from fastapi.routing import iter_route_contexts
 
 from caraway.access.roles import ROLES, SITE_ROLES, Caller
 from caraway.design import Design
@@ -17,28 +14,18 @@ from caraway.ledger.draw import draw
 from tests.support.api import design, ok, open_api
 from tests.support.console import PASSWORD, csrf_in, join
 from tests.support.kits import kit_list, stock_up
+from tests.support.routes import calls
 from tests.support.trials import patients, run
 
 ARMS = ["armalpha", "armbeta"]
 BODY = design(arms=ARMS, sites=["north", "south"], blinded=True, burn_in=4, max_patients=100)
 BLIND_WITH_KITS = [role for role in ROLES if Caller("", role).is_blind(Design.parse({**BODY, "kits": {}}))]
-EXAMPLES = json.loads(resources.files("caraway.api").joinpath("examples.json").read_text("utf-8"))
-VALUES = {"trial": "t", "id": "own", "look": 1, "name": "theirs", "site": "north"}
 FORM = {"id": "new", "covariates.age": "50", "covariates.sex": "male", "reason": "because", "password": PASSWORD}
 #: Hashes, keys, times and drawings, which differ from run to run.
 NOISE = re.compile(
     r"base64,[^\"]+|svg\+xml[^\"]+|caraway_[\w-]+|(key|held|secret)(=|\">)[\w-]+|[0-9a-f]{12,}"
     r"|\d{4}-\d\d-\d\d[\d:.TZ ]*"
 )
-
-
-def calls(app, **more):
-    for route in iter_route_contexts(app.routes):
-        path = re.sub(r"{(\w+)}", lambda name: str((VALUES | more).get(name[1], 1)), route.path_format)
-        actions = get_args(getattr(getattr(route, "endpoint", None), "__annotations__", {}).get("action"))
-        for method in sorted(route.methods or ()):
-            for action in actions or [None]:
-                yield method, path, action, EXAMPLES.get(route.name, {}).get("request")
 
 
 def walk(url, role, with_kits, swapped, monkeypatch):

@@ -7,21 +7,19 @@ from unittest import mock
 import pytest
 
 from tests.support.api import design, faults, ok, refused
+from tests.support.clock import clock_on
 from tests.support.trials import any_design, patients
 
 WHY = {"reason": "She was on armbeta"}
 BODY = design(arms=["armalpha", "armbeta"], sites=["north", "south", "east"], max_patients=200, blinded=True, burn_in=4)
 
 
-def on(day):
-    return mock.patch("caraway.ledger.state.timestamp", lambda: f"{day}T12:00:00.000000Z")
-
-
 def conduct(api, frame):
     """Imports the first 20 patients, and enrols 30 more over three days."""
-    ok(api.upload(frame[:20].sort_values("arm")), 201)
+    with clock_on("2020-02-02"):
+        ok(api.upload(frame[:20].sort_values("arm")), 201)
     for index, row in enumerate(frame[20:50].to_dict("records")):
-        with on(f"2020-03-0{1 + index // 10}"):
+        with clock_on(f"2020-03-0{1 + index // 10}", f"12:{index:02}"):
             ok(api.enrol(row["patient_id"], row["site"], age=row["age"], sex=row["sex"]), 201)
             if index < 24:
                 ok(api.respond(row["patient_id"], row["response"]), 201)
@@ -40,13 +38,14 @@ def frame():
 def test_two_trials_that_differ_only_in_who_got_which_arm_have_the_same_open_report(api, frame):
     reports, arms = [], []
     for seed, name in enumerate(("trial-one", "trial-two")):
-        with mock.patch("caraway.trials.designs.new_secret", lambda seed=seed: bytes([seed]) * 32):
+        secret = mock.patch("caraway.trials.designs.new_secret", lambda seed=seed: bytes([seed]) * 32)
+        with secret, clock_on("2020-02-01"):
             api.create(BODY, id=name, monitoring={"looks": [0.2]})
         conduct(api, frame.assign(arm=frame.arm.sample(frac=1, random_state=seed).to_numpy()))
         ok(api.post("looks"), 201)
         arms.append({each["id"]: each["arm"] for each in api.items("patients")})
         readers = (api.as_role("monitor"), api.as_role("site", "north"), api)
-        with mock.patch("caraway.trials.reporting.timestamp", lambda: "2020-03-09T00:00:00.000000Z"):
+        with clock_on("2099-01-09"):
             replies = [reader.get(path) for reader in readers for path in ("open-report", "open-report.html")]
         assert [reply.status_code for reply in replies] == [200] * 6
         reports.append([reply.text.replace(name, "") for reply in replies])
@@ -56,12 +55,13 @@ def test_two_trials_that_differ_only_in_who_got_which_arm_have_the_same_open_rep
 
 
 def test_the_open_report_counts_what_happened(lite, frame):
-    lite.create(BODY)
-    empty = ok(lite.get("open-report"))
-    assert (empty["enrolled"], empty["completeness"], lite.get("open-report.html").status_code) == (0, None, 200)
+    with clock_on("2020-02-01"):
+        lite.create(BODY)
+        empty = ok(lite.get("open-report"))
+        assert (empty["enrolled"], empty["completeness"], lite.get("open-report.html").status_code) == (0, None, 200)
     conduct(lite, frame)
     found = ok(lite.as_role("monitor").get("open-report"))
-    expected = {"enrolled": 50, "imported": 20, "responded": 43, "outstanding": 7, "completeness": 0.86, "withdrawn": 2}
+    expected = {"enrolled": 50, "imported": 20, "responded": 43, "outstanding": 6, "completeness": 0.86, "withdrawn": 2}
     expected |= {"withdrawn_without_response": 1, "randomised_in_error": 1, "unblinded": 1, "unblindings": 2}
     expected |= {"response_corrections": 2, "covariate_corrections": 1, "max_patients": 200}
     assert expected.items() <= found.items()
@@ -92,11 +92,11 @@ def test_the_flow_accounts_for_every_patient_by_arm(lite, frame):
 
 
 def test_a_cut_off_leaves_out_what_was_entered_later(lite, frame):
-    with mock.patch("caraway.ledger.entry.timestamp", lambda: "2020-02-01T00:00:00.000000Z"):
+    with clock_on("2020-02-01", "00:00"):
         lite.create(BODY)
-    with on("2020-02-02"):
+    with clock_on("2020-02-02"):
         ok(lite.upload(frame[:20]), 201)
-    with on("2020-03-01"):
+    with clock_on("2020-03-01"):
         ok(lite.upload(frame[20:]), 201)
     assert lite.report(cut_off="2020-02-29") == lite.report(at=2)
     counts = {"2020-02-01": 0, "2020-02-02": 20, "2020-03-01T11:59": 20, "2020-03-01T11:59-01:00": 50, "2999-01-01": 50}

@@ -44,6 +44,8 @@ PAGES = {
     **{("GET", T + page): EVERYONE for page in ("", "/patients", "/patient", "/allocation")},
     **{("GET", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload")},
     **{("POST", T + page): TREATING for page in ("/enrol", "/enrol/confirm", "/upload", "/patient")},
+    ("GET", "/console/emergency"): EVERYONE,
+    ("GET", T + "/emergency"): TREATING | RUNNING,
     **{(method, T + "/unblinding"): TREATING | RUNNING for method in ("GET", "POST")},
     **{("GET", T + page): WITH_DATA - {"site"} for page in ("/history", "/history.csv")},
     **{

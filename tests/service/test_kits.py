@@ -1,7 +1,6 @@
 """Blinded kits."""
 
 import io
-from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -18,28 +17,15 @@ from caraway.mail import sending
 from caraway.store.backup import back_up
 from caraway.supply.lists import leaks
 from caraway.trials.writer import Writer
-from tests.support.api import SECRET, design, faults, ok, open_api, refused
+from tests.support.api import SECRET, faults, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
+from tests.support.clock import clock_off_by, in_days
 from tests.support.console import Browser, invite
-from tests.support.kits import deliver, kit_list, stock_up
+from tests.support.kits import ARMS, BODY, deliver, kit_list, statuses, stocked
 from tests.support.server import caraway as command
 from tests.support.trials import any_scenario
 
-ARMS, WHY = ["placebo", "active"], {"reason": "because"}
-BODY = design(arms=ARMS, sites=["north", "south"], kits={}, allocation={"rule": "complete"})
-
-
-def in_days(days):
-    return (datetime.now(UTC) + timedelta(days)).date().isoformat()
-
-
-def stocked(api, each=4, **changes):
-    made = api.create(BODY, **changes)
-    return stock_up(api, kit_list(made["arms"], 60), made["sites"] or [None], each)
-
-
-def statuses(api):
-    return {kit["code"]: kit["status"] for kit in api.items("kits")}
+WHY = {"reason": "because"}
 
 
 def test_a_site_gets_a_kit_of_the_drawn_arm_and_never_the_arm(api):
@@ -80,7 +66,7 @@ def test_the_refusal_is_the_same_whichever_arm_is_out_and_uses_no_draw(lite):
     kits = kit_list(ARMS, 20)
     ok(lite.upload(kits, "kits"), 201)
     by_arm = [list(kits.code[kits.arm == arm]) for arm in ARMS]
-    deliver(lite, "north", by_arm[0][:5])
+    deliver(lite, "north", by_arm[0][:4])
     deliver(lite, "south", by_arm[1][:5])
     ok(lite.post("shipments", {"site": "north", "kits": by_arm[1][5:7]}), 201)
     entries = len(lite.items("ledger"))
@@ -95,7 +81,8 @@ def test_the_refusal_is_the_same_whichever_arm_is_out_and_uses_no_draw(lite):
 
 def test_only_the_arms_that_are_open_to_the_patient_must_be_in_stock(lite):
     arm_of = stocked(lite, arms=[*"abc"], sites=None)
-    ok(lite.post("kit-statuses", {"kits": list(arm_of.index[arm_of == "c"]), "status": "recalled", **WHY}))
+    recall = {"kits": list(arm_of.index[arm_of == "c"]), "status": "recalled", "despite_blinding": True}
+    ok(lite.post("kit-statuses", recall | WHY))
     patient = {"id": "p", "covariates": {"age": 50, "sex": "male"}}
     refused(lite.post("patients", patient), 409, "out_of_stock")
     ok(lite.post("patients", {**patient, "ineligible": ["c"]}), 201)
@@ -112,16 +99,18 @@ def test_ineligible_patients_do_not_show_which_arm_the_last_patient_emptied(lite
         refused(lite.post("patients", patient), 409, "out_of_stock")
 
 
-def test_a_kit_that_expires_within_the_margin_is_never_handed_out(lite, monkeypatch):
+def test_a_kit_that_expires_within_the_margin_is_never_handed_out(lite):
     lite.create(BODY, sites=None)
     old, soon, fresh = (kit_list(ARMS, 6, days, f"L{days}", in_days(days)) for days in (30, 32, 400))
     ok(lite.upload(pd.concat([old, soon, fresh]), "kits"), 201)
     refused(lite.post("shipments", {"kits": list(old.code)}), 409, "kit_conflict")
     deliver(lite, None, [*soon.code, *fresh.code[:2]])
-    monkeypatch.setattr("caraway.trials.enrolment.today", lambda: in_days(2))
-    assert ok(lite.enrol("p"), 201)["kit"] in set(fresh.code)
-    refused(lite.enrol("q"), 409, "out_of_stock")
-    assert "judged by another day" in verdict_on(bundle_of(lite)).fault
+    with clock_off_by(days=2):
+        assert ok(lite.enrol("p"), 201)["kit"] in set(fresh.code)
+        refused(lite.enrol("q"), 409, "out_of_stock")
+    lines = bundle_of(lite)
+    next(line for line in lines if line.get("kind") == "allocation")["time"] = f"{in_days(9)}T00:00:00.000000Z"
+    assert "judged by another day" in verdict_on(rehash(lines)).fault
 
 
 def test_every_step_is_safe_to_send_twice(api):
@@ -297,7 +286,7 @@ def test_supply_is_told_once_of_a_resupply_and_of_a_refusal(sqlite_url, smtp, mo
 def test_the_simulator_says_how_many_kits_to_pack():
     body = {**BODY, "allocation": {"rule": "complete", "weights": [1, 3]}}
     result = caraway.simulate(any_scenario(body, 100, kits_per_patient=2), 500, seed=0, jobs=1)
-    expected = [2 * stats.binom.ppf(0.975, 100, share) + 8 for share in (0.25, 0.75)]
+    expected = [2 * stats.binom.ppf(0.975, 100, share) + 2 * shelf for share, shelf in ((0.25, 3), (0.75, 9))]
     assert [each["needed"] for each in result["kits"]] == pytest.approx(expected, abs=2)
 
 

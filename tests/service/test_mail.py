@@ -1,6 +1,7 @@
 """Mail, against a real SMTP server. The queue is sent by hand here, so that nothing depends on timing."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
@@ -10,7 +11,8 @@ from caraway.mail import outbox, sending
 from caraway.store import schema
 from caraway.trials import notices
 from tests.support.api import design, ok, open_api, refused
-from tests.support.console import Browser, invite
+from tests.support.console import PASSWORD, Browser, invite
+from tests.support.mail import MailServer
 from tests.support.trials import patients, run
 
 ARMS = ["armalpha", "armbeta"]
@@ -107,3 +109,71 @@ def test_an_unknown_certificate_gets_no_password_and_no_mail(staffed, smtp, monk
     ok(staffed.enrol("p", "north"), 201)
     assert (send(staffed), smtp.messages) == (0, [])
     assert [each.error for each in caplog.records if each.name == sending.__name__] == ["SSLCertVerificationError"]
+
+
+def troubles(api):
+    metrics = dict(re.findall(r"^caraway_mail_(\w+) (\d+)", api.get("/metrics").text, re.M))
+    return ok(api.get("/health")).get("warnings", []), metrics
+
+
+def test_a_permanent_refusal_is_given_up_and_shown_until_that_address_takes_mail(staffed, smtp):
+    api = staffed
+    smtp.refusing.add("chemist@example.org")
+    ok(api.enrol("p", "north"), 201)
+    send(api)
+    assert troubles(api) == (["mail_waiting"], {"waiting": "1", "given_up": "0"})
+    smtp.refusal = "550 No such mailbox"
+    send(api)
+    assert troubles(api) == (["mail_given_up"], {"waiting": "0", "given_up": "1"})
+    assert [each["name"] for each in api.items("/v1/grants") if each["given_up"]] == ["Chemist"]
+    smtp.refusing.clear()
+    assert send(api) == 0
+    ok(api.enrol("q", "north"), 201)
+    assert (send(api), troubles(api)) == (2, ([], {"waiting": "0", "given_up": "0"}))
+
+
+def test_a_wrong_password_loses_no_message_and_is_shown(staffed, smtp):
+    smtp.password = "changed"
+    ok(staffed.enrol("p", "north"), 201)
+    assert (send(staffed), troubles(staffed)[0]) == (0, ["mail_waiting"])
+    smtp.password = "p@ss"
+    assert send(staffed) == 2
+
+
+@pytest.mark.parametrize("excluded", [["LOGIN"], ["PLAIN"]])
+def test_a_password_need_not_be_ascii(sqlite_url, tmp_path, monkeypatch, excluded):
+    smtp = MailServer(tmp_path, "£10-nöte", excluded).start()
+    monkeypatch.setenv("SSL_CERT_FILE", str(smtp.authority))
+    monkeypatch.setattr(sending, "PAUSE", 3600)
+    with open_api(sqlite_url, public_url="http://testserver", **smtp.settings) as api:
+        api.create()
+        invite(api, "a@example.org", "monitor")
+        sent = send(api)
+    smtp.stop()
+    assert (sent, [each["To"] for each in smtp.messages]) == (1, ["a@example.org"])
+
+
+def test_an_unblinding_is_answered_while_the_mail_server_hangs_and_reported_afterwards(staffed, smtp):
+    ok(staffed.enrol("p", "north"), 201)
+    smtp.answers.clear()
+    smtp.is_asked.clear()
+    with ThreadPoolExecutor() as pool:
+        hanging = pool.submit(send, staffed)
+        assert smtp.is_asked.wait(60)
+        assert ok(staffed.post("patients/p/unblinding", {"reason": "Overdose"}))["arm"] in ARMS
+        assert not hanging.done()
+        smtp.answers.set()
+    send(staffed)
+    assert ("manager", "a patient was unblinded") in told(smtp)
+
+
+def test_a_sole_managers_own_unblinding_is_reported_to_the_administrators(staffed, smtp):
+    invite(staffed, "boss@example.org", "admin")
+    ok(staffed.enrol("p", "north"), 201)
+    send(staffed)
+    Browser(staffed).choose_password(smtp.link_for("boss@example.org"))
+    (manager := Browser(staffed)).sign_in("manager@example.org")
+    manager.post_form("/console/trials/t/unblinding?id=p", reason="Overdose", password=PASSWORD)
+    smtp.messages.clear()
+    send(staffed)
+    assert told(smtp) == [("boss", "a patient was unblinded"), ("manager", "a patient was unblinded")]

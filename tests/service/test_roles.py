@@ -34,6 +34,7 @@ ROUTES = {
     ("GET", T + "/progress"): (EVERYONE, None),
     ("GET", T + "/patients"): (EVERYONE, None),
     ("GET", T + "/patients/{id}"): (EVERYONE, None),
+    ("GET", T + "/matches"): (EVERYONE - {"supply"}, None),
     ("POST", T + "/patients"): (TREATING, {"id": "own", **PATIENT}),
     ("POST", T + "/responses"): (TREATING, {"patient": "own", "value": 1}),
     ("POST", T + "/responses/batch"): (TREATING, "patient_id,response\nown,1"),
@@ -138,6 +139,7 @@ def test_every_route_with_every_role(api, role):
         path = template.format(
             trial="t", id=id, look=1, name=name, site="north", account=grant["account"], number=1, code="k"
         )
+        path += "?text=own" if path.endswith("matches") else ""
         response = caller.request(method, path, **{"content" if isinstance(body, str) else "json": body})
         if role == "nobody":
             refused(response, 401, "unauthenticated")

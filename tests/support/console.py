@@ -55,3 +55,16 @@ def join(api, email, role, site=None):
     browser = Browser(api)
     assert browser.choose_password(invite(api, email, role, site)["link"]).status_code == 200
     return browser
+
+
+def as_token(api):
+    """A browser that is signed in with this caller's token."""
+    browser = Browser(api)
+    sign_in(browser, api.token)
+    return browser
+
+
+def words(page):
+    """What a page's main part says."""
+    inner = page.text.partition("<main")[2].partition(">")[2].partition("</main>")[0]
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", inner)).split())

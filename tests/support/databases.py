@@ -60,3 +60,13 @@ class Relay(socketserver.ThreadingTCPServer):
         self.state = "down"
         self.shutdown()
         self.server_close()
+
+
+def damage(address, trial, position, change="body = body || ' '"):
+    """As a failing disk might, behind the triggers' back."""
+    with outsider(address) as connection:
+        on_sqlite = connection.dialect.name == "sqlite"
+        connection.exec_driver_sql(
+            "DROP TRIGGER IF EXISTS ledger_no_update" if on_sqlite else "ALTER TABLE ledger DISABLE TRIGGER USER"
+        )
+        connection.exec_driver_sql(f"UPDATE ledger SET {change} WHERE trial = '{trial}' AND position = {position}")

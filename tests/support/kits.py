@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from tests.support.api import ok
+from tests.support.api import design, ok
+
+ARMS = ["placebo", "active"]
+BODY = design(arms=ARMS, sites=["north", "south"], kits={}, allocation={"rule": "complete"})
 
 
 def kit_list(arms, each, seed=0, lot="L1", expiry="2099-06-30"):
@@ -25,3 +28,18 @@ def stock_up(api, kits, sites, each):
     for index, site in enumerate(sites):
         deliver(api, site, kits.code[index * size : (index + 1) * size])
     return kits.set_index("code").arm
+
+
+def stocked(api, each=4, **changes):
+    """Create a trial with kits, and give every site so many of each arm. It gives each kit's arm."""
+    made = api.create(BODY, **changes)
+    return stock_up(api, kit_list(made["arms"], 60), made["sites"] or [None], each)
+
+
+def statuses(api):
+    return {kit["code"]: kit["status"] for kit in api.items("kits")}
+
+
+def resupply(api):
+    """Ship and receive all that is due."""
+    return [deliver(api, each["site"], each["kits"])["kits"] for each in api.items("resupply") if each["kits"]]

@@ -28,7 +28,7 @@ def _check_email(text: str) -> str:
 
 
 Email = Annotated[str, AfterValidator(_check_email), WithJsonSchema({"type": "string", "format": "email"})]
-IN_FORCE = grants.c.accepted_at.is_not(None) & grants.c.revoked_at.is_(None)
+IN_FORCE = grants.c.accepted_at.is_not(None) & grants.c.revoked_at.is_(None) & grants.c.suspended_at.is_(None)
 
 
 class Account(NamedTuple):

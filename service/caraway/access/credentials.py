@@ -16,6 +16,7 @@ from caraway.access.throttle import Limit, Source, attempt
 from caraway.access.tokens import digest
 from caraway.design.fields import narrow
 from caraway.errors import Forbidden, Invalid, Unauthenticated
+from caraway.store.schema import links
 from caraway.store.schema import sign_ins as sign_in_rows
 
 RECOVERY_CODES, SECONDS = 10, 30
@@ -78,6 +79,8 @@ def _change(gate: Gate, sign_in: SignIn, kind: str, **values: object) -> None:
     with changing_accounts(gate) as connection:
         account = change_account(connection, _own(connection, sign_in), **values)
         sign_ins.sign_out_everywhere(connection, account, but=sign_in.hash)
+        # Whoever holds such a link could undo what the person has just done to secure their account.
+        connection.execute(links.delete().where(links.c.account == account.id, links.c.purpose != "invitation"))
         record_change(connection, account.actor, None, kind, {"account": account.id})
 
 

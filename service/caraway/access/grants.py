@@ -1,5 +1,6 @@
 """People's roles: inviting, listing and taking away."""
 
+import re
 import secrets
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,10 +14,10 @@ from caraway.access.accounts import Account, Email, change_account, changing_acc
 from caraway.access.credentials import NO_AUTHENTICATOR
 from caraway.access.gate import Gate
 from caraway.access.log import WHOLE_SERVICE
-from caraway.access.roles import Caller, Permission, Role, check_scope, record_of
+from caraway.access.roles import Caller, Permission, Role, check_scope, learns_more_together
 from caraway.access.tokens import end_token
 from caraway.design import Design
-from caraway.design.fields import Level, Name, Strict
+from caraway.design.fields import Level, Name, Strict, fold
 from caraway.design.trial import trial_key
 from caraway.errors import AccountNotFound, Forbidden, GrantNotFound, Invalid
 from caraway.formats.views import Page, View, page_of
@@ -28,6 +29,7 @@ from caraway.store.database import take_lock
 from caraway.store.schema import accounts, grants
 
 LIVE = grants.c.revoked_at.is_(None)
+IF_ONE_PERSON = "Check the address. If they are one person, say so with same_person"
 
 
 class Invitee(Strict):
@@ -43,6 +45,8 @@ class NewInvitations(Strict):
     """Required, except for administrators of the whole service."""
     people: Annotated[list[Invitee], Field(min_length=1, max_length=500)]
     """A row for each role, so a person may have several."""
+    same_person: bool = False
+    """Needed if one address is listed under two names. Otherwise that is taken for a slip."""
 
 
 class SentLink(View):
@@ -73,8 +77,14 @@ class GrantView(View):
     last_used_at: str | None
     """To within a quarter of an hour."""
     revoked_at: str | None
+    suspended_at: str | None
+    """Since a restore from backup, until `caraway confirm-access` is run for it."""
+    needs_new_link: bool
+    """The role was never accepted, and its link has expired or died with its maker's access. Invite them again."""
     undelivered: int
-    """Messages to this person that the mail server has not yet taken, though it was asked."""
+    """Messages to this person that the mail server has not taken, though it was asked."""
+    given_up: int
+    """Of those, the ones that it refused for good. The address may be wrong."""
 
 
 def _held(connection: sa.Connection, account: str) -> list[sa.Row[Any]]:
@@ -89,19 +99,31 @@ def _scope(caller: Caller, trial: str | None) -> str | None:
 
 
 def invite(
-    gate: Gate, caller: Caller, request: NewInvitations, design_of: Callable[[str], Design], base_url: str
+    gate: Gate,
+    caller: Caller,
+    request: NewInvitations,
+    design_of: Callable[[str], Design],
+    base_url: str,
+    query_known_names: bool = False,
 ) -> Invitations:
-    """All or none. Inviting someone again replaces a link that they have not used."""
+    """All or none. Inviting someone again replaces a link that they have not used.
+
+    With `query_known_names`, a name must also be the one that the address's account has.
+    """
     trial = trial_key(request.trial) if request.trial else None
     caller.require(Permission.RUN, trial or WHOLE_SERVICE)
     design, errors = design_of(trial) if trial else None, []
     offered: dict[Account, list[str]] = defaultdict(list)
+    names: dict[str, str] = {}
     with changing_accounts(gate) as connection:
         for index, person in enumerate(request.people):
             caller.require_to_grant(person.role)
             try:
                 wanted = Caller(person.name, person.role, trial, check_scope(person.role, person.site, design))
                 account = _account_for(connection, person)
+                name = account.name if query_known_names else names.setdefault(person.email, person.name)
+                if fold(name) != fold(person.name) and not request.same_person:
+                    raise Invalid.field("email", f"is also that of {name}. {IF_ONE_PERSON}")
                 offered[account] += _offer(connection, caller, account, wanted, design)
             except Invalid as invalid:
                 errors += [{**each, "field": f"people.{index}.{each['field']}"} for each in invalid.errors]
@@ -109,7 +131,7 @@ def invite(
             raise Invalid(errors)
         confirm(connection)
         sent = [
-            _sent(account, links.issue(gate, connection, account, "invitation", base_url, ids))
+            _sent(account, links.issue(gate, connection, account, "invitation", base_url, ids, caller))
             for account, ids in offered.items()
             if ids
         ]
@@ -128,19 +150,38 @@ def _account_for(connection: sa.Connection, person: Invitee) -> Account:
     return account if _held(connection, account.id) else change_account(connection, account, name=person.name)
 
 
+def _mailbox(email: str) -> str:
+    """Many servers deliver name+anything to name."""
+    return re.sub(r"\+[^@]*", "", email)
+
+
+def _require_fit(caller: Caller, held: Caller, wanted: Caller, design: Design) -> None:
+    """That one person may have both roles."""
+    beside = f"cannot go with the one that they have, {held.record.title}"
+    if design.blinded and held.is_blind(design) != wanted.is_blind(design):
+        raise Invalid.field("role", f"{beside}: only one of the two sees arms")
+    tells = learns_more_together(held, wanted, design) or learns_more_together(wanted, held, design)
+    if tells and not caller.may(Permission.MANAGE):
+        raise Invalid.field(
+            "role", f"{beside}: with both they could work out the results by arm. Only an administrator can allow that"
+        )
+
+
 def _offer(
     connection: sa.Connection, caller: Caller, account: Account, wanted: Caller, design: Design | None
 ) -> list[str]:
     """The id of the grant that awaits acceptance, if one does."""
+    others = []
     for row in _held(connection, account.id):
         if (row.role, row.trial, row.site) == (wanted.role, wanted.trial, wanted.site):
             return [] if row.accepted_at else [row.id]
-        blinded = design and design.blinded and row.trial in (None, wanted.trial)
-        if design and blinded and Caller("", row.role).is_blind(design) != wanted.is_blind(design):
-            raise Invalid.field(
-                "role",
-                f"cannot go with the one that they have, {record_of(row.role).title}: only one of the two sees arms",
-            )
+        if row.trial in (None, wanted.trial):
+            others.append(Caller(account.name, row.role))
+    if design:
+        if caller.email and _mailbox(caller.email) == _mailbox(account.email):
+            others.append(caller)
+        for other in others:
+            _require_fit(caller, other, wanted, design)
     fields = {"id": secrets.token_hex(6), "role": wanted.role, "trial": wanted.trial, "site": wanted.site}
     connection.execute(
         grants.insert(), {**fields, "account": account.id, "granted_by": caller.actor, "granted_at": timestamp()}
@@ -154,8 +195,17 @@ def list_grants(gate: Gate, caller: Caller, limit: int, after: int, trial: str |
     query = sa.select(grants, accounts.c.email, accounts.c.name).join(accounts)
     query = query.where(grants.c.trial == scope if scope else sa.true()).order_by(grants.c.granted_at, grants.c.id)
     with gate.database.connect() as connection:
-        waiting = outbox.undelivered(connection)
-        views = [GrantView(**row, undelivered=waiting[row["account"]]) for row in connection.execute(query).mappings()]
+        waiting, given_up = outbox.trouble(connection)
+        live_links = links.live_hashes(connection)
+        views = [
+            GrantView(
+                **row,
+                needs_new_link=not (row["accepted_at"] or row["revoked_at"] or row["link"] in live_links),
+                undelivered=waiting[row["account"]] + given_up[row["account"]],
+                given_up=given_up[row["account"]],
+            )
+            for row in connection.execute(query).mappings()
+        ]
     return page_of(views, limit, after)
 
 
@@ -231,4 +281,4 @@ def recover_account(gate: Gate, caller: Caller, account_id: str, base_url: str) 
             raise Invalid.field("account", "has not been opened, or has no role left. Invite them again instead")
         for trial in sorted({row.trial or WHOLE_SERVICE for row in held}):
             record_change(connection, caller.actor, trial, "recovery_link_made", {"name": account.actor})
-        return _sent(account, links.issue(gate, connection, account, "recovery", base_url, []))
+        return _sent(account, links.issue(gate, connection, account, "recovery", base_url, [], caller))

@@ -12,6 +12,7 @@ import sqlalchemy as sa
 
 from caraway.access import passwords, sign_ins
 from caraway.access.accounts import (
+    IN_FORCE,
     Account,
     account_at,
     change_account,
@@ -22,13 +23,13 @@ from caraway.access.accounts import (
 )
 from caraway.access.credentials import NO_AUTHENTICATOR
 from caraway.access.gate import Gate
-from caraway.access.roles import record_of
+from caraway.access.roles import Caller, record_of
 from caraway.access.throttle import Source
 from caraway.access.tokens import digest
 from caraway.errors import Forbidden, LinkNotFound
 from caraway.ledger.entry import timestamp
 from caraway.mail import outbox
-from caraway.store.schema import devices, grants, links
+from caraway.store.schema import devices, grants, links, tokens
 
 #: A `reset` is asked for by the person. A `recovery` is made for them, and also takes away a lost authenticator.
 Purpose = Literal["invitation", "reset", "recovery"]
@@ -64,13 +65,20 @@ def _in_words(grant: sa.Row[Any]) -> str:
 
 
 def issue(
-    gate: Gate, connection: sa.Connection, account: Account, purpose: Purpose, base_url: str, offered: list[str]
+    gate: Gate,
+    connection: sa.Connection,
+    account: Account,
+    purpose: Purpose,
+    base_url: str,
+    offered: list[str],
+    maker: Caller | None = None,
 ) -> str | None:
     """Within `changing_accounts`. The link, unless it goes by mail. `offered` are the ids of grants."""
     key, (lifetime, in_words) = secrets.token_urlsafe(32), LIFETIMES[purpose]
     connection.execute(links.delete().where(links.c.expires_at <= timestamp()))
     row = {"hash": digest(key), "account": account.id, "purpose": purpose, "expires_at": from_now(lifetime)}
-    connection.execute(links.insert(), row)
+    shown_to = (maker.grant_id or maker.token_id) if maker and not gate.mails else None
+    connection.execute(links.insert(), {**row, "shown_to": shown_to})
     connection.execute(grants.update().where(grants.c.id.in_(offered)).values(link=digest(key)))
     address = f"{gate.settings.public_url or base_url.rstrip('/')}/console/link?key={key}"
     if not gate.mails:
@@ -102,9 +110,24 @@ def _asked_lately(connection: sa.Connection, account: Account) -> bool:
     return connection.execute(query).first() is not None
 
 
+def _is_live() -> sa.ColumnElement[bool]:
+    """Whoever was shown a link could use it themselves, so it lasts no longer than the access by which they made it."""
+    now = timestamp()
+    unexpired = tokens.c.expires_at.is_(None) | (tokens.c.expires_at > now)
+    live_tokens = sa.select(tokens.c.id).where(
+        tokens.c.revoked_at.is_(None), tokens.c.suspended_at.is_(None), unexpired
+    )
+    shown_to = links.c.shown_to
+    maker_has_access = shown_to.in_(live_tokens) | shown_to.in_(sa.select(grants.c.id).where(IN_FORCE))
+    return (links.c.expires_at > now) & (shown_to.is_(None) | maker_has_access)
+
+
+def live_hashes(connection: sa.Connection) -> set[str]:
+    return set(connection.scalars(sa.select(links.c.hash).where(_is_live())))
+
+
 def _find(connection: sa.Connection, key: str) -> Link:
-    live = (links.c.hash == digest(key)) & (links.c.expires_at > timestamp())
-    row = connection.execute(sa.select(links).where(live)).first()
+    row = connection.execute(sa.select(links).where(links.c.hash == digest(key), _is_live())).first()
     if row and (account := find_account(connection, id=row.account)):
         link = Link(row.hash, row.purpose, account, _offers(connection, row.hash))
         if link.offers or link.purpose != "invitation":

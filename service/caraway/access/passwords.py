@@ -37,6 +37,8 @@ class Queue:
 
 #: A flood from strangers must not keep out a browser that has signed in before.
 STRANGERS, KNOWN = Queue(6), Queue(6)
+#: Nor may a rush of sign-ins keep out someone who is asked for their password before an unblinding.
+SIGNED_IN = Queue(6)
 
 
 def _encoded(password: str) -> bytes:

@@ -1,14 +1,17 @@
 """After a restore from backup, access that had been taken away must not come back."""
 
 import json
+from collections.abc import Collection
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from caraway.access.accounts import changing_accounts
+from caraway.access.accounts import changing_accounts, record_change
 from caraway.access.gate import Gate
 from caraway.access.grants import end_grant
 from caraway.access.tokens import COMMAND_LINE, end_token
-from caraway.ledger.entry import Entry
+from caraway.errors import Invalid
+from caraway.ledger.entry import Entry, timestamp
 from caraway.store.chains import ACCESS_LOG
 from caraway.store.database import take_lock
 from caraway.store.schema import accounts, grants, links, sign_ins, tokens
@@ -19,6 +22,51 @@ def forget_sign_ins(gate: Gate) -> None:
     with changing_accounts(gate) as connection:
         for table in (links, sign_ins):
             connection.execute(table.delete())
+
+
+class Access(NamedTuple):
+    """A token, or a person's role."""
+
+    id: str
+    holder: str
+    given_at: str
+
+
+def service_wide_access(gate: Gate, only_suspended: bool = False) -> list[Access]:
+    """All that has not been revoked."""
+    of_tokens = sa.select(tokens.c.id, "Token: " + tokens.c.name, tokens.c.created_at)
+    of_people = sa.select(grants.c.id, accounts.c.name + " <" + accounts.c.email + ">", grants.c.granted_at)
+    found: list[Access] = []
+    with gate.database.connect() as connection:
+        for table, query in ((tokens, of_tokens), (grants, of_people.join_from(grants, accounts))):
+            wanted = table.c.suspended_at.is_not(None) if only_suspended else sa.true()
+            found += map(Access._make, connection.execute(query.where(_service_wide(table), wanted)))
+    return sorted(found, key=lambda access: access.given_at)
+
+
+def _service_wide(table: sa.Table) -> sa.ColumnElement[bool]:
+    return table.c.trial.is_(None) & table.c.revoked_at.is_(None)
+
+
+def suspend_service_wide_access(gate: Gate) -> None:
+    """No bundle shows whether it was revoked after the backup, and it opens every trial."""
+    with changing_accounts(gate) as connection:
+        for table in (tokens, grants):
+            for access_id in connection.scalars(sa.select(table.c.id).where(_service_wide(table))).all():
+                connection.execute(table.update().where(table.c.id == access_id).values(suspended_at=timestamp()))
+                record_change(connection, COMMAND_LINE.actor, None, "access_suspended", {"id": access_id})
+
+
+def confirm_access(gate: Gate, ids: Collection[str]) -> None:
+    """All or none."""
+    if unknown := set(ids) - {access.id for access in service_wide_access(gate)}:
+        raise Invalid.field(min(unknown), "is not the id of any access to the whole service")
+    with changing_accounts(gate) as connection:
+        for table in (tokens, grants):
+            for access_id in ids:
+                suspended = (table.c.id == access_id) & table.c.suspended_at.is_not(None)
+                if connection.execute(table.update().where(suspended).values(suspended_at=None)).rowcount:
+                    record_change(connection, COMMAND_LINE.actor, None, "access_confirmed", {"id": access_id})
 
 
 def revoke_again(gate: Gate, trial: str, log: list[Entry], dry_run: bool) -> tuple[list[str], list[str]]:

@@ -144,6 +144,8 @@ class Caller:
     #: For a person, who acts in one of their roles at a time.
     email: str | None = None
     grant_id: str | None = None
+    #: Working on the database itself, and perhaps without the service's other settings.
+    at_command_line: bool = False
 
     @property
     def actor(self) -> str:

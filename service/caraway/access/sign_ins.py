@@ -1,7 +1,7 @@
 """Browsers signed in to the console. The cookie holds a key of its own, never a token or a password."""
 
 import secrets
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -26,6 +26,11 @@ AFTERLIFE = timedelta(days=7)
 WRONG = "That email address and password do not match. Check both, and try again."
 
 
+def _is_recent(moment: str | None) -> bool:
+    """Both ways, as the clock may have been set back."""
+    return moment is not None and from_now(-FRESH) < moment < from_now(FRESH)
+
+
 class SignIn(NamedTuple):
     hash: str
     #: A token's one role, or all of a person's, with the one last chosen first.
@@ -34,10 +39,27 @@ class SignIn(NamedTuple):
     #: When the person last gave their password, here or at the provider.
     proved_at: str | None = None
     awaits_code: bool = False
+    began_at: str | None = None
 
     @property
     def is_fresh(self) -> bool:
-        return self.proved_at is not None and self.proved_at > from_now(-FRESH)
+        return _is_recent(self.proved_at)
+
+    @property
+    def may_give_access(self) -> bool:
+        """Some providers never say when the person proved themselves. Having just been there is then all we can ask."""
+        is_silent = self.account is not None and self.account.subject is not None and self.proved_at is None
+        return self.is_fresh or (is_silent and _is_recent(self.began_at))
+
+    @property
+    def is_unconfirmed(self) -> bool:
+        """Signed in through the provider, which has not confirmed just now that it is still this person."""
+        return self.account is not None and self.account.subject is not None and not self.is_fresh
+
+    @property
+    def provider_did_not_ask(self) -> bool:
+        """They have just been to the provider, and going again would confirm no more."""
+        return self.is_unconfirmed and _is_recent(self.began_at)
 
     def at(self, trial: str | None) -> list[Caller]:
         return [each for each in self.roles if each.trial in (None, trial)]
@@ -104,7 +126,8 @@ def signed_in(gate: Gate, key: str) -> SignIn:
         if row and row.account and (account := find_account(connection, id=row.account)):
             roles = [] if row.awaits_code else roles_of(connection, account)
             roles.sort(key=lambda each: each.grant_id != row.grant_id)
-            return SignIn(row.hash, roles, account, row.proved_at, bool(row.awaits_code))
+            began_at = timestamp(datetime.fromisoformat(row.expires_at) - LIFETIME)
+            return SignIn(row.hash, roles, account, row.proved_at, bool(row.awaits_code), began_at)
     if row is None or row.token_hash is None:
         raise Unauthenticated
     return SignIn(row.hash, [authenticate(gate, row.token_hash)])
@@ -137,7 +160,9 @@ def require_proof(gate: Gate, sign_in: SignIn, password: str) -> None:
                 "That was too many wrong passwords. Sign out and in again. In an emergency, a colleague at your site "
                 "or the trial's manager can unblind a patient for you."
             ) from None
-    elif account and not sign_in.is_fresh:
+    elif account and not sign_in.may_give_access:
+        if sign_in.provider_did_not_ask:
+            raise Invalid.field("sign_in", "is an old one at your organisation. Sign out there, and sign in here again")
         raise Invalid.field("sign_in", "was too long ago. Confirm that it is you, and try again")
 
 

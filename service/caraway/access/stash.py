@@ -31,6 +31,22 @@ def put(gate: Gate, key: str, name: str, value: Any) -> None:
         connection.execute(stash.insert(), {**row, "data": _cipher(key).encrypt(json.dumps(value).encode()).decode()})
 
 
+def claim(gate: Gate, key: str, name: str) -> bool:
+    """True only the first time, even for two requests at once."""
+    row = {"id": digest(f"{key} {name}"), "data": "", "expires_at": from_now(LIFETIME)}
+    with gate.database.transaction(f"stash {row['id']}") as connection:
+        if connection.scalar(sa.select(stash.c.id).where(stash.c.id == row["id"])):
+            return False
+        connection.execute(stash.insert(), row)
+    return True
+
+
+def release(gate: Gate, key: str, name: str) -> None:
+    """Take back a claim."""
+    with suppress(Unavailable), gate.database.transaction() as connection:
+        connection.execute(stash.delete().where(stash.c.id == digest(f"{key} {name}")))
+
+
 def get(gate: Gate, key: str, name: str, once: bool = False) -> Any:
     """None if there is no such thing."""
     this = (stash.c.id == digest(f"{key} {name}")) & (stash.c.expires_at > timestamp())

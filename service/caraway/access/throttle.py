@@ -35,7 +35,7 @@ class Limit(NamedTuple):
 
     @classmethod
     def of_sign_in(cls, key_hash: str) -> "Limit":
-        return cls({f"sign-in {key_hash}": MOST}, passwords.KNOWN)
+        return cls({f"sign-in {key_hash}": MOST}, passwords.SIGNED_IN)
 
     @classmethod
     def of(cls, connection: sa.Connection, what: str, account: Account | None, source: Source) -> "Limit":

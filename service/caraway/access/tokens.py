@@ -24,7 +24,7 @@ from caraway.store.confirmation import confirm
 from caraway.store.schema import tokens
 
 ADMIN = Caller("admin", "admin")
-COMMAND_LINE = Caller("command line", "admin")
+COMMAND_LINE = Caller("command line", "admin", at_command_line=True)
 
 _BY_HASH = sa.select(tokens).where(tokens.c.hash == sa.bindparam("hash"))
 
@@ -55,6 +55,8 @@ class TokenView(View):
     created_at: str
     expires_at: str | None
     revoked_at: str | None
+    suspended_at: str | None = None
+    """Since a restore from backup, until `caraway confirm-access` is run for it."""
     issued_by: str | None
     last_used_at: str | None
     """To within a quarter of an hour."""
@@ -82,6 +84,8 @@ def authenticate(gate: Gate, token_hash: str) -> Caller:
         row = connection.execute(_BY_HASH, {"hash": token_hash}).first()
     if row is None or row.revoked_at or (row.generated and gate.admin_token is not None):
         raise Unauthenticated("The token is not known, or has been revoked.")
+    if row.suspended_at:
+        raise Unauthenticated("The token is suspended since a restore, until `caraway confirm-access` is run.")
     if row.expires_at and row.expires_at <= timestamp():
         raise Unauthenticated("The token has expired.")
     note_use(gate, tokens, row.id)

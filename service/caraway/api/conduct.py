@@ -1,14 +1,17 @@
 """Corrections, deviations and the trial's life cycle."""
 
-from fastapi import Response
+from typing import Annotated
+
+from fastapi import Query, Response
 
 from caraway import errors
 from caraway.api import routing
-from caraway.api.routing import PAGE, Limit, Managing, Position, Running, Treating, Unblinding, replies
+from caraway.api.routing import PAGE, Limit, Managing, Position, Running, Treating, Unblinding, Viewing, replies
 from caraway.formats.views import Page
-from caraway.trials import corrections, lifecycle, losses
+from caraway.trials import corrections, finding, lifecycle, losses, unblinding
 from caraway.trials.lifecycle import Reason, Standing
 from caraway.trials.views import Allocation, PatientView
+from caraway.web.lanes import emergency
 
 router = routing.router("/v1/trials/{trial}", "Conduct")
 
@@ -40,9 +43,17 @@ def mark_in_error(context: Treating, id: str, body: Reason) -> PatientView:
 
 
 @router.post("/patients/{id:path}/unblinding", **replies(errors.PatientNotFound))
-def unblind(context: Unblinding, id: str, body: Reason) -> corrections.Unblinding:
+@emergency
+def unblind(context: Unblinding, id: str, body: Reason) -> unblinding.Unblinding:
     """Reveal one patient's arm in an emergency. Every call is recorded."""
-    return corrections.unblind(context, id, body)
+    return unblinding.unblind(context, id, body)
+
+
+@router.get("/matches", **replies())
+@emergency
+def find_patients(context: Viewing, text: Annotated[str, Query(min_length=1, max_length=100)]) -> finding.Matches:
+    """Your patients whose id or kit is this text, and then those whose id is like it or holds it."""
+    return finding.find_patients(context, text)
 
 
 @router.post(

@@ -20,10 +20,11 @@ from caraway.api.routing import (
 )
 from caraway.formats.views import Page
 from caraway.ledger.parts.kits import KitStatus
-from caraway.trials import corrections
-from caraway.trials.kits import dispensing, lists, shipping, stock
+from caraway.trials import unblinding
+from caraway.trials.kits import dispensing, lists, marking, shipping, stock
 from caraway.trials.lifecycle import Reason
 from caraway.web import downloads
+from caraway.web.lanes import emergency, long_work
 
 router = routing.router("/v1/trials/{trial}", "Kits")
 
@@ -32,6 +33,7 @@ EXAMPLE = "code,arm,lot,expiry\nK7M-4QXB,control,L1,2099-06-30\nB2W-9HTD,treatme
 
 
 @router.post("/kits", **replies(*CHANGING, status=201, retry=lists.Listed), openapi_extra=routing.table_body(EXAMPLE))
+@long_work
 def import_kits(context: Supplying, options: Annotated[lists.ListOptions, Query()], table: TableBody) -> Response:
     """Bring in a kit list, all or nothing. One whose codes, lots or expiry dates give the arms away is refused."""
     listed = lists.import_list(context, table, options)
@@ -39,6 +41,7 @@ def import_kits(context: Supplying, options: Annotated[lists.ListOptions, Query(
 
 
 @router.post("/kit-lists", **replies(*CHANGING, status=201, retry=lists.Listed))
+@long_work
 def make_kits(context: Supplying, body: lists.NewList) -> Response:
     """Make kits with random codes. `kits.csv?unblinded=true` is then the packer's list."""
     listed = lists.make_list(context, body)
@@ -46,20 +49,26 @@ def make_kits(context: Supplying, body: lists.NewList) -> Response:
 
 
 @router.get("/kits", **replies(errors.NoKits))
+@long_work
 def list_kits(
     context: Viewing, limit: Limit = PAGE, after: Position = 0, status: KitStatus | None = None
 ) -> Page[stock.KitView]:
-    """In the order of their codes. A role at a site gets that site's, and only unblinded roles get arms."""
+    """In the order of their codes. A role at a site gets that site's, and only unblinded roles get arms.
+
+    A monitor or a manager gets none until the trial is closed.
+    """
     return stock.list_kits(context, limit, after, status)
 
 
 @router.get("/kits.csv", **file_reply(downloads.CSV, errors.NoKits))
+@long_work
 def export_kits(context: Viewing, unblinded: bool = False) -> Response:
     """What became of every kit."""
     return downloads.kits(context, unblinded)
 
 
 @router.get("/resupply", **replies(errors.NoKits))
+@long_work
 def list_proposals(context: Supplying, limit: Limit = PAGE, after: Position = 0) -> Page[shipping.ProposalView]:
     """The shipments that are due, with sites that have run out first."""
     return shipping.list_proposals(context, limit, after)
@@ -84,9 +93,9 @@ def receive_shipment(context: Dispensing, number: int, body: shipping.Receipt) -
 
 
 @router.post("/kit-statuses", **replies(errors.NoKits))
-def mark_kits(context: Viewing, body: shipping.NewStatus) -> shipping.Marked:
+def mark_kits(context: Viewing, body: marking.NewStatus) -> marking.Marked:
     """Mark kits as damaged, lost, recalled or returned, for good. It is for supply, and a dispenser at their site."""
-    return shipping.mark(context, body)
+    return marking.mark(context, body)
 
 
 @router.post(
@@ -95,6 +104,8 @@ def mark_kits(context: Viewing, body: shipping.NewStatus) -> shipping.Marked:
         *CHANGING,
         errors.PatientNotFound,
         errors.OutOfStock,
+        errors.StockUnchecked,
+        errors.KeyConflict,
         errors.KitNotFound,
         errors.KeyUnavailable,
         status=201,
@@ -106,7 +117,8 @@ def dispense(context: Dispensing, id: str, body: dispensing.NewKit) -> Response:
     return routing.stored(*dispensing.dispense(context, id, body))
 
 
-@router.post("/kits/{code:path}/unblinding", **replies(errors.NoKits, errors.KitNotFound))
-def unblind_kit(context: Unblinding, code: str, body: Reason) -> corrections.Unblinding:
+@router.post("/kits/{code:path}/unblinding", **replies(errors.NoKits, errors.KitNotFound, errors.KitConflict))
+@emergency
+def unblind_kit(context: Unblinding, code: str, body: Reason) -> unblinding.Unblinding:
     """In an emergency, reveal the arm of the one patient who was given this kit."""
-    return dispensing.unblind_kit(context, code, body)
+    return unblinding.unblind(context, None, body, code)

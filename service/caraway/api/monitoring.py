@@ -1,22 +1,34 @@
 """Planned looks and the re-randomisation test."""
 
+from fastapi import Response
+
 from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Analysing, Limit, Position, replies
 from caraway.formats.views import Page
 from caraway.trials import looks, rerandomisation
 from caraway.trials.rerandomisation import NewRerandomisation, Rerandomisation
+from caraway.web.lanes import long_work
 
 router = routing.router("/v1/trials/{trial}", "Monitoring")
 
 
 @router.post(
     "/looks",
-    **replies(errors.LookNotPlanned, errors.NoNewInformation, errors.NotEstimable, errors.LooksFinished, status=201),
+    **replies(
+        errors.LookNotPlanned,
+        errors.NoNewInformation,
+        errors.NotEstimable,
+        errors.LooksFinished,
+        errors.KeyConflict,
+        status=201,
+        retry=looks.Look,
+    ),
 )
-def take_look(context: Analysing, body: looks.NewLook | None = None) -> looks.Look:
+@long_work
+def take_look(context: Analysing, body: looks.NewLook | None = None) -> Response:
     """Freeze the report, spend alpha, and say whether each comparison crosses the boundary. It stops nothing."""
-    return looks.take_look(context, body or looks.NewLook())
+    return routing.stored(*looks.take_look(context, body or looks.NewLook()))
 
 
 @router.get("/looks", **replies())
@@ -26,15 +38,19 @@ def list_looks(context: Analysing, limit: Limit = PAGE, after: Position = 0) -> 
 
 
 @router.get("/looks/{look}", **replies(errors.LookNotFound))
+@long_work
 def read_look(context: Analysing, look: int) -> looks.FrozenLook:
     """One look, with the report that it froze."""
     return looks.read_look(context, look)
 
 
-@router.post("/rerandomisations", **replies(errors.NotRerandomisable, errors.Busy, status=201))
-def rerandomise(context: Analysing, body: NewRerandomisation | None = None) -> Rerandomisation:
+@router.post(
+    "/rerandomisations",
+    **replies(errors.NotRerandomisable, errors.Busy, errors.KeyConflict, status=201, retry=Rerandomisation),
+)
+def rerandomise(context: Analysing, body: NewRerandomisation | None = None) -> Response:
     """Run and record the re-randomisation test. It can take minutes, while the trial goes on enrolling."""
-    return rerandomisation.rerandomise(context, body or NewRerandomisation())
+    return routing.stored(*rerandomisation.rerandomise(context, body or NewRerandomisation()))
 
 
 @router.get("/rerandomisations", **replies())

@@ -6,6 +6,7 @@ from caraway.errors import Invalid
 from caraway.simulation.planning import Plan
 from caraway.simulation.scenario import Scenario
 from caraway.trials import plans
+from caraway.web.lanes import long_work
 
 router = routing.router("/v1/plans", "Planning")
 
@@ -14,6 +15,7 @@ MOST_PLANS = 64
 
 
 @router.post("", **replies())
+@long_work
 def plan(visitor: Analyst, scenario: Scenario) -> Plan:
     """A design's asymptotic allocation, variances and power under a scenario. Nothing is stored."""
     if (count := len(scenario.worlds) * len(scenario.designs)) > MOST_PLANS:

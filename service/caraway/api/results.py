@@ -12,17 +12,20 @@ from caraway.report import Report
 from caraway.report.pooled import OpenReport
 from caraway.trials import audit, reporting
 from caraway.web import downloads
+from caraway.web.lanes import long_work
 
 router = routing.router("/v1/trials/{trial}", "Results")
 
 
 @router.get("/report", **replies())
+@long_work
 def read_report(context: Analysing, options: Annotated[reporting.ReportOptions, Query()]) -> Report:
     """The interim report. It answers at every stage, and spends no alpha."""
     return reporting.report(context, options)
 
 
 @router.get("/open-report", **replies())
+@long_work
 def read_open_report(context: Viewing) -> OpenReport:
     """Recruitment and conduct, with nothing by arm. For the blinded roles."""
     return reporting.open_report(context)
@@ -35,36 +38,42 @@ def read_arm_codes(context: Analysing) -> reporting.ArmCodes:
 
 
 @router.post("/probabilities", **replies())
+@long_work
 def read_probabilities(context: Analysing, query: reporting.Query) -> reporting.Probabilities:
     """What the next such patient would get. Nobody is enrolled, and no draw is used."""
     return reporting.probabilities(context, query)
 
 
 @router.get("/ledger", **replies())
+@long_work
 def read_ledger(context: Analysing, limit: Limit = PAGE, after: Position = 0) -> Page[audit.EntryView]:
     """Every change to the trial, in order."""
     return audit.read_ledger(context, limit, after)
 
 
 @router.get("/access-log", **replies())
+@long_work
 def read_access_log(context: Analysing, limit: Limit = PAGE, after: Position = 0) -> Page[audit.EntryView]:
     """Every unblinded read of the trial, and every change to its tokens."""
     return audit.read_access_log(context, limit, after)
 
 
 @router.get("/report.html", **file_reply("text/html"))
+@long_work
 def export_report(context: Analysing, options: Annotated[reporting.ReportOptions, Query()]) -> Response:
     """The report as one self-contained page, with plots."""
     return downloads.report(context, options)
 
 
 @router.get("/open-report.html", **file_reply("text/html"))
+@long_work
 def export_open_report(context: Viewing) -> Response:
     """The open report as one self-contained page."""
     return downloads.open_report(context)
 
 
 @router.get("/export.csv", **file_reply(downloads.CSV))
+@long_work
 def export_table(context: Analysing) -> Response:
     """The analysis table: one row for each patient."""
     return downloads.table(context)

@@ -1,12 +1,9 @@
 """What every route under /v1 shares: a token, a bounded body, and its list of refusals."""
 
-from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Request, Response
-from fastapi.routing import APIRoute
 from pydantic import BaseModel
-from starlette.concurrency import run_in_threadpool
 
 from caraway import errors
 from caraway.access import tokens
@@ -17,6 +14,7 @@ from caraway.formats import jsontext
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
 from caraway.trials.service import Context, Service
 from caraway.web.bodies import read_body
+from caraway.web.lanes import Handler, LanedRoute, briefly
 
 ALWAYS = (errors.Unauthenticated, errors.Forbidden, errors.TooLarge, errors.Invalid, errors.Unavailable)
 
@@ -34,11 +32,11 @@ class ParsedRequest(Request):
         return self.parsed
 
 
-class GuardedRoute(APIRoute):
+class GuardedRoute(LanedRoute):
     """Checks the token before a byte of the body is read."""
 
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle, takes_json = super().get_route_handler(), self.body_field is not None
+    def guarded(self, handle: Handler) -> Handler:
+        takes_json = self.body_field is not None
 
         async def guarded(request: Request) -> Response:
             request.scope["caller"] = await _authenticate(request)
@@ -58,7 +56,7 @@ async def _authenticate(request: Request) -> Caller:
     service, token_hash = request.app.state.service, bearer_hash(request)
     if tokens.is_admin_token(service, token_hash):
         return tokens.ADMIN
-    return await run_in_threadpool(tokens.authenticate, service, token_hash)
+    return await briefly(tokens.authenticate, service, token_hash)
 
 
 async def _with_json(request: Request) -> Request:

@@ -12,6 +12,7 @@ from caraway.trials import history, sites
 from caraway.trials.lifecycle import Reason
 from caraway.trials.views import PatientView
 from caraway.web import downloads
+from caraway.web.lanes import long_work
 
 router = routing.router("/v1/trials/{trial}", "Sites and history")
 
@@ -56,6 +57,7 @@ Filters = Annotated[history.Filters, Depends(_filters)]
 
 
 @router.get("/history", **replies(errors.PatientNotFound))
+@long_work
 def read_history(
     context: Overseeing, filters: Filters, limit: Limit = PAGE, after: Position = 0
 ) -> Page[history.Event]:
@@ -64,6 +66,7 @@ def read_history(
 
 
 @router.get("/history.csv", **file_reply(downloads.CSV, errors.PatientNotFound))
+@long_work
 def export_history(context: Overseeing, filters: Filters) -> Response:
     """The same as a table."""
     return downloads.history(context, filters)

@@ -22,6 +22,7 @@ from caraway.design import Design
 from caraway.formats.views import Page
 from caraway.trials import batches, designs, enrolment, imports, patients, responses
 from caraway.trials.views import Allocation, PatientView
+from caraway.web.lanes import long_work
 
 router = routing.router("/v1/trials", "Trials")
 
@@ -89,6 +90,7 @@ def respond(context: Treating, body: responses.NewResponse) -> Response:
     **replies(errors.TrialClosed, status=201, retry=batches.BatchResult),
     openapi_extra=routing.table_body("patient_id,response\nB-001,1\nB-002,0\n"),
 )
+@long_work
 def respond_in_batch(
     context: Treating, options: Annotated[batches.BatchOptions, Query()], table: TableBody
 ) -> Response:
@@ -111,6 +113,7 @@ def respond_in_batch(
         "patient_id,arm,site,age,sex,response\nB-001,control,north,54,female,\nB-002,treatment,south,61,male,0\n"
     ),
 )
+@long_work
 def import_patients(
     context: Managing, options: Annotated[imports.ImportOptions, Query()], table: TableBody
 ) -> Response:
@@ -120,10 +123,11 @@ def import_patients(
 
 
 @router.get("/{trial}/patients", **replies())
+@long_work
 def list_patients(
     context: Viewing, limit: Limit = PAGE, after: Cursor = None, outstanding: bool = False, overdue: bool = False
 ) -> Page[PatientView]:
-    """Patients in the order of enrolment; with `outstanding`, only those with no response, or `overdue`."""
+    """Patients in the order of enrolment; with `outstanding`, only those still to respond, or `overdue`."""
     return patients.list_patients(context, limit, after, outstanding, overdue=overdue)
 
 

@@ -30,6 +30,7 @@ class Auditor:
         self.state, self._secrets = TrialState(first), secrets
         self.fits = FitChecker(self.state.design.model)
         self.draws_unchecked = 0
+        self.clock_set_back = 0
         self._check_secret()
 
     @property
@@ -43,6 +44,9 @@ class Auditor:
 
     def check(self, entry: Entry) -> None:
         state, change = self.state, read_change(entry)
+        if entry.time < state.head.time:
+            require(state.format < 3, "it is dated before the entry that it follows")
+            self.clock_set_back += 1
         change.check(state)
         if isinstance(change, Allocation):
             self._check_draws(change)

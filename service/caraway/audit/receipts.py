@@ -28,6 +28,11 @@ class Receipt(NamedTuple):
     position: int | None = None
     #: What was signed, if anything. The fields above are then its claims.
     note: Note | None = None
+    #: The one that was handed out.
+    kit: str | None = None
+    #: Those that were taken out of use, or else the lot that was recalled.
+    kits: tuple[str, ...] = ()
+    lot: str | None = None
 
 
 def notes_in(text: str) -> list[Note]:
@@ -67,7 +72,10 @@ def _in_reply(value: Any) -> Iterator[Receipt]:
     elif isinstance(value, dict) and value["ledger_hash"]:
         (receipt,) = _in_text(value.get("receipt") or value["ledger_hash"])
         position = value.get("ledger_position") and int(value["ledger_position"])
-        yield (receipt if receipt.note else _guessed(receipt, value))._replace(position=position)
+        guessed = _guessed(receipt, value)
+        # A receipt that 0.2.0 signed names no kit, but the reply around it does.
+        best = receipt._replace(kit=receipt.kit or guessed.kit) if receipt.note else guessed
+        yield best._replace(position=position)
 
 
 def _guessed(receipt: Receipt, reply: dict[str, Any]) -> Receipt:
@@ -77,9 +85,19 @@ def _guessed(receipt: Receipt, reply: dict[str, Any]) -> Receipt:
     allocation = "enrolled_at" in reply and "withdrawn" not in reply
     kind = "allocation" if allocation else "response" if "value" in reply else None
     trial = reply["design"]["id"].lower() if isinstance(reply.get("design"), dict) else None
-    kind = "close" if reply.get("status") == "closed" else kind
+    if reply.get("status") == "closed":
+        kind = "close"
+    elif "changed" in reply:
+        return Receipt(receipt.hash, kind="kit_status", kits=_codes(reply), lot=text.get("lot"))
+    elif "kit" in text and "patient" in text:
+        kind = "dispensing"
+    kit = text.get("kit") if kind in ("allocation", "dispensing") else None
     time = text.get("enrolled_at") if allocation else None
-    return Receipt(receipt.hash, trial, kind, time, text.get("id") or text.get("patient"), text.get("arm"))
+    return Receipt(receipt.hash, trial, kind, time, text.get("id") or text.get("patient"), text.get("arm"), kit=kit)
+
+
+def _codes(fields: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(map(str, fields.get("kits") or ()))
 
 
 def _in_text(text: str) -> list[Receipt]:
@@ -92,9 +110,11 @@ def _in_text(text: str) -> list[Receipt]:
 
 def _claimed(note: Note) -> Receipt:
     claims = json.loads(note.text.splitlines()[1])
-    told = (claims.get(name) and str(claims[name]) for name in ("trial", "kind", "time", "patient", "arm"))
-    trial, kind, time, patient, arm = told
-    return Receipt(str(claims["ledger_hash"]), trial, kind, time, patient, arm, note=note)
+    told = (
+        claims.get(name) and str(claims[name]) for name in ("trial", "kind", "time", "patient", "arm", "kit", "lot")
+    )
+    trial, kind, time, patient, arm, kit, lot = told
+    return Receipt(str(claims["ledger_hash"]), trial, kind, time, patient, arm, None, note, kit, _codes(claims), lot)
 
 
 def read_keys(text: str) -> list[PublicKey]:

@@ -36,6 +36,8 @@ class Verdict:
     entries_lost: int = 0
     #: The bundle's own, and the receipts'.
     signatures_checked: int = 0
+    #: Entries that are dated before the one that they follow. Only formats 1 and 2 allow any.
+    clock_set_back: int = 0
     head: str | None = None
 
 
@@ -90,6 +92,7 @@ class _Walk:
                 f"no entry has the hash {min(missing)}: a restore from backup lost it, as the ledger says. So it is "
                 f"for all {len(missing)} of the receipts that are not found, and every other check passed"
             )
+        verdict.clock_set_back = auditor.clock_set_back
         verdict.entries_lost = len(state.recovery.missing)
         verdict.patients, verdict.refits = len(state.patients), dict(auditor.fits.refits)
         verdict.draws_unchecked = auditor.draws_unchecked * closed
@@ -142,7 +145,12 @@ def _told_truly(receipt: Receipt, state: TrialState) -> bool:
         return True
     patient = state.patients.find(receipt.patient or "")
     of_patient = receipt.patient is None or (patient is not None and receipt.arm in (None, patient.arm))
-    return of_patient and (receipt.trial, receipt.kind, receipt.time) == (state.trial, state.head.kind, state.head.time)
+    given = [each.code for each in patient.kits] if patient else []
+    return (
+        of_patient
+        and receipt.kit in (None, *given)
+        and (receipt.trial, receipt.kind, receipt.time) == (state.trial, state.head.kind, state.head.time)
+    )
 
 
 def _parse(line: bytes) -> Any:

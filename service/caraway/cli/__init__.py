@@ -6,12 +6,24 @@ from typing import Annotated
 import typer
 
 from caraway import __version__
-from caraway.cli import auditing, keys, kits, monitoring, people, redcap, restoring, serving, studies, trials
+from caraway.cli import (
+    auditing,
+    keys,
+    kits,
+    monitoring,
+    people,
+    redcap,
+    restoring,
+    serving,
+    studies,
+    trials,
+    unblinding,
+)
 from caraway.errors import Refusal, describe
 
 # A traceback's locals could hold a token or patient data.
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for commands in (serving, restoring, studies, trials, people, monitoring, auditing):
+for commands in (serving, unblinding, restoring, studies, trials, people, monitoring, auditing):
     app.add_typer(commands.app)
 app.add_typer(keys.app)
 app.add_typer(kits.app)

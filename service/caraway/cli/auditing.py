@@ -101,5 +101,7 @@ def verify(
             )
         if verdict.entries_lost:
             say(f"Restores from backup lost {verdict.entries_lost} entries, as its `restore` entries say.", "yellow")
+        if verdict.clock_set_back:
+            say(f"The clock was set back: {verdict.clock_set_back} entries predate the one before them.", "yellow")
         say(f"Last hash: {verdict.head}")
     raise typer.Exit(0 if verdict.sound else 1)

@@ -20,6 +20,8 @@ def import_kits(trial: Trial, file: Path, url: Url = None) -> None:
     with connected(url) as client:
         reply = client.import_kits(trial, read_bytes(file))
     say(f"New kits: {reply['imported']}. Listed already: {reply['unchanged']}.")
+    if reply.get("recalled"):
+        say(f"{reply['recalled']} of the new kits are of a recalled lot, and so are recalled too.", "yellow")
 
 
 @app.command()

@@ -12,6 +12,7 @@ from caraway.presentation import labels, monitoring, reports, summary
 
 app = typer.Typer()
 
+Key = Annotated[str | None, typer.Option(help="Your own name for it. The same key again gives the same answer.")]
 Html = Annotated[Path | None, typer.Option(help="Also write a self-contained page with plots.")]
 
 
@@ -76,12 +77,13 @@ def look(
     final: Annotated[bool, typer.Option("--final", help="Spend all the alpha that is left.")] = False,
     reason: Annotated[str | None, typer.Option(help="Why now, if the look departs from the plan.")] = None,
     arm: Annotated[str | None, typer.Option(help="An arm that was added, which has looks of its own.")] = None,
+    key: Key = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
     """Take a planned look, which spends alpha."""
     with connected(url) as client:
-        design, taken = client.design(trial), client.take_look(trial, final=final, reason=reason, arm=arm)
+        design, taken = client.design(trial), client.take_look(trial, final=final, reason=reason, arm=arm, key=key)
     if as_json:
         return show_json(taken)
     if taken["deviation"]:
@@ -94,10 +96,11 @@ def rerandomise(
     trial: Trial,
     replicates: Annotated[int, typer.Option(help="How many times to run the design again.")] = 1000,
     seed: Annotated[int | None, typer.Option(help="Default: a new one, which is recorded.")] = None,
+    key: Key = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
     """Run and record the re-randomisation test."""
     with connected(url) as client:
-        test = client.rerandomise(trial, replicates, seed)
+        test = client.rerandomise(trial, replicates, seed, key=key)
     return show_json(test) if as_json else show_grids([reports.rerandomisation_grid([test])])

@@ -11,9 +11,11 @@ from caraway.cli.printing import AsJson, say, show, show_json
 from caraway.errors import Invalid
 
 if TYPE_CHECKING:
+    from caraway.access.restoring import Access
     from caraway.audit.bundle import Bundle
     from caraway.ledger.notes import PublicKey
     from caraway.trials.restoring import Finding
+    from caraway.trials.service import Service
 
 app = typer.Typer()
 
@@ -38,10 +40,11 @@ def restore(
 ) -> None:
     """After putting a backup in place: put back what can be, say what was lost, and pause every trial.
 
-    Exits with 0 if nothing is known to be lost, and 1 if something is.
+    Exits with 0 if nothing is known to be lost, and 1 if something is, or a trial is damaged.
     """
     from msgspec import to_builtins
 
+    from caraway.access.restoring import service_wide_access
     from caraway.settings import Settings
     from caraway.trials import restoring
     from caraway.trials.startup import migrate_and_open
@@ -53,25 +56,48 @@ def restore(
             raise Invalid.field(
                 "receipt", f"for the entry {each.hash} was not signed with any key in the key file or --key"
             )
-    findings = restoring.restore(service, [_verified(path, keys) for path in bundle or ()], receipts, trial, dry_run)
+    bundles = [_verified(service, path, keys) for path in bundle or ()]
+    findings = restoring.restore(service, bundles, receipts, trial, dry_run)
+    suspended = service_wide_access(service)
     if as_json:
-        show_json({"dry_run": dry_run, "trials": to_builtins(findings)})
+        listed = [access._asdict() for access in suspended]
+        show_json({"dry_run": dry_run, "trials": to_builtins(findings), "suspended": listed})
     else:
         for finding in findings:
             _tell(finding)
+        _show_suspended(suspended)
         then = " Then resume each paused trial." * any(finding.status == "paused" for finding in findings)
         advice = f"Revoke again any other token that was revoked since the backup.{then}"
         say(f"\n{'This was a dry run: nothing above has been done.' if dry_run else advice}")
-    raise typer.Exit(int(any(finding.lost for finding in findings)))
+    raise typer.Exit(int(any(finding.lost or finding.fault for finding in findings)))
 
 
-def _verified(path: Path, keys: list["PublicKey"]) -> "Bundle":
+@app.command("confirm-access")
+def confirm(ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...", show_default=False)] = None) -> None:
+    """After a restore: let those administrators of the whole service in again. With no id, list the suspended."""
+    from caraway.access.restoring import confirm_access, service_wide_access
+    from caraway.settings import Settings
+    from caraway.trials.startup import migrate_and_open
+
+    service = migrate_and_open(Settings(), create=False)
+    confirm_access(service, ids or ())
+    _show_suspended(suspended := service_wide_access(service, only_suspended=True))
+    say(f"Confirmed: {len(ids or ())}. Still suspended: {len(suspended)}.")
+
+
+def _show_suspended(suspended: list["Access"]) -> None:
+    title = "SUSPENDED: access to the whole service. For each that should still work, run `caraway confirm-access ID`"
+    show(title, ["Id", "Whose", "Given"], suspended, labels=3)
+
+
+def _verified(service: "Service", path: Path, keys: list["PublicKey"]) -> "Bundle":
     from threadpoolctl import threadpool_limits
 
     from caraway.audit.bundle import Bundle
     from caraway.audit.verify import verify
+    from caraway.trials.restoring import with_sound_entries
 
-    lines = text_of(path).encode().splitlines()
+    lines = with_sound_entries(service, text_of(path).encode().splitlines())
     # One from before the key file has no signature to check.
     with threadpool_limits(1):
         verdict = verify(lines, (), keys if lines and b'"signature"' in lines[0] else ())
@@ -85,6 +111,10 @@ def _counted(kinds: list[str]) -> str:
 
 
 def _tell(finding: "Finding") -> None:
+    if finding.fault:
+        say(f"\nTrial {finding.trial} could NOT be restored. {finding.fault}", "bold red")
+        say("It cannot enrol, but can be unblinded. Restore it from an earlier backup, and run this again.")
+        return
     standing = {None: "is not in the database at all", "closed": "is closed"}
     say(f"\nTrial {finding.trial} {standing.get(finding.status, 'is paused, and has a new secret')}.", "bold")
     lines = {
@@ -97,6 +127,9 @@ def _tell(finding: "Finding") -> None:
             finding.unknown_tokens
         ),
         f"At least {finding.unaccounted} more entries are lost, for which no receipt was given.": finding.unaccounted,
+        "Before it is resumed, have each site check its shelf against the Kits page, and supply its recalls.": (
+            finding.has_kits and finding.status == "paused"
+        ),
     }
     for line in filter(lines.get, lines):
         say(line)
@@ -105,9 +138,10 @@ def _tell(finding: "Finding") -> None:
             loss.hash,
             *(each or "unknown" for each in (loss.kind, loss.time)),
             loss.patient or "",
+            ", ".join(loss.kits) or ("unknown" if loss.gave_kit else ""),
             CONFLICT * loss.conflict,
         ]
         for loss in finding.lost
     ]
     title = "LOST. Record each again (an allocation as a manual one) or write it off; until then it cannot resume"
-    show(title if finding.status else "LOST", ["Entry", "Kind", "Time", "Patient", ""], rows, labels=5)
+    show(title if finding.status else "LOST", ["Entry", "Kind", "Time", "Patient", "Kits", ""], rows, labels=6)

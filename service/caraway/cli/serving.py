@@ -1,9 +1,10 @@
 """Commands that work on the database itself."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -67,11 +68,13 @@ def _prepare(address: str, demo: bool) -> None:
     from caraway.access.tokens import generate_admin_token
     from caraway.settings import Settings
     from caraway.trials.demo import seed_demo
+    from caraway.trials.health import damage_warning, look_for_damage
     from caraway.trials.keys import protect
     from caraway.trials.startup import migrate_and_open
 
     service = migrate_and_open(Settings())
     notices = protect(service)
+    notices += [damage_warning(*each) for each in look_for_damage(service.database).items()]
     if demo:
         seed_demo(service)
     token = None if service.admin_token else generate_admin_token(service, replace=demo)
@@ -94,9 +97,16 @@ def backup(destination: Annotated[Path, typer.Argument(help="A new file.", show_
     """Take a consistent copy of the SQLite database, even while it is being served."""
     from caraway.settings import Settings
     from caraway.store.backup import back_up
+    from caraway.store.database import Database
+    from caraway.trials.health import all_damage, damage_warning
 
-    back_up(Settings().database_url, destination)
+    url = Settings().database_url
+    back_up(url, destination)
     print(f"Copied to {destination}. It holds every trial's arms and secret: keep it as safe as the database.")
+    # Before older backups are thrown away, as only one of those can mend it.
+    with closing(Database(url, revision=None)) as database:
+        for trial, position in all_damage(database):
+            print(damage_warning(trial, position), file=sys.stderr)
 
 
 @app.command()

@@ -34,6 +34,7 @@ class Allocation(TypedDict):
     test: NotRequired[bool]
     arm: NotRequired[str]
     kit: NotRequired[str]
+    kit_unusable: NotRequired[str]
     number: NotRequired[int]
     phase: NotRequired[str]
     probabilities: NotRequired[dict[str, float] | None]
@@ -55,8 +56,8 @@ class Client:
     """`url` and `token` default to CARAWAY_URL and CARAWAY_TOKEN.
 
     After a lost connection or a 502, 503 or 504, a request is sent again, up to `retries` times, if repeating it can do
-    no harm. That holds for every method but `create_trial`, `take_look`, `rerandomise`, `issue_token` and `invite`,
-    which are repeated only if they never left.
+    no harm. That holds for every method but `create_trial`, `issue_token` and `invite`, and `take_look` and
+    `rerandomise` without a `key`. Those are repeated only if they never left.
     """
 
     def __init__(
@@ -188,10 +189,11 @@ class Client:
         exposure: float | None = None,
         event: bool | None = None,
         happened_at: str | None = None,
+        all_follow_ups: bool = False,
     ) -> Json:
-        """A `value` of None retracts the response."""
+        """A `value` of None retracts the response, and with `all_follow_ups` the earlier follow-ups too."""
         body = {"value": value, "reason": reason} | _given(
-            {"exposure": exposure, "event": event, "happened_at": happened_at}
+            {"exposure": exposure, "event": event, "happened_at": happened_at, "all_follow_ups": all_follow_ups or None}
         )
         return self._call("PUT", _path(trial, "patients", quote(patient), "response"), body)
 
@@ -269,18 +271,27 @@ class Client:
         """The JSON Lines that `caraway verify` checks."""
         return self._download(_path(trial, "bundle"), "application/x-ndjson")
 
-    def take_look(self, trial: str, *, final: bool = False, reason: str | None = None, arm: str | None = None) -> Json:
-        """An `arm` that was added has looks of its own."""
-        return self._call(
-            "POST", _path(trial, "looks"), _given({"final": final, "reason": reason, "arm": arm}), repeatable=False
-        )
+    def take_look(
+        self,
+        trial: str,
+        *,
+        final: bool = False,
+        reason: str | None = None,
+        arm: str | None = None,
+        key: str | None = None,
+    ) -> Json:
+        """An `arm` that was added has looks of its own. The same `key` again gives the same look."""
+        body = _given({"final": final, "reason": reason, "arm": arm, "key": key})
+        return self._call("POST", _path(trial, "looks"), body, repeatable=key is not None)
 
     def looks(self, trial: str) -> list[Json]:
         return list(self._items(_path(trial, "looks")))
 
-    def rerandomise(self, trial: str, replicates: int = 1000, seed: int | None = None) -> Json:
-        body = {"replicates": replicates, "seed": seed}
-        return self._call("POST", _path(trial, "rerandomisations"), body, repeatable=False, timeout=3600)
+    def rerandomise(
+        self, trial: str, replicates: int = 1000, seed: int | None = None, *, key: str | None = None
+    ) -> Json:
+        body = {"replicates": replicates, "seed": seed} | _given({"key": key})
+        return self._call("POST", _path(trial, "rerandomisations"), body, repeatable=key is not None, timeout=3600)
 
     def amend(self, trial: str, reason: str, **changes: Any) -> Json:
         """Such as `add_arms=["high dose"]` or `drop_arms=["low dose"]`."""
@@ -306,8 +317,10 @@ class Client:
         """What a restore lost, and is neither recorded again nor written off."""
         return list(self._items(_path(trial, "losses")))
 
-    def write_off(self, trial: str, hashes: list[str], reason: str) -> Json:
-        return self._call("POST", _path(trial, "write-offs"), {"hashes": hashes, "reason": reason})
+    def write_off(self, trial: str, hashes: list[str], reason: str, *, kits: Iterable[str] = ()) -> Json:
+        """`kits` are those that the lost entries gave, where no receipt names them."""
+        body = {"hashes": hashes, "reason": reason} | _given({"kits": list(kits) or None})
+        return self._call("POST", _path(trial, "write-offs"), body)
 
     def issue_token(
         self, trial: str, name: str, role: str, *, site: str | None = None, expires_at: str | None = None
@@ -361,10 +374,19 @@ class Client:
     def receive(self, trial: str, number: int, damaged: Iterable[str] = ()) -> Json:
         return self._call("POST", _path(trial, "shipments", str(number), "receipt"), {"damaged": list(damaged)})
 
-    def mark_kits(self, trial: str, kits: Iterable[str], status: str, reason: str) -> Json:
-        return self._call(
-            "POST", _path(trial, "kit-statuses"), {"kits": list(kits), "status": status, "reason": reason}
-        )
+    def mark_kits(
+        self,
+        trial: str,
+        kits: Iterable[str],
+        status: str,
+        reason: str,
+        *,
+        lot: str | None = None,
+        despite_blinding: bool = False,
+    ) -> Json:
+        """Either `kits`, or none and a whole `lot`."""
+        body = {"kits": list(kits), "status": status, "reason": reason, "despite_blinding": despite_blinding}
+        return self._call("POST", _path(trial, "kit-statuses"), body | _given({"lot": lot}))
 
     def dispense(self, trial: str, patient: str, key: str, reason: str) -> Json:
         """A further kit of the patient's arm. The same `key` again gives the same kit."""

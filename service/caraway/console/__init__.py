@@ -5,6 +5,7 @@ from fastapi import FastAPI
 from caraway.console import (
     account,
     designing,
+    emergency,
     enrolling,
     home,
     kits,
@@ -22,6 +23,6 @@ from caraway.console import (
 def install(app: FastAPI) -> None:
     for pages in (home, signing_in):
         app.include_router(pages.public)
-    outside, daily = (home, signing_in, account, designing), (enrolling, patients, uploads, results)
+    outside, daily = (home, signing_in, account, designing), (emergency, enrolling, patients, uploads, results)
     for pages in (*outside, *daily, kits, mapping, sites, people, lifecycle):
         app.include_router(pages.router)

@@ -22,14 +22,15 @@ def _account(visit: Visit) -> Account:
 
 
 @router.get("")
-def account_page(visit: Visiting, saved: bool = False) -> Response:
+def account_page(visit: Visiting) -> Response:
     _account(visit)
-    return visit.render("account.html", saved=saved, made=visit.held("account", once=True))
+    return visit.render("account.html", made=visit.held("account", once=True))
 
 
 @router.post("")
 def change_account(visit: Visiting, action: Literal["password", "no_authenticator"]) -> Response:
-    _account(visit)
+    if not _account(visit).authenticator_secret and action == "no_authenticator":
+        return visit.done("account", stored=False)
     password = visit.form.get("password", "")
     try:
         if action == "password":
@@ -39,8 +40,8 @@ def change_account(visit: Visiting, action: Literal["password", "no_authenticato
     except Unauthenticated:
         raise
     except Refusal as refusal:
-        return visit.render("account.html", refusal, saved=False, made=None)
-    return visit.go_to("account", saved=1)
+        return visit.render("account.html", refusal, made=None)
+    return visit.done("account", stored=True)
 
 
 def _offered_secret(visit: Visit) -> str:
@@ -72,4 +73,4 @@ def set_authenticator(visit: Visiting, then: str = "") -> Response:
     except Refusal as refusal:
         return _set_up(visit, then, refusal)
     made = {"codes": codes, "then": own_page(then)}
-    return visit.hand_over("account", made, lambda made: visit.render("account.html", saved=False, made=made))
+    return visit.hand_over("account", made, lambda made: visit.render("account.html", made=made))

@@ -19,7 +19,7 @@ from caraway.design.trial import trial_key
 from caraway.errors import Invalid, Refusal, TrialNotFound
 from caraway.formats import jsontext
 from caraway.formats.documents import design_in, parse_document
-from caraway.formats.tables.cells import typed_number
+from caraway.formats.tables.cells import typed_count, typed_fraction, typed_number
 from caraway.stats.allocation.rules import RULES
 from caraway.stats.models.families import FAMILIES
 from caraway.stats.models.links import LINKS
@@ -29,10 +29,18 @@ from caraway.trials.service import Context
 router = pages("/console/new")
 
 COVARIATE_ROWS = 8
-NUMBERS: tuple[str, ...] = ("burn_in", "max_patients", "response.alpha", "response.horizon", "monitoring.max_events")
-NUMBERS += tuple(f"allocation.{name}" for name in ("strength", "floor", "follow_up", "control_share", "balls"))
-NUMBERS += tuple(f"monitoring.{name}" for name in ("alpha", "sides", "margin", "futility.power"))
-NUMBERS += tuple(f"kits.{name}" for name in KitPlan.model_fields)
+_COUNTS = ("burn_in", "max_patients", "monitoring.max_events", *(f"kits.{name}" for name in KitPlan.model_fields))
+_FRACTIONS = ("allocation.floor", "allocation.control_share", "monitoring.alpha", "monitoring.futility.power")
+_OTHERS = (
+    *("response.alpha", "response.horizon", "monitoring.sides", "monitoring.margin"),
+    *("allocation.strength", "allocation.follow_up", "allocation.balls"),
+)
+#: How each numeric field is read.
+NUMBERS = {
+    **dict.fromkeys(_COUNTS, typed_count),
+    **dict.fromkeys(_FRACTIONS, typed_fraction),
+    **dict.fromkeys(_OTHERS, typed_number),
+}
 
 
 def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
@@ -83,10 +91,11 @@ def posted_meaning(visit: Visit) -> dict[str, Any]:
 def _from_form(visit: Visit) -> dict[str, Any]:
     """A field is named by its path in the design, so that errors find their way back to it."""
     flat = visit.fields("id", "title", "response.family", "response.link", "response.better", "allocation.rule")
-    flat |= {name: typed_number(text) for name, text in visit.fields(*NUMBERS).items()}
+    flat |= {name: NUMBERS[name](text) for name, text in visit.fields(*NUMBERS).items()}
     flat |= visit.fields("monitoring.spending")
     for name, text in visit.fields("monitoring.looks").items():
-        flat[name] = [typed_number(each.strip(",;")) for each in re.split(r"[,;]?\s+|;|,(?=0?\.)", text.strip())]
+        spaced = re.sub(r"\s*%\s*[,;]?", "% ", text).strip()
+        flat[name] = [typed_fraction(each.strip(",;")) for each in re.split(r"[,;]?\s+|;|,(?=0?\.)", spaced)]
     for name, text in visit.fields("allocation.weights").items():
         flat[name] = [typed_number(each) for each in text.split(":")]
     covariates = [_covariate(visit, row) for row in _rows_in_use(visit)]

@@ -12,7 +12,8 @@ from caraway.design.fields import fold
 from caraway.design.guards import looks_personal
 from caraway.errors import Invalid, PatientConflict, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.trials import enrolment, patients
+from caraway.trials import enrolment, finding, patients
+from caraway.trials.kits.drawing import stock_out
 
 router = pages()
 
@@ -40,7 +41,11 @@ def _looks_personal(visit: Visit, patient_id: str) -> bool:
 
 
 def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
-    return visit.render("enrol.html", refusal)
+    # An administrator has yet to say which site it is.
+    site = visit.caller.site or visit.form.get("site")
+    knows_site = site in visit.design.sites or not visit.design.sites
+    out = visit.design.kits and knows_site and stock_out(visit.context, site if visit.design.sites else None)
+    return visit.render("enrol.html", refusal, stock_out=out)
 
 
 @router.get("/enrol")
@@ -57,9 +62,11 @@ def _review(visit: Visit) -> Response:
         with suppress(PatientNotFound):
             return visit.render("randomised_already.html", patient=patients.read_patient(visit.context, request.id))
         visit.design.check_new_patient(request.id, request.confirmed)
+        if visit.design.kits and stock_out(visit.context, site, request.ineligible):
+            return _form(visit)
     except Invalid as invalid:
         return _form(visit, invalid)
-    similar, personal = patients.similar_ids(visit.context, request.id), _looks_personal(visit, request.id)
+    similar, personal = finding.similar_ids(visit.context, request.id), _looks_personal(visit, request.id)
     return visit.render(
         "confirm.html",
         id=request.id,
@@ -93,15 +100,15 @@ def randomise(visit: Visiting) -> Response:
     try:
         request = _request(visit)
         # Such a patient may have been randomised since the details were reviewed.
-        similar = set(map(fold, patients.similar_ids(visit.context, request.id)))
+        similar = set(map(fold, finding.similar_ids(visit.context, request.id)))
         if similar and fold(request.id) not in similar and "another" not in visit.form:
             return visit.hand_over("enrol/confirm", visit.form)
         allocation, is_new = enrolment.enrol(visit.context, request)
-        if not is_new and fold(request.id) not in set(map(fold, patients.similar_ids(visit.context, request.id))):
+        if not is_new and fold(request.id) not in set(map(fold, finding.similar_ids(visit.context, request.id))):
             raise PatientConflict("This patient is randomised already, and has been transferred to another site.")
     except Refusal as refusal:
         return _form(visit, refusal)
-    return visit.go_to("allocation", id=allocation.id)
+    return visit.go_to("allocation", id=allocation.id, drawn=allocation.kit)
 
 
 @router.get("/allocation")

@@ -1,7 +1,6 @@
-"""Kits: the depot's page, a site's, and further kits for a patient."""
+"""Kits: the depot's page, and a site's."""
 
 import secrets
-from collections import Counter
 from typing import Any, Literal
 
 from fastapi import Response
@@ -10,9 +9,10 @@ from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
-from caraway.formats.tables.cells import typed_number
-from caraway.trials.kits import lists, shipping, stock
+from caraway.formats.tables.cells import typed_count
+from caraway.trials.kits import lists, marking, shipping, stock
 from caraway.web import downloads
+from caraway.web.lanes import long_work
 
 router = pages()
 
@@ -20,22 +20,21 @@ ALL, SHOWN = 10**6, 200
 
 
 def _page(visit: Visit, refusal: Refusal | None = None, done: str | None = None) -> Response:
-    context, supplying = visit.context, visit.caller.may(Permission.SUPPLY)
-    kits = stock.list_kits(context, ALL, 0, blinded=visit.arms_withheld).items
-    usable = [kit for kit in kits if kit.status in ("depot", "shipped", "in_stock") and not kit.expiring]
-    coming = {kit.code for kit in kits if kit.status == "shipped"}
-    at_sites = [kit for kit in kits if kit.status in ("in_stock", "recalled") and kit.shipment]
+    context = visit.context
+    with_arms = visit.caller.sees_kit_arms and not visit.arms_withheld
+    counts = stock.usable_counts(context, with_arms)
+    shelf = stock.shelf_and_recalls(context) if visit.caller.record.at_a_site else []
     return visit.render(
         "kits.html",
         refusal,
         done=done,
-        counts=Counter((kit.status, kit.site, kit.arm) for kit in usable),
-        with_arms=any(kit.arm for kit in kits),
-        shelf=at_sites[:SHOWN] if visit.caller.record.at_a_site else [],
-        more=len(at_sites) > SHOWN,
-        on_the_way=[each for each in shipping.list_shipments(context, ALL, 0).items if coming & set(each.kits)],
-        proposals=shipping.list_proposals(context, ALL, 0).items if supplying else [],
-        any_kits=bool(kits),
+        counts=counts,
+        with_arms=with_arms,
+        shelf=shelf[:SHOWN],
+        more=len(shelf) > SHOWN,
+        on_the_way=shipping.shipments_on_the_way(context),
+        proposals=shipping.list_proposals(context, ALL, 0).items if visit.caller.may(Permission.SUPPLY) else [],
+        any_kits=counts.total() > 0,
         list_key=secrets.token_hex(8),
     )
 
@@ -46,6 +45,7 @@ def kits_page(visit: Visiting) -> Response:
 
 
 @router.get("/kits.csv")
+@long_work
 def kits_file(visit: Visiting, unblinded: bool = False) -> Response:
     return downloads.kits(visit.context, unblinded)
 
@@ -55,7 +55,10 @@ def _codes(visit: Visit) -> list[str]:
 
 
 def _listed(result: lists.Listed) -> str:
-    return f"New kits at the depot: {result.imported:,}. Listed already: {result.unchanged:,}."
+    text = f"New kits at the depot: {result.imported:,}. Listed already: {result.unchanged:,}."
+    if result.recalled:
+        text += f" {result.recalled:,} of the new ones are of a recalled lot, and so are recalled too."
+    return text
 
 
 def _act(visit: Visit, action: str, number: int) -> str:
@@ -63,32 +66,45 @@ def _act(visit: Visit, action: str, number: int) -> str:
     if action == "upload":
         return _listed(lists.import_list(context, visit.upload[1], lists.ListOptions.parse(visit.fields("dates"))))
     if action == "make":
-        counts = {arm: typed_number(text) for arm in visit.design.arms for text in visit.fields(f"kits.{arm}").values()}
+        counts = {arm: typed_count(text) for arm in visit.design.arms for text in visit.fields(f"kits.{arm}").values()}
         fields: dict[str, Any] = {"kits": counts}
         return _listed(lists.make_list(context, lists.NewList.parse(fields | visit.fields("key", "lot", "expiry"))))
     if action == "ship":
-        sent, _ = shipping.ship(context, shipping.NewShipment.parse({"kits": _codes(visit), **visit.fields("site")}))
+        parcel = shipping.NewShipment.parse({"kits": _codes(visit), **visit.fields("site")})
+        sent, is_new = shipping.ship(context, parcel)
+        if not is_new:
+            return f"Those kits went in shipment {sent.number}: {', '.join(sent.kits)}."
         return f"Shipment {sent.number} is recorded. Pack these: {', '.join(sent.kits)}."
     if action == "receive":
         damaged = [name.removeprefix("damaged.") for name in visit.form if name.startswith("damaged.")]
-        shipping.receive(context, number, shipping.Receipt.parse({"damaged": damaged}))
-        return f"Shipment {number} is received."
+        parcel_now = shipping.receive(context, number, shipping.Receipt.parse({"damaged": damaged}))
+        unusable = ", ".join(f"{code} ({ending})" for code, ending in parcel_now.unusable.items())
+        return f"Shipment {number} is received." + (f" Keep these off the shelf: {unusable}." if unusable else "")
     fields = {"kits": _codes(visit), "despite_blinding": "despite_blinding" in visit.form}
-    request = shipping.NewStatus.parse(fields | visit.fields("status", "lot", "reason"))
-    marked = shipping.mark(context, request)
-    return f"Kits now marked as {request.status}: {marked.changed + marked.unchanged:,}."
+    request = marking.NewStatus.parse(fields | visit.fields("status", "lot", "reason"))
+    marked = marking.mark(context, request)
+    return f"Kits newly marked as {request.status}: {marked.changed:,}. Marked so already: {marked.unchanged:,}."
+
+
+@router.post("/kits/upload")
+@long_work
+def upload_kits(visit: Visiting) -> Response:
+    return _change(visit, "upload", 0)
 
 
 @router.post("/kits")
-@router.post("/kits/upload")
-def change_kits(
-    visit: Visiting, action: Literal["upload", "make", "ship", "receive", "mark"], number: int = 0
-) -> Response:
+def change_kits(visit: Visiting, action: Literal["make", "ship", "receive", "mark"], number: int = 0) -> Response:
+    return _change(visit, action, number)
+
+
+def _change(visit: Visit, action: str, number: int) -> Response:
     if not visit.caller.may(Permission.SUPPLY):
         visit.require(Permission.DISPENSE)
     try:
         done = _act(visit, action, number)
     except Refusal as refusal:
         return _page(visit, refusal)
+    if not visit.context.has_stored:
+        done = f"Nothing was changed. {done}"
     visit.form.clear()
     return visit.hand_over("kits", done, lambda done: _page(visit, done=done))

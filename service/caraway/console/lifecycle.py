@@ -9,8 +9,10 @@ from caraway.console.designing import posted_meaning
 from caraway.console.enrolling import posted_covariates, posted_ineligible
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
+from caraway.design.covariates import Described
+from caraway.design.response import Meaning
 from caraway.errors import Invalid, Refusal
-from caraway.formats.tables.cells import typed_number
+from caraway.formats.tables.cells import typed_count, typed_fraction, typed_number
 from caraway.trials import corrections, lifecycle, losses, patients
 
 router = pages()
@@ -27,12 +29,33 @@ def management(visit: Visiting) -> Response:
     return _management(visit)
 
 
+def _emptied(visit: Visit) -> list[str]:
+    """The descriptions that the design has, and whose fields came back empty."""
+    design = visit.design
+    described = [f"response.{key}" for key in Meaning.model_fields if getattr(design.response, key) is not None]
+    for each in design.covariates:
+        described += [f"covariates.{each.name}.{key}" for key in Described.model_fields if getattr(each, key)]
+
+    def is_emptied(path: str) -> bool:
+        names = [f"{path}.0", f"{path}.1"] if path == "response.labels" else [path]
+        return all(name in visit.form for name in names) and not visit.fields(*names)
+
+    return list(filter(is_emptied, described))
+
+
 def _changes(visit: Visit) -> dict[str, Any]:
     lists = {name: [text] for name, text in visit.fields("add_sites", "drop_arms").items()}
-    changes: dict[str, Any] = lists | {name: typed_number(text) for name, text in visit.fields("max_patients").items()}
+    changes: dict[str, Any] = lists | {name: typed_count(text) for name, text in visit.fields("max_patients").items()}
     if "add_arms.0.name" in visit.form:
-        given = visit.fields(*(f"add_arms.0.{name}" for name in ("alpha", "max_patients", "max_events", "weight")))
-        numbers = {name.rpartition(".")[2]: typed_number(text) for name, text in given.items()}
+        readers = {
+            "alpha": typed_fraction,
+            "max_patients": typed_count,
+            "max_events": typed_count,
+            "weight": typed_number,
+        }
+        numbers = {
+            name: read(text) for name, read in readers.items() for text in visit.fields(f"add_arms.0.{name}").values()
+        }
         changes["add_arms"] = [{"name": visit.form["add_arms.0.name"], **numbers}]
     described = {
         each.name: {
@@ -40,7 +63,11 @@ def _changes(visit: Visit) -> dict[str, Any]:
         }
         for each in visit.design.covariates
     }
-    more = {"response": posted_meaning(visit), "covariates": {name: each for name, each in described.items() if each}}
+    more = {
+        "response": posted_meaning(visit),
+        "covariates": {name: each for name, each in described.items() if each},
+        "clear": _emptied(visit),
+    }
     return {**changes, **{name: each for name, each in more.items() if each}}
 
 
@@ -61,13 +88,15 @@ def manage(
                 "ineligible": posted_ineligible(visit),
             }
             made, _ = corrections.record_manual_allocation(visit.context, corrections.ManualAllocation.parse(fields))
-            return visit.go_to("patient", id=made.id)
+            return visit.done("patient", id=made.id)
         elif action == "write_off":
             hashes = [name.removeprefix("lost.") for name in visit.form if name.startswith("lost.")]
-            losses.write_off(visit.context, losses.NewWriteOff.parse({"hashes": hashes} | visit.fields("reason")))
-            return visit.go_to("manage")
+            kits = [code for code in visit.form.get("kits", "").splitlines() if code.strip()]
+            request = losses.NewWriteOff.parse({"hashes": hashes, "kits": kits} | visit.fields("reason"))
+            losses.write_off(visit.context, request)
+            return visit.done("manage")
         else:
             lifecycle.change_status(visit.context, action, lifecycle.Reason.parse(visit.fields("reason")))
     except Refusal as refusal:
         return _management(visit, refusal)
-    return visit.go_to()
+    return visit.done()

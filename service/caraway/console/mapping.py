@@ -10,12 +10,13 @@ from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design import Design
 from caraway.design.fields import fold
-from caraway.errors import Invalid, Refusal
+from caraway.errors import ChangedMeanwhile, Invalid, Refusal
 from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import MARKS, Mapping, column_kinds
 from caraway.formats.tables.samples import Sample
 from caraway.formats.tables.sheets import heading
 from caraway.trials import mappings
+from caraway.web.lanes import long_work
 
 router = pages()
 
@@ -115,6 +116,7 @@ def mapping_list(visit: Visiting) -> Response:
 
 
 @router.post("/mappings/upload")
+@long_work
 def build(visit: Visiting) -> Response:
     visit.require(Permission.RUN)
     first = "sample" not in visit.form
@@ -132,9 +134,15 @@ def build(visit: Visiting) -> Response:
             mapping = _mapping(visit, parts)
             preview = mappings.preview(visit.context, mapping, sample.text().encode())
             shown = json.dumps(mapping.stored())
-            if "save" in visit.form and visit.form.get("shown") == shown:
+            if "save" in visit.form:
+                if visit.form.get("shown") != shown:
+                    raise Invalid.field(
+                        "mapping", "was changed after the sample was read. Check this reading, and save it"
+                    )
                 mappings.put_mapping(visit.context, visit.form.get("name", ""), mapping)
-                return visit.go_to("mappings")
+                return visit.done("mappings")
+    except ChangedMeanwhile as refusal:
+        return _start(visit, refusal)
     except Invalid as invalid:
         trouble = invalid
     return visit.render(

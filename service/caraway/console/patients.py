@@ -1,18 +1,18 @@
-"""Patients, their responses, corrections and unblinding."""
+"""Patients, their responses and corrections."""
 
-from contextlib import suppress
 from typing import Any, Literal
 
 from fastapi import Response
 
-from caraway.access import sign_ins
-from caraway.access.roles import Permission
+from caraway.access.roles import Permission, Sight
+from caraway.console.emergency import matches_in
 from caraway.console.enrolling import posted_covariates
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
-from caraway.errors import Busy, Invalid, KitNotFound, NoKits, PatientNotFound, Refusal, TooManyAttempts
-from caraway.formats.tables.cells import typed_number
-from caraway.trials import corrections, patients, responses, sites
+from caraway.errors import PatientNotFound, Refusal
+from caraway.formats.tables.cells import typed_count, typed_number
+from caraway.presentation.history import Wording
+from caraway.trials import corrections, history, patients, responses, sites
 from caraway.trials.kits import dispensing
 from caraway.trials.lifecycle import Reason
 from caraway.trials.queries import OUTLYING
@@ -41,38 +41,37 @@ def patient_list(
     find: str = "",
     arms: bool = False,
 ) -> Response:
-    refusal, found = None, []
+    refusal = None
+    matches = None
     if find.strip():
-        try:
-            return visit.go_to("patient", id=patients.read_patient(visit.context, find).id)
-        except PatientNotFound as missing:
-            with suppress(KitNotFound, NoKits):
-                return visit.go_to("patient", id=dispensing.holder_of(visit.context, find))
-            found = patients.similar_ids(visit.context, find, partly=True)
-            if visit.other_roles and not found:
-                raise
-            refusal = None if found else missing
+        matches = matches_in([each for each in visit.each_role if each.caller.sees(Sight.PATIENTS)], find)
+        if only := matches.only_patient:
+            return visit.go_to("patient", id=only.patient, kit=only.kit)
+        if not matches.items:
+            refusal = PatientNotFound()
+            matches = None
     # A pharmacist who saw many arms together could tell which is winning.
     listed = visit.caller.sees_data
     page = listed and patients.list_patients(
         visit.context, PAGE, after, outstanding, not (outstanding or overdue), overdue
     )
-    shown = {"outstanding": outstanding, "overdue": overdue, "find": find, "found": found, "asked": arms}
+    shown = {"outstanding": outstanding, "overdue": overdue, "find": find, "matches": matches, "asked": arms}
     return visit.render("patients.html", refusal, None, page=page, **shown)
 
 
 @router.get("/patient")
-def patient_page(visit: Visiting, id: str, saved: bool = False) -> Response:
-    return _page(visit, id, None, saved)
+def patient_page(visit: Visiting, id: str) -> Response:
+    return _page(visit, id, None)
 
 
-def _page(visit: Visit, patient_id: str, refusal: Refusal | None, saved: bool = False) -> Response:
+def _page(visit: Visit, patient_id: str, refusal: Refusal | None) -> Response:
     patient = patients.read_patient(visit.context, patient_id)
     return visit.render(
         "patient.html",
         refusal,
         patient=patient,
-        saved=saved,
+        changes=history.changes_to(visit.context, patient_id),
+        wording=Wording(visit.design, sites.site_names(visit.context)),
         outlying=OUTLYING,
         if_true=corrections.IF_TRUE,
     )
@@ -80,21 +79,24 @@ def _page(visit: Visit, patient_id: str, refusal: Refusal | None, saved: bool = 
 
 def _outcome(visit: Visit) -> dict[str, Any]:
     # An empty value must not pass for the null that retracts.
-    return {
-        "value": "",
-        **{name: typed_number(text) for name, text in visit.fields("value", "exposure", "event").items()},
-        **visit.fields("happened_at", *["value"] * bool(visit.design.response.levels)),
-    }
+    response = visit.design.response
+    fields = {"value": "", **visit.fields("value", "happened_at")}
+    if fields["value"] and not response.levels:
+        is_count = response.distribution.extra == "exposure"
+        fields["value"] = (typed_count if is_count else typed_number)(fields["value"])
+    return fields | {name: typed_number(text) for name, text in visit.fields("exposure", "event").items()}
 
 
-def _act(visit: Visit, patient_id: str, action: Action) -> None:
+def _act(visit: Visit, patient_id: str, action: Action) -> str | None:
+    """The kit to hand out, if one was drawn."""
     context, reason = visit.context, visit.fields("reason")
     # The tick is for the value that was queried, and not for whatever is typed next.
     sure = visit.form.get("sure") == visit.form.get("value")
     if action == "respond":
         responses.respond(context, responses.NewResponse.parse({"patient": patient_id, **_outcome(visit)}), sure)
     elif action in ("correct_response", "retract"):
-        fields: dict[str, Any] = {"value": None} if action == "retract" else _outcome(visit)
+        retraction = {"value": None, "all_follow_ups": "all_follow_ups" in visit.form}
+        fields: dict[str, Any] = retraction if action == "retract" else _outcome(visit)
         corrections.correct_response(context, patient_id, corrections.ResponseCorrection.parse(fields | reason), sure)
     elif action == "correct_covariates":
         # Only what this person changed, or a form that was opened earlier would undo someone else's correction.
@@ -107,39 +109,21 @@ def _act(visit: Visit, patient_id: str, action: Action) -> None:
         fields = {"covariates": changed, "deviation": "deviation" in form}
         corrections.correct_covariates(context, patient_id, corrections.CovariateCorrection.parse(fields | reason))
     elif action == "dispense":
-        dispensing.dispense(context, patient_id, dispensing.NewKit.parse(visit.fields("key", "kit") | reason))
+        request = dispensing.NewKit.parse(visit.fields("key", "kit") | reason)
+        given, _ = dispensing.dispense(context, patient_id, request)
+        return None if request.kit else given.kit
     elif action == "transfer":
         sites.transfer(context, patient_id, sites.NewSite.parse(visit.fields("site") | reason))
     else:
         corrections.mark(context, patient_id, action, Reason.parse(reason))
+    return None
 
 
 @router.post("/patient")
 def change_patient(visit: Visiting, id: str, action: Action) -> Response:
     visit.require({"transfer": Permission.RUN, "dispense": Permission.DISPENSE}.get(action, Permission.TREAT))
     try:
-        _act(visit, id, action)
+        drawn = _act(visit, id, action)
     except Refusal as refusal:
         return _page(visit, id, refusal)
-    return visit.go_to("patient", id=id, saved=1)
-
-
-@router.post("/unblinding")
-def unblind(visit: Visiting, id: str) -> Response:
-    visit.require(Permission.UNBLIND)
-    try:
-        reason = Reason.parse(visit.fields("reason"))
-        if not any(map(str.isalpha, reason.reason)):
-            raise Invalid.field("reason", "must say why, in a word or two")
-        sign_ins.require_proof(visit.service, visit.signed_in, visit.form.get("password", ""))
-        revealed = corrections.unblind(visit.context, id, reason).model_dump()
-    except (Invalid, Busy, TooManyAttempts) as refusal:
-        return _page(visit, id, refusal)
-    return visit.hand_over("unblinding", revealed, lambda revealed: visit.render("unblinded.html", revealed=revealed))
-
-
-@router.get("/unblinding")
-def unblinded(visit: Visiting) -> Response:
-    """The arm is shown once, so that a blinded colleague who presses Back does not see it."""
-    visit.require(Permission.UNBLIND)
-    return visit.render("unblinded.html", revealed=visit.held("unblinding", once=True))
+    return visit.done("patient", id=id, drawn=drawn)

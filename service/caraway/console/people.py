@@ -1,6 +1,7 @@
 """Who has access: people, in a trial or over the whole service, and a trial's tokens."""
 
 import csv
+from collections.abc import Callable
 from typing import Any, Literal
 
 from fastapi import Response
@@ -30,7 +31,8 @@ def _people(visit: Visit, refusal: Refusal | None = None, sent: Any = None) -> R
     visit.caller.require(Permission.RUN, visit.trial or WHOLE_SERVICE)
     listed = grants.list_grants(visit.service, visit.caller, ALL, 0, visit.trial).items
     roles = _offered(visit) if visit.trial else ("admin",)
-    return visit.render("people.html", refusal, grants=listed, sent=sent, roles=roles)
+    queried = refusal is not None and any(grants.IF_ONE_PERSON in error["message"] for error in refusal.errors)
+    return visit.render("people.html", refusal, grants=listed, sent=sent, roles=roles, queried=queried)
 
 
 @router.get("/people")
@@ -65,8 +67,10 @@ def _invite(visit: Visit) -> grants.Invitations:
     in_list = "people" in visit.form
     people = _listed(visit) if in_list else {1: visit.fields(*COLUMNS)}
     try:
-        request = grants.NewInvitations.parse({"trial": visit.trial, "people": list(people.values())})
-        return designs.invite(visit.service, visit.caller, request, str(visit.request.base_url))
+        request = grants.NewInvitations.parse(
+            {"trial": visit.trial, "people": list(people.values()), "same_person": "same_person" in visit.form}
+        )
+        return designs.invite(visit.service, visit.caller, request, str(visit.request.base_url), query_known_names=True)
     except Invalid as invalid:
         for error in invalid.errors:
             if len(path := error["field"].split(".")) == 3:
@@ -75,29 +79,48 @@ def _invite(visit: Visit) -> grants.Invitations:
         raise
 
 
+def _make_links(visit: Visit, action: str, account: str) -> Any:
+    visit.require_recent_proof()
+    if action == "invite":
+        return _invite(visit).model_dump()
+    made = grants.recover_account(visit.service, visit.caller, account, str(visit.request.base_url))
+    return grants.Invitations(invited=[made], unchanged=[]).model_dump()
+
+
+def _live_access(visit: Visit) -> tuple[set[str], dict[str, grants.GrantView]]:
+    """The ids of all tokens and roles, and the invitations that can still be accepted."""
+    listed = grants.list_grants(visit.service, visit.caller, ALL, 0, visit.trial).items
+    issued = tokens.list_tokens(visit.service, visit.caller, ALL, None, visit.trial).items
+    ids = {each.id for each in listed if not each.revoked_at} | {each.id for each in issued if not each.revoked_at}
+    return ids, {each.id: each for each in listed if each.id in ids and not (each.accepted_at or each.needs_new_link)}
+
+
+def _take_away(visit: Visit, page: str, act: Callable[[], None], meant: str) -> Response:
+    """Says whose invitations went with it. `meant` is the id of the token, role or person."""
+    before, invited_before = _live_access(visit)
+    act()
+    after, invited_after = _live_access(visit)
+    died = (each for each in invited_before.values() if each.id not in invited_after)
+    names = sorted({f"{each.name} ({each.email})" for each in died if meant not in (each.id, each.account)})
+    if not names:
+        return visit.done(page, stored=bool(before - after))
+    return visit.hand_over("people", {"died": names}, lambda sent: _people(visit, sent=sent))
+
+
 @router.post("/people")
 @router.post("/trials/{trial}/people")
 def change_people(visit: Visiting, action: Literal["invite", "revoke", "remove", "recover"], id: str = "") -> Response:
-    gate, caller = visit.service, visit.caller
+    gate = visit.service
+    caller = visit.caller
     caller.require(Permission.RUN, visit.trial or WHOLE_SERVICE)
     try:
-        if action in ("invite", "recover"):
-            visit.require_recent_proof()
-        if action == "invite":
-            sent = _invite(visit)
-        elif action == "recover":
-            made = grants.recover_account(gate, caller, id, str(visit.request.base_url))
-            sent = grants.Invitations(invited=[made], unchanged=[])
-        else:
-            if action == "revoke":
-                grants.revoke_grant(gate, caller, id)
-            else:
-                grants.remove_person(gate, caller, id, visit.trial)
-            return visit.go_to("people")
+        if action == "revoke":
+            return _take_away(visit, "people", lambda: grants.revoke_grant(gate, caller, id), id)
+        if action == "remove":
+            return _take_away(visit, "people", lambda: grants.remove_person(gate, caller, id, visit.trial), id)
+        return visit.only_once("people", lambda: _make_links(visit, action, id), lambda sent: _people(visit, sent=sent))
     except Refusal as refusal:
         return _people(visit, refusal)
-    visit.form.clear()
-    return visit.hand_over("people", sent.model_dump(), lambda sent: _people(visit, sent=sent))
 
 
 def _tokens(visit: Visit, refusal: Refusal | None = None, issued: Any = None) -> Response:
@@ -115,15 +138,16 @@ def issue_token(visit: Visiting) -> Response:
     fields = visit.fields("name", "role", "site") | {
         name: f"{day}T23:59:59Z" for name, day in visit.fields("expires_at").items()
     }
-    try:
+
+    def issue() -> Any:
         visit.require_recent_proof()
-        issued = designs.issue_token(
-            visit.service, visit.caller, tokens.NewToken.parse({**fields, "trial": visit.context.trial})
-        )
+        request = tokens.NewToken.parse({**fields, "trial": visit.context.trial})
+        return designs.issue_token(visit.service, visit.caller, request).model_dump()
+
+    try:
+        return visit.only_once("tokens", issue, lambda issued: _tokens(visit, issued=issued))
     except Refusal as refusal:
         return _tokens(visit, refusal)
-    visit.form.clear()
-    return visit.hand_over("tokens", issued.model_dump(), lambda issued: _tokens(visit, issued=issued))
 
 
 @router.post("/trials/{trial}/tokens/revoke")
@@ -132,5 +156,4 @@ def revoke_token(visit: Visiting) -> Response:
     token_id = visit.form.get("token", "")
     if token_id == visit.caller.token_id and "sure" not in visit.form:
         return _tokens(visit, Refusal("That is your own token. Tick the box beside it to confirm."))
-    tokens.revoke_token(visit.service, visit.caller, token_id)
-    return visit.go_to("tokens")
+    return _take_away(visit, "tokens", lambda: tokens.revoke_token(visit.service, visit.caller, token_id), token_id)

@@ -12,6 +12,10 @@ SENTENCES = {
     "trial_paused": "The trial is paused, so nobody can be randomised. The trial's manager can say why.",
     "unavailable": "The service is busy, or cannot reach its records. Try again in a moment: that never randomises "
     "anyone twice. If it goes on, tell the trial's manager.",
+    "ledger_damaged": "This trial's records are damaged, so nothing can be read or recorded. Tell the trial's manager "
+    "and the service's administrator at once. Emergency unblinding still works.",
+    "stock_unchecked": "No kit can be drawn just now: the records were restored from a backup, and the shelves have to "
+    "be checked against them. The trial's manager resumes the trial once that is done.",
     "look_not_planned": "The design has no planned size, and a look needs one. An amendment can add it.",
     "key_unavailable": "Nobody can be randomised until the service's administrator has put its keys right. Tell the "
     "trial's manager. Responses and emergency unblinding still work.",
@@ -22,6 +26,7 @@ PHRASES = {
     r"with decimal=point or decimal=comma": "under Reading options",
     r"give encoding=cp1252 or such": "give its encoding, such as cp1252, under Reading options",
     r"give ids=as_written": "tick the box for that under Reading options",
+    r"say so with same_person": "tick the box for that",
     r"incomplete=skip": "a box under Reading options",
     r", which takes: .*": "",
     r"is not a known field": "does not apply here",
@@ -37,7 +42,7 @@ PLACES = {"body": "The form", "confirmed": "The checklist", "sign_in": "Your sig
 
 
 def sentence(refusal: Refusal, to_administrator: bool) -> str:
-    if refusal.code == "key_unavailable" and to_administrator:
+    if refusal.code in ("key_unavailable", "ledger_damaged") and to_administrator:
         return refusal.detail
     if refusal.detail == PatientConflict.title():
         return (
@@ -71,6 +76,6 @@ def typed(action: str, form: Mapping[str, str]) -> list[tuple[str, str]]:
     address = urlsplit(action)
     query, shown = dict(parse_qsl(address.query)), {"id": "Id", "value": "Response"}
     rows = [("Form", query.pop("action", address.path.rpartition("/")[2]).replace("_", " ")), *query.items()]
-    inner = ("as", "form", "checked", "design", "sample", "shown", "was", "confirmed")
+    inner = ("csrf", "opened", "key", "as", "form", "checked", "design", "sample", "shown", "was", "confirmed")
     rows += [(name, text) for name, text in form.items() if text and name.partition(".")[0] not in inner]
     return [(shown.get(name) or place({"field": name.removeprefix("covariates.")}, {})[0], text) for name, text in rows]

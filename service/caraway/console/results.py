@@ -1,6 +1,7 @@
 """The report, looks, the ledger and downloads."""
 
 import json
+import secrets
 from typing import Annotated, Any
 
 from fastapi import Query, Response
@@ -10,10 +11,11 @@ from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
-from caraway.formats.tables.cells import typed_number
+from caraway.formats.tables.cells import typed_count
 from caraway.presentation import monitoring, reports
 from caraway.trials import audit, looks, patients, reporting, rerandomisation
 from caraway.web import downloads
+from caraway.web.lanes import long_work
 
 router = pages()
 
@@ -22,6 +24,7 @@ PAGE, LONGEST_BODY, ALL = 50, 4000, 10_000
 
 
 @router.get("/report")
+@long_work
 def report(visit: Visiting, options: Options) -> Response:
     from caraway.presentation.pages import report_content  # matplotlib is slow to import
 
@@ -30,6 +33,7 @@ def report(visit: Visiting, options: Options) -> Response:
 
 
 @router.get("/report.html")
+@long_work
 def report_file(visit: Visiting, options: Options) -> Response:
     return downloads.report(visit.context, options)
 
@@ -41,6 +45,7 @@ def arm_codes(visit: Visiting) -> Response:
 
 
 @router.get("/open-report")
+@long_work
 def open_report(visit: Visiting) -> Response:
     from caraway.presentation.pages import open_report_content
 
@@ -48,11 +53,13 @@ def open_report(visit: Visiting) -> Response:
 
 
 @router.get("/open-report.html")
+@long_work
 def open_report_file(visit: Visiting) -> Response:
     return downloads.open_report(visit.context)
 
 
 @router.get("/export.csv")
+@long_work
 def table(visit: Visiting) -> Response:
     return downloads.table(visit.context)
 
@@ -67,7 +74,9 @@ def _looks(visit: Visit, refusal: Refusal | None = None) -> Response:
     tests = [each.model_dump() for each in rerandomisation.list_rerandomisations(visit.context, ALL, 0).items]
     design, planned = visit.design.model_dump(), patients.progress(visit.context).next_look
     grids = [*monitoring.look_grids(taken, design), reports.rerandomisation_grid(tests)]
-    return visit.render("looks.html", refusal, looks=taken, grids=grids, design=design, next=planned)
+    return visit.render(
+        "looks.html", refusal, looks=taken, grids=grids, design=design, next=planned, retry_key=secrets.token_hex(8)
+    )
 
 
 @router.get("/looks")
@@ -80,14 +89,15 @@ def take_look(visit: Visiting) -> Response:
     visit.require(Permission.ANALYSE)
     try:
         if "replicates" in visit.form:
-            numbers = {name: typed_number(text) for name, text in visit.fields("replicates", "seed").items()}
-            rerandomisation.rerandomise(visit.context, rerandomisation.NewRerandomisation.parse(numbers))
+            numbers = {name: typed_count(text) for name, text in visit.fields("replicates", "seed").items()}
+            test = rerandomisation.NewRerandomisation.parse(numbers | visit.fields("key"))
+            rerandomisation.rerandomise(visit.context, test)
         else:
-            request = looks.NewLook.parse({"final": "final" in visit.form, **visit.fields("reason", "arm")})
+            request = looks.NewLook.parse({"final": "final" in visit.form, **visit.fields("reason", "arm", "key")})
             looks.take_look(visit.context, request, needs_reason=True)
     except Refusal as refusal:
         return _looks(visit, refusal)
-    return visit.go_to("looks")
+    return visit.done("looks")
 
 
 def _abridged(body: dict[str, Any]) -> str:
@@ -96,6 +106,7 @@ def _abridged(body: dict[str, Any]) -> str:
 
 
 @router.get("/ledger")
+@long_work
 def ledger(visit: Visiting, after: Annotated[int, Query(ge=0, le=10**9)] = 0, access: bool = False) -> Response:
     page = (audit.read_access_log if access else audit.read_ledger)(visit.context, PAGE, after)
     return visit.render("ledger.html", page=page, after=after, access=access, size=PAGE, abridged=_abridged)

@@ -1,15 +1,13 @@
 """What happens before every page: the sign-in is checked, and the form is read and checked against forgery."""
 
 import hmac
-from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
-from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 from starlette.types import Message
 
@@ -17,11 +15,12 @@ from caraway.access import sign_ins, stash
 from caraway.access.credentials import needs_authenticator
 from caraway.access.usage import note_use
 from caraway.console.visits import Visit, csrf_token, redirect
-from caraway.errors import Forbidden, Invalid, PatientNotFound, Refusal, Unauthenticated
+from caraway.errors import Forbidden, Invalid, KitNotFound, PatientNotFound, Refusal, Unauthenticated
 from caraway.formats.jsontext import MAX_JSON_BYTES
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
 from caraway.store.schema import grants
 from caraway.web.bodies import read_body
+from caraway.web.lanes import Handler, LanedRoute, briefly
 
 HEADERS = {
     "Content-Security-Policy": (
@@ -53,7 +52,7 @@ async def _read_form(visit: Visit, limit: int) -> None:
                 visit.upload = (value.filename or "", await value.read())
             else:
                 visit.form[name] = value
-    await run_in_threadpool(require_csrf, visit, visit.form.get("csrf", ""))
+    await briefly(require_csrf, visit, visit.form.get("csrf", ""))
 
 
 def _address(visit: Visit) -> str:
@@ -68,30 +67,30 @@ async def _hold_unsent(visit: Visit) -> bool:
     """Keeps a form whose sign-in has expired, for when the same person is back. A file is not kept."""
     if visit.trial or visit.request.url.path.startswith("/console/new"):
         with suppress(Refusal):
-            owner = await run_in_threadpool(sign_ins.owner, visit.service, visit.key)
+            owner = await briefly(sign_ins.owner, visit.service, visit.key)
             if owner:
                 await _read_form(visit, MAX_JSON_BYTES)
                 if not visit.upload[0]:
                     form = {name: text for name, text in visit.form.items() if name not in ("csrf", "password")}
                     unsent = {"action": _address(visit), "form": form}
-                    await run_in_threadpool(stash.put, visit.service, visit.key, "unsent", unsent)
+                    await briefly(stash.put, visit.service, visit.key, "unsent", unsent)
                     return True
     return False
 
 
-async def _in_any_role(visit: Visit, handle: Callable[[Request], Awaitable[Response]]) -> Response:
+async def _in_any_role(visit: Visit, handle: Handler) -> Response:
     """A link in a mail, or a patient at their other site, must not depend on which role a person last chose."""
     while True:
         try:
             return await handle(visit.request)
-        except (Forbidden, PatientNotFound):
+        except (Forbidden, PatientNotFound, KitNotFound):
             if not visit.other_roles:
                 raise
             role, *others = visit.other_roles
             visit.request.scope["visit"] = visit = replace(visit, role=role, other_roles=others)
 
 
-class PublicPage(APIRoute):
+class PublicPage(LanedRoute):
     async def admit(self, visit: Visit) -> Response | None:
         """Runs before the body is read. It may answer in the page's place."""
         return None
@@ -99,9 +98,7 @@ class PublicPage(APIRoute):
     async def prepare(self, visit: Visit) -> None:
         """Runs after the form is read."""
 
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
-
+    def guarded(self, handle: Handler) -> Handler:
         async def page(request: Request) -> Response:
             request.scope["visit"] = visit = Visit(request)
             response = await self._answer(visit, handle)
@@ -110,7 +107,7 @@ class PublicPage(APIRoute):
 
         return page
 
-    async def _answer(self, visit: Visit, handle: Callable[[Request], Awaitable[Response]]) -> Response:
+    async def _answer(self, visit: Visit, handle: Handler) -> Response:
         try:
             if instead := await self.admit(visit):
                 return instead
@@ -134,7 +131,7 @@ class Page(PublicPage):
     async def admit(self, visit: Visit) -> Response | None:
         if not visit.key:
             raise Unauthenticated
-        visit.sign_in = sign_in = await run_in_threadpool(sign_ins.signed_in, visit.service, visit.key)
+        visit.sign_in = sign_in = await briefly(sign_ins.signed_in, visit.service, visit.key)
         if sign_in.awaits_code:
             owed = CODE_PAGE
         else:
@@ -150,7 +147,7 @@ class Page(PublicPage):
         visit.role = role = next((each for each in roles if wanted in (None, each.grant_id)), None)
         visit.other_roles = roles[1:] if visit.request.method == "GET" else []
         if role and role.grant_id:
-            await run_in_threadpool(note_use, visit.service, grants, role.grant_id)
+            await briefly(note_use, visit.service, grants, role.grant_id)
 
 
 def pages(prefix: str = "/console/trials/{trial}", kind: type[APIRoute] = Page) -> APIRouter:

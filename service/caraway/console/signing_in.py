@@ -12,7 +12,7 @@ from starlette.concurrency import run_in_threadpool
 
 from caraway.access import credentials, links, sign_ins, stash, throttle
 from caraway.access.accounts import Account, any_accounts
-from caraway.console.routing import PublicPage, Visiting, pages, require_csrf
+from caraway.console.routing import CODE_PAGE, PublicPage, Visiting, pages, require_csrf
 from caraway.console.visits import COOKIE, Visit, redirect
 from caraway.errors import Forbidden, Invalid, Refusal, Unauthenticated
 
@@ -58,7 +58,9 @@ def _arrive(visit: Visit, key: str, then: Any, source: throttle.Source) -> Respo
                 stash.put(gate, key, "unsent", unsent)
                 then = "/console/unsent"
         sign_ins.sign_out(gate, visit.key)
-    return _remembered(visit, visit.set_cookie(redirect(then), COOKIE, key), source)
+    # The next page may be open to anyone, as an invitation's is, and so would not ask for the code.
+    onward = redirect(CODE_PAGE, then=then) if sign_ins.signed_in(gate, key).awaits_code else redirect(then)
+    return _remembered(visit, visit.set_cookie(onward, COOKIE, key), source)
 
 
 def _form(visit: Visit, refusal: Refusal | None = None, unsaved: str = "", then: str = "") -> Response:

@@ -8,9 +8,11 @@ from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Invalid, PatientNotFound, Refusal
-from caraway.formats.tables.cells import typed_number
+from caraway.formats.tables.cells import typed_count
+from caraway.presentation.history import Wording
 from caraway.trials import history, lifecycle, sites
 from caraway.web import downloads
+from caraway.web.lanes import long_work
 
 router = pages()
 
@@ -40,13 +42,13 @@ def change_site(visit: Visiting, action: Literal["add", "describe", "suspend", "
                 raise Invalid.field("add_sites.0", "is that of a site which the trial has already")
         elif action == "describe":
             fields: dict[str, Any] = dict.fromkeys(("name", "time_zone", "target")) | visit.fields("name", "time_zone")
-            fields |= {name: typed_number(text) for name, text in visit.fields("target").items()}
+            fields |= {name: typed_count(text) for name, text in visit.fields("target").items()}
             sites.describe(context, site, sites.Details.parse(fields | reason))
         else:
             sites.set_suspended(context, site, action == "suspend", lifecycle.Reason.parse(reason))
     except Refusal as refusal:
         return _page(visit, site, refusal)
-    return visit.go_to("sites")
+    return visit.done("sites")
 
 
 def _filters(visit: Visit) -> history.Filters:
@@ -57,6 +59,7 @@ def _filters(visit: Visit) -> history.Filters:
 
 
 @router.get("/history")
+@long_work
 def history_page(visit: Visiting, after: Annotated[int, Query(ge=0, le=10**9)] = 0) -> Response:
     filters, page, refusal = _filters(visit), None, None
     try:
@@ -67,11 +70,12 @@ def history_page(visit: Visiting, after: Annotated[int, Query(ge=0, le=10**9)] =
         "page": page,
         "filters": filters.model_dump(),
         "kinds": {kind: kind.replace("_", " ").capitalize() for kind in history.SHOWN},
-        "in_words": history.in_words,
+        "wording": Wording(visit.design, visit.site_names),
     }
     return visit.render("history.html", refusal, None, **shown)
 
 
 @router.get("/history.csv")
+@long_work
 def history_file(visit: Visiting) -> Response:
     return downloads.history(visit.context, _filters(visit))

@@ -7,6 +7,7 @@ from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
 from caraway.trials import batches, imports, mappings
+from caraway.web.lanes import long_work
 
 router = pages()
 
@@ -33,6 +34,7 @@ def _read(visit: Visit, dry_run: bool) -> imports.ImportResult | batches.BatchRe
 
 
 @router.post("/upload")
+@long_work
 def upload(visit: Visiting) -> Response:
     visit.require(Permission.TREAT)
     dry_run = "dry_run" in visit.form

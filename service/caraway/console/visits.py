@@ -1,10 +1,11 @@
 """What every page has to hand: who is signed in, the posted form, and rendering."""
 
 import hmac
+import re
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cache, cached_property
 from typing import Any
 from urllib.parse import urlencode
@@ -20,15 +21,28 @@ from caraway.access.sign_ins import SignIn
 from caraway.console import explanations, refusals
 from caraway.design import Design
 from caraway.design.trial import MAX_SITES, trial_key
-from caraway.errors import Forbidden, Refusal, SiteSuspended, TrialClosed, TrialFull, TrialPaused, Unavailable
+from caraway.errors import (
+    ChangedMeanwhile,
+    Forbidden,
+    Refusal,
+    SiteSuspended,
+    TrialClosed,
+    TrialFull,
+    TrialPaused,
+    Unavailable,
+)
+from caraway.ledger.entry import timestamp
 from caraway.presentation.labels import outcome_sentence, title_of
 from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.templating import environment, moment
 from caraway.trials.designs import current_design
 from caraway.trials.service import Context, Service, reading
 from caraway.trials.sites import SiteView, list_sites
+from caraway.trials.views import GivenKitView
 
 COOKIE = "caraway"
+TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]{15}Z", re.ASCII)
+JUST_DRAWN = timedelta(minutes=30)
 
 
 @cache
@@ -92,7 +106,22 @@ class Visit:
 
     @cached_property
     def context(self) -> Context:
-        return Context(self.service, self.caller, trial_key(self.request.path_params["trial"]))
+        return Context(self.service, self.caller, trial_key(self.request.path_params["trial"]), self._posted_time)
+
+    @property
+    def _posted_time(self) -> str | None:
+        posted = self.form.get("opened", "")
+        return posted if TIME.fullmatch(posted) else None
+
+    @property
+    def opened_at(self) -> str:
+        """When what the page's forms show was read. A form that comes back to be put right still shows the old."""
+        return self._posted_time or (self.trial and self.context.read_at) or timestamp()
+
+    @property
+    def each_role(self) -> list[Context]:
+        """The person may be at several sites, and must not have to guess which one a patient is at."""
+        return [self.context, *(Context(self.service, role, self.context.trial) for role in self.other_roles)]
 
     @cached_property
     def design(self) -> Design:
@@ -129,9 +158,10 @@ class Visit:
         """Someone who may see the results of a blinded trial is asked before they are shown an arm."""
         return self.design.blinded and self.caller.sees_results and "arms" not in self.request.query_params
 
-    def kit_statuses(self, codes: list[str]) -> dict[str, str]:
-        with reading(self.context, Permission.VIEW) as state:
-            return {code: state.kits[code].status for code in codes}
+    def is_just_drawn(self, kit: GivenKitView) -> bool:
+        """Whether this page answers the request that drew the kit. On any other, "hand out" could give it twice."""
+        age = datetime.fromisoformat(self.context.read_at or timestamp()) - datetime.fromisoformat(kit.drawn_at)
+        return self.request.query_params.get("drawn") == kit.code and age < JUST_DRAWN
 
     def local(self, timestamp: str | None, site: str | None) -> str:
         """A time as that site's clocks showed it."""
@@ -156,17 +186,24 @@ class Visit:
     def go_to(self, page: str = "", **query: Any) -> Response:
         return redirect(self.url(page, **query))
 
+    def done(self, page: str = "", stored: bool | None = None, **query: Any) -> Response:
+        """After a form: go to a page that says whether anything was stored. By default, whether the ledger grew."""
+        stored = self.context.has_stored if stored is None else stored
+        return self.go_to(page, **query, saved=int(stored), unchanged=int(not stored))
+
     def set_cookie(self, response: Response, name: str, value: str, seconds: int | None = None) -> Response:
         secure = self.request.url.scheme == "https" or (self.service.settings.public_url or "").startswith("https")
         response.set_cookie(name, value, seconds, path="/console", httponly=True, samesite="lax", secure=secure)
         return response
 
-    def hand_over(self, page: str, values: Any, render: Callable[[Any], Response] | None = None) -> Response:
+    def hand_over(
+        self, page: str, values: Any, render: Callable[[Any], Response] | None = None, name: str | None = None
+    ) -> Response:
         """Redirect to a page that shows `values`, so that neither Back nor a reload sends the form again.
 
         If the form has done something, give `render`: what it led to is then shown even if it cannot be held.
         """
-        name = secrets.token_urlsafe(9)
+        name = name or secrets.token_urlsafe(9)
         try:
             stash.put(self.service, self.key, f"{self.url(page)} {name}", values)
         except Unavailable:
@@ -174,6 +211,20 @@ class Visit:
                 raise
             return render(values)
         return self.go_to(page, held=name)
+
+    def only_once(self, page: str, act: Callable[[], Any], render: Callable[[Any], Response]) -> Response:
+        """For a form that makes something new each time. Sent again, it leads to what the first sending made."""
+        sent = f"{self.request.url} {self.opened_at} {sorted(self.form.items())}"
+        name = hmac.new(self.key.encode(errors="replace"), sent.encode(errors="replace"), "sha256").hexdigest()[:16]
+        if not stash.claim(self.service, self.key, f"sent {name}"):
+            return self.go_to(page, held=name)
+        try:
+            values = act()
+        except BaseException:
+            stash.release(self.service, self.key, f"sent {name}")
+            raise
+        self.form.clear()
+        return self.hand_over(page, values, render, name)
 
     def held(self, page: str, once: bool = False) -> Any:
         """What was handed over to that page, if the address names anything and it is still there."""
@@ -190,10 +241,15 @@ class Visit:
 
     def require_recent_proof(self) -> None:
         """Before giving access, with which someone at an unattended browser could unblind without the password."""
-        if not self.signed_in.is_fresh:
+        if not self.signed_in.may_give_access:
             sign_ins.require_proof(self.service, self.signed_in, self.form.get("password", ""))
 
     def render(self, template: str, refusal: Refusal | None = None, key: str | None = None, **values: Any) -> Response:
+        not_saved = []
+        if isinstance(refusal, ChangedMeanwhile):
+            # Refilled with what was typed, the form would hide the other change and undo it at the next click.
+            not_saved = refusals.typed(str(self.request.url), self.form)
+            self.form.clear()
         faults = {error["field"]: error["message"] for error in (refusal.errors if refusal else ()) if "field" in error}
         shared = {
             "visit": self,
@@ -201,6 +257,7 @@ class Visit:
             "account": self.sign_in and self.sign_in.account,
             "refusal": refusal,
             "faults": faults,
+            "not_saved": not_saved,
             "csrf": csrf_token(key or self.key),
             "link": link,
         }

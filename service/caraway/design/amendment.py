@@ -66,6 +66,8 @@ class Changes(Strict):
     """Only what changes. Responses on record stay, even outside a new range."""
     covariates: Annotated[dict[Key, Described], Field(max_length=MAX_TERMS), BeforeValidator(_by_name)] = {}
     """A `label` and a `unit`, by the covariate's name."""
+    clear: Annotated[list[Annotated[str, Field(max_length=200)]], Field(max_length=200)] = []
+    """Descriptions to take away, such as `response.max` or `covariates.age.unit`."""
 
     def applied(self, design: Design, dropped: list[str], enrolled: int = 0) -> tuple[Design, list[str]]:
         """The design and the dropped arms after these changes. Applying them twice changes nothing more."""
@@ -107,3 +109,11 @@ class Changes(Strict):
             if name not in known:
                 raise Invalid.field(f"covariates.{name}", f"is not one of: {listing(known) or 'none'}")
             known[name] |= described.model_dump()
+        clearable = {f"response.{key}": (fields["response"], key) for key in Meaning.model_fields}
+        for name, covariate in known.items():
+            clearable |= {f"covariates.{name}.{key}": (covariate, key) for key in Described.model_fields}
+        for path in self.clear:
+            if path not in clearable:
+                raise Invalid.field("clear", f"may list only: {listing(clearable)}")
+            part, key = clearable[path]
+            part.pop(key, None)

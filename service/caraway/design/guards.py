@@ -4,6 +4,14 @@ import re
 
 from caraway.design.fields import Name, Sentence, Strict, fold, narrow
 
+_WORD = r"[^\W\d_](?:['’-]?[^\W\d_])+"
+_INITIAL = r"(?<![\w-])[^\W\d_]"
+#: Two words, an initial and a word either way round, or a surname such as O'Neil.
+NAME = re.compile(
+    rf"{_WORD}(?:, *| +){_WORD}|{_INITIAL}(?:\. *| +){_WORD}$|^{_WORD}, *{_INITIAL}\.?$|{_INITIAL}['’]{_WORD}"
+)
+BIRTH_DATE = re.compile(r"\b\d\d?[./-]\d\d?[./-](19|20)\d\d\b")
+
 
 class Criterion(Strict):
     name: Name
@@ -24,6 +32,11 @@ def skeleton(patient_id: str) -> str:
     return re.sub(r"(?<!\d)0+(?=\d)|[\W_]", "", text)
 
 
+def bare_code(code: str) -> str:
+    """A kit's code as it is read out: its letters and digits alone."""
+    return re.sub(r"[\W_]", "", narrow(fold(code)))
+
+
 def looks_personal(patient_id: str) -> bool:
     """Like a name, or a date of birth. An id can never be taken out of the ledger."""
-    return bool(re.search(r"[^\W\d]{2},? [^\W\d]{2}|\b\d\d?[./-]\d\d?[./-](19|20)\d\d\b", patient_id))
+    return bool(NAME.search(patient_id) or BIRTH_DATE.search(patient_id))

@@ -28,6 +28,8 @@ from caraway.stats.linalg import Array
 from caraway.stats.models.model import Fit, Model
 
 MAX_ARMS, MAX_TERMS, MAX_SITES = 16, 64, 5000
+#: The part of its equal share that an arm which is behind is expected to keep.
+USUAL_LEAN = 0.6
 TRIAL_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 #: None stands for a covariate that is not yet known.
 Values = dict[str, float | str | None]
@@ -140,6 +142,19 @@ class Design(Strict):
     @property
     def adapts(self) -> bool:
         return issubclass(RULES[self.allocation.rule], AdaptiveRule)
+
+    @property
+    def planned_shares(self) -> dict[str, float]:
+        """The ratio of the arms, as shares. An adaptive rule starts out equal."""
+        weights = self.allocation.weights or [1.0] * len(self.arms)
+        return {arm: weight / sum(weights) for arm, weight in zip(self.arms, weights, strict=True)}
+
+    @property
+    def shelf_size(self) -> int:
+        """The kits up to which a site is filled. For an adaptive rule it allows for a lean such as 70:30."""
+        assert self.kits
+        rarest = USUAL_LEAN / len(self.arms) if self.adapts else min(self.planned_shares.values())
+        return self.kits.shelf_size(len(self.arms), rarest)
 
     def plan_of(self, arm: str | None) -> "Design":
         """For monitoring alone: the trial as an added arm's own plan has it. For any other arm, the trial itself."""

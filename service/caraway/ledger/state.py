@@ -10,7 +10,7 @@ from caraway.design import Design
 from caraway.design.trial import Values
 from caraway.errors import LedgerDamaged, UnknownFormat
 from caraway.ledger import fits
-from caraway.ledger.entry import Entry, Place, timestamp
+from caraway.ledger.entry import Entry, Place, time_after, timestamp
 from caraway.ledger.kinds import Change, Refitting, read_change, read_creation
 from caraway.ledger.parts.arrays import Arrays
 from caraway.ledger.parts.conduct import Conduct, RuleVersion
@@ -31,6 +31,8 @@ class TrialState:
         creation = read_creation(first)
         design = Design.model_validate(creation.design)
         self.trial, self.head = first.trial, Place(first.position, first.kind, first.time, first.hash)
+        #: The trial's own time. It follows the clock, but never runs backward.
+        self.time = first.time
         #: The earliest that has every entry so far.
         self.format = creation.format
         sizes = design.max_patients, design.planned_information
@@ -46,6 +48,14 @@ class TrialState:
     @property
     def design(self) -> Design:
         return self.conduct.design
+
+    @property
+    def today(self) -> str:
+        """The UTC day of the trial's own time."""
+        return self.time[:10]
+
+    def follow_clock(self) -> None:
+        self.time = max(self.time, timestamp())
 
     @property
     def randomiser(self) -> Randomiser:
@@ -66,7 +76,7 @@ class TrialState:
     def apply(self, entry: Entry) -> Change:
         """Take in an entry that has been written."""
         if not entry.follows(self.head.position, self.head.hash):
-            raise _damaged(self.trial, self.head.position + 1)
+            raise LedgerDamaged.at(self.trial, self.head.position + 1)
         change, place = read_change(entry), Place(entry.position, entry.kind, entry.time, entry.hash)
         if isinstance(change, Refitting) and not change.fit:
             raise UnknownFormat(f"Entry {entry.position} is in no known format: it lacks its fit.")
@@ -76,7 +86,7 @@ class TrialState:
 
     def write(self, change: Change, actor: str) -> Entry:
         """Make the next entry. One that changes the models' data gets the fit that its own facts lead to."""
-        place = Place(self.head.position + 1, change.kind, timestamp())
+        place = Place(self.head.position + 1, change.kind, time_after(self.time))
         if isinstance(change, Refitting):
             _ = self.randomiser  # taking the last recorded fit later would pass it off as up to date
         change.apply(self, place)
@@ -88,7 +98,10 @@ class TrialState:
         return entry
 
     def _conclude(self, change: Change, place: Place) -> None:
-        self.head, self.format = place, max(self.format, change.needs_format())
+        self.head = place
+        self.format = max(self.format, change.needs_format())
+        if place.time > self.time:
+            self.time = place.time
         if isinstance(change, Refitting):
             self.steering.fit = change.fit
             self.steering.advance(self.conduct, self.patients, change.response_count())
@@ -116,13 +129,9 @@ class TrialState:
             self.patients.journal = None
 
 
-def _damaged(trial: str, position: int) -> LedgerDamaged:
-    return LedgerDamaged(f"The ledger of trial {trial} fails its hash check at entry {position}.")
-
-
 def begin(first: Entry, randomiser: type[Randomiser] = Randomiser) -> TrialState:
-    if first.position != 1 or first.hash != first.digest():
-        raise _damaged(first.trial, 1)
+    if first.position != 1 or not first.is_sound():
+        raise LedgerDamaged.at(first.trial, 1)
     return TrialState(first, randomiser)
 
 

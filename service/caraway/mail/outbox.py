@@ -15,7 +15,7 @@ from caraway.store.schema import accounts, outbox
 #: A worker has this long to send what it has claimed. If it dies, another then does.
 LEASE = timedelta(minutes=5)
 AT_A_TIME = 50
-#: Seconds before the next try. They double from the first to the longest, and a message is never given up.
+#: Seconds before the next try. They double from the first to the longest.
 FIRST_WAIT, LONGEST_WAIT = 2, 600
 
 _ADD = outbox.insert()
@@ -38,8 +38,20 @@ def queue(connection: sa.Connection, account: str, subject: str, body: str, once
         connection.execute(_ADD, {**row, "created_at": timestamp(), "due_at": timestamp(), "failures": 0})
 
 
-def undelivered(connection: sa.Connection) -> Counter[str]:
-    return Counter(connection.scalars(sa.select(outbox.c.account).where(outbox.c.due_at > "", outbox.c.failures > 0)))
+class Trouble(NamedTuple):
+    """Messages by account."""
+
+    #: Tried, and to be tried again.
+    waiting: Counter[str]
+    #: Refused for good, and nothing has got through to that account since.
+    given_up: Counter[str]
+
+
+def trouble(connection: sa.Connection) -> Trouble:
+    owners = sa.select(outbox.c.account)
+    waiting = connection.scalars(owners.where(outbox.c.due_at > "", outbox.c.failures > 0)).all()
+    given_up = connection.scalars(owners.where(outbox.c.given_up_at.is_not(None))).all()
+    return Trouble(Counter(waiting), Counter(given_up))
 
 
 def claim(database: Database) -> list[Message]:
@@ -56,13 +68,18 @@ def claim(database: Database) -> list[Message]:
     return messages
 
 
-def settle(database: Database, messages: list[Message], sent: Collection[str]) -> None:
+def settle(database: Database, messages: list[Message], sent: Collection[str], refused: Collection[str]) -> None:
+    """The ids of those that were `sent`, and `refused` for good. The others are tried again."""
     with database.transaction("outbox") as connection:
-        done = outbox.c.id.in_(sent)
+        reached = outbox.c.account.in_(sa.select(outbox.c.account).where(outbox.c.id.in_(sent)).correlate(None))
+        overtaken = connection.scalars(sa.select(outbox.c.id).where(reached, outbox.c.given_up_at.is_not(None))).all()
+        done = outbox.c.id.in_([*sent, *overtaken])
         connection.execute(outbox.delete().where(done, outbox.c.once.is_(None)))
-        connection.execute(outbox.update().where(done).values(due_at=None, body=""))
+        connection.execute(outbox.update().where(done).values(due_at=None, given_up_at=None, body=""))
+        given_up = outbox.update().where(outbox.c.id.in_(refused))
+        connection.execute(given_up.values(due_at=None, given_up_at=timestamp(), body=""))
         for each in messages:
-            if each.id not in sent:
+            if each.id not in sent and each.id not in refused:
                 wait = timedelta(seconds=min(FIRST_WAIT * 2 ** min(each.failures, 20), LONGEST_WAIT))
                 later = {"due_at": timestamp(datetime.now(UTC) + wait), "failures": each.failures + 1}
                 connection.execute(outbox.update().where(outbox.c.id == each.id).values(later))

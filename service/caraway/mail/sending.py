@@ -5,6 +5,7 @@ import smtplib
 import ssl
 import threading
 import time
+from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -22,7 +23,34 @@ PORTS = {"smtp": 587, "smtps": 465, "smtp+plain": 25}
 #: Seconds between looks at the queue, and for the server to answer.
 PAUSE, TIMEOUT = 1.0, 20.0
 
+GO_ON, LOGGED_IN = 334, 235
+
 log = logging.getLogger(__name__)
+
+
+def _log_in(server: smtplib.SMTP, user: str, password: str) -> None:
+    """smtplib encodes as ASCII, where RFC 4616 has UTF-8."""
+    if (user + password).isascii():
+        server.login(user, password)
+        return
+    server.ehlo_or_helo_if_needed()
+    if "PLAIN" in server.esmtp_features.get("auth", "").upper().split():
+        mechanism, answers = "PLAIN", [f"\0{user}\0{password}"]
+    else:
+        mechanism, answers = "LOGIN", [user, password]
+    code, reply = server.docmd("AUTH", mechanism)
+    for answer in answers:
+        if code == GO_ON:
+            code, reply = server.docmd(b64encode(answer.encode()).decode())
+    if code != LOGGED_IN:
+        raise smtplib.SMTPAuthenticationError(code, reply)
+
+
+def _is_for_good(error: Exception) -> bool:
+    """A reply of 5xx is permanent, and one of 4xx is not. Nor will a message that cannot be composed ever be."""
+    if isinstance(error, smtplib.SMTPRecipientsRefused):
+        return all(code >= 500 for code, _ in error.recipients.values())
+    return not isinstance(error, smtplib.SMTPDataError) or error.smtp_code >= 500
 
 
 class Relay:
@@ -52,7 +80,7 @@ class Relay:
             if url.scheme == "smtp":
                 server.starttls(context=trusted)
             if url.username:
-                server.login(unquote(url.username), unquote(url.password or ""))
+                _log_in(server, unquote(url.username), unquote(url.password or ""))
             yield server
 
     def _compose(self, message: outbox.Message) -> EmailMessage:
@@ -64,9 +92,15 @@ class Relay:
         mail.set_content(message.body, cte="quoted-printable")
         return mail
 
-    def send(self, messages: list[outbox.Message]) -> set[str]:
-        """The ids of those that the server took. Each has one recipient, so none is taken in part."""
-        sent, deadline = set(), time.monotonic() + outbox.LEASE.total_seconds() / 2
+    def send(self, messages: list[outbox.Message]) -> tuple[set[str], set[str]]:
+        """The ids of those that the server took, and of those that it refused for good.
+
+        Each has one recipient, so none is taken in part. A refused password or sender is no message's fault,
+        so the messages wait until the settings are put right.
+        """
+        sent: set[str] = set()
+        refused: set[str] = set()
+        deadline = time.monotonic() + outbox.LEASE.total_seconds() / 2
         try:
             with self._connection() as server:
                 for message in messages:
@@ -76,17 +110,19 @@ class Relay:
                             sent.add(message.id)
                     except (smtplib.SMTPRecipientsRefused, smtplib.SMTPDataError, ValueError) as error:
                         log.warning("a message was refused", extra={"error": type(error).__name__})
+                        if _is_for_good(error):
+                            refused.add(message.id)
         except (OSError, ValueError) as error:
             log.warning("mail could not be sent", extra={"error": type(error).__name__})
-        return sent
+        return sent, refused
 
 
 def send_due(database: Database, relay: Relay) -> int:
     """How many were sent."""
     if not (messages := outbox.claim(database)):
         return 0
-    sent = relay.send(messages)
-    outbox.settle(database, messages, sent)
+    sent, refused = relay.send(messages)
+    outbox.settle(database, messages, sent, refused)
     return len(sent)
 
 

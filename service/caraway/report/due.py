@@ -4,7 +4,6 @@ from datetime import date, timedelta
 from typing import NamedTuple
 
 from caraway.formats.dates import day_of
-from caraway.ledger.entry import timestamp
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 
@@ -19,7 +18,7 @@ class Due(NamedTuple):
     @classmethod
     def of(cls, state: TrialState, now: str | None = None) -> "Due":
         design = state.design
-        return cls(design.response.due_days, design.censored, state.conduct.last_import_at, day_of(now or timestamp()))
+        return cls(design.response.due_days, design.censored, state.conduct.last_import_at, day_of(now or state.time))
 
     def on(self, patient: Patient) -> date | None:
         if self.days is None:

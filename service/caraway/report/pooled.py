@@ -61,6 +61,7 @@ class Counts(Part):
     manual: int
     responded: int
     outstanding: int
+    """Those with no response who have not withdrawn."""
     overdue: int
     completeness: Number
     """The share of the enrolled who have a response."""
@@ -170,7 +171,7 @@ def _counts(patients: Sequence[Blinded]) -> Counts:
         **{name: sum(getattr(each, name) for each in patients) for name in summed},
         enrolled=len(patients),
         responded=responded,
-        outstanding=len(patients) - responded,
+        outstanding=sum(each.outcome is None and not each.withdrawn for each in patients),
         completeness=responded / len(patients) if patients else None,
         withdrawn_without_response=sum(each.withdrawn and each.outcome is None for each in patients),
         unblinded=sum(each.unblindings > 0 for each in patients),

@@ -11,12 +11,30 @@ from caraway.stats.linalg import Array
 def kits_needed(scenario: Scenario, design: Design, mean: Array, most: Array) -> list[dict[str, Any]] | None:
     """From each arm's mean share of patients, and the share that 97.5% of trials stay within.
 
-    Every site holds a full stock of every arm to the end, as it may not run out of one.
+    Every site holds a full shelf to the end, as it may not run out of any arm.
     """
     if not design.kits:
         return None
-    each, stock = scenario.patients * scenario.kits_per_patient, design.kits.stock_per_arm * max(len(design.sites), 1)
-    return [
-        {"arm": arm, "expected": each * share, "handed_out": handed, "at_sites": stock, "needed": handed + stock}
-        for arm, share, handed in zip(design.arms, mean, (math.ceil(each * x - 1e-9) for x in most), strict=True)
-    ]
+    kits = scenario.patients * scenario.kits_per_patient
+    sites = max(len(design.sites), 1)
+    needs = []
+    for arm, share, high_share in zip(design.arms, mean, most, strict=True):
+        handed_out = math.ceil(kits * high_share - 1e-9)
+        at_sites = sites * _most_on_a_shelf(design, arm)
+        needs.append(
+            {
+                "arm": arm,
+                "expected": kits * share,
+                "handed_out": handed_out,
+                "at_sites": at_sites,
+                "needed": handed_out + at_sites,
+            }
+        )
+    return needs
+
+
+def _most_on_a_shelf(design: Design, arm: str) -> int:
+    """An adaptive rule may end up leaning wholly toward any arm."""
+    assert design.kits
+    shares = {each: float(each == arm) for each in design.arms} if design.adapts else design.planned_shares
+    return design.kits.share_out(design.shelf_size, {}, shares)[arm]

@@ -8,7 +8,9 @@ import threading
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any
 from urllib.parse import unquote
 
 import sqlalchemy as sa
@@ -18,11 +20,17 @@ from caraway.errors import Invalid, Unavailable
 from caraway.store import sqlite
 
 #: The last migration: the only schema that this release may act on.
-REVISION = "0004"
+REVISION = "0005"
 #: Seconds to wait for a lock or a connection before answering 503.
 PATIENCE = 3.0
 #: Seconds for which a read relies on its connection's last check of the schema. A write always checks.
 TRUSTED_FOR = 1.0
+
+#: On PostgreSQL a worker has no more connections than these two together.
+CONNECTIONS = 8
+EMERGENCY_CONNECTIONS = 2
+#: Work for which this is set has connections of its own, and goes ahead of SQLite's other writers.
+IN_EMERGENCY = ContextVar("in_emergency", default=False)
 
 NO_ROOM = "The database has no room left. Send the same request again when some has been made."
 _READ_REVISION = "SELECT version_num FROM alembic_version"
@@ -83,24 +91,31 @@ class Database:
         self.url, self.patience = parse_url(url), patience
         self._revision, self._other_schema = revision, False
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
-        self.engine = sa.create_engine(
+        self._file = sqlite.File(str(self.url.database), patience) if self.is_sqlite else None
+        self.engine = self._new_engine(CONNECTIONS)
+        self._emergency_engine = self._new_engine(EMERGENCY_CONNECTIONS)
+        # SQLite's busy handler polls, so this process's writers queue here instead.
+        self._writer = threading.Lock()
+        # Only one of them at a time waits for that lock, so an emergency is never far back.
+        self._ordinary_writers = threading.Lock()
+
+    def _new_engine(self, connections: int) -> sa.Engine:
+        engine = sa.create_engine(
             self.url,
             isolation_level="AUTOCOMMIT",
             hide_parameters=True,
-            pool_size=10,
+            pool_size=connections,
             max_overflow=30 if self.is_sqlite else 0,
-            pool_timeout=patience,
+            pool_timeout=self.patience,
             pool_use_lifo=True,
         )
-        self._file = sqlite.File(str(self.url.database), patience) if self.is_sqlite else None
         if self._file:
-            sa.event.listen(self.engine, "do_connect", self._file.connect)
+            sa.event.listen(engine, "do_connect", self._file.connect)
         else:
             from caraway.store import postgresql  # SQLite's users need not wait for psycopg to load
 
-            postgresql.install(self.engine, patience)
-        # SQLite's busy handler polls, so this process's writers queue here instead.
-        self._writer = threading.Lock()
+            postgresql.install(engine, self.patience)
+        return engine
 
     def create_file(self) -> None:
         """The file holds every trial's secret, so only its owner may read it."""
@@ -112,7 +127,8 @@ class Database:
         try:
             if self._file:
                 self._file.check()
-            with self.engine.connect() as connection:
+            engine = self._emergency_engine if IN_EMERGENCY.get() else self.engine
+            with engine.connect() as connection:
                 yield connection
         except (exc.DBAPIError, exc.TimeoutError, sqlite3.Error) as error:
             # The driver's message can quote a row, so only its class is logged.
@@ -167,18 +183,25 @@ class Database:
         with self._connection() as connection:
             try:
                 prepare(connection)
-                with self._turn(), self._committing(connection, lock):
+                bulk = sqlite.writing_much(connection) if self.is_sqlite else nullcontext()
+                with bulk, self._turn(), self._committing(connection, lock):
                     yield connection
             except BaseException:
                 connection.invalidate()  # what was prepared goes with it
                 raise
 
-    def _turn(self) -> AbstractContextManager[None]:
-        return held(self._writer, self.patience) if self.is_sqlite else nullcontext()
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        if not self.is_sqlite:
+            yield
+            return
+        queue = nullcontext() if IN_EMERGENCY.get() else held(self._ordinary_writers, self.patience)
+        with queue, held(self._writer, self.patience):
+            yield
 
     @contextmanager
     def _committing(self, connection: sa.Connection, lock: str | None) -> Iterator[None]:
-        self._start(connection, "BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(lock))
+        self._start(connection, "BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(connection, lock))
         yield
         try:
             connection.commit()
@@ -191,6 +214,7 @@ class Database:
 
     def close(self) -> None:
         self.engine.dispose()
+        self._emergency_engine.dispose()
         if self._file:
             self._file.close()
 
@@ -200,9 +224,10 @@ def _lock_statement(lock: str) -> str:
     return f"SELECT pg_advisory_xact_lock(hashtext(current_schema()), {key:d})"
 
 
-def _begin_on_postgresql(lock: str | None) -> str:
+def _begin_on_postgresql(connection: sa.Connection, lock: str | None) -> str:
     """Each later statement must see what was committed while this one waited for its lock."""
-    begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
+    driver: Any = connection.connection.driver_connection
+    begin = "BEGIN ISOLATION LEVEL READ COMMITTED" + driver.settings_for_each_transaction
     return begin if lock is None else f"{begin}; {_lock_statement(lock)}"
 
 

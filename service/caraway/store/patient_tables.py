@@ -1,4 +1,4 @@
-"""The plain `patients` and `responses` tables: the ledger's present state, for people and SQL. Never read back.
+"""Writing the plain `patients`, `responses` and `given_kits` tables: the ledger's present state, for SQL and search.
 
 Rows go to the driver as ready tuples. SQLAlchemy's work on each would be most of an import's time in the database.
 """
@@ -9,18 +9,20 @@ import sqlalchemy as sa
 
 from caraway.design import Design
 from caraway.design.fields import fold
+from caraway.design.guards import bare_code, skeleton
 from caraway.formats.jsontext import canonical
 from caraway.ledger.parts.patients import Journal, Patient
 from caraway.ledger.state import TrialState
-from caraway.store import bulk
+from caraway.store import bulk, schema
 
 _PATIENT = (
-    "trial, number, id, folded_id, arm, site, phase, ledger_position, "
-    "covariates, withdrawn, randomised_in_error, unblinded"
+    "trial, number, id, folded_id, arm, site, phase, ledger_position, id_skeleton, "
+    "covariates, withdrawn, randomised_in_error, unblinded, current_site"
 )
 _RESPONSE = "trial, number, value, exposure, event, ledger_position"
+_GIVEN_KIT = "trial, bare_code, code, number, ledger_position"
 _CHANGE_PATIENT = (
-    "UPDATE patients SET covariates = ?, withdrawn = ?, randomised_in_error = ?, unblinded = ? "
+    "UPDATE patients SET covariates = ?, withdrawn = ?, randomised_in_error = ?, unblinded = ?, current_site = ? "
     "WHERE trial = ? AND number = ?"
 )
 _DROP_RESPONSE = "DELETE FROM responses WHERE trial = ? AND number = ?"
@@ -31,6 +33,7 @@ class Writes(NamedTuple):
     changed_patients: list[bulk.Row]
     dropped_responses: list[bulk.Row]
     responses: bulk.NewRows
+    given_kits: bulk.NewRows
 
     def stage(self, connection: sa.Connection) -> None:
         self.patients.stage(connection)
@@ -41,6 +44,7 @@ class Writes(NamedTuple):
         bulk.for_each(connection, _CHANGE_PATIENT, self.changed_patients)
         bulk.for_each(connection, _DROP_RESPONSE, self.dropped_responses)
         self.responses.insert(connection)
+        self.given_kits.insert(connection)
 
 
 def writes(state: TrialState, journal: Journal) -> Writes:
@@ -50,12 +54,30 @@ def writes(state: TrialState, journal: Journal) -> Writes:
     changed = [now for then, now in edited if then.covariates is not now.covariates or _marks(then) != _marks(now)]
     answered = [(then, now) for then, now in edited if then.responses is not now.responses]
     responders = [each for each in (*added, *(now for _, now in answered)) if each.responses]
+    given = [(patient, kit) for patient in added for kit in patient.kits]
+    given += [(now, kit) for then, now in edited for kit in now.kits[len(then.kits) :]]
+    kit_rows = [(trial, bare_code(kit.code), kit.code, patient.number, kit.place.position) for patient, kit in given]
     return Writes(
         bulk.NewRows("patients", _PATIENT, [(trial, *_fixed(each), *_changeable(each)) for each in added]),
         [(*_changeable(each), trial, each.number) for each in changed],
         [(trial, then.number) for then, _ in answered if then.responses],
         bulk.NewRows("responses", _RESPONSE, [(trial, *_response(state.design, each)) for each in responders]),
+        bulk.NewRows("given_kits", _GIVEN_KIT, kit_rows),
     )
+
+
+def move_positions(connection: sa.Connection, trial: str, after: int, by: int) -> None:
+    """For rows that were made ready before their entries had to make way for others."""
+    for table in (schema.patients, schema.responses, schema.given_kits):
+        position = table.c.ledger_position
+        connection.execute(
+            table.update().where(table.c.trial == trial, position > after).values(ledger_position=position + by)
+        )
+
+
+def mark_unblinded(connection: sa.Connection, trial: str, number: int) -> None:
+    table = schema.patients
+    connection.execute(table.update().where(table.c.trial == trial, table.c.number == number).values(unblinded=True))
 
 
 def _fixed(patient: Patient) -> tuple[Any, ...]:
@@ -67,11 +89,12 @@ def _fixed(patient: Patient) -> tuple[Any, ...]:
         patient.site,
         patient.phase,
         patient.place.position,
+        skeleton(patient.id),
     )
 
 
-def _marks(patient: Patient) -> tuple[bool, ...]:
-    return patient.withdrawn, patient.randomised_in_error, patient.unblinded
+def _marks(patient: Patient) -> tuple[Any, ...]:
+    return patient.withdrawn, patient.randomised_in_error, patient.unblinded, patient.current_site
 
 
 def _changeable(patient: Patient) -> tuple[Any, ...]:

@@ -35,6 +35,8 @@ class Connection(psycopg.Connection[Any]):
     deadline: float | None = None
     #: The server's functions that have warned since the last commit began.
     warned: set[str | None]
+    #: Statements to follow each BEGIN, where the session's own settings cannot be relied on.
+    settings_for_each_transaction = ""
 
     def commit(self) -> None:
         self.warned.clear()
@@ -73,15 +75,32 @@ def connect(patience: float, *arguments: Any, **options: Any) -> Connection:
     warned: set[str | None] = set()
     connection.deadline, connection.warned = 2 * patience + 2, warned
     connection.add_notice_handler(lambda notice: warned.add(notice.source_function))
-    connection.execute(
-        f"SET lock_timeout = {int(patience * 1000)}; SET client_min_messages = warning; "
-        # A worker that froze while holding a trial must not hold it for ever.
-        "SET idle_in_transaction_session_timeout = '120s'; "
-        # Set even if it is right already, as a session's own setting outlasts a reload of the server's.
-        "SELECT set_config('synchronous_commit', "
-        "CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false)"
-    )
+    if _is_pooled(connection):
+        # Each transaction may get another session, which has neither our settings nor our prepared statements.
+        connection.prepare_threshold = None
+        connection.settings_for_each_transaction = f"; {_settings(patience, local=True)}"
+    else:
+        connection.execute(_settings(patience, local=False))
     return connection
+
+
+def _is_pooled(connection: Connection) -> bool:
+    """A pooler such as PgBouncer gives its clients a process id of its own making."""
+    return connection.execute("SELECT pg_backend_pid()").fetchone() != (connection.info.backend_pid,)
+
+
+def _settings(patience: float, local: bool) -> str:
+    values = {
+        "lock_timeout": f"'{int(patience * 1000)}'",
+        "client_min_messages": "'warning'",
+        # A worker that froze while holding a trial must not hold it for ever.
+        "idle_in_transaction_session_timeout": "'120s'",
+        # Set even if it is right already, as a session's own setting outlasts a reload of the server's.
+        "synchronous_commit": (
+            "CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END"
+        ),
+    }
+    return "SELECT " + ", ".join(f"set_config('{name}', {value}, {local})" for name, value in values.items())
 
 
 def copy(connection: sa.Connection, table: sa.Table, columns: str, rows: list[tuple[Any, ...]]) -> None:

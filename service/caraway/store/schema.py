@@ -8,11 +8,13 @@ from sqlalchemy import (
     Double,
     ForeignKey,
     ForeignKeyConstraint,
+    Index,
     Integer,
     MetaData,
     Table,
     Text,
     UniqueConstraint,
+    text,
 )
 
 metadata = MetaData(
@@ -49,6 +51,24 @@ def _chain(name: str, *constraints: ForeignKeyConstraint) -> Table:
 ledger = _chain("ledger", ForeignKeyConstraint(["trial"], ["trials.id"]))
 access_log = _chain("access_log")
 
+#: Written out, as a database uses a partial index only for a query that has the very same condition.
+IS_SITE_DETAILS = text("kind = 'site_details'")
+Index(
+    "ix_ledger_site_details",
+    ledger.c.trial,
+    ledger.c.position,
+    sqlite_where=IS_SITE_DETAILS,
+    postgresql_where=IS_SITE_DETAILS,
+)
+
+# Entries that have been found to fail their hash check.
+damage = Table(
+    "damage",
+    metadata,
+    Column("trial", Text, primary_key=True),
+    Column("position", Integer, primary_key=True, autoincrement=False),
+)
+
 patients = Table(
     "patients",
     metadata,
@@ -64,8 +84,21 @@ patients = Table(
     Column("randomised_in_error", Boolean, nullable=False),
     Column("unblinded", Boolean, nullable=False),
     Column("ledger_position", Integer, nullable=False),
+    Column("current_site", Text),
+    Column("id_skeleton", Text),
     ForeignKeyConstraint(["trial"], ["trials.id"]),
     UniqueConstraint("trial", "folded_id"),
+)
+
+given_kits = Table(
+    "given_kits",
+    metadata,
+    Column("trial", Text, primary_key=True),
+    Column("bare_code", Text, primary_key=True),
+    Column("code", Text, primary_key=True),
+    # The patient's.
+    Column("number", Integer, nullable=False),
+    Column("ledger_position", Integer, nullable=False),
 )
 
 responses = Table(
@@ -96,6 +129,8 @@ tokens = Table(
     Column("revoked_at", Text),
     Column("last_used_at", Text),
     Column("issued_by", Text),
+    # Since a restore from backup, until the operator confirms it.
+    Column("suspended_at", Text),
     ForeignKeyConstraint(["trial"], ["trials.id"]),
 )
 
@@ -146,7 +181,7 @@ grants = Table(
     *(Column(name, Text, nullable=False) for name in ("role", "granted_by", "granted_at")),
     Column("trial", Text, ForeignKey("trials.id"), index=True),
     # `link` is the hash of the one invitation by which it can be accepted.
-    *(Column(name, Text) for name in ("site", "link", "accepted_at", "last_used_at", "revoked_at")),
+    *(Column(name, Text) for name in ("site", "link", "accepted_at", "last_used_at", "revoked_at", "suspended_at")),
 )
 
 links = Table(
@@ -156,6 +191,8 @@ links = Table(
     _account(),
     Column("purpose", Text, nullable=False),
     Column("expires_at", Text, nullable=False),
+    # If it did not go by mail: the id of the token or grant by which it was made.
+    Column("shown_to", Text),
 )
 
 # Browsers in which a person has signed in before.
@@ -194,4 +231,5 @@ outbox = Table(
     Column("once", Text, index=True),
     Column("due_at", Text, index=True),
     Column("failures", Integer, nullable=False),
+    Column("given_up_at", Text),
 )

@@ -1,6 +1,7 @@
 """Each trial's row, which holds its secrets: in hex, or encrypted if there is a key file."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -20,7 +21,7 @@ class Secrets(NamedTuple):
 
     @classmethod
     def of(cls, connection: sa.Connection, trial: str) -> "Secrets":
-        return cls(trial, (connection.scalar(_SECRETS, {"trial": trial}) or "").split())
+        return cls(trial, str(connection.scalar(_SECRETS, {"trial": trial}) or "").split())
 
     @property
     def _purpose(self) -> str:
@@ -36,7 +37,10 @@ class Secrets(NamedTuple):
 
     def _open(self, stored: str, keyring: Keyring | None) -> bytes | None:
         if ":" not in stored:
-            return bytes.fromhex(stored)
+            # One that is damaged must stop only its own trial.
+            with suppress(ValueError):
+                return bytes.fromhex(stored)
+            return None
         return keyring.decrypt(stored, self._purpose) if keyring else None
 
     def _seal(self, secret: bytes, keyring: Keyring | None) -> str:
@@ -45,6 +49,9 @@ class Secrets(NamedTuple):
     def opened(self, keyring: Keyring | None) -> dict[str, bytes]:
         """Those that these keys open, by their SHA-256."""
         return {commitment(secret): secret for each in self.stored if (secret := self._open(each, keyring))}
+
+    def latest_opens(self, keyring: Keyring | None) -> bool:
+        return bool(self.stored and self._open(self.stored[-1], keyring))
 
     def adding(self, secrets: Iterable[bytes], keyring: Keyring | None) -> "Secrets":
         if keyring is None and self.any_encrypted:

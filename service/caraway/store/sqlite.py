@@ -6,10 +6,15 @@ import sqlite3
 import struct
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from io import FileIO
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
+
+import sqlalchemy as sa
 
 from caraway.errors import Unavailable
 
@@ -26,6 +31,8 @@ PRAGMAS = (
     "recursive_triggers = ON",
     "temp_store = MEMORY",
 )
+#: A negative size is in kilobytes.
+FOR_WRITING_MUCH = {"cache_size": -256_000, "wal_autocheckpoint": 0}
 
 # Closing any descriptor of a file drops all this process's locks on it, so there is one, which its last user closes.
 _readers: WeakValueDictionary[tuple[int, int], FileIO] = WeakValueDictionary()
@@ -37,6 +44,25 @@ log = logging.getLogger(__name__)
 def _identity(path: str) -> tuple[int, int]:
     status = os.stat(path)
     return status.st_dev, status.st_ino
+
+
+@contextmanager
+def writing_much(connection: sa.Connection) -> Iterator[None]:
+    """Around a large transaction, so that it holds the one write lock for less time.
+
+    Its pages stay in memory until the commit, and the log is copied into the database only once others can write again.
+    """
+    usual = {name: connection.exec_driver_sql(f"PRAGMA {name}").scalar() for name in FOR_WRITING_MUCH}
+    for name, value in FOR_WRITING_MUCH.items():
+        connection.exec_driver_sql(f"PRAGMA {name} = {value}")
+    yield
+    # The transaction is committed, so a failure now must not pass for its failure.
+    try:
+        connection.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)").all()
+        for name, usual_value in usual.items():
+            connection.exec_driver_sql(f"PRAGMA {name} = {usual_value}")
+    except sa.exc.DBAPIError:
+        connection.invalidate()
 
 
 class _Reader(FileIO):
@@ -56,6 +82,8 @@ class File:
     def connect(self, *_: Any) -> sqlite3.Connection:
         address = f"{Path(self._path).as_uri()}?mode=rw"  # never make an empty database where one has gone missing
         connection = sqlite3.connect(address, self._patience, check_same_thread=False, uri=True)
+        # A damaged byte is then a failed hash in one trial, and not a failed query.
+        connection.text_factory = partial(str, encoding="utf-8", errors="replace")
         deadline = time.monotonic() + self._patience
         while True:
             try:

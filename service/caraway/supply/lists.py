@@ -34,11 +34,13 @@ def _associated(values: Sequence[Hashable], arms: Sequence[str]) -> bool:
     return bool(special.chdtrc((len(rows) - 1) * (len(columns) - 1), statistic) < LEVEL)
 
 
-def _in_order(code: str) -> list[tuple[int, str]]:
-    """So that 9 comes before 10."""
-    return [
-        (len(part.lstrip("0")), part.lstrip("0")) if part.isdigit() else (0, part) for part in re.split(r"(\d+)", code)
-    ]
+def _in_order(code: str) -> str:
+    """So that 9 comes before 10. It is text, as sorting a long list by anything else holds up every other thread."""
+    return re.sub(r"0*(\d+)", lambda number: f"\0{len(number[1]):03}{number[1]}", code)
+
+
+def _arms_by(keys: Sequence[str], arms: Sequence[str]) -> list[str]:
+    return [arms[index] for index in sorted(range(len(keys)), key=keys.__getitem__)]
 
 
 def _is_a_sequence(arms: Sequence[str]) -> bool:
@@ -55,10 +57,10 @@ def _about_codes(kits: Sequence[Kit]) -> Iterator[str]:
     names = set(arms)
     if all({name for name in names if fold(name) in fold(kit.code)} == {kit.arm} for kit in kits):
         yield "they hold the arms' names"
-    ordered = [arm for _, arm in sorted(zip(map(_in_order, codes), arms, strict=True))]
+    ordered = _arms_by([_in_order(code) for code in codes], arms)
     if _is_a_sequence(ordered) or any(_associated(ordered[:-lag], ordered[lag:]) for lag in range(1, REACH + 1)):
         yield "in the order of the codes, the arms follow a pattern"
-    if _is_a_sequence([arm for _, arm in sorted(zip((code[::-1] for code in codes), arms, strict=True))]):
+    if _is_a_sequence(_arms_by([code[::-1] for code in codes], arms)):
         yield "their endings tell the arm"
     if _associated([len(code) for code in codes], arms):
         yield "their length tells the arm"

@@ -1,17 +1,24 @@
 """What to ship to each site.
 
-Once a site has used `resupply_every` kits of any arms, every arm is filled up again. Neither the moment nor the size of
-a shipment then depends on which arms were used.
+Once a site has used `resupply_every` kits of any arms, its shelf is filled up again. Neither the moment nor the size of
+a shipment then depends on which arms were used. The arms share the shelf as they are expected to be used, so that a
+kit's wait there does not tell its arm. The shelf's size is fixed, so that it does not show the lean.
 """
 
 import hashlib
+import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 from caraway.design.kits import KitPlan
 from caraway.ledger.kinds.kits import usable_after
 from caraway.ledger.state import TrialState
+
+#: An adaptive rule's expected use is the mean of the chances that so many of the latest patients had.
+RECENT_PATIENTS = 40
 
 
 class Proposal(NamedTuple):
@@ -23,47 +30,94 @@ class Proposal(NamedTuple):
 
 
 def shortfall(
-    plan: KitPlan, held: Mapping[str, int], levels: Mapping[str, int], dropped: Collection[str] = ()
+    plan: KitPlan, size: int, shares: Mapping[str, float], held: Mapping[str, int], levels: Mapping[str, int]
 ) -> Counter[str]:
-    """By arm, or nothing if no resupply is due. `levels` are what the site held after its last shipment.
+    """By arm, or nothing if no resupply is due.
 
-    A site that was given more than the plan says is kept at that, or its first shipment would be of one arm alone.
+    `shares` has the open arms, and `held` every arm. `levels` are what the site held after its last shipment.
     """
-    # Other kits may have been sent in a dropped arm's place, and then it is owed no more.
-    least = {arm: 0 if arm in dropped and arm in levels else plan.stock_per_arm for arm in held}
-    wanted = Counter({arm: max(least[arm], levels.get(arm, 0)) - count for arm, count in held.items()})
+    # A dropped arm is kept as it was, so that the site sees no change.
+    dropped = [arm for arm in held if arm not in shares]
+    wanted = +Counter({arm: levels.get(arm, size // len(held)) - held[arm] for arm in dropped})
     if levels and not held.keys() <= levels.keys():
         # An added arm's kits must not come in a parcel of their own.
-        wanted.update(dict.fromkeys(levels, plan.stock_per_arm))
-    return +wanted if (+wanted).total() >= plan.resupply_every else Counter()
+        return Counter({arm: max(levels.get(arm, 0) - held[arm], 0) + plan.stock_per_arm for arm in held})
+    # A site that was given more than the plan says is kept at that, or its first shipment would be of one arm alone.
+    room = max(size, sum(levels.values())) - sum(held.values())
+    lacking = sum(max(plan.least_per_arm - held[arm], 0) for arm in shares)
+    if max(room, lacking) < plan.resupply_every:
+        return Counter()
+    return wanted + plan.share_out(max(room - wanted.total(), lacking), held, shares)
 
 
-def needed_at(state: TrialState, site: str | None, day: str) -> Counter[str]:
-    """A dropped arm is kept stocked too, so that the site sees no change."""
-    assert state.design.kits
-    held = {arm: state.kits.held(site, arm, usable_after(state, day)) for arm in state.design.arms}
-    return shortfall(state.design.kits, held, state.kits.levels.get(site, {}), state.conduct.dropped)
+def expected_shares(state: TrialState) -> dict[str, float]:
+    """Of the open arms."""
+    design = state.design
+    rules = state.conduct.rules
+    shares = design.planned_shares
+    if design.adapts:
+        recent = state.patients.all[-RECENT_PATIENTS:]
+        chances = [
+            each.probabilities for each in recent if each.probabilities and rules[each.design_version - 1] is rules[-1]
+        ]
+        if chances:
+            shares = dict(zip(design.arms, np.mean(chances, axis=0).tolist(), strict=True))
+    return {arm: share for arm, share in shares.items() if arm not in state.conduct.dropped}
 
 
-def proposals(state: TrialState, day: str) -> Iterator[Proposal]:
-    after, design = usable_after(state, day), state.design
-    open_arms = [arm for arm in design.arms if arm not in state.conduct.dropped]
-    # At random, and not the oldest first: the arm that is used most would reach the next lot alone.
-    depot = {
-        arm: sorted(
-            state.kits.shelf("depot", None, arm).usable(after),
-            key=lambda code: hashlib.sha256(f"{state.first_hash} {code}".encode()).digest(),
-        )
-        for arm in design.arms
-    }
-    sites: list[str | None] = [*design.sites] or [None]
-    for site in sites:
-        wanted = needed_at(state, site, day)
-        for arm in state.conduct.dropped:
-            if (missing := wanted[arm] - len(depot[arm])) > 0:
-                wanted[arm] -= missing
-                wanted.update(open_arms[index % len(open_arms)] for index in range(missing))
-        if wanted and not state.sites[site].suspended:
-            lacking = [arm for arm, count in wanted.items() if count > len(depot[arm])]
-            chosen = [depot[arm].pop() for arm in wanted.elements() if not lacking]
-            yield Proposal(site, sorted(chosen), lacking, not state.kits.has_each(site, open_arms, after))
+def needed_at(state: TrialState, site: str | None) -> Counter[str]:
+    design = state.design
+    assert design.kits
+    # By the first design, so that no amendment to the rule shows on the shelf.
+    first = state.conduct.rules[0].design
+    size = math.ceil(first.shelf_size * len(design.arms) / len(first.arms))
+    after = usable_after(state, state.today)
+    held = {arm: state.kits.held(site, arm, after) for arm in design.arms}
+    return shortfall(design.kits, size, expected_shares(state), held, state.kits.levels.get(site, {}))
+
+
+class Need(NamedTuple):
+    site: str | None
+    kits: Counter[str]
+    out_of_stock: bool
+
+
+class Demand(NamedTuple):
+    """All that proposals are made from. It is quick to take, and they can then be made with the trial free."""
+
+    needs: list[Need]
+    #: The usable kits, by arm.
+    depot: dict[str, list[str]]
+    open_arms: list[str]
+    #: What the order of the depot's kits follows from.
+    key: str
+
+    @classmethod
+    def of(cls, state: TrialState) -> "Demand":
+        design = state.design
+        after = usable_after(state, state.today)
+        open_arms = [arm for arm in design.arms if arm not in state.conduct.dropped]
+        sites: list[str | None] = [*design.sites] or [None]
+        needs = [
+            Need(site, wanted, not state.kits.has_each(site, open_arms, after))
+            for site in sites
+            if not state.sites[site].suspended and (wanted := needed_at(state, site))
+        ]
+        depot = {arm: state.kits.shelf("depot", None, arm).usable(after) for arm in design.arms if needs}
+        return cls(needs, depot, open_arms, state.first_hash)
+
+    def proposals(self) -> Iterator[Proposal]:
+        # At random, and not the oldest first: the arm that is used most would reach the next lot alone.
+        depot = {
+            arm: sorted(codes, key=lambda code: hashlib.sha256(f"{self.key} {code}".encode()).digest())
+            for arm, codes in self.depot.items()
+        }
+        dropped = [arm for arm in depot if arm not in self.open_arms]
+        for site, wanted, out_of_stock in self.needs:
+            for arm in dropped:
+                if (missing := wanted[arm] - len(depot[arm])) > 0:
+                    wanted[arm] -= missing
+                    wanted.update(self.open_arms[index % len(self.open_arms)] for index in range(missing))
+            lacking = [arm for arm, codes in depot.items() if wanted[arm] > len(codes)]
+            chosen = [] if lacking else [depot[arm].pop() for arm in wanted.elements()]
+            yield Proposal(site, sorted(chosen), lacking, out_of_stock)

@@ -13,8 +13,11 @@ from caraway.ledger.state import TrialState
 from caraway.trials import mappings, queries
 from caraway.trials.queries import MOST_QUERIES, Query
 from caraway.trials.responses import is_new
-from caraway.trials.service import Context, reading, writing
+from caraway.trials.service import Context, reading, writing, writing_at_length
 from caraway.trials.views import Acknowledgement, receipt_fields
+
+#: More rows than this take longer than the database should stay locked.
+QUICK_ROWS = 2000
 
 
 class BatchOptions(TableOptions):
@@ -81,7 +84,8 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
     dated = next((name for name in date_columns(design, "response_happened_at", "happened_at") if name in table), "")
     moments = table.dates(dated)
     table.finish()
-    with writing(context, Permission.TREAT) as writer:
+    hold = writing_at_length if len(table) > QUICK_ROWS else writing
+    with hold(context, Permission.TREAT) as writer:
         require_unchanged(design, writer.state)
         new: dict[int, BatchedResponse] = {}
         known: dict[int, list[Outcome]] = {}
@@ -109,10 +113,13 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         more = remarks(
             writer.state, table, {index: (each.patient, each.value) for index, each in new.items()}, options.dry_run
         )
+        place = None
         if new:
             writer.require_not_closed()
             if not options.dry_run:
-                more |= receipt_fields(context, writer.append(ResponseBatch(list(new.values()), **used)))
+                place = writer.append(ResponseBatch(list(new.values()), **used))
+    if place:
+        more |= receipt_fields(context, place)
     empty = outcomes.count(None)
     return BatchResult(
         recorded=len(new),

@@ -33,22 +33,24 @@ class Slot:
     confirmed: Place | None = None
     users: int = 0
     patients: int = 0
-    #: When the last load ended, or infinity during one.
-    loaded_at: float = -math.inf
+    #: When the last long work ended, or infinity during some.
+    freed_at: float = -math.inf
+    #: Whether the log has been told that the clock is behind the trial's time.
+    clock_is_behind: bool = False
 
     @contextmanager
-    def loading(self) -> Iterator[None]:
-        self.loaded_at = math.inf
+    def long_work(self) -> Iterator[None]:
+        self.freed_at = math.inf
         try:
             yield
         finally:
-            self.loaded_at = time.monotonic()
+            self.freed_at = time.monotonic()
 
     @contextmanager
     def held(self, patience: float) -> Iterator[None]:
-        """Waiting for a load costs no patience: it will end, and nobody could be served sooner."""
+        """Waiting for a load, or for other long work, costs no patience: nobody could be served sooner."""
         while not self.lock.acquire(timeout=patience):
-            if time.monotonic() > self.loaded_at + patience:
+            if time.monotonic() > self.freed_at + patience:
                 raise Unavailable
         try:
             yield

@@ -15,15 +15,14 @@ from caraway.ledger.kinds import Change
 from caraway.ledger.kinds.kits import GivenKit
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
-from caraway.report.due import Due
 from caraway.trials import queries
 from caraway.trials.enrolment import Covariates, NewPatient, check_enrolment
-from caraway.trials.kits.stock import find_kit, require_unused
+from caraway.trials.kits.stock import find_kit, require_unused, was_used_in_a_lost_entry
 from caraway.trials.lifecycle import Reason
 from caraway.trials.queries import Query
 from caraway.trials.responses import Event, Exposure
 from caraway.trials.service import Context, writing
-from caraway.trials.views import Acknowledgement, Allocation, PatientView, allocation_view, patient_view, receipt_fields
+from caraway.trials.views import Allocation, Backdrop, PatientView, allocation_view, patient_view
 
 IF_TRUE = ". If it is truly outside that, record it as a deviation"
 Mark = Literal["withdrawal", "randomisation_error"]
@@ -37,10 +36,12 @@ class ResponseCorrection(Reason):
     """A field that is left out stays as it is."""
 
     value: Annotated[Any, WithJsonSchema({"type": ["number", "boolean", "string", "null"]})] = None
-    """Null retracts the response."""
+    """Null retracts the response. Any earlier follow-up then holds again, and needs another reason to be retracted."""
     exposure: Exposure = None
     event: Event = None
     happened_at: Moment | None = None
+    all_follow_ups: bool = False
+    """With a null value: retract the earlier follow-ups too."""
 
 
 class CovariateCorrection(Reason):
@@ -59,11 +60,6 @@ class ManualAllocation(NewPatient, Reason):
     """The date or time at which the patient was given the arm."""
 
 
-class Unblinding(Acknowledgement):
-    id: str
-    arm: str
-
-
 def _record(context: Context, patient_id: str, decide: Callable[[TrialState, Patient], Change | None]) -> PatientView:
     """`decide` gives None if the record says that already. The reply's receipt is the new entry's, if there is one."""
     with writing(context, Permission.TREAT) as writer:
@@ -71,7 +67,7 @@ def _record(context: Context, patient_id: str, decide: Callable[[TrialState, Pat
         if change := decide(writer.state, patient):
             writer.require_not_closed()
             place = writer.append(change)
-        view = patient_view(context, design, patient, Due.of(writer.state), place)
+        view = patient_view(context, Backdrop.of(writer.state), patient, place)
     context.record_patient_read(design, patient.id)
     return view
 
@@ -80,7 +76,8 @@ def correct_response(
     context: Context, patient_id: str, request: ResponseCorrection, confirmed: bool = True
 ) -> PatientView:
     """Unless it is `confirmed`, a value far from the others is refused, and not just warned of."""
-    given, moment = request.model_dump(exclude={"reason", "happened_at"}, exclude_unset=True), request.happened_at
+    given = request.model_dump(include={"value", "exposure", "event"}, exclude_unset=True)
+    moment = request.happened_at
     if not given and not moment:
         raise Invalid.field("value", "is required: the right value, or null to retract the response")
     warnings: list[Query] = []
@@ -89,7 +86,12 @@ def correct_response(
         response = state.design.response
         before = patient.outcome and response.fields(patient.outcome)
         if "value" in given and request.value is None:
-            return kinds.responses.ResponseRetraction(patient.id, before, request.reason) if before else None
+            # Sent twice, it must not take the follow-up before as well.
+            is_retry = patient.retracted_because == request.reason and not request.all_follow_ups
+            if not before or is_retry:
+                return None
+            latest_only = len(patient.responses) > 1 and not request.all_follow_ups
+            return kinds.responses.ResponseRetraction(patient.id, before, request.reason, latest_only)
         if not before:
             raise NoResponse
         after = response.fields(response.check(**before | given))
@@ -130,7 +132,7 @@ def correct_covariates(context: Context, patient_id: str, request: CovariateCorr
                 patient.id, after, patient.covariates, request.reason, bool(outside)
             )
             place = writer.append(change)
-        view = patient_view(context, design, patient, Due.of(state), place)
+        view = patient_view(context, Backdrop.of(state), patient, place)
     context.record_patient_read(design, patient.id)
     return view
 
@@ -140,15 +142,6 @@ def mark(context: Context, patient_id: str, kind: Mark, request: Reason) -> Pati
         return None if getattr(patient, MARKINGS[kind].mark) else MARKINGS[kind](patient.id, request.reason)
 
     return _record(context, patient_id, decide)
-
-
-def unblind(context: Context, patient_id: str, request: Reason) -> Unblinding:
-    """Every call is recorded, and works on a closed trial too: an emergency can come at any time."""
-    with writing(context, Permission.UNBLIND) as writer:
-        patient = context.patient(writer.state, patient_id)
-        place = writer.append(kinds.patients.Unblinding(patient.id, request.reason))
-    receipt = receipt_fields(context, place, patient=patient.id, arm=patient.arm)
-    return Unblinding(id=patient.id, arm=patient.arm, **receipt)
 
 
 def record_manual_allocation(context: Context, request: ManualAllocation) -> tuple[Allocation, bool]:
@@ -161,7 +154,7 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
         covariates, site = check_enrolment(context.caller, design, request)
         kit = find_kit(context, state, request.kit) if request.kit else None
         arm = design.check_arm(request.arm or (kit and kit.arm))
-        if kit and (kit.arm, kit.site) != (arm, site):
+        if kit and (kit.arm != arm or not (kit.site == site or was_used_in_a_lost_entry(state, kit))):
             raise Invalid.field("kit", "is of another arm, or was not shipped to that site")
         patient, ineligible = state.patients.find(request.id), design.check_ineligible(request.ineligible)
         is_new = patient is None
@@ -170,7 +163,7 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
             if set(design.arms) <= {*(ineligible or ()), *state.conduct.dropped} or arm in (ineligible or ()):
                 raise Invalid.field("ineligible", "must leave out the arm that they were given, and some open arm")
             if kit:
-                require_unused(kit)
+                require_unused(state, kit)
             given = request.reason, request.happened_at, ineligible, kit and GivenKit(kit.code)
             writer.append(kinds.patients.ManualAllocation(request.id, site, covariates, arm, *given))
             patient = state.patients.all[-1]
@@ -186,6 +179,7 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
                 "This patient is in the trial already, with other details. If the service allocated them before the "
                 "outage, record that as a randomisation error, and give the arm dispensed in its reason."
             )
+        backdrop = Backdrop.of(state)
     if not is_new:
         context.record_patient_read(design, patient.id)
-    return allocation_view(context, design, patient), is_new
+    return allocation_view(context, backdrop, patient), is_new

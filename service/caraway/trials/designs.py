@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+import sqlalchemy as sa
+
 from caraway import __version__
 from caraway.access import grants, tokens
 from caraway.access.roles import Caller, Permission
@@ -14,6 +16,7 @@ from caraway.ledger.draw import commitment, new_secret
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
 from caraway.ledger.kinds import Creation
 from caraway.store.chains import LEDGER
+from caraway.store.damage import known_damage, note_damage
 from caraway.store.secrets import Secrets, trial_ids
 from caraway.trials.service import Context, Service, reading
 
@@ -25,7 +28,12 @@ class TrialSummary(View):
     id: str
     title: str | None
     created_at: str
+    """Empty if the trial's first entry is damaged."""
     test: bool
+    damaged: bool | None = None
+    """True if its ledger has been found to fail its hash check. Only emergency unblinding then works."""
+    damaged_entry: int | None = None
+    """The position of the entry at fault, for an administrator or a statistician."""
 
 
 def create_trial(service: Service, caller: Caller, design: Design) -> dict[str, Any]:
@@ -60,20 +68,41 @@ def issue_token(service: Service, caller: Caller, request: tokens.NewToken) -> t
     return tokens.issue_token(service, caller, request, lambda trial: current_design(Context(service, caller, trial)))
 
 
-def invite(service: Service, caller: Caller, request: grants.NewInvitations, base_url: str) -> grants.Invitations:
-    return grants.invite(
-        service, caller, request, lambda trial: current_design(Context(service, caller, trial)), base_url
-    )
+def invite(
+    service: Service, caller: Caller, request: grants.NewInvitations, base_url: str, query_known_names: bool = False
+) -> grants.Invitations:
+    def design_of(trial: str) -> Design:
+        return current_design(Context(service, caller, trial))
+
+    return grants.invite(service, caller, request, design_of, base_url, query_known_names)
+
+
+def first_design(connection: sa.Connection, trial: str) -> dict[str, Any] | None:
+    """As the trial was created, with no need to load it. None if its entry is damaged."""
+    entry = LEDGER.at(connection, trial, 1)
+    return json.loads(entry.body)["design"] if entry and entry.is_sound() else None
+
+
+def _summary(connection: sa.Connection, trial: str, damaged_entry: int | None) -> TrialSummary:
+    first = LEDGER.at(connection, trial, 1)
+    design = first_design(connection, trial)
+    if first is None or design is None:
+        return TrialSummary(id=trial, title=None, created_at="", test=False, damaged=True)
+    summary = TrialSummary(id=design["id"], title=design["title"], created_at=first.time, test=bool(design.get("test")))
+    if damaged_entry:
+        summary.damaged = True
+    return summary
 
 
 def list_trials(service: Service, caller: Caller, limit: int, after: str | None) -> Page[TrialSummary]:
     caller.require(Permission.VIEW)
     with service.database.connect() as connection:
         keys = [key for key in ([caller.trial] if caller.trial else trial_ids(connection)) if key > (after or "")]
-        firsts = [entry for key in keys[:limit] for entry in LEDGER.read(connection, key, 1, 1)]
-    designs = [(json.loads(entry.body)["design"], entry.time) for entry in firsts]
-    items = [
-        TrialSummary(id=design["id"], title=design["title"], created_at=time, test=bool(design.get("test")))
-        for design, time in designs
-    ]
+        damage = known_damage(connection)
+        items = [_summary(connection, key, damage.get(key)) for key in keys[:limit]]
+    for key, summary in zip(keys, items, strict=False):
+        if summary.damaged and key not in damage:
+            note_damage(service.database, key, 1)
+        if summary.damaged and caller.sees_results:
+            summary.damaged_entry = damage.get(key, 1)
     return Page(items=items, next=keys[limit - 1] if len(keys) > limit else None)

@@ -18,9 +18,8 @@ from caraway.ledger.state import TrialState
 from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import FixedRule
 from caraway.trials.kits.drawing import draw_kit, require_stock, telling_supply
-from caraway.trials.kits.stock import today
 from caraway.trials.service import Context, writing
-from caraway.trials.views import Allocation, allocation_view
+from caraway.trials.views import Allocation, Backdrop, allocation_view, why_unusable
 from caraway.trials.writer import Writer
 
 #: Checked against the trial's design, which a request model does not know.
@@ -94,12 +93,13 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
             patient = state.patients.all[-1]
         elif (patient.site, patient.as_randomised, patient.ineligible) != (site, covariates, ineligible):
             raise PatientConflict
-        ending = state.kits[patient.kits[0].code].ending if patient.kits else None
+        unusable = why_unusable(state, patient.kits[0].code) if patient.kits else None
+        backdrop = Backdrop.of(state)
     if not is_new:
         context.record_patient_read(design, patient.id)
-    view = allocation_view(context, design, patient)
-    if view.kit and ending:
-        view.kit_unusable = ending
+    view = allocation_view(context, backdrop, patient)
+    if view.kit and unusable:
+        view.kit_unusable = unusable
     return view, is_new
 
 
@@ -112,8 +112,8 @@ def _allocate(
     ineligible: list[str] | None,
 ) -> kinds.patients.Allocation:
     state, secret, number = writer.state, writer.secret, len(writer.state.patients) + 1
-    if day := state.design.kits and today():
-        require_stock(state, site, day, ineligible)
+    if state.design.kits:
+        require_stock(state, site, ineligible)
     probabilities, phase = state.next_probabilities(covariates, site, ineligible)
     u, rule = draw(secret, number), state.randomiser.rule
     arm = state.design.arms[choose(probabilities, np.array([u]))[0]]
@@ -128,7 +128,7 @@ def _allocate(
         draw=u,
         block_draw=block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None,
         arm=arm,
-        kit=draw_kit(writer, site, arm, day) if day else None,
+        kit=draw_kit(writer, site, arm) if state.design.kits else None,
         design_version=state.conduct.design_version,
         software=__version__,
         confirmed=confirmed,

@@ -9,11 +9,13 @@ from caraway.access.roles import Permission
 from caraway.audit.bundle import Header, access_line, entry_line
 from caraway.design import Design
 from caraway.design.fields import fold
+from caraway.errors import LedgerDamaged
 from caraway.formats.tables.writing import SafeWriter
-from caraway.ledger.entry import Entry
+from caraway.ledger.entry import FORMAT
 from caraway.ledger.parts.patients import MARKS, Patient
 from caraway.ledger.state import TrialState
-from caraway.store.chains import ACCESS_LOG, LEDGER, PAGE, Chain
+from caraway.store.chains import ACCESS_LOG, LEDGER
+from caraway.store.damage import note_damage
 from caraway.trials.service import Context, reading
 
 
@@ -98,21 +100,37 @@ def _row(design: Design, patient: Patient) -> list[object]:
 
 
 def export_bundle(context: Context) -> Iterator[str]:
-    """Checks and records the read at once, and then yields the file in pieces."""
-    with reading(context, Permission.ANALYSE) as state:
-        position, head, format = state.head.position, state.head.hash, state.format
-        first, *later = _released(context, state)
+    """Checks and records the read at once, and then yields the file in pieces.
+
+    A damaged trial's is given as it stands, as evidence and for a restore. `verify` names the entry at fault.
+    """
+    database = context.service.database
+    try:
+        with reading(context, Permission.ANALYSE) as state:
+            position = state.head.position
+            head = state.head.hash
+            format = state.format
+            first, *later = _released(context, state)
+    except LedgerDamaged:
+        with database.connect() as connection:
+            position, head = LEDGER.head(connection, context.trial)
+            context.service.vault.try_keys(connection, context.trial)
+        format, first, later = FORMAT, None, []
     context.record_read("bundle", ledger_position=position)
-    with context.service.database.connect() as connection:
+    with database.connect() as connection:
         accesses, access_head = ACCESS_LOG.head(connection, context.trial)
-    header = Header(format, context.trial, position, head, accesses, access_head, first, later)
+    header = Header(format, context.trial, position, str(head), accesses, str(access_head), first, later)
     header = header.signed(context.signer) if context.signer else header
 
     def pieces() -> Iterator[str]:
         yield header.line()
-        for chain, end, line in ((LEDGER, position, entry_line), (ACCESS_LOG, accesses, access_line)):
-            for start in range(1, end + 1, PAGE):
-                yield "".join(map(line, _page(context, chain, start, min(start + PAGE - 1, end))))
+        for page in LEDGER.pages(database.connect, context.trial, 1, position):
+            # A worker that has the trial in memory would not notice.
+            for entry in (entry for entry in page if not entry.is_sound()):
+                note_damage(database, context.trial, entry.position)
+            yield "".join(map(entry_line, page))
+        for page in ACCESS_LOG.pages(database.connect, context.trial, 1, accesses):
+            yield "".join(map(access_line, page))
 
     return pieces()
 
@@ -125,9 +143,3 @@ def _released(context: Context, state: TrialState) -> list[str | None]:
     with context.service.database.connect() as connection:
         _, opened = context.service.vault.secrets(connection, context.trial, commitments[-1])
     return [opened[each].hex() if each in opened else None for each in commitments]
-
-
-def _page(context: Context, chain: Chain, first: int, last: int) -> list[Entry]:
-    """On a connection of its own, so that a slow download holds none."""
-    with context.service.database.connect() as connection:
-        return list(chain.read(connection, context.trial, first, last))

@@ -1,9 +1,7 @@
-"""Who changed what, from what, when and why. It is the same for every role, and holds no arm."""
+"""Who changed what, from what, when and why. It holds no arm, whoever reads it."""
 
-import io
 import re
-from collections.abc import Generator, Iterator
-from contextlib import closing
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -11,13 +9,14 @@ from pydantic import ConfigDict
 
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, Strict, fold, listing
-from caraway.errors import Invalid, PatientNotFound
-from caraway.formats.tables.writing import SafeWriter
+from caraway.errors import Invalid, LedgerDamaged
 from caraway.formats.views import Page, View
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import read_change
+from caraway.ledger.parts.patients import Patient
+from caraway.ledger.state import TrialState
 from caraway.store.chains import LEDGER
-from caraway.trials.service import Context, reading
+from caraway.trials.service import Context, reading, reporting_damage
 
 Json = dict[str, Any]
 
@@ -32,16 +31,18 @@ SHOWN: dict[str, tuple[str, ...]] = {
     "covariate_correction": ("covariates",),
     "transfer": ("site",),
     "site_details": ("name", "time_zone", "target"),
-    "shipment": ("number", "kits"),
-    "shipment_receipt": ("number", "damaged"),
-    "kit_status": ("status", "kits"),
+    "shipment": ("number", "count", "kits"),
+    "shipment_receipt": ("number", "count", "damaged"),
+    "kit_status": ("status", "count", "kits"),
+    "unblinding": ("kit", "unconfirmed"),
     "dispensing": ("kit",),
     "mapping": ("name",),
-    "amendment": ("add_sites", "max_patients", "max_events", "response", "covariates"),
-    **dict.fromkeys(("withdrawal", "randomisation_error", "unblinding", "site_suspension", "site_resumption"), ()),
+    "amendment": ("add_sites", "max_patients", "max_events", "response", "covariates", "clear"),
+    **dict.fromkeys(("withdrawal", "randomisation_error", "site_suspension", "site_resumption"), ()),
     **dict.fromkeys(("import", "kit_list", "pause", "resume", "close", "restore"), ()),
 }
-OWN_NAMES = {name for names in SHOWN.values() for name in names}
+#: Following kits from parcel to patient tells of arms, so these are only for a role that sees kits.
+KIT_CODES = ("kit", "kits", "damaged")
 #: Its reason is written by someone who knows the arm, and is about it. So may be that of a recall or a return.
 REASON_WITHHELD = ("manual_allocation",)
 
@@ -60,7 +61,7 @@ class Event(View):
     kind: str
     patient: str | None
     site: str | None
-    """For a patient, where they are now."""
+    """Where it happened. For a transfer, the site that the patient left."""
     before: Json
     after: Json
     reason: str | None
@@ -84,7 +85,10 @@ def _bodies(entry: Entry) -> Iterator[tuple[str, Json]]:
 
 def _change(kind: str, body: Json) -> tuple[Json, Json]:
     after = {name: body[name] for name in SHOWN[kind] if name in body}
-    after |= {"kit": body["kit"]["code"]} if "kit" in after else {}
+    if isinstance(after.get("kit"), dict):
+        after["kit"] = after["kit"]["code"]
+    if "count" in SHOWN[kind]:
+        after["count"] = len(body["kits"])
     if kind == "transfer":
         return {"site": body["before"]}, after
     if kind == "covariate_correction":
@@ -103,74 +107,92 @@ def _any_of(arms: list[str]) -> re.Pattern[str]:
     return re.compile(rf"(?<![^\W_])(?:{'|'.join(names)})(?![^\W_])")
 
 
-def _events(context: Context, filters: Filters) -> Generator[Event, None, None]:
+class _Walk:
+    """Through entries in their order, keeping track of what an entry alone does not say."""
+
+    def __init__(self, context: Context, state: TrialState, patient: Patient | None) -> None:
+        """For one patient, or for the whole trial."""
+        with_kits = patient is None
+        self._arms = _any_of(state.design.arms)
+        self._hidden = () if context.caller.sees_kits(state.conduct.status) else KIT_CODES
+        self._site_of: dict[str, str | None] = {}
+        self._observed_before: dict[int, str | None] = {}
+        self._site_details: dict[str, Json] = {}
+        self._away_from_depot = {kit.code for kit in state.kits if kit.has_left_depot} if with_kits else set()
+        for each in [patient] if patient else state.patients:
+            self._site_of[each.id] = each.site
+            self._observed_before.update(each.amended)
+
+    def events(self, entries: Iterable[Entry]) -> Iterator[Event]:
+        for entry in entries:
+            if not entry.is_sound():
+                raise LedgerDamaged.at(entry.trial, entry.position)
+            for kind, body in _bodies(entry):
+                patient = body.get("patient")
+                if patient and patient not in self._site_of:
+                    continue
+                if kind == "kit_status":
+                    # What is done at the depot could show that an arm has been dropped.
+                    body["kits"] = [code for code in body["kits"] if code in self._away_from_depot]
+                    if not body["kits"]:
+                        continue
+                yield self._event(entry, kind, body)
+
+    def _event(self, entry: Entry, kind: str, body: Json) -> Event:
+        patient = body.get("patient")
+        site = self._site_of[patient] if patient else body.get("site")
+        before, after = _change(kind, body)
+        if kind == "transfer" and patient:
+            self._site_of[patient] = body["site"]
+        elif kind == "site_details":
+            before = self._site_details.get(body["site"], {})
+            self._site_details[body["site"]] = after
+        replaces_date = kind == "response_retraction" or (kind == "response_correction" and "happened_at" in after)
+        if replaces_date and (observed := self._observed_before.get(entry.position)):
+            before["happened_at"] = observed
+        withheld = kind in REASON_WITHHELD or body.get("status") in ("recalled", "returned")
+        reason = None if withheld else body.get("reason")
+        return Event(
+            time=entry.time,
+            actor=entry.actor,
+            kind=kind,
+            patient=patient,
+            site=site,
+            before=before,
+            after={name: value for name, value in after.items() if name not in self._hidden},
+            reason=reason and self._arms.sub("[arm]", reason),
+        )
+
+
+def events(context: Context, filters: Filters) -> Iterator[Event]:
     if filters.kind is not None and filters.kind not in SHOWN:
         raise Invalid.field("kind", f"must be one of: {listing(SHOWN, len(SHOWN))}")
     with reading(context, Permission.OVERSEE) as state:
-        site, end = filters.site and state.design.check_site(filters.site), state.head.position
-        sites = {patient.id: patient.current_site for patient in state.patients}
-        if (wanted := filters.patient and state.patients.find(filters.patient)) is None and filters.patient:
-            raise PatientNotFound
-        at_depot = {kit.code for kit in state.kits if not kit.shipment}
-        arms, details = _any_of(state.design.arms), dict[str, Json]()
-    with context.service.database.connect() as connection:
-        for entry in LEDGER.read(connection, context.trial, 2, end):
-            for kind, body in _bodies(entry):
-                patient = body.get("patient")
-                at = sites[patient] if patient else body.get("site")
-                if (
-                    kind == "kit_status"
-                    and not (body := {**body, "kits": sorted(set(body["kits"]) - at_depot)})["kits"]
-                ):
-                    continue
-                if kind == "site_details":
-                    body, details[body["site"]] = (
-                        {**body, "before": details.get(body["site"], {})},
-                        _change(kind, body)[1],
-                    )
-                if filters.kind in (None, kind) and site in (None, at) and (not wanted or wanted.id == patient):
-                    before, after = _change(kind, body)
-                    reason = (
-                        None
-                        if kind in REASON_WITHHELD or body.get("status") in ("recalled", "returned")
-                        else body.get("reason")
-                    )
-                    yield Event(
-                        time=entry.time,
-                        actor=entry.actor,
-                        kind=kind,
-                        patient=patient,
-                        site=at,
-                        before=before,
-                        after=after,
-                        reason=reason and arms.sub("[arm]", reason),
-                    )
+        site = filters.site and state.design.check_site(filters.site)
+        patient = context.patient(state, filters.patient) if filters.patient else None
+        walk = _Walk(context, state, patient)
+        entries = LEDGER.stream(context.service.database.connect, context.trial, 2, state.head.position)
+    with reporting_damage(context):
+        for event in walk.events(entries):
+            sites = (None, event.site, event.after["site"]) if event.kind == "transfer" else (None, event.site)
+            if filters.kind in (None, event.kind) and site in sites and (not patient or patient.id == event.patient):
+                yield event
+
+
+def changes_to(context: Context, patient_id: str) -> list[Event]:
+    """One patient's corrections, transfers and marks, for whoever sees their data. Only those entries are read."""
+    with reading(context, Permission.VIEW) as state:
+        patient = context.patient(state, patient_id)
+        walk = _Walk(context, state, patient)
+        positions = [each.position for each in patient.amended] if context.caller.sees_data else []
+    if not positions:
+        return []
+    with reporting_damage(context), context.service.database.connect() as connection:
+        entries = [LEDGER.at(connection, context.trial, position) for position in positions]
+        return list(walk.events(filter(None, entries)))
 
 
 def history(context: Context, filters: Filters, limit: int, after: int) -> Page[Event]:
     """The cursor counts events, as gaps between ledger positions would show what is left out."""
-    with closing(_events(context, filters)) as events:
-        items = list(islice(events, after, after + limit + 1))
+    items = list(islice(events(context, filters), after, after + limit + 1))
     return Page(items=items[:limit], next=str(after + limit) if len(items) > limit else None)
-
-
-def in_words(values: Any) -> str:
-    if isinstance(values, dict):
-        parts = (
-            in_words(each)
-            if name == "covariates"
-            else f"{name.replace('_', ' ') if name in OWN_NAMES else name}: {in_words(each)}"
-            for name, each in values.items()
-        )
-        return "; ".join(filter(None, parts))
-    if isinstance(values, list):
-        return ", ".join(map(in_words, values))
-    return f"{values:.15g}" if isinstance(values, float) else "none" if values is None else str(values)
-
-
-def history_table(context: Context, filters: Filters) -> str:
-    writer = SafeWriter(text := io.StringIO())
-    writer.write(Event.model_fields)
-    for event in _events(context, filters):
-        writer.write(in_words(each) if isinstance(each, dict) else each for _, each in event)
-    return text.getvalue()

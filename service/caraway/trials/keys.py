@@ -51,7 +51,7 @@ def _all_secrets(database: Database) -> list[Secrets]:
 
 def locked_trials(database: Database, keyring: Keyring | None) -> list[str]:
     """Those whose latest secret these keys do not open."""
-    return [each.trial for each in _all_secrets(database) if not each._replace(stored=each.stored[-1:]).opened(keyring)]
+    return [each.trial for each in _all_secrets(database) if not each.latest_opens(keyring)]
 
 
 def encrypt_secrets(database: Database, keyring: Keyring) -> list[str]:
@@ -78,9 +78,10 @@ def protect(service: Service) -> list[str]:
             "Warning: CARAWAY_KEY_FILE is not set, so secrets are unprotected and receipts are not signed. Whoever "
             "can read the database or a backup can foresee every draw. `caraway keys new FILE` makes a key file."
         ]
-        cause = "have encrypted secrets"
+        cause = "have encrypted secrets or damaged ones"
     else:
-        encrypted, cause = encrypt_secrets(service.database, keyring), "need a key that is not in the file"
+        encrypted = encrypt_secrets(service.database, keyring)
+        cause = "need a key that is not in the file, or have damaged secrets"
         notices = [
             f"Encrypted the secrets of: {', '.join(encrypted)}. Earlier backups hold them in the clear, so give each "
             "trial that is still enrolling a new secret."

@@ -1,6 +1,7 @@
 """Planned looks. A look freezes the report and spends alpha. It advises, and never stops the trial."""
 
 import json
+import time
 from typing import Any, Literal
 
 from pydantic import Field
@@ -8,14 +9,18 @@ from pydantic import Field
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, Sentence, Strict, absent
 from caraway.design.monitoring import Statistic
-from caraway.errors import Invalid, LookNotFound
+from caraway.errors import Invalid, KeyConflict, LookNotFound
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger import kinds
+from caraway.ledger.state import TrialState
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.analysis import looks_of
 from caraway.report.looks import assess
 from caraway.store.chains import LEDGER
-from caraway.trials.service import Context, reading, writing
+from caraway.trials.service import Context, reading, writing, writing_at_length
+
+#: Seconds of work for which the database may stay locked.
+QUICK = 0.1
 
 
 class NewLook(Strict):
@@ -25,6 +30,8 @@ class NewLook(Strict):
     """Why it is taken now. Give one for a look that departs from the plan."""
     arm: Level | None = None
     """An arm that was added, which has looks of its own. Otherwise the look is at the first arms."""
+    key: Level | None = None
+    """Your own name for this look. Without one, a look that is sent again may spend alpha again."""
 
 
 class Comparison(View):
@@ -92,6 +99,7 @@ class Look(View):
     deviation: str | None
     """What departs from the plan."""
     reason: str | None
+    key: str | None = Field(None, exclude_if=absent)
     comparisons: list[Comparison]
     ledger_position: int
     time: str
@@ -101,20 +109,52 @@ class FrozenLook(Look):
     report: Report
 
 
-def take_look(context: Context, request: NewLook, needs_reason: bool = False) -> Look:
-    """With `needs_reason`, a deviation is not taken until it has one."""
-    with writing(context, Permission.ANALYSE) as writer:
-        analysis = Analysis(Snapshot.of(writer.state))
-        arm = request.arm and analysis.design.check_arm(request.arm)
-        body = {**assess(analysis, request.final, arm=arm), "reason": request.reason}
-        if needs_reason and body["deviation"] and not request.reason:
-            raise Invalid.field("reason", f"is needed, as the look departs from the plan. {body['deviation'][:-1]}")
-        # The frozen report is that at the look's own entry.
-        analysis.snapshot.looks.append(body)
-        report = build_report(analysis)
-        report.ledger_position += 1
-        writer.append(kinds.monitoring.Look(**body, report=report.model_dump()))
-        return Look(**writer.state.monitoring.looks[-1])
+def _taken_already(state: TrialState, request: NewLook) -> Look | None:
+    for earlier in looks_of(state):
+        if request.key and earlier["key"] == request.key:
+            arm = request.arm and state.design.check_arm(request.arm)
+            if earlier["arm"] != arm or (request.final and not earlier["final"]):
+                raise KeyConflict(f"Look {earlier['number']} was taken with this key, and is not the look asked for.")
+            return Look(**earlier)
+    return None
+
+
+def _work_out(snapshot: Snapshot, request: NewLook, needs_reason: bool) -> kinds.monitoring.Look:
+    analysis = Analysis(snapshot)
+    arm = request.arm and analysis.design.check_arm(request.arm)
+    body = {**assess(analysis, request.final, arm=arm), "reason": request.reason}
+    if needs_reason and body["deviation"] and not request.reason:
+        raise Invalid.field("reason", f"is needed, as the look departs from the plan. {body['deviation'][:-1]}")
+    # The frozen report is that at the look's own entry.
+    analysis.snapshot.looks.append(body)
+    report = build_report(analysis)
+    report.ledger_position += 1
+    return kinds.monitoring.Look(**body, report=report.model_dump(), key=request.key)
+
+
+def take_look(context: Context, request: NewLook, needs_reason: bool = False) -> tuple[Look, bool]:
+    """The look, and whether it is new. With `needs_reason`, a deviation is not taken until it has one.
+
+    It is worked out while the trial goes on. If the data change meanwhile, it is done again with the trial held.
+    """
+    with reading(context, Permission.ANALYSE, confirmed=True) as state:
+        earlier = _taken_already(state, request)
+        seen = state.head
+        snapshot = Snapshot.of(state)
+    if earlier is None:
+        started = time.monotonic()
+        change = _work_out(snapshot, request, needs_reason)
+        hold = writing_at_length if time.monotonic() - started > QUICK else writing
+        with hold(context, Permission.ANALYSE) as writer:
+            if (earlier := _taken_already(writer.state, request)) is None:
+                if writer.state.head != seen:
+                    change = _work_out(Snapshot.of(writer.state), request, needs_reason)
+                place = writer.append(change)
+                taken = writer.state.monitoring.looks[-1]
+        if earlier is None:
+            return Look(**taken | {"ledger_position": place.position, "time": place.time}), True
+    context.record_read("look", number=earlier.number)
+    return earlier, False
 
 
 def _looks(context: Context) -> list[dict[str, Any]]:

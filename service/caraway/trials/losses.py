@@ -6,9 +6,11 @@ from msgspec.structs import asdict
 from pydantic import Field
 
 from caraway.access.roles import Permission
+from caraway.design.fields import Level
 from caraway.errors import Invalid
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds.recovery import WriteOff, outstanding
+from caraway.trials.kits.shipping import named_kits
 from caraway.trials.lifecycle import Reason, Standing, standing
 from caraway.trials.service import Context, reading, writing
 
@@ -23,11 +25,17 @@ class LossView(View):
     arm: str | None
     conflict: bool
     """A bundle holds the entry, and the trial now says otherwise. It stays until it is written off."""
+    kits: list[str]
+    """Those that the entry handed out or took out of use. They are set aside, and never drawn."""
+    gave_kit: bool
+    """If it did, the loss stays until the kit is named: on the patient's record, or in a write-off."""
 
 
 class NewWriteOff(Reason):
     hashes: Annotated[list[str], Field(max_length=10_000)]
     """Of lost entries that will not be recorded again, or were recorded in a way that cannot be matched to them."""
+    kits: Annotated[list[Level], Field(max_length=10_000)] = []
+    """The kit of each of them that gave one which its receipt does not name. These are then never drawn."""
 
 
 def list_losses(context: Context, limit: int, after: int) -> Page[LossView]:
@@ -44,5 +52,13 @@ def write_off(context: Context, request: NewWriteOff) -> Standing:
         if not hashes or not hashes <= recovery.missing:
             raise Invalid.field("hashes", "must name at least one entry, and only those that a restore lost")
         if new := [loss.hash for loss in recovery.losses if loss.hash in hashes]:
-            writer.append(WriteOff(new, request.reason))
+            kits = named_kits(context, writer.state, request.kits, "kits") if request.kits else []
+            unnamed = sum(loss.hash in hashes and loss.gave_kit and not loss.kits for loss in outstanding(writer.state))
+            if len(kits) < unnamed:
+                raise Invalid.field(
+                    "kits",
+                    f"must name the kit that was given in each of {unnamed} of these entries, or it would go to "
+                    "another patient. If the site has no note of it, it is the one that is missing from their shelf",
+                )
+            writer.append(WriteOff(new, request.reason, [kit.code for kit in kits]))
         return standing(context, writer.state)

@@ -1,6 +1,6 @@
 """Who is told what by mail. A message never holds an arm, a covariate or a response, nor free text that could."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import NamedTuple
 from urllib.parse import urlencode
@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo
 import sqlalchemy as sa
 
 from caraway.access.accounts import IN_FORCE
-from caraway.access.roles import SITE_ROLES
+from caraway.access.roles import SITE_ROLES, Caller
 from caraway.ledger.kinds import Change, kits, patients
+from caraway.ledger.parts.sites import Site
 from caraway.ledger.state import TrialState
 from caraway.mail import outbox
 from caraway.report.schedule import next_looks_of
@@ -27,25 +28,34 @@ class Notice(NamedTuple):
     once: str | None = None
     #: Who is told if nobody has one of the roles.
     otherwise: Sequence[str] = ()
+    #: The grant of whoever acted. Telling only them would tell nobody.
+    by_grant: str | None = None
+
+    def of_trial(self, trial_id: str, is_practice: bool | None) -> "Notice":
+        """The trial's title is left out, as it often names the arms."""
+        practice = " (practice trial)" if is_practice else ""
+        return self._replace(subject=f"{trial_id}{practice}: {self.subject}")
 
 
-def _named(state: TrialState, notice: Notice) -> Notice:
-    """The trial's title is left out, as it often names the arms."""
-    practice = " (practice trial)" * bool(state.design.test)
-    return notice._replace(subject=f"{state.design.id}{practice}: {notice.subject}")
-
-
-def _to_supply(state: TrialState, site: str | None, subject: str, text: str) -> Notice:
-    """Once, until the site's next shipment."""
-    last = max((each.number for each in state.kits.shipments if each.site == site), default=0)
-    who, once = state.sites[site].name or site or "The site", f"{state.trial} {subject} {site} {last}"
+def _to_supply(state: TrialState, site: str | None, subject: str, text: str, occasion: object) -> Notice:
+    """Once for each occasion."""
+    who = state.sites[site].name or site or "The site"
+    once = f"{state.trial} {subject} {site} {occasion}"
     return Notice(["supply"], subject, f"{who} {text}.", "kits", once=once, otherwise=["admin"])
 
 
+def _last_shipment(state: TrialState, site: str | None) -> int:
+    return max((each.number for each in state.kits.shipments if each.site == site), default=0)
+
+
 def out_of_stock(state: TrialState, site: str | None) -> Notice:
-    return _named(
-        state, _to_supply(state, site, "a site is out of stock", "had to turn a patient away for lack of kits")
-    )
+    """Each parcel that is sent or received makes a new occasion: one on its way may end this stock-out, or may not."""
+    on_the_way = sum(each.site == site and not each.received_at for each in state.kits.shipments)
+    text = "cannot randomise or dispense, for lack of kits"
+    if on_the_way:
+        text += ". A shipment to it has not been received yet"
+    notice = _to_supply(state, site, "a site is out of stock", text, (_last_shipment(state, site), on_the_way))
+    return notice.of_trial(state.design.id, state.design.test)
 
 
 def _about_kits(state: TrialState, change: Change) -> Iterator[Notice]:
@@ -58,67 +68,78 @@ def _about_kits(state: TrialState, change: Change) -> Iterator[Notice]:
         yield Notice(
             ["dispenser"], "kits are on their way", f"Shipment {change.number} has been sent.", "kits", change.site
         )
-    shipped = [kit for code in touched if (kit := state.kits[code]).shipment]
+    shipped = [kit for code in touched if (kit := state.kits[code]).has_left_depot]
     holders = (state.patients.find(kit.patient or "") for kit in shipped)
     for site in {kit.site for kit in shipped} | {patient.current_site for patient in holders if patient}:
         if isinstance(change, kits.KitMarking) and change.status == "recalled":
             yield Notice(SITE_ROLES, "kits are recalled", "Some of your site's kits must not be used.", "kits", site)
-        if state.conduct.status != "closed" and needed_at(state, site, state.head.time[:10]):
-            yield _to_supply(state, site, "a resupply is due", "needs kits")
+        if state.conduct.status != "closed" and needed_at(state, site):
+            yield _to_supply(state, site, "a resupply is due", "needs kits", _last_shipment(state, site))
 
 
-def _notices(state: TrialState, changes: Sequence[Change], actor: str) -> Iterator[Notice]:
+def _happened(patient_id: str, site: str | None, details: Site, what: str, time: str, actor: str) -> str:
+    moment = datetime.fromisoformat(time).astimezone(ZoneInfo(details.time_zone or "UTC"))
+    where = f" at {details.name or site}" if site else ""
+    return f"Patient {patient_id}{where} was {what} on {moment:%Y-%m-%d at %H:%M %Z}, by {actor}."
+
+
+def unblinded(change: patients.Unblinding, site: str | None, details: Site, time: str, caller: Caller) -> Notice:
+    text = _happened(change.patient, site, details, "unblinded", time, caller.actor)
+    if change.unconfirmed:
+        text += " This is unconfirmed: they were signed in, but their organisation did not confirm that it was they."
+    text += " The history gives their reason."
+    page = "history?kind=unblinding"
+    return Notice(["manager"], "a patient was unblinded", text, page, otherwise=["admin"], by_grant=caller.grant_id)
+
+
+def _randomised(state: TrialState, change: patients.Allocation, actor: str) -> Notice:
+    text = _happened(change.patient, change.site, state.sites[change.site], "randomised", state.head.time, actor)
+    page = f"patient?{urlencode({'id': change.patient})}"
+    return Notice(SITE_ROLES, "a patient was randomised", text, page, change.site)
+
+
+def _looks_due(state: TrialState) -> Iterator[Notice]:
+    for look in (each for each in next_looks_of(state) if each.due):
+        # An added arm is known by its place, as mail names no arm.
+        place = state.design.arms.index(look.arm) if look.arm else 0
+        name = "a look at an added arm" if look.arm else "the final look" if look.final else f"look {look.number}"
+        text = f"By the monitoring plan, {name} is now due."
+        once = f"{state.trial} look {place} {look.needs}"
+        yield Notice(["statistician"], f"{name} is due", text, "looks", once=once, otherwise=["admin"])
+
+
+def notices_of(state: TrialState, changes: Sequence[Change], actor: str) -> list[Notice]:
+    """`state` has taken in the changes."""
+    notices: list[Notice] = []
     for change in changes:
-        yield from _about_kits(state, change)
-        if isinstance(change, patients.Allocation | patients.Unblinding):
-            patient = state.patients.find(change.patient)
-            site = patient.current_site if patient else None
-            moment = datetime.fromisoformat(state.head.time).astimezone(ZoneInfo(state.sites[site].time_zone or "UTC"))
-            when = f"{moment:%Y-%m-%d at %H:%M %Z}"
-            who = f"Patient {change.patient}" + f" at {state.sites[site].name or site}" * bool(site)
-            if isinstance(change, patients.Allocation):
-                text, page = (
-                    f"{who} was randomised on {when}, by {actor}.",
-                    f"patient?{urlencode({'id': change.patient})}",
-                )
-                yield Notice(SITE_ROLES, "a patient was randomised", text, page, site)
-            else:
-                text = f"{who} was unblinded on {when}, by {actor}. The history gives their reason."
-                yield Notice(
-                    ["manager"], "a patient was unblinded", text, "history?kind=unblinding", otherwise=["admin"]
-                )
+        notices += _about_kits(state, change)
+        if isinstance(change, patients.Allocation):
+            notices.append(_randomised(state, change, actor))
     if not all(isinstance(change, patients.Allocation) for change in changes):
-        for look in (each for each in next_looks_of(state) if each.due):
-            # An added arm is known by its place, as mail names no arm.
-            place = state.design.arms.index(look.arm) if look.arm else 0
-            name = "a look at an added arm" if look.arm else "the final look" if look.final else f"look {look.number}"
-            text, once = f"By the monitoring plan, {name} is now due.", f"{state.trial} look {place} {look.needs}"
-            yield Notice(["statistician"], f"{name} is due", text, "looks", once=once, otherwise=["admin"])
+        notices += _looks_due(state)
+    return [notice.of_trial(state.design.id, state.design.test) for notice in notices]
 
 
 #: Built once, as building it would cost an enrolment more than running it.
-_GRANTS = sa.select(grants.c.account, grants.c.role).where(
+_GRANTS = sa.select(grants.c.id, grants.c.account, grants.c.role).where(
     IN_FORCE,
     grants.c.trial.is_(None) | (grants.c.trial == sa.bindparam("trial")),
     grants.c.site.is_(None) | (grants.c.site == sa.bindparam("site")),
 )
 
 
-def _holders(connection: sa.Connection, trial: str, roles: Sequence[str], site: str | None) -> set[str]:
-    rows = connection.execute(_GRANTS, {"trial": trial, "site": site}).all() if roles else []
-    return {account for account, role in rows if role in roles}
+def recipients(connection: sa.Connection, trial: str, notice: Notice) -> set[str]:
+    """Their accounts' ids."""
+    rows = connection.execute(_GRANTS, {"trial": trial, "site": notice.site}).all()
+    holders = [row for row in rows if row.role in notice.roles]
+    if all(row.id == notice.by_grant for row in holders):
+        holders += [row for row in rows if row.role in notice.otherwise]
+    return {row.account for row in holders}
 
 
-def queue_notices(
-    connection: sa.Connection, public_url: str, state: TrialState, changes: Sequence[Change], actor: str
-) -> None:
-    """In the transaction that stores the changes."""
-    for notice in _notices(state, changes, actor):
-        queue_notice(connection, public_url, state.trial, _named(state, notice))
-
-
-def queue_notice(connection: sa.Connection, public_url: str, trial: str, notice: Notice) -> None:
-    body = f"{notice.text}\n\n{public_url}/console/trials/{trial}/{notice.page}\n"
-    told = _holders(connection, trial, notice.roles, notice.site)
-    for account in told or _holders(connection, trial, notice.otherwise, None):
-        outbox.queue(connection, account, notice.subject, body, notice.once)
+def queue_notices(connection: sa.Connection, public_url: str | None, trial: str, notices: Iterable[Notice]) -> None:
+    """In the transaction that stores their cause."""
+    for notice in notices:
+        link = f"\n{public_url}/console/trials/{trial}/{notice.page}\n" if public_url else ""
+        for account in recipients(connection, trial, notice):
+            outbox.queue(connection, account, notice.subject, f"{notice.text}\n{link}", notice.once)

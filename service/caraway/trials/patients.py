@@ -9,7 +9,6 @@ from pydantic import Field
 
 from caraway.access.roles import Caller, Permission
 from caraway.design.fields import absent, fold
-from caraway.design.guards import skeleton
 from caraway.errors import Invalid, PatientNotFound
 from caraway.formats.views import Page, View
 from caraway.ledger.parts.conduct import Status
@@ -18,13 +17,14 @@ from caraway.ledger.state import TrialState
 from caraway.report.due import Due
 from caraway.report.schedule import next_looks_of
 from caraway.trials.service import Context, reading
-from caraway.trials.views import PatientView, patient_view
+from caraway.trials.views import Backdrop, GivenKitView, PatientView, patient_view, why_unusable
 
 
 class Tally(View):
     enrolled: int
     responded: int | None = None
     outstanding: int | None = None
+    """Those with no response who have not withdrawn."""
     overdue: int | None = None
     """Where the design has `due_days`."""
     withdrawn: int
@@ -64,17 +64,15 @@ class Progress(Tally):
 def read_patient(context: Context, patient_id: str) -> PatientView:
     with reading(context, Permission.VIEW, confirmed=True) as state:
         design = state.design
-        view = patient_view(context, design, context.patient(state, patient_id), Due.of(state))
+        patient = context.patient(state, patient_id)
+        view = patient_view(context, Backdrop.of(state), patient)
+        if view.kits is not None:
+            view.given_kits = [
+                GivenKitView(code=kit.code, drawn_at=kit.place.time, unusable=why_unusable(state, kit.code))
+                for kit in patient.kits
+            ]
     context.record_patient_read(design, view.id)
     return view
-
-
-def similar_ids(context: Context, patient_id: str, partly: bool = False) -> list[str]:
-    """Of the caller's patients: those that could be this id mistyped, and with `partly` those that hold it."""
-    wanted, part = skeleton(patient_id), fold(patient_id)
-    with reading(context, Permission.VIEW) as state:
-        ids = [patient.id for patient in _visible(context.caller, state)]
-    return sorted(each for each in ids if wanted == skeleton(each) or (partly and part in fold(each)))[:20]
 
 
 def list_patients(
@@ -89,7 +87,9 @@ def list_patients(
     if (outstanding or overdue) and not caller.sees_data:
         raise Invalid.field("outstanding" if outstanding else "overdue", "is not open to a role that sees no responses")
     with reading(context, Permission.VIEW, confirmed=True) as state:
-        design, patients, due = state.design, _visible(caller, state), Due.of(state)
+        backdrop = Backdrop.of(state)
+        design, _, due = backdrop
+        patients = _visible(caller, state)
         if overdue and due.days is None:
             raise Invalid.field("overdue", "needs the design's response.due_days. An amendment can set it")
         if not caller.sees_results:
@@ -101,12 +101,12 @@ def list_patients(
             last = _from_cursor(context, state, after)
             patients = patients[next(index for index, each in enumerate(patients) if each is last) + 1 :]
         if outstanding:
-            patients = [patient for patient in patients if not patient.responses]
+            patients = [patient for patient in patients if patient.is_outstanding]
         if overdue:
             patients = list(filter(due.is_overdue, patients))
         shown = list(map(copy, patients[:limit]))
     # Signing a long page would hold up enrolment.
-    items = [patient_view(context, design, patient, due) for patient in shown]
+    items = [patient_view(context, backdrop, patient) for patient in shown]
     if caller.is_unblinded(design):
         context.record_read("patients", count=len(items))
     # The cursor is a patient's id, as a number would tell a site how many the others have enrolled.
@@ -166,7 +166,7 @@ def _tally(caller: Caller, patients: Sequence[Patient], due: Due) -> Tally:
     )
     if caller.sees_data:
         tally.responded = sum(bool(patient.responses) for patient in patients)
-        tally.outstanding = len(patients) - tally.responded
+        tally.outstanding = sum(patient.is_outstanding for patient in patients)
         if due.days is not None:
             tally.overdue = sum(map(due.is_overdue, patients))
     return tally

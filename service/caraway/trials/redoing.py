@@ -3,8 +3,9 @@
 from msgspec.structs import astuple, replace
 
 from caraway.ledger.entry import Entry
-from caraway.ledger.kinds import Change, conduct, kits, monitoring, patients, recovery, responses
+from caraway.ledger.kinds import Change, conduct, kits, monitoring, patients, read_change, recovery, responses
 from caraway.ledger.kinds.base import Fault, require
+from caraway.ledger.parts.recovery import Loss
 from caraway.ledger.state import TrialState
 
 
@@ -60,7 +61,7 @@ def _about_kits(state: TrialState, change: kits.OfKits) -> Change | None:
         return None if given else replace(change, kit=kits.GivenKit(change.kit.code))
     if isinstance(change, kits.KitList):
         new = [kit for kit in change.kits if (state.kits.find(kit.code) or ())[:4] != astuple(kit)]
-        return replace(change, kits=new) if new else None
+        return kits.KitList.of(state, new, change.key) if new else None
     if isinstance(change, kits.Shipping | kits.Receiving):
         sent = next((each for each in state.kits.shipments if each[1:3] == (change.site, change.kits)), None)
         if isinstance(change, kits.Shipping):
@@ -71,6 +72,11 @@ def _about_kits(state: TrialState, change: kits.OfKits) -> Change | None:
             kits.KitMarking(change.damaged, "damaged", "On receipt, as a restore found") if change.damaged else None
         )
         return damaged if sent.received_at else replace(change, number=sent.number)
+    if isinstance(change, kits.KitMarking) and change.lot:
+        # The lot's kits may be others in this history.
+        return replace(
+            change, kits=[kit.code for kit in state.kits.of_lot(change.lot) if "recalled" not in kit.endings]
+        )
     return change
 
 
@@ -94,5 +100,21 @@ def _holds(state: TrialState, change: Change) -> bool:
     if isinstance(change, patients.CovariateCorrection):
         return patient.covariates == change.covariates
     if isinstance(change, responses.ResponseRetraction):
-        return patient.outcome is None
+        return patient.outcome is None or (change.latest_only and patient.retracted_because is not None)
     return isinstance(change, patients.Withdrawal | patients.RandomisationError) and getattr(patient, change.mark)
+
+
+def conflict_of(entry: Entry, shared: int) -> Loss:
+    """For an entry whose change cannot be made again. The kits that it used must still not be drawn."""
+    change = read_change(entry)
+    patient = getattr(change, "patient", None)
+    loss = Loss(entry.hash, shared, entry.kind, entry.time, patient, conflict=True)
+    if isinstance(change, patients.Arrival):
+        loss.arm = change.arm
+    if isinstance(change, patients.Allocation | patients.ManualAllocation | kits.Dispensing) and change.kit:
+        loss.kits = [change.kit.code]
+    elif isinstance(change, kits.KitMarking):
+        loss.kits = change.kits
+    elif isinstance(change, kits.Receiving):
+        loss.kits = change.damaged
+    return loss

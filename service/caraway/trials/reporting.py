@@ -23,7 +23,7 @@ from caraway.report.pooled import Blinded, OpenReport
 from caraway.report.proportions import at_covariates
 from caraway.store.chains import LEDGER
 from caraway.trials.enrolment import Covariates
-from caraway.trials.service import Context, reading
+from caraway.trials.service import Context, reading, reporting_damage
 from caraway.trials.views import Phase
 
 T = TypeVar("T")
@@ -102,8 +102,8 @@ def _as_it_stood(context: Context, options: ReportOptions, take: Callable[[Trial
             return take(state)
         if not 1 <= at <= state.head.position:
             raise Invalid.field("at", f"must be a ledger position from 1 to {state.head.position}")
-    with context.service.database.connect() as connection:
-        past = replay(LEDGER.read(connection, context.trial, 1, at))
+    with reporting_damage(context):
+        past = replay(LEDGER.stream(context.service.database.connect, context.trial, 1, at))
     assert past is not None
     return take(past)
 
@@ -121,9 +121,9 @@ def report(context: Context, options: ReportOptions) -> Report:
 
 def illustrated_report(context: Context, options: ReportOptions) -> dict[str, Any]:
     """The report, with all else that its page shows."""
-    now = timestamp()
 
     def take(state: TrialState) -> tuple[Snapshot, str, list[Blinded], Sites]:
+        now = context.read_at or state.time
         cut_off = state.head.time if options.at else min(options.cut_off or now, now)
         return Snapshot.of(state), cut_off, Blinded.all_of(state, cut_off), copy(state.sites)
 
@@ -133,7 +133,7 @@ def illustrated_report(context: Context, options: ReportOptions) -> dict[str, An
         "report": build_report(analysis, options.by).model_dump(),
         "design": analysis.design.model_dump(),
         "looks": analysis.snapshot.looks,
-        "produced": now,
+        "produced": context.read_at,
         "cut_off": cut_off,
         "coded": options.coded,
         "findings_withheld": analysis.snapshot.findings_withheld,
@@ -150,8 +150,9 @@ def arm_codes(context: Context) -> ArmCodes:
 
 
 def open_report(context: Context) -> OpenReport:
-    caller, now = context.caller, timestamp()
+    caller = context.caller
     with reading(context, Permission.VIEW) as state:
+        now = state.time
         if not caller.sees_data:
             raise Forbidden(f"The {caller.role} role may not see responses, even pooled.")
         design, status, sites = state.design, state.conduct.status, copy(state.sites)

@@ -12,12 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from caraway import __version__
 from caraway.access.roles import Permission
-from caraway.design.fields import WHOLE, Strict
+from caraway.design.fields import WHOLE, Level, Strict, absent
 from caraway.design.monitoring import Statistic
-from caraway.errors import Busy
+from caraway.errors import Busy, KeyConflict
 from caraway.formats.nullable import plain
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger import kinds
+from caraway.ledger.state import TrialState
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
 from caraway.store.chains import LEDGER
@@ -30,6 +31,8 @@ class NewRerandomisation(Strict):
     replicates: Annotated[int, Field(ge=1, le=MAX_REPLICATES), WHOLE] = 1000
     seed: Annotated[int, Field(ge=0, lt=2**53), WHOLE] | None = None
     """Default: a new one, which is recorded."""
+    key: Level | None = None
+    """Your own name for this test. It makes a retry safe."""
 
 
 class RerandomisedComparison(View):
@@ -49,6 +52,7 @@ class Rerandomisation(View):
     data_position: int
     """The ledger position up to which the trial was tested."""
     software: str
+    key: str | None = Field(None, exclude_if=absent)
     ledger_position: int
     time: str
 
@@ -67,15 +71,36 @@ def _give_way() -> None:
         os.nice(19)
 
 
-def rerandomise(context: Context, request: NewRerandomisation) -> Rerandomisation:
-    """Runs in a process of its own at the lowest priority, and holds no lock on the trial meanwhile."""
-    with reading(context, Permission.ANALYSE) as state:
+def _run_already(state: TrialState, request: NewRerandomisation) -> Rerandomisation | None:
+    for earlier in state.monitoring.rerandomisations:
+        if request.key and earlier["key"] == request.key:
+            if earlier["replicates"] != request.replicates or request.seed not in (None, earlier["seed"]):
+                raise KeyConflict("A test with other replicates, or another seed, was run with this key.")
+            return Rerandomisation(**earlier)
+    return None
+
+
+def rerandomise(context: Context, request: NewRerandomisation) -> tuple[Rerandomisation, bool]:
+    """The test, and whether it is new."""
+    with reading(context, Permission.ANALYSE, confirmed=True) as state:
+        earlier = _run_already(state, request)
         position = state.head.position
+    if earlier is None:
+        change = _run(context, request, position)
+        with writing(context, Permission.ANALYSE) as writer:
+            if (earlier := _run_already(writer.state, request)) is None:
+                writer.append(change)
+                return Rerandomisation(**writer.state.monitoring.rerandomisations[-1]), True
+    context.record_read("rerandomisations")
+    return earlier, False
+
+
+def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.monitoring.Rerandomisation:
+    """In a process of its own at the lowest priority, with no lock on the trial meanwhile."""
     if not _running.acquire(blocking=False):
         raise Busy
     try:
-        with context.service.database.connect() as connection:
-            recording = Recording.of(LEDGER.read(connection, context.trial, 1, position))
+        recording = Recording.of(LEDGER.stream(context.service.database.connect, context.trial, 1, position))
         recording.check_size(request.replicates)
         seed = new_seed() if request.seed is None else request.seed
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _give_way) as process:
@@ -100,9 +125,7 @@ def rerandomise(context: Context, request: NewRerandomisation) -> Rerandomisatio
         "data_position": position,
         "software": __version__,
     }
-    with writing(context, Permission.ANALYSE) as writer:
-        writer.append(kinds.monitoring.Rerandomisation(**plain(body)))
-        return Rerandomisation(**writer.state.monitoring.rerandomisations[-1])
+    return kinds.monitoring.Rerandomisation(**plain(body), key=request.key)
 
 
 def list_rerandomisations(context: Context, limit: int, after: int) -> Page[Rerandomisation]:

@@ -2,16 +2,17 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from caraway.access.restoring import forget_sign_ins, revoke_again
+from caraway.access.restoring import forget_sign_ins, revoke_again, suspend_service_wide_access
 from caraway.access.tokens import COMMAND_LINE
-from caraway.audit.bundle import Bundle
+from caraway.audit.bundle import Bundle, Header, entry_line
 from caraway.audit.receipts import Receipt
 from caraway.design.trial import trial_key
-from caraway.errors import Invalid, Refusal
+from caraway.errors import Invalid, LedgerDamaged, Refusal, UnknownFormat
 from caraway.ledger.draw import commitment
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import read_change
@@ -21,9 +22,10 @@ from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.recovery import Loss
 from caraway.ledger.state import TrialState, begin, replay
 from caraway.store.chains import LEDGER
+from caraway.store.damage import note_damage
 from caraway.store.keys import Keyring
 from caraway.store.secrets import Secrets, trial_ids
-from caraway.trials.redoing import left_to_do
+from caraway.trials.redoing import conflict_of, left_to_do
 from caraway.trials.service import Service
 from caraway.trials.writer import Writer
 
@@ -44,6 +46,9 @@ class Finding:
     #: Tokens' names.
     revoked: list[str] = field(default_factory=list)
     unknown_tokens: list[str] = field(default_factory=list)
+    #: Why nothing could be done for the trial. The service will not act on it either.
+    fault: str | None = None
+    has_kits: bool = False
 
 
 def restore(
@@ -60,7 +65,7 @@ def restore(
             raise Invalid.field("CARAWAY_KEY_FILE", "must be set, as the trials' secrets are encrypted")
     for bundle in bundles:
         name = bundle.header.trial
-        if name in held and bundle.ledger[0].hash not in held[name]:
+        if name in held and not any(entry.hash in held[name] for entry in bundle.ledger[:2]):
             raise Invalid.field("bundle", f"is of another trial than the one that this database calls {name}")
     for bundle in bundles:
         held.setdefault(bundle.header.trial, set()).update(entry.hash for entry in bundle.ledger)
@@ -68,18 +73,36 @@ def restore(
     findings = []
     if not dry_run:
         forget_sign_ins(service)
+        suspend_service_wide_access(service)
     for name in sorted(held.keys() | by_trial.keys()):
         own = sorted((each for each in bundles if each.header.trial == name), key=lambda each: -each.header.entries)
         finding = Finding(name, compared=bool(own or name in by_trial))
         if name not in held:
             finding.lost = [_loss(receipt, 0) for receipt in by_trial[name]]
         else:
-            with service.database.transaction(f"trial {name}") as connection:
-                _Mending(connection, finding, keyring).run(own, by_trial.get(name, []), dry_run)
+            try:
+                with service.database.transaction(f"trial {name}") as connection:
+                    _Mending(connection, finding, keyring).run(own, by_trial.get(name, []), dry_run)
+            except (LedgerDamaged, UnknownFormat) as fault:
+                finding = Finding(name, fault=fault.detail)
+                if isinstance(fault, LedgerDamaged):
+                    note_damage(service.database, name, fault.position)
             accesses = [entry for bundle in own for entry in bundle.access_log]
             finding.revoked, finding.unknown_tokens = revoke_again(service, name, accesses, dry_run)
         findings.append(finding)
     return findings
+
+
+def with_sound_entries(service: Service, lines: list[bytes]) -> list[bytes]:
+    """A bundle's lines, with each damaged entry replaced by the database's own. It is still to be verified."""
+    mended = list(lines)
+    with suppress(ValueError, LookupError, TypeError), service.database.connect() as connection:
+        header = Header(**json.loads(lines[0]))
+        for position in range(1, header.entries + 1):
+            if not Entry.from_json(json.loads(lines[position])).is_sound():
+                ours = LEDGER.at(connection, header.trial, position)
+                mended[position] = entry_line(ours).encode() if ours else lines[position]
+    return mended
 
 
 def _sorted_out(receipts: Sequence[Receipt], held: dict[str, set[str]], trial: str | None) -> dict[str, list[Receipt]]:
@@ -94,8 +117,13 @@ def _sorted_out(receipts: Sequence[Receipt], held: dict[str, set[str]], trial: s
     return {name: list(each.values()) for name, each in found.items()}
 
 
-def _loss(receipt: Receipt, after: int) -> Loss:
-    return Loss(receipt.hash, after, receipt.kind, receipt.time, receipt.patient, receipt.arm)
+def _loss(receipt: Receipt, after: int, has_kits: bool = False) -> Loss:
+    loss = Loss(receipt.hash, after, receipt.kind, receipt.time, receipt.patient, receipt.arm)
+    if has_kits:
+        loss.kits = [receipt.kit] if receipt.kit else list(receipt.kits)
+        loss.lot = receipt.lot
+        loss.gave_kit = bool(receipt.kit) or receipt.kind in ("allocation", "dispensing")
+    return loss
 
 
 class _Mending:
@@ -109,7 +137,10 @@ class _Mending:
 
     def run(self, bundles: list[Bundle], receipts: list[Receipt], dry_run: bool) -> None:
         connection, finding = self.connection, self.finding
-        state = replay(LEDGER.read(connection, finding.trial, 1, len(self.known)))
+        end = LEDGER.head(connection, finding.trial)[0]
+        state = replay(LEDGER.read(connection, finding.trial, 1, end))
+        if state is None and not bundles:
+            raise LedgerDamaged.at(finding.trial, 1)
         if state is None:
             first = bundles[0].ledger[0]
             state, self.known, finding.recovered = begin(first), {first.hash}, [first.kind]
@@ -124,7 +155,9 @@ class _Mending:
             self._conclude(writer, bundles)
             if not dry_run:
                 writer.flush(connection)
-        finding.status, finding.lost = state.conduct.status, outstanding(state)
+        finding.status = state.conduct.status
+        finding.lost = outstanding(state)
+        finding.has_kits = state.design.kits is not None
 
     def _take(self, writer: Writer, bundle: Bundle) -> None:
         shared = max(entry.position for entry in bundle.ledger if entry.hash in self.known)
@@ -140,6 +173,7 @@ class _Mending:
     def _redo(self, writer: Writer, entry: Entry, shared: int) -> None:
         """The ledger has gone another way since, so the entry cannot stand in it. Its change may still be made."""
         self.known.add(entry.hash)
+        writer.state.time = max(writer.state.time, entry.time)
         try:
             if again := left_to_do(writer.state, read_change(entry), entry, shared):
                 again.check(writer.state)
@@ -147,13 +181,14 @@ class _Mending:
                 self.finding.redone.append(entry.kind)
             self.redone.append(entry.hash)
         except (Fault, Refusal):
-            patient, arm = map(json.loads(entry.body).get, ("patient", "arm"))
-            self.lost.append(Loss(entry.hash, shared, entry.kind, entry.time, patient, arm, conflict=True))
+            self.lost.append(conflict_of(entry, shared))
 
     def _compare(self, state: TrialState, receipts: list[Receipt]) -> None:
         new = [each for each in receipts if each.hash not in self.known and each.hash not in state.recovery.missing]
         new.sort(key=lambda each: (each.time or "", each.position or 0))
-        self.lost += [_loss(receipt, state.head.position) for receipt in new]
+        self.lost += [_loss(receipt, state.head.position, state.design.kits is not None) for receipt in new]
+        # The trial has seen these times, whatever the clock says now.
+        state.time = max([state.time, *(receipt.time for receipt in new if receipt.note and receipt.time)])
         last = max((receipt.position or 0 for receipt in new), default=0)
         self.finding.unaccounted = max(0, last - state.head.position - len(new))
 

@@ -1,8 +1,8 @@
 """One process's hold on the database, and the two ways into a trial: reading and writing."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,9 @@ from caraway.access.gate import Gate
 from caraway.access.log import record_access
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
-from caraway.errors import PatientNotFound, Unavailable
+from caraway.errors import KeyUnavailable, LedgerDamaged, PatientNotFound, Unavailable
+from caraway.ledger.entry import Entry, Place
+from caraway.ledger.kinds.patients import Unblinding
 from caraway.ledger.notes import Signer
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
@@ -20,12 +22,14 @@ from caraway.mail.sending import Relay
 from caraway.settings import Settings
 from caraway.store.chains import LEDGER
 from caraway.store.confirmation import confirm
+from caraway.store.damage import note_damage
 from caraway.store.database import Database
 from caraway.store.keys import KeyFile
 from caraway.store.probe import Probe
 from caraway.trials.cache import Cache, Slot
-from caraway.trials.loading import catch_up, catch_up_if_near
-from caraway.trials.notices import queue_notices
+from caraway.trials.loading import catch_up_if_near, keep_time, load
+from caraway.trials.notices import Notice, notices_of, queue_notices
+from caraway.trials.old_pages import require_unchanged_since
 from caraway.trials.vault import Vault
 from caraway.trials.writer import Writer
 
@@ -44,13 +48,19 @@ class Service(Gate):
         self.cache, self.probe, self.vault = Cache(database.patience), Probe(database), Vault(key_file)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Context:
-    """A caller at a trial."""
+    """A caller at a trial, for one request."""
 
     service: Service
     caller: Caller
     trial: str
+    #: For a form: the trial's time when its page was opened. What has changed since then is not overwritten.
+    opened_at: str | None = None
+    #: The trial's time when this request first read it.
+    read_at: str | None = field(default=None, init=False)
+    #: Whether this request has committed an entry.
+    has_stored: bool = field(default=False, init=False)
 
     def patient(self, state: TrialState, patient_id: str) -> Patient:
         """Another site's patient is as unknown as one who does not exist."""
@@ -75,6 +85,35 @@ class Context:
 
 
 @contextmanager
+def reporting_damage(context: Context) -> Iterator[None]:
+    """Around any transaction, as the note is one of its own."""
+    try:
+        yield
+    except LedgerDamaged as damage:
+        note_damage(context.service.database, context.trial, damage.position)
+        raise
+
+
+def _prepare(context: Context, connection: sa.Connection, slot: Slot, state: TrialState) -> bytes | KeyUnavailable:
+    """What every request does to a state that is up to date. It gives the trial's secret."""
+    keep_time(slot, state)
+    context.read_at = context.read_at or state.time
+    return context.service.vault.unlock(connection, slot, state)
+
+
+def _caught_up(context: Context, slot: Slot) -> TrialState:
+    database = context.service.database
+    with database.connect() as connection:
+        if state := catch_up_if_near(connection, context.trial, slot):
+            _prepare(context, connection, slot, state)
+            return state
+    state = load(database.connect, context.trial, slot)
+    with database.connect() as connection:
+        _prepare(context, connection, slot, state)
+    return state
+
+
+@contextmanager
 def reading(context: Context, permission: Permission, confirmed: bool = False) -> Iterator[TrialState]:
     """The trial as last committed. It holds up this process's writers, so take what you need and leave.
 
@@ -82,10 +121,8 @@ def reading(context: Context, permission: Permission, confirmed: bool = False) -
     """
     context.caller.require(permission, context.trial)
     service = context.service
-    with service.cache.hold(context.trial) as slot:
-        with service.database.connect() as connection:
-            state = catch_up(connection, context.trial, slot)
-            service.vault.unlock(connection, slot, state)
+    with reporting_damage(context), service.cache.hold(context.trial) as slot:
+        state = _caught_up(context, slot)
         if confirmed and slot.confirmed is not state.head and not service.database.is_sqlite:
             with service.database.transaction() as connection:
                 confirm(connection)
@@ -101,40 +138,72 @@ def _locked(database: Database, trial: str, slot: Slot) -> Iterator[tuple[sa.Con
             if state := catch_up_if_near(connection, trial, slot):
                 yield connection, state
                 return
-    with database.connect() as connection:
-        catch_up(connection, trial, slot)
+    load(database.connect, trial, slot)
     with database.transaction(f"trial {trial}") as connection:
-        yield connection, catch_up(connection, trial, slot)
+        yield (
+            connection,
+            catch_up_if_near(connection, trial, slot) or load(lambda: nullcontext(connection), trial, slot),
+        )
 
 
-def _store(context: Context, connection: sa.Connection, writer: Writer) -> None:
+def _notices(context: Context, writer: Writer) -> list[Notice]:
+    return notices_of(writer.state, writer.changes, context.caller.actor) if context.service.mails else []
+
+
+def _store(context: Context, connection: sa.Connection, writer: Writer, notices: list[Notice]) -> None:
+    if context.opened_at:
+        require_unchanged_since(connection, context.trial, context.opened_at, writer.changes)
     writer.flush(connection)
-    if writer.changes and context.service.mails:
-        address = context.service.settings.public_url or ""
-        queue_notices(connection, address, writer.state, writer.changes, context.caller.actor)
+    queue_notices(connection, context.service.settings.public_url, context.trial, notices)
 
 
 @contextmanager
 def writing(context: Context, permission: Permission) -> Iterator[Writer]:
-    """Lock the trial, catch up, let the block decide and append, and commit on leaving."""
+    """Lock the trial, catch up, let the block decide and append, and commit on leaving.
+
+    On SQLite the lock is that of every trial, so the block must be quick.
+    """
     context.caller.require(permission, context.trial)
     service = context.service
-    with service.cache.hold(context.trial) as slot, ExitStack() as until_committed:
+    with reporting_damage(context), service.cache.hold(context.trial) as slot, ExitStack() as until_committed:
         with _locked(service.database, context.trial, slot) as (connection, state):
-            secret = service.vault.unlock(connection, slot, state)
+            secret = _prepare(context, connection, slot, state)
             writer = Writer(state, until_committed.enter_context(state.tentatively()), context.caller.actor, secret)
             yield writer
-            _store(context, connection, writer)
+            _store(context, connection, writer, _notices(context, writer))
         slot.confirmed = state.head
+    context.has_stored |= bool(writer.changes)
 
 
 @contextmanager
 def writing_at_length(context: Context, permission: Permission) -> Iterator[Writer]:
-    """Like `writing`, but locks the database only to store the result, and gives up if another writer came first."""
-    with reading(context, permission) as state, state.tentatively() as journal:
-        start, writer = state.head.hash, Writer(state, journal, context.caller.actor)
-        yield writer
-        with context.service.database.transaction_after(writer.prepare().stage, f"trial {context.trial}") as connection:
-            if LEDGER.head(connection, context.trial)[1] != start:
-                raise Unavailable("The trial changed meanwhile, and nothing was stored. Send the same request again.")
-            _store(context, connection, writer)
+    """Like `writing`, but locks the database only to store the result.
+
+    It makes way for an emergency unblinding, and gives up if any other writer came first.
+    """
+    context.caller.require(permission, context.trial)
+    database = context.service.database
+    with reporting_damage(context), context.service.cache.hold(context.trial) as slot:
+        state = _caught_up(context, slot)
+        start = state.head
+        with slot.long_work(), state.tentatively() as journal:
+            writer = Writer(state, journal, context.caller.actor)
+            yield writer
+            notices = _notices(context, writer)
+            with database.transaction_after(writer.prepare().stage, f"trial {context.trial}") as connection:
+                if writer.changes and (last := _unblinding_since(connection, context.trial, start)):
+                    writer.move_after(last)
+                    slot.state = None
+                _store(context, connection, writer, notices)
+    context.has_stored |= bool(writer.changes)
+
+
+def _unblinding_since(connection: sa.Connection, trial: str, start: Place) -> Entry | None:
+    """The last, if nothing else has been written since the start. No long work depends on an unblinding."""
+    position, head = LEDGER.head(connection, trial)
+    if head == start.hash:
+        return None
+    same_start = LEDGER.hash_at(connection, trial, start.position) == start.hash
+    if not same_start or LEDGER.kinds(connection, trial, start.position + 1, position) != {Unblinding.kind}:
+        raise Unavailable("The trial changed meanwhile, and nothing was stored. Send the same request again.")
+    return LEDGER.at(connection, trial, position)

@@ -12,10 +12,9 @@ from caraway.errors import Invalid, SiteNotFound
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds import sites
 from caraway.ledger.state import TrialState
-from caraway.report.due import Due
 from caraway.trials.lifecycle import Reason
 from caraway.trials.service import Context, reading, writing
-from caraway.trials.views import Acknowledgement, PatientView, patient_view, receipt_fields
+from caraway.trials.views import Acknowledgement, Backdrop, PatientView, patient_view, receipt_fields
 
 
 @cache
@@ -95,7 +94,9 @@ def describe(context: Context, site: str, request: Details) -> ChangedSite:
         }
         if request.name and fold(request.name) in taken:
             raise Invalid.field("name", "is that of another site")
-        if (now := state.sites[site]._replace(**given)) != state.sites[site]:
+        before = state.sites[site]
+        now = before._replace(**given)
+        if now._replace(name=now.name or site) != before._replace(name=before.name or site):
             writer.require_not_closed()
             change = sites.SiteDetails(site, request.reason, now.name, now.time_zone, now.target)
             receipt = receipt_fields(context, writer.append(change))
@@ -110,6 +111,13 @@ def transfer(context: Context, patient_id: str, request: NewSite) -> PatientView
         if site and patient.current_site and site != patient.current_site:
             writer.require_not_closed()
             place = writer.append(sites.Transfer(site, request.reason, patient.id, patient.current_site))
-        design, view = state.design, patient_view(context, state.design, patient, Due.of(state), place)
+        design = state.design
+        view = patient_view(context, Backdrop.of(state), patient, place)
     context.record_patient_read(design, patient.id)
     return view
+
+
+def site_names(context: Context) -> dict[str, str]:
+    """Of every site, as a transferred patient has been at another than the caller's."""
+    with reading(context, Permission.VIEW) as state:
+        return {site: state.sites[site].name or site for site in state.design.sites}

@@ -1,5 +1,7 @@
 """This process's access to the trials' secrets, and to the key that signs."""
 
+from contextlib import suppress
+
 import sqlalchemy as sa
 
 from caraway.errors import KeyUnavailable
@@ -34,7 +36,7 @@ class Vault:
         stored, keyring = Secrets.of(connection, trial), self.keyring()
         if in_use in (opened := stored.opened(keyring)):
             return keyring, opened
-        if len(opened) == len(stored.stored):
+        if len(opened) == len(stored.stored) or not stored.any_encrypted:
             raise KeyUnavailable.because("the database does not hold the secret that this trial's ledger commits to")
         if keyring is None:
             raise KeyUnavailable.because("this trial's secret is encrypted, and CARAWAY_KEY_FILE is not set")
@@ -52,6 +54,12 @@ class Vault:
             return trouble
         self._locked.discard(state.trial)
         return unlocked.secret
+
+    def try_keys(self, connection: sa.Connection, trial: str) -> None:
+        """For a trial that is not loaded: find out whether the keys are its own, and so may sign for it."""
+        with suppress(KeyUnavailable):
+            if (keyring := self.keyring()) and not Secrets.of(connection, trial).latest_opens(keyring):
+                self._locked.add(trial)
 
     def renewed(self, trial: str) -> None:
         """The trial has just been given a secret under the present keys."""

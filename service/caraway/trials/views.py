@@ -1,24 +1,45 @@
 """Patients as each role may see them. A field that is not set is left out of the reply."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from caraway.access.roles import Sight
 from caraway.design import Design
 from caraway.formats.views import View
 from caraway.ledger.entry import Place
 from caraway.ledger.notes import RECEIPT
+from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.kits import Ending
 from caraway.ledger.parts.patients import Patient
+from caraway.ledger.state import TrialState
 from caraway.report.due import Due
 from caraway.trials.queries import Query
 from caraway.trials.service import Context
 
 Phase = Literal["burn_in", "adaptive", "fallback", "fixed", "imported", "manual"]
+Unusable = Literal[Ending, "expired"]
+
+
+class Backdrop(NamedTuple):
+    """What a patient's view needs to know of the trial. It outlasts the hold on the trial's state."""
+
+    design: Design
+    status: Status
+    due: Due
+
+    @classmethod
+    def of(cls, state: TrialState) -> "Backdrop":
+        return cls(state.design, state.conduct.status, Due.of(state))
+
+
+def why_unusable(state: TrialState, code: str) -> Unusable | None:
+    """Of a kit that has been drawn. It may be used to the end of its day of expiry."""
+    kit = state.kits[code]
+    return kit.ending or ("expired" if kit.expiry < state.today else None)
 
 
 class Signed(View):
     receipt: str | None = None
-    """With a key file: a signed note of the entry's hash, kind and time, and of the patient and arm if told."""
+    """With a key file: a signed note of the entry's hash, kind and time, and of the patient, arm and kit if told."""
 
 
 class Acknowledgement(Signed):
@@ -34,8 +55,8 @@ class Allocation(Acknowledgement):
     site: str | None
     kit: str | None = None
     """The code of the kit to hand out, in a trial with kits."""
-    kit_unusable: Ending | None = None
-    """Only in the answer to a repeated enrolment, if the kit has since been marked so. Do not hand it out."""
+    kit_unusable: Unusable | None = None
+    """Only in the answer to a repeated enrolment, if the kit has since become so. Do not hand it out."""
     test: bool | None = None
     """True in a practice trial."""
     phase: Phase | None = None
@@ -55,6 +76,12 @@ class ResponseValue(View):
     happened_at: str | None = None
 
 
+class GivenKitView(View):
+    code: str
+    drawn_at: str
+    unusable: Unusable | None
+
+
 class PatientView(Allocation):
     site_as_randomised: str | None = None
     """After a transfer, when `site` is where the patient is now."""
@@ -64,7 +91,9 @@ class PatientView(Allocation):
     """Only for the site that gave it and for unblinded roles, as it narrows down the arm."""
     response: ResponseValue | None = None
     kits: list[str] | None = None
-    """All that they have been given, the latest last."""
+    """All that they have been given, the latest last. A monitor or manager gets no kits until the trial is closed."""
+    given_kits: list[GivenKitView] | None = None
+    """The same with their dates and standing, when one patient is read."""
     withdrawn: bool
     randomised_in_error: bool
     unblinded: bool
@@ -75,8 +104,8 @@ class PatientView(Allocation):
     """In the reply to a correction."""
 
 
-def receipt_fields(context: Context, place: Place, **told: str) -> dict[str, Any]:
-    """`told` is the `patient` and `arm`, as far as the reply shows them."""
+def receipt_fields(context: Context, place: Place, **told: Any) -> dict[str, Any]:
+    """`told` is the `patient`, `arm` and kits, as far as the reply shows them."""
     fields: dict[str, Any] = {"ledger_hash": place.hash}
     if context.signer:
         claims = {"trial": context.trial, "kind": place.kind, "time": place.time, **fields, **told}
@@ -86,11 +115,12 @@ def receipt_fields(context: Context, place: Place, **told: str) -> dict[str, Any
     return fields
 
 
-def _allocation_fields(context: Context, design: Design, patient: Patient, place: Place | None) -> dict[str, Any]:
+def _allocation_fields(context: Context, backdrop: Backdrop, patient: Patient, place: Place | None) -> dict[str, Any]:
     caller = context.caller
+    design = backdrop.design
     arm = {"arm": patient.arm} if caller.sees_arm(design) else {}
     fields: dict[str, Any] = {"id": patient.id, "site": patient.site, **arm}
-    if patient.kits and patient.kits[0].key is None:
+    if patient.kits and patient.kits[0].key is None and caller.sees_kits(backdrop.status):
         fields["kit"] = patient.kits[0].code
     if design.test:
         fields["test"] = True
@@ -100,7 +130,8 @@ def _allocation_fields(context: Context, design: Design, patient: Patient, place
     if patient.happened_at:
         fields["happened_at"] = patient.happened_at
     if place:
-        fields |= receipt_fields(context, place, patient=patient.id, **arm)
+        kit = {"kit": fields["kit"]} if "kit" in fields and place is patient.place else {}
+        fields |= receipt_fields(context, place, patient=patient.id, **arm, **kit)
     if caller.sees_results:
         # An arm that was added later is left out.
         by_arm = patient.probabilities and dict(zip(design.arms, patient.probabilities, strict=False))
@@ -109,19 +140,18 @@ def _allocation_fields(context: Context, design: Design, patient: Patient, place
     return fields
 
 
-def allocation_view(context: Context, design: Design, patient: Patient) -> Allocation:
+def allocation_view(context: Context, backdrop: Backdrop, patient: Patient) -> Allocation:
     """Holds only what never changes, so that a retry gets the first answer."""
-    return Allocation(**_allocation_fields(context, design, patient, None))
+    return Allocation(**_allocation_fields(context, backdrop, patient, None))
 
 
-def patient_view(
-    context: Context, design: Design, patient: Patient, due: Due, place: Place | None = None
-) -> PatientView:
+def patient_view(context: Context, backdrop: Backdrop, patient: Patient, place: Place | None = None) -> PatientView:
     """Its receipt is of the entry at `place`, or else of the one that brought the patient in."""
-    fields = _allocation_fields(context, design, patient, place)
+    design, status, due = backdrop
+    fields = _allocation_fields(context, backdrop, patient, place)
     if patient.current_site != patient.site:
         fields["site"], fields["site_as_randomised"] = patient.current_site, patient.site
-    if design.kits:
+    if design.kits and context.caller.sees_kits(status):
         fields["kits"] = [each.code for each in patient.kits]
     if patient.ineligible and context.caller.sees(Sight.INELIGIBILITY):
         fields["ineligible"] = patient.ineligible

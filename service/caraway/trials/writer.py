@@ -26,7 +26,9 @@ class Writer:
         self.changes: list[Change] = []
         self._entries: list[Entry] = []
         self._new_secrets: list[tuple[bytes, Keyring | None]] = []
+        self._places: list[Place] = []
         self._writes: patient_tables.Writes | None = None
+        self._moved_by = 0
 
     @property
     def secret(self) -> bytes:
@@ -41,6 +43,7 @@ class Writer:
     def append(self, change: Change) -> Place:
         self._entries.append(self.state.write(change, self._actor))
         self.changes.append(change)
+        self._places.append(self.state.head)
         return self.state.head
 
     def put_back(self, entry: Entry) -> None:
@@ -62,11 +65,23 @@ class Writer:
             self._writes = patient_tables.writes(self.state, self._journal)
         return self._writes
 
+    def move_after(self, last: Entry) -> None:
+        """Make way for entries that have come meanwhile. The state lacks those, and must not be used again."""
+        self._moved_by = last.position + 1 - self._entries[0].position
+        for index, place in enumerate(self._places):
+            last = self._entries[index] = self._entries[index].moved_after(last)
+            place.position = last.position
+            place.time = last.time
+            place.hash = last.hash
+
     def flush(self, connection: sa.Connection) -> None:
         if not self._entries:
             confirm(connection)
         for entry in self._entries:
             LEDGER.append(connection, entry)
         self.prepare().store(connection)
+        if self._moved_by:
+            start = self._entries[0].position - self._moved_by - 1
+            patient_tables.move_positions(connection, self.state.trial, start, self._moved_by)
         for secret, keyring in self._new_secrets:
             Secrets.of(connection, self.state.trial).adding([secret], keyring).update(connection)

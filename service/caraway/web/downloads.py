@@ -2,17 +2,23 @@
 
 from starlette.responses import Response, StreamingResponse
 
+from caraway.access.roles import Permission
+from caraway.presentation.history import Wording
 from caraway.trials import exports, reporting
-from caraway.trials.designs import current_design
-from caraway.trials.history import Filters, history_table
+from caraway.trials.designs import current_design, first_design
+from caraway.trials.history import Filters, events
 from caraway.trials.kits import stock
 from caraway.trials.service import Context
+from caraway.trials.sites import site_names
+from caraway.web.lanes import at_length
 
 CSV, JSON_LINES = "text/csv", "application/x-ndjson"
 
 
 def attachment(context: Context, ending: str) -> dict[str, str]:
-    practice = "practice-" * bool(current_design(context).test)
+    with context.service.database.connect() as connection:
+        design = first_design(connection, context.trial) or {}
+    practice = "practice-" if design.get("test") else ""
     return {"Content-Disposition": f'attachment; filename="{practice}{context.trial}{ending}"'}
 
 
@@ -21,7 +27,9 @@ def table(context: Context) -> Response:
 
 
 def history(context: Context, filters: Filters) -> Response:
-    return Response(history_table(context, filters), headers=attachment(context, "-history.csv"), media_type=CSV)
+    context.caller.require(Permission.OVERSEE, context.trial)
+    text = Wording(current_design(context), site_names(context)).table(events(context, filters))
+    return Response(text, headers=attachment(context, "-history.csv"), media_type=CSV)
 
 
 def kits(context: Context, unblinded: bool) -> Response:
@@ -31,7 +39,7 @@ def kits(context: Context, unblinded: bool) -> Response:
 
 def bundle(context: Context) -> Response:
     pieces = exports.export_bundle(context)
-    return StreamingResponse(pieces, headers=attachment(context, ".jsonl"), media_type=JSON_LINES)
+    return StreamingResponse(at_length(pieces), headers=attachment(context, ".jsonl"), media_type=JSON_LINES)
 
 
 def report(context: Context, options: reporting.ReportOptions) -> Response:

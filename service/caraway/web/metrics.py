@@ -1,4 +1,4 @@
-"""Counts of requests, summed over the workers.
+"""Counts of requests, summed over the workers, and what needs an operator.
 
 prometheus_client shares its own through mapped files, and a write to one on a full disk kills the process. Here each
 worker counts in memory and copies the counts to its file by ordinary writes, which only fail.
@@ -15,7 +15,9 @@ from itertools import accumulate
 from pathlib import Path
 
 import prometheus_client as prometheus
-from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+
+from caraway.trials.health import Troubles
 
 #: Names the folder that the workers share. It is the variable that operators know from prometheus_client.
 FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
@@ -88,3 +90,21 @@ class Metrics:
 
     def text(self) -> bytes:
         return prometheus.generate_latest(self)
+
+
+def trouble_text(troubles: Troubles) -> bytes:
+    return prometheus.generate_latest(_TroubleCollector(troubles))
+
+
+class _TroubleCollector:
+    def __init__(self, troubles: Troubles) -> None:
+        self._troubles = troubles
+
+    def collect(self) -> Iterator[Metric]:
+        damage, waiting, given_up = self._troubles
+        entries = GaugeMetricFamily("caraway_damaged_entry", "A damaged trial's entry at fault.", labels=["trial"])
+        for trial, position in damage.items():
+            entries.add_metric([trial], position)
+        yield entries
+        yield GaugeMetricFamily("caraway_mail_waiting", "Messages that failed, and will be tried again.", waiting)
+        yield GaugeMetricFamily("caraway_mail_given_up", "Messages that the server refused for good.", given_up)

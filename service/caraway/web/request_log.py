@@ -16,10 +16,11 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from caraway.ledger.entry import timestamp
-from caraway.web.metrics import FOLDER_VARIABLE, Metrics
+from caraway.trials.health import Troubles
+from caraway.web.metrics import FOLDER_VARIABLE, Metrics, trouble_text
 
 REQUEST_ID: ContextVar[str | None] = ContextVar("request_id", default=None)
-LOGGED = ("method", "route", "status", "milliseconds", "error")
+LOGGED = ("method", "route", "status", "milliseconds", "error", "trial", "entry")
 METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
 HEADERS = [(b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff")]
 
@@ -98,5 +99,7 @@ def _record(scope: Scope, status: int, seconds: float) -> None:
     )
 
 
-def metrics() -> Response:
-    return Response(METRICS.text(), media_type=prometheus.CONTENT_TYPE_PLAIN_0_0_4)
+def metrics(troubles: Troubles | None) -> Response:
+    """With None if the database is down."""
+    text = METRICS.text() + (trouble_text(troubles) if troubles else b"")
+    return Response(text, media_type=prometheus.CONTENT_TYPE_PLAIN_0_0_4)

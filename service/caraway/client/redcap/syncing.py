@@ -190,7 +190,8 @@ class _Sync:
             return
         if outcome is None:
             if record.cleared:
-                client.correct_response(self.trial, record.id, None, f"{self._reason('response')} is now empty")
+                reason = f"{self._reason('response')} is now empty"
+                client.correct_response(self.trial, record.id, None, reason, all_follow_ups=True)
                 self.done.counts["retracted"] += 1
             else:
                 self._note(record, "has a response in the trial, and none on a complete form in REDCap. It was kept")

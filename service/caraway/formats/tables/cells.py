@@ -198,3 +198,17 @@ def typed_number(text: str) -> float | str:
     if PLAIN["point"].fullmatch(text) or (PLAIN["comma"].fullmatch(text) and not AMBIGUOUS.fullmatch(text)):
         return float(text.replace(",", "."))
     return text
+
+
+def typed_count(text: str) -> float | str:
+    """Nobody writes 1.000 for one patient, and it may mean a thousand. So it stays text, for a check to query."""
+    return text if AMBIGUOUS.fullmatch(narrow(trim(text))) else typed_number(text)
+
+
+def typed_fraction(text: str) -> float | str:
+    """Such as 0.4, or 40%."""
+    number, per_cent, rest = narrow(text).partition("%")
+    if not per_cent:
+        return typed_number(text)
+    value = typed_number(number)
+    return round(value / 100, 12) if isinstance(value, float) and not rest.strip() else text

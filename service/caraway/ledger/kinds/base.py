@@ -51,9 +51,15 @@ class Change(Body):
     #: The format that brought the kind in.
     since: ClassVar[int] = 1
     after_closing: ClassVar[bool] = False
+    #: Whether it would undo, or repeat, what another entry has done to one of its `subjects`.
+    overwrites: ClassVar[bool] = False
 
     def needs_format(self) -> int:
         return self.since
+
+    def subjects(self) -> set[str]:
+        """What it sets, in words that any role may read."""
+        return set()
 
     def check(self, state: "TrialState") -> None:
         """Raise Fault unless the service could write this next."""

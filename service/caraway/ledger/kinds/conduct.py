@@ -7,20 +7,34 @@ from caraway.design.amendment import Changes
 from caraway.formats.tables.mappings import Mapping
 from caraway.ledger.entry import Place
 from caraway.ledger.kinds.base import Change, alike, register, require
-from caraway.ledger.kinds.recovery import outstanding
+from caraway.ledger.kinds.recovery import STATUS, outstanding
 from caraway.ledger.parts.conduct import RuleVersion, StoredMapping
 from caraway.ledger.parts.recovery import Loss
 
 if TYPE_CHECKING:
     from caraway.ledger.state import TrialState
 
+#: The parts of an amendment that replace something, and what that is. The others only add.
+AMENDED = {
+    **dict.fromkeys(("max_patients", "max_events"), "the planned size"),
+    **dict.fromkeys(("response", "covariates", "clear"), "the description of the outcome and covariates"),
+    "allocation": "the design",
+}
+
 
 class Decision(Change):
     reason: str
 
 
+class StatusChange(Decision):
+    overwrites = True
+
+    def subjects(self) -> set[str]:
+        return {STATUS}
+
+
 @register
-class Pause(Decision):
+class Pause(StatusChange):
     kind = "pause"
 
     def apply(self, state: "TrialState", place: Place) -> None:
@@ -28,7 +42,7 @@ class Pause(Decision):
 
 
 @register
-class Resume(Decision):
+class Resume(StatusChange):
     kind = "resume"
 
     def check(self, state: "TrialState") -> None:
@@ -37,6 +51,7 @@ class Resume(Decision):
 
     def apply(self, state: "TrialState", place: Place) -> None:
         state.conduct.status = "open"
+        state.recovery.stock_unchecked = False
 
 
 @register
@@ -55,7 +70,12 @@ class Close(Decision):
 class NewSecret(Decision):
     kind, since = "new_secret", 2
 
+    overwrites = True
+
     secret_sha256: str
+
+    def subjects(self) -> set[str]:
+        return {"the trial's secret"}
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
@@ -69,8 +89,13 @@ class NewSecret(Decision):
 class NewMapping(Change):
     kind, since = "mapping", 2
 
+    overwrites = True
+
     name: str
     mapping: dict[str, Any]
+
+    def subjects(self) -> set[str]:
+        return {f"the mapping {self.name}"}
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
@@ -83,6 +108,7 @@ class NewMapping(Change):
 @register
 class Amendment(Decision):
     kind = "amendment"
+    overwrites = True
 
     changes: dict[str, Any]
     #: The design and the dropped arms after those changes.
@@ -90,7 +116,12 @@ class Amendment(Decision):
     dropped_arms: list[str]
     enrolled: int
 
+    def subjects(self) -> set[str]:
+        return {AMENDED[name] for name in self.changes if name in AMENDED}
+
     def needs_format(self) -> int:
+        if "clear" in self.changes:
+            return 3
         later = self.design["allocation"].keys() & {"control_share", "factor_weights"} or (
             "factors" in self.design["allocation"] and self.design["burn_in"]
         )

@@ -2,14 +2,15 @@
 
 from collections.abc import Collection
 from datetime import date, timedelta
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from caraway.design.fields import fold
 from caraway.ledger.entry import Place
 from caraway.ledger.kinds.base import Body, Change, Fault, register, require
 from caraway.ledger.kinds.responses import enrolled
 from caraway.ledger.parts.kits import Ending, Kit, Shipment
-from caraway.ledger.parts.patients import HandedOut
+from caraway.ledger.parts.patients import HandedOut, Patient
+from caraway.ledger.parts.recovery import Loss
 
 if TYPE_CHECKING:
     from caraway.ledger.state import TrialState
@@ -26,6 +27,12 @@ def needed_arms(state: "TrialState", ineligible: Collection[str] | None, *more: 
     return set(state.design.arms).difference(state.conduct.dropped, ineligible or ()).union(more)
 
 
+def has_lost_kit(patient: Patient, loss: Loss) -> bool:
+    """Whether the kit that a lost entry gave them, if it gave one, is on their record again."""
+    given = {fold(each.code) for each in patient.kits}
+    return not loss.gave_kit or (bool(given) and set(map(fold, loss.kits)) <= given)
+
+
 def _known(state: "TrialState", codes: list[str]) -> list[Kit]:
     found = [kit for code in codes if (kit := state.kits.find(code))]
     require(len({kit.code for kit in found}) == len(codes), "it names a kit twice, or one that is in no list")
@@ -40,8 +47,10 @@ class GivenKit(Body):
 
     def check(self, state: "TrialState", site: str | None, arm: str, ineligible: Collection[str] | None) -> None:
         (kit,) = _known(state, [self.code])
-        require((kit.site, kit.arm) == (site, arm), "its kit is of another arm, or at another site")
-        require(kit.shipment and not kit.patient, "its kit was not there to be handed out")
+        # A restore may have lost the kit's shipment too.
+        anywhere = self.draw is None and fold(kit.code) in state.kits.used_in_lost_entries
+        require(kit.arm == arm and (anywhere or kit.site == site), "its kit is of another arm, or at another site")
+        require((anywhere or kit.shipment) and not kit.patient, "its kit was not there to be handed out")
         if self.draw is not None:
             after = usable_after(state, self.day or "")
             require(state.kits.has_each(site, needed_arms(state, ineligible, arm), after), "an arm was out of stock")
@@ -53,7 +62,8 @@ class GivenKit(Body):
         # One that was picked by hand may have been recalled since.
         kit = state.kits[self.code]
         status = kit.status if kit.endings else "dispensed"
-        state.kits.put(kit._replace(status=status, patient=patient.id, dispensed_at=place.time))
+        site = kit.site if kit.shipment else patient.current_site
+        state.kits.put(kit._replace(status=status, site=site, patient=patient.id, dispensed_at=place.time))
         state.kits.handed_out += 1
         patient.kits += (HandedOut(self.code, key, place),)
 
@@ -80,16 +90,30 @@ class KitList(OfKits):
     kits: list[ListedKit]
     #: Of a list that Caraway made.
     key: str | None = None
+    #: Folded. Their kits come in as recalled.
+    recalled_lots: list[str] = []
+
+    @classmethod
+    def of(cls, state: "TrialState", kits: list[ListedKit], key: str | None) -> Self:
+        lots = set(map(fold, {kit.lot for kit in kits}))
+        return cls(kits, key, sorted(lots & state.kits.recalled_lots))
+
+    def needs_format(self) -> int:
+        return 3 if self.recalled_lots else 2
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
         codes = {fold(kit.code) for kit in self.kits}
         require(len(codes) == len(self.kits) and not any(map(state.kits.find, codes)), "a kit is listed twice")
         require({kit.arm for kit in self.kits} <= set(state.design.arms), "a kit is of an unknown arm")
+        if state.format >= 3:
+            expected = self.of(state, self.kits, self.key).recalled_lots
+            require(self.recalled_lots == expected, "it brings a recalled lot back into use")
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        for kit in self.kits:
-            state.kits.put(Kit(kit.code, kit.arm, kit.lot, kit.expiry))
+        new = (Kit(kit.code, kit.arm, kit.lot, kit.expiry) for kit in self.kits)
+        state.kits.put(*(kit.ended("recalled") if fold(kit.lot) in self.recalled_lots else kit for kit in new))
+        state.kits.set_aside(state.kits.used_in_lost_entries)
         if self.key:
             state.kits.generated = state.kits.generated | {self.key: [kit.code for kit in self.kits]}
 
@@ -110,8 +134,7 @@ class Shipping(OfKits):
 
     def apply(self, state: "TrialState", place: Place) -> None:
         kits, after = state.kits, usable_after(state, place.time[:10])
-        for code in self.kits:
-            kits.put(kits[code]._replace(status="shipped", site=self.site, shipment=self.number))
+        kits.put(*(kits[code]._replace(status="shipped", site=self.site, shipment=self.number) for code in self.kits))
         kits.shipments += (Shipment(self.number, self.site, self.kits, place.time),)
         kits.levels = kits.levels | {self.site: {arm: kits.held(self.site, arm, after) for arm in state.design.arms}}
 
@@ -138,11 +161,9 @@ class Receiving(OfKits):
 
     def apply(self, state: "TrialState", place: Place) -> None:
         kits, index, damaged = state.kits, self.number - 1, set(self.damaged)
-        for kit in (kits[code] for code in kits.shipments[index].kits):
-            if kit.code in damaged:
-                kits.put(kit._replace(status="damaged", endings=(*kit.endings, "damaged")))
-            elif kit.status == "shipped":
-                kits.put(kit._replace(status="in_stock"))
+        parcel = [kits[code] for code in kits.shipments[index].kits]
+        kits.put(*(kit._replace(status="in_stock") for kit in parcel if kit.status == "shipped"))
+        kits.put(*(kit.ended("damaged") for kit in parcel if kit.code in damaged))
         received = kits.shipments[index]._replace(received_at=place.time)
         kits.shipments = (*kits.shipments[:index], received, *kits.shipments[index + 1 :])
 
@@ -154,14 +175,33 @@ class KitMarking(OfKits):
     kits: list[str]
     status: Ending
     reason: str
+    #: One that is recalled as a whole.
+    lot: str | None = None
+    #: Whoever did it was told that it would show the arms.
+    despite_blinding: bool = False
+
+    def needs_format(self) -> int:
+        return 3 if self.lot or self.despite_blinding else 2
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
         _known(state, self.kits)
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        for kit in map(state.kits.__getitem__, self.kits):
-            state.kits.put(kit._replace(status=self.status, endings=(*kit.endings, self.status)))
+        kits = state.kits
+        kits.put(*(kits[code].ended(self.status) for code in self.kits))
+        if self.lot:
+            kits.recall_lot(self.lot)
+        elif self.status == "recalled":
+            # Naming every kit of a lot recalls the lot. Format 2 has no other way to say so.
+            touched = set(map(fold, {kits[code].lot for code in self.kits}))
+            kits.recalled_lots |= touched - set(map(fold, {kit.lot for kit in kits if "recalled" not in kit.endings}))
+
+    @classmethod
+    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+        """A restore recalls a lot again by itself."""
+        named = [state.kits.find(code) for code in loss.kits]
+        return bool(loss.lot or (named and all(kit and kit.endings for kit in named)))
 
 
 @register
@@ -186,3 +226,8 @@ class Dispensing(OfKits):
 
     def apply(self, state: "TrialState", place: Place) -> None:
         self.kit.apply(state, self.patient, self.key, place)
+
+    @classmethod
+    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+        patient = state.patients.find(loss.patient or "")
+        return bool(patient and loss.kits and has_lost_kit(patient, loss))

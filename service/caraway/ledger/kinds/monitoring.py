@@ -17,6 +17,7 @@ def _summary(change: Change, place: Place) -> dict[str, Any]:
 @register
 class Look(Change):
     kind, after_closing = "look", True
+    overwrites = True
 
     number: int
     final: bool
@@ -34,8 +35,14 @@ class Look(Change):
     reason: str | None = None
     #: An added arm, whose looks are its own.
     arm: str | None = None
+    key: str | None = None
+
+    def subjects(self) -> set[str]:
+        return {"the looks"}
 
     def needs_format(self) -> int:
+        if self.key:
+            return 3
         return 1 if self.method == 1 else 2
 
     def apply(self, state: "TrialState", place: Place) -> None:
@@ -52,6 +59,10 @@ class Rerandomisation(Change):
     comparisons: list[dict[str, Any]]
     data_position: int
     software: str
+    key: str | None = None
+
+    def needs_format(self) -> int:
+        return 3 if self.key else 1
 
     def apply(self, state: "TrialState", place: Place) -> None:
         state.monitoring.rerandomisations += (_summary(self, place),)

@@ -10,7 +10,7 @@ from caraway.design.trial import Values
 from caraway.ledger.entry import Place
 from caraway.ledger.fits import Record
 from caraway.ledger.kinds.base import Body, Change, FromTable, Refitting, alike, register, require
-from caraway.ledger.kinds.kits import GivenKit
+from caraway.ledger.kinds.kits import GivenKit, has_lost_kit
 from caraway.ledger.kinds.responses import enrolled, outcome_of
 from caraway.ledger.parts.arrays import FITTED
 from caraway.ledger.parts.patients import MARKS, Mark, Patient, Recorded
@@ -58,7 +58,9 @@ class Arrival(Change):
     def made_good(cls, state: "TrialState", loss: Loss) -> bool:
         # Enrolled again, the patient may have got another arm.
         patient = state.patients.find(loss.patient or "")
-        return patient is not None and (patient.arm == loss.arm if loss.arm else patient.phase == "manual")
+        if patient is None or not has_lost_kit(patient, loss):
+            return False
+        return patient.arm == loss.arm if loss.arm else patient.phase == "manual"
 
 
 def _check_new(state: "TrialState", arrivals: Sequence[Arrival | ImportedPatient]) -> None:
@@ -194,6 +196,7 @@ class Import(FromTable):
 @register
 class CovariateCorrection(Refitting):
     kind = "covariate_correction"
+    overwrites = True
 
     patient: str
     covariates: Values
@@ -205,13 +208,17 @@ class CovariateCorrection(Refitting):
     def needs_format(self) -> int:
         return 2 if self.out_of_range else 1
 
+    def subjects(self) -> set[str]:
+        changed = (name for name, value in self.covariates.items() if value != self.before[name])
+        return {f"the {name} of patient {self.patient}" for name in changed}
+
     def check(self, state: "TrialState") -> None:
         super().check(state)
         state.design.check_covariates(self.covariates, any_size=self.out_of_range)
         require(self.before == enrolled(state, self.patient).covariates, "what it corrects is not what was on record")
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        patient = state.patients.to_change(self.patient)
+        patient = state.patients.to_amend(self.patient, place)
         patient.covariate_corrections += 1
         state.patients.set_covariates(patient, self.covariates)
 
@@ -227,7 +234,7 @@ class Marking(Change):
         enrolled(state, self.patient)
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        state.patients.set_mark(state.patients.to_change(self.patient), self.mark)
+        state.patients.set_mark(state.patients.to_amend(self.patient, place), self.mark)
 
     @classmethod
     def made_good(cls, state: "TrialState", loss: Loss) -> bool:
@@ -248,6 +255,21 @@ class RandomisationError(Marking):
 class Unblinding(Marking):
     kind, mark, after_closing = "unblinding", "unblinded", True
 
+    #: The one by which the patient was asked for.
+    kit: str | None = None
+    #: The person was signed in, but their provider did not confirm just then that it was they.
+    unconfirmed: bool = False
+
+    def needs_format(self) -> int:
+        return 3 if self.kit or self.unconfirmed else 1
+
+    def check(self, state: "TrialState") -> None:
+        super().check(state)
+        given = [each.code for each in enrolled(state, self.patient).kits]
+        require(self.kit in (None, *given), "its kit is not the patient's")
+
     def apply(self, state: "TrialState", place: Place) -> None:
-        super().apply(state, place)
-        state.patients.to_change(self.patient).unblindings += 1
+        # Its reason may speak of the arm, so it is not among the changes that a site is shown.
+        patient = state.patients.to_change(self.patient)
+        patient.unblindings += 1
+        state.patients.set_mark(patient, self.mark)

@@ -10,6 +10,8 @@ from caraway.ledger.parts.recovery import Loss
 if TYPE_CHECKING:
     from caraway.ledger.state import TrialState
 
+STATUS = "whether the trial is paused"
+
 
 def outstanding(state: "TrialState") -> list[Loss]:
     """The losses that are neither recorded again nor written off. Enrolment stays paused while there are any."""
@@ -30,7 +32,18 @@ class Restore(Change):
     redone: list[str]
     lost: list[Loss]
 
+    def needs_format(self) -> int:
+        return 3 if any(loss.kits or loss.lot or loss.gave_kit for loss in self.lost) else 2
+
+    def subjects(self) -> set[str]:
+        return {STATUS}
+
     def apply(self, state: "TrialState", place: Place) -> None:
+        state.recovery.stock_unchecked = True
+        for loss in self.lost:
+            state.kits.set_aside(loss.kits)
+            if loss.lot:
+                state.kits.recall_lot(loss.lot)
         if state.conduct.status == "open":
             state.conduct.status = "paused"
         named = {*self.redone, *(loss.hash for loss in self.lost)}
@@ -47,10 +60,16 @@ class WriteOff(Change):
 
     hashes: list[str]
     reason: str
+    #: Those that the lost entries may have handed out.
+    kits: list[str] = []
+
+    def needs_format(self) -> int:
+        return 3 if self.kits else 2
 
     def check(self, state: "TrialState") -> None:
         require(set(self.hashes) <= {loss.hash for loss in state.recovery.losses}, "it writes off what was not lost")
 
     def apply(self, state: "TrialState", place: Place) -> None:
+        state.kits.set_aside(self.kits)
         hashes = set(self.hashes)
         state.recovery.losses = tuple(loss for loss in state.recovery.losses if loss.hash not in hashes)

@@ -24,6 +24,10 @@ def enrolled(state: "TrialState", patient_id: str) -> Patient:
     return patient
 
 
+def _response_of(patient_id: str) -> str:
+    return f"the response of patient {patient_id}"
+
+
 class BatchedResponse(Body):
     patient: str
     value: float | str
@@ -41,6 +45,9 @@ class OfOnePatient(Refitting):
 
     def needs_format(self) -> int:
         return 2 if self.happened_at else 1
+
+    def subjects(self) -> set[str]:
+        return {_response_of(self.patient)}
 
     @classmethod
     def made_good(cls, state: "TrialState", loss: Loss) -> bool:
@@ -91,6 +98,9 @@ class ResponseBatch(FromTable):
     def needs_format(self) -> int:
         return 2 if self.mapping or any(each.happened_at for each in self.responses) else 1
 
+    def subjects(self) -> set[str]:
+        return {_response_of(each.patient) for each in self.responses}
+
     def response_count(self) -> int:
         return len(self.responses)
 
@@ -106,6 +116,7 @@ class ResponseBatch(FromTable):
 @register
 class ResponseCorrection(OfOnePatient, kw_only=True):
     kind = "response_correction"
+    overwrites = True
 
     before: dict[str, Any]
     reason: str
@@ -116,7 +127,8 @@ class ResponseCorrection(OfOnePatient, kw_only=True):
         _check_before(state, self.patient, self.before)
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        patient, right = state.patients.to_change(self.patient), outcome_of(state, self)
+        patient = state.patients.to_amend(self.patient, place)
+        right = outcome_of(state, self)
         kept = tuple(each for each in patient.responses[:-1] if state.design.response.follows(each.outcome, right))
         patient.response_corrections += 1
         patient.void += tuple(each.outcome for each in patient.responses if each not in kept and each.outcome != right)
@@ -127,17 +139,28 @@ class ResponseCorrection(OfOnePatient, kw_only=True):
 @register
 class ResponseRetraction(Refitting):
     kind = "response_retraction"
+    overwrites = True
 
     patient: str
     before: dict[str, Any]
     reason: str
+    #: Only the latest goes, and the follow-ups before it hold again.
+    latest_only: bool = False
+
+    def needs_format(self) -> int:
+        return 3 if self.latest_only else 1
+
+    def subjects(self) -> set[str]:
+        return {_response_of(self.patient)}
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
         _check_before(state, self.patient, self.before)
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        patient = state.patients.to_change(self.patient)
+        patient = state.patients.to_amend(self.patient, place)
+        kept = patient.responses[:-1] if self.latest_only else ()
         patient.response_corrections += 1
-        patient.void += tuple(each.outcome for each in patient.responses)
-        state.patients.set_responses(patient, ())
+        patient.void += tuple(each.outcome for each in patient.responses[len(kept) :])
+        state.patients.set_responses(patient, kept)
+        patient.retracted_because = self.reason

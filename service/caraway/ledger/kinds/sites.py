@@ -23,6 +23,10 @@ class OfASite(Change):
 
 class Switch(OfASite):
     suspends: ClassVar[bool]
+    overwrites = True
+
+    def subjects(self) -> set[str]:
+        return {f"whether {self.site} may enrol"}
 
     def apply(self, state: "TrialState", place: Place) -> None:
         state.sites.set(self.site, state.sites[self.site]._replace(suspended=self.suspends))
@@ -43,10 +47,14 @@ class SiteDetails(OfASite):
     """All three, as they are from now on."""
 
     kind = "site_details"
+    overwrites = True
 
     name: str | None
     time_zone: str | None
     target: int | None
+
+    def subjects(self) -> set[str]:
+        return {f"the details of {self.site}"}
 
     def apply(self, state: "TrialState", place: Place) -> None:
         now = state.sites[self.site]._replace(name=self.name, time_zone=self.time_zone, target=self.target)
@@ -56,13 +64,17 @@ class SiteDetails(OfASite):
 @register
 class Transfer(OfASite):
     kind = "transfer"
+    overwrites = True
 
     patient: str
     before: str
+
+    def subjects(self) -> set[str]:
+        return {f"the site of patient {self.patient}"}
 
     def check(self, state: "TrialState") -> None:
         super().check(state)
         require(enrolled(state, self.patient).current_site == self.before, "the patient was at another site")
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        state.patients.to_change(self.patient).transferred_to = self.site
+        state.patients.to_amend(self.patient, place).transferred_to = self.site

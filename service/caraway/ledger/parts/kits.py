@@ -2,14 +2,17 @@
 
 from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 from caraway.design.fields import fold
 
 Ending = Literal["damaged", "lost", "recalled", "returned"]
-KitStatus = Literal["depot", "shipped", "in_stock", "dispensed", Ending]
+KitStatus = Literal["depot", "shipped", "in_stock", "dispensed", "set_aside", Ending]
+#: From so many changes on, sorting every shelf anew is quicker than moving each kit.
+MANY = 1000
 
 
 class Kit(NamedTuple):
@@ -27,7 +30,18 @@ class Kit(NamedTuple):
 
     @property
     def ending(self) -> Ending | None:
+        """A recall matters to whoever holds the kit, whatever has happened to it since."""
+        if "recalled" in self.endings:
+            return "recalled"
         return self.endings[-1] if self.endings else None
+
+    @property
+    def has_left_depot(self) -> bool:
+        """One that a patient has may have no shipment, if a restore lost it."""
+        return bool(self.shipment or self.patient)
+
+    def ended(self, ending: Ending) -> "Kit":
+        return self._replace(status=ending, endings=(*self.endings, ending))
 
 
 class Shipment(NamedTuple):
@@ -62,10 +76,17 @@ class Kits:
         self.generated: dict[str, list[str]] = {}
         #: It numbers the draws.
         self.handed_out = 0
+        #: Folded. A recall holds for kits that are listed later, too.
+        self.recalled_lots: frozenset[str] = frozenset()
+        #: The folded codes that entries lost in a restore had used. Their list may have been lost as well.
+        self.used_in_lost_entries: frozenset[str] = frozenset()
         self._before: dict[str, Kit | None] | None = None
 
     def __iter__(self) -> Iterator[Kit]:
         return iter(self._by_code.values())
+
+    def __len__(self) -> int:
+        return len(self._by_code)
 
     def __getitem__(self, code: str) -> Kit:
         return self._by_code[fold(code)]
@@ -76,11 +97,13 @@ class Kits:
     def shelf(self, status: KitStatus, site: str | None, arm: str) -> Shelf:
         return self._shelves[status, site, arm]
 
+    def of_lot(self, lot: str) -> list[Kit]:
+        spellings = {each for each in {kit.lot for kit in self} if fold(each) == fold(lot)}
+        return [kit for kit in self if kit.lot in spellings]
+
     def held(self, site: str | None, arm: str, after: str) -> int:
         """At the site or on the way there, and expiring after that day."""
-        return self.shelf("in_stock", site, arm).count_usable(after) + self.shelf("shipped", site, arm).count_usable(
-            after
-        )
+        return sum(self.shelf(status, site, arm).count_usable(after) for status in ("in_stock", "shipped"))
 
     def has_each(self, site: str | None, arms: Iterable[str], after: str) -> bool:
         return all(self.shelf("in_stock", site, arm).count_usable(after) for arm in arms)
@@ -90,29 +113,54 @@ class Kits:
         shelf = self.shelf("in_stock", site, arm)
         return shelf[shelf.first_usable(after) + int(draw * shelf.count_usable(after))][1]
 
-    def put(self, kit: Kit) -> None:
+    def put(self, *kits: Kit) -> None:
+        changed: dict[str, Kit | None] = {fold(kit.code): kit for kit in kits}
         if self._before is not None:
-            self._before.setdefault(fold(kit.code), self.find(kit.code))
-        self._set(fold(kit.code), kit)
+            for key in changed:
+                self._before.setdefault(key, self._by_code.get(key))
+        self._set(changed)
 
-    def _set(self, key: str, kit: Kit | None) -> None:
-        if old := self._by_code.pop(key, None):
-            shelf = self.shelf(old.status, old.site, old.arm)
-            del shelf[bisect_left(shelf, (old.expiry, old.code))]
-        if kit:
-            self._by_code[key] = kit
-            insort(self.shelf(kit.status, kit.site, kit.arm), (kit.expiry, kit.code))
+    def recall_lot(self, lot: str) -> None:
+        self.recalled_lots |= {fold(lot)}
+        self.put(*(kit.ended("recalled") for kit in self.of_lot(lot) if "recalled" not in kit.endings))
+
+    def set_aside(self, codes: Collection[str]) -> None:
+        """They are never drawn, and can still be recorded as given by hand."""
+        self.used_in_lost_entries |= set(map(fold, codes))
+        in_use = (kit for code in codes if (kit := self.find(code)) and not (kit.patient or kit.endings))
+        self.put(*(kit._replace(status="set_aside") for kit in in_use))
+
+    def _set(self, changed: dict[str, Kit | None]) -> None:
+        one_by_one = len(changed) < MANY
+        for key, kit in changed.items():
+            old = self._by_code.pop(key, None)
+            if kit:
+                self._by_code[key] = kit
+            if old and one_by_one:
+                shelf = self.shelf(old.status, old.site, old.arm)
+                del shelf[bisect_left(shelf, (old.expiry, old.code))]
+            if kit and one_by_one:
+                insort(self.shelf(kit.status, kit.site, kit.arm), (kit.expiry, kit.code))
+        if not one_by_one:
+            self._shelve_anew()
+
+    def _shelve_anew(self) -> None:
+        self._shelves.clear()
+        # Two sorts by plain text hold up other threads far less than one by pairs.
+        for kit in sorted(sorted(self, key=attrgetter("code")), key=attrgetter("expiry")):
+            self.shelf(kit.status, kit.site, kit.arm).append((kit.expiry, kit.code))
 
     @contextmanager
     def tentatively(self) -> Iterator[None]:
-        whole, changed = (self.shipments, self.levels, self.generated, self.handed_out), dict[str, Kit | None]()
+        """Every other attribute is replaced whole or, like the two that hold the kits, restored here."""
+        attributes = dict(vars(self))
+        changed: dict[str, Kit | None] = {}
         self._before = changed
         try:
             yield
         except BaseException:
-            self.shipments, self.levels, self.generated, self.handed_out = whole
-            for key, kit in changed.items():
-                self._set(key, kit)
+            vars(self).update(attributes)
+            self._set(changed)
             raise
         finally:
             self._before = None

@@ -31,6 +31,14 @@ class HandedOut(NamedTuple):
     place: Place
 
 
+class Amended(NamedTuple):
+    """An entry that changed what was on record of a patient."""
+
+    position: int
+    #: When the response that they had until then was observed. The entry itself does not say.
+    observed_before: str | None
+
+
 class Patient(Struct, gc=False):
     id: str
     number: int
@@ -58,6 +66,9 @@ class Patient(Struct, gc=False):
     transferred_to: str | None = None
     ineligible: list[str] | None = None
     kits: tuple[HandedOut, ...] = ()
+    amended: tuple[Amended, ...] = ()
+    #: The reason, if the last thing to happen to their response was a retraction.
+    retracted_because: str | None = None
 
     @property
     def current_site(self) -> str | None:
@@ -71,6 +82,11 @@ class Patient(Struct, gc=False):
     @property
     def outcome(self) -> Outcome | None:
         return self.responses[-1].outcome if self.responses else None
+
+    @property
+    def is_outstanding(self) -> bool:
+        """Whether a first response is still to be expected."""
+        return not self.responses and not self.withdrawn
 
 
 class Journal(NamedTuple):
@@ -119,9 +135,17 @@ class Patients:
             journal.before[patient.number] = copy(patient)
         return patient
 
+    def to_amend(self, patient_id: str, place: Place) -> Patient:
+        """Like `to_change`, for a change that the patient's site is to be shown."""
+        patient = self.to_change(patient_id)
+        observed = patient.responses[-1].happened_at if patient.responses else None
+        patient.amended += (Amended(place.position, observed),)
+        return patient
+
     def set_responses(self, patient: Patient, responses: tuple[Recorded, ...]) -> None:
         self.responded[patient.arm] += bool(responses) - bool(patient.responses)
         patient.responses = responses
+        patient.retracted_because = None
         self.new_outcomes.add(patient.number - 1)
 
     def set_covariates(self, patient: Patient, covariates: Values) -> None:

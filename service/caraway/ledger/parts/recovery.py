@@ -15,6 +15,12 @@ class Loss(Struct, omit_defaults=True, forbid_unknown_fields=True):
     arm: str | None = None
     #: A bundle holds the entry, and the trial says otherwise. Only a write-off can settle that.
     conflict: bool = False
+    #: Those that it handed out, or took out of use.
+    kits: list[str] = []
+    #: The one that it recalled.
+    lot: str | None = None
+    #: It handed out a kit, so it stays open until that kit is named.
+    gave_kit: bool = False
 
 
 class Recovery(Struct):
@@ -26,3 +32,5 @@ class Recovery(Struct):
     compared: frozenset[str] = frozenset()
     #: The folded ids of patients whose allocation was lost. Randomised again, they could get another arm.
     allocated: frozenset[str] = frozenset()
+    #: From a restore until the trial is resumed. The record may still have kits that are gone or recalled.
+    stock_unchecked: bool = False

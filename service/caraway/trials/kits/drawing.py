@@ -2,19 +2,27 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
-from caraway.errors import OutOfStock, Unavailable
+import sqlalchemy as sa
+
+from caraway.access.roles import Permission
+from caraway.errors import OutOfStock, StockUnchecked, Unavailable
 from caraway.ledger.draw import kit_draw
 from caraway.ledger.kinds.kits import GivenKit, needed_arms, usable_after
 from caraway.ledger.state import TrialState
-from caraway.trials.notices import Notice, out_of_stock, queue_notice
-from caraway.trials.service import Context
+from caraway.store.schema import accounts
+from caraway.trials.notices import Notice, out_of_stock, queue_notices, recipients
+from caraway.trials.service import Context, reading
 from caraway.trials.writer import Writer
 
 
-def require_stock(state: TrialState, site: str | None, day: str, ineligible: Collection[str] | None, *own: str) -> None:
+def require_stock(state: TrialState, site: str | None, ineligible: Collection[str] | None, *own: str) -> None:
     """Before any draw. Refusing only when the drawn arm is out would pass that arm on to the next patient."""
-    kits, after = state.kits, usable_after(state, day)
+    if state.recovery.stock_unchecked:
+        raise StockUnchecked
+    kits = state.kits
+    after = usable_after(state, state.today)
     if kits.has_each(site, needed_arms(state, None, *own), after):
         return
     here = [kit for kit in kits if kit.site == site and kit.status not in ("depot", "shipped")]
@@ -27,11 +35,11 @@ def require_stock(state: TrialState, site: str | None, day: str, ineligible: Col
         raise refusal
 
 
-def draw_kit(writer: Writer, site: str | None, arm: str, day: str) -> GivenKit:
+def draw_kit(writer: Writer, site: str | None, arm: str) -> GivenKit:
     """At random: if the oldest went first, a site could tell arms apart by which kit was passed over."""
     state = writer.state
     u = kit_draw(writer.secret, state.kits.handed_out + 1)
-    return GivenKit(state.kits.pick(site, arm, usable_after(state, day), u), u, day)
+    return GivenKit(state.kits.pick(site, arm, usable_after(state, state.today), u), u, state.today)
 
 
 @contextmanager
@@ -43,5 +51,28 @@ def telling_supply(context: Context) -> Iterator[None]:
         service, notice = context.service, refusal.notice
         if service.mails and isinstance(notice, Notice):
             with suppress(Unavailable), service.database.transaction(f"trial {context.trial}") as connection:
-                queue_notice(connection, service.settings.public_url or "", context.trial, notice)
+                queue_notices(connection, service.settings.public_url, context.trial, [notice])
         raise
+
+
+class StockOut(NamedTuple):
+    #: Whether a shipment to the site has yet to be received.
+    on_its_way: bool
+    #: Names and addresses: of supply, or else of the administrators. Tokens have none.
+    contacts: list[str]
+
+
+def stock_out(context: Context, site: str | None, ineligible: Collection[str] | None = None) -> StockOut | None:
+    """What an enrolment there would be refused for. Whoever is told this will not try, so supply is told too."""
+    try:
+        with telling_supply(context), reading(context, Permission.TREAT) as state:
+            on_its_way = any(each.site == site and not each.received_at for each in state.kits.shipments)
+            if state.design.kits and state.conduct.status == "open":
+                require_stock(state, site, ineligible)
+    except OutOfStock as refusal:
+        assert isinstance(refusal.notice, Notice)
+        with context.service.database.connect() as connection:
+            told = accounts.c.id.in_(recipients(connection, context.trial, refusal.notice))
+            people = connection.execute(sa.select(accounts.c.name, accounts.c.email).where(told)).all()
+        return StockOut(on_its_way, sorted(f"{name} ({email})" for name, email in people))
+    return None

@@ -6,26 +6,27 @@ from calendar import monthrange
 from collections import Counter
 from datetime import date
 from functools import partial
-from typing import Annotated, Any, Literal
+from operator import attrgetter
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator, ConfigDict, Field
 
 from caraway.access.roles import Permission
+from caraway.design import Design
 from caraway.design.fields import Count, Level, Name, Strict, check_name, fold
 from caraway.design.trial import MAX_ARMS
-from caraway.errors import Invalid, KitConflict
+from caraway.errors import Invalid, KitConflict, Unavailable
 from caraway.formats.dates import read_date
 from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import Text
 from caraway.formats.tables.records import Table, TableOptions
+from caraway.ledger.entry import timestamp
 from caraway.ledger.kinds.kits import KitList, ListedKit
 from caraway.ledger.parts.kits import Kit
-from caraway.ledger.state import TrialState
 from caraway.supply.lists import leaks
-from caraway.trials.kits.stock import require_kits, today
+from caraway.trials.kits.stock import require_kits
 from caraway.trials.service import Context, reading, writing_at_length
 from caraway.trials.views import Acknowledgement, receipt_fields
-from caraway.trials.writer import Writer
 
 MOST_KITS = 200_000
 #: Nothing that can be taken for something else, and no vowel, so no word and no number such as 1E5.
@@ -43,7 +44,7 @@ class ListOptions(Strict):
 
 
 def _unexpired(day: date) -> str:
-    if (text := day.isoformat()[:10]) <= today():
+    if (text := day.isoformat()[:10]) <= timestamp()[:10]:
         raise ValueError("must be in the future")
     return text
 
@@ -69,21 +70,45 @@ class Listed(Acknowledgement):
     imported: int
     unchanged: int
     """Kits that an earlier list brought in already."""
+    recalled: int | None = None
+    """Of those imported, how many are of a lot that has been recalled. They are recalled too."""
 
 
-def _store(context: Context, writer: Writer, new: list[Kit], unchanged: int, key: str | None = None) -> Listed:
-    receipt = {}
-    if new:
+class Known(NamedTuple):
+    """The kits listed so far. A new list is checked against them with the trial free, as that can take seconds."""
+
+    by_code: dict[str, Kit]
+    today: str
+
+    @classmethod
+    def read(cls, context: Context) -> "Known":
+        with reading(context, Permission.SUPPLY, confirmed=True) as state:
+            require_kits(state)
+            kits = list(state.kits)
+            today = state.today
+        return cls({fold(kit.code): kit for kit in kits}, today)
+
+    def faults(self, new: list[Kit]) -> list[dict[str, Any]]:
+        if len(self.by_code) + len(new) > MOST_KITS:
+            raise Invalid.field("kits", f"would be more than the {MOST_KITS:,} that a trial may have")
+        found = leaks(list(self.by_code.values()), new) if new else ()
+        return [{"field": column, "message": cause} for column, cause in found]
+
+
+def _store(context: Context, known: Known, new: list[Kit], unchanged: int, key: str | None = None) -> Listed:
+    if not new:
+        return Listed(imported=0, unchanged=unchanged)
+    listed = [ListedKit(*kit[:4]) for kit in sorted(new, key=attrgetter("code"))]
+    with writing_at_length(context, Permission.SUPPLY) as writer:
         writer.require_not_closed()
-        receipt = receipt_fields(context, writer.append(KitList([ListedKit(*kit[:4]) for kit in sorted(new)], key)))
-    return Listed(imported=len(new), unchanged=unchanged, **receipt)
-
-
-def _faults(state: TrialState, new: list[Kit]) -> list[dict[str, Any]]:
-    known = list(state.kits)
-    if len(known) + len(new) > MOST_KITS:
-        raise Invalid.field("kits", f"would be more than the {MOST_KITS:,} that a trial may have")
-    return [{"field": column, "message": cause} for column, cause in leaks(known, new)] if new else []
+        if len(writer.state.kits) != len(known.by_code):
+            raise Unavailable("Another list came meanwhile, and nothing was stored. Send the same request again.")
+        change = KitList.of(writer.state, listed, key)
+        place = writer.append(change)
+    reply = Listed(imported=len(new), unchanged=unchanged, **receipt_fields(context, place))
+    if change.recalled_lots:
+        reply.recalled = sum(fold(kit.lot) in change.recalled_lots for kit in new)
+    return reply
 
 
 def _read_expiry(table: Table, cell: Any) -> str:
@@ -126,51 +151,61 @@ def import_list(context: Context, data: bytes, options: ListOptions) -> Listed:
         advice = re.compile("; (a mapping can )?name another.*")
         raise Invalid([{**each, "message": advice.sub("", each["message"])} for each in invalid.errors]) from None
     kits = _rows(table)
-    with writing_at_length(context, Permission.SUPPLY) as writer:
-        known = [writer.state.kits.find(kit.code) for kit in kits]
-        for index, (kit, before) in enumerate(zip(kits, known, strict=True)):
-            if before and before[1:4] != kit[1:4]:
-                message = "is in an earlier list, with another arm, lot or expiry"
-                raise KitConflict(errors=[{**table.place(index, "code"), "message": message}])
-            if not before and kit.expiry <= today():
+    known = Known.read(context)
+    new = []
+    for index, kit in enumerate(kits):
+        if (before := known.by_code.get(fold(kit.code))) is None:
+            new.append(kit)
+            if kit.expiry <= known.today:
                 table.fault(index, "expiry", "must be in the future")
-        table.finish()
-        new = [kit for kit, before in zip(kits, known, strict=True) if not before]
-        if faults := _faults(writer.state, new):
-            raise Invalid(faults)
-        return _store(context, writer, new, len(kits) - len(new))
+        elif before[1:4] != kit[1:4]:
+            message = "is in an earlier list, with another arm, lot or expiry"
+            raise KitConflict(errors=[{**table.place(index, "code"), "message": message}])
+    table.finish()
+    if faults := known.faults(new):
+        raise Invalid(faults)
+    return _store(context, known, new, len(kits) - len(new))
 
 
-def _random_codes(state: TrialState, count: int) -> list[str]:
+def _random_codes(known: Known, count: int) -> list[str]:
     """Of 3 billion, so a slip of the finger is hardly ever another kit."""
     codes: dict[str, None] = {}
     while len(codes) < count:
         text = "".join(secrets.choice(ALPHABET) for _ in range(6))
-        if not state.kits.find(code := f"{secrets.choice(ALPHABET[8:])}{text[:2]}-{text[2:]}"):
+        code = f"{secrets.choice(ALPHABET[8:])}{text[:2]}-{text[2:]}"
+        if fold(code) not in known.by_code:
             codes[code] = None
     return list(codes)
 
 
+def _arms_of(design: Design, request: NewList) -> list[str]:
+    """One for each kit."""
+    if sum(request.kits.values()) > MOST_KITS:
+        raise Invalid.field("kits", f"must be at most {MOST_KITS:,} in all")
+    try:
+        return [arm for name, count in request.kits.items() for arm in [design.check_arm(name)] * count]
+    except Invalid as invalid:
+        raise Invalid.field("kits", f"has an arm that {invalid.errors[0]['message']}") from None
+
+
 def make_list(context: Context, request: NewList) -> Listed:
     """The unblinded accountability export then gives it to the packer."""
-    with writing_at_length(context, Permission.SUPPLY) as writer:
-        state = writer.state
-        require_kits(state)
-        if sum(request.kits.values()) > MOST_KITS:
-            raise Invalid.field("kits", f"must be at most {MOST_KITS:,} in all")
-        try:
-            arms = [arm for name, count in request.kits.items() for arm in [state.design.check_arm(name)] * count]
-        except Invalid as invalid:
-            raise Invalid.field("kits", f"has an arm that {invalid.errors[0]['message']}") from None
-        wanted = Counter((arm, request.lot, request.expiry) for arm in arms)
-        if made := state.kits.generated.get(request.key):
-            if Counter(state.kits[code][1:4] for code in made) != wanted:
-                raise KitConflict("Another list was made with this key.")
-            return _store(context, writer, [], len(made))
-        # Random codes can fall into a pattern by chance, and are then drawn again.
-        for _ in range(5):
-            codes = _random_codes(state, len(arms))
-            new = [Kit(code, arm, request.lot, request.expiry) for code, arm in zip(codes, arms, strict=True)]
-            if not (faults := _faults(state, new)):
-                return _store(context, writer, new, 0, request.key)
-        raise Invalid(faults)
+    # Before the key is looked up: if a retry is stored between the two, this list is then refused.
+    known = Known.read(context)
+    with reading(context, Permission.SUPPLY, confirmed=True) as state:
+        arms = _arms_of(state.design, request)
+        made = [state.kits[code] for code in state.kits.generated.get(request.key, ())]
+        is_recalled = fold(request.lot) in state.kits.recalled_lots
+    if made:
+        if Counter(kit[1:4] for kit in made) != Counter((arm, request.lot, request.expiry) for arm in arms):
+            raise KitConflict("Another list was made with this key.")
+        return Listed(imported=0, unchanged=len(made))
+    if is_recalled:
+        raise Invalid.field("lot", "has been recalled")
+    # Random codes can fall into a pattern by chance, and are then drawn again.
+    for _ in range(5):
+        codes = _random_codes(known, len(arms))
+        new = [Kit(code, arm, request.lot, request.expiry) for code, arm in zip(codes, arms, strict=True)]
+        if not (faults := known.faults(new)):
+            return _store(context, known, new, 0, request.key)
+    raise Invalid(faults)

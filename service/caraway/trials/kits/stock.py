@@ -1,13 +1,15 @@
 """Kits as each role may see them."""
 
 import io
-from typing import Any
+from collections import Counter
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from caraway.access.roles import Caller, Permission, Sight
+from caraway.design.fields import fold
 from caraway.errors import KitConflict, KitNotFound, NoKits
 from caraway.formats.tables.writing import SafeWriter
 from caraway.formats.views import Page, View, page_of
-from caraway.ledger.entry import timestamp
 from caraway.ledger.kinds.kits import usable_after
 from caraway.ledger.parts.kits import Ending, Kit, KitStatus
 from caraway.ledger.state import TrialState
@@ -20,6 +22,7 @@ class KitView(View):
     lot: str
     expiry: str
     status: KitStatus
+    """`set_aside`: an entry that was lost in a restore had used it."""
     site: str | None
     shipment: int | None
     endings: list[Ending]
@@ -31,21 +34,19 @@ class KitView(View):
     """With `patient`, left out for supply, which knows the arm."""
 
 
-def today() -> str:
-    return timestamp()[:10]
-
-
 def require_kits(state: TrialState) -> None:
     if not state.design.kits:
         raise NoKits
 
 
 def sees(caller: Caller, state: TrialState, kit: Kit) -> bool:
-    """A kit that has been handed out goes with its patient."""
-    if patient := state.patients.find(kit.patient or ""):
-        return caller.sees_patients_at(patient.current_site) or caller.site in (None, kit.site)
+    if not caller.sees_kits(state.conduct.status):
+        return False
+    # A kit that has been handed out goes with its patient.
+    if kit.patient and (patient := state.patients.find(kit.patient)):
+        return caller.sees_patients_at(patient.current_site) or caller.covers(kit.site)
     # What is done at the depot could show that an arm has been dropped.
-    return caller.sees_kit_arms or (kit.shipment is not None and caller.site in (None, kit.site))
+    return caller.sees_kit_arms or (kit.has_left_depot and caller.covers(kit.site))
 
 
 def find_kit(context: Context, state: TrialState, code: str) -> Kit:
@@ -55,41 +56,93 @@ def find_kit(context: Context, state: TrialState, code: str) -> Kit:
     return kit
 
 
-def require_unused(kit: Kit) -> None:
+def was_used_in_a_lost_entry(state: TrialState, kit: Kit) -> bool:
+    """Its shipment may have been lost too, so it can be anywhere."""
+    return fold(kit.code) in state.kits.used_in_lost_entries
+
+
+def require_unused(state: TrialState, kit: Kit) -> None:
     """For a kit that is said to have been given by hand."""
-    if kit.patient or not kit.shipment:
-        raise KitConflict("That kit was given to another patient, or never left the depot.")
+    if kit.patient:
+        raise KitConflict("That kit was given to another patient.")
+    if not kit.shipment and not was_used_in_a_lost_entry(state, kit):
+        raise KitConflict("That kit never left the depot. If a restore lost its shipment, record the shipment first.")
 
 
-def _hidden(caller: Caller, with_arms: bool) -> set[str]:
-    return {*["arm"] * (not with_arms), *["patient", "dispensed_at"] * (not caller.sees(Sight.PATIENTS))}
+def _visible(context: Context, state: TrialState) -> list[Kit]:
+    require_kits(state)
+    if context.caller.sees_kit_arms:
+        return list(state.kits)
+    return [kit for kit in state.kits if kit.has_left_depot and sees(context.caller, state, kit)]
 
 
-def _views(context: Context, with_arms: bool, status: KitStatus | None = None) -> list[dict[str, Any]]:
+class Selection(NamedTuple):
+    """Kits, and what may be shown of them."""
+
+    kits: list[Kit]
+    columns: list[str]
+    usable_after: str
+
+    def fields(self, kit: Kit) -> dict[str, Any]:
+        known = kit._asdict() | {"expiring": kit.expiry <= self.usable_after}
+        return {name: known[name] for name in self.columns}
+
+
+def _select(context: Context, with_arms: bool, status: KitStatus | None = None) -> Selection:
     """In the order of their codes, as a list may have come grouped by arm."""
     with reading(context, Permission.VIEW, confirmed=True) as state:
-        require_kits(state)
-        kits = [kit for kit in state.kits if status in (None, kit.status) and sees(context.caller, state, kit)]
-        after, hidden = usable_after(state, today()), _hidden(context.caller, with_arms)
+        visible = _visible(context, state)
+        after = usable_after(state, state.today)
+    kits = sorted((kit for kit in visible if status in (None, kit.status)), key=attrgetter("code"))
+    hidden = set() if context.caller.sees(Sight.PATIENTS) else {"patient", "dispensed_at"}
     if with_arms:
         context.record_read("kits", count=len(kits))
-    shown = [name for name in Kit._fields if name not in hidden]
-    return [{name: getattr(kit, name) for name in shown} | {"expiring": kit.expiry <= after} for kit in sorted(kits)]
+    else:
+        hidden.add("arm")
+    return Selection(kits, [name for name in KitView.model_fields if name not in hidden], after)
 
 
-def list_kits(
-    context: Context, limit: int, after: int, status: KitStatus | None = None, blinded: bool = False
-) -> Page[KitView]:
-    page = page_of(_views(context, context.caller.sees_kit_arms and not blinded, status), limit, after)
-    return Page(items=[KitView(**each) for each in page.items], next=page.next)
+def list_kits(context: Context, limit: int, after: int, status: KitStatus | None = None) -> Page[KitView]:
+    selection = _select(context, context.caller.sees_kit_arms, status)
+    page = page_of(selection.kits, limit, after)
+    return Page(items=[KitView(**selection.fields(kit)) for kit in page.items], next=page.next)
+
+
+def shelf_and_recalls(context: Context) -> list[KitView]:
+    """What a site has to look after, with the kits that must not be used first."""
+    selection = _select(context, with_arms=False)
+    kits = [kit for kit in selection.kits if kit.status in ("in_stock", "recalled", "set_aside")]
+    kits.sort(key=lambda kit: kit.status == "in_stock")
+    return [KitView(**selection.fields(kit)) for kit in kits]
+
+
+def usable_counts(context: Context, with_arms: bool) -> Counter[tuple[KitStatus, str | None, str | None]]:
+    """By status, site and arm. A site's count over all arms tells nothing of them, so any role may have it."""
+    caller = context.caller
+    with_arms = with_arms and caller.sees_kit_arms
+    counts = Counter[tuple[KitStatus, str | None, str | None]]()
+    with reading(context, Permission.VIEW) as state:
+        require_kits(state)
+        after = usable_after(state, state.today)
+        sites: list[str | None] = [*state.design.sites] or [None]
+        places: list[tuple[KitStatus, str | None]] = [("depot", None)] if caller.sees_kit_arms else []
+        for site in filter(caller.covers, sites):
+            places += [("in_stock", site), ("shipped", site)]
+        for status, site in places:
+            for arm in state.design.arms:
+                usable = state.kits.shelf(status, site, arm).count_usable(after)
+                counts[status, site, arm if with_arms else None] += usable
+    if with_arms:
+        context.record_read("kits", count=counts.total())
+    return counts
 
 
 def accountability(context: Context, unblinded: bool) -> str:
     if unblinded and not context.caller.sees_kit_arms:
         context.caller.require(Permission.SUPPLY)
-    columns = [name for name in KitView.model_fields if name not in _hidden(context.caller, unblinded)]
+    selection = _select(context, unblinded)
     writer = SafeWriter(text := io.StringIO())
-    writer.write(columns)
-    for kit in _views(context, unblinded):
-        writer.write(", ".join(kit[name]) if name == "endings" else kit[name] for name in columns)
+    writer.write(selection.columns)
+    for kit in selection.kits:
+        writer.write((selection.fields(kit) | {"endings": ", ".join(kit.endings)}).values())
     return text.getvalue()

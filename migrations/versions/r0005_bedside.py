@@ -1,0 +1,93 @@
+"""Finding a patient without loading their trial; damage; suspended access; who was shown a link; mail given up."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import op
+
+from caraway.design.guards import bare_code, skeleton
+
+revision = "0005"
+down_revision = "0004"
+
+NEW_COLUMNS = {
+    "patients": ("current_site", "id_skeleton"),
+    "tokens": ("suspended_at",),
+    "grants": ("suspended_at",),
+    "links": ("shown_to",),
+    "outbox": ("given_up_at",),
+}
+ROWS_AT_A_TIME = 500
+
+
+def upgrade() -> None:
+    for table, names in NEW_COLUMNS.items():
+        for name in names:
+            op.add_column(table, sa.Column(name, sa.Text))
+    op.create_table(
+        "given_kits",
+        *(sa.Column(name, sa.Text, nullable=False) for name in ("trial", "code", "bare_code")),
+        *(sa.Column(name, sa.Integer, nullable=False) for name in ("number", "ledger_position")),
+        sa.PrimaryKeyConstraint("trial", "bare_code", "code", name="pk_given_kits"),
+    )
+    op.create_table(
+        "damage",
+        sa.Column("trial", sa.Text, nullable=False),
+        sa.Column("position", sa.Integer, nullable=False, autoincrement=False),
+        sa.PrimaryKeyConstraint("trial", "position", name="pk_damage"),
+    )
+    of_sites = sa.text("kind = 'site_details'")
+    op.create_index(
+        "ix_ledger_site_details", "ledger", ["trial", "position"], sqlite_where=of_sites, postgresql_where=of_sites
+    )
+    connection = op.get_bind()
+    for trial in connection.scalars(sa.text("SELECT id FROM trials")).all():
+        _fill(connection, trial)
+
+
+def _fill(connection: sa.Connection, trial: str) -> None:
+    query = sa.text("SELECT number, id, site FROM patients WHERE trial = :trial")
+    patients = {
+        row.id: {"trial": trial, "number": row.number, "site": row.site, "skeleton": skeleton(row.id)}
+        for row in connection.execute(query, {"trial": trial})
+    }
+    kits = {}
+    for position, kind, body in _moves_and_kits(connection, trial):
+        # A damaged entry must not stop every other trial from being upgraded.
+        try:
+            fields = json.loads(body)
+            patient = patients[fields["patient"]]
+            if kind == "transfer":
+                patient["site"] = str(fields["site"])
+            else:
+                code = str(fields["kit"]["code"])
+                kits[code] = {**patient, "code": code, "bare": bare_code(code), "position": position}
+        except (ValueError, LookupError, TypeError):
+            continue
+    _for_each(
+        connection,
+        "UPDATE patients SET current_site = :site, id_skeleton = :skeleton WHERE trial = :trial AND number = :number",
+        list(patients.values()),
+    )
+    _for_each(
+        connection, "INSERT INTO given_kits VALUES (:trial, :code, :bare, :number, :position)", list(kits.values())
+    )
+
+
+def _moves_and_kits(connection: sa.Connection, trial: str) -> Iterator[Any]:
+    query = sa.text(
+        "SELECT position, kind, body FROM ledger WHERE trial = :trial AND position > :after AND (kind = 'transfer' "
+        "OR (kind IN ('allocation', 'manual_allocation', 'dispensing') AND body LIKE :has_kit)) "
+        "ORDER BY position LIMIT :most"
+    )
+    wanted = {"trial": trial, "after": 0, "has_kit": '%"kit":{%', "most": ROWS_AT_A_TIME}
+    while rows := connection.execute(query, wanted).all():
+        yield from rows
+        wanted["after"] = rows[-1].position
+
+
+def _for_each(connection: sa.Connection, statement: str, rows: list[dict[str, Any]]) -> None:
+    for start in range(0, len(rows), ROWS_AT_A_TIME):
+        connection.execute(sa.text(statement), rows[start : start + ROWS_AT_A_TIME])
