@@ -15,8 +15,8 @@ from caraway.audit.receipts import Receipt
 from caraway.server import create_app
 from caraway.settings import Settings
 from caraway.store.keys import KeyFile
-from caraway.trials.demo import seed_demo
-from caraway.trials.restoring import restore
+from caraway.trials.operation.demo import seed_demo
+from caraway.trials.recovery.restoring import restore
 from caraway.trials.startup import migrate_and_open
 
 ROOT = Path(__file__).parent.parent

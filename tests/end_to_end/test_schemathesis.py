@@ -15,7 +15,7 @@ from caraway.access.links import open_with_password
 from caraway.access.throttle import Source
 from caraway.audit.receipts import Receipt
 from caraway.store.keys import KeyFile
-from caraway.trials.restoring import restore
+from caraway.trials.recovery.restoring import restore
 from tests.support.api import TOKEN, Api, design, ok, open_api
 from tests.support.console import PASSWORD, invite
 from tests.support.fuzzing import fuzzed, randoms, spoilt_json, spoilt_table

@@ -9,7 +9,7 @@ from caraway import __version__
 from caraway.audit.verify import verify
 from caraway.store.keys import KeyFile
 from caraway.store.migrate import migrate
-from caraway.trials.keys import protect
+from caraway.trials.operation.keys import protect
 from tests.support.api import Api, ok, open_api
 from tests.support.bundles import assert_sound, bundle_of, verdict_on
 from tests.support.console import Browser

@@ -9,7 +9,7 @@ from caraway import __version__
 from caraway.audit.receipts import read_receipts
 from caraway.store.backup import back_up
 from caraway.store.keys import KeyFile
-from caraway.trials.restoring import restore
+from caraway.trials.recovery.restoring import restore
 from tests.support.api import ok, open_api
 from tests.support.console import join
 from tests.support.kits import deliver, kit_list, stock_up

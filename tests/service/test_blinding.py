@@ -29,7 +29,7 @@ NOISE = re.compile(
 
 
 def walk(url, role, with_kits, swapped, monkeypatch):
-    monkeypatch.setattr("caraway.trials.enrolment.draw", lambda *given: abs(swapped - draw(*given)))
+    monkeypatch.setattr("caraway.trials.patients.enrolment.draw", lambda *given: abs(swapped - draw(*given)))
     with open_api(url) as api:
         api.create(BODY, kits={} if with_kits else None)
         if with_kits:

@@ -38,7 +38,7 @@ def frame():
 def test_two_trials_that_differ_only_in_who_got_which_arm_have_the_same_open_report(api, frame):
     reports, arms = [], []
     for seed, name in enumerate(("trial-one", "trial-two")):
-        secret = mock.patch("caraway.trials.designs.new_secret", lambda seed=seed: bytes([seed]) * 32)
+        secret = mock.patch("caraway.trials.conduct.designs.new_secret", lambda seed=seed: bytes([seed]) * 32)
         with secret, clock_on("2020-02-01"):
             api.create(BODY, id=name, monitoring={"looks": [0.2]})
         conduct(api, frame.assign(arm=frame.arm.sample(frac=1, random_state=seed).to_numpy()))

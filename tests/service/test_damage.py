@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 from caraway.store.backup import back_up
-from caraway.trials.health import look_for_damage
-from caraway.trials.keys import protect
-from caraway.trials.restoring import restore
+from caraway.trials.operation.health import look_for_damage
+from caraway.trials.operation.keys import protect
+from caraway.trials.recovery.restoring import restore
 from tests.support.api import Api, design, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, verdict_on
 from tests.support.console import Browser, words

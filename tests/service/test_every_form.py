@@ -20,7 +20,7 @@ from fastapi.routing import iter_route_contexts
 
 from caraway.audit.receipts import Receipt
 from caraway.store.backup import back_up
-from caraway.trials.restoring import restore
+from caraway.trials.recovery.restoring import restore
 from tests.support.api import design, ok, open_api
 from tests.support.console import PASSWORD, Browser, invite, words
 from tests.support.forms import form_with, forms_on, links_on

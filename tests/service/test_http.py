@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from caraway.trials import enrolment
+from caraway.trials.patients import enrolment
 from tests.support.api import Api, faults, ok, refused
 
 

@@ -11,7 +11,7 @@ import pytest
 from caraway.audit.receipts import read_keys, read_receipts
 from caraway.errors import Invalid
 from caraway.store.keys import KeyFile
-from caraway.trials.keys import encrypt_secrets, protect
+from caraway.trials.operation.keys import encrypt_secrets, protect
 from tests.support.api import SECRET, design, ok, open_api, refused
 from tests.support.bundles import bundle_of, rehash, verdict_on
 from tests.support.databases import outsider

@@ -16,7 +16,7 @@ from caraway.audit.bundle import Bundle
 from caraway.audit.receipts import read_receipts
 from caraway.store.backup import back_up
 from caraway.store.keys import KeyFile
-from caraway.trials.restoring import restore
+from caraway.trials.recovery.restoring import restore
 from tests.support.api import ok, open_api
 from tests.support.bundles import assert_sound
 from tests.support.clock import clock_off_by, in_days
@@ -179,7 +179,7 @@ STEPS = {
 def test_no_order_of_events_hands_out_a_kit_that_must_not_be_used(tmp_path, seed, monkeypatch):
     # The secrets that a restore makes, and the salt that orders the depot, follow from the seed too.
     source = random.Random(seed)
-    monkeypatch.setattr("caraway.trials.writer.new_secret", lambda: source.randbytes(32))
+    monkeypatch.setattr("caraway.trials.holding.writer.new_secret", lambda: source.randbytes(32))
     monkeypatch.setattr(
         "caraway.ledger.state.TrialState.first_hash", property(lambda _: "", lambda *_: None), raising=False
     )

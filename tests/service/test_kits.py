@@ -16,7 +16,7 @@ from caraway.ledger.parts.kits import Kit
 from caraway.mail import sending
 from caraway.store.backup import back_up
 from caraway.supply.lists import leaks
-from caraway.trials.writer import Writer
+from caraway.trials.holding.writer import Writer
 from tests.support.api import SECRET, faults, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
 from tests.support.clock import clock_off_by, in_days

@@ -9,7 +9,7 @@ import pytest
 from caraway.audit.receipts import read_receipts
 from caraway.store.backup import back_up
 from caraway.store.keys import KeyFile
-from caraway.trials.restoring import restore
+from caraway.trials.recovery.restoring import restore
 from tests.support.api import TOKEN, Api, faults, ok, open_api, refused
 from tests.support.bundles import assert_sound
 from tests.support.console import Browser, invite

@@ -9,7 +9,7 @@ import pytest
 from caraway.errors import Unavailable
 from caraway.mail import outbox, sending
 from caraway.store import schema
-from caraway.trials import notices
+from caraway.trials.conduct import notices
 from tests.support.api import design, ok, open_api, refused
 from tests.support.console import PASSWORD, Browser, invite
 from tests.support.mail import MailServer

@@ -43,7 +43,7 @@ def test_a_lot_of_many_kits_is_recalled_or_not_as_a_whole(lite, monkeypatch):
     monkeypatch.setattr("caraway.ledger.parts.kits.MANY", 5)
     monkeypatch.setattr("caraway.trials.kits.marking.QUICK_KITS", 5)
     stocked(lite, sites=None)
-    with mock.patch("caraway.trials.writer.Writer.flush", side_effect=Unavailable):
+    with mock.patch("caraway.trials.holding.writer.Writer.flush", side_effect=Unavailable):
         refused(recall(lite, lot="L1"), 503, "unavailable")
     ok(lite.enrol("p"), 201)
     assert "recalled" not in ok(lite.upload(kit_list(ARMS, 20, 1), "kits"), 201)

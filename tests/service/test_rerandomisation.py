@@ -8,7 +8,7 @@ import pytest
 from caraway.ledger.entry import Entry
 from caraway.simulation import rerandomisation
 from caraway.simulation.rerandomisation import Recording, run_test
-from caraway.trials import rerandomisation as use_case
+from caraway.trials.results import rerandomisation as use_case
 from tests.support.api import design, faults, ok, refused
 from tests.support.trials import any_design, patients, run
 

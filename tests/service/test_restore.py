@@ -13,7 +13,7 @@ from caraway.errors import Invalid
 from caraway.ledger.draw import draw
 from caraway.store.backup import back_up
 from caraway.store.keys import KeyFile
-from caraway.trials.restoring import restore
+from caraway.trials.recovery.restoring import restore
 from tests.support.api import SECRET, Api, design, faults, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, verdict_on
 from tests.support.console import sign_in

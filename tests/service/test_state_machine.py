@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 from scipy.special import softmax
 
-from caraway.trials.cache import Cache
+from caraway.trials.holding.cache import Cache
 from tests.support import oracle
 from tests.support.api import design, ok, open_api
 from tests.support.bundles import assert_sound

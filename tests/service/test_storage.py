@@ -13,7 +13,7 @@ from caraway.formats.jsontext import ROWS_AT_A_TIME
 from caraway.ledger.entry import GENESIS, Entry
 from caraway.store.database import Database, parse_url
 from caraway.store.migrate import alembic_config, migrate
-from caraway.trials import cache
+from caraway.trials.holding import cache
 from tests.support.api import design, ok, open_api, refused
 from tests.support.trials import patients, run
 

@@ -11,7 +11,8 @@ import pytest
 from caraway.ledger.parts.kits import Kits
 from caraway.store.chains import LEDGER
 from caraway.store.database import CONNECTIONS
-from caraway.trials import history, looks
+from caraway.trials.conduct import history
+from caraway.trials.results import looks
 from tests.support.api import Api, design, ok, open_api, refused
 from tests.support.bundles import assert_sound
 from tests.support.console import Browser, as_token, invite, join, words

@@ -119,7 +119,7 @@ def open_api(url, token=TOKEN, key_file=None, **settings):
     service = migrate_and_open(Settings(database_url=url, admin_token=token, key_file=key_file, **settings))
     app = SPARE_APPS.pop() if SPARE_APPS else create_app(service)
     app.state.service = service
-    with mock.patch("caraway.trials.designs.new_secret", lambda: SECRET), TestClient(app) as http:
+    with mock.patch("caraway.trials.conduct.designs.new_secret", lambda: SECRET), TestClient(app) as http:
         yield Api(http)
     SPARE_APPS.append(app)
 

@@ -5,7 +5,8 @@ from caraway.access import tokens
 from caraway.api import routing
 from caraway.api.routing import PAGE, Cursor, Limit, Manager, Position, replies
 from caraway.formats.views import Page
-from caraway.trials import audit, designs
+from caraway.trials.conduct import designs
+from caraway.trials.results import audit
 
 router = routing.router("/v1", "Access")
 

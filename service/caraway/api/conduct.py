@@ -8,9 +8,11 @@ from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Limit, Managing, Position, Running, Treating, Unblinding, Viewing, replies
 from caraway.formats.views import Page
-from caraway.trials import corrections, finding, lifecycle, losses, unblinding
-from caraway.trials.lifecycle import Reason, Standing
-from caraway.trials.views import Allocation, PatientView
+from caraway.trials.conduct import lifecycle
+from caraway.trials.conduct.lifecycle import Reason, Standing
+from caraway.trials.patients import corrections, finding, unblinding
+from caraway.trials.patients.views import Allocation, PatientView
+from caraway.trials.recovery import losses
 from caraway.web.lanes import emergency
 
 router = routing.router("/v1/trials/{trial}", "Conduct")

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Request
 
 from caraway import errors
 from caraway.api.problems import refusals
-from caraway.trials.keys import PublicKeys, public_keys
+from caraway.trials.operation.keys import PublicKeys, public_keys
 
 router = APIRouter(tags=["Operation"], responses=refusals(errors.KeyUnavailable))
 

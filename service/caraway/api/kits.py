@@ -20,9 +20,9 @@ from caraway.api.routing import (
 )
 from caraway.formats.views import Page
 from caraway.ledger.parts.kits import KitStatus
-from caraway.trials import unblinding
+from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits import dispensing, lists, marking, shipping, stock
-from caraway.trials.lifecycle import Reason
+from caraway.trials.patients import unblinding
 from caraway.web import downloads
 from caraway.web.lanes import emergency, long_work
 

@@ -8,7 +8,7 @@ from caraway.api import routing
 from caraway.api.routing import PAGE, Limit, Position, Running, Viewing, replies
 from caraway.formats.tables.mappings import Mapping
 from caraway.formats.views import Page
-from caraway.trials import mappings
+from caraway.trials.tables import mappings
 
 router = routing.router("/v1/trials/{trial}/mappings", "Mappings")
 

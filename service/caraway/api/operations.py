@@ -9,7 +9,7 @@ from caraway import __version__, errors
 from caraway.access.tokens import admit_to_metrics
 from caraway.api.problems import refusals
 from caraway.api.routing import bearer_hash
-from caraway.trials.health import Troubles
+from caraway.trials.operation.health import Troubles
 from caraway.web import request_log
 
 router = APIRouter(tags=["Operation"])

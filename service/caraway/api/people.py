@@ -7,7 +7,7 @@ from caraway.access import grants
 from caraway.api import routing
 from caraway.api.routing import PAGE, Limit, Manager, Position, replies
 from caraway.formats.views import Page
-from caraway.trials import designs
+from caraway.trials.conduct import designs
 
 router = routing.router("/v1", "Access")
 

@@ -5,7 +5,7 @@ from caraway.api.routing import Analyst, replies
 from caraway.errors import Invalid
 from caraway.simulation.planning import Plan
 from caraway.simulation.scenario import Scenario
-from caraway.trials import plans
+from caraway.trials.results import plans
 from caraway.web.lanes import long_work
 
 router = routing.router("/v1/plans", "Planning")

@@ -10,7 +10,7 @@ from caraway.api.routing import PAGE, Analysing, Limit, Position, Viewing, file_
 from caraway.formats.views import Page
 from caraway.report import Report
 from caraway.report.pooled import OpenReport
-from caraway.trials import audit, reporting
+from caraway.trials.results import audit, reporting
 from caraway.web import downloads
 from caraway.web.lanes import long_work
 

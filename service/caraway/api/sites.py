@@ -8,9 +8,9 @@ from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Limit, Overseeing, Position, Running, Viewing, file_reply, replies
 from caraway.formats.views import Page
-from caraway.trials import history, sites
-from caraway.trials.lifecycle import Reason
-from caraway.trials.views import PatientView
+from caraway.trials.conduct import history, sites
+from caraway.trials.conduct.lifecycle import Reason
+from caraway.trials.patients.views import PatientView
 from caraway.web import downloads
 from caraway.web.lanes import long_work
 

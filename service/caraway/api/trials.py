@@ -20,8 +20,10 @@ from caraway.api.routing import (
 )
 from caraway.design import Design
 from caraway.formats.views import Page
-from caraway.trials import batches, designs, enrolment, imports, patients, responses
-from caraway.trials.views import Allocation, PatientView
+from caraway.trials.conduct import designs
+from caraway.trials.patients import enrolment, listing, responses
+from caraway.trials.patients.views import Allocation, PatientView
+from caraway.trials.tables import batches, imports
 from caraway.web.lanes import long_work
 
 router = routing.router("/v1/trials", "Trials")
@@ -128,16 +130,16 @@ def list_patients(
     context: Viewing, limit: Limit = PAGE, after: Cursor = None, outstanding: bool = False, overdue: bool = False
 ) -> Page[PatientView]:
     """Patients in the order of enrolment; with `outstanding`, only those still to respond, or `overdue`."""
-    return patients.list_patients(context, limit, after, outstanding, overdue=overdue)
+    return listing.list_patients(context, limit, after, outstanding, overdue=overdue)
 
 
 @router.get("/{trial}/patients/{id:path}", **replies(errors.PatientNotFound))
 def read_patient(context: Viewing, id: str) -> PatientView:
     """One patient."""
-    return patients.read_patient(context, id)
+    return listing.read_patient(context, id)
 
 
 @router.get("/{trial}/progress", **replies())
-def read_progress(context: Viewing) -> patients.Progress:
+def read_progress(context: Viewing) -> listing.Progress:
     """The trial's status, and counts by site."""
-    return patients.progress(context)
+    return listing.progress(context)

@@ -33,7 +33,7 @@ def new(file: Annotated[Path, typer.Argument(help="A new file.", show_default=Fa
 def rotate() -> None:
     """Add a key to CARAWAY_KEY_FILE, and encrypt every secret with it. The service can go on serving."""
     from caraway.settings import Settings
-    from caraway.trials.keys import encrypt_secrets, locked_trials
+    from caraway.trials.operation.keys import encrypt_secrets, locked_trials
     from caraway.trials.startup import migrate_and_open
 
     service = migrate_and_open(Settings(), create=False)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from caraway.access.restoring import Access
     from caraway.audit.bundle import Bundle
     from caraway.ledger.notes import PublicKey
-    from caraway.trials.restoring import Finding
+    from caraway.trials.recovery.restoring import Finding
     from caraway.trials.service import Service
 
 app = typer.Typer()
@@ -46,7 +46,7 @@ def restore(
 
     from caraway.access.restoring import service_wide_access
     from caraway.settings import Settings
-    from caraway.trials import restoring
+    from caraway.trials.recovery import restoring
     from caraway.trials.startup import migrate_and_open
 
     service, receipts = migrate_and_open(Settings(), create=False), receipts_from(receipt or ())
@@ -95,7 +95,7 @@ def _verified(service: "Service", path: Path, keys: list["PublicKey"]) -> "Bundl
 
     from caraway.audit.bundle import Bundle
     from caraway.audit.verify import verify
-    from caraway.trials.restoring import with_sound_entries
+    from caraway.trials.recovery.restoring import with_sound_entries
 
     lines = with_sound_entries(service, text_of(path).encode().splitlines())
     # One from before the key file has no signature to check.

@@ -67,9 +67,9 @@ def _folder_for_metrics() -> Iterator[None]:
 def _prepare(address: str, demo: bool) -> None:
     from caraway.access.tokens import generate_admin_token
     from caraway.settings import Settings
-    from caraway.trials.demo import seed_demo
-    from caraway.trials.health import damage_warning, look_for_damage
-    from caraway.trials.keys import protect
+    from caraway.trials.operation.demo import seed_demo
+    from caraway.trials.operation.health import damage_warning, look_for_damage
+    from caraway.trials.operation.keys import protect
     from caraway.trials.startup import migrate_and_open
 
     service = migrate_and_open(Settings())
@@ -98,7 +98,7 @@ def backup(destination: Annotated[Path, typer.Argument(help="A new file.", show_
     from caraway.settings import Settings
     from caraway.store.backup import back_up
     from caraway.store.database import Database
-    from caraway.trials.health import all_damage, damage_warning
+    from caraway.trials.operation.health import all_damage, damage_warning
 
     url = Settings().database_url
     back_up(url, destination)

@@ -13,7 +13,7 @@ from caraway.cli.printing import AsJson, say, show_json
 from caraway.errors import Invalid, PatientNotFound, Refusal, Unavailable
 
 if TYPE_CHECKING:
-    from caraway.trials.finding import Match
+    from caraway.trials.patients.finding import Match
     from caraway.trials.service import Context, Service
 
 app = typer.Typer()
@@ -37,8 +37,8 @@ def unblind(
     from caraway.access.tokens import COMMAND_LINE
     from caraway.design.trial import trial_key
     from caraway.mail.sending import send_due
-    from caraway.trials import unblinding
-    from caraway.trials.lifecycle import Reason
+    from caraway.trials.conduct.lifecycle import Reason
+    from caraway.trials.patients import unblinding
     from caraway.trials.service import Context
 
     request = Reason.parse({"reason": reason})
@@ -82,7 +82,7 @@ def _open() -> "Service":
 
 
 def _one_match(context: "Context", text: str, only: Kind | None) -> "Match":
-    from caraway.trials.finding import find_patients
+    from caraway.trials.patients.finding import find_patients
 
     found = find_patients(context, text)
     exact = [match for match in found.items if match.is_exact and only in (None, match.matched)]

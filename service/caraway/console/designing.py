@@ -23,7 +23,7 @@ from caraway.formats.tables.cells import typed_count, typed_fraction, typed_numb
 from caraway.stats.allocation.rules import RULES
 from caraway.stats.models.families import FAMILIES
 from caraway.stats.models.links import LINKS
-from caraway.trials import designs
+from caraway.trials.conduct import designs
 from caraway.trials.service import Context
 
 router = pages("/console/new")

@@ -9,8 +9,9 @@ from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit, redirect
 from caraway.errors import Busy, Invalid, Refusal, TooManyAttempts, Unavailable
-from caraway.trials import designs, finding, unblinding
-from caraway.trials.lifecycle import Reason
+from caraway.trials.conduct import designs
+from caraway.trials.conduct.lifecycle import Reason
+from caraway.trials.patients import finding, unblinding
 from caraway.trials.service import Context
 from caraway.web.lanes import emergency
 

@@ -12,8 +12,8 @@ from caraway.design.fields import fold
 from caraway.design.guards import looks_personal
 from caraway.errors import Invalid, PatientConflict, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_number
-from caraway.trials import enrolment, finding, patients
 from caraway.trials.kits.drawing import stock_out
+from caraway.trials.patients import enrolment, finding, listing
 
 router = pages()
 
@@ -60,7 +60,7 @@ def _review(visit: Visit) -> Response:
         request = _request(visit)
         covariates, site = enrolment.check_enrolment(visit.caller, visit.design, request)
         with suppress(PatientNotFound):
-            return visit.render("randomised_already.html", patient=patients.read_patient(visit.context, request.id))
+            return visit.render("randomised_already.html", patient=listing.read_patient(visit.context, request.id))
         visit.design.check_new_patient(request.id, request.confirmed)
         if visit.design.kits and stock_out(visit.context, site, request.ineligible):
             return _form(visit)
@@ -113,4 +113,4 @@ def randomise(visit: Visiting) -> Response:
 
 @router.get("/allocation")
 def allocation(visit: Visiting, id: str) -> Response:
-    return visit.render("allocation.html", patient=patients.read_patient(visit.context, id))
+    return visit.render("allocation.html", patient=listing.read_patient(visit.context, id))

@@ -10,7 +10,8 @@ from caraway.console.routing import PublicPage, Visiting, pages
 from caraway.console.visits import redirect
 from caraway.errors import Forbidden
 from caraway.presentation.templating import stylesheet
-from caraway.trials import designs, patients
+from caraway.trials.conduct import designs
+from caraway.trials.patients import listing
 
 public, router = pages("", PublicPage), pages("/console")
 
@@ -61,5 +62,5 @@ def choose_role(visit: Visiting) -> Response:
 @router.get("/trials/{trial}")
 def overview(visit: Visiting) -> Response:
     return visit.render(
-        "progress.html", progress=patients.progress(visit.context), design=designs.read_design(visit.context)
+        "progress.html", progress=listing.progress(visit.context), design=designs.read_design(visit.context)
     )

@@ -13,7 +13,9 @@ from caraway.design.covariates import Described
 from caraway.design.response import Meaning
 from caraway.errors import Invalid, Refusal
 from caraway.formats.tables.cells import typed_count, typed_fraction, typed_number
-from caraway.trials import corrections, lifecycle, losses, patients
+from caraway.trials.conduct import lifecycle
+from caraway.trials.patients import corrections, listing
+from caraway.trials.recovery import losses
 
 router = pages()
 
@@ -21,7 +23,7 @@ router = pages()
 def _management(visit: Visit, refusal: Refusal | None = None) -> Response:
     visit.require(Permission.RUN)
     lost = losses.list_losses(visit.context, 1000, 0).items if visit.caller.may(Permission.MANAGE) else []
-    return visit.render("manage.html", refusal, progress=patients.progress(visit.context), lost=lost)
+    return visit.render("manage.html", refusal, progress=listing.progress(visit.context), lost=lost)
 
 
 @router.get("/manage")

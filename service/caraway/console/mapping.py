@@ -15,7 +15,7 @@ from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import MARKS, Mapping, column_kinds
 from caraway.formats.tables.samples import Sample
 from caraway.formats.tables.sheets import heading
-from caraway.trials import mappings
+from caraway.trials.tables import mappings
 from caraway.web.lanes import long_work
 
 router = pages()

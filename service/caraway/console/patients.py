@@ -12,10 +12,11 @@ from caraway.console.visits import Visit
 from caraway.errors import PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_count, typed_number
 from caraway.presentation.history import Wording
-from caraway.trials import corrections, history, patients, responses, sites
+from caraway.trials.conduct import history, sites
+from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits import dispensing
-from caraway.trials.lifecycle import Reason
-from caraway.trials.queries import OUTLYING
+from caraway.trials.patients import corrections, listing, responses
+from caraway.trials.patients.queries import OUTLYING
 
 router = pages()
 
@@ -52,7 +53,7 @@ def patient_list(
             matches = None
     # A pharmacist who saw many arms together could tell which is winning.
     listed = visit.caller.sees_data
-    page = listed and patients.list_patients(
+    page = listed and listing.list_patients(
         visit.context, PAGE, after, outstanding, not (outstanding or overdue), overdue
     )
     shown = {"outstanding": outstanding, "overdue": overdue, "find": find, "matches": matches, "asked": arms}
@@ -65,7 +66,7 @@ def patient_page(visit: Visiting, id: str) -> Response:
 
 
 def _page(visit: Visit, patient_id: str, refusal: Refusal | None) -> Response:
-    patient = patients.read_patient(visit.context, patient_id)
+    patient = listing.read_patient(visit.context, patient_id)
     return visit.render(
         "patient.html",
         refusal,

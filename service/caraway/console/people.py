@@ -13,7 +13,7 @@ from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design.fields import fold
 from caraway.errors import Invalid, Refusal
-from caraway.trials import designs
+from caraway.trials.conduct import designs
 
 router = pages("/console")
 

@@ -13,7 +13,8 @@ from caraway.console.visits import Visit
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_count
 from caraway.presentation import monitoring, reports
-from caraway.trials import audit, looks, patients, reporting, rerandomisation
+from caraway.trials.patients import listing
+from caraway.trials.results import audit, looks, reporting, rerandomisation
 from caraway.web import downloads
 from caraway.web.lanes import long_work
 
@@ -72,7 +73,7 @@ def bundle(visit: Visiting) -> Response:
 def _looks(visit: Visit, refusal: Refusal | None = None) -> Response:
     taken = [each.model_dump() for each in looks.list_looks(visit.context, ALL, 0).items]
     tests = [each.model_dump() for each in rerandomisation.list_rerandomisations(visit.context, ALL, 0).items]
-    design, planned = visit.design.model_dump(), patients.progress(visit.context).next_look
+    design, planned = visit.design.model_dump(), listing.progress(visit.context).next_look
     grids = [*monitoring.look_grids(taken, design), reports.rerandomisation_grid(tests)]
     return visit.render(
         "looks.html", refusal, looks=taken, grids=grids, design=design, next=planned, retry_key=secrets.token_hex(8)

@@ -10,7 +10,7 @@ from caraway.console.visits import Visit
 from caraway.errors import Invalid, PatientNotFound, Refusal
 from caraway.formats.tables.cells import typed_count
 from caraway.presentation.history import Wording
-from caraway.trials import history, lifecycle, sites
+from caraway.trials.conduct import history, lifecycle, sites
 from caraway.web import downloads
 from caraway.web.lanes import long_work
 

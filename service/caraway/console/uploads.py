@@ -6,7 +6,7 @@ from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
-from caraway.trials import batches, imports, mappings
+from caraway.trials.tables import batches, imports, mappings
 from caraway.web.lanes import long_work
 
 router = pages()

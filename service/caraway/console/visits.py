@@ -35,10 +35,10 @@ from caraway.ledger.entry import timestamp
 from caraway.presentation.labels import outcome_sentence, title_of
 from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.templating import environment, moment
-from caraway.trials.designs import current_design
+from caraway.trials.conduct.designs import current_design
+from caraway.trials.conduct.sites import SiteView, list_sites
+from caraway.trials.patients.views import GivenKitView
 from caraway.trials.service import Context, Service, reading
-from caraway.trials.sites import SiteView, list_sites
-from caraway.trials.views import GivenKitView
 
 COOKIE = "caraway"
 TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]{15}Z", re.ASCII)

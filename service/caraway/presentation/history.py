@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from caraway.design import Design
 from caraway.formats.tables.writing import SafeWriter
-from caraway.trials.history import Event
+from caraway.trials.conduct.history import Event
 
 TITLES = {
     "happened_at": "date",

@@ -26,12 +26,12 @@ from caraway.store.damage import note_damage
 from caraway.store.database import Database
 from caraway.store.keys import KeyFile
 from caraway.store.probe import Probe
-from caraway.trials.cache import Cache, Slot
-from caraway.trials.loading import catch_up_if_near, keep_time, load
-from caraway.trials.notices import Notice, notices_of, queue_notices
-from caraway.trials.old_pages import require_unchanged_since
-from caraway.trials.vault import Vault
-from caraway.trials.writer import Writer
+from caraway.trials.conduct.notices import Notice, notices_of, queue_notices
+from caraway.trials.holding.cache import Cache, Slot
+from caraway.trials.holding.loading import catch_up_if_near, keep_time, load
+from caraway.trials.holding.old_pages import require_unchanged_since
+from caraway.trials.holding.vault import Vault
+from caraway.trials.holding.writer import Writer
 
 
 class Service(Gate):

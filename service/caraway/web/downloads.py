@@ -4,12 +4,12 @@ from starlette.responses import Response, StreamingResponse
 
 from caraway.access.roles import Permission
 from caraway.presentation.history import Wording
-from caraway.trials import exports, reporting
-from caraway.trials.designs import current_design, first_design
-from caraway.trials.history import Filters, events
+from caraway.trials.conduct.designs import current_design, first_design
+from caraway.trials.conduct.history import Filters, events
+from caraway.trials.conduct.sites import site_names
 from caraway.trials.kits import stock
+from caraway.trials.results import exports, reporting
 from caraway.trials.service import Context
-from caraway.trials.sites import site_names
 from caraway.web.lanes import at_length
 
 CSV, JSON_LINES = "text/csv", "application/x-ndjson"

@@ -17,7 +17,7 @@ from pathlib import Path
 import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
-from caraway.trials.health import Troubles
+from caraway.trials.operation.health import Troubles
 
 #: Names the folder that the workers share. It is the variable that operators know from prometheus_client.
 FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"

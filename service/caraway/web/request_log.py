@@ -16,7 +16,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from caraway.ledger.entry import timestamp
-from caraway.trials.health import Troubles
+from caraway.trials.operation.health import Troubles
 from caraway.web.metrics import FOLDER_VARIABLE, Metrics, trouble_text
 
 REQUEST_ID: ContextVar[str | None] = ContextVar("request_id", default=None)

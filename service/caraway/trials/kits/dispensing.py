@@ -4,11 +4,11 @@ from caraway.access.roles import Permission
 from caraway.design.fields import Level, fold
 from caraway.errors import KeyConflict, KitConflict
 from caraway.ledger.kinds.kits import Dispensing, GivenKit
+from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits.drawing import draw_kit, require_stock, telling_supply
 from caraway.trials.kits.stock import find_kit, require_kits, require_unused
-from caraway.trials.lifecycle import Reason
+from caraway.trials.patients.views import Acknowledgement, Unusable, receipt_fields, why_unusable
 from caraway.trials.service import Context, writing
-from caraway.trials.views import Acknowledgement, Unusable, receipt_fields, why_unusable
 
 
 class NewKit(Reason):

@@ -12,9 +12,9 @@ from caraway.ledger.draw import kit_draw
 from caraway.ledger.kinds.kits import GivenKit, needed_arms, usable_after
 from caraway.ledger.state import TrialState
 from caraway.store.schema import accounts
-from caraway.trials.notices import Notice, out_of_stock, queue_notices, recipients
+from caraway.trials.conduct.notices import Notice, out_of_stock, queue_notices, recipients
+from caraway.trials.holding.writer import Writer
 from caraway.trials.service import Context, reading
-from caraway.trials.writer import Writer
 
 
 def require_stock(state: TrialState, site: str | None, ineligible: Collection[str] | None, *own: str) -> None:

@@ -25,8 +25,8 @@ from caraway.ledger.kinds.kits import KitList, ListedKit
 from caraway.ledger.parts.kits import Kit
 from caraway.supply.lists import leaks
 from caraway.trials.kits.stock import require_kits
+from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing_at_length
-from caraway.trials.views import Acknowledgement, receipt_fields
 
 MOST_KITS = 200_000
 #: Nothing that can be taken for something else, and no vowel, so no word and no number such as 1E5.

@@ -7,11 +7,11 @@ from caraway.ledger.kinds.kits import KitMarking
 from caraway.ledger.parts.kits import MANY, Ending, Kit
 from caraway.ledger.state import TrialState
 from caraway.supply.withdrawals import singles_out_arms
+from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits.shipping import Codes, named_kits
 from caraway.trials.kits.stock import require_kits, sees
-from caraway.trials.lifecycle import Reason
+from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing, writing_at_length
-from caraway.trials.views import Acknowledgement, receipt_fields
 
 #: With more kits than this in the trial, going through them takes longer than the database should stay locked.
 QUICK_KITS = 20 * MANY

@@ -13,8 +13,8 @@ from caraway.ledger.parts.kits import Ending, Kit, Shipment
 from caraway.ledger.state import TrialState
 from caraway.supply.resupply import Demand
 from caraway.trials.kits.stock import require_kits, sees
+from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing
-from caraway.trials.views import Acknowledgement, receipt_fields
 
 Codes = Annotated[list[Level], Field(max_length=50_000)]
 

@@ -15,14 +15,14 @@ from caraway.ledger.kinds import Change
 from caraway.ledger.kinds.kits import GivenKit
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
-from caraway.trials import queries
-from caraway.trials.enrolment import Covariates, NewPatient, check_enrolment
+from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits.stock import find_kit, require_unused, was_used_in_a_lost_entry
-from caraway.trials.lifecycle import Reason
-from caraway.trials.queries import Query
-from caraway.trials.responses import Event, Exposure
+from caraway.trials.patients import queries
+from caraway.trials.patients.enrolment import Covariates, NewPatient, check_enrolment
+from caraway.trials.patients.queries import Query
+from caraway.trials.patients.responses import Event, Exposure
+from caraway.trials.patients.views import Allocation, Backdrop, PatientView, allocation_view, patient_view
 from caraway.trials.service import Context, writing
-from caraway.trials.views import Allocation, Backdrop, PatientView, allocation_view, patient_view
 
 IF_TRUE = ". If it is truly outside that, record it as a deviation"
 Mark = Literal["withdrawal", "randomisation_error"]

@@ -6,7 +6,7 @@ from caraway.access.log import WHOLE_SERVICE
 from caraway.access.roles import Caller, Permission
 from caraway.formats.views import Page, View
 from caraway.store.chains import ACCESS_LOG, LEDGER, Chain
-from caraway.trials.designs import current_design
+from caraway.trials.conduct.designs import current_design
 from caraway.trials.service import Context, Service
 
 

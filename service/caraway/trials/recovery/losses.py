@@ -10,8 +10,8 @@ from caraway.design.fields import Level
 from caraway.errors import Invalid
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds.recovery import WriteOff, outstanding
+from caraway.trials.conduct.lifecycle import Reason, Standing, standing
 from caraway.trials.kits.shipping import named_kits
-from caraway.trials.lifecycle import Reason, Standing, standing
 from caraway.trials.service import Context, reading, writing
 
 

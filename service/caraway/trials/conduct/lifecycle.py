@@ -11,9 +11,9 @@ from caraway.ledger.kinds import conduct
 from caraway.ledger.kinds.recovery import outstanding
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.state import TrialState
-from caraway.trials.designs import HIDDEN_FROM_THE_BLINDED
+from caraway.trials.conduct.designs import HIDDEN_FROM_THE_BLINDED
+from caraway.trials.patients.views import Signed, receipt_fields
 from caraway.trials.service import Context, writing
-from caraway.trials.views import Signed, receipt_fields
 
 Action = Literal["pause", "resume", "close"]
 ACTIONS: dict[Action, tuple[type[conduct.Decision], Status]] = {

@@ -13,12 +13,13 @@ from caraway.formats.tables.records import WRONG, Table, Understood, response_co
 from caraway.ledger.kinds.patients import Import, ImportedPatient
 from caraway.ledger.kinds.responses import outcome_of
 from caraway.ledger.state import TrialState
-from caraway.trials import batches, mappings, queries
-from caraway.trials.batches import BatchOptions, SkippedRow
-from caraway.trials.enrolment import room_for
-from caraway.trials.queries import Query
+from caraway.trials.patients import queries
+from caraway.trials.patients.enrolment import room_for
+from caraway.trials.patients.queries import Query
+from caraway.trials.patients.views import Signed, receipt_fields
 from caraway.trials.service import Context, reading, writing_at_length
-from caraway.trials.views import Signed, receipt_fields
+from caraway.trials.tables import batches, mappings
+from caraway.trials.tables.batches import BatchOptions, SkippedRow
 
 
 class ImportOptions(BatchOptions):

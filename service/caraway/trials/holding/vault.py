@@ -9,7 +9,7 @@ from caraway.ledger.notes import Signer
 from caraway.ledger.state import TrialState
 from caraway.store.keys import KeyFile, Keyring
 from caraway.store.secrets import Secrets
-from caraway.trials.cache import Slot, Unlocked
+from caraway.trials.holding.cache import Slot, Unlocked
 
 
 class Vault:

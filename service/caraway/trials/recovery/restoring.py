@@ -25,9 +25,9 @@ from caraway.store.chains import LEDGER
 from caraway.store.damage import note_damage
 from caraway.store.keys import Keyring
 from caraway.store.secrets import Secrets, trial_ids
-from caraway.trials.redoing import conflict_of, left_to_do
+from caraway.trials.holding.writer import Writer
+from caraway.trials.recovery.redoing import conflict_of, left_to_do
 from caraway.trials.service import Service
-from caraway.trials.writer import Writer
 
 
 @dataclass

@@ -10,11 +10,12 @@ from caraway.formats.tables.records import Table, TableOptions, Understood, resp
 from caraway.formats.views import View
 from caraway.ledger.kinds.responses import BatchedResponse, ResponseBatch
 from caraway.ledger.state import TrialState
-from caraway.trials import mappings, queries
-from caraway.trials.queries import MOST_QUERIES, Query
-from caraway.trials.responses import is_new
+from caraway.trials.patients import queries
+from caraway.trials.patients.queries import MOST_QUERIES, Query
+from caraway.trials.patients.responses import is_new
+from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing, writing_at_length
-from caraway.trials.views import Acknowledgement, receipt_fields
+from caraway.trials.tables import mappings
 
 #: More rows than this take longer than the database should stay locked.
 QUICK_ROWS = 2000

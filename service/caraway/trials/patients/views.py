@@ -12,7 +12,7 @@ from caraway.ledger.parts.kits import Ending
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
-from caraway.trials.queries import Query
+from caraway.trials.patients.queries import Query
 from caraway.trials.service import Context
 
 Phase = Literal["burn_in", "adaptive", "fallback", "fixed", "imported", "manual"]

@@ -18,12 +18,12 @@ from caraway.store import patient_tables
 from caraway.store.chains import ACCESS_LOG, LEDGER, site_details
 from caraway.store.damage import note_damage
 from caraway.store.patient_search import KitRow, PatientRow, PatientSearch
-from caraway.trials import notices
-from caraway.trials.designs import first_design
-from caraway.trials.finding import searching
-from caraway.trials.lifecycle import Reason
+from caraway.trials.conduct import notices
+from caraway.trials.conduct.designs import first_design
+from caraway.trials.conduct.lifecycle import Reason
+from caraway.trials.patients.finding import searching
+from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reporting_damage
-from caraway.trials.views import Acknowledgement, receipt_fields
 
 
 class Unblinding(Acknowledgement):

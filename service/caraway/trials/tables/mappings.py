@@ -14,7 +14,7 @@ from caraway.formats.tables.records import Table, TableOptions, Understood, resp
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds.conduct import NewMapping
 from caraway.ledger.state import TrialState
-from caraway.trials.designs import current_design
+from caraway.trials.conduct.designs import current_design
 from caraway.trials.service import Context, reading, writing
 
 NAME = re.compile(r"[a-z0-9][a-z0-9._-]{0,63}")

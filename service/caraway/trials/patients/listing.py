@@ -16,8 +16,8 @@ from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
 from caraway.report.schedule import next_looks_of
+from caraway.trials.patients.views import Backdrop, GivenKitView, PatientView, patient_view, why_unusable
 from caraway.trials.service import Context, reading
-from caraway.trials.views import Backdrop, GivenKitView, PatientView, patient_view, why_unusable
 
 
 class Tally(View):

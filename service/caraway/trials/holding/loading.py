@@ -12,7 +12,7 @@ from caraway.errors import LedgerDamaged, TrialNotFound, Unavailable
 from caraway.ledger.entry import Entry, time_after, timestamp
 from caraway.ledger.state import TrialState, replay
 from caraway.store.chains import ACCESS_LOG, LEDGER, PAGE, Connect
-from caraway.trials.cache import Slot
+from caraway.trials.holding.cache import Slot
 
 #: More characters than this take longer to apply than a lock should be held.
 NEAR = 1 << 20

@@ -12,9 +12,9 @@ from caraway.errors import Invalid, SiteNotFound
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds import sites
 from caraway.ledger.state import TrialState
-from caraway.trials.lifecycle import Reason
+from caraway.trials.conduct.lifecycle import Reason
+from caraway.trials.patients.views import Acknowledgement, Backdrop, PatientView, patient_view, receipt_fields
 from caraway.trials.service import Context, reading, writing
-from caraway.trials.views import Acknowledgement, Backdrop, PatientView, patient_view, receipt_fields
 
 
 @cache

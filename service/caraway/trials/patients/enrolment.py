@@ -17,10 +17,10 @@ from caraway.ledger.parts.arrays import FITTED
 from caraway.ledger.state import TrialState
 from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import FixedRule
+from caraway.trials.holding.writer import Writer
 from caraway.trials.kits.drawing import draw_kit, require_stock, telling_supply
+from caraway.trials.patients.views import Allocation, Backdrop, allocation_view, why_unusable
 from caraway.trials.service import Context, writing
-from caraway.trials.views import Allocation, Backdrop, allocation_view, why_unusable
-from caraway.trials.writer import Writer
 
 #: Checked against the trial's design, which a request model does not know.
 Covariates = Annotated[

@@ -6,9 +6,9 @@ from scipy.special import expit
 from caraway.access.tokens import COMMAND_LINE
 from caraway.design import Design
 from caraway.errors import TrialExists
-from caraway.trials.designs import create_trial
-from caraway.trials.enrolment import Enrolment, enrol
-from caraway.trials.responses import NewResponse, respond
+from caraway.trials.conduct.designs import create_trial
+from caraway.trials.patients.enrolment import Enrolment, enrol
+from caraway.trials.patients.responses import NewResponse, respond
 from caraway.trials.service import Context, Service
 
 DESIGN = {

@@ -10,10 +10,10 @@ from caraway.design.fields import PatientId, Strict
 from caraway.errors import Invalid, ResponseConflict
 from caraway.formats.dates import Moment
 from caraway.ledger.kinds.responses import Response
-from caraway.trials import queries
-from caraway.trials.queries import Query
+from caraway.trials.patients import queries
+from caraway.trials.patients.queries import Query
+from caraway.trials.patients.views import Acknowledgement, ResponseValue, receipt_fields
 from caraway.trials.service import Context, writing
-from caraway.trials.views import Acknowledgement, ResponseValue, receipt_fields
 
 # What is allowed depends on the trial's family, which a request model does not know.
 Value = Annotated[Any, WithJsonSchema({"type": ["number", "boolean", "string"]})]

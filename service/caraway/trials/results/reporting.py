@@ -22,9 +22,9 @@ from caraway.report.curves import curves
 from caraway.report.pooled import Blinded, OpenReport
 from caraway.report.proportions import at_covariates
 from caraway.store.chains import LEDGER
-from caraway.trials.enrolment import Covariates
+from caraway.trials.patients.enrolment import Covariates
+from caraway.trials.patients.views import Phase
 from caraway.trials.service import Context, reading, reporting_damage
-from caraway.trials.views import Phase
 
 T = TypeVar("T")
 

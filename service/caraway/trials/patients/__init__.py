@@ -1,0 +1,1 @@
+"""The use cases of one patient, from enrolment to unblinding."""

@@ -1,0 +1,1 @@
+"""Making good a restore from backup."""

@@ -1,0 +1,1 @@
+"""Reports, looks, tests, plans and exports."""

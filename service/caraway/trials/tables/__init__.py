@@ -1,0 +1,1 @@
+"""The use cases that take a table of patients or responses."""
