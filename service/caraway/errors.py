@@ -16,7 +16,8 @@ class Refusal(Exception):
         """Each of `errors` has a `message`, and a `field` or a `row` and `column`."""
         if errors:
             detail = describe(errors[0]) + (f" (and {len(errors) - 1} more)" if len(errors) > 1 else "")
-        self.detail, self.errors = detail or self.title(), list(errors[:MOST_ERRORS])
+        self.detail = detail or self.title()
+        self.errors = list(errors[:MOST_ERRORS])
         super().__init__(self.detail)
 
     @classmethod
@@ -27,7 +28,8 @@ class Refusal(Exception):
 class Invalid(Refusal, ValueError):
     """The input is not valid."""
 
-    status, code = 422, "invalid"
+    status = 422
+    code = "invalid"
 
     def __init__(self, errors: list[dict[str, Any]]) -> None:
         super().__init__(errors=errors)
@@ -76,55 +78,64 @@ def describe(error: Mapping[str, Any]) -> str:
 class Unauthenticated(Refusal):
     """Send a valid token as `Authorization: Bearer TOKEN`."""
 
-    status, code = 401, "unauthenticated"
+    status = 401
+    code = "unauthenticated"
 
 
 class Forbidden(Refusal):
     """This token may not do that."""
 
-    status, code = 403, "forbidden"
+    status = 403
+    code = "forbidden"
 
 
 class TrialNotFound(Refusal):
     """There is no such trial."""
 
-    status, code = 404, "trial_not_found"
+    status = 404
+    code = "trial_not_found"
 
 
 class PatientNotFound(Refusal):
     """There is no such patient."""
 
-    status, code = 404, "patient_not_found"
+    status = 404
+    code = "patient_not_found"
 
 
 class TokenNotFound(Refusal):
     """There is no such token."""
 
-    status, code = 404, "token_not_found"
+    status = 404
+    code = "token_not_found"
 
 
 class GrantNotFound(Refusal):
     """There is no such grant."""
 
-    status, code = 404, "grant_not_found"
+    status = 404
+    code = "grant_not_found"
 
 
 class AccountNotFound(Refusal):
     """There is no such person."""
 
-    status, code = 404, "account_not_found"
+    status = 404
+    code = "account_not_found"
 
 
 class LinkNotFound(Refusal):
     """This link has been used, has expired, or has been replaced. Ask the trial's manager for another."""
 
-    status, code = 404, "link_not_found"
+    status = 404
+    code = "link_not_found"
 
 
 class SiteNotFound(Refusal):
     """This trial has no site of that name."""
 
-    status, code = 404, "site_not_found"
+    status = 404
+    code = "site_not_found"
 
 
 class SiteSuspended(Refusal):
@@ -136,13 +147,15 @@ class SiteSuspended(Refusal):
 class KitNotFound(Refusal):
     """There is no such kit."""
 
-    status, code = 404, "kit_not_found"
+    status = 404
+    code = "kit_not_found"
 
 
 class ShipmentNotFound(Refusal):
     """There is no such shipment."""
 
-    status, code = 404, "shipment_not_found"
+    status = 404
+    code = "shipment_not_found"
 
 
 class NoKits(Refusal):
@@ -168,13 +181,15 @@ class OutOfStock(Refusal):
 class MappingNotFound(Refusal):
     """This trial has no mapping of that name."""
 
-    status, code = 404, "mapping_not_found"
+    status = 404
+    code = "mapping_not_found"
 
 
 class LookNotFound(Refusal):
     """There is no such look."""
 
-    status, code = 404, "look_not_found"
+    status = 404
+    code = "look_not_found"
 
 
 class TrialExists(Refusal):
@@ -288,31 +303,36 @@ class UnknownFormat(Refusal):
 class TooLarge(Refusal):
     """The request is too large."""
 
-    status, code = 413, "too_large"
+    status = 413
+    code = "too_large"
 
 
 class TooManyAttempts(Refusal):
     """There have been too many wrong tries. Wait a quarter of an hour, or get a new link to your account."""
 
-    status, code = 429, "too_many_attempts"
+    status = 429
+    code = "too_many_attempts"
 
 
 class Unavailable(Refusal):
     """The database is unavailable or busy. Send the same request again."""
 
-    status, code = 503, "unavailable"
+    status = 503
+    code = "unavailable"
 
 
 class Busy(Refusal):
     """This worker is running another long computation. Send the same request again."""
 
-    status, code = 503, "busy"
+    status = 503
+    code = "busy"
 
 
 class KeyUnavailable(Refusal):
     """The service lacks a key that it needs. Responses and emergency unblinding still work."""
 
-    status, code = 503, "key_unavailable"
+    status = 503
+    code = "key_unavailable"
     cause = ""
 
     @classmethod
@@ -325,7 +345,8 @@ class KeyUnavailable(Refusal):
 class LedgerDamaged(Refusal):
     """The trial's ledger fails its hash check, so the service will not act on it."""
 
-    status, code = 500, "ledger_damaged"
+    status = 500
+    code = "ledger_damaged"
     #: Of the entry at fault.
     position = 0
 

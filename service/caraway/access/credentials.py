@@ -19,7 +19,8 @@ from caraway.errors import Forbidden, Invalid, Unauthenticated
 from caraway.store.schema import links
 from caraway.store.schema import sign_ins as sign_in_rows
 
-RECOVERY_CODES, SECONDS = 10, 30
+RECOVERY_CODES = 10
+SECONDS = 30
 NO_AUTHENTICATOR = {"authenticator_secret": None, "authenticator_step": None, "recovery_codes": None}
 
 
@@ -42,7 +43,8 @@ def _plain(code: str) -> str:
 
 def _step_of(secret: str, code: str, after: int | None) -> int | None:
     """A step either side of now allows for a phone's clock."""
-    now, codes = int(time.time()) // SECONDS, pyotp.TOTP(secret)
+    now = int(time.time()) // SECONDS
+    codes = pyotp.TOTP(secret)
     steps = (step for step in (now - 1, now, now + 1) if step > (after or 0))
     return next((step for step in steps if hmac.compare_digest(codes.generate_otp(step), _plain(code))), None)
 
@@ -64,7 +66,8 @@ def give_code(gate: Gate, sign_in: SignIn, code: str, source: Source) -> None:
         limit = Limit.of(connection, f"code of {account.id}", account, source)
     with attempt(gate, limit), changing_accounts(gate) as connection:
         account = _own(connection, sign_in)
-        secret, spare = account.authenticator_secret, (account.recovery_codes or "").split()
+        secret = account.authenticator_secret
+        spare = (account.recovery_codes or "").split()
         if step := secret and _step_of(secret, code, account.authenticator_step):
             change_account(connection, account, authenticator_step=step)
         elif (used := digest(_plain(code))) in spare:

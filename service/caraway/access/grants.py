@@ -112,7 +112,8 @@ def invite(
     """
     trial = trial_key(request.trial) if request.trial else None
     caller.require(Permission.RUN, trial or WHOLE_SERVICE)
-    design, errors = design_of(trial) if trial else None, []
+    design = design_of(trial) if trial else None
+    errors = []
     offered: dict[Account, list[str]] = defaultdict(list)
     names: dict[str, str] = {}
     with changing_accounts(gate) as connection:

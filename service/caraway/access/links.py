@@ -74,7 +74,8 @@ def issue(
     maker: Caller | None = None,
 ) -> str | None:
     """Within `changing_accounts`. The link, unless it goes by mail. `offered` are the ids of grants."""
-    key, (lifetime, in_words) = secrets.token_urlsafe(32), LIFETIMES[purpose]
+    key = secrets.token_urlsafe(32)
+    (lifetime, in_words) = LIFETIMES[purpose]
     connection.execute(links.delete().where(links.c.expires_at <= timestamp()))
     row = {"hash": digest(key), "account": account.id, "purpose": purpose, "expires_at": from_now(lifetime)}
     shown_to = (maker.grant_id or maker.token_id) if maker and not gate.mails else None
@@ -85,9 +86,11 @@ def issue(
         return address
     if purpose == "invitation":
         roles = "".join(f"  {each}\n" for each in _offers(connection, digest(key)))
-        subject, text = "An invitation to Caraway", f"You are invited to work in Caraway as:\n\n{roles}\nTo accept"
+        subject = "An invitation to Caraway"
+        text = f"You are invited to work in Caraway as:\n\n{roles}\nTo accept"
     else:
-        subject, text = "Your Caraway account", "To choose a new password"
+        subject = "Your Caraway account"
+        text = "To choose a new password"
     ending = f"It works once, for {in_words}. If you did not expect it, you can ignore this message."
     outbox.queue(connection, account.id, subject, f"{text}, open this link:\n\n{address}\n\n{ending}\n")
     return None
@@ -142,7 +145,8 @@ def read(gate: Gate, key: str) -> Link:
 
 
 def _use(connection: sa.Connection, link: Link) -> None:
-    account, offered = link.account, (grants.c.link == link.hash) & grants.c.revoked_at.is_(None)
+    account = link.account
+    offered = (grants.c.link == link.hash) & grants.c.revoked_at.is_(None)
     # Someone may hold a recovery link that they could not have made for the roles that the account has from now on.
     resets = (links.c.account == account.id) & (links.c.purpose != "invitation")
     connection.execute(links.delete().where((links.c.hash == link.hash) | resets))

@@ -13,7 +13,8 @@ from caraway.access.accounts import Account
 from caraway.design.fields import fold
 from caraway.errors import Busy, Invalid
 
-SHORTEST, LONGEST = 12, 200
+SHORTEST = 12
+LONGEST = 200
 #: RFC 9106's second recommended cost, on one thread so that a sign-in takes no more than one core.
 HASHER = PasswordHasher(time_cost=3, memory_cost=64 * 1024, parallelism=1)
 
@@ -22,7 +23,8 @@ class Queue:
     """One hash at a time, and few waiting: each of those holds a thread that an enrolment could need."""
 
     def __init__(self, places: int) -> None:
-        self._places, self._turn = threading.Semaphore(places), threading.Lock()
+        self._places = threading.Semaphore(places)
+        self._turn = threading.Lock()
 
     @contextmanager
     def turn(self) -> Iterator[None]:
@@ -36,7 +38,8 @@ class Queue:
 
 
 #: A flood from strangers must not keep out a browser that has signed in before.
-STRANGERS, KNOWN = Queue(6), Queue(6)
+STRANGERS = Queue(6)
+KNOWN = Queue(6)
 #: Nor may a rush of sign-ins keep out someone who is asked for their password before an unblinding.
 SIGNED_IN = Queue(6)
 

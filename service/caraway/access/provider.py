@@ -42,7 +42,8 @@ def _talking() -> Iterator[None]:
 class Provider:
     def __init__(self, settings: Settings) -> None:
         assert settings.oidc_client_secret
-        self._issuer, self._way_back = settings.oidc_issuer, f"{settings.public_url}/console/sso/return"
+        self._issuer = settings.oidc_issuer
+        self._way_back = f"{settings.public_url}/console/sso/return"
         self._client = OAuth().register(
             "provider",
             client_id=settings.oidc_client_id,
@@ -59,7 +60,8 @@ class Provider:
         return flow.pop("url"), flow
 
     async def finish(self, flow: Mapping[str, str], query: Mapping[str, str]) -> Identity:
-        expected, state = str(flow.get("state", "")), query.get("state", "")
+        expected = str(flow.get("state", ""))
+        state = query.get("state", "")
         if not (state and hmac.compare_digest(expected.encode(errors="replace"), state.encode(errors="replace"))):
             raise Unauthenticated("That sign-in took too long, or began in another browser. Try again.")
         if "code" not in query:

@@ -18,7 +18,8 @@ from caraway.ledger.entry import timestamp
 from caraway.store.confirmation import confirm
 from caraway.store.schema import sign_ins
 
-LIFETIME, FOR_THE_CODE = timedelta(hours=8), timedelta(minutes=10)
+LIFETIME = timedelta(hours=8)
+FOR_THE_CODE = timedelta(minutes=10)
 #: For this long a sign-in stands in for the password.
 FRESH = timedelta(minutes=5)
 #: An expired sign-in is kept this long, so that what its browser sends can be held for the same person.

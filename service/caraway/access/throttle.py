@@ -16,9 +16,11 @@ from caraway.errors import TooManyAttempts
 from caraway.ledger.entry import timestamp
 from caraway.store.schema import attempts, devices
 
-WINDOW, REMEMBERED = timedelta(minutes=15), timedelta(days=365)
+WINDOW = timedelta(minutes=15)
+REMEMBERED = timedelta(days=365)
 #: Failures in a window: from one browser or address, and from all unknown browsers together.
-MOST, MOST_FROM_STRANGERS = 10, 50
+MOST = 10
+MOST_FROM_STRANGERS = 50
 
 
 class Source(NamedTuple):

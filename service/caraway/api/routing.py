@@ -53,7 +53,8 @@ def bearer_hash(request: Request) -> str:
 
 
 async def _authenticate(request: Request) -> Caller:
-    service, token_hash = request.app.state.service, bearer_hash(request)
+    service = request.app.state.service
+    token_hash = bearer_hash(request)
     if tokens.is_admin_token(service, token_hash):
         return tokens.ADMIN
     return await briefly(tokens.authenticate, service, token_hash)
@@ -65,7 +66,8 @@ async def _with_json(request: Request) -> Request:
     headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
     request.scope["headers"] = [*headers, (b"content-type", b"application/json")]
     parsed = ParsedRequest(request.scope)
-    parsed.raw, parsed.parsed = raw, jsontext.parse(raw) if raw else None
+    parsed.raw = raw
+    parsed.parsed = jsontext.parse(raw) if raw else None
     return parsed
 
 

@@ -27,7 +27,8 @@ class Auditor:
 
     def __init__(self, first: Entry, secrets: Sequence[bytes | None]) -> None:
         require(first.kind == Creation.kind, "the ledger does not start with the trial's design")
-        self.state, self._secrets = TrialState(first), secrets
+        self.state = TrialState(first)
+        self._secrets = secrets
         self.fits = FitChecker(self.state.design.model)
         self.draws_unchecked = 0
         self.clock_set_back = 0
@@ -39,11 +40,13 @@ class Auditor:
         return self._secrets[index] if index < len(self._secrets) else None
 
     def _check_secret(self) -> None:
-        secret, committed = self._secret, self.state.conduct.commitments[-1]
+        secret = self._secret
+        committed = self.state.conduct.commitments[-1]
         require(secret is None or commitment(secret) == committed, "the secret is not the one that it commits to")
 
     def check(self, entry: Entry) -> None:
-        state, change = self.state, read_change(entry)
+        state = self.state
+        change = read_change(entry)
         if entry.time < state.head.time:
             require(state.format < 3, "it is dated before the entry that it follows")
             self.clock_set_back += 1
@@ -65,7 +68,8 @@ class Auditor:
         if (secret := self._secret) is None:
             self.draws_unchecked += 1
             return
-        rule, number = self.state.randomiser.rule, allocation.number
+        rule = self.state.randomiser.rule
+        number = allocation.number
         of_block = block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None
         given = (allocation.draw, allocation.block_draw) == (draw(secret, number), of_block)
         require(given, "its draw is not the one that the secret gives")
@@ -77,7 +81,8 @@ class Auditor:
         # It may have been drawn just before midnight.
         late = date.fromisoformat(entry.time[:10]) - date.fromisoformat(kit.day or "")
         require(late.days in (0, 1), "its kit's expiry was judged by another day")
-        secret, number = self._secret, self.state.kits.handed_out + 1
+        secret = self._secret
+        number = self.state.kits.handed_out + 1
         require(secret is None or kit.draw == kit_draw(secret, number), "its kit's draw is not the secret's")
 
     def _check_look(self, look: Look) -> None:

@@ -55,7 +55,8 @@ def read_receipts(text: str, name: str = "receipt") -> list[Receipt]:
 
 def _json_values(text: str) -> list[Any]:
     values: list[Any] = []
-    decoder, position = json.JSONDecoder(), 0
+    decoder = json.JSONDecoder()
+    position = 0
     while (start := VISIBLE.search(text, position)) and (values or start[0] in '{["'):
         value, position = decoder.raw_decode(text, start.start())
         values.append(value)

@@ -65,11 +65,9 @@ class FitChecker:
             return False
         for group, recorded in enumerate(record):
             members = cohort.responded[0] & (model.group[cohort.arm[0]] == group)
-            x, y, extra = (
-                model.rows(cohort.x[0, members], cohort.arm[0, members]),
-                cohort.y[0, members],
-                cohort.extra[0, members],
-            )
+            x = model.rows(cohort.x[0, members], cohort.arm[0, members])
+            y = cohort.y[0, members]
+            extra = cohort.extra[0, members]
             case = (recorded, x.tobytes(), y.tobytes(), extra.tobytes())
             if self._checked.get(group) != case:
                 with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -105,14 +103,16 @@ class FitChecker:
     def _own(self, recorded: dict[str, Any], sample: Sample, cohort: Cohort, members: Array) -> Iterator[Refit]:
         """From a cold start, and then from the record: a likelihood that is not concave can have several maxima."""
         model = self.model
-        samples, group = Samples(model, cohort, members[None]), model.group[cohort.arm[0, members][0]]
+        samples = Samples(model, cohort, members[None])
+        group = model.group[cohort.arm[0, members][0]]
         record = from_record([recorded] * model.groups)
         for start in (None, record):
             fit = fit_all(samples, start)
             if start and fit.estimator[0, group] == FIRTH:
                 beta = maximise(JEFFREYS, samples.rows(), apply(samples.to_beta, record.coefficients[0]))[0]
                 fit.coefficients[0] = apply(samples.to_theta, beta)
-            eta, rank = sample.x @ fit.coefficients[0, group], samples.rows().rank[group]
+            eta = sample.x @ fit.coefficients[0, group]
+            rank = samples.rows().rank[group]
             yield Refit(ESTIMATORS[fit.estimator[0, group]], eta, fit.dispersion[0, group], rank)
 
 
@@ -120,8 +120,11 @@ def _matches(family: Family, recorded: dict[str, Any], sample: Sample, refit: Re
     if refit.estimator is None or recorded["estimator"] != refit.estimator:
         return bool(recorded["estimator"] == refit.estimator)
     informative = family.informative(sample.y)
-    x, y, fitted = sample.x[informative], sample.y[informative], refit.eta[informative]
-    eta, undetermined = x @ recorded["coefficients"], np.reshape(recorded["undetermined"], (-1, x.shape[1])).T
+    x = sample.x[informative]
+    y = sample.y[informative]
+    fitted = refit.eta[informative]
+    eta = x @ recorded["coefficients"]
+    undetermined = np.reshape(recorded["undetermined"], (-1, x.shape[1])).T
     scale = max(np.abs(fitted).max(), float(family.link.unitless), 1e-6 * np.abs(y).max() * family.linear)
     claimed = np.nan if recorded["dispersion"] is None else recorded["dispersion"]
     rounding = 1e-16 * np.mean(y**2 / np.exp(family.log_variance(eta)[0])) if family.estimates_dispersion else 0.0
@@ -135,8 +138,10 @@ def _matches(family: Family, recorded: dict[str, Any], sample: Sample, refit: Re
 
 def _errors_match(model: Model, recorded: dict[str, Any], sample: Sample) -> bool:
     """The standard errors of the responders' own η, which fix the covariance wherever η is determined."""
-    (x, y, extra), family = sample, model.family
-    claimed, eta = np.linalg.norm(x @ np.array(recorded["covariance_root"]), axis=1), x @ recorded["coefficients"]
+    (x, y, extra) = sample
+    family = model.family
+    claimed = np.linalg.norm(x @ np.array(recorded["covariance_root"]), axis=1)
+    eta = x @ recorded["coefficients"]
     rank = x.shape[1] - len(recorded["undetermined"])
     robust = model.sandwich and recorded["estimator"] != "firth"
     if recorded["estimator"] is None or (len(y) <= rank and (robust or family.estimates_dispersion)):

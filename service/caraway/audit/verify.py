@@ -56,14 +56,20 @@ def verify(lines: Iterable[bytes], receipts: Iterable[Receipt | str] = (), keys:
 
 class _Walk:
     def __init__(self, lines: Iterator[bytes], receipts: list[Receipt], keys: Collection[PublicKey]) -> None:
-        self.lines, self.keys, self.verdict, self.place = lines, keys, Verdict(), "The header"
+        self.lines = lines
+        self.keys = keys
+        self.verdict = Verdict()
+        self.place = "The header"
         self.receipts: dict[str, list[Receipt]] = {}
         for receipt in receipts:
             self.receipts.setdefault(receipt.hash, []).append(receipt)
 
     def run(self) -> None:
-        verdict, header, auditor = self.verdict, self._header(), None
-        verdict.trial, missing = header.trial, set(self.receipts)
+        verdict = self.verdict
+        header = self._header()
+        auditor = None
+        verdict.trial = header.trial
+        missing = set(self.receipts)
         self._check_signatures(header)
         for entry in self._chain(header.trial, header.entries, header.head, "Entry"):
             if auditor is None:
@@ -73,19 +79,23 @@ class _Walk:
             for receipt in self.receipts.get(entry.hash, ()):
                 require(_told_truly(receipt, auditor.state), "a signed receipt says something else of it")
             missing.discard(entry.hash)
-            verdict.entries, verdict.head = entry.position, entry.hash
+            verdict.entries = entry.position
+            verdict.head = entry.hash
         if auditor is None:
             raise Fault("it lists no entries")
         for _ in self._chain(header.trial, header.access_entries, header.access_head, "Access log entry"):
             pass
-        self.place, state = "The bundle", auditor.state
+        self.place = "The bundle"
+        state = auditor.state
         require(next(self.lines, None) is None, "it has more lines than its header lists")
         require(state.format <= header.caraway_bundle, "its entries are of a later format than its header says")
-        closed, secrets, latest = state.conduct.status == "closed", header.secrets, len(state.conduct.commitments)
+        closed = state.conduct.status == "closed"
+        secrets = header.secrets
+        latest = len(state.conduct.commitments)
         whole = len(secrets) == latest and secrets[-1] is not None
         require(whole if closed else not any(secrets), "only a closed trial's has the secret, and it always does")
         if unexplained := sorted(missing - state.recovery.missing):
-            others = f", nor has any of {len(unexplained) - 1} more" * (len(unexplained) > 1)
+            others = f", nor has any of {len(unexplained) - 1} more" if len(unexplained) > 1 else ""
             raise Fault(f"no entry has the hash {unexplained[0]}{others}: the ledger was rewritten or cut short since")
         if missing:
             raise Fault(
@@ -94,9 +104,11 @@ class _Walk:
             )
         verdict.clock_set_back = auditor.clock_set_back
         verdict.entries_lost = len(state.recovery.missing)
-        verdict.patients, verdict.refits = len(state.patients), dict(auditor.fits.refits)
+        verdict.patients = len(state.patients)
+        verdict.refits = dict(auditor.fits.refits)
         verdict.draws_unchecked = auditor.draws_unchecked * closed
-        verdict.draws_checked, verdict.receipts_found = closed and not auditor.draws_unchecked, len(self.receipts)
+        verdict.draws_checked = closed and not auditor.draws_unchecked
+        verdict.receipts_found = len(self.receipts)
 
     def _header(self) -> Header:
         first = _parse(next(self.lines, b""))
@@ -119,10 +131,12 @@ class _Walk:
         self.verdict.signatures_checked = 1 + len(signed)
 
     def _chain(self, trial: str, length: int, head: str, label: str) -> Iterator[Entry]:
-        previous, is_ledger = GENESIS, label == "Entry"
+        previous = GENESIS
+        is_ledger = label == "Entry"
         lines = islice(self.lines, length)
         for position in range(1, length + 1):
-            self.place, self.verdict.position = f"{label} {position}", position if is_ledger else None
+            self.place = f"{label} {position}"
+            self.verdict.position = position if is_ledger else None
             data = _parse(next(lines, b""))
             require(data is not None and ("access" in data) != is_ledger, "it is missing, as the chain is cut short")
             entry = Entry.from_json(data if is_ledger else data["access"])
@@ -135,7 +149,8 @@ class _Walk:
             require(entry.trial == trial, "it belongs to another trial")
             previous = entry.hash
             yield entry
-        self.place, self.verdict.position = "The header", None
+        self.place = "The header"
+        self.verdict.position = None
         require(previous == head, "its last hash is not that of the last entry")
 
 

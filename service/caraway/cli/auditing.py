@@ -75,7 +75,8 @@ def verify(
         say(f"NOT SOUND. {verdict.fault}", "bold red")
     else:
         say(f"Sound: trial {verdict.trial}, {verdict.entries} entries, {verdict.patients} patients.", "bold green")
-        theirs, ours = verdict.refits.get("statsmodels", 0), verdict.refits.get("caraway", 0)
+        theirs = verdict.refits.get("statsmodels", 0)
+        ours = verdict.refits.get("caraway", 0)
         say(
             f"Fits: {theirs} checked with statsmodels, and {ours} for which it has no answer with Caraway's own solver."
         )

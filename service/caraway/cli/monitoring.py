@@ -32,7 +32,8 @@ def report(
         raise typer.BadParameter("needs --html or --json", param_hint="--coded")
     with connected(url) as client:
         options: dict[str, Any] = {"at": at, "cut_off": cut_off, "coded": coded, "by": by}
-        found, design = client.report(trial, **options), client.design(trial)
+        found = client.report(trial, **options)
+        design = client.design(trial)
         taken = [] if as_json or coded else client.looks(trial)
         looks = [each for each in taken if each["ledger_position"] <= found["ledger_position"]]
         if html:
@@ -83,7 +84,8 @@ def look(
 ) -> None:
     """Take a planned look, which spends alpha."""
     with connected(url) as client:
-        design, taken = client.design(trial), client.take_look(trial, final=final, reason=reason, arm=arm, key=key)
+        design = client.design(trial)
+        taken = client.take_look(trial, final=final, reason=reason, arm=arm, key=key)
     if as_json:
         return show_json(taken)
     if taken["deviation"]:

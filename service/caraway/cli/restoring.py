@@ -49,7 +49,8 @@ def restore(
     from caraway.trials.recovery import restoring
     from caraway.trials.startup import migrate_and_open
 
-    service, receipts = migrate_and_open(Settings(), create=False), receipts_from(receipt or ())
+    service = migrate_and_open(Settings(), create=False)
+    receipts = receipts_from(receipt or ())
     keys = keys_from(key or ()) + (keyring.public_keys if (keyring := service.vault.keyring()) else [])
     for each in receipts:
         if keys and each.note and not each.note.signed_by(keys):
@@ -66,7 +67,7 @@ def restore(
         for finding in findings:
             _tell(finding)
         _show_suspended(suspended)
-        then = " Then resume each paused trial." * any(finding.status == "paused" for finding in findings)
+        then = " Then resume each paused trial." if any(finding.status == "paused" for finding in findings) else ""
         advice = f"Revoke again any other token that was revoked since the backup.{then}"
         say(f"\n{'This was a dry run: nothing above has been done.' if dry_run else advice}")
     raise typer.Exit(int(any(finding.lost or finding.fault for finding in findings)))

@@ -49,7 +49,10 @@ class CarawayError(Exception):
         self, detail: str, status: int | None = None, code: str = "unreachable", errors: list[Json] | None = None
     ) -> None:
         super().__init__(detail)
-        self.detail, self.status, self.code, self.errors = detail, status, code, errors or []
+        self.detail = detail
+        self.status = status
+        self.code = code
+        self.errors = errors or []
 
 
 class Client:
@@ -66,7 +69,8 @@ class Client:
         token = (token or os.environ.get("CARAWAY_TOKEN") or "").strip()
         if not (token and token.isascii() and token.isprintable()):
             raise CarawayError("A token is needed: pass one, or set CARAWAY_TOKEN.", code="unauthenticated")
-        self._url, self._retries = url or os.environ.get("CARAWAY_URL") or DEFAULT_URL, retries
+        self._url = url or os.environ.get("CARAWAY_URL") or DEFAULT_URL
+        self._retries = retries
         try:
             self._http = httpx.Client(
                 base_url=self._url.rstrip("/").removesuffix("/v1"),
@@ -100,7 +104,8 @@ class Client:
             else:
                 if response.is_success and _is_caraways(response):
                     return response
-                failure, again = _refusal(response), repeatable and response.status_code in (502, 503, 504)
+                failure = _refusal(response)
+                again = repeatable and response.status_code in (502, 503, 504)
                 asked = response.headers.get("retry-after", "")
                 wait = max(wait, min(int(asked), 30)) if asked.isdigit() else wait
             if not again or attempt == self._retries:

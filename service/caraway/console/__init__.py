@@ -23,6 +23,7 @@ from caraway.console import (
 def install(app: FastAPI) -> None:
     for pages in (home, signing_in):
         app.include_router(pages.public)
-    outside, daily = (home, signing_in, account, designing), (emergency, enrolling, patients, uploads, results)
+    outside = (home, signing_in, account, designing)
+    daily = (emergency, enrolling, patients, uploads, results)
     for pages in (*outside, *daily, kits, mapping, sites, people, lifecycle):
         app.include_router(pages.router)

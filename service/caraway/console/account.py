@@ -65,7 +65,8 @@ def authenticator_form(visit: Visiting, then: str = "") -> Response:
 
 @router.post("/authenticator")
 def set_authenticator(visit: Visiting, then: str = "") -> Response:
-    code, password = visit.form.pop("code", ""), visit.form.get("password", "")
+    code = visit.form.pop("code", "")
+    password = visit.form.get("password", "")
     try:
         codes = credentials.set_authenticator(visit.service, visit.signed_in, _offered_secret(visit), code, password)
     except Unauthenticated:

@@ -108,7 +108,7 @@ def _from_form(visit: Visit) -> dict[str, Any]:
         flat[name] = {factor.strip(): typed_number(weight) for factor, _, weight in weights}
     if "by_site" in visit.form or "stratified" in visit.form:
         levelled = [each.get("name") for each in covariates if each["type"] == "categorical"]
-        flat["allocation.factors"] = levelled + ["site"] * ("by_site" in visit.form)
+        flat["allocation.factors"] = levelled + (["site"] if "by_site" in visit.form else [])
     design: dict[str, Any] = {name: _lines(visit.form.get(name, "")) for name in ("arms", "sites")}
     for path, value in flat.items():
         *parts, name = path.split(".")
@@ -123,7 +123,8 @@ def _from_form(visit: Visit) -> dict[str, Any]:
 
 
 def _parsed_form(visit: Visit) -> Design:
-    fields, rows = _from_form(visit), _rows_in_use(visit)
+    fields = _from_form(visit)
+    rows = _rows_in_use(visit)
     try:
         return Design.parse(fields)
     except Invalid as invalid:
@@ -165,7 +166,8 @@ def review_design(visit: Visiting) -> Response:
     visit.caller.require(Permission.MANAGE, WHOLE_SERVICE)
     if not (held := visit.held("new/confirm")):
         return visit.go_to("new")
-    design, visit.form = held["design"], held["form"]
+    design = held["design"]
+    visit.form = held["form"]
     text = json.dumps(design, indent=2, ensure_ascii=False)
     return visit.render("review_design.html", design=design, text=text, exists=_exists(visit, design["id"]))
 

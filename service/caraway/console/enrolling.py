@@ -66,7 +66,8 @@ def _review(visit: Visit) -> Response:
             return _form(visit)
     except Invalid as invalid:
         return _form(visit, invalid)
-    similar, personal = finding.similar_ids(visit.context, request.id), _looks_personal(visit, request.id)
+    similar = finding.similar_ids(visit.context, request.id)
+    personal = _looks_personal(visit, request.id)
     return visit.render(
         "confirm.html",
         id=request.id,

@@ -13,7 +13,8 @@ from caraway.presentation.templating import stylesheet
 from caraway.trials.conduct import designs
 from caraway.trials.patients import listing
 
-public, router = pages("", PublicPage), pages("/console")
+public = pages("", PublicPage)
+router = pages("/console")
 
 
 def _static(name: str) -> str:

@@ -16,7 +16,8 @@ from caraway.web.lanes import long_work
 
 router = pages()
 
-ALL, SHOWN = 10**6, 200
+ALL = 10**6
+SHOWN = 200
 
 
 def _page(visit: Visit, refusal: Refusal | None = None, done: str | None = None) -> Response:

@@ -20,7 +20,8 @@ from caraway.web.lanes import long_work
 
 router = pages()
 
-MOST_CODES, CONDITIONS = 80, 3
+MOST_CODES = 80
+CONDITIONS = 3
 #: In a list of meanings, each of the others starts with "=", so that no level can be taken for this.
 MISSING = "missing"
 TITLES = {
@@ -55,15 +56,18 @@ def _meanings(design: Design, name: str, kind: str) -> dict[str, str]:
 
 
 def _parts(visit: Visit, sample: Sample) -> list[Part]:
-    design, form, parts = visit.design, visit.form, []
+    design = visit.design
+    form = visit.form
+    parts = []
     titles = TITLES | {each.name: each.title(each.name) for each in design.covariates}
     titles["response"] = design.response.title("Response")
     alike = {heading(title): title for title in sample.header}
     for name, kind in column_kinds(design).items():
         if (name in MARKS and name not in titles) or (name == "arm" and not visit.caller.sees_results):
             continue
-        guess = alike.get(heading(name)) or alike.get("record_id" * (name == "patient_id")) or ""
-        column, meanings = form.get(f"column.{name}", guess), _meanings(design, name, kind)
+        guess = alike.get(heading(name)) or alike.get("record_id" if name == "patient_id" else "") or ""
+        column = form.get(f"column.{name}", guess)
+        meanings = _meanings(design, name, kind)
         found = sample.distinct(column)[:MOST_CODES] if meanings and column and column in sample.header else []
         # Only a code that is the level's own name is filled in. What 1 means is the very thing to be asked.
         own = {fold(text): value for value, text in meanings.items() if kind == "level" or not text.isdigit()}
@@ -76,7 +80,8 @@ def _parts(visit: Visit, sample: Sample) -> list[Part]:
 
 
 def _mapping(visit: Visit, parts: list[Part]) -> Mapping:
-    form, kinds = visit.form, column_kinds(visit.design)
+    form = visit.form
+    kinds = column_kinds(visit.design)
     columns: dict[str, Any] = {part.name: part.column for part in parts if part.column}
     values = {}
     for part in (each for each in parts if each.codes):
@@ -128,7 +133,10 @@ def build(visit: Visiting) -> Response:
         )
     except Refusal as refusal:
         return _start(visit, refusal)
-    parts, trouble, shown, preview = _parts(visit, sample), None, "", None
+    parts = _parts(visit, sample)
+    trouble = None
+    shown = ""
+    preview = None
     try:
         if not first:
             mapping = _mapping(visit, parts)

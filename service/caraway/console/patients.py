@@ -90,7 +90,8 @@ def _outcome(visit: Visit) -> dict[str, Any]:
 
 def _act(visit: Visit, patient_id: str, action: Action) -> str | None:
     """The kit to hand out, if one was drawn."""
-    context, reason = visit.context, visit.fields("reason")
+    context = visit.context
+    reason = visit.fields("reason")
     # The tick is for the value that was queried, and not for whatever is typed next.
     sure = visit.form.get("sure") == visit.form.get("value")
     if action == "respond":
@@ -101,7 +102,8 @@ def _act(visit: Visit, patient_id: str, action: Action) -> str | None:
         corrections.correct_response(context, patient_id, corrections.ResponseCorrection.parse(fields | reason), sure)
     elif action == "correct_covariates":
         # Only what this person changed, or a form that was opened earlier would undo someone else's correction.
-        form, posted = visit.form, posted_covariates(visit)
+        form = visit.form
+        posted = posted_covariates(visit)
         changed = {
             each.name: posted.get(each.name)
             for each in visit.design.covariates

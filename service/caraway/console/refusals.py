@@ -74,7 +74,8 @@ def place(error: Mapping[str, Any], labels: Mapping[str, tuple[str, str]]) -> tu
 def typed(action: str, form: Mapping[str, str]) -> list[tuple[str, str]]:
     """What a form that was never saved was for, and held."""
     address = urlsplit(action)
-    query, shown = dict(parse_qsl(address.query)), {"id": "Id", "value": "Response"}
+    query = dict(parse_qsl(address.query))
+    shown = {"id": "Id", "value": "Response"}
     rows = [("Form", query.pop("action", address.path.rpartition("/")[2]).replace("_", " ")), *query.items()]
     inner = ("csrf", "opened", "key", "as", "form", "checked", "design", "sample", "shown", "was", "confirmed")
     rows += [(name, text) for name, text in form.items() if text and name.partition(".")[0] not in inner]

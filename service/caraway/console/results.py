@@ -21,7 +21,9 @@ from caraway.web.lanes import long_work
 router = pages()
 
 Options = Annotated[reporting.ReportOptions, Query()]
-PAGE, LONGEST_BODY, ALL = 50, 4000, 10_000
+PAGE = 50
+LONGEST_BODY = 4000
+ALL = 10_000
 
 
 @router.get("/report")
@@ -73,7 +75,8 @@ def bundle(visit: Visiting) -> Response:
 def _looks(visit: Visit, refusal: Refusal | None = None) -> Response:
     taken = [each.model_dump() for each in looks.list_looks(visit.context, ALL, 0).items]
     tests = [each.model_dump() for each in rerandomisation.list_rerandomisations(visit.context, ALL, 0).items]
-    design, planned = visit.design.model_dump(), listing.progress(visit.context).next_look
+    design = visit.design.model_dump()
+    planned = listing.progress(visit.context).next_look
     grids = [*monitoring.look_grids(taken, design), reports.rerandomisation_grid(tests)]
     return visit.render(
         "looks.html", refusal, looks=taken, grids=grids, design=design, next=planned, retry_key=secrets.token_hex(8)

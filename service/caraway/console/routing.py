@@ -29,7 +29,8 @@ HEADERS = {
     ),
     "Referrer-Policy": "no-referrer",
 }
-CODE_PAGE, AUTHENTICATOR_PAGE = "/console/code", "/console/account/authenticator"
+CODE_PAGE = "/console/code"
+AUTHENTICATOR_PAGE = "/console/account/authenticator"
 
 
 def require_csrf(visit: Visit, given: str) -> None:
@@ -142,7 +143,8 @@ class Page(PublicPage):
 
     async def prepare(self, visit: Visit) -> None:
         """A form is sent in the role in which it was opened, even if another tab has chosen another since."""
-        sign_in, wanted = visit.signed_in, visit.form.get("as")
+        sign_in = visit.signed_in
+        wanted = visit.form.get("as")
         roles = sign_in.at(visit.trial) if sign_in.account else sign_in.roles
         visit.role = role = next((each for each in roles if wanted in (None, each.grant_id)), None)
         visit.other_roles = roles[1:] if visit.request.method == "GET" else []

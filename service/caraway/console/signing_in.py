@@ -19,9 +19,11 @@ from caraway.errors import Forbidden, Invalid, Refusal, Unauthenticated
 if TYPE_CHECKING:
     from caraway.access.provider import Provider
 
-public, router = pages("/console", PublicPage), pages("/console")
+public = pages("/console", PublicPage)
+router = pages("/console")
 
-DEVICE_COOKIE, FLOW_COOKIE = "caraway-device", "caraway-flow"
+DEVICE_COOKIE = "caraway-device"
+FLOW_COOKIE = "caraway-flow"
 
 
 def _or_new(key: str) -> str:
@@ -50,7 +52,8 @@ def _open_page(visit: Visit, template: str, refusal: Refusal | None = None, **va
 
 def _arrive(visit: Visit, key: str, then: Any, source: throttle.Source) -> Response:
     """The browser gets a new key, and what it had failed to send goes with it, if this is the same person."""
-    gate, then = visit.service, own_page(then)
+    gate = visit.service
+    then = own_page(then)
     if before := sign_ins.owner(gate, visit.key):
         if before == sign_ins.owner(gate, key):
             stash.put(gate, key, "earlier key", visit.key)
@@ -75,7 +78,8 @@ def sign_in_form(visit: Visiting, unsaved: str = "", then: str = "") -> Response
 
 @public.post("/sign-in")
 def sign_in(visit: Visiting) -> Response:
-    form, source = visit.form, _source(visit)
+    form = visit.form
+    source = _source(visit)
     try:
         if "token" in form:
             key = sign_ins.with_token(visit.service, form["token"])
@@ -141,7 +145,8 @@ def _who_is_here(visit: Visit) -> Account | None:
 
 
 def _link_page(visit: Visit, key: str, refusal: Refusal | None = None) -> Response:
-    offer, here = links.read(visit.service, key), _who_is_here(visit)
+    offer = links.read(visit.service, key)
+    here = _who_is_here(visit)
     return _open_page(visit, "link.html", refusal, offer=offer, theirs=here and here.id == offer.account.id, code=key)
 
 
@@ -155,7 +160,8 @@ def use_link(visit: Visiting, key: str = "") -> Response:
     if "password" not in visit.form and (here := _who_is_here(visit)):
         links.accept(visit.service, key, here)
         return redirect("/console")
-    source, password = _source(visit), visit.form.get("password", "")
+    source = _source(visit)
+    password = visit.form.get("password", "")
     try:
         if password != visit.form.get("again"):
             raise Invalid.field("again", "must be the same as the first")
@@ -193,7 +199,9 @@ def _flow(visit: Visit) -> dict[str, str]:
 
 @public.get("/sso/return")
 async def return_from_provider(visit: Visiting) -> Response:
-    gate, flow, source = visit.service, _flow(visit), _source(visit)
+    gate = visit.service
+    flow = _flow(visit)
+    source = _source(visit)
 
     def admit() -> Response:
         if flow.get("key"):

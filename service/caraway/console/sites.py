@@ -34,7 +34,8 @@ def site_list(visit: Visiting, site: str | None = None) -> Response:
 @router.post("/sites")
 def change_site(visit: Visiting, action: Literal["add", "describe", "suspend", "resume"], site: str = "") -> Response:
     visit.require(Permission.RUN)
-    context, reason = visit.context, visit.fields("reason")
+    context = visit.context
+    reason = visit.fields("reason")
     try:
         if action == "add":
             amendment = lifecycle.Amendment.parse({"add_sites": [visit.form.get("add_sites.0", "")], **reason})
@@ -61,7 +62,9 @@ def _filters(visit: Visit) -> history.Filters:
 @router.get("/history")
 @long_work
 def history_page(visit: Visiting, after: Annotated[int, Query(ge=0, le=10**9)] = 0) -> Response:
-    filters, page, refusal = _filters(visit), None, None
+    filters = _filters(visit)
+    page = None
+    refusal = None
     try:
         page = history.history(visit.context, filters, PAGE, after)
     except PatientNotFound as missing:

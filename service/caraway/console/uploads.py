@@ -26,7 +26,8 @@ def upload_form(visit: Visiting) -> Response:
 
 
 def _read(visit: Visit, dry_run: bool) -> imports.ImportResult | batches.BatchResult:
-    options, (_, data) = visit.fields(*OPTIONS) | {"dry_run": dry_run}, visit.upload
+    options = visit.fields(*OPTIONS) | {"dry_run": dry_run}
+    (_, data) = visit.upload
     if visit.form.get("kind") == "patients":
         options |= visit.fields("incomplete")
         return imports.import_patients(visit.context, data, imports.ImportOptions.parse(options))

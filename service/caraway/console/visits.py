@@ -55,7 +55,7 @@ def _templates() -> jinja2.Environment:
 
 def link(path: str, **query: Any) -> str:
     given = urlencode({name: value for name, value in query.items() if value})
-    return path + f"?{given}" * bool(given)
+    return path + (f"?{given}" if given else "")
 
 
 def redirect(path: str, **query: Any) -> Response:

@@ -24,7 +24,8 @@ def _by_name(covariates: Any) -> Any:
 
 
 def _add_arm(fields: dict[str, Any], arm: ArmToAdd, enrolled: int, place: str) -> None:
-    plan, settings = arm.model_dump(exclude={"weight"}), fields["allocation"]
+    plan = arm.model_dump(exclude={"weight"})
+    settings = fields["allocation"]
     if fold(arm.name) in map(fold, fields["arms"]):
         weight = dict(zip(map(fold, fields["arms"]), settings.get("weights", ()), strict=False)).get(fold(arm.name))
         again = any(plan.items() <= each.items() for each in fields.get("added_arms", ()))
@@ -45,7 +46,8 @@ def _add_arm(fields: dict[str, Any], arm: ArmToAdd, enrolled: int, place: str) -
 
 
 def _check_plan(design: Design, arm: str, enrolled: int) -> None:
-    own, limit = design.plan_of(arm), design.max_patients
+    own = design.plan_of(arm)
+    limit = design.max_patients
     if limit and enrolled + (own.max_patients or 1) > limit:
         raise Invalid.field("max_patients", f"must be raised, as it leaves too few patients for the arm {arm}")
     if own.monitoring.looks is not None and own.planned_information is None:
@@ -73,7 +75,8 @@ class Changes(Strict):
         """The design and the dropped arms after these changes. Applying them twice changes nothing more."""
         if self.add_sites and not design.sites:
             raise Invalid.field("add_sites", "needs a design with sites, as earlier patients would have none")
-        fields, sites = design.model_dump(), set(map(fold, design.sites))
+        fields = design.model_dump()
+        sites = set(map(fold, design.sites))
         fields["sites"] += [site for site in self.add_sites if fold(site) not in sites]
         for index, arm in enumerate(self.add_arms):
             if fold(arm.name) in set(map(fold, dropped)) - set(map(fold, self.drop_arms)):
@@ -83,10 +86,12 @@ class Changes(Strict):
         fields["max_patients"] = self.max_patients or design.max_patients
         fields["monitoring"]["max_events"] = self.max_events or design.monitoring.max_events
         self._describe(design, fields)
-        amended, leaving = Design.parse(fields), set(map(fold, [*dropped, *self.drop_arms]))
+        amended = Design.parse(fields)
+        leaving = set(map(fold, [*dropped, *self.drop_arms]))
         for name in amended.arms[len(design.arms) :]:
             _check_plan(amended, name, enrolled)
-        design, dropped = amended, [arm for arm in amended.arms if fold(arm) in leaving]
+        design = amended
+        dropped = [arm for arm in amended.arms if fold(arm) in leaving]
         if len(dropped) < len(leaving):
             raise Invalid.field("drop_arms", f"must be among: {listing(design.arms)}")
         if len(design.arms) - len(dropped) < 2:
@@ -98,7 +103,8 @@ class Changes(Strict):
         return amended, dropped
 
     def _describe(self, design: Design, fields: dict[str, Any]) -> None:
-        before, after = design.response.labels or {}, (self.response and self.response.labels) or {}
+        before = design.response.labels or {}
+        after = (self.response and self.response.labels) or {}
         if any(fold(label) == fold(after.get("0" if code == "1" else "1", "")) for code, label in before.items()):
             raise Invalid.field(
                 "response.labels", "must not change places: that would reverse every response on record"

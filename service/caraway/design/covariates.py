@@ -53,7 +53,7 @@ def not_text(value: Any) -> str:
         return ""
     if re.fullmatch(r"[-+]?\d{1,3}([,.' ]\d{3})+([.,]\d+)?", value.strip()) and set(value) & set(",' "):
         return ". Write thousands with no separator, and decimals with a point"
-    return ", but text was sent" + ": leave out the quotation marks" * bool(re.fullmatch(r"-?\d+(\.\d+)?", value))
+    return ", but text was sent" + (": leave out the quotation marks" if re.fullmatch(r"-?\d+(\.\d+)?", value) else "")
 
 
 def limits(low: float | None, high: float | None) -> list[str]:
@@ -66,7 +66,7 @@ class Described(Strict):
     unit: Name | None = Field(None, exclude_if=absent)
 
     def title(self, otherwise: str) -> str:
-        return (self.label or otherwise) + f" ({self.unit})" * bool(self.unit)
+        return (self.label or otherwise) + (f" ({self.unit})" if self.unit else "")
 
 
 class Continuous(Described):
@@ -121,7 +121,8 @@ class Continuous(Described):
         return value is None or bool(self.bounds[0] <= value <= self.bounds[1])
 
     def check(self, value: Any) -> float:
-        number, (low, high) = as_number(value), self.bounds
+        number = as_number(value)
+        (low, high) = self.bounds
         if number is None or not low <= number <= high or not math.isfinite((number - self.center) / self.scale):
             raise ValueError(f"must be {self.allowed}{not_text(value)}")
         return number
@@ -139,8 +140,10 @@ class Continuous(Described):
 
 def _spline(u: Array, knots: Array) -> Array:
     """Harrell's basis, (…, 1) to (…, knots − 2). Past the last knot it is the tangent, as cubes would cancel badly."""
-    inner, (before, last) = knots[:-2], knots[-2:]
-    ratio, inside = (last - inner) / (last - before), np.minimum(u, last)
+    inner = knots[:-2]
+    (before, last) = knots[-2:]
+    ratio = (last - inner) / (last - before)
+    inside = np.minimum(u, last)
     curve = np.maximum(inside - inner, 0) ** 3 - ratio * np.maximum(inside - before, 0) ** 3
     slope = 3 * (last - inner) * (before - inner)
     return (curve + slope * np.maximum(u - last, 0)) / (last - knots[0]) ** 2

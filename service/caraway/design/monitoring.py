@@ -69,7 +69,8 @@ class Monitoring(Strict):
         return self
 
     def check_margin(self, response: Response) -> None:
-        margin, field = self.margin, "monitoring.margin"
+        margin = self.margin
+        field = "monitoring.margin"
         if margin is None:
             return
         if response.family == "binomial" and margin >= 1:

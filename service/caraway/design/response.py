@@ -152,14 +152,19 @@ class Response(Meaning):
         return next((int(code) for code, label in self.labels.items() if fold(label) == fold(value)), value)
 
     def check(self, value: Any, exposure: Any = None, event: Any = None) -> Outcome:
-        family, errors, binary = self.distribution, {}, self.family == "binomial"
-        value, event = self.coded(value) if binary else value, self.coded(event)
-        number, extra = float(value) if isinstance(value, bool) and binary else as_number(value), 1.0
+        family = self.distribution
+        errors = {}
+        binary = self.family == "binomial"
+        value = self.coded(value) if binary else value
+        event = self.coded(event)
+        number = float(value) if isinstance(value, bool) and binary else as_number(value)
+        extra = 1.0
         if self.scale:
             try:
                 number, extra = self.stored(self.scale.check(value))
             except ValueError:
-                number, value = None, None
+                number = None
+                value = None
         outside = number is not None and (
             (self.min is not None and number < self.min) or (self.max is not None and number > self.max)
         )

@@ -27,7 +27,9 @@ from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import Fit, Model
 
-MAX_ARMS, MAX_TERMS, MAX_SITES = 16, 64, 5000
+MAX_ARMS = 16
+MAX_TERMS = 64
+MAX_SITES = 5000
 #: The part of its equal share that an arm which is behind is expected to keep.
 USUAL_LEAN = 0.6
 TRIAL_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
@@ -115,7 +117,8 @@ class Design(Strict):
         return self
 
     def _check_interactions(self) -> None:
-        names, pairs = [each.name for each in self.covariates], [frozenset(each) for each in self.interactions or ()]
+        names = [each.name for each in self.covariates]
+        pairs = [frozenset(each) for each in self.interactions or ()]
         for index, pair in enumerate(pairs):
             if len(pair) < 2 or not pair <= set(names):
                 raise nested(
@@ -125,7 +128,8 @@ class Design(Strict):
                 raise nested(f"interactions.{index}", "is given twice")
 
     def _check_added_arms(self) -> None:
-        added, first = self.added_arms or [], len(self.first_arms)
+        added = self.added_arms or []
+        first = len(self.first_arms)
         if first < 2 or [each.name for each in added] != self.arms[first:]:
             raise nested("added_arms", "must name the last of the arms, in their order, and leave at least two")
         for each in added:
@@ -233,13 +237,15 @@ class Design(Strict):
     @cached_property
     def model(self) -> Model:
         response = self.response
-        common, sandwich = response.slopes == "common", response.variance == "sandwich"
+        common = response.slopes == "common"
+        sandwich = response.variance == "sandwich"
         errors = getattr(RULES[self.allocation.rule], "needs_errors", False)
         return Model(response.distribution, len(self.arms), len(self.terms), common, sandwich, errors)
 
     def _layout(self, dropped: Collection[str], enrolled: float = math.inf) -> Layout:
         joined = [each for each in self.added_arms or () if each.after <= enrolled]
-        known, response = [*self.first_arms, *(each.name for each in joined)], self.response
+        known = [*self.first_arms, *(each.name for each in joined)]
+        response = self.response
         return Layout(
             response.distribution,
             response.better == "higher",
@@ -266,7 +272,8 @@ class Design(Strict):
         return {"arm": {fold(arm): arm for arm in self.arms}, "site": {fold(site): site for site in self.sites}}
 
     def _match(self, kind: str, given: Any) -> str:
-        text, names = as_text(given), self._spellings[kind]
+        text = as_text(given)
+        names = self._spellings[kind]
         name = names.get(fold(text)) if isinstance(text, str) else None
         if name is None:
             raise Invalid.field(kind, f"must be one of: {listing(names.values())}")
@@ -274,10 +281,12 @@ class Design(Strict):
 
     def check_new_patient(self, patient_id: str, confirmed: Collection[str]) -> list[str] | None:
         """The criteria's names, for the record, if there are any."""
-        errors, form = [], self.patient_id_format
+        errors = []
+        form = self.patient_id_format
         if form and not fits(patient_id, form):
             errors.append({"field": "id", "message": f"must look like {form}, where A is a letter and 9 a digit"})
-        names, given = [each.name for each in self.eligibility or ()], set(map(fold, confirmed))
+        names = [each.name for each in self.eligibility or ()]
+        given = set(map(fold, confirmed))
         if left := [name for name in names if fold(name) not in given]:
             errors.append(
                 {"field": "confirmed", "message": f"must list every criterion, and lacks: {listing(left, 50)}"}
@@ -358,7 +367,8 @@ class Design(Strict):
             (blocks[one][..., :, None] * blocks[other][..., None, :]).reshape(*site.shape, -1)
             for one, other in (self.interactions or () if site.size else ())
         )
-        term, factor = 1, 0
+        term = 1
+        factor = 0
         for block in (*blocks.values(), *products):
             x[..., term : term + block.shape[-1]] = block
             term += block.shape[-1]

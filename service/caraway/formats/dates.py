@@ -33,7 +33,7 @@ def read_date(text: str, order: Order | None = None) -> date:
     month = int(parts["m"]) if parts["m"].isdigit() else MONTHS.index(parts["m"].lower()) + 1
     try:
         day = date(int(parts["y"]), month, int(parts["d"]))
-        time = parts["time"] and "0" * (parts["time"][1] == ":") + parts["time"]
+        time = parts["time"] and ("0" if parts["time"][1] == ":" else "") + parts["time"]
         if not time or time[-2:].lower() not in ("am", "pm"):
             return datetime.fromisoformat(f"{day}T{time}") if time else day
         moment = datetime.fromisoformat(f"{day}T{time[:-2].strip()}")

@@ -15,7 +15,8 @@ from caraway.formats.jsontext import canonical
 NAME = "caraway"
 ED25519 = b"\x01"
 #: A note's first line. It keeps one kind of statement from passing for another.
-RECEIPT, BUNDLE = "caraway receipt", "caraway bundle"
+RECEIPT = "caraway receipt"
+BUNDLE = "caraway bundle"
 
 
 @dataclass(frozen=True)

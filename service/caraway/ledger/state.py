@@ -30,7 +30,8 @@ class TrialState:
     def __init__(self, first: Entry, randomiser: type[Randomiser] = Randomiser) -> None:
         creation = read_creation(first)
         design = Design.model_validate(creation.design)
-        self.trial, self.head = first.trial, Place(first.position, first.kind, first.time, first.hash)
+        self.trial = first.trial
+        self.head = Place(first.position, first.kind, first.time, first.hash)
         #: The trial's own time. It follows the clock, but never runs backward.
         self.time = first.time
         #: The earliest that has every entry so far.
@@ -39,8 +40,11 @@ class TrialState:
         self.conduct = Conduct(design, (RuleVersion(design, []),), *sizes, (creation.secret_sha256,))
         #: Salted, and shown only to those who can read the ledger.
         self.first_hash = first.hash
-        self.patients, self.steering = Patients(), Steering(adaptive=design.adapts and not design.burn_in)
-        self.monitoring, self.recovery, self.sites = Monitoring(), Recovery(), Sites()
+        self.patients = Patients()
+        self.steering = Steering(adaptive=design.adapts and not design.burn_in)
+        self.monitoring = Monitoring()
+        self.recovery = Recovery()
+        self.sites = Sites()
         self.kits = Kits()
         self._randomiser_type = randomiser
         self._arrays: Arrays | None = None
@@ -77,7 +81,8 @@ class TrialState:
         """Take in an entry that has been written."""
         if not entry.follows(self.head.position, self.head.hash):
             raise LedgerDamaged.at(self.trial, self.head.position + 1)
-        change, place = read_change(entry), Place(entry.position, entry.kind, entry.time, entry.hash)
+        change = read_change(entry)
+        place = Place(entry.position, entry.kind, entry.time, entry.hash)
         if isinstance(change, Refitting) and not change.fit:
             raise UnknownFormat(f"Entry {entry.position} is in no known format: it lacks its fit.")
         change.apply(self, place)
@@ -109,14 +114,17 @@ class TrialState:
     @contextmanager
     def tentatively(self) -> Iterator[Journal]:
         """If the block fails, as a commit may, everything that it applied or wrote is undone."""
-        head, format = self.head, self.format
+        head = self.head
+        format = self.format
         parts = copy(self.conduct), copy(self.steering), copy(self.monitoring), copy(self.recovery), copy(self.sites)
         journal = self.patients.journal = Journal(len(self.patients), {})
         try:
             with self.kits.tentatively():
                 yield journal
         except BaseException:
-            self.head, self.format, rule = head, format, self.conduct.rules[-1]
+            self.head = head
+            self.format = format
+            rule = self.conduct.rules[-1]
             self.conduct, self.steering, self.monitoring, self.recovery, self.sites = parts
             self.patients.undo(journal)
             if arrays := self._arrays:

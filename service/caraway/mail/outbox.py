@@ -16,7 +16,8 @@ from caraway.store.schema import accounts, outbox
 LEASE = timedelta(minutes=5)
 AT_A_TIME = 50
 #: Seconds before the next try. They double from the first to the longest.
-FIRST_WAIT, LONGEST_WAIT = 2, 600
+FIRST_WAIT = 2
+LONGEST_WAIT = 600
 
 _ADD = outbox.insert()
 _SAME = sa.select(outbox.c.id).where(outbox.c.account == sa.bindparam("account"), outbox.c.once == sa.bindparam("once"))

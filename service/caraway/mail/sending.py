@@ -21,9 +21,11 @@ from caraway.store.database import Database
 #: STARTTLS, TLS from the start, and no encryption.
 PORTS = {"smtp": 587, "smtps": 465, "smtp+plain": 25}
 #: Seconds between looks at the queue, and for the server to answer.
-PAUSE, TIMEOUT = 1.0, 20.0
+PAUSE = 1.0
+TIMEOUT = 20.0
 
-GO_ON, LOGGED_IN = 334, 235
+GO_ON = 334
+LOGGED_IN = 235
 
 log = logging.getLogger(__name__)
 
@@ -35,9 +37,11 @@ def _log_in(server: smtplib.SMTP, user: str, password: str) -> None:
         return
     server.ehlo_or_helo_if_needed()
     if "PLAIN" in server.esmtp_features.get("auth", "").upper().split():
-        mechanism, answers = "PLAIN", [f"\0{user}\0{password}"]
+        mechanism = "PLAIN"
+        answers = [f"\0{user}\0{password}"]
     else:
-        mechanism, answers = "LOGIN", [user, password]
+        mechanism = "LOGIN"
+        answers = [user, password]
     code, reply = server.docmd("AUTH", mechanism)
     for answer in answers:
         if code == GO_ON:
@@ -64,14 +68,17 @@ class Relay:
         except (ValueError, KeyError):
             forms = "smtp://user:password@host:587, smtps://user:password@host:465 or smtp+plain://host:25"
             raise Invalid.field("CARAWAY_SMTP_URL", f"must be like {forms}") from None
-        self._url, self._host, self._from = url, url.hostname, settings.mail_from.strip()
+        self._url = url
+        self._host = url.hostname
+        self._from = settings.mail_from.strip()
         self._sender = parseaddr(self._from)[1]
         if "@" not in self._sender or not self._from.isprintable():
             raise Invalid.field("CARAWAY_MAIL_FROM", "must be an address, such as Trials Unit <trials@example.org>")
 
     @contextmanager
     def _connection(self) -> Iterator[smtplib.SMTP]:
-        url, trusted = self._url, ssl.create_default_context()  # without it, smtplib takes any certificate
+        url = self._url
+        trusted = ssl.create_default_context()  # without it, smtplib takes any certificate
         with (
             smtplib.SMTP_SSL(self._host, self._port, timeout=TIMEOUT, context=trusted)
             if url.scheme == "smtps"
@@ -85,10 +92,13 @@ class Relay:
 
     def _compose(self, message: outbox.Message) -> EmailMessage:
         mail = EmailMessage()
-        mail["From"], mail["To"], mail["Subject"] = self._from, message.email, message.subject
+        mail["From"] = self._from
+        mail["To"] = message.email
+        mail["Subject"] = message.subject
         # A worker that dies after sending leaves a message to be sent again, and readers then see it once.
         mail["Message-ID"] = f"<{message.id}@{self._sender.rpartition('@')[2]}>"
-        mail["Date"], mail["Auto-Submitted"] = datetime.fromisoformat(message.created_at), "auto-generated"
+        mail["Date"] = datetime.fromisoformat(message.created_at)
+        mail["Auto-Submitted"] = "auto-generated"
         mail.set_content(message.body, cte="quoted-printable")
         return mail
 

@@ -45,7 +45,8 @@ def allocation_over_time(curve: Json, arms: Sequence[str], imported: bool) -> Pl
 
 
 def across_covariate(curve: Json, arms: Sequence[str]) -> Plot:
-    values, target = curve["values"], floats(curve["target"])
+    values = curve["values"]
+    target = floats(curve["target"])
 
     def lines(axes: Axes) -> None:
         for k, shares in enumerate(target):
@@ -59,10 +60,8 @@ def across_covariate(curve: Json, arms: Sequence[str]) -> Plot:
         axes.set(xlabel="Probability", xlim=(0, 1))
         as_percent(axes.xaxis)
 
-    title, caption = (
-        f"Probability of each arm by {curve['name']}",
-        "The rule at the present fit, averaged over the other covariates.",
-    )
+    title = f"Probability of each arm by {curve['name']}"
+    caption = "The rule at the present fit, averaged over the other covariates."
     if curve["type"] == "continuous":
         return plot(title, caption, lines, arms)
     return plot(title, caption, dots, arms, height=max(3.0, forest_height(len(values), len(arms))))

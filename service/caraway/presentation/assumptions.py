@@ -42,7 +42,10 @@ def _covariate(covariate: Json, scenario: Json) -> str:
 def _design(design: Json, looks: list[float]) -> Iterator[list[str]]:
     yield ["Model", _text(design["response"])]
     yield ["Allocation", _text({**design["allocation"], "burn_in": design["burn_in"]})]
-    yield ["Monitoring", " ".join([*plan_sentences(design), *[f"Looks are taken at {_text(looks)}."] * bool(looks)])]
+    yield [
+        "Monitoring",
+        " ".join([*plan_sentences(design), *(([f"Looks are taken at {_text(looks)}."]) if looks else [])]),
+    ]
 
 
 def _arm(truth: Json) -> str:

@@ -79,10 +79,8 @@ def plot(
     """`legend` names the series, whose colours count from `first`."""
     with _drawing, matplotlib.rc_context(STYLE), np.errstate(all="ignore"):
         columns = 3 if max(map(len, legend), default=0) <= 12 else 2
-        figure, svg = (
-            Figure(figsize=(5.2, height + 0.22 * -(-len(legend) // columns)), layout="constrained"),
-            io.BytesIO(),
-        )
+        figure = Figure(figsize=(5.2, height + 0.22 * -(-len(legend) // columns)), layout="constrained")
+        svg = io.BytesIO()
         try:
             paint(figure.subplots())
             if legend:
@@ -97,7 +95,8 @@ def plot(
 def intervals(axes: Axes, labels: Sequence[str], series: Sequence[Array], first: int = 0) -> None:
     """A forest: for each series, rows of (point, lower, upper), one for each label."""
     for index, values in enumerate(series):
-        rows, style = np.arange(len(labels)) + (index - (len(series) - 1) / 2) * 0.6 / len(series), first + index
+        rows = np.arange(len(labels)) + (index - (len(series) - 1) / 2) * 0.6 / len(series)
+        style = first + index
         axes.hlines(rows, values[:, 1], values[:, 2], color=colour(style), linewidth=1.8)
         axes.plot(values[:, 0], rows, marker(style), color=colour(style), markersize=6)
     axes.set_yticks(range(len(labels)), [short(label) for label in labels])

@@ -38,7 +38,8 @@ def forest(report: Json, design: Json) -> Plot:
             for each in parts[1:]
         ),
     ]
-    (control, *arms), scale = design["arms"], Scale.of(design)
+    (control, *arms) = design["arms"]
+    scale = Scale.of(design)
     margin = None if report["measure"] == "mean time" else design["monitoring"].get("margin")
 
     def paint(axes: Axes) -> None:
@@ -53,8 +54,8 @@ def forest(report: Json, design: Json) -> Plot:
     side = "right" if design["response"]["better"] == "higher" else "left"
     cut = f" Only the {MOST_ROWS} largest strata are drawn." if len(report["strata"]) > MOST_ROWS else ""
     caption = f"With nominal {level(design)} intervals. To the {side} of 0 is better than {control}.{cut}"
-    caption += " The dashed line is the margin." * bool(margin)
-    title = f"Differences from {control}" + ", by stratum" * (len(parts) > 1)
+    caption += " The dashed line is the margin." if margin else ""
+    title = f"Differences from {control}" + (", by stratum" if len(parts) > 1 else "")
     return plot(title, caption, paint, arms, 1, max(3.0, forest_height(len(labels), len(arms))))
 
 
@@ -64,7 +65,9 @@ def _difference_label(design: Json) -> str:
 
 
 def sequence(curve: Json, report: Json, design: Json) -> Plot:
-    k, factor, enrolled = design["arms"].index(curve["arm"]), Scale.of(design).factor, curve["enrolled"]
+    k = design["arms"].index(curve["arm"])
+    factor = Scale.of(design).factor
+    enrolled = curve["enrolled"]
     line, *bounds = (
         factor * floats(curve[key]) for key in ("estimate", "anytime_lower", "anytime_upper", "lower", "upper")
     )
@@ -76,7 +79,8 @@ def sequence(curve: Json, report: Json, design: Json) -> Plot:
         axes.vlines(enrolled[-1], bounds[0][-1], bounds[1][-1], color=colour(k), linewidth=1)
         axes.axhline(0, color=INK, linewidth=1)
         # The first intervals are so wide that they would leave no room for the rest.
-        low, high = min(0, np.nanmin(bounds[0][-3:])), max(0, np.nanmax(bounds[1][-3:]))
+        low = min(0, np.nanmin(bounds[0][-3:]))
+        high = max(0, np.nanmax(bounds[1][-3:]))
         if np.isfinite(high - low):
             bottom, top = axes.get_ylim()
             axes.set_ylim(max(bottom, low - 1.5 * (high - low)), min(top, high + 1.5 * (high - low)))
@@ -93,11 +97,13 @@ def sequence(curve: Json, report: Json, design: Json) -> Plot:
 
 def kaplan_meier(curves: Json, enrolled: int, response: Json) -> Plot:
     free = short(response["labels"]["0"], 36) if "labels" in response else "Free of the event"
-    arms, moments = curves["arms"], curves["moments"]
+    arms = curves["arms"]
+    moments = curves["moments"]
 
     def paint(axes: Axes) -> None:
         for arm in arms:
-            k, corners = arm["index"], (floats(arm["times"]), floats(arm["values"]))
+            k = arm["index"]
+            corners = (floats(arm["times"]), floats(arm["values"]))
             axes.step(*corners, where="post", color=colour(k), marker=marker(k), markevery=[-1], clip_on=False)
         for horizon in set(curves["horizons"]) - {None}:
             axes.axvline(horizon, color="#9aa5a0", linewidth=0.8)
@@ -122,8 +128,10 @@ def kaplan_meier(curves: Json, enrolled: int, response: Json) -> Plot:
             for moment, count in zip(moments, arm["at_risk"], strict=True):
                 write(number(int(count)), moment, row, ha="center")
 
-    some = f" Only the {curves['patients']:,} patients who could have had these arms count." * (
-        curves["patients"] < enrolled
+    some = (
+        f" Only the {curves['patients']:,} patients who could have had these arms count."
+        if curves["patients"] < enrolled
+        else ""
     )
     caption = (
         "Each patient is weighted by the inverse of their chance of their arm; the numbers at risk are not. An "
@@ -134,9 +142,12 @@ def kaplan_meier(curves: Json, enrolled: int, response: Json) -> Plot:
 
 
 def boundaries(curve: Json, looks: Sequence[Json], design: Json) -> Plot:
-    plan, benefit, first = design["monitoring"], direction(design), curve["first"]
+    plan = design["monitoring"]
+    benefit = direction(design)
+    first = curve["first"]
     looks = [look for look in looks if look.get("arm") == curve["arm"]]
-    taken, now = [look["information_fraction"] for look in looks], floats(curve["z"])
+    taken = [look["information_fraction"] for look in looks]
+    now = floats(curve["z"])
     seen = floats([[each["z"] for each in look["comparisons"]] for look in looks]).reshape(len(looks), len(now))
 
     def paint(axes: Axes) -> None:
@@ -157,7 +168,7 @@ def boundaries(curve: Json, looks: Sequence[Json], design: Json) -> Plot:
         axes.axhline(0, color="#9aa5a0", linewidth=0.8)
         axes.set(
             xlabel="Information",
-            ylabel=f"z, {plan['statistic'].replace('_', '-')} test" + " of the margin" * ("margin" in plan),
+            ylabel=f"z, {plan['statistic'].replace('_', '-')} test" + (" of the margin" if "margin" in plan else ""),
             ylim=(-reach, reach),
             xlim=(0, max(1, curve["now"], *taken) + 0.04),
         )
@@ -167,7 +178,7 @@ def boundaries(curve: Json, looks: Sequence[Json], design: Json) -> Plot:
         "Filled marks are looks, and bars their boundaries. Dashes are the boundary that the next look would have. "
         "A hollow mark is the present z, which is not a look."
     )
-    caption += " Grey bars and dots are for futility." * ("futility" in plan)
-    caption += " Upright lines are the planned looks." * bool(plan.get("looks"))
-    title = "The statistic against the boundaries" + f" of {curve['arm']}" * bool(curve["arm"])
+    caption += " Grey bars and dots are for futility." if "futility" in plan else ""
+    caption += " Upright lines are the planned looks." if plan.get("looks") else ""
+    title = "The statistic against the boundaries" + (f" of {curve['arm']}" if curve["arm"] else "")
     return plot(title, caption, paint, design["arms"][first : first + len(now)], first)

@@ -27,15 +27,16 @@ def _patients(count: int) -> str:
 
 
 def sentences(pooled: Json) -> Iterator[str]:
-    n, target = pooled["enrolled"], None if pooled["site"] else pooled["max_patients"]
+    n = pooled["enrolled"]
+    target = None if pooled["site"] else pooled["max_patients"]
     share = f", which is {percent(n / target, 0)} of the {target:,} planned" if target else ""
     active = sum(site["enrolled"] > 0 for site in pooled["sites"])
-    where = f" {active} of {len(pooled['sites'])} sites have enrolled." * (len(pooled["sites"]) > 1)
+    where = f" {active} of {len(pooled['sites'])} sites have enrolled." if len(pooled["sites"]) > 1 else ""
     yield f"{_patients(n)} been enrolled{share}.{where}"
     if not n:
         return
     outcome = f" for {pooled['outcome']}" if pooled["outcome"] else ""
-    overdue = f" {_patients(pooled['overdue'])} one overdue." * (pooled["due_days"] is not None)
+    overdue = f" {_patients(pooled['overdue'])} one overdue." if pooled["due_days"] is not None else ""
     share = percent(pooled["completeness"], 0)
     yield f"{_patients(pooled['responded'])} a response{outcome}, which is {share} of them.{overdue}"
     if pooled["events"] is not None:
@@ -45,7 +46,8 @@ def sentences(pooled: Json) -> Iterator[str]:
 
 
 def plots(pooled: Json) -> Iterator[Plot]:
-    days, target = pooled["recruitment"], None if pooled["site"] else pooled["max_patients"]
+    days = pooled["recruitment"]
+    target = None if pooled["site"] else pooled["max_patients"]
     if not days:
         return
     dates = np.array([each["date"] for each in days], "datetime64[D]")
@@ -67,13 +69,13 @@ def plots(pooled: Json) -> Iterator[Plot]:
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
         axes.grid(axis="y")
 
-    caption = "The total at the end of each day." + " The dashed line is the target." * bool(target)
-    yield plot("Recruitment", caption + " It starts from those imported with no date." * bool(undated), paint)
+    caption = "The total at the end of each day." + (" The dashed line is the target." if target else "")
+    yield plot("Recruitment", caption + (" It starts from those imported with no date." if undated else ""), paint)
 
 
 def grids(pooled: Json) -> Iterator[Grid]:
     total: Json = {**pooled, "name": "All sites", "target": None}
-    rows = [*pooled["sites"], *[total] * (len(pooled["sites"]) > 1)]
+    rows = [*pooled["sites"], *([total] if len(pooled["sites"]) > 1 else [])]
     yield Grid(
         "By site",
         [
@@ -91,7 +93,7 @@ def grids(pooled: Json) -> Iterator[Grid]:
                 each["name"],
                 number(each["enrolled"]) + (f" of {each['target']:,}" if each["target"] else ""),
                 f"{each['responded']:,} ({percent(each['completeness'], 0)})" if each["enrolled"] else UNKNOWN,
-                number(each["outstanding"]) + f" ({each['overdue']:,} overdue)" * bool(each["overdue"]),
+                number(each["outstanding"]) + (f" ({each['overdue']:,} overdue)" if each["overdue"] else ""),
                 number(each["withdrawn"]),
                 number(each["response_corrections"] + each["covariate_corrections"]),
                 number(each["unblinded"]),

@@ -27,7 +27,9 @@ def labelled(report: Json, design: Json) -> Json:
 def outcome_sentence(design: Json) -> str:
     """What the response is, and which way is better."""
     response = design["response"]
-    higher, labels, family = response["better"] == "higher", response.get("labels"), response["family"]
+    higher = response["better"] == "higher"
+    labels = response.get("labels")
+    family = response["family"]
     what = f"The outcome is {title_of(response, 'the response')}. " if {"label", "unit"} & response.keys() else ""
     if family == "exponential":
         event = f" to “{labels['1']}”" if labels else ""

@@ -25,19 +25,23 @@ def direction(design: Json) -> int:
 
 
 def margin_text(design: Json) -> str:
-    margin, family = design["monitoring"]["margin"], design["response"]["family"]
+    margin = design["monitoring"]["margin"]
+    family = design["response"]["family"]
     if family == "exponential":
         return f"a hazard ratio of {exact(margin)}"
     return f"{100 * margin:.6g} percentage points" if family == "binomial" else exact(margin) + Scale.of(design).unit
 
 
 def plan_sentences(design: Json, taken: Sequence[Json] = ()) -> list[str]:
-    plan, censored = design["monitoring"], design["response"]["family"] == "exponential"
-    sides, statistic = "one" if plan.get("sides") == 1 else "two", plan["statistic"].replace("_", "-").replace("w", "W")
+    plan = design["monitoring"]
+    censored = design["response"]["family"] == "exponential"
+    sides = "one" if plan.get("sides") == 1 else "two"
+    statistic = plan["statistic"].replace("_", "-").replace("w", "W")
     aim = f"non-inferiority, with a margin of {margin_text(design)}" if plan.get("margin") else None
     aim = aim or ("benefit" if sides == "one" else "a difference")
-    added, taken = design.get("added_arms", ()), [look for look in taken if not look.get("arm")]
-    split = f", split equally over the {'first ' * bool(added)}arms" * (len(design["arms"]) - len(added) > 2)
+    added = design.get("added_arms", ())
+    taken = [look for look in taken if not look.get("arm")]
+    split = f", split equally over the {'first ' * bool(added)}arms" if len(design["arms"]) - len(added) > 2 else ""
     said = [f"The {statistic} test is for {aim}, at a {sides}-sided level of {100 * plan['alpha']:.6g}%{split}."]
     size = plan.get("max_events") if censored else design["max_patients"]
     size = taken[0]["planned_information"] if taken else size
@@ -65,12 +69,13 @@ def plan_sentences(design: Json, taken: Sequence[Json] = ()) -> list[str]:
 
 
 def look_name(look: Json) -> str:
-    notes = ", ".join(["final"] * look["final"] + ["a deviation"] * bool(look.get("deviation")))
+    notes = ", ".join(["final"] * look["final"] + ((["a deviation"]) if look.get("deviation") else []))
     return f"{look['number']} ({notes})" if notes else str(look["number"])
 
 
 def look_grids(looks: Sequence[Json], design: Json) -> Iterator[Grid]:
-    sign, one_sided = direction(design), design["monitoring"].get("sides") == 1
+    sign = direction(design)
+    one_sided = design["monitoring"].get("sides") == 1
     scale = Scale.of(design)
 
     def grid(title: str, columns: Columns, needs: str = "arm", labels: int = 2) -> Grid:

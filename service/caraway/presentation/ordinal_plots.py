@@ -9,7 +9,9 @@ from caraway.presentation.text import Json
 
 
 def stacked_bars(report: Json, design: Json) -> Plot | None:
-    response, bars, controls = design["response"], list[tuple[str, list[float]]](), list[list[float]]()
+    response = design["response"]
+    bars = list[tuple[str, list[float]]]()
+    controls = list[list[float]]()
     for each in report["comparisons"]:
         if each["estimate"] is not None:
             # Arms that had other controls get those beside them.
@@ -20,15 +22,17 @@ def stacked_bars(report: Json, design: Json) -> Plot | None:
             bars.append((each["arm"], each["distribution"]))
     if not bars:
         return None
-    levels, shares = response["levels"], np.array([each for _, each in bars])
+    levels = response["levels"]
+    shares = np.array([each for _, each in bars])
     darkness = np.linspace(0.08, 0.92, len(levels))[:: -1 if response["better"] == "higher" else 1]
 
     def paint(axes: Axes) -> None:
-        rows, starts = range(len(bars)), shares.cumsum(axis=1) - shares
+        rows = range(len(bars))
+        starts = shares.cumsum(axis=1) - shares
         drawn = []
         for share, start, dark in zip(shares.T, starts.T, darkness, strict=True):
             drawn.append(axes.barh(rows, share, 0.7, start, color=matplotlib.colormaps["Blues"](dark), edgecolor="w"))
-            labels = [f"{100 * each:.0f}" * bool(each >= 0.045) for each in share]
+            labels = [(f"{100 * each:.0f}" if each >= 0.045 else "") for each in share]
             axes.bar_label(drawn[-1], labels, label_type="center", color="w" if dark > 0.55 else INK, fontsize=8)
         axes.set_yticks(rows, [short(name, 20) for name, _ in bars])
         axes.set(xlim=(0, 1), ylim=(len(bars) - 0.5, -0.5), xlabel="Share of patients")

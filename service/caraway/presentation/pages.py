@@ -73,7 +73,7 @@ def report_content(illustrated: Json) -> dict[str, Any]:
         list(monitoring.look_grids(looks, design)),
     )
     sections = [
-        *[plan] * bool(plan.plots),
+        *([plan] if plan.plots else []),
         Section(
             "Does it work, and for whom?",
             "These results are design-based. They weight each patient by their chance of their arm, so they hold "

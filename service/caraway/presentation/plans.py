@@ -11,7 +11,7 @@ def plan_note(plan: Json) -> str:
     return (
         "These are limits for a large trial. They allow for the looks, but not for the burn-in, delay or drift: "
         "simulate the size that you choose."
-    ) + f" These truths are outside the theory, and left out: {outside}." * bool(outside)
+    ) + (f" These truths are outside the theory, and left out: {outside}." if outside else "")
 
 
 def plan_answers(plan: Json) -> Iterator[Grid]:

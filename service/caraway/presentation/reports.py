@@ -23,8 +23,11 @@ TESTS = {"no_difference": "All arms are alike", "no_interaction": "The effect is
 
 
 def comparison_grids(report: Json, design: Json) -> Iterator[Grid]:
-    rows, scale, bounds = report["comparisons"], Scale.of(design), f"{level(design)} interval"
-    censored, unit = report["measure"] == "mean time", scale.in_units
+    rows = report["comparisons"]
+    scale = Scale.of(design)
+    bounds = f"{level(design)} interval"
+    censored = report["measure"] == "mean time"
+    unit = scale.in_units
     several = len(rows) - len(design.get("added_arms", ())) > 1
     holm: Columns = {"p, Holm": lambda each: p_value(each["adjusted_p_value"])} if several else {}
     tests: Columns = {"Adjusted log-rank p" if censored else "p": lambda each: p_value(each["p_value"]), **holm}
@@ -139,8 +142,9 @@ def model_grids(report: Json) -> Iterator[Grid]:
 
 
 def allocation_grids(report: Json) -> Iterator[Grid]:
-    part, counts = report["allocation"], ["enrolled", "responded", "outstanding"]
-    counts += ["events"] * (report["arms"][0]["events"] is not None)
+    part = report["allocation"]
+    counts = ["enrolled", "responded", "outstanding"]
+    counts += ["events"] if report["arms"][0]["events"] is not None else []
     yield Grid(
         "Patients by arm",
         ["Arm", *map(str.capitalize, counts), "Share", "Target", "95% band", "Σ̂"],
@@ -205,7 +209,7 @@ def _coefficient_grid(report: Json) -> Grid:
         ["Arm", "Term", "Estimate", "SE", "95% interval"],
         [
             [
-                arm["name"] + " (Firth)" * (arm["estimator"] == "firth"),
+                arm["name"] + (" (Firth)" if arm["estimator"] == "firth" else ""),
                 each["term"],
                 number(each["estimate"]),
                 number(each["std_error"]),

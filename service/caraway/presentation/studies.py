@@ -17,7 +17,8 @@ def truths_of(result: Json) -> list[Json]:
 
 def cases(result: Json) -> list[tuple[str, Json]]:
     """Each design under each truth, with as much of a name as tells them apart."""
-    by_truth, by_design = bool(result["truths"]), bool(result["alternatives"]) or not result["truths"]
+    by_truth = bool(result["truths"])
+    by_design = bool(result["alternatives"]) or not result["truths"]
     return [
         (": ".join([truth["truth_name"]] * by_truth + [design["design"]] * by_design), design)
         for truth in truths_of(result)
@@ -62,8 +63,10 @@ def _true_effect(comparison: Json) -> str:
 
 
 def _characteristics(design: Json, k: int) -> dict[str, str]:
-    looks, whole = design["looks"], design["comparisons"][k]
-    conducted, own = as_conducted(design), as_conducted(design)["comparisons"][k]
+    looks = design["looks"]
+    whole = design["comparisons"][k]
+    conducted = as_conducted(design)
+    own = as_conducted(design)["comparisons"][k]
     found = {"True effect": _true_effect(whole)}
     found |= {"Type I error": "", "Power": "", _kind(own): _rate(own["rejection"])}
     if looks:
@@ -131,7 +134,7 @@ def _stopping_grids(result: Json) -> Iterator[Grid]:
         "early_bias": "Bias if it crosses early",
         "early_adjusted_bias": "Adjusted",
     }
-    scale = ", of minus the log hazard ratio" * any(looks["scale"] != "difference" for _, looks in monitored)
+    scale = ", of minus the log hazard ratio" if any(looks["scale"] != "difference" for _, looks in monitored) else ""
     yield Grid(
         f"The estimate at stopping{scale}",
         ["Case", "Arm", *biases.values(), "Too high", "Adjusted"],
@@ -153,7 +156,8 @@ def _kind(comparison: Json) -> str:
 
 def _side_by_side(design: Json, replicates: int) -> Iterator[list[str]]:
     for ours, model in zip(design["comparisons"], design["effects"], strict=True):
-        kind, censored = _kind(ours), ours["hazard_ratio_rejection"] is not None
+        kind = _kind(ours)
+        censored = ours["hazard_ratio_rejection"] is not None
         truths = [number(each["truth"]) for each in (ours, model)]
         counts = [each["estimated_in"] for each in (ours, model)]
         rows = {
@@ -192,10 +196,13 @@ def simulation_grids(result: Json) -> Iterator[Grid]:
     for label, design in cases(result):
         if not any(design is each for each in (*designs_of(result), *result["truths"])):
             continue
-        title = f"{label}: design-based and model-based results" + ", in trials run to the end" * bool(design["looks"])
+        title = f"{label}: design-based and model-based results" + (
+            ", in trials run to the end" if design["looks"] else ""
+        )
         rows = list(_side_by_side(design, result["replicates"]))
         yield Grid(title, ["Comparison", "", "Design-based", "Model-based"], rows, labels=2)
-    designs, first = designs_of(result), f" ({result['truth_name']})" * bool(result["truths"])
+    designs = designs_of(result)
+    first = f" ({result['truth_name']})" if result["truths"] else ""
     columns = [_details(design) for design in designs]
     yield Grid(
         f"Responses and fits{first}",
@@ -243,7 +250,7 @@ def _allocation_cells(part: Json, k: int) -> list[str]:
 
 
 def simulation_heading(result: Json) -> str:
-    each = " under each truth" * bool(result["truths"])
+    each = " under each truth" if result["truths"] else ""
     return (
         f"{result['replicates']:,} simulated trials of {result['patients']:,} patients{each}; seed {result['seed']}, "
         f"Caraway {result['version']}. Monte Carlo errors are in brackets."
@@ -252,7 +259,8 @@ def simulation_heading(result: Json) -> str:
 
 def simulation_sentences(result: Json) -> Iterator[str]:
     for design in designs_of(result):
-        conducted, under = as_conducted(design), f"Under {result['truth_name']}, d" if result["truths"] else "D"
+        conducted = as_conducted(design)
+        under = f"Under {result['truth_name']}, d" if result["truths"] else "D"
         rates = " and ".join(
             f"{'a type I error' if each['rejection_is'] == 'type_i_error' else 'power'} of "
             f"{percent(each['rejection']['mean'])} for {versus(each)}"

@@ -32,7 +32,7 @@ def headline_plots(result: Json) -> Iterator[Plot]:
     yield from (_trade_off(truth, bool(result["truths"])) for truth in effective[:MOST_TRUTHS])
     if result["truths"]:
         rates = {
-            truth["truth_name"] + f", {arm}" * (len(result["arms"]) > 2): [
+            truth["truth_name"] + (f", {arm}" if len(result["arms"]) > 2 else ""): [
                 as_conducted(design)["comparisons"][k]["rejection"] for design in designs_of(truth)
             ]
             for truth in truths_of(result)
@@ -49,7 +49,8 @@ def _trade_off(truth: Json, named: bool) -> Plot:
 
     def paint(axes: Axes) -> None:
         for index, design in enumerate(map(as_conducted, designs), 1):
-            x, y = design["best_arm"], design["comparisons"][k]["rejection"]
+            x = design["best_arm"]
+            y = design["comparisons"][k]["rejection"]
             errors = 1.96 * floats([y["mc_error"], x["mc_error"]])
             axes.errorbar(x["mean"], y["mean"], *errors, color=colour(index), marker=marker(index), markersize=7)
         axes.set(xlabel="Patients given the arm that is best for them", ylabel="Power")
@@ -70,7 +71,8 @@ def _trade_off(truth: Json, named: bool) -> Plot:
 
 def simulation_plots(result: Json) -> Iterator[Plot]:
     """Under the first truth."""
-    designs, arms = designs_of(result), result["arms"]
+    designs = designs_of(result)
+    arms = result["arms"]
     names = [design["design"] for design in designs]
     rates: dict[str, list[Json]] = {}
     for k, arm in enumerate(arms[1:]):

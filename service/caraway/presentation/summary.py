@@ -59,21 +59,24 @@ def _has_plan(report: Json, design: Json) -> bool:
 
 def _at(look: Json) -> str:
     name = "the final look" if look["final"] else f"look {look['number']}"
-    name += f" for {look.get('arm')}" * bool(look.get("arm"))
+    name += f" for {look.get('arm')}" if look.get("arm") else ""
     return f"At {name}, with {percent(look['information_fraction'], 0)} of the information"
 
 
 def _plans_verdict(report: Json, design: Json, looks: Sequence[Json]) -> str:
     """An arm's first crossing stands, whatever a later look finds."""
     findings = {"arm_better": "is better than", "arm_worse": "is worse than", "arms_differ": "differs from"}
-    findings["non_inferior"], margin = "is non-inferior to", design["monitoring"].get("margin")
-    said, decided, last = [], set(), looks[-1]
+    findings["non_inferior"] = "is non-inferior to"
+    margin = design["monitoring"].get("margin")
+    said = []
+    decided = set()
+    last = looks[-1]
     for look in looks:
         if crossed := [each for each in look["comparisons"] if each["crossed"] and each["arm"] not in decided]:
             decided |= {each["arm"] for each in crossed}
             found = (
                 f"{each['arm']} {findings[each['decision']]} {each['versus']}"
-                + ", though not in one direction throughout" * (each["decision"] == "arms_differ")
+                + (", though not in one direction throughout" if each["decision"] == "arms_differ" else "")
                 + (f", within a margin of {margin_text(design)}" if margin else "")
                 for each in crossed
             )
@@ -94,7 +97,9 @@ def _plans_verdict(report: Json, design: Json, looks: Sequence[Json]) -> str:
         which = f" for {', '.join(left)}" if decided or ("added_arms" in design and not last.get("arm")) else ""
         if last["final"]:
             aim = "benefit" if design["monitoring"].get("sides") == 1 else "a difference from control"
-            advice = f"so the trial does not show {'non-inferiority' if margin else aim}" + " there" * bool(decided)
+            advice = f"so the trial does not show {'non-inferiority' if margin else aim}" + (
+                " there" if decided else ""
+            )
         elif report["status"] == "closed":
             advice = "and the final look has not been taken"
         else:
@@ -109,17 +114,16 @@ def _added_alphas(design: Json) -> dict[str, float]:
 
 def _adjusted(report: Json, design: Json, looks: Sequence[Json]) -> Iterator[str]:
     """Only where it differs from the plain estimate, which takes an earlier look."""
-    scale, said = Scale.of(design), set()
+    scale = Scale.of(design)
+    said = set()
     for look, each in ((taken, row) for taken in looks for row in taken["comparisons"]):
         if each.get("overall_p_value") is None or each["arm"] in said:
             continue
         said.add(each["arm"])
         p = f"{'one' if design['monitoring'].get('sides') == 1 else 'two'}-sided {p_statement(each['overall_p_value'])}"
         if each.get("adjusted_hazard_ratio") is not None:
-            value, ends = (
-                f"hazard ratio is {number(each['adjusted_hazard_ratio'])}",
-                interval(each, "adjusted_hazard_ratio_"),
-            )
+            value = f"hazard ratio is {number(each['adjusted_hazard_ratio'])}"
+            ends = interval(each, "adjusted_hazard_ratio_")
         else:
             value = f"difference is {scale.difference(each['adjusted_estimate'])}{scale.unit}"
             ends = scale.interval(each, "adjusted_")
@@ -173,16 +177,20 @@ def _bracketed(*details: str) -> str:
 
 
 def _findings(report: Json, design: Json, comparison: Json, anytime: bool) -> Iterator[str]:
-    arm, control, scale = comparison["arm"], comparison["versus"], Scale.of(design)
-    test, added = "adjusted log-rank " * _is_censored(report), _added_alphas(design)
-    several = " after Holm" * (len(report["comparisons"]) - len(added) > 1)
+    arm = comparison["arm"]
+    control = comparison["versus"]
+    scale = Scale.of(design)
+    test = "adjusted log-rank " * _is_censored(report)
+    added = _added_alphas(design)
+    several = " after Holm" if len(report["comparisons"]) - len(added) > 1 else ""
     if arm in added:
         several = (
             f", to be held against its own {two_sided_alpha(design) * added[arm] / design['monitoring']['alpha']:.3g}"
         )
     p = "" if comparison["z"] is None else f"nominal {test}{p_statement(comparison['adjusted_p_value'])}{several}"
-    p += " against no difference" * bool(p and design["monitoring"].get("margin"))
-    subject, event = f"The {scale.name}", _event(design)
+    p += " against no difference" if p and design["monitoring"].get("margin") else ""
+    subject = f"The {scale.name}"
+    event = _event(design)
     if _is_censored(report):
         if comparison["hazard_ratio"] is not None:
             details = _bracketed(f"{level(design)} interval {interval(comparison, 'hazard_ratio_')}", p)
@@ -192,9 +200,10 @@ def _findings(report: Json, design: Json, comparison: Json, anytime: bool) -> It
         until = (
             f"{number(comparison['horizon'])}{scale.unit}" if scale.unit else f"time {number(comparison['horizon'])}"
         )
-        subject, p = f"Up to {until}, the mean time without {event}", ""
+        subject = f"Up to {until}, the mean time without {event}"
+        p = ""
     if comparison["estimate"] is not None:
-        nominal = f"{level(design)} interval {scale.interval(comparison)}" * (comparison["lower"] is not None)
+        nominal = f"{level(design)} interval {scale.interval(comparison)}" if comparison["lower"] is not None else ""
         anytime &= comparison["anytime_lower"] is not None
         details = _bracketed(nominal, p, f"any-time interval {scale.interval(comparison, 'anytime_')}" * anytime)
         yield (
@@ -213,7 +222,8 @@ def _heterogeneity(report: Json, design: Json) -> Iterator[str]:
     tested = {each["arm"]: p for each in report["comparisons"] if (p := each["heterogeneity_p_value"]) is not None}
     if not tested:
         return
-    arm, several = min(tested, key=tested.__getitem__), len(tested) > 1
+    arm = min(tested, key=tested.__getitem__)
+    several = len(tested) > 1
     p = min(1.0, tested[arm] * len(tested))
     found = p <= two_sided_alpha(design)
     what = "effect" if _is_censored(report) else f"difference in {Scale.of(design).short}"

@@ -44,7 +44,8 @@ def p_statement(value: float) -> str:
 
 
 def interval(row: Json, prefix: str = "", show: Callable[[float], str] = number) -> str:
-    lower, upper = row[f"{prefix}lower"], row[f"{prefix}upper"]
+    lower = row[f"{prefix}lower"]
+    upper = row[f"{prefix}upper"]
     return UNKNOWN if lower is None or upper is None else f"{show(lower)} to {show(upper)}"
 
 
@@ -70,20 +71,24 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, design: Json) -> "Scale":
         response = design["response"]
-        label, labels, family = response.get("label"), response.get("labels"), response["family"]
+        label = response.get("label")
+        labels = response.get("labels")
+        family = response["family"]
         unit = f" {response['unit']}" if "unit" in response else ""
         if family == "binomial":
-            what = labels["1"] if labels else "a response of 1" + f" for {label}" * bool(label)
-            return cls(f"chance of {what}", "risk" + f" of {what}" * bool(labels), 100.0, " percentage points")
+            what = labels["1"] if labels else "a response of 1" + (f" for {label}" if label else "")
+            return cls(f"chance of {what}", "risk" + (f" of {what}" if labels else ""), 100.0, " percentage points")
         if family == "exponential":
             return cls("restricted mean time", "restricted mean time", unit=unit)
-        name = "rate" if family in ("poisson", "negative_binomial") else "mean" + " score" * (family == "ordinal")
-        name += f"{' of' * (name != 'mean')} {label}" * bool(label)
+        name = (
+            "rate" if family in ("poisson", "negative_binomial") else "mean" + (" score" if family == "ordinal" else "")
+        )
+        name += f"{' of' * (name != 'mean')} {label}" if label else ""
         return cls(name, name, unit=unit)
 
     @property
     def in_units(self) -> str:
-        return f", in{self.unit}" * bool(self.unit)
+        return f", in{self.unit}" if self.unit else ""
 
     def mean(self, value: float | None) -> str:
         return number(value) if self.factor == 1 else percent(value)

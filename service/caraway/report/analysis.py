@@ -63,7 +63,8 @@ class Snapshot:
 
     @classmethod
     def of(cls, state: TrialState) -> "Snapshot":
-        conduct, patients = state.conduct, state.patients
+        conduct = state.conduct
+        patients = state.patients
         manual = [each.number - 1 for each in patients if each.phase == "manual"] if patients.phases["manual"] else []
         return cls(
             design=state.design,
@@ -127,10 +128,15 @@ class Analysis:
 
     @np.errstate(all="ignore")
     def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot, self.design, self.cohort = snapshot, snapshot.design, snapshot.cohort
-        self.model, self.n = snapshot.design.model, snapshot.cohort.size
+        self.snapshot = snapshot
+        self.design = snapshot.design
+        self.cohort = snapshot.cohort
+        self.model = snapshot.design.model
+        self.n = snapshot.cohort.size
         self.evidence = self.design.evidence(self.cohort, None if snapshot.excluded else snapshot.fit, snapshot.fit)
-        self.samples, self.fit, self.covariance = self.evidence.samples, self.evidence.fit, self.evidence.covariance
+        self.samples = self.evidence.samples
+        self.fit = self.evidence.fit
+        self.covariance = self.evidence.covariance
         self.enrolled = np.bincount(self.cohort.arm[0], minlength=self.model.arms)
         self.responded = np.bincount(self.cohort.arm[self.cohort.responded], minlength=self.model.arms)
 
@@ -149,7 +155,8 @@ class Analysis:
 
     def rule_at(self, x: Array, levels: Array, barred: Array | None = None) -> Proportions:
         """For patients (n, …)."""
-        rule, given = self.snapshot.rule, None
+        rule = self.snapshot.rule
+        given = None
         barred = barred[None] if barred is not None and barred.any() else None
         if (self.snapshot.outside_the_theory or barred is not None) and isinstance(rule, AdaptiveRule):
             pi, defined = rule.probabilities(self.known, x[None], levels[None], barred)

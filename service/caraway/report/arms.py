@@ -24,11 +24,15 @@ def arm_events(analysis: Analysis) -> Array | None:
 
 
 def arm_reports(analysis: Analysis, gradient: Array, means: Array) -> list[ArmReport]:
-    model, fit, covariance, n = analysis.model, analysis.fit, analysis.covariance, analysis.n
+    model = analysis.model
+    fit = analysis.fit
+    covariance = analysis.covariance
+    n = analysis.n
     estimates = model.coefficients(fit)[0]
     errors = np.where(np.isfinite(estimates), covariance.standard_errors()[0], np.nan)
     margins = errors * critical_value(covariance.freedom[0])[:, None]
-    events, reports = arm_events(analysis), []
+    events = arm_events(analysis)
+    reports = []
     for k, name in enumerate(analysis.design.arms):
         variance = joint_variance(analysis, slice(k, k + 1))
         estimator = ESTIMATORS[fit.estimator[0, model.group[k]]] if analysis.responded[k] else None

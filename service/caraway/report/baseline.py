@@ -7,8 +7,12 @@ from caraway.report.schema import Baseline
 
 
 def baseline(analysis: Analysis) -> list[Baseline]:
-    design, cohort, enrolled = analysis.design, analysis.cohort, analysis.enrolled
-    arm, arms, rows = cohort.arm[0].astype(int), len(design.arms), []
+    design = analysis.design
+    cohort = analysis.cohort
+    enrolled = analysis.enrolled
+    arm = cohort.arm[0].astype(int)
+    arms = len(design.arms)
+    rows = []
     for covariate in design.covariates:
         if covariate.type == "categorical":
             level = cohort.levels[0, :, list(design.factors).index(covariate.name)]

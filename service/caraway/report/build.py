@@ -17,9 +17,12 @@ from caraway.stats.linalg import Array
 
 @np.errstate(all="ignore")
 def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
-    snapshot, limit = analysis.snapshot, analysis.proportions.limit()
-    compared, means = comparisons.overall(analysis), effects.standardise(analysis)
-    arms, modelled = arm_reports(analysis, limit.gradient, means.means[0]), effects.overall_effects(analysis, means)
+    snapshot = analysis.snapshot
+    limit = analysis.proportions.limit()
+    compared = comparisons.overall(analysis)
+    means = effects.standardise(analysis)
+    arms = arm_reports(analysis, limit.gradient, means.means[0])
+    modelled = effects.overall_effects(analysis, means)
     notes = warnings.gather(analysis, arms, compared, modelled)
     strata = cells(analysis.design, analysis.cohort.levels[0], by)
     if len(strata) > MOST_STRATA:

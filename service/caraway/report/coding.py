@@ -34,7 +34,8 @@ def coded(snapshot: Snapshot) -> Snapshot:
         raise Invalid.field(
             "coded", "cannot hide the arms once one has been added, as its fewer patients would name it"
         )
-    design, arms = snapshot.design, order(snapshot.design, snapshot.key)
+    design = snapshot.design
+    arms = order(snapshot.design, snapshot.key)
     letters = {arm: letter for letter, arm in codes(design, snapshot.key).items()}
     fields = {**design.model_dump(), "arms": list(letters.values())}
     if weights := fields["allocation"].get("weights"):
@@ -44,8 +45,10 @@ def coded(snapshot: Snapshot) -> Snapshot:
     if withheld:
         # Such a plan treats the control differently, so its findings would name it.
         fields["monitoring"] |= {"alpha": monitoring.two_sided_alpha, "sides": 2, "margin": None, "futility": None}
-    renamed, cohort = Design.model_validate(fields), snapshot.cohort.copy()
-    cohort.arm[:], cohort.chance[:] = np.argsort(arms)[cohort.arm], cohort.chance[:, :, arms]
+    renamed = Design.model_validate(fields)
+    cohort = snapshot.cohort.copy()
+    cohort.arm[:] = np.argsort(arms)[cohort.arm]
+    cohort.chance[:] = cohort.chance[:, :, arms]
     cohort.barred[:] = sum((cohort.barred >> arm & 1) << place for place, arm in enumerate(arms))
     dropped = sorted(letters[arm] for arm in snapshot.dropped)
     looks = [_look(each, letters, withheld) for each in snapshot.looks]
@@ -72,7 +75,8 @@ def _look(look: dict[str, Any], letters: dict[str, str], withheld: bool) -> dict
 
 
 def _row(row: dict[str, Any], letters: dict[str, str]) -> dict[str, Any]:
-    arm, versus = letters[row["arm"]], letters[row["versus"]]
+    arm = letters[row["arm"]]
+    versus = letters[row["versus"]]
     # With two arms, conditional power is of benefit to the one that is not the control.
     kept = {name: value for name, value in row.items() if len(letters) > 2 or "power" not in name}
     if versus == "A":

@@ -53,7 +53,8 @@ def anytime(analysis: Analysis, arm: str, pair: Pair, difference: Difference) ->
 
 
 def _on_the_scale(analysis: Analysis, pair: Pair, levels: int) -> Columns:
-    design, level = analysis.design, analysis.cohort.extra.astype(int) - 1
+    design = analysis.design
+    level = analysis.cohort.extra.astype(int) - 1
     cells = design_based.balanced_cells(analysis.snapshot.rule, analysis.cohort, False)
     higher, error = ordinal.win_probability(pair, level, levels, cells)
     win = higher if design.direction > 0 else 1 - higher
@@ -65,7 +66,8 @@ def _on_the_scale(analysis: Analysis, pair: Pair, levels: int) -> Columns:
 
 
 def _overall(analysis: Analysis, arm: str, comparison: design_based.Comparison) -> Columns:
-    pair, difference = comparison.pair, comparison.difference
+    pair = comparison.pair
+    difference = comparison.difference
     control, mean = difference.means
     columns = {
         **nominal(analysis, pair, difference),
@@ -88,10 +90,8 @@ def overall(analysis: Analysis) -> list[Comparison]:
     kind = SurvivalComparison if design.censored else OrdinalComparison if design.response.levels else Comparison
     if not analysis.n:
         return [kind.of(**dict.fromkeys(kind.model_fields) | row | {"patients": 0}) for row in analysis.rows()]
-    z, by_arm = (
-        analysis.evidence.z("design_based"),
-        [_overall(analysis, *each) for each in zip(design.arms[1:], analysis.evidence.comparisons, strict=True)],
-    )
+    z = analysis.evidence.z("design_based")
+    by_arm = [_overall(analysis, *each) for each in zip(design.arms[1:], analysis.evidence.comparisons, strict=True)]
     rows = _rows(analysis, by_arm, z=z, p_value=two_sided(z), adjusted_p_value=design.adjusted(two_sided(z)))
     return [kind.of(**row) for row in rows]
 

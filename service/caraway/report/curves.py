@@ -19,7 +19,9 @@ from caraway.stats.inference.sequences import LEAST_RESPONSES
 from caraway.stats.inference.survival import Survival
 from caraway.stats.linalg import Array
 
-POINTS, PATIENTS_AVERAGED, READINGS = 300, 200, 40
+POINTS = 300
+PATIENTS_AVERAGED = 200
+READINGS = 40
 
 
 @np.errstate(all="ignore")
@@ -53,9 +55,12 @@ def _spaced(n: int, most: int) -> Array:
 
 def _over_time(analysis: Analysis) -> dict[str, Any]:
     """The band at each size comes from the present fit."""
-    sizes, snapshot, limit = _spaced(analysis.n, POINTS) + 1, analysis.snapshot, analysis.proportions.limit()
+    sizes = _spaced(analysis.n, POINTS) + 1
+    snapshot = analysis.snapshot
+    limit = analysis.proportions.limit()
     counts = (analysis.cohort.arm[0, :, None] == np.arange(analysis.model.arms)).cumsum(axis=0)
-    start, sigma1 = snapshot.phases["burn_in"], multinomial(analysis.enrolled / analysis.n)
+    start = snapshot.phases["burn_in"]
+    sigma1 = multinomial(analysis.enrolled / analysis.n)
     banded = sizes[:0] if why_no_band(snapshot) else sizes[sizes > start]
     return {
         "patients": sizes,
@@ -68,9 +73,12 @@ def _over_time(analysis: Analysis) -> dict[str, Any]:
 
 def _across(analysis: Analysis, covariate: Continuous | Categorical) -> dict[str, Any]:
     """Each arm's π with this covariate set to each value in turn, averaged over the enrolled patients' others."""
-    design, some = analysis.design, _spaced(analysis.n, PATIENTS_AVERAGED)
+    design = analysis.design
+    some = _spaced(analysis.n, PATIENTS_AVERAGED)
     everyone, sites = design.disassemble(analysis.cohort.x[0], analysis.cohort.levels[0])
-    own, others, targets = design.covariates.index(covariate), [each[some] for each in everyone], []
+    own = design.covariates.index(covariate)
+    others = [each[some] for each in everyone]
+    targets = []
     barred = analysis.cohort.barred[0]
     if isinstance(covariate, Continuous):
         codes: Array = np.linspace(everyone[own].min(), everyone[own].max(), 41)
@@ -88,7 +96,9 @@ def _across(analysis: Analysis, covariate: Continuous | Categorical) -> dict[str
 
 def _next_boundary(analysis: Analysis, arm: str | None) -> dict[str, Any] | None:
     """The boundary that the next look would have, at each fraction at which it could be taken."""
-    design, snapshot, looks = analysis.design.plan_of(arm), analysis.snapshot, looks_at(arm, analysis.snapshot.looks)
+    design = analysis.design.plan_of(arm)
+    snapshot = analysis.snapshot
+    looks = looks_at(arm, analysis.snapshot.looks)
     columns = analysis.design.compared_in(arm)
     planned = planned_information(design, looks)
     if planned is None or snapshot.findings_withheld:

@@ -16,7 +16,9 @@ def standardise(analysis: Analysis, members: Array | None = None) -> Standardise
 
 
 def _wald_columns(analysis: Analysis, difference: Contrast) -> dict[str, Array]:
-    estimate, margin, p = difference.estimate, difference.margin, two_sided(difference.z)
+    estimate = difference.estimate
+    margin = difference.margin
+    p = two_sided(difference.z)
     interval = {"lower": estimate - margin, "upper": estimate + margin}
     return {
         "estimate": estimate,
@@ -32,7 +34,8 @@ def effects(analysis: Analysis, means: Standardised) -> list[Effect]:
 
 
 def overall_effects(analysis: Analysis, means: Standardised) -> list[OverallEffect]:
-    difference, p = means.difference(), two_sided(analysis.evidence.score_z)
+    difference = means.difference()
+    p = two_sided(analysis.evidence.score_z)
     score = {
         "score_z": analysis.evidence.score_z,
         "score_p_value": p,

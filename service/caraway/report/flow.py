@@ -8,7 +8,9 @@ from caraway.report.schema import Flow
 
 def flow(snapshot: Snapshot) -> list[Flow]:
     everyone = snapshot.whole or snapshot
-    arm, responded, arms = everyone.cohort.arm[0], everyone.cohort.responded[0], len(snapshot.design.arms)
+    arm = everyone.cohort.arm[0]
+    responded = everyone.cohort.responded[0]
+    arms = len(snapshot.design.arms)
     withdrawn = np.array(everyone.marked["withdrawn"], int)
     counted = {
         "randomised": arm,

@@ -34,11 +34,13 @@ def boundaries_of(looks: Sequence[schedule.Look]) -> Looks:
 
 def _statistics(analysis: Analysis, method: int) -> tuple[Array, Array]:
     """z and the estimate. Method 1 used every control, concurrent or not, and another floor under the sandwich."""
-    design, cohort = analysis.design, analysis.cohort
+    design = analysis.design
+    cohort = analysis.cohort
     statistic = design.monitoring.statistic
     if method == METHOD:
         return analysis.evidence.z(statistic, design.null)[0], analysis.evidence.effect(statistic).estimate[0]
-    effect, everyone = standardise(analysis).difference(), cohort.seen_with(chance=np.ones_like(cohort.chance))
+    effect = standardise(analysis).difference()
+    everyone = cohort.seen_with(chance=np.ones_like(cohort.chance))
     z = effect.z if statistic == "wald" else compare_arms(analysis.model, everyone, analysis.fit, by_follow_up=False)
     return z[0], effect.estimate[0]
 
@@ -46,14 +48,17 @@ def _statistics(analysis: Analysis, method: int) -> tuple[Array, Array]:
 @np.errstate(all="ignore")
 def assess(analysis: Analysis, final: bool, method: int = METHOD, arm: str | None = None) -> dict[str, Any]:
     """Of an added `arm`, or else of the arms with which the trial began."""
-    snapshot, design = analysis.snapshot, analysis.design.plan_of(arm)
+    snapshot = analysis.snapshot
+    design = analysis.design.plan_of(arm)
     if arm is not None and design is analysis.design:
         added = listing(design.arms[len(design.first_arms) :]) or "there is none"
         raise Invalid.field("arm", f"must be left out, or be an arm that was added: {added}")
-    earlier, columns = schedule.looks_at(arm, snapshot.looks), analysis.design.compared_in(arm)
+    earlier = schedule.looks_at(arm, snapshot.looks)
+    columns = analysis.design.compared_in(arm)
     if earlier and earlier[-1]["final"]:
         raise LooksFinished
-    planned, gained = schedule.planned_information(design, earlier), snapshot.information(arm)
+    planned = schedule.planned_information(design, earlier)
+    gained = snapshot.information(arm)
     if planned is None:
         if arm:
             raise LookNotPlanned(f"The amendment that added {arm} gave it no planned size, so it has no looks.")
@@ -61,7 +66,8 @@ def assess(analysis: Analysis, final: bool, method: int = METHOD, arm: str | Non
     if not gained or (earlier and gained <= earlier[-1]["information"] and not final):
         counted = "events" if design.censored else "responses"
         raise NoNewInformation(f"There are no new {counted} to look at, so no alpha was spent.")
-    plan, fraction = design.boundaries, gained / planned
+    plan = design.boundaries
+    fraction = gained / planned
     final = final or fraction >= 1
     taken = plan.look(boundaries_of(earlier), fraction, final)
     z, estimate = (each[columns] for each in _statistics(analysis, method))
@@ -109,8 +115,10 @@ def _verdict(design: Design, z: float, estimate: float, taken: Taken, final: boo
 
 def _advise(analysis: Analysis, arm: str | None, rows: list[Row], benefit: Array, taken: Taken, final: bool) -> None:
     """Add what a committee asks for to each comparison."""
-    design, earlier = analysis.design.plan_of(arm), schedule.looks_at(arm, analysis.snapshot.looks)
-    plan, before = design.boundaries, boundaries_of(earlier)
+    design = analysis.design.plan_of(arm)
+    earlier = schedule.looks_at(arm, analysis.snapshot.looks)
+    plan = design.boundaries
+    before = boundaries_of(earlier)
     # Each value is the estimate, moved by so many standard errors toward benefit.
     moves = {"repeated": np.outer([np.nan, -1, 1], np.full(len(rows), taken.efficacy))}
     stopped = np.array([final or row["crossed"] for row in rows])
@@ -142,9 +150,11 @@ def _advise(analysis: Analysis, arm: str | None, rows: list[Row], benefit: Array
 
 def _intervals(analysis: Analysis, own: list[int], moves: dict[str, Array]) -> dict[str, Array]:
     """For some comparisons, from moves (3, comparisons): those of a point and of two ends."""
-    design, evidence = analysis.design, analysis.evidence
+    design = analysis.design
+    evidence = analysis.evidence
     effect = evidence.effect(design.monitoring.statistic, design.null).of(own)
-    columns, most = {"std_error": effect.std_error[0]}, design.response.largest_difference
+    columns = {"std_error": effect.std_error[0]}
+    most = design.response.largest_difference
     for kind, move in moves.items():
         point, *ends = np.clip(effect.estimate + design.direction * move * effect.std_error, -most, most)
         columns |= {f"{kind}_lower": np.minimum(*ends), f"{kind}_upper": np.maximum(*ends)}

@@ -127,7 +127,8 @@ def open_report(
     by_site = defaultdict(list)
     for patient in patients:
         by_site[patient.site].append(patient)
-    overall, days = _counts(patients), sorted(Counter(each.day for each in patients if each.day).items())
+    overall = _counts(patients)
+    days = sorted(Counter(each.day for each in patients if each.day).items())
     totals = list(accumulate((count for _, count in days), initial=len(patients) - sum(count for _, count in days)))[1:]
     return OpenReport(
         **dict(overall),
@@ -180,9 +181,11 @@ def _counts(patients: Sequence[Blinded]) -> Counts:
 
 
 def _baseline(design: Design, patients: Sequence[Blinded]) -> list[PooledCovariate]:
-    rows, n = [], len(patients)
+    rows = []
+    n = len(patients)
     for covariate in design.covariates:
-        name, values = covariate.name, [each.covariates[covariate.name] for each in patients]
+        name = covariate.name
+        values = [each.covariates[covariate.name] for each in patients]
         if isinstance(covariate, Categorical):
             counts = Counter(values)
             rows += [

@@ -37,7 +37,8 @@ def band(limit: Limit, sigma1: Array, n: int, in_burn_in: int) -> tuple[Array, A
 
 
 def allocation_report(analysis: Analysis, limit: Limit) -> AllocationReport:
-    snapshot, n = analysis.snapshot, analysis.n
+    snapshot = analysis.snapshot
+    n = analysis.n
     observed = analysis.enrolled / n
     sigma1 = multinomial(observed)
     expected, lower, upper = (
@@ -71,5 +72,6 @@ def stratum_fields(analysis: Analysis, members: Array) -> dict[str, object]:
 def at_covariates(analysis: Analysis, x: Array, levels: Array, barred: Array) -> tuple[Array, Array]:
     """π(θ̂, x) and Remark 3.2(d), for one row of terms (1, d)."""
     rule = analysis.rule_at(x, levels, barred)
-    limit, share = rule.limit(), (analysis.cohort.x[0] == x).all(axis=1).sum() / max(analysis.n, 1)
+    limit = rule.limit()
+    share = (analysis.cohort.x[0] == x).all(axis=1).sum() / max(analysis.n, 1)
     return limit.target, rule.stratum_sigma(limit, share)

@@ -98,7 +98,8 @@ def _share(fraction: float) -> str:
 
 def deviation(design: Design, first_planned: int | None, earlier: Sequence[Look], look: Look) -> str | None:
     """How a look departs from the plan. `first_planned` is the information that was planned before any patient."""
-    fraction, schedule = look["information_fraction"], design.monitoring.looks
+    fraction = look["information_fraction"]
+    schedule = design.monitoring.looks
     if look["final"]:
         share = look["information"] / max(look["planned_information"], first_planned or 0)
         if share < 1 - TOLERANCE - 1e-9 and not _as_advised(earlier, look):

@@ -9,7 +9,8 @@ from caraway.stats.inference.design_based import Comparison, SurvivalComparison
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 
-SHIFTS, HORIZONS = 201, 1201
+SHIFTS = 201
+HORIZONS = 1201
 #: Patients' effects cancel if their average is below this share of their average size. Quadrature leaves a little.
 CANCELLED = 1e-3
 #: A truth this near to the margin, as a share of it, was meant to lie on it.
@@ -21,7 +22,8 @@ class Estimands:
 
     @np.errstate(all="ignore")
     def __init__(self, world: Expectations) -> None:
-        scenario, self._truth = world.scenario, world.truth
+        scenario = world.scenario
+        self._truth = world.truth
         self._shifted = bool(scenario.drift or scenario.site_sd)
         shifts, weights = world.shifts()
         overall = weights @ [world.mass @ self._truth.means(world.points.x, shift) for shift in shifts]
@@ -37,7 +39,8 @@ class Estimands:
         arms = [binned(eta, world.mass) for eta in self._truth.predictors(world.points.x).T]
         if scenario.design.censored:
             # Adding u to η multiplies times by e^u, so one table over log horizons serves every shift.
-            least, most = min(eta[0] for eta, _ in arms), max(eta[-1] for eta, _ in arms)
+            least = min(eta[0] for eta, _ in arms)
+            most = max(eta[-1] for eta, _ in arms)
             self._grid = np.linspace(least - 14, most + 14, HORIZONS)
             horizons = np.exp(self._grid)[:, None]
             self._table = [

@@ -10,7 +10,8 @@ from caraway.simulation.scenario import Censoring
 from caraway.simulation.theory import Expectations
 from caraway.stats.linalg import Array
 
-BINS, TIMES = 400, 1500
+BINS = 400
+TIMES = 1500
 
 
 def binned(eta: Array, mass: Array) -> tuple[Array, Array]:
@@ -23,7 +24,8 @@ def binned(eta: Array, mass: Array) -> tuple[Array, Array]:
 @np.errstate(all="ignore")
 def log_hazard_ratios(world: Expectations) -> Array:
     """With follow-up complete, (K − 1,). It is the root of the partial likelihood's expected score."""
-    truth, censoring = world.truth, world.scenario.censoring or Censoring()
+    truth = world.truth
+    censoring = world.scenario.censoring or Censoring()
     shifts, weights = world.shifts()
     arms = [binned(eta, world.mass) for eta in truth.predictors(world.points.x).T]
     arms = [binned(np.add.outer(eta, shifts).ravel(), np.outer(mass, weights).ravel()) for eta, mass in arms]
@@ -36,11 +38,13 @@ def log_hazard_ratios(world: Expectations) -> Array:
             for shape, (eta, mass) in zip(truth.shape, arms, strict=True)
         ]
     )
-    at_risk, events = (curves[:, 1:] + curves[:, :-1]) / 2, -np.diff(curves) * np.exp(-censoring.rate * times[1:, 0])
+    at_risk = (curves[:, 1:] + curves[:, :-1]) / 2
+    events = -np.diff(curves) * np.exp(-censoring.rate * times[1:, 0])
     low, high = np.full((2, len(arms) - 1, 1), [[[-30.0]], [[30.0]]])
     for _ in range(50):
         beta = (low + high) / 2
         expected = np.nan_to_num(at_risk[1:] / (at_risk[1:] + at_risk[0] / np.exp(beta)))
         rising = (events[1:] - expected * (events[0] + events[1:])).sum(axis=1, keepdims=True) > 0
-        low, high = np.where(rising, beta, low), np.where(rising, high, beta)
+        low = np.where(rising, beta, low)
+        high = np.where(rising, high, beta)
     return np.where([truth.alike(arm) for arm in range(1, len(arms))], 0.0, beta[:, 0])

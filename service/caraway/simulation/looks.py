@@ -41,9 +41,15 @@ class _Course:
     def __init__(
         self, scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands, arm: str | None
     ) -> None:
-        self.scenario, self.design, self.final, self.inputs, self.truth = scenario, design, final, inputs, truth
-        self.own, self.columns = design.plan_of(arm), design.compared_in(arm)
-        cohort, arrival = final.cohort, inputs.arrival
+        self.scenario = scenario
+        self.design = design
+        self.final = final
+        self.inputs = inputs
+        self.truth = truth
+        self.own = design.plan_of(arm)
+        self.columns = design.compared_in(arm)
+        cohort = final.cohort
+        arrival = inputs.arrival
         self.complete = arrival + cohort.y * scenario.accrual if scenario.accrual else arrival
         self.order = np.argsort(self.complete, axis=1, kind="stable")
         gained = (arrival != NEVER) * (cohort.extra if design.censored else 1)
@@ -56,8 +62,11 @@ class _Course:
 
     def _at(self, needed: int) -> tuple[Array, Evidence]:
         """The patients enrolled and the evidence when so much was known, or at the end if it never was."""
-        cohort, arrival, accrual = self.final.cohort, self.inputs.arrival, self.scenario.accrual
-        reached, n = self.information[:, -1:] >= needed, cohort.size
+        cohort = self.final.cohort
+        arrival = self.inputs.arrival
+        accrual = self.scenario.accrual
+        reached = self.information[:, -1:] >= needed
+        n = cohort.size
         last = np.where(reached, (self.information >= needed).argmax(axis=1)[:, None], n - 1)
         moment = np.where(
             reached, np.take_along_axis(self.complete, np.take_along_axis(self.order, last, 1), 1), np.inf
@@ -72,17 +81,18 @@ class _Course:
         return enrolled[:, 0], self.design.evidence(then)
 
     def _findings(self, evidence: Evidence) -> tuple[Array, Array, Array]:
-        design, statistic = self.design, self.design.monitoring.statistic
-        effect, truth = (
-            evidence.tested_effect(statistic, design.null),
-            self.truth.tested(design, evidence, self.inputs.shift),
-        )
+        design = self.design
+        statistic = self.design.monitoring.statistic
+        effect = evidence.tested_effect(statistic, design.null)
+        truth = self.truth.tested(design, evidence, self.inputs.shift)
         found = design.direction * evidence.z(statistic, design.null), effect.estimate - truth, effect.std_error
         z, error, std_error = (each[:, self.columns] for each in found)
         return z, error, std_error
 
     def looks(self) -> Iterator[Seen]:
-        plan, total, size = self.own.boundaries, self.information[:, -1], len(self.information)
+        plan = self.own.boundaries
+        total = self.information[:, -1]
+        size = len(self.information)
         taken = np.zeros(size, int)
         for fraction in self.scenario.schedule(self.design):
             needed = needed_for(fraction, self.planned)
@@ -90,12 +100,15 @@ class _Course:
             new = needed < self.planned and not (self.interim and needed / self.planned <= self.interim[-1].fraction)
             look = plan.look(self.interim, needed / self.planned, False) if new else Taken(1.0, np.inf)
             self.interim += (look,) * new
-            reached, (enrolled, evidence) = new & (total >= needed), self._at(needed)
+            reached = new & (total >= needed)
+            (enrolled, evidence) = self._at(needed)
             yield Seen._make((reached, enrolled, taken, *np.outer(look, np.ones(size)), *self._findings(evidence)))
             taken = taken + reached
-        enrolled, evidence = np.full(size, self.final.cohort.size), self.final
+        enrolled = np.full(size, self.final.cohort.size)
+        evidence = self.final
         if self.design.censored and self.design.monitoring.looks is not None:
-            (enrolled, evidence), total = self._at(self.planned), np.minimum(total, self.planned)
+            (enrolled, evidence) = self._at(self.planned)
+            total = np.minimum(total, self.planned)
         ends = zip(taken, np.maximum(total, 1) / self.planned, strict=True)
         last = np.array([plan.look(self.interim[:count], float(fraction), True) for count, fraction in ends])
         yield Seen._make((np.ones(size, bool), enrolled, taken, *last.T, *self._findings(evidence)))
@@ -118,16 +131,21 @@ def _follow(course: _Course) -> tuple[dict[str, Array], dict[str, Array]]:
 
     A trial stops once any arm has crossed, or every arm has been found futile. A futile arm is tested no more.
     """
-    scenario, design = course.scenario, course.own
+    scenario = course.scenario
+    design = course.own
     seen = Seen(*map(np.array, zip(*course.looks(), strict=True)))
-    z, efficacy = np.where(seen.reached[:, :, None], seen.z, np.nan), seen.efficacy[:, :, None]
-    benefit, harm = z >= efficacy, (z <= -efficacy) & (design.monitoring.sides != 1)
+    z = np.where(seen.reached[:, :, None], seen.z, np.nan)
+    efficacy = seen.efficacy[:, :, None]
+    benefit = z >= efficacy
+    harm = (z <= -efficacy) & (design.monitoring.sides != 1)
     futile = np.logical_or.accumulate((z <= seen.futility[:, :, None]) & ~benefit & ~harm)
     crossed = (benefit | harm) & ~futile
     ends = np.asarray(crossed.any(axis=2) | futile.all(axis=2))
     ends[-1] = True
-    stop, trials = ends.argmax(axis=0), np.arange(ends.shape[1])
-    at_stop, won = Seen(*(each[stop, trials] for each in seen)), crossed[stop, trials]
+    stop = ends.argmax(axis=0)
+    trials = np.arange(ends.shape[1])
+    at_stop = Seen(*(each[stop, trials] for each in seen))
+    won = crossed[stop, trials]
     early = stop < len(ends) - 1
     ending = np.select([(won & (at_stop.z > 0)).any(axis=1), won.any(axis=1), early], [0, 1, 2], 3)
     # Designs share one table's columns, however many looks each has.
@@ -145,7 +163,9 @@ def _follow(course: _Course) -> tuple[dict[str, Array], dict[str, Array]]:
 
 def _estimates(design: Design, interim: Looks, seen: Seen, crossed_early: Array) -> dict[str, Array]:
     """As a final look at the moment of stopping would give them."""
-    plan, shift, tail = design.boundaries, np.empty_like(seen.z), np.empty_like(seen.z)
+    plan = design.boundaries
+    shift = np.empty_like(seen.z)
+    tail = np.empty_like(seen.z)
     # A final look on no new information takes the last look's place.
     after = np.minimum(seen.after, np.searchsorted([each.fraction for each in interim], seen.fraction))
     for count in np.unique(after):

@@ -40,7 +40,8 @@ class Targets:
 @np.errstate(all="ignore")
 def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     """Run the trials, and measure them."""
-    scenario, readings = targets.scenario, []
+    scenario = targets.scenario
+    readings = []
 
     def read(randomiser: Randomiser) -> None:
         evidence = design.evidence(randomiser.cohort, start=randomiser.fit)
@@ -64,7 +65,8 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
 
 
 def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) -> Measures:
-    benefit, responded = inputs.means * design.direction, cohort.responded & enrolled
+    benefit = inputs.means * design.direction
+    responded = cohort.responded & enrolled
     given = np.take_along_axis(benefit, cohort.arm[:, :, None], axis=2)[:, :, 0]
     return {
         "best_arm": (given == np.where(cohort.chance > 0, benefit, -np.inf).max(axis=2)).mean(axis=1, where=enrolled),
@@ -73,7 +75,8 @@ def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) ->
 
 
 def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials) -> Measures:
-    cohort, arms = trials.randomiser.cohort, len(design.arms)
+    cohort = trials.randomiser.cohort
+    arms = len(design.arms)
     by_stratum = np.empty((cohort.replicates, len(targets.strata), arms))
     for index, stratum in enumerate(targets.strata):
         code = [design.factors[name].index(level) for name, level in stratum.items()]
@@ -93,8 +96,12 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
 
 
 def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measures:
-    model, cohort, fit, spread = design.model, evidence.cohort, evidence.fit, evidence.covariance
-    theta, effect = model.coefficients(fit), Standardised(model, fit, spread, cohort.x).difference()
+    model = design.model
+    cohort = evidence.cohort
+    fit = evidence.fit
+    spread = evidence.covariance
+    theta = model.coefficients(fit)
+    effect = Standardised(model, fit, spread, cohort.x).difference()
     # Over patients, exposure or events, whichever the family's mean is per.
     per = cohort.responded * (cohort.extra if model.family.extra else 1.0)
     raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(per, model.arms)
@@ -120,10 +127,13 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
 
 
 def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Measures:
-    alpha, rows = design.monitoring.two_sided_alpha, []
+    alpha = design.monitoring.two_sided_alpha
+    rows = []
     for arm, comparison in enumerate(evidence.comparisons, 1):
-        difference, truth = comparison.difference, targets.estimands.of(comparison, arm, inputs.shift)
-        error, critical = difference.estimate - truth, normal_critical_value(alpha)
+        difference = comparison.difference
+        truth = targets.estimands.of(comparison, arm, inputs.shift)
+        error = difference.estimate - truth
+        critical = normal_critical_value(alpha)
         row = {
             "comparison": difference.estimate,
             "comparison_std_error": difference.std_error,
@@ -156,10 +166,8 @@ def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs
 
 def _test(name: str, z: Array, design: Design, blind_to_margins: bool = False) -> Measures:
     """Of the plan's hypothesis, once and at the end."""
-    p, alpha = (
-        special.ndtr(-design.direction * z) if design.monitoring.sides == 1 else two_sided(z),
-        np.array([design.plan_of(arm).monitoring.alpha for arm in design.arms[1:]]),
-    )
+    p = special.ndtr(-design.direction * z) if design.monitoring.sides == 1 else two_sided(z)
+    alpha = np.array([design.plan_of(arm).monitoring.alpha for arm in design.arms[1:]])
     some = np.any(design.adjusted(p) <= alpha, axis=1)
     found = {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": some}
     return {key: values * np.nan for key, values in found.items()} if blind_to_margins and design.null else found

@@ -65,7 +65,8 @@ class Plan(TruthPlan):
 
 @np.errstate(all="ignore")
 def make_plan(population: Population) -> Plan:
-    scenario, worlds = population.scenario, population.worlds
+    scenario = population.scenario
+    worlds = population.worlds
     # If that is all of them, the first says why.
     outside = [name for name, each in worlds.items() if any(each.truth.departures())]
     first, *others = (
@@ -91,7 +92,8 @@ def _truth_fields(name: str, population: Population) -> dict[str, Any]:
 
 
 def _design_fields(theory: Theory) -> dict[str, Any]:
-    world, design = theory.world, theory.design
+    world = theory.world
+    design = theory.design
     mean = np.array(
         [world.mass @ (theory.proportions.pi * world.means).sum(axis=1), world.mass @ world.means.mean(axis=1)]
     )

@@ -58,7 +58,8 @@ class Population:
         return len(next(iter(self.table.values()))) if self.table else 1
 
     def draw(self, u: Array) -> Patients:
-        scenario, design = self.scenario, self.scenario.design
+        scenario = self.scenario
+        design = self.scenario.design
         row = (u[..., -1] * self.rows).astype(int)
         codes = [
             self.table[each.name][row]
@@ -79,18 +80,22 @@ class Population:
         """Points and their masses, for expectations. Exact over levels and rows if those are few; Sobol' otherwise."""
         from scipy.stats import qmc  # slow to import
 
-        scenario, design = self.scenario, self.scenario.design
+        scenario = self.scenario
+        design = self.scenario.design
         budget = int(np.clip(8e6 / (len(design.arms) * design.model.parameters), 2**12, 2**16))
         sources = [scenario.covariates.get(each.name) for each in design.covariates] + [None, scenario.exposure]
         discrete = {axis: each.masses for axis, each in enumerate(sources) if isinstance(each, Levels)}
         smooth = [axis for axis, each in enumerate(sources) if not isinstance(each, Levels | Constant | None)]
         discrete[self.dimensions - 1] = np.full(self.rows, 1 / self.rows)
         if math.prod(map(len, discrete.values())) > (budget // 256 if smooth else budget):
-            smooth, discrete = [*smooth, *discrete], {}
-        cells, mass = np.full((1, self.dimensions), 0.5), np.ones(1)
+            smooth = [*smooth, *discrete]
+            discrete = {}
+        cells = np.full((1, self.dimensions), 0.5)
+        mass = np.ones(1)
         for axis, masses in discrete.items():
             middles = (masses.cumsum() - masses / 2)[masses > 0]
-            cells, mass = np.repeat(cells, len(middles), axis=0), np.outer(mass, masses[masses > 0]).ravel()
+            cells = np.repeat(cells, len(middles), axis=0)
+            mass = np.outer(mass, masses[masses > 0]).ravel()
             cells[:, axis] = np.resize(middles, len(cells))
         count = 2 ** int(math.log2(budget // len(cells))) if smooth else 1
         u = np.repeat(cells[:, None], count, axis=1)
@@ -103,9 +108,11 @@ class Population:
 def load(source: Source) -> Population:
     """From a scenario file, or the same as a dict. A table's path is relative to the file."""
     if isinstance(source, abc.Mapping):
-        scenario, folder = Scenario.parse(dict(source)), Path()
+        scenario = Scenario.parse(dict(source))
+        folder = Path()
     else:
-        scenario, folder = Scenario.parse(read_document(Path(source))), Path(source).parent
+        scenario = Scenario.parse(read_document(Path(source)))
+        folder = Path(source).parent
     try:
         return Population(scenario, _read_table(scenario, folder))
     except Invalid as invalid:
@@ -130,9 +137,10 @@ def _read_table(scenario: Scenario, folder: Path) -> dict[str, Array]:
     required += [each.name for each in wanted]
     optional += ["site"] if design.sites and "site" not in scenario.covariates else []
     # A patient's rows are merged by their id.
-    optional += ["patient_id"] * bool(mapping)
+    optional += ["patient_id"] if mapping else []
     table = Table(read_bytes(folder / scenario.table.path), design, options, required, optional, mapping)
-    rows, sites = table.covariates(), table.names("site", design.check_site)
+    rows = table.covariates()
+    sites = table.names("site", design.check_site)
     outcomes = table.outcomes() if scenario.resampled else []
     complete = [index for index, row in enumerate(rows) if len(row) == len(wanted)]
     if scenario.table.incomplete == "refuse" or not complete:

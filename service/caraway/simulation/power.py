@@ -35,7 +35,8 @@ class EffectPlan(Part):
 
 def model_based(theory: Theory) -> list[EffectPlan]:
     """The Wald test of the standardised difference."""
-    world, design = theory.world, theory.design
+    world = theory.world
+    design = theory.design
     one = Standardised(design.model, theory.fit, theory.covariance, world.points.x[None], world.mass[None]).difference()
     # A margin for the hazard ratio says nothing of a difference of means.
     null = np.nan if design.censored and design.null else design.null
@@ -44,16 +45,23 @@ def model_based(theory: Theory) -> list[EffectPlan]:
 
 def design_based(theory: Theory) -> list[EffectPlan]:
     """The variances of stats.inference.weighting in the limit. For censored times, those of the hazard ratio."""
-    world, design, pi = theory.world, theory.design, theory.chances
-    mass, seen = world.mass, 1 - world.scenario.missing
+    world = theory.world
+    design = theory.design
+    pi = theory.chances
+    mass = world.mass
+    seen = 1 - world.scenario.missing
     if design.censored:
         events = world.events()
-        total, weighted = mass @ events, mass @ (events / pi)
+        total = mass @ events
+        weighted = mass @ (events / pi)
         variance = 4 * (weighted[1:] + weighted[0]) / (total[1:] + total[0]) ** 2 / seen
         return _plans(theory, -log_hazard_ratios(world), np.sqrt(variance), design.null)
-    family, eta, exposure = design.model.family, world.truth.predictors(world.points.x), world.points.exposure[:, None]
+    family = design.model.family
+    eta = world.truth.predictors(world.points.x)
+    exposure = world.points.exposure[:, None]
     noise = (family.link.slope(eta) * exposure / (mass @ exposure)) ** 2 / family.weight(eta, world.means, exposure)
-    noise, gaps = noise * world.truth.dispersion / seen, world.means[:, 1:] - world.means[:, :1]
+    noise = noise * world.truth.dispersion / seen
+    gaps = world.means[:, 1:] - world.means[:, :1]
     own = mass @ ((gaps - mass @ gaps) ** 2 + noise[:, 1:] / pi[:, 1:] + noise[:, :1] / pi[:, :1])
     pooled = mass @ (noise[:, 1:] / pi[:, :1] + noise[:, :1] / pi[:, 1:])
     return _plans(theory, mass @ gaps, np.sqrt(np.maximum(own, pooled)), design.null)
@@ -66,8 +74,11 @@ def _ending_at(plan: Boundaries, schedule: list[float], end: float) -> Looks:
 
 def _plans(theory: Theory, differences: Array, errors: Array, null: float) -> list[EffectPlan]:
     """`errors` are for one patient."""
-    world, design, scenario = theory.world, theory.design, theory.world.scenario
-    plan, n = design.boundaries, scenario.patients
+    world = theory.world
+    design = theory.design
+    scenario = theory.world.scenario
+    plan = design.boundaries
+    n = scenario.patients
     # Looks count responses against the planned patients, so those that never come leave the last short of 1.
     end = 1.0 if design.censored else 1 - scenario.missing
     looks = _ending_at(plan, scenario.schedule(design), end)
@@ -76,7 +87,8 @@ def _plans(theory: Theory, differences: Array, errors: Array, null: float) -> li
     events = (
         (1 - scenario.missing) * world.mass @ (theory.chances * world.events()).sum(axis=1) if design.censored else 0
     )
-    given, size = looks, float(n)
+    given = looks
+    size = float(n)
     if design.monitoring.max_events and design.monitoring.looks is not None:
         # Such a trial ends at its planned events, or short of them if its patients have fewer.
         size = design.monitoring.max_events / events

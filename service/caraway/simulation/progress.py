@@ -21,14 +21,17 @@ def showing_progress(total: int) -> Iterator[Callable[[int], None]]:
             task = bar.add_task("Simulating", total=total)
             yield lambda count: bar.advance(task, count)
         return
-    done, start = 0, time.monotonic()
+    done = 0
+    start = time.monotonic()
     last = start
 
     def advance(count: int) -> None:
         nonlocal done, last
-        done, now = done + count, time.monotonic()
+        done = done + count
+        now = time.monotonic()
         if now - last >= SECONDS_BETWEEN_LINES:
-            last, left = now, timedelta(seconds=round((now - start) * (total - done) / done))
+            last = now
+            left = timedelta(seconds=round((now - start) * (total - done) / done))
             print(f"Simulated {done:,} of {total:,} trials; about {left} to go.", file=sys.stderr, flush=True)
 
     yield advance

@@ -15,7 +15,7 @@ class RowWriter:
         self._started = False
 
     def __call__(self, targets: Targets, seed: int, chunk: range, results: list[Measures]) -> None:
-        name = [targets.name] * bool(targets.name)
+        name = [targets.name] if targets.name else []
         if not self._started:
             self._started = True
             self._writer.write(

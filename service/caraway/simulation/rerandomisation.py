@@ -72,10 +72,12 @@ class Recording:
     def of(cls, entries: Iterable[Entry]) -> "Recording":
         rest = iter(entries)
         state = begin(next(rest), Recorder)
-        recorder, phases = state.randomiser, state.patients.phases
+        recorder = state.randomiser
+        phases = state.patients.phases
         assert isinstance(recorder, Recorder)
         for entry in rest:
-            change, _ = state.apply(entry), state.randomiser
+            change = state.apply(entry)
+            _ = state.randomiser
             if isinstance(change, Refitting):
                 recorder.steps.append(("advance", change.response_count()))
         conduct = state.conduct
@@ -91,7 +93,8 @@ class Recording:
         return cls(state.design, conduct.dropped, state.head.position, recorder.cohort.copy(), recorder.steps)
 
     def check_size(self, replicates: int) -> None:
-        n, settings = self.cohort.size, self.design.allocation
+        n = self.cohort.size
+        settings = self.design.allocation
         refits = (
             sum(step[0] == "advance" for step in self.steps) / settings.update_every if settings.update_every else 0
         )
@@ -106,7 +109,8 @@ class Recording:
     @np.errstate(all="ignore")
     def rerun(self, draws: Array) -> Cohort:
         """The trials that draws (B, 2, n) give: for each patient, one for the arm and one for a block's size."""
-        design, size = self.design, len(draws)
+        design = self.design
+        size = len(draws)
         trials = Randomiser(design.model, design.rule(self.dropped), design.burn_in or 0, size, self.cohort.size)
         for name, *arguments in self.steps:
             if name == "enrol":
@@ -132,8 +136,10 @@ def p_values(observed: Array, replicated: Array) -> Array:
 
 def run_test(recording: Recording, replicates: int, seed: int) -> tuple[Array, Array]:
     """The observed z and its p-value, for each later arm against the control."""
-    design, n = recording.design, recording.cohort.size
-    statistic, replicated = design.monitoring.statistic, []
+    design = recording.design
+    n = recording.cohort.size
+    statistic = design.monitoring.statistic
+    replicated = []
     for chunk in chunks(design, n, replicates):
         draws = np.stack([stream(seed, replicate).random((2, n)) for replicate in chunk])
         replicated.append(design.evidence(recording.rerun(draws)).z(statistic))

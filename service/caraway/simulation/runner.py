@@ -58,7 +58,9 @@ def stream(seed: int, replicate: int) -> np.random.Generator:
 
 @np.errstate(all="ignore")
 def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
-    scenario, truth, n = population.scenario, population.truth, population.scenario.patients
+    scenario = population.scenario
+    truth = population.truth
+    n = population.scenario.patients
     streams = [stream(seed, each) for each in replicates]
     u = np.stack([rng.random((5 + population.dimensions, n)) for rng in streams], axis=1)
     draw, block_draw, wait, loss, censor = u[:5]
@@ -67,7 +69,8 @@ def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
     if scenario.site_sd:
         sites = np.stack([rng.normal(0, scenario.site_sd, len(scenario.design.sites)) for rng in streams])
         shift = shift + np.take_along_axis(sites, levels[:, :, -1], axis=1)
-    model_means, lost = truth.model_means(x, shift), loss < scenario.missing
+    model_means = truth.model_means(x, shift)
+    lost = loss < scenario.missing
     means = truth.family.sampled_mean(model_means, truth.dispersion)
     if scenario.resampled:
         own = population.table["response"][row]
@@ -76,7 +79,8 @@ def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
     else:
         y, extra = truth.responses(streams, model_means, exposure, censor)
     delay = np.minimum(np.rint(scenario.delay.draw(wait, DELAYS)), 1e9).astype(int)
-    arrival, barred = np.where(lost, NEVER, np.arange(n) + delay), np.zeros(draw.shape, int)
+    arrival = np.where(lost, NEVER, np.arange(n) + delay)
+    barred = np.zeros(draw.shape, int)
     for arm, share in scenario.ineligible.items():
         barred += np.stack([rng.random(n) < share for rng in streams]) * scenario.design.barred([arm])
     return Inputs(
@@ -108,25 +112,32 @@ def follow_up_at(moment: Array | int, accrual: float, arrival: Array, y: Array, 
 def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Randomiser], None] | None = None) -> Trials:
     """`read` is called after every `read_every` patients, short of the last."""
     size, n = inputs.draw.shape
-    randomiser, accrual = _randomiser(scenario, design, size), scenario.accrual
-    cohort, phase, used_firth = randomiser.cohort, np.empty((size, n), np.int8), np.empty((size, n), bool)
+    randomiser = _randomiser(scenario, design, size)
+    accrual = scenario.accrual
+    cohort = randomiser.cohort
+    phase = np.empty((size, n), np.int8)
+    used_firth = np.empty((size, n), bool)
     y, extra = np.ones((2, size, n))
 
     for patient, rounds in enumerate(_arrivals(inputs.arrival)):
         if patient in scenario.amendments:
             randomiser.amend(design.rule(scenario.amendments[patient], patient))
-        x, levels, barred = inputs.x[:, patient], inputs.levels[:, patient], None
+        x = inputs.x[:, patient]
+        levels = inputs.levels[:, patient]
+        barred = None
         if scenario.ineligible:
             # Someone with no choice left would not be enrolled, and a patient who is eligible for all comes instead.
             barred = inputs.barred[:, patient]
             barred = barred * (eligible(barred, randomiser.rule.active).sum(axis=1) >= 2)
-        known, draw = inputs.x_at_enrolment[:, patient], inputs.draw[:, patient]
+        known = inputs.x_at_enrolment[:, patient]
+        draw = inputs.draw[:, patient]
         probabilities, phase[:, patient] = randomiser.for_draw(known, levels, barred, draw)
         used_firth[:, patient] = (randomiser.fit_in_use.estimator == FIRTH).any(axis=1)
         arm = choose(probabilities, draw)
         randomiser.enrol(x, levels, arm, probabilities, inputs.block_draw[:, patient], barred)
         given = (randomiser.everyone, patient, arm)
-        y[:, patient], extra[:, patient] = inputs.y[given], inputs.extra[given]
+        y[:, patient] = inputs.y[given]
+        extra[:, patient] = inputs.extra[given]
         if accrual:
             so_far = (each[:, : patient + 1] for each in (inputs.arrival, y, extra))
             _bring_up_to_date(randomiser, rounds, *follow_up_at(patient + 1, accrual, *so_far))
@@ -144,7 +155,8 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
 
 
 def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomiser:
-    model, rule = design.model, design.rule((), 0)
+    model = design.model
+    rule = design.rule((), 0)
     # In calendar time every censored row changes at each step, so there are no sums to keep.
     kind = LazyRandomiser if LazyRandomiser.suits(model, rule) and not scenario.accrual else Randomiser
     return kind(model, rule, design.burn_in or 0, replicates, scenario.patients)

@@ -18,7 +18,8 @@ from caraway.simulation.distributions import Constant, Distribution, Levels, Qua
 from caraway.stats.allocation.rules import RULES, FixedRule, SettingError
 
 MAX_PATIENTS = 100_000
-DELAYS, EXPOSURES = (0.0, math.inf), (1e-12, math.inf)
+DELAYS = (0.0, math.inf)
+EXPOSURES = (1e-12, math.inf)
 OVERRIDABLE = ("id", "title", "allocation", "burn_in", "monitoring", "slopes", "variance")
 #: What one named truth may change.
 WORLD = (
@@ -155,7 +156,8 @@ class Scenario(Spread):
         for name in known.keys() - self.covariates.keys() if not self.table else ():
             yield f"covariates.{name}", "is required, unless a table supplies it"
         for name, distribution in self.covariates.items():
-            covariate, levels = known.get(name), self.design.factors.get(name)
+            covariate = known.get(name)
+            levels = self.design.factors.get(name)
             if covariate is None and levels is None:
                 yield f"covariates.{name}", f"is not a covariate of the design, which has: {listing(known) or 'none'}"
             elif isinstance(distribution, Levels) == isinstance(covariate, Continuous):
@@ -182,7 +184,8 @@ class Scenario(Spread):
                 yield f"table.{name}", f"is not used by {self.design.response.family}"
 
     def _check_truth(self) -> Faults:
-        design, family = self.design, self.design.response.distribution
+        design = self.design
+        family = self.design.response.distribution
         if self.resampled or (self.truths and not self.truth):
             return
         for place, spread in (("", self), *((f"truth.{arm}.", truth) for arm, truth in self.truth.items())):
@@ -208,7 +211,8 @@ class Scenario(Spread):
                 yield f"truth.{arm}.dispersion", f"is not used by {family.name}"
 
     def _check_conduct(self) -> Faults:
-        family, limit = self.design.response.distribution, self.design.max_patients
+        family = self.design.response.distribution
+        limit = self.design.max_patients
         if limit and self.patients > limit:
             yield "patients", f"must not exceed the design's max_patients, {limit}"
         if self.exposure and family.extra != "exposure":
@@ -233,7 +237,8 @@ class Scenario(Spread):
             yield "looks", "must increase"
 
     def _check_looks(self, design: Design) -> Faults:
-        field, limit = "looks" if self.looks else "design.monitoring.looks", design.max_patients
+        field = "looks" if self.looks else "design.monitoring.looks"
+        limit = design.max_patients
         if design.censored and not design.monitoring.max_events and self.looks:
             yield field, f"need monitoring.max_events in design {design.id}, as its times are censored"
         if limit and not design.censored and any(look * limit > self.patients for look in self.schedule(design)):
@@ -273,7 +278,8 @@ class Scenario(Spread):
     def _alternative(self, index: int, changes: dict[str, Any]) -> Design:
         for name in changes.keys() - set(OVERRIDABLE):
             raise Invalid.field(f"alternatives.{index}.{name}", f"is not one of: {', '.join(OVERRIDABLE)}")
-        fields, changes = self.design.model_dump(exclude={"id", "title"}), dict(changes)
+        fields = self.design.model_dump(exclude={"id", "title"})
+        changes = dict(changes)
         fields["response"] |= {name: changes.pop(name) for name in ("slopes", "variance") if name in changes}
         rule = changes["allocation"].get("rule") if isinstance(changes.get("allocation"), dict) else None
         if isinstance(rule, str) and rule in RULES and (issubclass(RULES[rule], FixedRule) or rule == "urn"):

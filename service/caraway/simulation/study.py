@@ -53,14 +53,16 @@ def run_study(
     ):
         if value is not None and (not hasattr(value, "__index__") or value < least):
             raise Invalid.field(name, f"must be a whole number, {least} or more")
-    scenario, seed = population.scenario, new_seed() if seed is None else seed
+    scenario = population.scenario
+    seed = new_seed() if seed is None else seed
     for design in scenario.designs:
         if design.censored:
             design.check_ready()
     summaries: dict[str, list[Summary]] = {}
     for name, each in population.worlds.items():
         world = Expectations(each)
-        strata, label = [levels for levels, _ in world.strata], name if scenario.truths else None
+        strata = [levels for levels, _ in world.strata]
+        label = name if scenario.truths else None
         targets = Targets(each.scenario, world.truth.theta, Estimands(world), strata, label)
         summaries[name] = [Summary(world, targets, design) for design in scenario.designs]
     batches = list(product(summaries, chunks(scenario.design, scenario.patients, replicates)))

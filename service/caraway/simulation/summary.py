@@ -30,7 +30,10 @@ AT_STOPPING = {
 
 class Summary:
     def __init__(self, world: Expectations, targets: Targets, design: Design) -> None:
-        self.world, self.targets, self.design, self.n = world, targets, design, world.scenario.patients
+        self.world = world
+        self.targets = targets
+        self.design = design
+        self.n = world.scenario.patients
         self._moments: dict[str, Moments] = defaultdict(Moments)
         self._histograms = {name: Histogram(self.n) for name in ("allocation", "stratum_allocation")}
 
@@ -119,7 +122,8 @@ class Summary:
         return {"arm": self.design.arms[arm], "versus": self.design.arms[0], "rejection_is": kind}
 
     def _comparison(self, arm: int) -> dict[str, Any]:
-        k, ratios = arm - 1, self.targets.estimands.log_hazard_ratios
+        k = arm - 1
+        ratios = self.targets.estimands.log_hazard_ratios
         return {
             **self._about(arm),
             "truth": 0.0 if self.targets.estimands.no_effect[k] else self._mean("comparison_truth", k)["mean"],
@@ -135,7 +139,8 @@ class Summary:
         }
 
     def _effect(self, arm: int) -> dict[str, Any]:
-        k, truth = arm - 1, self.targets.estimands.effects[arm - 1]
+        k = arm - 1
+        truth = self.targets.estimands.effects[arm - 1]
         return {
             **self._about(arm),
             "truth": 0.0 if self.targets.estimands.no_effect[k] else truth,

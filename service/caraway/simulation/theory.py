@@ -20,7 +20,8 @@ class Expectations:
     """A scenario's population as weighted points."""
 
     def __init__(self, population: Population) -> None:
-        self.scenario, self.truth = population.scenario, population.truth
+        self.scenario = population.scenario
+        self.truth = population.truth
         self.points, self.mass = population.quadrature()
         self.means = self.truth.means(self.points.x)
         strata = cells(self.scenario.design, self.points.levels, None)
@@ -46,11 +47,14 @@ class Theory:
     def __init__(self, world: Expectations, design: Design) -> None:
         for field in world.truth.departures():
             raise Invalid.field(field, "is outside the theory that a plan rests on; simulate this scenario instead")
-        self.world, self.design, self.rule = world, design, design.rule()
+        self.world = world
+        self.design = design
+        self.rule = design.rule()
         self.fit = _true_fit(world, design)
         self.chances = self._chances()
         self.covariance = self._covariance()
-        x, mass = world.points.x, world.mass
+        x = world.points.x
+        mass = world.mass
         given = (
             (self.chances, np.ones(len(x), bool)) if design.adapts and not isinstance(self.rule, SmoothRule) else None
         )
@@ -60,7 +64,9 @@ class Theory:
         self.sigma = self.proportions.sigma(self.sigma1, self.limit)
 
     def _chances(self) -> Array:
-        rule, truth, x = self.rule, self.world.truth, self.world.points.x
+        rule = self.rule
+        truth = self.world.truth
+        x = self.world.points.x
         if isinstance(rule, AdaptiveRule):
             return rule.in_the_limit(x @ truth.theta.T, truth.dispersion, self.world.points.levels, self.world.mass)
         assert isinstance(rule, FixedRule)
@@ -68,12 +74,17 @@ class Theory:
 
     def _covariance(self) -> Covariance:
         """Every point is put on every arm, weighted by its mass and by its chance of that arm and of a response."""
-        world, model, pi = self.world, self.design.model, self.chances
-        x, exposure, scenario = world.points.x, world.points.exposure, world.scenario
+        world = self.world
+        model = self.design.model
+        pi = self.chances
+        x = world.points.x
+        exposure = world.points.exposure
+        scenario = world.scenario
         cohort = Cohort(1, model.arms, model.terms, 0, model.arms * len(x))
         for arm in range(model.arms):
             cohort.extend(x[None], np.zeros((1, len(x), 0)), np.full((1, len(x)), arm), pi)
-        cohort.y[0], cohort.extra[0] = _expected_response(world).T.ravel(), np.tile(exposure, model.arms)
+        cohort.y[0] = _expected_response(world).T.ravel()
+        cohort.extra[0] = np.tile(exposure, model.arms)
         cohort.responded[:] = True
         samples = Samples(model, cohort)
         self.fit.null[:] = samples.null
@@ -81,7 +92,8 @@ class Theory:
         return covariance(samples, self.fit, samples.pack(weights))
 
     def stratum(self, members: Array) -> tuple[float, Limit, Array]:
-        share, limit = float(self.world.mass[members].sum()), self.proportions.limit(members)
+        share = float(self.world.mass[members].sum())
+        limit = self.proportions.limit(members)
         return share, limit, self.proportions.stratum_sigma(limit, share)
 
 
@@ -95,10 +107,13 @@ def _expected_response(world: Expectations) -> Array:
 
 
 def _true_fit(world: Expectations, design: Design) -> Fit:
-    model, theta, dispersion = design.model, world.truth.theta, world.truth.dispersion
+    model = design.model
+    theta = world.truth.theta
+    dispersion = world.truth.dispersion
     if model.common and (np.ptp(theta[:, 1:], axis=0).any() or np.ptp(dispersion)):
         raise Invalid.field("truth", f"must give all arms the same slopes and dispersion, as design {design.id} does")
     fit = Fit.empty(1, model.groups, model.parameters)
     fit.coefficients[0, model.group[:, None], model.column] = theta
-    fit.dispersion[0, model.group], fit.estimator[:] = dispersion, MLE
+    fit.dispersion[0, model.group] = dispersion
+    fit.estimator[:] = MLE
     return fit

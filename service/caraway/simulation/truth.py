@@ -16,7 +16,8 @@ class TrueModel:
     """Where responses are resampled, the arms are alike and no figure here is used."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, design = scenario, scenario.design
+        self.scenario = scenario
+        design = scenario.design
         self.family = design.response.distribution
         by_name = {fold(arm): truth for arm, truth in scenario.truth.items()}
         arms = [by_name.get(fold(arm), Truth(coefficients={"intercept": 1})) for arm in design.arms]

@@ -55,14 +55,18 @@ class Cohort:
 
     def extend(self, x: Array, levels: Array, arm: Array, chance: Array | float, barred: Array | int = 0) -> None:
         """Add m patients to every replicate: x (B, m, d), levels (B, m, F), arm (B, m), chance (B, m, K)."""
-        start, size = self.size, self.size + arm.shape[1]
+        start = self.size
+        size = self.size + arm.shape[1]
         if size > self.capacity:
             self._storage = {
                 name: widen(values, 1, 2 * size, name in ("y", "extra")) for name, values in self._storage.items()
             }
         self._show(size)
-        self.x[:, start:], self.levels[:, start:], self.arm[:, start:] = x, levels, arm
-        self.chance[:, start:], self.barred[:, start:] = chance, barred
+        self.x[:, start:] = x
+        self.levels[:, start:] = levels
+        self.arm[:, start:] = arm
+        self.chance[:, start:] = chance
+        self.barred[:, start:] = barred
 
     def add_arms(self, arms: int) -> None:
         """Up to so many. Nobody so far had any chance of the new ones."""

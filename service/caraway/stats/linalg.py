@@ -115,7 +115,8 @@ def whiten(columns: Array) -> tuple[Array, Array, Array, Array]:
     length = np.sqrt((z * z).sum(axis=2))
     r = np.zeros((size, p, p))
     for j in range(p):
-        earlier, column = z[:, :j], z[:, j]
+        earlier = z[:, :j]
+        column = z[:, j]
         for _sweep in range(2 if j else 0):
             shared = apply(earlier, column)
             column -= apply(transpose(earlier), shared)
@@ -127,7 +128,8 @@ def whiten(columns: Array) -> tuple[Array, Array, Array, Array]:
     aliased = (np.diagonal(r, axis1=1, axis2=2) == 0)[:, None, :]
     inverse = invert(r + aliased * np.eye(p))
     null = np.where(aliased & (np.abs(inverse) > ALIAS_TOLERANCE), inverse, 0.0)
-    rows, cols = scale[:, :, None], scale[:, None, :]
+    rows = scale[:, :, None]
+    cols = scale[:, None, :]
     return z, np.where(aliased, 0.0, inverse) / rows, r * cols, null / rows * cols
 
 

@@ -8,7 +8,8 @@ from caraway.stats.models.families import Family
 #: Fewer responses say too little of what is usual.
 ENOUGH = 10
 #: Interquartile ranges beyond a quartile. That is 7 SDs of a normal response, and 17 times an exponential one's mean.
-SYMMETRIC, SKEWED = 5.0, 14.0
+SYMMETRIC = 5.0
+SKEWED = 14.0
 
 
 @np.errstate(all="ignore")

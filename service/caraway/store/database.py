@@ -39,7 +39,8 @@ log = logging.getLogger(__name__)
 
 
 def parse_url(text: str) -> sa.URL:
-    setting, example = "CARAWAY_DATABASE_URL", "sqlite:///caraway.db or postgresql://user:password@host/database"
+    setting = "CARAWAY_DATABASE_URL"
+    example = "sqlite:///caraway.db or postgresql://user:password@host/database"
     try:
         url = _make_url(text.strip())
     except (exc.ArgumentError, ValueError):
@@ -58,7 +59,8 @@ def _make_url(text: str) -> sa.URL:
     parts = re.fullmatch(r"(postgres[\w+]*://(?:[^:/]*(?::[^@]*)?@)?)([^/?]*)(.*)", text)
     if not parts or "," not in parts[2]:
         return sa.make_url(text)
-    hosts, ports = [], []
+    hosts = []
+    ports = []
     for each in parts[2].split(","):
         if not (address := re.fullmatch(r"(\[.+\]|[^:\s]+)(?::(\d+))?", each)):
             raise ValueError
@@ -88,8 +90,10 @@ class Database:
 
     def __init__(self, url: str, patience: float = PATIENCE, revision: str | None = REVISION) -> None:
         """Refuses any schema but `revision`, unless that is None."""
-        self.url, self.patience = parse_url(url), patience
-        self._revision, self._other_schema = revision, False
+        self.url = parse_url(url)
+        self.patience = patience
+        self._revision = revision
+        self._other_schema = False
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         self._file = sqlite.File(str(self.url.database), patience) if self.is_sqlite else None
         self.engine = self._new_engine(CONNECTIONS)

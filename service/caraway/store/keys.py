@@ -15,15 +15,18 @@ from caraway.errors import Invalid, KeyUnavailable
 from caraway.ledger.entry import timestamp
 from caraway.ledger.notes import PublicKey, Signer
 
-FILE_FORMAT, NONCE_BYTES = 1, 12
+FILE_FORMAT = 1
+NONCE_BYTES = 12
 
 
 class Key:
     """One to encrypt with and one to sign with, known together by the second's id."""
 
     def __init__(self, fields: dict[str, str]) -> None:
-        self.fields, self.created_at = fields, fields["created_at"]
-        self.signer, self._cipher = Signer(b64decode(fields["signing"])), AESGCM(b64decode(fields["encryption"]))
+        self.fields = fields
+        self.created_at = fields["created_at"]
+        self.signer = Signer(b64decode(fields["signing"]))
+        self._cipher = AESGCM(b64decode(fields["encryption"]))
         self.id = self.signer.public.id.hex()
 
     @classmethod
@@ -49,7 +52,8 @@ class Keyring:
     """The last key is in use. The earlier ones stay, for old receipts and old backups."""
 
     def __init__(self, keys: list[Key]) -> None:
-        self.keys, self.current = keys, keys[-1]
+        self.keys = keys
+        self.current = keys[-1]
 
     @property
     def public_keys(self) -> list[PublicKey]:
@@ -93,7 +97,8 @@ class KeyFile:
 
     def rotate(self) -> Keyring:
         with self._replacement() as (file, temporary):
-            keyring, old = Keyring([*self.read().keys, Key.new()]), self.path.stat()
+            keyring = Keyring([*self.read().keys, Key.new()])
+            old = self.path.stat()
             if hasattr(os, "fchown"):
                 # The service may run as another user than this command.
                 os.fchown(file, old.st_uid, old.st_gid)

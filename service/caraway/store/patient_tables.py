@@ -49,8 +49,10 @@ class Writes(NamedTuple):
 
 def writes(state: TrialState, journal: Journal) -> Writes:
     """What has changed since the journal began."""
-    trial, patients = state.trial, state.patients.all
-    added, edited = patients[journal.size :], [(each, patients[each.number - 1]) for each in journal.before.values()]
+    trial = state.trial
+    patients = state.patients.all
+    added = patients[journal.size :]
+    edited = [(each, patients[each.number - 1]) for each in journal.before.values()]
     changed = [now for then, now in edited if then.covariates is not now.covariates or _marks(then) != _marks(now)]
     answered = [(then, now) for then, now in edited if then.responses is not now.responses]
     responders = [each for each in (*added, *(now for _, now in answered)) if each.responses]

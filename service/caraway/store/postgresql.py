@@ -73,7 +73,8 @@ def connect(patience: float, *arguments: Any, **options: Any) -> Connection:
             "`createdb --template template0 --encoding UTF8`, and restore any data into it"
         )
     warned: set[str | None] = set()
-    connection.deadline, connection.warned = 2 * patience + 2, warned
+    connection.deadline = 2 * patience + 2
+    connection.warned = warned
     connection.add_notice_handler(lambda notice: warned.add(notice.source_function))
     if _is_pooled(connection):
         # Each transaction may get another session, which has neither our settings nor our prepared statements.

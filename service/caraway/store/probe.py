@@ -41,7 +41,8 @@ def _take_room(connection: sa.Connection) -> None:
     A temporary table gives them back at each commit, and waits for no lock of pg_dump's as emptying another would.
     """
     for number, name in connection.execute(_TABLESPACES).all():
-        table, space = f"pg_temp.room_{number}", connection.dialect.identifier_preparer.quote_identifier(name)
+        table = f"pg_temp.room_{number}"
+        space = connection.dialect.identifier_preparer.quote_identifier(name)
         connection.exec_driver_sql(
             f"CREATE TEMPORARY TABLE IF NOT EXISTS {table} (n integer) WITH (fillfactor = 10) ON COMMIT DELETE ROWS "
             f"TABLESPACE {space}; INSERT INTO {table} SELECT generate_series(1, 350)"  # 16 pages

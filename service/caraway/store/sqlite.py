@@ -22,7 +22,8 @@ REPLACED = (
     "The database's files were replaced or removed while in use. Stop the service, put them right, and start it again."
 )
 #: From the file's header: its journal mode, its size in pages, and how often its schema has changed.
-HEADER, WAL = struct.Struct(">18xB9xI8xI"), 2
+HEADER = struct.Struct(">18xB9xI8xI")
+WAL = 2
 # Temporary tables hold patients, so they must stay out of the system's temporary folder.
 PRAGMAS = (
     "synchronous = FULL",
@@ -74,7 +75,8 @@ class File:
     """SQLite goes on writing to a file that has lost its name, and would mix its log into another put in its place."""
 
     def __init__(self, path: str, patience: float) -> None:
-        self._path, self._patience = path, patience
+        self._path = path
+        self._patience = patience
         self._anchor: sqlite3.Connection | None = None
         self._files: dict[str, tuple[int, int]] = {}
         self._overwritten = False
@@ -100,7 +102,8 @@ class File:
 
     def _open(self) -> None:
         # While one connection that has read stays open, SQLite itself removes neither the log nor its index.
-        anchor, real = self.connect(), os.path.realpath(self._path)
+        anchor = self.connect()
+        real = os.path.realpath(self._path)
         anchor.execute("PRAGMA schema_version").fetchall()
         files = {path: _identity(path) for path in (self._path, f"{real}-wal", f"{real}-shm")}
         key = files[self._path]
@@ -109,7 +112,9 @@ class File:
                 anchor.close()
                 return
             self._reader = _readers[key] = _readers.get(key) or _Reader(real)
-            self._files, self._reached, self._anchor = files, (0, 0), anchor
+            self._files = files
+            self._reached = (0, 0)
+            self._anchor = anchor
 
     def check(self) -> None:
         """Raise Unavailable unless the files are those of the first call."""

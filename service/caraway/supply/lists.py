@@ -25,7 +25,8 @@ def _associated(values: Sequence[Hashable], arms: Sequence[str]) -> bool:
     """By Pearson's χ². Rare values are pooled, as its approximation fails for them."""
     common = {value for value, count in Counter(values).items() if count >= 5}
     cells = Counter(zip((value if value in common else None for value in values), arms, strict=True))
-    rows, columns = {row for row, _ in cells}, set(arms)
+    rows = {row for row, _ in cells}
+    columns = set(arms)
     if min(len(rows), len(columns)) < 2:
         return False
     counts = np.array([[cells[row, column] for column in columns] for row in rows])
@@ -53,7 +54,8 @@ def _is_a_sequence(arms: Sequence[str]) -> bool:
 
 
 def _about_codes(kits: Sequence[Kit]) -> Iterator[str]:
-    codes, arms = [kit.code for kit in kits], [kit.arm for kit in kits]
+    codes = [kit.code for kit in kits]
+    arms = [kit.arm for kit in kits]
     names = set(arms)
     if all({name for name in names if fold(name) in fold(kit.code)} == {kit.arm} for kit in kits):
         yield "they hold the arms' names"
@@ -79,7 +81,8 @@ def leaks(known: Sequence[Kit], new: Sequence[Kit]) -> Iterator[tuple[str, str]]
     """Each a column and a cause. A site meets all of a trial's kits, so the new ones are judged with the others too."""
     everything = [*known, *new]
     for columns in (("lot",), ("expiry",), ("lot", "expiry")):
-        arms, label = defaultdict[object, Counter[str]](Counter), attrgetter(*columns)
+        arms = defaultdict[object, Counter[str]](Counter)
+        label = attrgetter(*columns)
         for kit in everything:
             arms[label(kit)][kit.arm] += 1
         # With only one lot, its proportions are the trial's own.
@@ -90,6 +93,9 @@ def leaks(known: Sequence[Kit], new: Sequence[Kit]) -> Iterator[tuple[str, str]]
             yield columns[0], f"gives the arm away, as all or nearly all kits of {listing(shown, 3)} are of one arm"
             return
     # A list that is nearly all one arm must not be told from the earlier ones.
-    lists = [new, *[everything] * bool(known and max(Counter(kit.arm for kit in new).values()) >= 0.9 * len(new))]
+    lists = [
+        new,
+        *([everything] if known and max(Counter(kit.arm for kit in new).values()) >= 0.9 * len(new) else []),
+    ]
     if cause := next((cause for kits in lists for cause in _about_codes(kits)), None):
         yield "code", f"gives the arm away: {cause}. Use random codes, in a list that mixes the arms"

@@ -45,7 +45,9 @@ class Service(Gate):
     ) -> None:
         super().__init__(database, admin_token, metrics_token, settings or Settings.model_construct())
         self.relay = Relay(self.settings) if self.mails else None
-        self.cache, self.probe, self.vault = Cache(database.patience), Probe(database), Vault(key_file)
+        self.cache = Cache(database.patience)
+        self.probe = Probe(database)
+        self.vault = Vault(key_file)
 
 
 @dataclass

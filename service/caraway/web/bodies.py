@@ -14,7 +14,8 @@ async def read_body(request: Request, limit: int) -> bytes:
     declared = request.headers.get("content-length", "")
     if declared.isdigit() and int(declared) > limit:
         raise too_large
-    body, chunks = bytearray(), request.stream()
+    body = bytearray()
+    chunks = request.stream()
     try:
         while len(body) <= limit:
             async with asyncio.timeout(SECONDS_BETWEEN_CHUNKS):

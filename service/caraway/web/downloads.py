@@ -12,7 +12,8 @@ from caraway.trials.results import exports, reporting
 from caraway.trials.service import Context
 from caraway.web.lanes import at_length
 
-CSV, JSON_LINES = "text/csv", "application/x-ndjson"
+CSV = "text/csv"
+JSON_LINES = "application/x-ndjson"
 
 
 def attachment(context: Context, ending: str) -> dict[str, str]:

@@ -57,12 +57,15 @@ class Observe:
     """ASGI middleware. It also answers for any exception that no handler took, with `failure()`."""
 
     def __init__(self, app: ASGIApp, failure: Callable[[], Response]) -> None:
-        self.app, self.failure = app, failure
+        self.app = app
+        self.failure = failure
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self.app(scope, receive, send)
-        headers, started, status = dict(scope["headers"]), time.perf_counter(), 0
+        headers = dict(scope["headers"])
+        started = time.perf_counter()
+        status = 0
         request_id = headers.get(b"x-request-id", b"")
         if not re.fullmatch(rb"[0-9a-fA-F-]{16,64}", request_id):
             request_id = secrets.token_hex(8).encode()

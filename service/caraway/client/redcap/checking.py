@@ -64,7 +64,8 @@ def check_access(link: Link) -> list[Finding]:
 
 
 def _own_fields(link: Link) -> Iterator[Finding]:
-    settings, columns = link.settings, link.columns
+    settings = link.settings
+    columns = link.columns
     if "1" not in columns[settings.confirm].choices:
         yield Finding(True, settings.confirm, "must be a field whose yes has the code 1")
     written = [name for name in (settings.status, settings.arm, settings.receipt) if name]
@@ -90,10 +91,8 @@ def _own_fields(link: Link) -> Iterator[Finding]:
 
 def _meaning(link: Link, name: str, code: str) -> Any:
     """As a table would read it: None for missing, and ValueError, unraised, for a code that it would refuse."""
-    design, given = (
-        link.design,
-        {cells.code_of(each): value for each, value in link.mapping.values.get(name, {}).items()},
-    )
+    design = link.design
+    given = {cells.code_of(each): value for each, value in link.mapping.values.get(name, {}).items()}
     try:
         if cells.code_of(code) in given:
             return cell_for(design, name, given[cells.code_of(code)])
@@ -119,7 +118,8 @@ def _words(design: Design, name: str) -> dict[str, Any]:
 
 
 def _column(link: Link, name: str) -> Iterator[Finding]:
-    source, kind = link.mapping.columns.get(name, name), column_kinds(link.design)[name]
+    source = link.mapping.columns.get(name, name)
+    kind = column_kinds(link.design)[name]
     for title, field in ((title, link.column(title)) for title in link.titles(name)):
         if field is None or isinstance(source, Filled):
             continue
@@ -166,7 +166,8 @@ def _limits(design: Design, name: str, title: str, field: DictionaryField) -> It
 
 
 def _rows(link: Link, name: str) -> Iterator[Finding]:
-    conditions, title = link.mapping.conditions(name), link.titles(name)[-1]
+    conditions = link.mapping.conditions(name)
+    title = link.titles(name)[-1]
     events = link.events_of(title)
     for column, codes in conditions.items():
         known = events if column == EVENT else getattr(link.column(column), "choices", None)

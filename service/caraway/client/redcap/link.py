@@ -16,7 +16,9 @@ from caraway.formats.tables.mappings import Mapping, titles_of
 from caraway.formats.tables.records import response_columns
 
 FieldName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,120}$")]
-EVENT, INSTRUMENT, INSTANCE = "redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance"
+EVENT = "redcap_event_name"
+INSTRUMENT = "redcap_repeat_instrument"
+INSTANCE = "redcap_repeat_instance"
 GROUP = "redcap_data_access_group"
 KEYS = (EVENT, INSTRUMENT, INSTANCE, GROUP)
 
@@ -68,7 +70,9 @@ class Link:
     """Both ends as they stand now. It is made afresh for each round, as either may have been changed."""
 
     def __init__(self, settings: Settings, redcap: Redcap, clients: list[Client]) -> None:
-        self.settings, self.redcap, trial = settings, redcap, settings.trial
+        self.settings = settings
+        self.redcap = redcap
+        trial = settings.trial
         shown = clients[0].design(trial)
         # A site is not told the rule, and reading a table does not need it.
         known = {name: shown[name] for name in ("id", "arms", "covariates", "response", "sites", "blinded")}
@@ -76,10 +80,12 @@ class Link:
         self.criteria = [each["name"] for each in shown.get("eligibility", ())]
         self.design = Design.parse({**known, "allocation": {"rule": "complete"}})
         self.clients = {self._site_of(client): client for client in clients}
-        project, fields = redcap.project(), list(map(DictionaryField.of, redcap.dictionary()))
+        project = redcap.project()
+        fields = list(map(DictionaryField.of, redcap.dictionary()))
         if not fields:
             raise RedcapError("REDCap's dictionary is empty.", lasting=True)
-        self.key, self._fields = fields[0].name, fields
+        self.key = fields[0].name
+        self._fields = fields
         self.form_events = redcap.form_events() if project.has_events else None
         stored = Mapping.parse(clients[0].mapping(trial, settings.mapping))
         missing = [*stored.missing, *choices_of(project.missing_data_codes)]
@@ -127,10 +133,15 @@ class Link:
     @cached_property
     def names(self) -> list[str]:
         """Those of our columns that the link reads."""
-        design, (needed, optional) = self.design, response_columns(self.design)
+        design = self.design
+        (needed, optional) = response_columns(self.design)
         # A project with no groups and a link with one token can only mean that site.
         alone = len(self.clients) == 1 and "site" not in self.mapping.columns
-        site = [] if alone and (len(design.sites) < 2 or self.redcap.groups() == []) else ["site"] * bool(design.sites)
+        site = (
+            []
+            if alone and (len(design.sites) < 2 or self.redcap.groups() == [])
+            else (["site"] if design.sites else [])
+        )
         mapped = [
             name for name in (*optional, "response_happened_at") if name in self.mapping.columns or self.column(name)
         ]

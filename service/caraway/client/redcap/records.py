@@ -53,7 +53,7 @@ def read_records(link: Link) -> list[Record]:
     except Invalid as invalid:
         # The first error is enough, and a row's number would mean nothing to the reader.
         error = invalid.errors[0]
-        cause = "; the token may lack full export rights" * ("among the columns" in error["message"])
+        cause = "; the token may lack full export rights" if "among the columns" in error["message"] else ""
         # What is listed as the columns could be a patient's row.
         message = re.sub(r"columns \(.*", "columns", error["message"], flags=re.S)
         place = error.get("column") or ("a row" if "row" in error else f"the {error['field']}")
@@ -63,7 +63,8 @@ def read_records(link: Link) -> list[Record]:
 
 class _Reader:
     def __init__(self, link: Link, table: Table, titles: list[str]) -> None:
-        self.link, self.table = link, table
+        self.link = link
+        self.table = table
         self.raw = {title: [cell.strip() for cell in table.selection.raw(title)] for title in titles}
         self.counts = table.selection.counts("response")
         table.enough_errors = float("inf")
@@ -76,7 +77,8 @@ class _Reader:
 
     def _own_row(self, rows: list[int]) -> int | None:
         """The one that the link has written to, or else the one that asks it to."""
-        settings, events = self.link.settings, self.link.events_of(self.link.settings.confirm)
+        settings = self.link.settings
+        events = self.link.events_of(self.link.settings.confirm)
         plain = [row for row in rows if not self._cell(INSTRUMENT, row) and self._cell(EVENT, row) in (events or [""])]
         return max(plain, key=lambda row: (bool(self._cell(settings.status, row)), self._confirms(row)), default=None)
 
@@ -85,11 +87,16 @@ class _Reader:
         return self._cell(confirm, row) == "1" and self._is_complete(confirm, row)
 
     def records(self) -> list[Record]:
-        link, table, design = self.link, self.table, self.link.design
-        ids, covariates, outcomes = table.ids(), table.covariates(), table.outcomes()
+        link = self.link
+        table = self.table
+        design = self.link.design
+        ids = table.ids()
+        covariates = table.covariates()
+        outcomes = table.outcomes()
         moments = table.dates("response_happened_at")
         sites = table.names("site", design.check_site) if "site" in table else [next(iter(link.clients))] * len(ids)
-        response, found = link.titles("response")[-1], []
+        response = link.titles("response")[-1]
+        found = []
         for index, rows in enumerate(table.selection.groups or ([row] for row in range(len(ids)))):
             faults = [(name, f"{error['column']} {error['message']}") for name, error in table.faults[index]]
             unfilled = [each.name for each in design.covariates if each.name not in covariates[index]]

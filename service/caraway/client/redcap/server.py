@@ -25,7 +25,8 @@ class RedcapError(Exception):
     def __init__(self, message: str, status: int | None = None, lasting: bool = False) -> None:
         super().__init__(message)
         #: `lasting` where trying again cannot help.
-        self.status, self.lasting = status, lasting
+        self.status = status
+        self.lasting = lasting
 
 
 class Project(NamedTuple):
@@ -65,7 +66,9 @@ class Redcap:
         local = is_this_machine(address.host)
         if not address.host or address.scheme not in (("http", "https") if local else ("https",)):
             raise RedcapError("REDCap's address must start with https://, as its token is sent there.", lasting=True)
-        self._url, self._token, self._last = url, token, time.monotonic()
+        self._url = url
+        self._token = token
+        self._last = time.monotonic()
         self._http = httpx.Client(timeout=120, transport=httpx.HTTPTransport() if local else None)
 
     def close(self) -> None:
@@ -116,7 +119,8 @@ class Redcap:
 
     def project(self) -> Project:
         found = self._json("project", dict)
-        events, codes = str(found.get("is_longitudinal")), found.get("missing_data_codes")
+        events = str(found.get("is_longitudinal"))
+        codes = found.get("missing_data_codes")
         # Without its codes for missing values, a -99 would pass for a response.
         if events not in ("0", "1", "False", "True") or not isinstance(codes, str | None):
             raise malformed("project")

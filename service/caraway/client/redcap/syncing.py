@@ -18,7 +18,8 @@ from caraway.client.redcap.server import RedcapError
 from caraway.design import Outcome
 from caraway.design.fields import fold
 
-RANDOMISED, REFUSED = "Randomised as ", "Not randomised: "
+RANDOMISED = "Randomised as "
+REFUSED = "Not randomised: "
 IN_DOUBT = (
     "A patient with this id is randomised already, with another site, other covariates or another response. Do not "
     "enter them again: ask the trial's office"
@@ -60,7 +61,9 @@ def _outcome(link: Link, response: Json | None) -> Outcome | None:
 
 class _Sync:
     def __init__(self, link: Link) -> None:
-        self.link, self.trial, self.done = link, link.settings.trial, Round()
+        self.link = link
+        self.trial = link.settings.trial
+        self.done = Round()
         self.pending: list[dict[str, str]] = []
 
     def run(self) -> Round:
@@ -148,12 +151,14 @@ class _Sync:
     def _is_the_same(self, record: Record, patient: Json) -> bool:
         """REDCap gives a deleted record's id to the next one, so the id alone proves nothing."""
         covariates = record.covariates in (patient["covariates_as_randomised"], patient["covariates"])
-        known, outcome = _outcome(self.link, patient["response"]), record.outcome
+        known = _outcome(self.link, patient["response"])
+        outcome = record.outcome
         response = not known or known == outcome or bool(outcome and self.link.design.response.follows(known, outcome))
         return record.site == patient["site"] and covariates and response
 
     def _follow(self, record: Record, patient: Json) -> None:
-        client, response = self.link.clients[patient["site"]], patient["response"]
+        client = self.link.clients[patient["site"]]
+        response = patient["response"]
         if not record.status.startswith(_status(patient)):
             if record.status.startswith(RANDOMISED):
                 return self._note(record, "has another patient's receipt in its status. It was left alone")
@@ -183,7 +188,8 @@ class _Sync:
         return f"Changed in REDCap: {', '.join(title for name in names for title in self.link.titles(name))}"[:2000]
 
     def _respond(self, client: Client, record: Record, before: Json | None) -> None:
-        response, outcome = self.link.design.response, record.outcome
+        response = self.link.design.response
+        outcome = record.outcome
         for problem in record.response_problems:
             self._note(record, f"has a response that cannot be read: {problem}")
         if record.response_problems or (outcome is None and before is None):
@@ -201,12 +207,11 @@ class _Sync:
         if before and known == outcome and record.happened_at in (None, before.get("happened_at")):
             return
         if not known or response.follows(known, outcome):
-            reply, kind = client.respond(self.trial, record.id, **fields), "responses"
+            reply = client.respond(self.trial, record.id, **fields)
+            kind = "responses"
         else:
-            reply, kind = (
-                client.correct_response(self.trial, record.id, reason=self._reason("response"), **fields),
-                "corrected",
-            )
+            reply = client.correct_response(self.trial, record.id, reason=self._reason("response"), **fields)
+            kind = "corrected"
         self.done.counts[kind] += 1
         if reply.get("warnings"):
             self._note(record, "has a response far from the others. It was recorded: check it")
@@ -217,7 +222,9 @@ class _Sync:
             self._write_back()
 
     def _write_back(self) -> None:
-        rows, self.pending, key = self.pending, [], self.link.key
+        rows = self.pending
+        self.pending = []
+        key = self.link.key
         # Writing to a record that has just been deleted would make a new one.
         existing = self.link.redcap.existing(key, [row[key] for row in rows]) if rows else set()
         self._write([row for row in rows if row[key] in existing])

@@ -86,7 +86,8 @@ def proven_mark(column: Iterable[Any]) -> Decimal | None:
     for cell in column:
         if isinstance(cell, str) and ("." in cell or "," in cell or not cell.isascii()):
             text = narrow(trim(cell)).replace("−", "-")
-            point, comma = _read(text, "point"), _read(text, "comma")
+            point = _read(text, "point")
+            comma = _read(text, "comma")
             if (point is None) != (comma is None):
                 return "point" if comma is None else "comma"
     return None
@@ -96,7 +97,8 @@ class Numbers:
     """Reads a column's numbers under one decimal mark: the one stated, or else the one that is proven."""
 
     def __init__(self, stated: Decimal | None, proven: Decimal | None) -> None:
-        self.stated, self.mark = stated, stated or proven
+        self.stated = stated
+        self.mark = stated or proven
 
     def read(self, cell: Any) -> float:
         if isinstance(cell, float):

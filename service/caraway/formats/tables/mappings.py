@@ -153,7 +153,8 @@ def column_kinds(design: Design) -> dict[str, str]:
 
 def cell_for(design: Design, name: str, meaning: Any) -> str | float | None:
     """A code's meaning as a cell would hold it. Raises ValueError unless the design takes it."""
-    covariate, kind = next((each for each in design.covariates if each.name == name), None), column_kinds(design)[name]
+    covariate = next((each for each in design.covariates if each.name == name), None)
+    kind = column_kinds(design)[name]
     if meaning is None:
         return None
     if covariate := covariate or (design.response.scale if name == "response" else None):

@@ -24,7 +24,8 @@ from caraway.formats.views import View
 
 #: Stands for a cell that has been reported as wrong.
 WRONG: Any = object()
-ENOUGH_ERRORS, MOST_READINGS = 1000, 12
+ENOUGH_ERRORS = 1000
+MOST_READINGS = 12
 #: In a column so named, 1 may well mean that there was no event.
 CENSORING = re.compile(r".*(cens|cnsr|alive|living|free|lost|ongoing).*|(.*_)?(not?_.*|noevent|surviv(ed|or|ing|al))")
 
@@ -107,7 +108,9 @@ class Table:
         mapping: Mapping | None = None,
         also: Sequence[str] = (),
     ) -> None:
-        self.design, self.options, wanted = design, options, (*required, *optional)
+        self.design = design
+        self.options = options
+        wanted = (*required, *optional)
         self.errors: list[dict[str, Any]] = []
         #: By index: the column's name, and its error.
         self.faults: dict[int, list[tuple[str, dict[str, Any]]]] = defaultdict(list)
@@ -139,7 +142,8 @@ class Table:
                 message = f"is not among the columns ({self.sheet.listed}){fix}"
                 self.errors.append({"row": self.sheet.header_row, "column": title, "message": message})
         self.finish()
-        self._columns, self.ignored = self.selection.read(also), self.selection.ignored
+        self._columns = self.selection.read(also)
+        self.ignored = self.selection.ignored
         self._check_headings(wanted)
         numeric = ["response", "exposure", *(each.name for each in design.covariates if isinstance(each, Continuous))]
         marks = {name: cells.proven_mark(self._columns[name].cells) for name in numeric if name in self._columns}
@@ -240,10 +244,8 @@ class Table:
         read: Callable[[Any], Any] = self._numbers[name].read
         if isinstance(covariate, Categorical):
             # A declared level such as "none" or "NA" is that level.
-            declared, level = (
-                set(map(fold, covariate.levels)),
-                partial(cells.read_level, covariate.check, covariate.levels),
-            )
+            declared = set(map(fold, covariate.levels))
+            level = partial(cells.read_level, covariate.check, covariate.levels)
             if not covariate.is_yes_or_no or self.mapping.gives_codes(name):
                 return self.convert(
                     name, lambda cell: None if cells.is_missing(cell) and fold(cell) not in declared else level(cell)

@@ -11,7 +11,8 @@ from caraway.formats.tables.records import read_sheet
 from caraway.formats.tables.sheets import refuse
 
 #: A form carries the sample from step to step, so that no patient's data is stored for it.
-MOST_ROWS, MOST_BYTES = 500, 150_000
+MOST_ROWS = 500
+MOST_BYTES = 150_000
 
 
 class Sample(NamedTuple):
@@ -22,7 +23,9 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, data: bytes, encoding: str | None = None, sheet: str | None = None) -> "Sample":
         found = read_sheet(data, (), (), encoding, sheet)
-        width, rows, size = len(found.header), [], 0
+        width = len(found.header)
+        rows = []
+        size = 0
         for _, row in islice(found.rows, MOST_ROWS):
             texts = [*map(cells.shown, row[:width]), *[""] * (width - len(row))]
             if (size := size + sum(len(text.encode()) + 1 for text in texts)) > MOST_BYTES:

@@ -24,7 +24,8 @@ PERHAPS_VISIT = re.compile(r"day|week|month|period|cycle|wave|session|time|stage
 MEASUREMENT = re.compile(r"(param|\w\wtest)(cd)?")
 BEFORE_TREATMENT = re.compile(r"base_?line|screening")
 #: REDCap's boxes read 0 on a form that nobody has opened. The form's status is the next such column.
-CHECKBOX, STATUS = re.compile(r".*(___|\(choice=).*", re.S), re.compile(r".*_complete|complete\?")
+CHECKBOX = re.compile(r".*(___|\(choice=).*", re.S)
+STATUS = re.compile(r".*_complete|complete\?")
 WITH_THE_RESPONSE = ("event", "exposure", "response_happened_at")
 
 
@@ -58,8 +59,11 @@ class Selection:
     def __init__(
         self, sheet: Sheet, design: Design, sources: dict[str, Source], mapping: Mapping, merges: bool
     ) -> None:
-        self.sheet, self.design, self.mapping = sheet, design, mapping
-        self._kinds, self.lacking = column_kinds(design), dict[str, str]()
+        self.sheet = sheet
+        self.design = design
+        self.mapping = mapping
+        self._kinds = column_kinds(design)
+        self.lacking = dict[str, str]()
         for name, source in sources.items():
             for title in titles_of(source):
                 if self.find(title) is None:
@@ -110,7 +114,8 @@ class Selection:
     def _gather(self, indices: set[int]) -> None:
         self._rows: list[int] = []
         self._raw: dict[int, list[Any]] = {index: [] for index in indices}
-        width, unheaded = len(self.sheet.header), False
+        width = len(self.sheet.header)
+        unheaded = False
         for number, row in self.sheet.rows:
             self._rows.append(number)
             unheaded = unheaded or (len(row) > width and any(str(cell).strip() for cell in row[width:]))
@@ -167,7 +172,8 @@ class Selection:
         if name == "patient_id":
             column = Column(self.sheet.header[index], written, self._rows, written)
             return column.take([group[0] for group in self.groups]) if self.groups else column
-        found, counts = self._decoded(name, self._opened(name, index)), self.counts(name) if ruled else None
+        found = self._decoded(name, self._opened(name, index))
+        counts = self.counts(name) if ruled else None
         if ruled and name in WITH_THE_RESPONSE and name not in self.mapping.rows and "response" in self.sources:
             counts = self._beside_the_response(found)
         if counts is not None:
@@ -201,7 +207,8 @@ class Selection:
 
     def _opened(self, name: str, index: int) -> list[Any]:
         """A column, without the unticked boxes of forms that may never have been opened."""
-        column, status = self._raw[index], self._status_of(index)
+        column = self._raw[index]
+        status = self._status_of(index)
         rule = self.mapping.rows.get(name)
         chosen = rule is not None and (not rule or any(STATUS.fullmatch(fold(title)) for title in rule))
         if chosen or not CHECKBOX.fullmatch(self.sheet.header[index]):
@@ -252,10 +259,8 @@ class Selection:
             return
         filled = [row for row, cell in enumerate(responses) if not cells.is_missing(cell)]
         for index in (each for each in self._visits if each not in chosen):
-            title, visits = (
-                self.sheet.header[index],
-                {cells.code_of(self._raw[index][row]): row for row in filled[::-1]},
-            )
+            title = self.sheet.header[index]
+            visits = {cells.code_of(self._raw[index][row]): row for row in filled[::-1]}
             early = [row for visit, row in visits.items() if BEFORE_TREATMENT.search(heading(str(visit)))]
             # A censored time is a follow-up to any visit.
             if self.design.censored and not MEASUREMENT.fullmatch(heading(title)):
@@ -271,7 +276,8 @@ class Selection:
             lambda cell: None if cells.is_missing(cell) and fold(cell) not in levels else cells.code_of(cell),
             column.cells,
         )
-        found, chosen = list(column.cells), []
+        found = list(column.cells)
+        chosen = []
         for group in self.groups or ():
             filled = [index for index in group if keys[index] is not None]
             if (other := next((index for index in filled if keys[index] != keys[filled[0]]), None)) is not None:

@@ -13,7 +13,8 @@ from caraway.design.fields import fold, listing, narrow, trim
 from caraway.errors import Invalid, TooLarge
 
 MAX_TABLE_BYTES = 50 << 20
-MAX_ROWS, MAX_COLUMNS = 500_000, 2000
+MAX_ROWS = 500_000
+MAX_COLUMNS = 2000
 #: The header must be among this many first rows.
 TITLE_ROWS = 50
 
@@ -129,7 +130,8 @@ def read_text(data: bytes, wanted: Collection[str], vocabulary: Iterable[str], e
         found, key=lambda each: (found[each][0], not found[each][0] and each != " " and _width(found[each][1][1]))
     )
     sheet = under_header(lambda: _split(text, delimiter), found[delimiter][1])
-    sheet.delimiter, sheet.guessed_encoding = delimiter, guessed
+    sheet.delimiter = delimiter
+    sheet.guessed_encoding = guessed
     sheet.rows = _aligned(sheet, sheet.rows, quoted=text.startswith('"'))
     return sheet
 
@@ -150,7 +152,8 @@ def _decode(data: bytes, vocabulary: Iterable[str], encoding: str | None) -> tup
     except (LookupError, ValueError):
         raise Invalid.field("encoding", f"must be a text encoding such as {listing(CODE_PAGES[:4])}") from None
     words = {fold(word) for word in vocabulary if not word.isascii()}
-    best, most = "", -1
+    best = ""
+    most = -1
     for page in CODE_PAGES:
         try:
             text = data.decode(page)
@@ -159,7 +162,8 @@ def _decode(data: bytes, vocabulary: Iterable[str], encoding: str | None) -> tup
         folded = text.casefold() if words else ""
         known = sum(word in folded for word in words)
         if known > most:
-            best, most = text, known
+            best = text
+            most = known
         if known == len(words):
             break
     return best, True

@@ -104,7 +104,8 @@ _DECODERS: dict[str, Callable[[str], Change]] = {}
 
 
 def register(change: type[C]) -> type[C]:
-    KINDS[change.kind], _DECODERS[change.kind] = change, msgspec.json.Decoder(change).decode
+    KINDS[change.kind] = change
+    _DECODERS[change.kind] = msgspec.json.Decoder(change).decode
     return change
 
 

@@ -59,7 +59,8 @@ class Close(Decision):
     kind = "close"
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        state.conduct.status, state.conduct.closed_at = "closed", place.time
+        state.conduct.status = "closed"
+        state.conduct.closed_at = place.time
 
     @classmethod
     def made_good(cls, state: "TrialState", loss: Loss) -> bool:
@@ -68,7 +69,8 @@ class Close(Decision):
 
 @register
 class NewSecret(Decision):
-    kind, since = "new_secret", 2
+    kind = "new_secret"
+    since = 2
 
     overwrites = True
 
@@ -87,7 +89,8 @@ class NewSecret(Decision):
 
 @register
 class NewMapping(Change):
-    kind, since = "mapping", 2
+    kind = "mapping"
+    since = 2
 
     overwrites = True
 
@@ -139,7 +142,9 @@ class Amendment(Decision):
         require(same, "its design is not the one that its changes give")
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        conduct, design, started = state.conduct, Design.model_validate(self.design), len(state.patients) > 0
+        conduct = state.conduct
+        design = Design.model_validate(self.design)
+        started = len(state.patients) > 0
         before, after = ((each.allocation.model_dump(), each.arms) for each in (conduct.design, design))
         allocates_alike = (before, conduct.dropped) == (after, self.dropped_arms)
         conduct.design = design
@@ -147,7 +152,8 @@ class Amendment(Decision):
         summary = {key: value for key, value in self.body().items() if key != "design"}
         conduct.amendments += ({**summary, "ledger_position": place.position, "time": place.time},)
         if not started:
-            conduct.planned_size, conduct.first_planned = design.max_patients, design.planned_information
+            conduct.planned_size = design.max_patients
+            conduct.first_planned = design.planned_information
         if not allocates_alike:
             conduct.rule_changes += started
             state.steering.wait = 0

@@ -133,7 +133,8 @@ class Shipping(OfKits):
         require(all(kit.status == "depot" for kit in _known(state, self.kits)), "a kit was not at the depot")
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        kits, after = state.kits, usable_after(state, place.time[:10])
+        kits = state.kits
+        after = usable_after(state, place.time[:10])
         kits.put(*(kits[code]._replace(status="shipped", site=self.site, shipment=self.number) for code in self.kits))
         kits.shipments += (Shipment(self.number, self.site, self.kits, place.time),)
         kits.levels = kits.levels | {self.site: {arm: kits.held(self.site, arm, after) for arm in state.design.arms}}
@@ -141,7 +142,8 @@ class Shipping(OfKits):
 
 @register
 class Receiving(OfKits):
-    kind, after_closing = "shipment_receipt", True
+    kind = "shipment_receipt"
+    after_closing = True
 
     number: int
     site: str | None
@@ -160,7 +162,9 @@ class Receiving(OfKits):
         require(set(self.damaged) <= set(sent.kits), "a damaged kit was not in the shipment")
 
     def apply(self, state: "TrialState", place: Place) -> None:
-        kits, index, damaged = state.kits, self.number - 1, set(self.damaged)
+        kits = state.kits
+        index = self.number - 1
+        damaged = set(self.damaged)
         parcel = [kits[code] for code in kits.shipments[index].kits]
         kits.put(*(kit._replace(status="in_stock") for kit in parcel if kit.status == "shipped"))
         kits.put(*(kit.ended("damaged") for kit in parcel if kit.code in damaged))
@@ -170,7 +174,8 @@ class Receiving(OfKits):
 
 @register
 class KitMarking(OfKits):
-    kind, after_closing = "kit_status", True
+    kind = "kit_status"
+    after_closing = True
 
     kits: list[str]
     status: Ending

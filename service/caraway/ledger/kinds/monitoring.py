@@ -16,7 +16,8 @@ def _summary(change: Change, place: Place) -> dict[str, Any]:
 
 @register
 class Look(Change):
-    kind, after_closing = "look", True
+    kind = "look"
+    after_closing = True
     overwrites = True
 
     number: int
@@ -51,7 +52,8 @@ class Look(Change):
 
 @register
 class Rerandomisation(Change):
-    kind, after_closing = "rerandomisation", True
+    kind = "rerandomisation"
+    after_closing = True
 
     replicates: int
     seed: int

@@ -64,7 +64,8 @@ class Arrival(Change):
 
 
 def _check_new(state: "TrialState", arrivals: Sequence[Arrival | ImportedPatient]) -> None:
-    design, ids = state.design, {fold(each.patient) for each in arrivals}
+    design = state.design
+    ids = {fold(each.patient) for each in arrivals}
     require(len(ids) == len(arrivals) and not any(map(state.patients.find, ids)), "a patient is enrolled twice")
     for each in arrivals:
         require(design.check_covariates(each.covariates) == each.covariates, "covariates are misspelt")
@@ -72,7 +73,8 @@ def _check_new(state: "TrialState", arrivals: Sequence[Arrival | ImportedPatient
 
 
 def _add(state: "TrialState", new: Arrival | ImportedPatient, phase: str, place: Place) -> Patient:
-    number, version = len(state.patients.all) + 1, len(state.conduct.rules)
+    number = len(state.patients.all) + 1
+    version = len(state.conduct.rules)
     patient = Patient(new.patient, number, new.arm, new.site, new.covariates, new.covariates, phase, version, place)
     state.patients.add(patient)
     return patient
@@ -127,7 +129,8 @@ class Allocation(Arrival):
 
     def apply(self, state: "TrialState", place: Place) -> None:
         patient = _add(state, self, self.phase, place)
-        patient.probabilities, patient.block_draw = self.probabilities, self.block_draw or 0.0
+        patient.probabilities = self.probabilities
+        patient.block_draw = self.block_draw or 0.0
         patient.ineligible = self.ineligible
         if self.kit:
             self.kit.apply(state, patient.id, None, place)
@@ -147,7 +150,8 @@ class ManualAllocation(Arrival):
 
     def apply(self, state: "TrialState", place: Place) -> None:
         patient = _add(state, self, "manual", place)
-        patient.happened_at, patient.ineligible = self.happened_at, self.ineligible
+        patient.happened_at = self.happened_at
+        patient.ineligible = self.ineligible
         if self.kit:
             self.kit.apply(state, patient.id, None, place)
 
@@ -184,7 +188,8 @@ class Import(FromTable):
         for each in self.patients:
             patient = _add(state, each, "imported", place)
             if each.has_history:
-                patient.happened_at, patient.as_randomised = each.happened_at, each.as_randomised or each.covariates
+                patient.happened_at = each.happened_at
+                patient.as_randomised = each.as_randomised or each.covariates
                 patient.ineligible = each.ineligible
                 for mark in MARKS:
                     state.patients.set_mark(patient, mark, getattr(each, mark))
@@ -243,17 +248,21 @@ class Marking(Change):
 
 @register
 class Withdrawal(Marking):
-    kind, mark = "withdrawal", "withdrawn"
+    kind = "withdrawal"
+    mark = "withdrawn"
 
 
 @register
 class RandomisationError(Marking):
-    kind, mark = "randomisation_error", "randomised_in_error"
+    kind = "randomisation_error"
+    mark = "randomised_in_error"
 
 
 @register
 class Unblinding(Marking):
-    kind, mark, after_closing = "unblinding", "unblinded", True
+    kind = "unblinding"
+    mark = "unblinded"
+    after_closing = True
 
     #: The one by which the patient was asked for.
     kit: str | None = None

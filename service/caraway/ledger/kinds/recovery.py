@@ -24,7 +24,9 @@ def outstanding(state: "TrialState") -> list[Loss]:
 
 @register
 class Restore(Change):
-    kind, since, after_closing = "restore", 2, True
+    kind = "restore"
+    since = 2
+    after_closing = True
 
     #: How many of the entries before this one were put back, unchanged, from a bundle.
     recovered: int
@@ -56,7 +58,9 @@ class Restore(Change):
 
 @register
 class WriteOff(Change):
-    kind, since, after_closing = "write_off", 2, True
+    kind = "write_off"
+    since = 2
+    after_closing = True
 
     hashes: list[str]
     reason: str

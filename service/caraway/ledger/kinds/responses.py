@@ -60,7 +60,8 @@ def _check_new(state: "TrialState", responses: Sequence[OfOnePatient | BatchedRe
     for each in responses:
         outcome = state.design.response.check(each.value, each.exposure, each.event)
         patient = enrolled(state, each.patient)
-        earlier, latest[patient.number] = latest.get(patient.number, patient.outcome), outcome
+        earlier = latest.get(patient.number, patient.outcome)
+        latest[patient.number] = outcome
         follows = earlier is None or state.design.response.follows(earlier, outcome)
         require(follows, "it replaces a response without a correction")
 
@@ -71,7 +72,8 @@ def _check_before(state: "TrialState", patient_id: str, before: dict[str, Any]) 
 
 
 def _record(state: "TrialState", new: OfOnePatient | BatchedResponse, place: Place) -> None:
-    patient, outcome = state.patients.to_change(new.patient), outcome_of(state, new)
+    patient = state.patients.to_change(new.patient)
+    outcome = outcome_of(state, new)
     state.patients.set_responses(patient, (*patient.responses, Recorded(outcome, place, new.happened_at)))
 
 

@@ -34,12 +34,14 @@ class Switch(OfASite):
 
 @register
 class Suspension(Switch):
-    kind, suspends = "site_suspension", True
+    kind = "site_suspension"
+    suspends = True
 
 
 @register
 class Resumption(Switch):
-    kind, suspends = "site_resumption", False
+    kind = "site_resumption"
+    suspends = False
 
 
 @register

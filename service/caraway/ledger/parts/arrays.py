@@ -24,7 +24,8 @@ class Arrays:
         self._adopted = Steering()
 
     def catch_up(self, conduct: Conduct, patients: Patients, steering: Steering) -> Randomiser:
-        randomiser, known = self.randomiser, self.randomiser.cohort.size
+        randomiser = self.randomiser
+        known = self.randomiser.cohort.size
         for _, run in groupby(patients.all[known:], _alike):
             self._add(conduct, list(run))
         self._use(conduct.rules[-1])
@@ -42,7 +43,8 @@ class Arrays:
             latest = steering.fit_in_use is steering.fit
             randomiser.fit_in_use = randomiser.fit.copy() if latest else self._fit(steering.fit_in_use)
         randomiser.adaptive[0] = steering.adaptive
-        self._adopted.fit, self._adopted.fit_in_use = steering.fit, steering.fit_in_use
+        self._adopted.fit = steering.fit
+        self._adopted.fit_in_use = steering.fit_in_use
         return randomiser
 
     def forget_fit(self) -> None:
@@ -57,13 +59,15 @@ class Arrays:
         if rule is not self.rule:
             if len(rule.design.arms) > self.randomiser.model.arms:
                 self.randomiser.add_arms(rule.design.model)
-            self.rule, self.randomiser.rule = rule, rule.build()
+            self.rule = rule
+            self.randomiser.rule = rule.build()
 
     def _add(self, conduct: Conduct, run: list[Patient]) -> None:
         self._use(conduct.rules[run[0].design_version - 1])
         x, levels = conduct.design.encode([each.as_randomised for each in run], [each.site for each in run])
         index = {arm: place for place, arm in enumerate(conduct.design.arms)}
-        columns, barred = (x[None], levels[None], np.array([[index[each.arm] for each in run]])), None
+        columns = (x[None], levels[None], np.array([[index[each.arm] for each in run]]))
+        barred = None
         if any(each.ineligible for each in run):
             barred = np.array([[conduct.design.barred(each.ineligible) for each in run]])
         if run[0].phase == "imported":
@@ -72,7 +76,8 @@ class Arrays:
             self.randomiser.admit(*columns, barred)
         else:
             adapted = np.array([run[0].phase in FITTED])
-            probabilities, block_draws = [each.probabilities for each in run], [each.block_draw for each in run]
+            probabilities = [each.probabilities for each in run]
+            block_draws = [each.block_draw for each in run]
             self.randomiser.enrol_many(*columns, np.array([probabilities]), np.array([block_draws]), adapted, barred)
 
     def _set_outcomes(self, changed: list[Patient]) -> None:
@@ -81,7 +86,8 @@ class Arrays:
             randomiser.revise(np.array(gone), None)
         if not (changed := [each for each in changed if each.responses]):
             return
-        indices, outcomes = np.array([each.number - 1 for each in changed]), [each.outcome or () for each in changed]
+        indices = np.array([each.number - 1 for each in changed])
+        outcomes = [each.outcome or () for each in changed]
         y, extra = (np.array([outcome[part] for outcome in outcomes], float) for part in (0, 1))
         if len(changed) > FEW or randomiser.cohort.responded[0, indices].any():
             randomiser.revise(indices, y, extra)

@@ -130,7 +130,8 @@ class Patients:
         self.phases[patient.phase] += 1
 
     def to_change(self, patient_id: str) -> Patient:
-        patient, journal = self._by_id[fold(patient_id)], self.journal
+        patient = self._by_id[fold(patient_id)]
+        journal = self.journal
         if journal and patient.number <= journal.size and patient.number not in journal.before:
             journal.before[patient.number] = copy(patient)
         return patient

@@ -28,4 +28,5 @@ class Steering(Struct):
         if self.adaptive and design.allocation.update_every:
             self.wait -= responses
             if self.wait <= 0:
-                self.fit_in_use, self.wait = self.fit, design.allocation.update_every
+                self.fit_in_use = self.fit
+                self.wait = design.allocation.update_every

@@ -53,10 +53,12 @@ def about_fits(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
 
 
 def _overdispersion(analysis: Analysis) -> Warnings:
-    samples, model = analysis.samples, analysis.model
+    samples = analysis.samples
+    model = analysis.model
     rows = samples.rows()
     eta = samples.predictors(analysis.fit)
-    chi_square, freedom = rows.total(model.family.pearson(eta, rows.y, rows.extra)), rows.count - rows.rank
+    chi_square = rows.total(model.family.pearson(eta, rows.y, rows.extra))
+    freedom = rows.count - rows.rank
     high = (chi_square > OVERDISPERSED * freedom) & (special.chdtrc(freedom, chi_square) < LEVEL)
     for group in np.flatnonzero(high & (freedom > 0) & (analysis.fit.estimator[0] > 0)):
         where = "the joint model" if model.common else f"arm {analysis.design.arms[group]}"
@@ -115,13 +117,16 @@ def about_effects(
 
 
 def _misfit(analysis: Analysis) -> Warnings:
-    design, added = analysis.design, AddedVariables(analysis.samples, analysis.fit)
+    design = analysis.design
+    added = AddedVariables(analysis.samples, analysis.fit)
     statistic = design.monitoring.statistic
     looks = "" if statistic == "design_based" else f" This trial's looks use the {statistic} test, which does."
     rely = f"Rely on the design-based comparisons, which do not suffer from it.{looks}"
     if (p := misfit.drift(added, analysis.n)) < LEVEL:
-        proviso = " For imported patients, that needs their ratio to have been fixed." * bool(
-            analysis.snapshot.phases["imported"]
+        proviso = (
+            (" For imported patients, that needs their ratio to have been fixed.")
+            if (analysis.snapshot.phases["imported"])
+            else ""
         )
         yield (
             "drift",
@@ -157,14 +162,17 @@ def _disagreement(analysis: Analysis, arm: int, effect: OverallEffect, compariso
 
 
 def _few_events(analysis: Analysis) -> Warnings:
-    events, binary = arm_events(analysis), analysis.design.response.family == "binomial"
+    events = arm_events(analysis)
+    binary = analysis.design.response.family == "binomial"
     if events is None:
         return
     events = np.where(analysis.responded, np.minimum(events, analysis.responded - events) if binary else events, np.inf)
     if events.min() < FEW_EVENTS:
         counted = "patients with the rarer response" if binary else "events"
-        adaptive = " After adaptive allocation they tend to overstate the evidence." * bool(
-            analysis.snapshot.phases["adaptive"]
+        adaptive = (
+            (" After adaptive allocation they tend to overstate the evidence.")
+            if (analysis.snapshot.phases["adaptive"])
+            else ""
         )
         yield (
             "few_events",

@@ -21,16 +21,18 @@ def about_looks(analysis: Analysis) -> Warnings:
         if look["deviation"]:
             reason = f" The reason given: {look['reason']}" if look["reason"] else ""
             yield "look_deviation", f"Look {look['number']} departs from the plan. {look['deviation']}{reason}"
-    cohort, closed = (snapshot.whole or snapshot).cohort, snapshot.status == "closed"
+    cohort = (snapshot.whole or snapshot).cohort
+    closed = snapshot.status == "closed"
     for planned in next_looks(analysis.design, snapshot.looks, cohort, closed, snapshot.dropped):
         name = "The final look" if planned.final else f"The look planned at {planned.information_fraction:.0%}"
-        name += f" for {planned.arm}" * bool(planned.arm)
+        name += f" for {planned.arm}" if planned.arm else ""
         if planned.due:
             yield "look_due", f"{name} is due. Reading this report does not take it."
 
 
 def about_data(analysis: Analysis) -> Warnings:
-    n, waiting = analysis.n, analysis.n - int(analysis.responded.sum())
+    n = analysis.n
+    waiting = analysis.n - int(analysis.responded.sum())
     if analysis.design.test:
         yield "practice_trial", "This is a practice trial. Its patients are not real."
     if not n:

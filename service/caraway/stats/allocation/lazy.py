@@ -59,7 +59,9 @@ class LazyRandomiser(Randomiser):
         return self.probabilities(x, levels, barred)
 
     def _refit_exactly(self, running: RunningFits, which: Array) -> None:
-        fit, in_use, p = self.fit, self.fit_in_use, self.model.parameters
+        fit = self.fit
+        in_use = self.fit_in_use
+        p = self.model.parameters
         close = which[np.isfinite(running.doubt[which])]  # the running fit is the best start
         fit.coefficients.reshape(-1, p)[close] = in_use.coefficients.reshape(-1, p)[close]
         running.samples.fitted[close] = -1

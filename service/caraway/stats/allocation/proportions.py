@@ -46,7 +46,10 @@ class Proportions:
         given: tuple[Array, Array] | None = None,
     ) -> None:
         self.mass = (np.ones(len(x)) / len(x) if mass is None else mass)[:, None]
-        self.rule, self.covariance, self.x, self.scale = rule, covariance, x, scale
+        self.rule = rule
+        self.covariance = covariance
+        self.x = x
+        self.scale = scale
         self.gamma = rule.gamma if isinstance(rule, SmoothRule) else 0.0
         self.has_theory = given is None
         if given:
@@ -54,20 +57,24 @@ class Proportions:
         elif isinstance(rule, SmoothRule):
             eta = model.predictors(fit, x[None])[0]
             shares, slopes, self.defined = rule.shares(eta, fit.dispersion[0, model.group])
-            self.shares, self.pi = rule.spread(shares), rule.with_floor(shares)
+            self.shares = rule.spread(shares)
+            self.pi = rule.with_floor(shares)
             # Arms by patients, as NumPy is slow along a short last axis.
             self._by_arm = [np.ascontiguousarray(each.T) for each in (self.shares, rule.spread(slopes), self.pi)]
         else:
             assert isinstance(rule, FixedRule)
-            self.defined, self.pi = np.ones(len(x), bool), np.tile(rule.planned_shares, (len(x), 1))
+            self.defined = np.ones(len(x), bool)
+            self.pi = np.tile(rule.planned_shares, (len(x), 1))
 
     @np.errstate(all="ignore")
     def limit(self, members: Array | None = None) -> Limit:
         def of(values: Array, axis: int = 0) -> Array:
             return values if members is None else values.take(members, axis)
 
-        rule, x = self.rule, of(self.x)
-        arms, terms = rule.layout.arms, x.shape[1]
+        rule = self.rule
+        x = of(self.x)
+        arms = rule.layout.arms
+        terms = x.shape[1]
         unknown = Limit(np.full(arms, np.nan), np.full((arms, arms, terms), np.nan), np.full((arms, arms), np.nan))
         if not self.has_theory:
             mass = of(self.mass[:, 0])
@@ -76,16 +83,19 @@ class Proportions:
             fill = 0.0 if rule.independent else np.nan
             return Limit(rule.planned_shares, np.full_like(unknown.gradient, fill), np.full((arms, arms), fill))
         assert isinstance(rule, SmoothRule)
-        defined, mass = of(self.defined).astype(float), of(self.mass[:, 0])
+        defined = of(self.defined).astype(float)
+        mass = of(self.mass[:, 0])
         if not defined.any():
             return unknown
         shares, slopes, pi = (of(each, 1) for each in self._by_arm)
         mass = mass / mass.sum()
-        gradient, by_dispersion = np.empty_like(unknown.gradient), np.empty((arms, arms))
+        gradient = np.empty_like(unknown.gradient)
+        by_dispersion = np.empty((arms, arms))
         weighted = shares * (rule.free * mass)
         for k in range(arms):
             change = weighted * (np.eye(arms)[:, [k]] - shares[k])
-            gradient[k], by_dispersion[:, k] = (change * slopes[k]) @ x, rule.dispersion_slope * (change @ defined)
+            gradient[k] = (change * slopes[k]) @ x
+            by_dispersion[:, k] = rule.dispersion_slope * (change @ defined)
         loadings = (gradient @ self.covariance.theta[0]).sum(axis=0) + by_dispersion @ self.covariance.log_dispersion[0]
         sigma2 = self.scale * loadings @ loadings.T if self.covariance.known[0, rule.active].all() else unknown.sigma2
         return Limit(pi @ mass, gradient, sigma2)
@@ -102,7 +112,8 @@ class Proportions:
         if not self.gamma or not np.isfinite(plain).all():
             return plain
         assert isinstance(self.rule, SmoothRule)
-        within, identity = multinomial(self.pi, self.mass), np.eye(len(plain))
+        within = multinomial(self.pi, self.mass)
+        identity = np.eye(len(plain))
         response = multinomial(self.shares, self.mass * self.defined[:, None])
         pull = self.gamma * self.rule.free * response * np.where(limit.target > 0, 1 / limit.target, 0.0)
         drive = (identity + pull) @ limit.sigma2

@@ -40,7 +40,9 @@ class Randomiser:
     """B trials of one design that enrol in step. Responses may come at different times in each."""
 
     def __init__(self, model: Model, rule: Rule, burn_in: int, replicates: int = 1, capacity: int = 64) -> None:
-        self.model, self.rule, self.burn_in = model, rule, burn_in
+        self.model = model
+        self.rule = rule
+        self.burn_in = burn_in
         self.everyone = np.arange(replicates)
         self.cohort = Cohort(replicates, model.arms, model.terms, len(rule.layout.factors), capacity)
         self.enrolled, self.allocated, self.responded = np.zeros((3, replicates, model.arms), int)
@@ -72,7 +74,8 @@ class Randomiser:
         pi, defined = rule.probabilities(
             known, x[:, None], levels[:, None], None if barred is None else barred[:, None]
         )
-        pi, phase = pi[:, 0], np.where(defined[:, 0], ADAPTIVE, FALLBACK)
+        pi = pi[:, 0]
+        phase = np.where(defined[:, 0], ADAPTIVE, FALLBACK)
         if self.adaptive.all():
             return pi, phase
         return np.where(self.adaptive[:, None], pi, self._start(levels, barred)), np.where(
@@ -94,7 +97,8 @@ class Randomiser:
 
     def _start(self, levels: Array, barred: Array | None) -> Array:
         """An urn for each cell of the rule's factors, and for each set of arms that patients are barred from."""
-        rule, cohort = self.rule, self.cohort
+        rule = self.rule
+        cohort = self.cohort
         if barred is None and not (rule.factors or rule.layout.added or cohort.barred.any()):
             return rule.spread(block_urn(self.allocated[:, rule.active], self.burn_in))
         barred = np.zeros(len(levels), int) if barred is None else barred
@@ -102,7 +106,8 @@ class Randomiser:
         for patients in self._admitted:
             alike[:, patients] = False
         open_arms = eligible(barred, rule.active)
-        first, equal = open_arms & ~np.isin(rule.active, rule.layout.added), 1 / open_arms.sum(axis=1, keepdims=True)
+        first = open_arms & ~np.isin(rule.active, rule.layout.added)
+        equal = 1 / open_arms.sum(axis=1, keepdims=True)
         counts = cohort.by_arm(alike, self.model.arms)[:, rule.active]
         urn = block_urn(counts, 0 if rule.factors else self.burn_in, first)
         return rule.spread(np.where(first, urn * first.sum(axis=1, keepdims=True), open_arms) * equal)
@@ -152,7 +157,9 @@ class Randomiser:
 
         They are taken to be the arms' shares of the imported who could have had the same arms, in every replicate.
         """
-        cohort, start, arms = self.cohort, self.cohort.size, np.arange(self.model.arms)
+        cohort = self.cohort
+        start = self.cohort.size
+        arms = np.arange(self.model.arms)
         self.admit(x, levels, arm, barred)
         open_arms = frozenset([*self.rule.layout.active, *np.unique(arm).tolist()])
         for each in np.unique(cohort.barred[0, start:]).tolist():
@@ -167,8 +174,11 @@ class Randomiser:
     @np.errstate(all="ignore")
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
         """Record a first response in each of some distinct replicates."""
-        cohort, at = self.cohort, (replicates, patients)
-        cohort.y[at], cohort.extra[at], cohort.responded[at] = y, extra, True
+        cohort = self.cohort
+        at = (replicates, patients)
+        cohort.y[at] = y
+        cohort.extra[at] = extra
+        cohort.responded[at] = True
         arm = cohort.arm[at]
         group = self.model.group[arm]
         self.responded[replicates, arm] += 1
@@ -203,7 +213,8 @@ class Randomiser:
 
     def correct(self, patient: int, x: Array, levels: Array) -> None:
         """Replace one patient's covariates in every replicate."""
-        self.cohort.x[:, patient], self.cohort.levels[:, patient] = x, levels
+        self.cohort.x[:, patient] = x
+        self.cohort.levels[:, patient] = levels
         self.cohort.corrections += 1
         self._changed(np.array([patient]))
 
@@ -245,7 +256,8 @@ class Randomiser:
         if not self.adaptive.all():
             self.adaptive |= (self.responded[:, self.rule.layout.first_arms] >= self.burn_in).all(axis=1)
             adapting = self.adaptive[replicates]
-            replicates, responses = replicates[adapting], np.broadcast_to(responses, adapting.shape)[adapting]
+            replicates = replicates[adapting]
+            responses = np.broadcast_to(responses, adapting.shape)[adapting]
         self._wait[replicates] -= responses
         due = replicates[self._wait[replicates] <= 0]
         if len(due) and self.rule.update_every:
@@ -263,10 +275,12 @@ class Randomiser:
 
     def add_arms(self, model: Model) -> None:
         """Make room for a model with more arms. A new rule must follow."""
-        self.model, self._samples = model, None
+        self.model = model
+        self._samples = None
         self.cohort.add_arms(model.arms)
         self.enrolled, self.allocated, self.responded = (
             widen(each, 1, model.arms) for each in (self.enrolled, self.allocated, self.responded)
         )
-        self.fit, self.fit_in_use = model.widened(self.fit), model.widened(self.fit_in_use)
+        self.fit = model.widened(self.fit)
+        self.fit_in_use = model.widened(self.fit_in_use)
         self._stale = widen(self._stale, 1, model.groups)

@@ -62,7 +62,9 @@ class Augmented:
 
     @cached_property
     def residuals(self) -> Residuals:
-        pair, (fitted, leverage), typical = self.pair, self.predictions, self._typical_exposure
+        pair = self.pair
+        (fitted, leverage) = self.predictions
+        typical = self._typical_exposure
         exposure = 1.0 if self.exposure is None else self.exposure
         fitted = np.where(pair.included, np.clip(fitted, *self.bounds), 0.0)
         predicts = np.isfinite(total(fitted) + total(leverage))
@@ -76,14 +78,18 @@ class Augmented:
     @cached_property
     @np.errstate(all="ignore")
     def difference(self) -> Difference:
-        pair, (fitted, residual, leverage) = self.pair, self.residuals
-        mean, correction = total(fitted) / pair.patients, np.vecdot(pair.weight, residual)[..., None]
-        between, centred = fitted - mean * pair.included, residual - correction * pair.observed
+        pair = self.pair
+        (fitted, residual, leverage) = self.residuals
+        mean = total(fitted) / pair.patients
+        correction = np.vecdot(pair.weight, residual)[..., None]
+        between = fitted - mean * pair.included
+        centred = residual - correction * pair.observed
         found = difference(pair, (mean + correction)[..., 0], between, centred, leverage, self.cells, adjust=True)
         means = np.clip(found.means, *(each[:, 0] for each in self.bounds))
         rates = self.y if self.exposure is None else self.y / self.exposure
         first = np.take_along_axis(rates[None], pair.observed.argmax(axis=2)[..., None], axis=2)
-        constant, first = ~(pair.observed & (rates != first)).any(axis=2), first[..., 0]
+        constant = ~(pair.observed & (rates != first)).any(axis=2)
+        first = first[..., 0]
         # An arm whose responses are all 0 has a mean near 0 that is all the model's doing.
         has_ratio = ((means > 0) & ~(constant & (first == 0))).all(axis=0) & ~constant.all(axis=0)
         # Where neither arm varies the residuals say nothing. If they differ, take the spread of both together.

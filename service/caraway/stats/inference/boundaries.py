@@ -124,7 +124,8 @@ def _efficacy(plan: Boundaries, earlier: tuple[tuple[float, float], ...], fracti
         earlier, fraction = earlier[:-1], earlier[-1][0]
     left = total - (spent(plan.spending, plan.alpha, earlier[-1][0]) if earlier else 0.0)
     # The boundary lies between those of one look that spends everything so far, and one that spends only what is new.
-    low, high = _quantile(total), _quantile(left)
+    low = _quantile(total)
+    high = _quantile(left)
     if high - low < 1e-9 or low > REACH - 2:
         return high
     paths = Paths(plan.stages([Taken(*each) for each in earlier]), fraction)

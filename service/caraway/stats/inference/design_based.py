@@ -27,7 +27,8 @@ class Comparison(ABC):
     """One arm against the control, among the patients to whom both were open."""
 
     def __init__(self, cohort: Cohort, arm: int) -> None:
-        self.cohort, self.pair = cohort, Pair.of(cohort, arm)
+        self.cohort = cohort
+        self.pair = Pair.of(cohort, arm)
 
     @property
     @abstractmethod
@@ -90,7 +91,8 @@ class SurvivalComparison(Comparison):
     ) -> None:
         super().__init__(cohort, arm)
         self.survival = Survival(self.pair, *distinct_times(cohort.y), cohort.extra, cells)
-        self._horizon, self._beyond_terms = horizon, beyond_terms
+        self._horizon = horizon
+        self._beyond_terms = beyond_terms
 
     @cached_property
     def horizon(self) -> Array:
@@ -112,7 +114,8 @@ class SurvivalComparison(Comparison):
     @cached_property
     @np.errstate(all="ignore")
     def tested(self) -> Augmented:
-        scores, observed = self.survival.log_rank_scores(), self.pair.observed
+        scores = self.survival.log_rank_scores()
+        observed = self.pair.observed
         lines = Predictions(*np.stack([_least_squares(self.basis, scores, each) for each in observed], axis=1))
         return Augmented(
             self.pair, scores, None, lines, bounds_of(scores, observed[0] | observed[1]), self._beyond_terms
@@ -122,7 +125,8 @@ class SurvivalComparison(Comparison):
 def _least_squares(basis: Array, y: Array, observed: Array) -> tuple[Array, Array]:
     """Fitted values and leverages (B, n) of a linear model; NaN unless it predicts for all whom the basis spans."""
     own = basis * observed[:, None]
-    gram, rank = cross(own, own), basis.any(axis=2).sum(axis=1)
+    gram = cross(own, own)
+    rank = basis.any(axis=2).sum(axis=1)
     inverse = pseudo_inverse(gram)
     predicts = ((inverse * gram).sum(axis=(1, 2)) > rank - 0.5) & (observed.sum(1) >= RESPONSES_PER_PARAMETER * rank)
     fitted = (apply(inverse, apply(own, y))[:, None] @ basis)[:, 0]
@@ -144,11 +148,14 @@ def compare_times(rule: Rule, cohort: Cohort, horizon: float | None) -> list[Com
 @np.errstate(all="ignore")
 def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> list[Comparison]:
     """`samples` and `fit` are those of the cohort's responses."""
-    model, rows = samples.model, samples.rows()
+    model = samples.model
+    rows = samples.rows()
     determined = (rows.count >= RESPONSES_PER_PARAMETER * rows.rank).reshape(-1, 1, model.groups)[..., model.group]
     means = np.moveaxis(np.where(determined, model.family.link.mean(model.predictors(fit, cohort.x)), np.nan), 2, 0)
-    leverages, cells = samples.unpack(leverage(samples, fit), cohort.size), balanced_cells(rule, cohort, True)
-    exposed, found = model.family.extra == "exposure", []
+    leverages = samples.unpack(leverage(samples, fit), cohort.size)
+    cells = balanced_cells(rule, cohort, True)
+    exposed = model.family.extra == "exposure"
+    found = []
     for arm in range(1, model.arms):
         own = np.stack([np.where(cohort.arm == each, leverages, 0.0) for each in (0, arm)])
         found.append(MeanComparison(cohort, arm, Predictions(means[[0, arm]], own), exposed, cells))

@@ -38,14 +38,19 @@ def allow_for_factors(weight: Array, residual: Array, included: Array, cells: Se
     where b = (1 + κ)a − λā and κ makes up for the residuals being centred in each arm. Otherwise b = a. The variance is
     Σ bᵢ²σᵢ² + τ² Σ_cells (Σb)². Several sets of cells are taken in turn, each on what the last has left.
     """
-    a, e, seen = weight[1] - weight[0], residual.sum(axis=0), weight.sum(axis=0) > 0
-    shift, design_effect = np.zeros(weight.shape[:2]), np.ones((len(a), 1))
+    a = weight[1] - weight[0]
+    e = residual.sum(axis=0)
+    seen = weight.sum(axis=0) > 0
+    shift = np.zeros(weight.shape[:2])
+    design_effect = np.ones((len(a), 1))
     for cell in cells:
         size, mean, imbalance, lean = (_by_cell(cell, values) for values in (seen, e, a, np.sign(a) / 2))
         per_patient = np.where(size > 0, 1 / size, 0.0)
         # Summing with `once` counts each cell once.
-        mean, once = mean * per_patient, seen * per_patient
-        responses, count = seen.sum(axis=1, keepdims=True), once.sum(axis=1, keepdims=True)
+        mean = mean * per_patient
+        once = seen * per_patient
+        responses = seen.sum(axis=1, keepdims=True)
+        count = once.sum(axis=1, keepdims=True)
         squares = seen * (e - mean) ** 2
         within = squares.sum(axis=1, keepdims=True) / (responses - count)
         spread = (seen * mean**2).sum(axis=1, keepdims=True) - (count - 1) * within

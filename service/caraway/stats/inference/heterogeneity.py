@@ -30,9 +30,13 @@ class Heterogeneity(NamedTuple):
 @np.errstate(all="ignore")
 def heterogeneity(comparison: Augmented, basis: Array) -> Heterogeneity:
     """`basis` (B, d, n) holds the terms, orthonormal over the comparison's patients, with the intercept first."""
-    pair, (fitted, residual, leverage) = comparison.pair, comparison.residuals
-    modelled, noise, left = fitted[1] - fitted[0], residual / pair.q, 1 - leverage
-    coefficients, slopes = apply(basis, modelled + noise[1] - noise[0]), basis[:, 1:]
+    pair = comparison.pair
+    (fitted, residual, leverage) = comparison.residuals
+    modelled = fitted[1] - fitted[0]
+    noise = residual / pair.q
+    left = 1 - leverage
+    coefficients = apply(basis, modelled + noise[1] - noise[0])
+    slopes = basis[:, 1:]
     df = np.count_nonzero(slopes.any(axis=2), axis=1)
 
     def wald(variances: Array) -> tuple[Array, Array]:

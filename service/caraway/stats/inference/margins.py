@@ -16,18 +16,22 @@ ENOUGH_EVENTS = 20
 def restricted_risks(risks: Array, sizes: Array, null: float) -> Array:
     """The control's and the arm's (2, B) that fit best while differing by `null`."""
     offsets = np.array([[0.0], [null]])
-    low, high = np.full(risks.shape[1], max(0.0, -null)), np.full(risks.shape[1], min(1.0, 1 - null))
+    low = np.full(risks.shape[1], max(0.0, -null))
+    high = np.full(risks.shape[1], min(1.0, 1 - null))
     for _ in range(45):
         tried = (low + high) / 2 + offsets
         rising = (sizes * (risks - tried) / (tried * (1 - tried))).sum(axis=0) > 0
-        low, high = np.where(rising, tried[0], low), np.where(rising, high, tried[0])
+        low = np.where(rising, tried[0], low)
+        high = np.where(rising, high, tried[0])
     return tried
 
 
 @np.errstate(all="ignore")
 def widened(std_error: Array, pair: Pair, y: Array, null: float) -> Array:
     """Where events are few, add what the restricted variance has over the observed one. Each is (B,)."""
-    risks, sizes, events = np.vecdot(pair.weight, y), pair.effective_responses, np.vecdot(pair.observed, y)
+    risks = np.vecdot(pair.weight, y)
+    sizes = pair.effective_responses
+    events = np.vecdot(pair.observed, y)
     observed, restricted = ((p * (1 - p) / sizes).sum(axis=0) for p in (risks, restricted_risks(risks, sizes, null)))
     few = pair.enough & (np.minimum(events, pair.responses - events).min(axis=0) < ENOUGH_EVENTS)
     # Where neither arm varies there is no other standard error.

@@ -33,18 +33,21 @@ class Paths:
     def __init__(self, stages: Sequence[Stage], following: float, reach: float = REACH) -> None:
         self.stages = stages
         steps = np.sqrt(np.diff([0.0, *(stage.fraction for stage in stages), following]))
-        points, mass = np.zeros(1), np.ones(1)
+        points = np.zeros(1)
+        mass = np.ones(1)
         #: At the start and after each look: the fraction, and Simpson's points and masses.
         self._at: list[tuple[float, Array, Array]] = [(0.0, points, mass)]
         for index, (fraction, upper, lower) in enumerate(stages):
-            high, step = min(upper, reach) * math.sqrt(fraction), steps[index]
+            high = min(upper, reach) * math.sqrt(fraction)
+            step = steps[index]
             low = min(max(lower, -reach) * math.sqrt(fraction), high)
             panels = int(np.clip(4 * (high - low) / min(step, steps[index + 1]), 150, 6000))
             grid, width = np.linspace(low, high, 2 * panels + 1, retstep=True)
             simpson = np.r_[1, np.tile([4, 2], panels)[:-1], 1] * width / 3
             blocks = np.array_split(grid, len(grid) // 500 + 1)
             density = np.concatenate([np.exp(-0.5 * ((each[:, None] - points) / step) ** 2) @ mass for each in blocks])
-            points, mass = grid, simpson * density / (step * math.sqrt(2 * math.pi))
+            points = grid
+            mass = simpson * density / (step * math.sqrt(2 * math.pi))
             self._at.append((fraction, points, mass))
 
     def beyond(

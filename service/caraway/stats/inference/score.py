@@ -21,8 +21,11 @@ class AddedVariables:
 
     def __init__(self, samples: Samples, fit: Fit, by_follow_up: bool = True) -> None:
         """Without `by_follow_up`, the robust variance's floor is that of the looks of method 1."""
-        self.samples, self.fit, self._by_follow_up = samples, fit, by_follow_up
-        self.rows, eta = samples.rows(), samples.predictors(fit)
+        self.samples = samples
+        self.fit = fit
+        self._by_follow_up = by_follow_up
+        self.rows = samples.rows()
+        eta = samples.predictors(fit)
         rows = self.rows
         self.score = rows.family.derivatives(eta, rows.y, rows.extra)[0] * rows.present
         self.weight = rows.family.weight(eta, rows.y, rows.extra) * rows.present
@@ -30,9 +33,12 @@ class AddedVariables:
 
     def test(self, values: Array, robust: bool) -> tuple[Array, Array]:
         """The score and its variance in each sample (S,); NaN where there is none."""
-        rows, score, weight = self.rows, self.score, self.weight
+        rows = self.rows
+        score = self.score
+        weight = self.weight
         explained = solve(self._information, rows.z @ (weight * values)[:, :, None])[:, :, 0]
-        residual, dispersion = values - rows.project(explained), self.fit.dispersion.ravel()
+        residual = values - rows.project(explained)
+        dispersion = self.fit.dispersion.ravel()
         information = (weight * residual**2).sum(axis=1)
         variance = information * dispersion
         if robust:
@@ -44,7 +50,8 @@ class AddedVariables:
     @cached_property
     def _pooled_dispersion(self) -> Array:
         """Pearson's χ²/df, with each patient counted by their follow-up: an event in a very short one has no bound."""
-        rows, weight = self.rows, self.weight
+        rows = self.rows
+        weight = self.weight
         lengths = {"event": weight, "exposure": rows.extra} if self._by_follow_up else {}
         follow_up = lengths.get(rows.family.extra or "", 1.0) * rows.present
         mean = rows.total(np.where(weight > 0, self.score**2 * (follow_up / weight), 0.0)) / follow_up.sum(axis=1)
@@ -59,7 +66,8 @@ def compare_arms(model: Model, cohort: Cohort, fit: Fit | None = None, by_follow
     One model is fitted to the two arms' concurrent patients together, and the arm's indicator is the added variable.
     The arms' own `fit` to the cohort, if at hand, only saves time.
     """
-    pooled, z = replace(model, arms=1, common=False, keeps_errors=False), np.empty((cohort.replicates, model.arms - 1))
+    pooled = replace(model, arms=1, common=False, keeps_errors=False)
+    z = np.empty((cohort.replicates, model.arms - 1))
     as_one_arm = cohort.seen_with(arm=np.zeros_like(cohort.arm))
     for arm in range(1, model.arms):
         pair = cohort.responded & ((cohort.arm == 0) | (cohort.arm == arm))
@@ -84,5 +92,6 @@ def _pooled_start(samples: Samples, fit: Fit, arm: int) -> Fit:
     regular = (fit.estimator[:, pair] == MLE).all(axis=1) & ~fit.null[:, pair].any(axis=(1, 2, 3))
     samples.separation[regular] = OVERLAPPING
     start = Fit.empty(len(regular), 1, samples.model.parameters)
-    start.coefficients[:, 0], start.estimator[regular] = fit.coefficients[:, pair].mean(axis=1), MLE
+    start.coefficients[:, 0] = fit.coefficients[:, pair].mean(axis=1)
+    start.estimator[regular] = MLE
     return start

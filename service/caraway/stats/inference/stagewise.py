@@ -21,7 +21,9 @@ class Outcomes:
     def __init__(self, earlier: Sequence[Stage], z: Array, fraction: Array | float) -> None:
         # A final look on no new information takes the last look's place.
         earlier = [stage for stage in earlier if stage.fraction < np.min(fraction)]
-        self._observed, self._fraction, self._first = z, fraction, not earlier
+        self._observed = z
+        self._fraction = fraction
+        self._first = not earlier
         self._z = np.clip(np.nan_to_num(z), -LARGEST_Z, LARGEST_Z) if earlier else z
         reach = REACH + np.abs(self._z).max(initial=0.0) * bool(earlier)
         self._paths = Paths(earlier, float(np.min(fraction)), reach)
@@ -40,21 +42,27 @@ class Outcomes:
 
         One half gives the median-unbiased estimate.
         """
-        target, side = special.ndtri(tail), 1 if tail <= 0.5 else -1
+        target = special.ndtri(tail)
+        side = 1 if tail <= 0.5 else -1
         if self._first:
             return np.where(np.isfinite(self._observed), target, np.nan)
         # On the probit scale the tail is nearly a line of slope 1, so secants soon end. Bisection is the safeguard.
-        low, high = np.full(self._z.shape, -1e3), np.full(self._z.shape, 1e3)
-        mean, slope, last = self._z + target, 1.0, None
+        low = np.full(self._z.shape, -1e3)
+        high = np.full(self._z.shape, 1e3)
+        mean = self._z + target
+        slope = 1.0
+        last = None
         for _ in range(100):
             miss = np.nan_to_num(side * special.ndtri(self.tail(mean, side).clip(1e-14, 1 - 1e-14)) - target)
             going = np.abs(miss) > 1e-8
             if not going.any():
                 break
-            low, high = np.where(miss < 0, mean, low), np.where(miss < 0, high, mean)
+            low = np.where(miss < 0, mean, low)
+            high = np.where(miss < 0, high, mean)
             if last:
                 slope = np.nan_to_num((miss - last[1]) / (mean - last[0]), nan=1.0).clip(0.02, 2)
-            last, guess = (mean, miss), mean - np.clip(miss / slope, -4, 4)
+            last = (mean, miss)
+            guess = mean - np.clip(miss / slope, -4, 4)
             mean = np.where(going, np.where((low < guess) & (guess < high), guess, (low + high) / 2), mean)
         # Past a boundary the value has stopped following z. On a side with no boundary it still does.
         bounded = (self._observed > 0) | (self._paths.stages[0].lower > -np.inf)

@@ -41,7 +41,8 @@ class Standardised:
 
     def __init__(self, model: Model, fit: Fit, covariance: Covariance, x: Array, mass: Array | None = None) -> None:
         mass = np.ones(x.shape[:2]) if mass is None else mass
-        self._covariance, self._size = covariance, mass.sum(axis=1, keepdims=True)
+        self._covariance = covariance
+        self._size = mass.sum(axis=1, keepdims=True)
         self._share = (mass / self._size)[:, None, :]
         eta = np.where(self._share > 0, transpose(model.predictors(fit, x)), 1.0)
         self._fitted = model.family.link.mean(eta)  # (B, K, n)

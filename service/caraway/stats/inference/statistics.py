@@ -34,8 +34,12 @@ class Evidence:
         fit: Fit | None = None,
         start: Fit | None = None,
     ) -> None:
-        self.model, self.rule, self.cohort, self.horizon = model, rule, cohort, horizon
-        self._fit, self._start = fit, start
+        self.model = model
+        self.rule = rule
+        self.cohort = cohort
+        self.horizon = horizon
+        self._fit = fit
+        self._start = start
 
     @cached_property
     @np.errstate(all="ignore")
@@ -64,7 +68,8 @@ class Evidence:
     @np.errstate(all="ignore")
     def concurrent_effects(self) -> Contrast:
         """Standardised effects, each from a fit to the patients who could have had both arms."""
-        cohort, columns = self.cohort, []
+        cohort = self.cohort
+        columns = []
         by_patients: dict[bytes, Contrast] = {}
         for arm in range(1, self.model.arms):
             concurrent = cohort.concurrent(arm)

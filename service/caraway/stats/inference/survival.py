@@ -14,7 +14,8 @@ from caraway.stats.inference.factors import allow_for_factors
 from caraway.stats.inference.weighting import Difference, Pair, difference, total
 from caraway.stats.linalg import Array
 
-COX_ITERATIONS, COX_TOLERANCE = 60, 1e-10
+COX_ITERATIONS = 60
+COX_TOLERANCE = 1e-10
 
 
 def distinct_times(time: Array) -> tuple[Array, Array]:
@@ -93,7 +94,8 @@ class Survival:
         A curve that ends before it, above 0, is carried on flat. The means are NaN if that adds more than the share
         `carried` of the horizon.
         """
-        pair, edges = self.pair, np.minimum(self.times, horizon[:, None])
+        pair = self.pair
+        edges = np.minimum(self.times, horizon[:, None])
         later = _from_the_end(self.curves * np.diff(edges, append=horizon[:, None]))
         known = (self.curves[..., -1] * (horizon - self.longest) <= carried * horizon).all(axis=0)
         means = np.where(known, edges[:, 0] + later[..., 0], np.nan)
@@ -107,7 +109,9 @@ class Survival:
     @np.errstate(all="ignore")
     def log_hazard_ratio(self) -> tuple[Array, Array]:
         """From Cox's model with the arm alone and Breslow's ties, with Lin and Wei's standard error; each (B,)."""
-        events, at_risk, pair = self.events.sum(axis=0), self.at_risk, self.pair
+        events = self.events.sum(axis=0)
+        at_risk = self.at_risk
+        pair = self.pair
         # The partial likelihood has a maximum only if each arm has an event while the other is still at risk.
         exists = pair.enough & ((self.events > 0) & (at_risk[::-1] > 0)).any(axis=2).all(axis=0)
         beta = np.zeros((len(events), 1))

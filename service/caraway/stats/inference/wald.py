@@ -22,8 +22,11 @@ class WaldTests(NamedTuple):
 @np.errstate(all="ignore")
 def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool) -> WaldTests:
     """Tests what every arm's data determine, so an unseen level costs degrees of freedom and not the test."""
-    theta, null, loadings = model.by_arm(fit.coefficients), model.by_arm(fit.null), covariance.theta
-    size, known = len(theta), covariance.known.all(axis=1)
+    theta = model.by_arm(fit.coefficients)
+    null = model.by_arm(fit.null)
+    loadings = covariance.theta
+    size = len(theta)
+    known = covariance.known.all(axis=1)
     wanted = np.arange(model.terms) == 0 if model.common else np.arange(model.terms) >= slopes_only
     # A column of zeros tests nothing.
     tested = np.tile(np.diag(wanted * 1.0), (size, 1, 1))
@@ -33,7 +36,8 @@ def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool
     used = np.tile(tested.any(axis=1), model.arms - 1)
     difference = ((theta[:, 1:] - theta[:, :1]) @ tested).reshape(size, -1)
     spread = (transpose(tested)[:, None] @ (loadings[:, 1:] - loadings[:, :1])).reshape(*used.shape, -1)
-    length, df = np.where(used, np.sqrt((spread**2).sum(axis=2)), 1.0), used.sum(axis=1)
+    length = np.where(used, np.sqrt((spread**2).sum(axis=2)), 1.0)
+    df = used.sum(axis=1)
     known &= (df > 0) & (np.isfinite(length) & (length > 0)).all(axis=1)
     scaled = np.where(known[:, None, None], spread / length[:, :, None], 0.0)
     left, values, _ = np.linalg.svd(scaled, full_matrices=False)
@@ -48,7 +52,8 @@ def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool
 
 def _determined(model: Model, null: Array, loadings: Array, slopes_only: bool) -> Array:
     """A basis (d, q) of the combinations of coefficients that can be tested in one trial with aliased terms."""
-    left_open, nothing = np.concatenate(list(null), axis=1), np.empty((model.terms, 0))
+    left_open = np.concatenate(list(null), axis=1)
+    nothing = np.empty((model.terms, 0))
     if model.common:
         confounded = (np.ptp(null[:, 0], axis=0) > 1e-8 * np.abs(left_open[0]).max()).any()
         return nothing if confounded else np.eye(model.terms)[:, :1]

@@ -105,9 +105,11 @@ def difference(
     variance is the larger of Σ(f₁ − f₀)²/n² and Σe²/((1 − h)q₁q₀)/n². The first is right in the limit. The second pools
     the arms' spread, without which an arm that has few events by chance also gets a small variance.
     """
-    n, left = pair.patients, 1 - np.minimum(leverage, MOST_LEVERAGE)
+    n = pair.patients
+    left = 1 - np.minimum(leverage, MOST_LEVERAGE)
     balance = allow_for_factors(pair.weight, residual, pair.included, cells, adjust) if cells else Balance()
-    means, within = means - balance.shift, pair.weight * residual * (np.sqrt(balance.design_effect) / left)
+    means = means - balance.shift
+    within = pair.weight * residual * (np.sqrt(balance.design_effect) / left)
     influence = between / n + within
     own = _sum_of_squares(influence[1] - influence[0])
     pooled = total(residual**2 / (left * (pair.q[0] * pair.q[1]))).sum(axis=0) * balance.design_effect / n**2

@@ -42,8 +42,10 @@ def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Cova
 
     With `weights` (S, n) the rows are a distribution of covariates, not patients, and every moment is the model's.
     """
-    model, rows = samples.model, samples.rows()
-    family, p = model.family, model.parameters
+    model = samples.model
+    rows = samples.rows()
+    family = model.family
+    p = model.parameters
     dispersion = fit.dispersion.reshape(-1, 1)
     eta = samples.predictors(fit)
     share = rows.present if weights is None else weights
@@ -60,7 +62,8 @@ def covariance(samples: Samples, fit: Fit, weights: Array | None = None) -> Cova
         slope, own = _dispersion_influence(
             rows, eta, dispersion, share, information, meat, score if weights is None else None
         )
-        stacked[:, p, :p], stacked[:, p, p] = apply(transpose(loadings), slope), own
+        stacked[:, p, :p] = apply(transpose(loadings), slope)
+        stacked[:, p, p] = own
         stacked[:, p] = np.nan_to_num(stacked[:, p], posinf=0.0, neginf=0.0)
         freedom = (rows.count - rows.rank).astype(float)
     known = (fit.estimator.ravel() != UNFITTED) & np.isfinite(stacked).all(axis=(1, 2))
@@ -86,9 +89,12 @@ def _loadings(rows: Rows, information: Array, meat: Array | None, dispersion: Ar
 
 def coefficient_loadings(samples: Samples, fit: Fit, which: Array) -> Array:
     """`covariance`'s root for the coefficients of some samples alone, (m, p, p); 0 where there is none."""
-    model, rows = samples.model, samples.rows(which)
-    theta, estimator = fit.coefficients.reshape(-1, model.parameters)[which], fit.estimator.ravel()[which]
-    eta, robust = rows.predictors(apply(samples.to_beta[which], theta)), _is_robust(model, estimator)
+    model = samples.model
+    rows = samples.rows(which)
+    theta = fit.coefficients.reshape(-1, model.parameters)[which]
+    estimator = fit.estimator.ravel()[which]
+    eta = rows.predictors(apply(samples.to_beta[which], theta))
+    robust = _is_robust(model, estimator)
     information = rows.gram(model.family.weight(eta, rows.y, rows.extra) * rows.present) + rows.filler
     meat = (
         rows.gram((model.family.derivatives(eta, rows.y, rows.extra)[0] * rows.present) ** 2) if robust.any() else None
@@ -110,10 +116,12 @@ def _dispersion_influence(
     count = share.sum(axis=1, keepdims=True)
     variance_slope = family.log_variance(eta)[1] * share
     if score is None:
-        cross, square = dispersion * variance_slope, family.pearson_variance(eta, dispersion) * share
+        cross = dispersion * variance_slope
+        square = family.pearson_variance(eta, dispersion) * share
     else:
         excess = (family.pearson(eta, rows.y, rows.extra) / dispersion - 1) * share
-        cross, square = score * excess, excess**2
+        cross = score * excess
+        square = excess**2
     joint = apply(rows.z, cross)
     regression = apply(pseudo_inverse(meat), joint)
     slope = (apply(information, regression) - apply(rows.z, variance_slope)) / count
@@ -121,7 +129,8 @@ def _dispersion_influence(
 
 
 def _by_arm(model: Model, samples: Samples, stacked: Array, known: Array, freedom: Array, weight: Array) -> Covariance:
-    groups, p = model.groups, model.parameters
+    groups = model.groups
+    p = model.parameters
     blocks = stacked.reshape(-1, groups, p + 1, 1, p + 1) * np.eye(groups)[:, None, :, None]
     blocks = blocks.reshape(-1, groups, p + 1, groups * (p + 1))
     x = samples.x[:, :, : weight.shape[1]]

@@ -14,7 +14,8 @@ BLOCK = 120_000
 
 
 def fit_all(samples: Samples, start: Fit | None = None) -> Fit:
-    model, size = samples.model, len(samples.count)
+    model = samples.model
+    size = len(samples.count)
     fit = start.copy() if start else model.no_fit(size // model.groups)
     refit(samples, fit, np.arange(size))
     return fit
@@ -23,8 +24,10 @@ def fit_all(samples: Samples, start: Fit | None = None) -> Fit:
 @np.errstate(all="ignore")
 def refit(samples: Samples, fit: Fit, which: Array) -> None:
     """Bring `fit` up to date for the samples `which`, starting from its coefficients. A failure gives UNFITTED."""
-    family, p = samples.model.family, samples.model.parameters
-    theta, estimator = fit.coefficients.reshape(-1, p), fit.estimator.reshape(-1)
+    family = samples.model.family
+    p = samples.model.parameters
+    theta = fit.coefficients.reshape(-1, p)
+    estimator = fit.estimator.reshape(-1)
     at = as_index(which)
     warm = (estimator[at] != UNFITTED) & (not family.linear)
     if family.can_separate:
@@ -39,21 +42,27 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
     method = np.full(len(which), MLE)
     if not is_finite(beta):
         _fit_afresh(samples, which, beta, method)
-    coefficients, null = apply(samples.to_theta[at], beta), samples.null[at]
+    coefficients = apply(samples.to_theta[at], beta)
+    null = samples.null[at]
     dispersion = _dispersion(samples.rows(which), beta) if family.estimates_dispersion else 1.0
-    theta[at], estimator[at] = coefficients, method
-    fit.dispersion.reshape(-1)[at], fit.null.reshape(-1, p, p)[at] = dispersion, null
+    theta[at] = coefficients
+    estimator[at] = method
+    fit.dispersion.reshape(-1)[at] = dispersion
+    fit.null.reshape(-1, p, p)[at] = null
     if not (is_finite(coefficients) and is_finite(null)):
         failed = which[~(np.isfinite(coefficients).all(axis=1) & np.isfinite(null).all(axis=(1, 2)))]
-        theta[failed], estimator[failed] = 0.0, UNFITTED
-        fit.dispersion.reshape(-1)[failed], fit.null.reshape(-1, p, p)[failed] = np.nan, 0.0
+        theta[failed] = 0.0
+        estimator[failed] = UNFITTED
+        fit.dispersion.reshape(-1)[failed] = np.nan
+        fit.null.reshape(-1, p, p)[failed] = 0.0
     if fit.loadings is not None:
         fit.loadings.reshape(-1, p, p)[at] = coefficient_loadings(samples, fit, which)
 
 
 def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
     at = as_index(which)
-    beta, count = apply(samples.to_beta[at], theta), samples.count[at]
+    beta = apply(samples.to_beta[at], theta)
+    count = samples.count[at]
     # The old rows' score is 0 at the old estimate, so with one row more Newton's first step needs that row alone.
     last = count - 1
     ready = samples.fitted[at] == last
@@ -70,7 +79,8 @@ def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
         beta, samples.hessian[at] = maximise(LIKELIHOOD, samples.rows(which), beta)
         return beta
     # Blocks of like length need little padding, and stay in the processor's cache.
-    order, width = count.argsort(), max(1, BLOCK // (count.max() * beta.shape[1]))
+    order = count.argsort()
+    width = max(1, BLOCK // (count.max() * beta.shape[1]))
     for start in range(0, len(order), width):
         block = order[start : start + width]
         beta[block], samples.hessian[which[block]] = maximise(LIKELIHOOD, samples.rows(which[block]), beta[block])
@@ -83,7 +93,8 @@ def _settle_separation(samples: Samples, which: Array, theta: Array) -> None:
         return
     chosen = which[unsettled & samples.to_theta[which].any(axis=(1, 2))]
     if len(chosen):
-        rows, last = samples.rows(chosen), apply(samples.to_beta[chosen], theta[chosen])
+        rows = samples.rows(chosen)
+        last = apply(samples.to_beta[chosen], theta[chosen])
         # Any start gives the same verdict, and the last estimate gives it soonest.
         usable = last.any(axis=1) & (np.abs(last).max(axis=1) < LONGEST_STEP / 2)
         direction = separating_directions(rows, np.where(usable[:, None], last, samples.start(chosen, rows)))
@@ -106,12 +117,14 @@ def _fit_afresh(samples: Samples, which: Array, beta: Array, method: Array) -> N
         if some(wanted):
             rows = samples.rows(chosen := which[wanted])
             beta[wanted], samples.hessian[chosen] = maximise(objective, rows, samples.start(chosen, rows))
-            method[wanted], samples.fitted[chosen] = estimator, rows.count if estimator == MLE else -1
+            method[wanted] = estimator
+            samples.fitted[chosen] = rows.count if estimator == MLE else -1
 
 
 def _dispersion(rows: Rows, beta: Array) -> Array:
     """Pearson's χ² over the residual degrees of freedom; NaN without any."""
-    family, eta = rows.family, rows.predictors(beta)
+    family = rows.family
+    eta = rows.predictors(beta)
     precision = np.exp(-family.log_variance(eta)[0])
     chi_square = rows.total((rows.y - family.link.mean(eta)) ** 2 * precision)
     # A perfect fit leaves rounding error, which must not pass for a variance.

@@ -66,10 +66,13 @@ class Model:
         replicates, groups, parameters = fit.coefficients.shape
         if (groups, parameters) == (self.groups, self.parameters):
             return fit
-        wide, new = self.no_fit(replicates), np.arange(self.arms - self.parameters + parameters, self.arms)
+        wide = self.no_fit(replicates)
+        new = np.arange(self.arms - self.parameters + parameters, self.arms)
         old = np.delete(np.arange(self.parameters), new)
-        wide.coefficients[:, :groups, old], wide.null[:, :groups, old[:, None], old] = fit.coefficients, fit.null
-        wide.estimator[:, :groups], wide.dispersion[:, :groups] = fit.estimator, fit.dispersion
+        wide.coefficients[:, :groups, old] = fit.coefficients
+        wide.null[:, :groups, old[:, None], old] = fit.null
+        wide.estimator[:, :groups] = fit.estimator
+        wide.dispersion[:, :groups] = fit.dispersion
         wide.null[:, :, new, new] = 1.0
         if wide.loadings is not None:
             wide.loadings[:, :groups] = fit.loadings

@@ -22,7 +22,9 @@ from caraway.stats.models.samples import Rows
 
 # Convergence is quadratic, so the error left after a step this small is about its square. That takes a concave
 # likelihood that is close to a parabola, so small samples and other likelihoods are held to more.
-TOLERANCE, STRICT_TOLERANCE, LARGE_SAMPLE = 5e-5, 1e-7, 80
+TOLERANCE = 5e-5
+STRICT_TOLERANCE = 1e-7
+LARGE_SAMPLE = 80
 ITERATIONS = 80
 # Steps are in units of η. Short ones skip the costly check that the objective rose.
 SHORT_STEP = 0.3
@@ -66,12 +68,14 @@ def penalised_step(rows: Rows, beta: Array) -> tuple[Array, Array]:
     Its Hessian is ½ Σ h_i (a_i² + a_i′) z_i z_iᵀ − ½ [tr(J⁻¹ J_j J⁻¹ J_k)], with J = ZᵀWZ and J_j = ∂J/∂β_j.
     """
     score, observed, weight, slope, change = rows.family.penalty_terms(rows.predictors(beta), rows.y, rows.extra)
-    z, weighted = rows.z, rows.z * weight[:, None, :]
+    z = rows.z
+    weighted = rows.z * weight[:, None, :]
     size, p, n = z.shape
     information = cross(weighted, z) + rows.filler
     solved = invert(information) @ z
     half_leverage = np.einsum("spn,spn->sn", solved, weighted) / 2
-    pull, width = weighted * slope[:, None, :], max(1, ELEMENTS // z.size)
+    pull = weighted * slope[:, None, :]
+    width = max(1, ELEMENTS // z.size)
     parts = ((pull[:, j : j + width, None] * solved[:, None]).reshape(size, -1, n) for j in range(0, p, width))
     changes = np.concatenate([part @ transpose(z) for part in parts], axis=1).reshape(size, p, p, p)
     traces = changes.reshape(size, p, -1) @ transpose(transpose(changes).reshape(size, p, -1))
@@ -104,13 +108,16 @@ def shorten(
     if before is None or not is_finite(before):
         before = objective.value(rows, beta)
     least = before - 1e-12 * np.abs(before)
-    step, after, pending = step.copy(), np.empty(len(beta)), np.arange(len(beta))
+    step = step.copy()
+    after = np.empty(len(beta))
+    pending = np.arange(len(beta))
     for _ in range(30):
         after[pending] = objective.value(rows, beta[pending] + step[pending])
         fell = ~(after[pending] >= least[pending])
         if not some(fell):
             return step, after
-        rows, pending = rows.take(fell), pending[fell]
+        rows = rows.take(fell)
+        pending = pending[fell]
         step[pending] /= 2
     step[pending] = np.nan
     return step, after
@@ -146,7 +153,8 @@ def _iterate(
     if not some(going):
         return beta + step, hessian
     long = size > SHORT_STEP if family.link.unitless and iteration < TRUSTED_ITERATIONS else going
-    before, value = value, np.full(len(beta), np.nan)
+    before = value
+    value = np.full(len(beta), np.nan)
     if some(long):
         before = None if before is None else before[long]
         step[long], value[long] = shorten(objective, rows.take(long), beta[long], step[long], before)

@@ -24,7 +24,8 @@ class RunningFits:
     """For each of S samples. The samples' axis comes last, as NumPy is slow along a short one."""
 
     def __init__(self, samples: Samples) -> None:
-        size, p = len(samples.count), samples.model.parameters
+        size = len(samples.count)
+        p = samples.model.parameters
         self.samples = samples
         self.exact, self.score = np.zeros((2, p, size))
         self.inverse, self.to_theta = np.zeros((2, p, p, size))
@@ -35,19 +36,24 @@ class RunningFits:
 
     def restart(self, fit: Fit, which: Array) -> None:
         """From exact fits of these samples."""
-        samples, sound = self.samples, fit.estimator.reshape(-1)[which] == MLE
+        samples = self.samples
+        sound = fit.estimator.reshape(-1)[which] == MLE
         self.doubt[which], samples.fitted[which[~sound]], which = 0.0, -1, which[sound]
         theta = fit.coefficients.reshape(len(self.doubt), -1)[which]
-        inverse, z = invert(samples.hessian[which]), samples.rows(which).z
-        self.exact[:, which], self.score[:, which] = apply(samples.to_beta[which], theta).T, 0.0
+        inverse = invert(samples.hessian[which])
+        z = samples.rows(which).z
+        self.exact[:, which] = apply(samples.to_beta[which], theta).T
+        self.score[:, which] = 0.0
         self.inverse[..., which] = inverse.transpose(1, 2, 0)
         self.to_theta[..., which] = samples.to_theta[which].transpose(1, 2, 0)
         self.reach[which] = np.einsum("spn,spn->sn", inverse @ z, z).max(axis=1)
 
     def add(self, which: Array, x: Array, y: Array, extra: Array) -> Array:
         """Take in a row x (m, p) that each of m samples has just been given, and return their coefficients (m, p)."""
-        family, to_theta = self.samples.model.family, self.to_theta.take(which, -1)
-        z, exact = np.einsum("im,ijm->jm", x.T, to_theta), self.exact.take(which, -1)
+        family = self.samples.model.family
+        to_theta = self.to_theta.take(which, -1)
+        z = np.einsum("im,ijm->jm", x.T, to_theta)
+        exact = self.exact.take(which, -1)
         inverse = self.inverse.take(which, -1)
         residual, weight = family.derivatives((z * exact).sum(axis=0), y, extra)
         lever = (inverse * z).sum(axis=1)
@@ -62,14 +68,17 @@ class RunningFits:
         doubt = length * (-np.log1p(-m) / m - 1 if family.bend else 0.0)
         # There are no sums for Firth's fit, and a new basis makes them void.
         void = (self.samples.fitted[which] < 0) | ~np.isfinite(self.doubt[which] + doubt)
-        self.inverse[..., which], self.score[:, which] = inverse, score
-        self.reach[which], self.doubt[which] = reach, np.where(void, np.inf, doubt)
+        self.inverse[..., which] = inverse
+        self.score[:, which] = score
+        self.reach[which] = reach
+        self.doubt[which] = np.where(void, np.inf, doubt)
         return (to_theta * (exact + step)).sum(axis=1).T
 
     @np.errstate(all="ignore")
     def errors(self, x: Array) -> Array:
         """The most by which each arm's η (K, B) is out, for patients with terms x (B, d); not finite if unknown."""
-        model, errors = self.samples.model, []
+        model = self.samples.model
+        errors = []
         for arm, group in enumerate(model.group):
             own = slice(group, None, model.groups)
             z = np.einsum("ib,ijb->jb", model.rows(x, np.full(len(x), arm)).T, self.to_theta[..., own])

@@ -70,7 +70,8 @@ class Samples:
 
     def __init__(self, model: Model, cohort: Cohort, include: Array | None = None) -> None:
         self.model = model
-        size, p = cohort.replicates * model.groups, model.parameters
+        size = cohort.replicates * model.groups
+        p = model.parameters
         include = cohort.responded if include is None else include
         members = include[:, None, :] & (model.group[cohort.arm][:, None, :] == np.arange(model.groups)[:, None])
         self.count = members.sum(axis=2).ravel()
@@ -86,12 +87,14 @@ class Samples:
         terms = model.rows(cohort.x.reshape(-1, model.terms).take(source, axis=0), cohort.arm.take(source))
         for j in range(p):
             self.x[:, j][filled] = terms[:, j]
-        self.y[filled], self.extra[filled] = cohort.y.take(source), cohort.extra.take(source)
+        self.y[filled] = cohort.y.take(source)
+        self.extra[filled] = cohort.extra.take(source)
         self.to_theta, self.to_beta, self.null, self.filler = np.zeros((4, size, p, p))
         self.separation = np.full(size, UNSETTLED)
         self.direction = np.zeros((size, p))
         #: The Hessian at the last maximum likelihood fit, and how many rows that had.
-        self.hessian, self.fitted = np.zeros((size, p, p)), np.zeros(size, int)
+        self.hessian = np.zeros((size, p, p))
+        self.fitted = np.zeros(size, int)
         self._rebase(slice(None))
 
     def rows(self, which: Array | slice = slice(None)) -> Rows:
@@ -121,8 +124,10 @@ class Samples:
 
     def follow_up(self, cohort: Cohort) -> None:
         """Take the cohort's later follow-ups of the same patients. A new event can end separation, but not start it."""
-        n, events = self.count.max(initial=1), self.extra.sum(axis=1)
-        self.y[:, :n], self.extra[:, :n] = self.pack(cohort.y, 1.0), self.pack(cohort.extra, 1.0)
+        n = self.count.max(initial=1)
+        events = self.extra.sum(axis=1)
+        self.y[:, :n] = self.pack(cohort.y, 1.0)
+        self.extra[:, :n] = self.pack(cohort.extra, 1.0)
         self.separation[(self.separation == SEPARATED) & (self.extra.sum(axis=1) > events)] = UNSETTLED
         self.fitted[:] = -1
 
@@ -131,15 +136,21 @@ class Samples:
 
     def append(self, which: Array, patients: Array, x: Array, y: Array, extra: Array) -> None:
         """Add one row x (m, p) to each of m distinct samples."""
-        at, slot = as_index(which), self.count[which]
+        at = as_index(which)
+        slot = self.count[which]
         if some(slot == self.y.shape[1]):
             size = self.y.shape[1] * 2
-            self.x, self.z = widen(self.x, 2, size), widen(self.z, 2, size)
-            self.y, self.extra = widen(self.y, 1, size, 1), widen(self.extra, 1, size, 1)
+            self.x = widen(self.x, 2, size)
+            self.z = widen(self.z, 2, size)
+            self.y = widen(self.y, 1, size, 1)
+            self.extra = widen(self.extra, 1, size, 1)
             self.patient = widen(self.patient, 1, size)
         z = (x[:, None, :] @ self.to_theta[at])[:, 0]
-        self.x[which, :, slot], self.z[which, :, slot] = x, z
-        self.y[which, slot], self.extra[which, slot], self.patient[which, slot] = y, extra, patients
+        self.x[which, :, slot] = x
+        self.z[which, :, slot] = z
+        self.y[which, slot] = y
+        self.extra[which, slot] = extra
+        self.patient[which, slot] = patients
         self.count[at] += 1
         # Overlap survives any row that adds no new direction; separation, any row that falls on the right side.
         separated = self.separation[at] == SEPARATED
@@ -165,9 +176,13 @@ class Samples:
         spread = np.sqrt(np.maximum(self.count[which], 1))[:, None, None]
         z *= spread
         self.z[which, :, :n] = z
-        self.to_theta[which], self.to_beta[which], self.null[which] = to_theta * spread, to_beta / spread, null
+        self.to_theta[which] = to_theta * spread
+        self.to_beta[which] = to_beta / spread
+        self.null[which] = null
         self.filler[which] = (to_beta == 0) * np.eye(self.model.parameters)
-        self.separation[which], self.fitted[which], self.hessian[which] = UNSETTLED, -1, np.eye(self.model.parameters)
+        self.separation[which] = UNSETTLED
+        self.fitted[which] = -1
+        self.hessian[which] = np.eye(self.model.parameters)
 
     def start(self, which: Array, rows: Rows) -> Array:
         """β with no covariate effects: a start that depends on the data alone."""

@@ -20,7 +20,8 @@ ITERATIONS = 15
 def separating_directions(rows: Rows, start: Array) -> Array:
     """A separating direction (S, p) for each sample, or zeros where the MLE exists."""
     result = np.zeros_like(start)
-    beta, pending = start, np.arange(len(start))
+    beta = start
+    pending = np.arange(len(start))
     for _ in range(ITERATIONS):
         side = rows.family.side(rows.y, rows.extra)
         score, weight = rows.family.derivatives(rows.predictors(beta), rows.y, rows.extra)
@@ -35,7 +36,9 @@ def separating_directions(rows: Rows, start: Array) -> Array:
         going = ~(overlap | separated)
         if not going.any():
             return result
-        rows, beta, pending = rows.take(going), beta[going], pending[going]
+        rows = rows.take(going)
+        beta = beta[going]
+        pending = pending[going]
         beta = beta + shorten(LIKELIHOOD, rows, beta, step[going])[0]
     side = rows.family.side(rows.y, rows.extra)
     for index, sample in enumerate(pending):
@@ -57,7 +60,8 @@ def by_linear_programme(z: Array, side: Array) -> Array:
     from scipy.optimize import linprog  # slow to import and seldom needed
 
     nothing = np.zeros(z.shape[1])
-    signed, fixed = (z * side[:, None])[side != 0], z[side == 0]
+    signed = (z * side[:, None])[side != 0]
+    fixed = z[side == 0]
     if not len(signed) or not np.isfinite(z).all():
         return nothing
     answer = linprog(

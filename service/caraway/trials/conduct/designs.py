@@ -43,7 +43,9 @@ def create_trial(service: Service, caller: Caller, design: Design) -> dict[str, 
     design.check_ready()
     if design.added_arms:
         raise Invalid.field("added_arms", "must be left out, and those arms too: an amendment adds each when it opens")
-    key, secret, filled = trial_key(design.id), new_secret(), design.model_dump()
+    key = trial_key(design.id)
+    secret = new_secret()
+    filled = design.model_dump()
     creation = Creation(FORMAT, __version__, filled, commitment(secret))
     with service.database.transaction(f"create {key}") as connection:
         if LEDGER.head(connection, key)[0]:

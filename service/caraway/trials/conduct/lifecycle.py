@@ -79,7 +79,8 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
     if not any(changes.values()):
         raise Invalid.field("body", f"must change something: {', '.join(Changes.model_fields)}")
     with writing(context, Permission.RUN if changes.keys() == {"add_sites"} else Permission.MANAGE) as writer:
-        state, new = writer.state, conduct.Amendment.of(writer.state, changes, request.reason)
+        state = writer.state
+        new = conduct.Amendment.of(writer.state, changes, request.reason)
         is_new = (new.design, new.dropped_arms) != (state.design.model_dump(), state.conduct.dropped)
         if is_new:
             writer.require_not_closed()

@@ -74,7 +74,8 @@ def list_sites(context: Context, limit: int, after: int) -> Page[SiteView]:
 
 def set_suspended(context: Context, site: str, suspended: bool, request: Reason) -> ChangedSite:
     with writing(context, Permission.RUN) as writer:
-        site, receipt = _find(writer.state, site), {}
+        site = _find(writer.state, site)
+        receipt = {}
         if writer.state.sites[site].suspended != suspended:
             writer.require_not_closed()
             kind = sites.Suspension if suspended else sites.Resumption
@@ -87,7 +88,8 @@ def describe(context: Context, site: str, request: Details) -> ChangedSite:
     if not given:
         raise Invalid.field("body", "must change something: name, time_zone or target")
     with writing(context, Permission.RUN) as writer:
-        state, receipt = writer.state, {}
+        state = writer.state
+        receipt = {}
         site = _find(state, site)
         taken = {
             fold(name) for other in state.design.sites if other != site for name in (other, _view(state, other).name)
@@ -106,8 +108,10 @@ def describe(context: Context, site: str, request: Details) -> ChangedSite:
 def transfer(context: Context, patient_id: str, request: NewSite) -> PatientView:
     """The new site takes the patient over. Their allocation and their stratum stay."""
     with writing(context, Permission.RUN) as writer:
-        state, place = writer.state, None
-        patient, site = context.patient(state, patient_id), state.design.check_site(request.site)
+        state = writer.state
+        place = None
+        patient = context.patient(state, patient_id)
+        site = state.design.check_site(request.site)
         if site and patient.current_site and site != patient.current_site:
             writer.require_not_closed()
             place = writer.append(sites.Transfer(site, request.reason, patient.id, patient.current_site))

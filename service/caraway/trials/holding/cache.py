@@ -14,7 +14,8 @@ from caraway.ledger.entry import Place
 from caraway.ledger.state import TrialState
 from caraway.store.keys import Keyring
 
-MOST_TRIALS, MOST_PATIENTS = 200, 300_000
+MOST_TRIALS = 200
+MOST_PATIENTS = 300_000
 
 
 class Unlocked(NamedTuple):
@@ -83,7 +84,8 @@ class Cache:
         state = slot.state
         patients = len(state.patients) if state else 0
         self._patients += patients - slot.patients
-        slot.users, slot.patients = slot.users - 1, patients
+        slot.users = slot.users - 1
+        slot.patients = patients
         if not state and not slot.users:
             del self._slots[trial]
         if self._over_budget():

@@ -33,7 +33,8 @@ class Vault:
     def secrets(self, connection: sa.Connection, trial: str, in_use: str) -> tuple[Keyring | None, dict[str, bytes]]:
         """All that open, by their SHA-256. Raises KeyUnavailable unless the one `in_use` does."""
         # The row is read first, as a rotation writes the file first.
-        stored, keyring = Secrets.of(connection, trial), self.keyring()
+        stored = Secrets.of(connection, trial)
+        keyring = self.keyring()
         if in_use in (opened := stored.opened(keyring)):
             return keyring, opened
         if len(opened) == len(stored.stored) or not stored.any_encrypted:
@@ -44,7 +45,8 @@ class Vault:
 
     def unlock(self, connection: sa.Connection, slot: Slot, state: TrialState) -> bytes | KeyUnavailable:
         """The secret in use, or the error that whoever needs it is to raise."""
-        in_use, unlocked = state.conduct.commitments[-1], slot.unlocked
+        in_use = state.conduct.commitments[-1]
+        unlocked = slot.unlocked
         try:
             if unlocked is None or unlocked.commitment != in_use or unlocked.keyring is not self.keyring():
                 keyring, opened = self.secrets(connection, state.trial, in_use)

@@ -22,7 +22,10 @@ class Writer:
     def __init__(
         self, state: TrialState, journal: Journal, actor: str, secret: bytes | KeyUnavailable | None = None
     ) -> None:
-        self.state, self._journal, self._actor, self._secret = state, journal, actor, secret
+        self.state = state
+        self._journal = journal
+        self._actor = actor
+        self._secret = secret
         self.changes: list[Change] = []
         self._entries: list[Entry] = []
         self._new_secrets: list[tuple[bytes, Keyring | None]] = []

@@ -48,7 +48,8 @@ def telling_supply(context: Context) -> Iterator[None]:
     try:
         yield
     except OutOfStock as refusal:
-        service, notice = context.service, refusal.notice
+        service = context.service
+        notice = refusal.notice
         if service.mails and isinstance(notice, Notice):
             with suppress(Unavailable), service.database.transaction(f"trial {context.trial}") as connection:
                 queue_notices(connection, service.settings.public_url, context.trial, [notice])

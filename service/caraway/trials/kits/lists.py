@@ -131,7 +131,8 @@ def _rows(table: Table) -> list[Kit]:
         table.convert("expiry", partial(_read_expiry, table)),
     )
     table.finish()
-    kits, first = [Kit(*row) for row in zip(*columns, strict=True)], dict[str, int]()
+    kits = [Kit(*row) for row in zip(*columns, strict=True)]
+    first = dict[str, int]()
     for index, kit in enumerate(kits):
         if (earlier := first.setdefault(fold(kit.code), index)) != index:
             table.fault(index, "code", f"is the same kit as in row {table.rows[earlier]}")

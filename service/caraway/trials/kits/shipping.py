@@ -69,8 +69,10 @@ def _view(context: Context, state: TrialState, shipment: Shipment, **receipt: An
 def ship(context: Context, request: NewShipment) -> tuple[ShipmentView, bool]:
     with writing(context, Permission.SUPPLY) as writer:
         state = writer.state
-        kits, site = named_kits(context, state, request.kits, "kits"), state.design.check_site(request.site)
-        codes, number = [kit.code for kit in kits], kits[0].shipment
+        kits = named_kits(context, state, request.kits, "kits")
+        site = state.design.check_site(request.site)
+        codes = [kit.code for kit in kits]
+        number = kits[0].shipment
         if number and (earlier := state.kits.shipments[number - 1])[1:3] == (site, codes):
             return _view(context, state, earlier), False
         writer.require_not_closed()
@@ -100,7 +102,8 @@ def list_shipments(context: Context, limit: int, after: int) -> Page[ShipmentVie
 
 def receive(context: Context, number: int, request: Receipt) -> ShipmentView:
     with writing(context, Permission.DISPENSE) as writer:
-        state, receipt = writer.state, {}
+        state = writer.state
+        receipt = {}
         if (sent := next((each for each in _own(context, state) if each.number == number), None)) is None:
             raise ShipmentNotFound
         if not set(map(fold, request.damaged)) <= set(map(fold, sent.kits)):

@@ -24,7 +24,8 @@ DESIGN = {
 }
 #: Log odds of success: intercept, ten years of age, male.
 TRUTH = {"control": (-0.3, -0.3, 0.1), "treatment": (0.7, -0.3, -0.8)}
-PATIENTS, DELAY = 240, 8
+PATIENTS = 240
+DELAY = 8
 
 
 def seed_demo(service: Service) -> None:
@@ -33,9 +34,12 @@ def seed_demo(service: Service) -> None:
         create_trial(service, COMMAND_LINE, Design.parse(DESIGN))
     except TrialExists:
         return
-    context, rng, waiting = Context(service, COMMAND_LINE, "demo"), np.random.default_rng(1), []
+    context = Context(service, COMMAND_LINE, "demo")
+    rng = np.random.default_rng(1)
+    waiting = []
     for number in range(1, PATIENTS + 1):
-        age, male = int(np.clip(rng.normal(60, 12), 18, 100)), rng.random() < 0.5
+        age = int(np.clip(rng.normal(60, 12), 18, 100))
+        male = rng.random() < 0.5
         covariates = {"age": age, "sex": "male" if male else "female"}
         allocation, _ = enrol(context, Enrolment(id=f"simulated-{number:03}", covariates=covariates))
         chance = expit(np.dot(TRUTH[str(allocation.arm)], (1, (age - 60) / 10, male)))

@@ -73,18 +73,20 @@ def protect(service: Service) -> list[str]:
         keyring = service.vault.keyring()
     except KeyUnavailable as trouble:
         return [f"Warning: {trouble.cause}, so trials {stopped}"]
+    notices = []
     if keyring is None:
-        notices = [
+        cause = "have encrypted secrets or damaged ones"
+        notices.append(
             "Warning: CARAWAY_KEY_FILE is not set, so secrets are unprotected and receipts are not signed. Whoever "
             "can read the database or a backup can foresee every draw. `caraway keys new FILE` makes a key file."
-        ]
-        cause = "have encrypted secrets or damaged ones"
+        )
     else:
-        encrypted = encrypt_secrets(service.database, keyring)
         cause = "need a key that is not in the file, or have damaged secrets"
-        notices = [
-            f"Encrypted the secrets of: {', '.join(encrypted)}. Earlier backups hold them in the clear, so give each "
-            "trial that is still enrolling a new secret."
-        ] * bool(encrypted)
-    locked = locked_trials(service.database, keyring)
-    return notices + [f"Warning: these trials {cause}, and {stopped} They are: {', '.join(locked)}."] * bool(locked)
+        if encrypted := encrypt_secrets(service.database, keyring):
+            notices.append(
+                f"Encrypted the secrets of: {', '.join(encrypted)}. Earlier backups hold them in the clear, so give "
+                "each trial that is still enrolling a new secret."
+            )
+    if locked := locked_trials(service.database, keyring):
+        notices.append(f"Warning: these trials {cause}, and {stopped} They are: {', '.join(locked)}.")
+    return notices

@@ -63,7 +63,9 @@ class ManualAllocation(NewPatient, Reason):
 def _record(context: Context, patient_id: str, decide: Callable[[TrialState, Patient], Change | None]) -> PatientView:
     """`decide` gives None if the record says that already. The reply's receipt is the new entry's, if there is one."""
     with writing(context, Permission.TREAT) as writer:
-        design, patient, place = writer.state.design, context.patient(writer.state, patient_id), None
+        design = writer.state.design
+        patient = context.patient(writer.state, patient_id)
+        place = None
         if change := decide(writer.state, patient):
             writer.require_not_closed()
             place = writer.append(change)
@@ -113,7 +115,9 @@ def correct_response(
 
 def correct_covariates(context: Context, patient_id: str, request: CovariateCorrection) -> PatientView:
     with writing(context, Permission.TREAT) as writer:
-        state, design, place = writer.state, writer.state.design, None
+        state = writer.state
+        design = writer.state.design
+        place = None
         patient = context.patient(state, patient_id)
         after = design.check_covariates(patient.covariates | request.covariates, any_size=True)
         outside = [
@@ -150,13 +154,15 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
     For administrators only: a blinded site could try each arm in turn, and learn from which one is a retry.
     """
     with writing(context, Permission.MANAGE) as writer:
-        state, design = writer.state, writer.state.design
+        state = writer.state
+        design = writer.state.design
         covariates, site = check_enrolment(context.caller, design, request)
         kit = find_kit(context, state, request.kit) if request.kit else None
         arm = design.check_arm(request.arm or (kit and kit.arm))
         if kit and (kit.arm != arm or not (kit.site == site or was_used_in_a_lost_entry(state, kit))):
             raise Invalid.field("kit", "is of another arm, or was not shipped to that site")
-        patient, ineligible = state.patients.find(request.id), design.check_ineligible(request.ineligible)
+        patient = state.patients.find(request.id)
+        ineligible = design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
             writer.require_not_closed()

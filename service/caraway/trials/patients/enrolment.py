@@ -45,7 +45,9 @@ class Enrolment(NewPatient):
 
 
 def check_enrolment(caller: Caller, design: Design, request: NewPatient) -> tuple[Values, str | None]:
-    errors, covariates, site = [], {}, None
+    errors = []
+    covariates = {}
+    site = None
     try:
         covariates = design.check_covariates(request.covariates)
     except Invalid as invalid:
@@ -70,9 +72,11 @@ def room_for(state: TrialState, patients: int) -> None:
 def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
     """The allocation, and whether it is new. It is committed by the time that this returns."""
     with telling_supply(context), writing(context, Permission.TREAT) as writer:
-        state, design = writer.state, writer.state.design
+        state = writer.state
+        design = writer.state.design
         covariates, site = check_enrolment(context.caller, design, request)
-        patient, ineligible = state.patients.find(request.id), design.check_ineligible(request.ineligible)
+        patient = state.patients.find(request.id)
+        ineligible = design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
             writer.require_not_closed()
@@ -111,11 +115,14 @@ def _allocate(
     confirmed: list[str] | None,
     ineligible: list[str] | None,
 ) -> kinds.patients.Allocation:
-    state, secret, number = writer.state, writer.secret, len(writer.state.patients) + 1
+    state = writer.state
+    secret = writer.secret
+    number = len(writer.state.patients) + 1
     if state.design.kits:
         require_stock(state, site, ineligible)
     probabilities, phase = state.next_probabilities(covariates, site, ineligible)
-    u, rule = draw(secret, number), state.randomiser.rule
+    u = draw(secret, number)
+    rule = state.randomiser.rule
     arm = state.design.arms[choose(probabilities, np.array([u]))[0]]
     return kinds.patients.Allocation(
         patient=patient_id,

@@ -128,11 +128,9 @@ def _from_cursor(context: Context, state: TrialState, cursor: str) -> Patient:
 def progress(context: Context) -> Progress:
     caller = context.caller
     with reading(context, Permission.VIEW) as state:
-        patients, by_site, due = (
-            [each for each in state.patients if caller.site in (None, each.current_site)],
-            defaultdict(list),
-            Due.of(state),
-        )
+        patients = [each for each in state.patients if caller.site in (None, each.current_site)]
+        by_site = defaultdict(list)
+        due = Due.of(state)
         for patient in patients:
             by_site[patient.current_site].append(patient)
         names = [caller.site] if caller.site else state.design.sites
@@ -150,7 +148,8 @@ def progress(context: Context) -> Progress:
             values = [patient.responses[-1].outcome.value for patient in patients if patient.responses]
             result.mean_response = sum(value / len(values) for value in values) if values else None
         if caller.sees_results:
-            result.design_version, result.dropped_arms = state.conduct.design_version, state.conduct.dropped
+            result.design_version = state.conduct.design_version
+            result.dropped_arms = state.conduct.dropped
         if caller.sees_results and state.design.monitoring.looks is not None:
             planned = next(iter(next_looks_of(state)), None)
             result.next_look = planned and NextLook(**planned._asdict(), due=planned.due)

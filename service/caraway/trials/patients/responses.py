@@ -51,7 +51,8 @@ def respond(context: Context, request: NewResponse, confirmed: bool = True) -> t
     Unless it is `confirmed`, a value far from the others is refused, and not just warned of.
     """
     with writing(context, Permission.TREAT) as writer:
-        state, design = writer.state, writer.state.design
+        state = writer.state
+        design = writer.state.design
         outcome = design.response.check(request.value, request.exposure, request.event)
         patient = context.patient(state, request.patient)
         fields: dict[str, Any] = {"patient": patient.id, **design.response.fields(outcome)}

@@ -126,7 +126,8 @@ def _allocation_fields(context: Context, backdrop: Backdrop, patient: Patient, p
         fields["test"] = True
     # Imports may come one file to an arm, so which one brought a patient in would tell.
     if patient.phase != "imported" or arm:
-        fields["enrolled_at"], place = patient.place.time, place or patient.place
+        fields["enrolled_at"] = patient.place.time
+        place = place or patient.place
     if patient.happened_at:
         fields["happened_at"] = patient.happened_at
     if place:
@@ -150,18 +151,21 @@ def patient_view(context: Context, backdrop: Backdrop, patient: Patient, place: 
     design, status, due = backdrop
     fields = _allocation_fields(context, backdrop, patient, place)
     if patient.current_site != patient.site:
-        fields["site"], fields["site_as_randomised"] = patient.current_site, patient.site
+        fields["site"] = patient.current_site
+        fields["site_as_randomised"] = patient.site
     if design.kits and context.caller.sees_kits(status):
         fields["kits"] = [each.code for each in patient.kits]
     if patient.ineligible and context.caller.sees(Sight.INELIGIBILITY):
         fields["ineligible"] = patient.ineligible
     if context.caller.sees_data:
-        fields["covariates"], fields["covariates_as_randomised"] = patient.covariates, patient.as_randomised
+        fields["covariates"] = patient.covariates
+        fields["covariates_as_randomised"] = patient.as_randomised
         fields["response"] = patient.outcome and ResponseValue(**design.response.fields(patient.outcome))
         if patient.responses and patient.responses[-1].happened_at:
             fields["response"].happened_at = patient.responses[-1].happened_at
         if day := due.on(patient):
-            fields["due_on"], fields["overdue"] = day.isoformat(), due.is_overdue(patient)
+            fields["due_on"] = day.isoformat()
+            fields["overdue"] = due.is_overdue(patient)
     return PatientView(
         **fields,
         withdrawn=patient.withdrawn,

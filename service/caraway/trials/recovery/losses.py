@@ -48,7 +48,8 @@ def list_losses(context: Context, limit: int, after: int) -> Page[LossView]:
 
 def write_off(context: Context, request: NewWriteOff) -> Standing:
     with writing(context, Permission.MANAGE) as writer:
-        recovery, hashes = writer.state.recovery, {each.strip().lower() for each in request.hashes}
+        recovery = writer.state.recovery
+        hashes = {each.strip().lower() for each in request.hashes}
         if not hashes or not hashes <= recovery.missing:
             raise Invalid.field("hashes", "must name at least one entry, and only those that a restore lost")
         if new := [loss.hash for loss in recovery.losses if loss.hash in hashes]:

@@ -81,7 +81,8 @@ def _about_kits(state: TrialState, change: kits.OfKits) -> Change | None:
 
 
 def _has_had(state: TrialState, response: responses.Response | responses.BatchedResponse) -> bool:
-    patient, outcome = state.patients.find(response.patient), responses.outcome_of(state, response)
+    patient = state.patients.find(response.patient)
+    outcome = responses.outcome_of(state, response)
     return patient is not None and outcome in (*patient.void, *(each.outcome for each in patient.responses))
 
 

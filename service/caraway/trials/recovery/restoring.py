@@ -130,20 +130,25 @@ class _Mending:
     """Of one trial, in one transaction."""
 
     def __init__(self, connection: sa.Connection, finding: Finding, keyring: Keyring | None) -> None:
-        self.connection, self.finding, self.keyring = connection, finding, keyring
+        self.connection = connection
+        self.finding = finding
+        self.keyring = keyring
         self.known = LEDGER.hashes(connection, finding.trial)
         self.redone: list[str] = []
         self.lost: list[Loss] = []
 
     def run(self, bundles: list[Bundle], receipts: list[Receipt], dry_run: bool) -> None:
-        connection, finding = self.connection, self.finding
+        connection = self.connection
+        finding = self.finding
         end = LEDGER.head(connection, finding.trial)[0]
         state = replay(LEDGER.read(connection, finding.trial, 1, end))
         if state is None and not bundles:
             raise LedgerDamaged.at(finding.trial, 1)
         if state is None:
             first = bundles[0].ledger[0]
-            state, self.known, finding.recovered = begin(first), {first.hash}, [first.kind]
+            state = begin(first)
+            self.known = {first.hash}
+            finding.recovered = [first.kind]
             if not dry_run:
                 Secrets(finding.trial, []).insert(connection)
                 LEDGER.append(connection, first)
@@ -193,7 +198,8 @@ class _Mending:
         self.finding.unaccounted = max(0, last - state.head.position - len(new))
 
     def _conclude(self, writer: Writer, bundles: list[Bundle]) -> None:
-        conduct, recovered = writer.state.conduct, len(self.finding.recovered)
+        conduct = writer.state.conduct
+        recovered = len(self.finding.recovered)
         stored = Secrets.of(self.connection, self.finding.trial).opened(self.keyring)
         released = {commitment(secret): secret for each in bundles for secret in each.header.secrets if secret}
         for each in conduct.commitments:

@@ -21,7 +21,9 @@ from caraway.trials.service import Context, reading
 
 def export_table(context: Context) -> str:
     with reading(context, Permission.ANALYSE) as state:
-        design, patients, position = state.design, list(map(copy, state.patients)), state.head.position
+        design = state.design
+        patients = list(map(copy, state.patients))
+        position = state.head.position
     context.record_read("export", ledger_position=position)
     text = io.StringIO()
     writer = SafeWriter(text)
@@ -34,7 +36,8 @@ def export_table(context: Context) -> str:
 
 def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Callable[[Patient], object]]:
     """The columns that only some trials have. The earlier ones keep their names and codes, as programs read them."""
-    response, labels = design.response, design.response.labels
+    response = design.response
+    labels = design.response.labels
     columns: dict[str, Callable[[Patient], object]] = {}
     if design.test:
         columns["practice_trial"] = lambda _: True
@@ -66,7 +69,8 @@ def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Call
 
 def _headings(design: Design, described: Iterable[str]) -> list[str]:
     """The first columns are an import's. A later one gives way, with underscores, to a covariate of its name."""
-    names, extra = [each.name for each in design.covariates], design.response.distribution.extra
+    names = [each.name for each in design.covariates]
+    extra = design.response.distribution.extra
     headings = ["patient_id", "arm", "site", *names, "response", *([extra] if extra else [])]
     later = [
         *("number", "phase", "enrolled_at", "design_version", *MARKS),
@@ -86,7 +90,8 @@ def _row(design: Design, patient: Patient) -> list[object]:
     if patient.outcome and design.response.levels:
         outcome = [design.response.fields(patient.outcome)["value"]]
     # An arm that was added later had no chance.
-    given, later = patient.probabilities or [], 0.0 if patient.probabilities else None
+    given = patient.probabilities or []
+    later = 0.0 if patient.probabilities else None
     probabilities = [*given, *[later] * (len(design.arms) - len(given))]
     return [
         *(patient.id, patient.arm, patient.site),
@@ -115,7 +120,9 @@ def export_bundle(context: Context) -> Iterator[str]:
         with database.connect() as connection:
             position, head = LEDGER.head(connection, context.trial)
             context.service.vault.try_keys(connection, context.trial)
-        format, first, later = FORMAT, None, []
+        format = FORMAT
+        first = None
+        later = []
     context.record_read("bundle", ledger_position=position)
     with database.connect() as connection:
         accesses, access_head = ACCESS_LOG.head(connection, context.trial)

@@ -39,7 +39,7 @@ Names = Annotated[list[str], AfterValidator(_names)]
 def _end_of(text: str) -> str:
     """A bare date runs to its end, and a time with no zone is UTC."""
     try:
-        moment = datetime.fromisoformat(text + "T23:59:59.999999" * (len(text) <= len("2000-01-01")))
+        moment = datetime.fromisoformat(text + ("T23:59:59.999999" if len(text) <= len("2000-01-01") else ""))
         return timestamp(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
     except (ValueError, OverflowError):
         raise ValueError("must be a date such as 2026-06-30, or a time such as 2026-06-30T17:00Z") from None
@@ -155,14 +155,17 @@ def open_report(context: Context) -> OpenReport:
         now = state.time
         if not caller.sees_data:
             raise Forbidden(f"The {caller.role} role may not see responses, even pooled.")
-        design, status, sites = state.design, state.conduct.status, copy(state.sites)
+        design = state.design
+        status = state.conduct.status
+        sites = copy(state.sites)
         patients = [each for each in Blinded.all_of(state, now) if caller.site in (None, each.site)]
     return pooled.open_report(design, status, patients, now[:10], sites, caller.site)
 
 
 def probabilities(context: Context, query: Query) -> Probabilities:
     with reading(context, Permission.ANALYSE) as state:
-        design, rule = state.design, state.randomiser.rule
+        design = state.design
+        rule = state.randomiser.rule
         covariates = design.check_covariates(query.covariates)
         needs_site = "site" in rule.settings.get("factors", ())
         site = design.check_site(query.site) if needs_site or query.site else None

@@ -55,7 +55,8 @@ def date_columns(design: Design, *names: str) -> list[str]:
 
 def remarks(state: TrialState, table: Table, new: dict[int, tuple[str, Any]], dry_run: bool) -> dict[str, Any]:
     """A result's `warnings` and `understood`. `new` has the patient and the value, by the table's index."""
-    indices, values = list(new), [value for _, value in new.values()]
+    indices = list(new)
+    values = [value for _, value in new.values()]
     far = [indices[each] for each in queries.outlying(state, values, values)[:MOST_QUERIES]]
     found = {
         "warnings": [queries.query(new[index][0], **table.place(index, "response")) for index in far],
@@ -76,12 +77,12 @@ def _open(data: bytes, design: Design, options: BatchOptions, mapping: Mapping |
 def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> BatchResult:
     """All or nothing, with one refit."""
     with reading(context, Permission.TREAT) as state:
-        design, (mapping, used), find = state.design, mappings.chosen(state, options.mapping), state.patients.find
+        design = state.design
+        (mapping, used) = mappings.chosen(state, options.mapping)
+        find = state.patients.find
     table = _open(data, design, options, mapping)
-    ids, outcomes = (
-        table.ids(lambda id: (patient := find(id)) and context.caller.sees_patients_at(patient.current_site)),
-        table.outcomes(),
-    )
+    ids = table.ids(lambda id: (patient := find(id)) and context.caller.sees_patients_at(patient.current_site))
+    outcomes = table.outcomes()
     dated = next((name for name in date_columns(design, "response_happened_at", "happened_at") if name in table), "")
     moments = table.dates(dated)
     table.finish()

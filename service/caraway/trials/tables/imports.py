@@ -51,7 +51,9 @@ class ImportResult(Signed):
 def import_patients(context: Context, data: bytes, options: ImportOptions) -> ImportResult:
     """All or nothing. The table is read before the trial is locked."""
     with reading(context, Permission.MANAGE) as state:
-        design, (mapping, used), find = state.design, mappings.chosen(state, options.mapping), state.patients.find
+        design = state.design
+        (mapping, used) = mappings.chosen(state, options.mapping)
+        find = state.patients.find
         if state.patients.any_allocated:
             raise ImportsClosed
     table = _open(data, design, options, mapping)
@@ -131,7 +133,9 @@ def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping 
 
 def _without_screen_failures(table: Table) -> list[SkippedRow]:
     """Their other cells are not read, as those may be why they failed. One with a response must have had an arm."""
-    arms, responses, declared = table.cells("arm"), table.cells("response"), set(map(fold, table.design.arms))
+    arms = table.cells("arm")
+    responses = table.cells("response")
+    declared = set(map(fold, table.design.arms))
     blank = {cell for cell in set(arms) if cells.is_missing(cell) and fold(cell) not in declared}
     left_out = {index for index, cell in enumerate(arms) if cell in blank and cells.is_missing(responses[index])}
     if not left_out or len(left_out) == len(table):
@@ -147,7 +151,8 @@ def _without_screen_failures(table: Table) -> list[SkippedRow]:
 def _patients(
     table: Table, ids: list[str], options: ImportOptions, skipped: list[SkippedRow]
 ) -> dict[int, ImportedPatient]:
-    design, rows = table.design, {}
+    design = table.design
+    rows = {}
     columns = ids, table.names("arm", design.check_arm), table.names("site", design.check_site)
     first_row: dict[str, int] = {}
     for index, (patient_id, arm, site, covariates, outcome) in enumerate(
@@ -197,7 +202,8 @@ def _add_history(table: Table, rows: dict[int, ImportedPatient]) -> None:
 
 
 def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, ImportedPatient]) -> dict[int, ImportedPatient]:
-    new, conflicts = {}, []
+    new = {}
+    conflicts = []
     for index, row in rows.items():
         patient = state.patients.find(row.patient)
         if patient is None:

@@ -113,7 +113,8 @@ def chosen(state: TrialState, name: str | None) -> tuple[Mapping | None, dict[st
     """The mapping that a table's options name, and what its entry is to say of it."""
     if name is None:
         return None, {}
-    known, key = state.conduct.mappings, name.strip().lower()
+    known = state.conduct.mappings
+    key = name.strip().lower()
     if key not in known:
         raise Invalid.field("mapping", f"must be one of this trial's mappings: {listing(known) or 'it has none'}")
     return Mapping.parse(known[key].mapping), {"mapping": key, "mapping_position": known[key].position}

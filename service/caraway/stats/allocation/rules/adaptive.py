@@ -30,7 +30,8 @@ class AdaptiveRule(Rule):
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
-        self.floor, self.gamma = float(settings["floor"]), float(settings.get("gamma", 0))
+        self.floor = float(settings["floor"])
+        self.gamma = float(settings.get("gamma", 0))
         #: 0 for a rule that uses no fit.
         self.update_every = int(settings.get("update_every", 0))
         self.control_share = float(settings.get("control_share", 0)) * (0 in layout.active)
@@ -125,7 +126,8 @@ class SmoothRule(AdaptiveRule):
     def shares(self, eta: Array, dispersion: Array, among: Array | None = None) -> tuple[Array, Array, Array]:
         """R and c over the active arms, and whether R is defined; where it is not, R is equal and c is 0."""
         if len(self.active) < self.layout.arms:
-            eta, dispersion = eta[..., self.active], dispersion[..., self.active]
+            eta = eta[..., self.active]
+            dispersion = dispersion[..., self.active]
         score, slope = self.scores(eta)
         if self.dispersion_slope:
             score = score + self.dispersion_slope * np.log(dispersion)
@@ -133,7 +135,8 @@ class SmoothRule(AdaptiveRule):
             eta, score, slope = (np.where(among, each, 0.0) for each in (eta, score, slope))
         defined = np.isfinite(score + eta).all(axis=-1)
         if not defined.all():
-            score, slope = np.where(defined[..., None], score, 0.0), np.where(defined[..., None], slope, 0.0)
+            score = np.where(defined[..., None], score, 0.0)
+            slope = np.where(defined[..., None], slope, 0.0)
         return softmax(score if among is None else np.where(among, score, -np.inf)), slope, defined
 
     def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:

@@ -65,10 +65,8 @@ class Blocks(OverFactors):
         return places / places.sum(axis=1, keepdims=True)
 
     def record(self, levels: Array, arm: Array, block_draw: Array, own: Array) -> None:
-        weights, columns = (
-            self.weights.tolist(),
-            (levels[:, :, self.factors], self.active.searchsorted(arm), block_draw, own),
-        )
+        weights = self.weights.tolist()
+        columns = (levels[:, :, self.factors], self.active.searchsorted(arm), block_draw, own)
         for replicate, patients in enumerate(zip(*(each.tolist() for each in columns), strict=True)):
             for row, index, draw, is_own in zip(*patients, strict=True):
                 if not is_own:
@@ -121,7 +119,8 @@ class Minimisation(OverFactors):
         new, arms = self.unseen(cohort)
         if not new.start:
             self._counts = [np.zeros((len(x), 1, len(self.active))) for _ in self.factors or [0]]
-        everyone, counts = np.arange(len(x)), np.zeros((len(x), len(self.active)))
+        everyone = np.arange(len(x))
+        counts = np.zeros((len(x), len(self.active)))
         # With no factors, everyone is at the one level of a factor of weight 1.
         theirs, own = (
             (each[..., self.factors] if self.factors else np.zeros((*each.shape[:-1], 1), int))
@@ -179,5 +178,6 @@ def _folded(rows: Array, terms: int) -> Array:
     Nearly aliased terms stay as they are: their rounding error would depend on when they were folded.
     """
     triangle = np.asarray(np.linalg.qr(rows, "r"))
-    own, length = np.abs(np.diagonal(triangle, axis1=1, axis2=2)), np.linalg.norm(triangle, axis=1)
+    own = np.abs(np.diagonal(triangle, axis1=1, axis2=2))
+    length = np.linalg.norm(triangle, axis=1)
     return triangle if is_finite(length) and (own >= 1e-4 * length)[:, :terms].all() else rows

@@ -62,7 +62,8 @@ class Rule(ABC):
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         """Raise SettingError for settings that make no sense together."""
-        self.layout, self.settings = layout, settings
+        self.layout = layout
+        self.settings = settings
         self.active = np.array(layout.active)
         names = settings.get("factors", ())
         if len(set(names)) < len(names) or not set(names) <= set(layout.factors):

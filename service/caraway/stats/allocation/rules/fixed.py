@@ -27,7 +27,8 @@ class FixedRule(Rule):
             raise SettingError("weights", f"must hold one weight for each of the {layout.arms} arms")
         self.weights = np.array(weights, float)[self.active]
         self.target = self.weights / self.weights.sum()
-        self._barred, self._narrowed = 0, dict[int, Self]()
+        self._barred = 0
+        self._narrowed = dict[int, Self]()
         self._seen: tuple[Cohort | None, int, int] = None, 0, 0
 
     def without(self, barred: int) -> Self:

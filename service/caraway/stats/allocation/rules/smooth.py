@@ -47,7 +47,8 @@ class Ratio(Softmax):
         return abs(self.gain) / 4 if self.settings["g"] == "logistic" else np.inf
 
     def scores(self, eta: Array) -> tuple[Array, Array]:
-        g, z = LINKS["logit" if self.settings["g"] == "logistic" else "probit"], self.gain * eta
+        g = LINKS["logit" if self.settings["g"] == "logistic" else "probit"]
+        z = self.gain * eta
         return g.log_mean(z), self.gain * g.relative_slope(z)
 
 
@@ -67,7 +68,8 @@ class Probit(Softmax):
         return abs(self.gain) / np.sqrt(2 * np.pi)
 
     def scores(self, eta: Array) -> tuple[Array, Array]:
-        phi, lead = LINKS["probit"], self.gain * (eta - eta[..., ::-1])
+        phi = LINKS["probit"]
+        lead = self.gain * (eta - eta[..., ::-1])
         return phi.log_mean(lead), self.gain * (phi.relative_slope(lead) + phi.hazard(lead))
 
 
@@ -93,7 +95,8 @@ class Neyman(SmoothRule):
         family = self.layout.family
         value, slope = family.log_variance(eta, self.settings.get("follow_up"))
         if self.settings["contrast"] == "link":
-            value, slope = value - 2 * family.link.log_slope(eta), slope - 2 * family.link.curvature(eta)
+            value = value - 2 * family.link.log_slope(eta)
+            slope = slope - 2 * family.link.curvature(eta)
         return value / 2, slope / 2
 
 

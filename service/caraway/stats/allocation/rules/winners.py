@@ -29,7 +29,8 @@ class Thompson(AdaptiveRule):
 
     def best(self, known: Knowledge, x: Array, among: Array | None = None) -> Array:
         """(B, n, active arms); NaN where an arm's η or its error is unknown."""
-        eta, error = known.model.predictors(known.fit, x), known.model.errors(known.fit, x)
+        eta = known.model.predictors(known.fit, x)
+        error = known.model.errors(known.fit, x)
         usable = np.where(np.isfinite(eta + error) & (error > 0), error, np.nan)
         return chance_of_being_best(self.layout.sign * eta[..., self.active], usable[..., self.active], among)
 
@@ -65,7 +66,8 @@ class Urn(AdaptiveRule):
         return successes + (failures.sum(axis=-1, keepdims=True) - failures) / (len(self.active) - 1)
 
     def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
-        cohort, balls = known.cohort, np.empty((*levels.shape[:2], len(self.active)))
+        cohort = known.cohort
+        balls = np.empty((*levels.shape[:2], len(self.active)))
         success = cohort.y == self.layout.higher_is_better
         # Either many trials have one patient each, or one trial has many.
         cells = cell_numbers(levels[:1], self.factors)[0]

@@ -35,7 +35,8 @@ class Family(ABC):
         self, link: str | None = None, alpha: float | None = None, scores: Sequence[float] | None = None
     ) -> None:
         self.link = LINKS[link or self.links[0]]
-        self.alpha, self.scores = alpha or 0.0, np.array(scores or (), float)
+        self.alpha = alpha or 0.0
+        self.scores = np.array(scores or (), float)
 
     @property
     def usual_strength(self) -> float | None:
@@ -133,7 +134,8 @@ class PowerVariance(Family):
         return mean**-self.power if self.power else 1.0
 
     def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
-        mean, slope = self.link.mean(eta), self.link.slope(eta)
+        mean = self.link.mean(eta)
+        slope = self.link.slope(eta)
         gain = slope * self._precision(mean)
         score = (y - mean) * gain
         return score, slope * gain - score * (self.link.curvature(eta) - self._variance_slope(eta))

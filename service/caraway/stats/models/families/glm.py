@@ -49,7 +49,8 @@ class Binomial(Family):
     def penalty_terms(self, eta: Array, y: Array, extra: Array) -> tuple[Array, ...]:
         if self.link.name != "logit":
             return super().penalty_terms(eta, y, extra)
-        mean, weight = self.link.mean(eta), self.link.slope(eta)
+        mean = self.link.mean(eta)
+        weight = self.link.slope(eta)
         return y - mean, weight, weight, 1 - 2 * mean, -2 * weight
 
     def side(self, y: Array, extra: Array) -> Array:
