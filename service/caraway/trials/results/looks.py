@@ -2,19 +2,17 @@
 
 import json
 import time
-from typing import Any, Literal
-
-from pydantic import Field
+from typing import Any
 
 from caraway.access.roles import Permission
-from caraway.design.fields import Level, Sentence, Strict, absent
-from caraway.design.monitoring import Statistic
+from caraway.design.fields import Level, Sentence, Strict
 from caraway.errors import Invalid, KeyConflict, LookNotFound
-from caraway.formats.views import Page, View, page_of
+from caraway.formats.views import Page, page_of
 from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.analysis import looks_of
+from caraway.report.look_schema import Look
 from caraway.report.looks import assess
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing, writing_at_length
@@ -32,77 +30,6 @@ class NewLook(Strict):
     """An arm that was added, which has looks of its own. Otherwise the look is at the first arms."""
     key: Level | None = None
     """Your own name for this look. Without one, a look that is sent again may spend alpha again."""
-
-
-class Comparison(View):
-    """A look taken under version 0.1.0 has nothing after `decision`."""
-
-    arm: str
-    versus: str
-    z: float | None
-    """Positive where the arm's responses are larger than the null has them. With a margin, the null lies there."""
-    estimate: float | None
-    """The difference from control: design-based, or under the model's statistics standardised."""
-    crossed: bool
-    """An efficacy boundary. Futility is not a crossing."""
-    decision: Literal[
-        "continue",
-        "futile",
-        "non_inferior",
-        "arm_better",
-        "arm_worse",
-        "arms_differ",
-        "not_significant",
-        "not_estimable",
-    ]
-    """arms_differ: the boundary is crossed, but z and the estimate point opposite ways."""
-    std_error: float | None = None
-    conditional_power: float | None = None
-    """The chance of crossing for benefit at a later look, if the present trend is the truth. Null at the final look."""
-    planned_conditional_power: float | None = None
-    """The same at the effect for which the futility boundary was drawn."""
-    repeated_lower: float | None = None
-    repeated_upper: float | None = None
-    """With `repeated_lower`, an interval that holds at all the looks at once."""
-    adjusted_estimate: float | None = None
-    """Median-unbiased. It and the next three allow for stopping, and are null until a crossing or the final look."""
-    adjusted_lower: float | None = None
-    adjusted_upper: float | None = None
-    overall_p_value: float | None = None
-    """With the plan's sides, and not adjusted for other arms."""
-    hazard_ratio: float | None = None
-    """This and the rest are for censored times, under the design-based statistic."""
-    repeated_hazard_ratio_lower: float | None = None
-    repeated_hazard_ratio_upper: float | None = None
-    adjusted_hazard_ratio: float | None = None
-    adjusted_hazard_ratio_lower: float | None = None
-    adjusted_hazard_ratio_upper: float | None = None
-
-
-class Look(View):
-    number: int
-    arm: str | None = Field(None, exclude_if=absent)
-    """For a look at an added arm. Its information is that of the patients who could have had it."""
-    final: bool
-    information: int
-    """Responses, or events for censored times."""
-    planned_information: int
-    information_fraction: float
-    statistic: Statistic
-    method: int = 1
-    """The version of the statistic's computation. 2 compares concurrent patients only."""
-    alpha_spent: float
-    """For each comparison, up to and including this look."""
-    boundary: float
-    futility_boundary: float | None
-    """On the scale where larger is better. Null without one, and at the final look."""
-    deviation: str | None
-    """What departs from the plan."""
-    reason: str | None
-    key: str | None = Field(None, exclude_if=absent)
-    comparisons: list[Comparison]
-    ledger_position: int
-    time: str
 
 
 class FrozenLook(Look):
