@@ -1,26 +1,19 @@
 """The response and its model."""
 
-import math
 import re
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from caraway.design.covariates import Categorical, Described, as_number, limits, not_text
+from caraway.design.covariates import Described
 from caraway.design.fields import Level, Name, Positive, absent, distinct, fold, nested
-from caraway.errors import Invalid
+from caraway.design.outcomes import Outcome, OutcomeKind, kind_of
 from caraway.stats.linalg import Array
 from caraway.stats.models.families import FAMILIES, Family
 from caraway.stats.models.links import LINKS
 from caraway.stats.outliers import fences
-
-
-class Outcome(NamedTuple):
-    value: float
-    #: The exposure, the event indicator, or an ordinal level's place from 1. Otherwise 1.
-    extra: float = 1.0
 
 
 class Meaning(Described):
@@ -66,7 +59,7 @@ class Response(Meaning):
             raise nested("link", f"must be one of the links that {self.family} has: {', '.join(family.links)}")
         if family.needs_alpha != (self.alpha is not None):
             raise nested("alpha", f"is {'required' if family.needs_alpha else 'not used'} by {self.family}")
-        if self.horizon is not None and family.extra != "event":
+        if self.horizon is not None and not self.kind.compares_hazards:
             raise nested("horizon", f"is used only with censored times, and not by {self.family}")
         self._check_levels(family.needs_levels)
         self._check_meaning()
@@ -88,32 +81,15 @@ class Response(Meaning):
             raise nested("scores", f"must be one for each of the {len(self.levels)} levels")
         if self.scores != sorted(self.scores) or self.scores[-1] - self.scores[0] < 1e-9:
             raise nested("scores", "must rise with the levels, though neighbours may be equal")
-        for name in ("min", "max"):
-            if getattr(self, name) is not None:
-                raise nested(name, "is not used by an ordinal response, which must be one of its levels")
-
-    @cached_property
-    def scale(self) -> Categorical | None:
-        """An ordinal response's levels are read as a covariate's are."""
-        return (
-            Categorical.model_construct(name="response", type="categorical", levels=self.levels)
-            if self.levels
-            else None
-        )
 
     def _check_meaning(self) -> None:
-        binary = self.family == "binomial"
-        for name in ("min", "max", "unit") if binary else ():
-            if getattr(self, name) is not None and (name, getattr(self, name)) not in (("min", 0), ("max", 1)):
-                raise nested(name, "is not used by a binary response; `labels` says what 0 and 1 mean")
+        self.kind.check_description()
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise nested("max", "must be greater than min")
         if self.max is not None and self.max <= 0 and self.family != "gaussian":
             raise nested("max", f"must be positive, as a response of {self.family} is never negative")
         if self.labels is None:
             return
-        if not binary and self.distribution.extra != "event":
-            raise nested("labels", f"are for a binary response or a censored time's event, and not for {self.family}")
         words = {code: fold(label) for code, label in self.labels.items()}
         if len(set(words.values())) != 2:
             raise nested("labels", 'must give different words for "0" and for "1"')
@@ -124,84 +100,43 @@ class Response(Meaning):
     def distribution(self) -> Family:
         return FAMILIES[self.family](self.link, self.alpha, self.scores)
 
-    @property
-    def largest_difference(self) -> float:
-        return self.scores[-1] - self.scores[0] if self.scores else 1.0 if self.family == "binomial" else math.inf
-
-    @property
-    def allowed(self) -> str:
-        if self.scale:
-            return self.scale.allowed
-        if self.family == "binomial" and self.labels:
-            return f"0 ({self.labels['0']}) or 1 ({self.labels['1']})"
-        return ", ".join([self.distribution.support, *limits(self.min, self.max)])
-
-    @property
-    def needs_queries(self) -> bool:
-        return self.family != "binomial" and not self.levels and None in (self.min, self.max)
+    @cached_property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.family)(self)
 
     def usual_range(self, values: Array) -> tuple[float, float]:
         """The declared range, and on a side that has none, the fence of `values`."""
         low, high = fences(self.distribution, values)
         return low if self.min is None else self.min, high if self.max is None else self.max
 
+    # Until their last callers ask the kind.
+    @property
+    def scale(self) -> Any:
+        return getattr(self.kind, "scale", None)
+
+    @property
+    def largest_difference(self) -> float:
+        return self.kind.largest_difference
+
+    @property
+    def allowed(self) -> str:
+        return self.kind.allowed
+
+    @property
+    def needs_queries(self) -> bool:
+        return self.kind.needs_queries
+
     def coded(self, value: Any) -> Any:
-        """0 or 1 for one of the labels. Anything else stays as it is."""
-        if not self.labels or not isinstance(value, str):
-            return value
-        return next((int(code) for code, label in self.labels.items() if fold(label) == fold(value)), value)
+        return self.kind.coded(value)
 
     def check(self, value: Any, exposure: Any = None, event: Any = None) -> Outcome:
-        family = self.distribution
-        errors = {}
-        binary = self.family == "binomial"
-        value = self.coded(value) if binary else value
-        event = self.coded(event)
-        number = float(value) if isinstance(value, bool) and binary else as_number(value)
-        extra = 1.0
-        if self.scale:
-            try:
-                number, extra = self.stored(self.scale.check(value))
-            except ValueError:
-                number = None
-                value = None
-        outside = number is not None and (
-            (self.min is not None and number < self.min) or (self.max is not None and number > self.max)
-        )
-        if number is None or outside or not family.admits(number):
-            errors["value"] = f"must be {self.allowed}{not_text(value)}"
-        for name, given in (("exposure", exposure), ("event", event)):
-            if given is not None and name != family.extra:
-                errors[name] = f"is not used by {self.family}"
-        if family.extra == "exposure" and exposure is not None:
-            extra = as_number(exposure) or 0.0
-            if extra <= 0:
-                errors["exposure"] = f"must be a positive number{not_text(exposure)}"
-        if family.extra == "event":
-            extra = float(event == 1)
-            if event not in (0, 1):
-                errors["event"] = (
-                    f"must be 1 (true) if the event happened, or 0 (false) if the time is censored{not_text(event)}"
-                )
-        if errors or number is None:
-            raise Invalid([{"field": field, "message": message} for field, message in errors.items()])
-        return Outcome(number, extra)
+        return self.kind.read(value, exposure, event)
 
     def stored(self, value: Any, exposure: float | None = None, event: bool | None = None) -> Outcome:
-        """The reverse of `fields`."""
-        if self.levels and self.scores:
-            place = self.levels.index(value)
-            return Outcome(self.scores[place], place + 1.0)
-        return Outcome(value, exposure if exposure is not None else 1.0 if event is None else float(event))
+        return self.kind.stored(value, exposure, event)
 
     def fields(self, outcome: Outcome) -> dict[str, Any]:
-        """An outcome as the API and the ledger write it."""
-        if self.levels:
-            return {"value": self.levels[int(outcome.extra) - 1]}
-        if self.distribution.extra == "event":
-            return {"value": outcome.value, "event": bool(outcome.extra)}
-        return {"value": outcome.value, **({"exposure": outcome.extra} if self.distribution.extra else {})}
+        return self.kind.fields(outcome)
 
     def follows(self, earlier: Outcome, later: Outcome) -> bool:
-        """Whether `later` is a further follow-up of a patient who was still censored."""
-        return self.distribution.extra == "event" and not earlier.extra and later > earlier
+        return self.kind.follows(earlier, later)

@@ -63,6 +63,11 @@ class TrialState:
 
     @property
     def randomiser(self) -> Randomiser:
+        """Until its last callers use the method."""
+        return self.caught_up_randomiser()
+
+    def caught_up_randomiser(self) -> Randomiser:
+        """The state as arrays. They take in only now what has been applied since the last call."""
         self._arrays = self._arrays or Arrays(self.conduct, self._randomiser_type)
         try:
             return self._arrays.catch_up(self.conduct, self.patients, self.steering)
