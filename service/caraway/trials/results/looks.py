@@ -12,7 +12,7 @@ from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
 from caraway.report import Analysis, Report, Snapshot, build_report
 from caraway.report.analysis import looks_of
-from caraway.report.look_schema import Look
+from caraway.report.look_schema import Look as Look
 from caraway.report.looks import assess
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing, writing_at_length
