@@ -1,13 +1,14 @@
 """The monitoring plan: the hypothesis, the looks and the boundaries."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from caraway.design.fields import WHOLE, Count, Positive, Strict, absent, nested
-from caraway.design.response import Response
+from caraway.design.outcomes import OutcomeKind
 from caraway.stats.inference.boundaries import Boundaries
 
 MOST_LOOKS = 20
@@ -58,27 +59,30 @@ class Monitoring(Strict):
             self.alpha = 0.025
         if self.two_sided_alpha > 0.5:
             raise nested("alpha", "must be at most 0.25 for a one-sided test")
+        self._check_looks()
+        if self.margin and self.statistic == "score":
+            raise nested("statistic", "must not be score with a margin, as that tests only whether the arms are alike")
+        return self
+
+    def _check_looks(self) -> None:
         if any(not 0 < fraction < 1 for fraction in self.looks or ()):
             raise nested("looks", "must lie between 0 and 1, such as 0.5 for half way. The final look is not listed")
         if any(later - earlier < LEAST_GAP - 1e-9 for earlier, later in pairwise([0, *(self.looks or ()), 1])):
             raise nested("looks", f"must rise from 0 to 1 by at least {LEAST_GAP} each")
         if self.futility and not self.looks:
             raise nested("futility", "needs `looks`, as only an interim look can find futility")
-        if self.margin and self.statistic == "score":
-            raise nested("statistic", "must not be score with a margin, as that tests only whether the arms are alike")
-        return self
 
-    def check_margin(self, response: Response) -> None:
+    def check_margin(self, outcome: OutcomeKind) -> None:
         margin = self.margin
         field = "monitoring.margin"
         if margin is None:
             return
-        if response.family == "binomial" and margin >= 1:
+        if outcome.is_proportion and margin >= 1:
             raise nested(field, "is a difference of risks, and must be below 1: ten percentage points are 0.1")
-        if margin >= response.largest_difference:
+        if margin >= outcome.largest_difference:
             raise nested(field, "is a difference of mean scores, and must be below the range of the scores")
-        if response.distribution.extra == "event":
-            if margin == 1 or (margin < 1 and response.better == "higher"):
+        if outcome.compares_hazards:
+            if margin == 1 or (margin < 1 and outcome.response.better == "higher"):
                 raise nested(field, "is a hazard ratio for censored times, and must exceed 1, such as 1.3")
             if self.statistic != "design_based":
                 raise nested("monitoring.statistic", "must be design_based to test a margin for the hazard ratio")
@@ -92,12 +96,18 @@ class Monitoring(Strict):
     @property
     def two_sided_alpha(self) -> float:
         """Intervals are at one less this, so that an end of one decides a one-sided test."""
-        return self.alpha * (2 if self.sides == 1 else 1)
+        return self.as_two_sided(self.alpha)
 
-    def boundaries(self, comparisons: int) -> Boundaries:
-        futility = (1 - self.futility.power, self.futility.spending) if self.futility else ()
-        tail = self.two_sided_alpha / 2 / comparisons
-        return Boundaries(tail, self.spending, self.sides or 2, tuple(self.looks or ()), *futility)
+    def as_two_sided(self, alpha: float) -> float:
+        """For an alpha that has the plan's sides."""
+        return 2 * alpha if self.sides == 1 else alpha
+
+    def boundaries(self, two_sided_alpha: float) -> Boundaries:
+        """For a hypothesis that has so much alpha."""
+        plan = Boundaries(two_sided_alpha / 2, self.spending, self.sides or 2, tuple(self.looks or ()))
+        if self.futility is None:
+            return plan
+        return replace(plan, beta=1 - self.futility.power, beta_spending=self.futility.spending)
 
 
 def needed_for(fraction: float, planned: int) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from caraway.design import Design
+from caraway.design.hypotheses import Hypothesis
 from caraway.errors import Invalid
 from caraway.formats.nullable import plain
 from caraway.ledger.state import TrialState
@@ -100,6 +101,10 @@ class Snapshot:
     def information(self, arm: str | None = None) -> int:
         """Before any patients were left out."""
         return information(self.design, (self.whole or self).cohort, arm)
+
+    def planned_patients(self, hypothesis: Hypothesis) -> int | None:
+        """The size to which its any-time interval is tuned, which no amendment moves."""
+        return hypothesis.planned_patients if hypothesis.added else self.planned_size
 
     def without(self, marks: Sequence[str]) -> "Snapshot":
         """For a sensitivity analysis."""

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
-from caraway.stats.inference.design_based import Comparison, SurvivalComparison, compare_means, compare_times
+from caraway.stats.inference.design_based import Comparison, SurvivalComparison
 from caraway.stats.inference.margins import widened
 from caraway.stats.inference.score import compare_arms
 from caraway.stats.inference.standardised import Contrast, Standardised
@@ -19,15 +20,27 @@ from caraway.stats.models.model import Fit, Model
 from caraway.stats.models.samples import Samples
 
 
+class ComparedOutcome(Protocol):
+    """What the statistics ask of a kind of outcome."""
+
+    is_proportion: ClassVar[bool]
+    compares_hazards: ClassVar[bool]
+
+    def compare_arms(self, evidence: "Evidence") -> list[Comparison]: ...
+
+
 class Evidence:
     """What B trials' data say, each part computed when it is first asked for. Results are (B, K − 1).
 
     `fit` is the fit of the cohort's responses if that is at hand, and `start` one to start from if not.
+
+    `verify` recomputes looks with this class, so what it gives must not change. A new formula goes in a subclass.
     """
 
     def __init__(
         self,
         model: Model,
+        outcome: ComparedOutcome,
         rule: Rule,
         cohort: Cohort,
         horizon: float | None = None,
@@ -35,6 +48,7 @@ class Evidence:
         start: Fit | None = None,
     ) -> None:
         self.model = model
+        self.outcome = outcome
         self.rule = rule
         self.cohort = cohort
         self.horizon = horizon
@@ -56,31 +70,36 @@ class Evidence:
 
     @cached_property
     def comparisons(self) -> list[Comparison]:
-        if self.model.family.extra == "event":
-            return compare_times(self.rule, self.cohort, self.horizon)
-        return compare_means(self.rule, self.cohort, self.samples, self.fit)
+        return self.outcome.compare_arms(self)
 
     @cached_property
     def score_z(self) -> Array:
-        return compare_arms(self.model, self.cohort, self._fit or vars(self).get("fit"))
+        # The arms' own fit speeds the test up, but by less than it costs to make.
+        fit_at_hand = self._fit or vars(self).get("fit")
+        return compare_arms(self.model, self.cohort, fit_at_hand)
 
     @cached_property
     @np.errstate(all="ignore")
     def concurrent_effects(self) -> Contrast:
         """Standardised effects, each from a fit to the patients who could have had both arms."""
-        cohort = self.cohort
         columns = []
         by_patients: dict[bytes, Contrast] = {}
         for arm in range(1, self.model.arms):
-            concurrent = cohort.concurrent(arm)
-            if (key := concurrent.tobytes()) not in by_patients:
-                own = self
-                if (cohort.responded & ~concurrent).any():
-                    own = Evidence(self.model, self.rule, cohort.seen_with(responded=cohort.responded & concurrent))
-                by_patients[key] = Standardised(self.model, own.fit, own.covariance, cohort.x, concurrent).difference()
-            found = by_patients[key]
-            columns.append([each[:, arm - 1] for each in (found.estimate, found.std_error, found.freedom)])
+            concurrent = self.cohort.concurrent(arm)
+            patients = concurrent.tobytes()
+            if patients not in by_patients:
+                by_patients[patients] = self._effects_among(concurrent)
+            effects = by_patients[patients]
+            columns.append([part[:, arm - 1] for part in (effects.estimate, effects.std_error, effects.freedom)])
         return Contrast(*np.stack(columns, axis=-1))
+
+    def _effects_among(self, patients: Array) -> Contrast:
+        cohort = self.cohort
+        evidence = self
+        if (cohort.responded & ~patients).any():
+            theirs_alone = cohort.seen_with(responded=cohort.responded & patients)
+            evidence = type(self)(self.model, self.outcome, self.rule, theirs_alone)
+        return Standardised(self.model, evidence.fit, evidence.covariance, cohort.x, patients).difference()
 
     @np.errstate(all="ignore")
     def z(self, statistic: str, null: float = 0.0) -> Array:
@@ -89,31 +108,41 @@ class Evidence:
             effect = self.tested_effect(statistic, null)
             return replace(effect, estimate=effect.estimate - null).z
         if statistic == "design_based":
-            return np.stack([each.z for each in self.comparisons], axis=1)
+            return np.stack([comparison.z for comparison in self.comparisons], axis=1)
         return self.score_z if statistic == "score" else self.concurrent_effects.z
 
     def effect(self, statistic: str, null: float = 0.0) -> Contrast:
         """The difference of means that goes with a statistic, and with a test of that `null`."""
         if statistic == "design_based":
-            found = _contrast([(each.difference.estimate, each.difference.std_error) for each in self.comparisons])
+            differences = [comparison.difference for comparison in self.comparisons]
+            effect = _normal_contrast([(difference.estimate, difference.std_error) for difference in differences])
         else:
-            found = self.concurrent_effects
-        if not null or self.model.family.name != "binomial":
-            return found
+            effect = self.concurrent_effects
+        if not (null and self.outcome.is_proportion):
+            return effect
         errors = [
             widened(error, Pair.of(self.cohort, arm), self.cohort.y, null)
-            for arm, error in enumerate(found.std_error.T, 1)
+            for arm, error in enumerate(effect.std_error.T, 1)
         ]
-        return replace(found, std_error=np.stack(errors, axis=1))
+        return replace(effect, std_error=np.stack(errors, axis=1))
 
     def tested_effect(self, statistic: str, null: float = 0.0) -> Contrast:
         """The same, but for the design-based test of censored times, minus the log hazard ratio."""
-        if statistic != "design_based" or self.model.family.extra != "event":
+        if not (statistic == "design_based" and self.outcome.compares_hazards):
             return self.effect(statistic, null)
-        ratios = [each.log_hazard_ratio for each in self.comparisons if isinstance(each, SurvivalComparison)]
-        return _contrast([(-log_ratio, std_error) for log_ratio, std_error in ratios])
+        by_arm = []
+        for comparison in self.comparisons:
+            assert isinstance(comparison, SurvivalComparison)
+            log_ratio, std_error = comparison.log_hazard_ratio
+            by_arm.append((-log_ratio, std_error))
+        return _normal_contrast(by_arm)
 
 
-def _contrast(by_arm: list[tuple[Array, Array]]) -> Contrast:
+#: What reports and simulations compute with. It is that of the newest of `report.methods`, and a test checks.
+CURRENT_EVIDENCE: type[Evidence] = Evidence
+
+
+def _normal_contrast(by_arm: list[tuple[Array, Array]]) -> Contrast:
+    """From each arm's estimate and standard error, (B,)."""
     estimate, std_error = np.stack(by_arm, axis=-1)
     return Contrast(estimate, std_error, np.full_like(estimate, np.inf))

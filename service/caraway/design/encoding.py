@@ -1,0 +1,79 @@
+"""How a design's covariates and sites become the arrays that the statistics take."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from caraway.design.covariates import Categorical, Continuous
+from caraway.stats.linalg import Array
+
+#: None stands for a covariate that is not yet known.
+Values = dict[str, float | str | None]
+
+
+class TermEncoding:
+    """The d terms are the intercept, each covariate's own, and the interactions' products.
+
+    The F factors are the categorical covariates, and then the site.
+    """
+
+    def __init__(
+        self, covariates: Sequence[Continuous | Categorical], interactions: Sequence[Sequence[str]], sites: list[str]
+    ) -> None:
+        self._covariates = covariates
+        self._interactions = interactions
+        self._site_index: dict[str | None, int] = {site: index for index, site in enumerate(sites)}
+
+        terms_of = {covariate.name: covariate.terms for covariate in covariates}
+        self.terms = ["intercept"]
+        for covariate in covariates:
+            self.terms += covariate.terms
+        for one, other in interactions:
+            self.terms += [f"{left}:{right}" for left in terms_of[one] for right in terms_of[other]]
+
+        self.factors = {
+            covariate.name: covariate.levels for covariate in covariates if isinstance(covariate, Categorical)
+        }
+        if sites:
+            self.factors["site"] = sites
+
+    def encode(self, patients: Sequence[Values], sites: Sequence[str | None]) -> tuple[Array, Array]:
+        """Terms (n, d) and levels (n, F) of checked covariates."""
+        codes = [covariate.codes([values[covariate.name] for values in patients]) for covariate in self._covariates]
+        return self.assemble(codes, np.array([self._site_index.get(site, 0) for site in sites], int))
+
+    def assemble(self, codes: Sequence[Array], site: Array) -> tuple[Array, Array]:
+        """Terms (…, d) and levels (…, F) from each covariate's values or level numbers (…)."""
+        x = np.ones((*site.shape, len(self.terms)))
+        levels = np.empty((*site.shape, len(self.factors)), np.int32)
+        terms_of = {}
+        factor = 0
+        for covariate, code in zip(self._covariates, codes, strict=True):
+            terms_of[covariate.name] = covariate.encode(code)
+            if isinstance(covariate, Categorical):
+                levels[..., factor] = code
+                factor += 1
+        if self._site_index:
+            levels[..., factor] = site
+
+        blocks = list(terms_of.values())
+        if site.size:
+            for one, other in self._interactions:
+                products = terms_of[one][..., :, None] * terms_of[other][..., None, :]
+                blocks.append(products.reshape(*site.shape, -1))
+        term = 1
+        for block in blocks:
+            x[..., term : term + block.shape[-1]] = block
+            term += block.shape[-1]
+        return x, levels
+
+    def disassemble(self, x: Array, levels: Array) -> tuple[list[Array], Array]:
+        """The reverse of `assemble`."""
+        codes = []
+        for covariate in self._covariates:
+            if isinstance(covariate, Categorical):
+                codes.append(levels[..., list(self.factors).index(covariate.name)])
+            else:
+                codes.append(x[..., self.terms.index(covariate.name)] * covariate.scale + covariate.center)
+        site = levels[..., -1] if self._site_index else np.zeros(x.shape[:-1], int)
+        return codes, site
