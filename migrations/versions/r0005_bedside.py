@@ -38,9 +38,18 @@ def upgrade() -> None:
         sa.Column("position", sa.Integer, nullable=False, autoincrement=False),
         sa.PrimaryKeyConstraint("trial", "position", name="pk_damage"),
     )
-    of_sites = sa.text("kind = 'site_details'")
+    op.create_table(
+        "latest_days",
+        *(sa.Column(name, sa.Text, nullable=False) for name in ("trial", "day")),
+        sa.PrimaryKeyConstraint("trial", name="pk_latest_days"),
+    )
+    wanted_kinds = sa.text("kind IN ('site_details', 'restore')")
     op.create_index(
-        "ix_ledger_site_details", "ledger", ["trial", "position"], sqlite_where=of_sites, postgresql_where=of_sites
+        "ix_ledger_for_emergencies",
+        "ledger",
+        ["trial", "position"],
+        sqlite_where=wanted_kinds,
+        postgresql_where=wanted_kinds,
     )
     connection = op.get_bind()
     for trial in connection.scalars(sa.text("SELECT id FROM trials")).all():

@@ -111,3 +111,13 @@ def test_its_key_file_accounts_and_receipts_still_work(release, sqlite_url, tmp_
         ok(api.post("close", {"reason": "Done"}))
         verdict = verdict_on(bundle_of(api), *receipts, keys=KeyFile(keys).read().public_keys)
         assert (verdict.fault, verdict.draws_checked, verdict.entries_lost) == (None, True, 1)
+
+
+@every_release
+def test_its_patients_can_be_unblinded_by_id_and_by_kit_at_their_present_site(release, stored):
+    with open_api(stored) as api:
+        for api.trial, expected in json.loads(unpacked(release / "expected.json.gz")).items():
+            for patient in expected["patients"][:3]:
+                nurse = api.as_role("site", patient["site"])
+                for path in (f"patients/{patient['id']}", *(f"kits/{code}" for code in patient.get("kits", ()))):
+                    assert ok(nurse.post(f"{path}/unblinding", {"reason": "Simulated"}))["arm"] == patient["arm"]

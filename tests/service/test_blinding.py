@@ -23,7 +23,8 @@ BLIND_WITH_KITS = [role for role in ROLES if Caller("", role).is_blind(Design.pa
 FORM = {"id": "new", "covariates.age": "50", "covariates.sex": "male", "reason": "because", "password": PASSWORD}
 #: Hashes, keys, times and drawings, which differ from run to run.
 NOISE = re.compile(
-    r"base64,[^\"]+|svg\+xml[^\"]+|caraway_[\w-]+|(key|held|secret)(=|\">)[\w-]+|[0-9a-f]{12,}"
+    r"base64,[^\"]+|svg\+xml[^\"]+|caraway_[\w-]+|(key|held|secret)(=|\">)[\w-]+|\"opened\" value=\"[^\"]+|"
+    r"[0-9a-f]{12,}"
     r"|\d{4}-\d\d-\d\d[\d:.TZ ]*"
 )
 

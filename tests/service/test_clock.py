@@ -62,3 +62,14 @@ def test_verify_refuses_time_that_runs_backward_but_only_notes_it_in_an_earlier_
         verdicts.append(verdict_on(rehash(lines)))
     assert "dated before the entry that it follows" in verdicts[0].fault
     assert (verdicts[1].sound, verdicts[1].clock_set_back) == (True, 1)
+
+
+def test_a_kit_that_one_worker_has_seen_expire_stays_expired_on_the_others(api, database_url):
+    api.create(BODY, sites=None)
+    ok(api.upload(kits := kit_list(ARMS, 6, expiry=in_days(40)), "kits"), 201)
+    deliver(api, None, kits.code)
+    with open_api(database_url) as other:
+        ok(other.enrol("p"), 201)
+        with clock_off_by(days=50):
+            refused(api.enrol("q"), 409, "out_of_stock")
+        refused(other.enrol("q"), 409, "out_of_stock")

@@ -35,13 +35,14 @@ def test_those_who_see_every_site_are_shown_no_kit_until_the_close(lite, role):
         ok(lite.enrol(f"p{number}" if number else "own", "north"), 201)
         resupply(lite)
     given = ok(lite.post("patients/own/kits", {"key": "2", **WHY}), 201)["kit"]
-    ok(lite.post("kit-statuses", {"kits": [given], "status": "lost", **WHY}))
+    ok(lite.post("kit-statuses", {"kits": [given], "status": "lost", "reason": f"{given} fell in a sink"}))
     ok(lite.post(f"kits/{given}/unblinding", WHY))
     ok(lite.post("shipments", {"site": "north", "kits": [lite.items("kits", status="depot")[0]["code"]]}), 201)
     assert codes_read_by(lite, role) == set()
     reader = lite.as_role(role)
     assert [each["count"] for each in reader.items("shipments")] == [8, 8, 2, 2, 2, 1]
     assert len(ok(reader.get("matches", text=given))["items"]) == (role == "manager")
+    assert (lite.items("access-log")[-1]["body"].get("what") == "kit_holder") == (role == "manager")
     ok(lite.post("close", WHY))
     assert codes_read_by(lite, role) == {kit["code"] for kit in lite.items("kits") if kit["shipment"]}
 

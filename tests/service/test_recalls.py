@@ -5,8 +5,12 @@ from unittest import mock
 import pandas as pd
 import pytest
 
+from caraway.access.roles import Permission
+from caraway.access.tokens import ADMIN
 from caraway.errors import Unavailable
+from caraway.ledger.kinds.kits import KitList, Shipping
 from caraway.mail import sending
+from caraway.trials.service import Context, writing
 from tests.support.api import faults, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
 from tests.support.clock import clock_off_by
@@ -157,3 +161,24 @@ def test_a_nurse_learns_of_a_stock_out_before_the_form_with_whom_to_ask(mailing)
     assert told() == 1
     deliver(api, None, api.items("resupply")[0]["kits"])
     assert "too few" not in words(nurse.get(f"{HERE}/enrol"))
+
+
+def test_a_few_damaged_kits_of_one_arm_are_taken_out_with_no_question(lite):
+    arm_of = stocked(lite, 2)
+    ok(lite.post("kit-statuses", {"kits": list(arm_of.index[[0, 2]]), "status": "damaged", **WHY}))
+
+
+def test_kits_that_an_earlier_format_let_in_after_their_recall_are_not_drawn(lite, monkeypatch):
+    stocked(lite, sites=None)
+    ok(recall(lite, kits=list(statuses(lite))))
+    late = kit_list(ARMS, 20, 1)
+    with monkeypatch.context() as as_in_format_2:
+        as_in_format_2.setattr(KitList, "of", lambda state, kits, key: KitList(kits, key))
+        ok(lite.upload(late, "kits"), 201)
+        refused(lite.post("shipments", {"kits": list(late.code[:8])}), 409, "kit_conflict")
+        with writing(Context(lite.service, ADMIN, "t"), Permission.SUPPLY) as writer:
+            writer.append(Shipping(2, None, list(late.code[:8])))
+    ok(lite.post("shipments/2/receipt", {}))
+    refused(lite.enrol("p"), 409, "out_of_stock")
+    assert "Recall each lot again" in words(as_token(lite).get(f"{HERE}/kits"))
+    assert ok(recall(lite, lot="L1"))["changed"] == 40

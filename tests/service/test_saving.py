@@ -5,9 +5,9 @@ import json
 import pytest
 
 from caraway.design.guards import looks_personal
-from tests.support.api import design, faults, ok, refused
+from tests.support.api import design, faults, ok, open_api, refused
 from tests.support.bundles import assert_sound
-from tests.support.clock import in_days
+from tests.support.clock import clock_off_by, in_days
 from tests.support.console import as_token, words
 from tests.support.forms import form_with
 from tests.support.trials import patients, run
@@ -178,3 +178,24 @@ def test_a_look_that_is_sent_again_with_its_key_spends_no_more_alpha(api):
     refused(api.post("rerandomisations", {"key": "first", "replicates": 19}), 409, "key_conflict")
     assert ok(api.post("looks", {"key": "second"}), 201)["number"] == 2
     assert_sound(api)
+
+
+def test_a_follow_up_that_is_sent_again_does_not_bring_back_what_was_corrected_away(lite):
+    lite.create(response=TIMES)
+    ok(lite.enrol("p"), 201)
+    nurse = as_token(lite.as_role("site"))
+    form = form_with(nurse.get(PATIENT), "Record")
+    form.send(nurse, value="60", event="0")
+    ok(lite.put("patients/p/response", {"value": 50, **WHY}))
+    assert form.send(nurse, value="60", event="0").status_code == 409
+    assert ok(lite.get("patients/p"))["response"]["value"] == 50
+
+
+def test_a_change_that_was_dated_before_the_page_was_read_but_stored_after_is_not_undone(lite):
+    lite.create(max_patients=100)
+    admin = as_token(lite)
+    with clock_off_by(hours=1):
+        form = form_with(admin.get(f"{HERE}/manage"), "Amend")
+    with open_api(lite.service.database.url.render_as_string()) as other_worker:
+        ok(other_worker.post("amendments", {"max_patients": 300, **WHY}), 201)
+    assert form.send(admin, max_patients="250", **WHY).status_code == 409

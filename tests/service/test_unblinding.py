@@ -250,3 +250,24 @@ def test_the_command_answers_with_no_server_and_is_recorded_and_reported(api, da
     with outsider(database_url) as connection:
         assert connection.exec_driver_sql("SELECT subject FROM outbox").all() == [("t: a patient was unblinded",)] * 2
     assert_sound(api)
+
+
+def test_a_code_that_is_grouped_otherwise_may_be_another_kit(lite):
+    lite.create(BODY, sites=None)
+    kits = kit_list(ARMS, 10)
+    kits.loc[:1, "code"] = ["32-01", "3-201"]
+    ok(lite.upload(kits, "kits"), 201)
+    deliver(lite, None, kits.code)
+    by_hand = {"id": "p", "covariates": {"age": 5, "sex": "male"}, "kit": "32-01", **WHY}
+    ok(lite.post("manual-allocations", by_hand), 201)
+    refused(lite.post("kits/3-201/unblinding", WHY), 404, "kit_not_found")
+    assert ok(lite.get("matches", text="3-201"))["items"] == []
+
+
+def test_a_kit_that_has_moved_with_its_patient_does_not_open_a_namesake(lite):
+    stocked(lite)
+    kit = ok(lite.enrol("p", "north"), 201)["kit"]
+    ok(lite.enrol(kit, "north"), 201)
+    ok(lite.post("patients/p/transfer", {"site": "south", **WHY}))
+    text = words(as_token(lite.as_role("site", "north")).get(f"{HERE}/emergency", params={"find": kit}))
+    assert ("has been transferred" in text, "Show the treatment" in text) == (True, False)

@@ -4,10 +4,11 @@ import json
 import re
 from base64 import b64decode
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from caraway.errors import Invalid
 from caraway.ledger.notes import BUNDLE, ED25519, NAME, RECEIPT, Note, PublicKey, note_text
+from caraway.ledger.parts.kits import Ending
 
 VISIBLE = re.compile(r"\S")
 HASH = re.compile(r"\b[0-9a-fA-F]{64}\b")
@@ -30,9 +31,10 @@ class Receipt(NamedTuple):
     note: Note | None = None
     #: The one that was handed out.
     kit: str | None = None
-    #: Those that were taken out of use, or else the lot that was recalled.
+    #: Those that were taken out of use, how, and the lots that were recalled as a whole.
     kits: tuple[str, ...] = ()
-    lot: str | None = None
+    ending: Ending | None = None
+    lots: tuple[str, ...] = ()
 
 
 def notes_in(text: str) -> list[Note]:
@@ -89,7 +91,7 @@ def _guessed(receipt: Receipt, reply: dict[str, Any]) -> Receipt:
     if reply.get("status") == "closed":
         kind = "close"
     elif "changed" in reply:
-        return Receipt(receipt.hash, kind="kit_status", kits=_codes(reply), lot=text.get("lot"))
+        return _with_marking(Receipt(receipt.hash, kind="kit_status"), reply)
     elif "kit" in text and "patient" in text:
         kind = "dispensing"
     kit = text.get("kit") if kind in ("allocation", "dispensing") else None
@@ -97,8 +99,12 @@ def _guessed(receipt: Receipt, reply: dict[str, Any]) -> Receipt:
     return Receipt(receipt.hash, trial, kind, time, text.get("id") or text.get("patient"), text.get("arm"), kit=kit)
 
 
-def _codes(fields: dict[str, Any]) -> tuple[str, ...]:
-    return tuple(map(str, fields.get("kits") or ()))
+def _with_marking(receipt: Receipt, fields: dict[str, Any]) -> Receipt:
+    return receipt._replace(
+        kits=tuple(map(str, fields.get("kits") or ())),
+        ending=fields["status"] if fields.get("status") in get_args(Ending) else None,
+        lots=tuple(map(str, fields.get("lots") or ())),
+    )
 
 
 def _in_text(text: str) -> list[Receipt]:
@@ -111,11 +117,10 @@ def _in_text(text: str) -> list[Receipt]:
 
 def _claimed(note: Note) -> Receipt:
     claims = json.loads(note.text.splitlines()[1])
-    told = (
-        claims.get(name) and str(claims[name]) for name in ("trial", "kind", "time", "patient", "arm", "kit", "lot")
-    )
-    trial, kind, time, patient, arm, kit, lot = told
-    return Receipt(str(claims["ledger_hash"]), trial, kind, time, patient, arm, None, note, kit, _codes(claims), lot)
+    told: dict[str, Any] = {
+        name: str(claims[name]) for name in ("trial", "kind", "time", "patient", "arm", "kit") if claims.get(name)
+    }
+    return _with_marking(Receipt(str(claims["ledger_hash"]), note=note, **told), claims)
 
 
 def read_keys(text: str) -> list[PublicKey]:

@@ -82,10 +82,14 @@ def _open() -> "Service":
 
 
 def _one_match(context: "Context", text: str, only: Kind | None) -> "Match":
-    from caraway.trials.patients.finding import find_patients
+    from caraway.trials.patients.finding import NOTES, find_patients
 
     found = find_patients(context, text)
     exact = [match for match in found.items if match.is_exact and only in (None, match.matched)]
+    if found.notes and not (exact and only):
+        raise Refusal(
+            " ".join(NOTES[note] for note in found.notes) + (" Or say what you mean with --only." if exact else "")
+        )
     if len({match.patient for match in exact}) == 1:
         return exact[0]
     if exact:

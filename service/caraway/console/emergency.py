@@ -24,7 +24,11 @@ def matches_in(roles: list[Context], text: str) -> finding.Matches:
     found = [finding.find_patients(context, text) for context in roles]
     items = {(each.patient, each.matched, each.kit): each for matches in found for each in matches.items}
     exact_first = sorted(items.values(), key=lambda each: not each.is_exact)
-    return finding.Matches(items=exact_first, more=any(matches.more for matches in found))
+    # A patient who has left one of this person's sites may be at another.
+    notes = [note for note in finding.NOTES if any(note in matches.notes for matches in found)]
+    if len(roles) > 1 and any(match.is_exact for match in exact_first):
+        notes = [note for note in notes if note != "transferred"]
+    return finding.Matches(items=exact_first, notes=notes, more=any(matches.more for matches in found))
 
 
 def _render(visit: Visit, template: str, refusal: Refusal | None = None, **values: Any) -> Response:

@@ -20,7 +20,7 @@ ALL = 10**6
 SHOWN = 200
 
 
-def _page(visit: Visit, refusal: Refusal | None = None, done: str | None = None) -> Response:
+def _page(visit: Visit, refusal: Refusal | None = None, done: dict[str, Any] | None = None) -> Response:
     context = visit.context
     with_arms = visit.caller.sees_kit_arms and not visit.arms_withheld
     counts = stock.usable_counts(context, with_arms)
@@ -35,6 +35,7 @@ def _page(visit: Visit, refusal: Refusal | None = None, done: str | None = None)
         more=len(shelf) > SHOWN,
         on_the_way=shipping.shipments_on_the_way(context),
         proposals=shipping.list_proposals(context, ALL, 0).items if visit.caller.may(Permission.SUPPLY) else [],
+        overlooked=stock.overlooked_lots(context) if visit.caller.may(Permission.SUPPLY) else [],
         any_kits=counts.total() > 0,
         list_key=secrets.token_hex(8),
     )
@@ -76,15 +77,18 @@ def _act(visit: Visit, action: str, number: int) -> str:
         if not is_new:
             return f"Those kits went in shipment {sent.number}: {', '.join(sent.kits)}."
         return f"Shipment {sent.number} is recorded. Pack these: {', '.join(sent.kits)}."
-    if action == "receive":
-        damaged = [name.removeprefix("damaged.") for name in visit.form if name.startswith("damaged.")]
-        parcel_now = shipping.receive(context, number, shipping.Receipt.parse({"damaged": damaged}))
-        unusable = ", ".join(f"{code} ({ending})" for code, ending in parcel_now.unusable.items())
-        return f"Shipment {number} is received." + (f" Keep these off the shelf: {unusable}." if unusable else "")
+    damaged = [name.removeprefix("damaged.") for name in visit.form if name.startswith("damaged.")]
+    parcel_now = shipping.receive(context, number, shipping.Receipt.parse({"damaged": damaged}))
+    unusable = ", ".join(f"{code} ({ending})" for code, ending in parcel_now.unusable.items())
+    return f"Shipment {number} is received." + (f" Keep these off the shelf: {unusable}." if unusable else "")
+
+
+def _mark(visit: Visit) -> dict[str, Any]:
     fields = {"kits": _codes(visit), "despite_blinding": "despite_blinding" in visit.form}
     request = marking.NewStatus.parse(fields | visit.fields("status", "lot", "reason"))
-    marked = marking.mark(context, request)
-    return f"Kits newly marked as {request.status}: {marked.changed:,}. Marked so already: {marked.unchanged:,}."
+    marked = marking.mark(visit.context, request)
+    text = f"Kits newly marked as {request.status}: {marked.changed:,}. Marked so already: {marked.unchanged:,}."
+    return {"text": text, "ledger_hash": marked.ledger_hash, "receipt": marked.receipt}
 
 
 @router.post("/kits/upload")
@@ -102,10 +106,10 @@ def _change(visit: Visit, action: str, number: int) -> Response:
     if not visit.caller.may(Permission.SUPPLY):
         visit.require(Permission.DISPENSE)
     try:
-        done = _act(visit, action, number)
+        done = _mark(visit) if action == "mark" else {"text": _act(visit, action, number)}
     except Refusal as refusal:
         return _page(visit, refusal)
     if not visit.context.has_stored:
-        done = f"Nothing was changed. {done}"
+        done["text"] = f"Nothing was changed. {done['text']}"
     visit.form.clear()
     return visit.hand_over("kits", done, lambda done: _page(visit, done=done))

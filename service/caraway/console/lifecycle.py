@@ -94,7 +94,9 @@ def manage(
         elif action == "write_off":
             hashes = [name.removeprefix("lost.") for name in visit.form if name.startswith("lost.")]
             kits = [code for code in visit.form.get("kits", "").splitlines() if code.strip()]
-            request = losses.NewWriteOff.parse({"hashes": hashes, "kits": kits} | visit.fields("reason"))
+            request = losses.NewWriteOff.parse(
+                {"hashes": hashes, "kits": kits, "no_kit": "no_kit" in visit.form} | visit.fields("reason")
+            )
             losses.write_off(visit.context, request)
             return visit.done("manage")
         else:

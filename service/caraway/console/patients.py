@@ -48,7 +48,7 @@ def patient_list(
         matches = matches_in([each for each in visit.each_role if each.caller.sees(Sight.PATIENTS)], find)
         if only := matches.only_patient:
             return visit.go_to("patient", id=only.patient, kit=only.kit)
-        if not matches.items:
+        if not (matches.items or matches.notes):
             refusal = PatientNotFound()
             matches = None
     # A pharmacist who saw many arms together could tell which is winning.

@@ -26,7 +26,7 @@ PHRASES = {
     r"with decimal=point or decimal=comma": "under Reading options",
     r"give encoding=cp1252 or such": "give its encoding, such as cp1252, under Reading options",
     r"give ids=as_written": "tick the box for that under Reading options",
-    r"say so with same_person": "tick the box for that",
+    r"say so with (same_person|no_kit)": "tick the box for that",
     r"incomplete=skip": "a box under Reading options",
     r", which takes: .*": "",
     r"is not a known field": "does not apply here",

@@ -1,7 +1,6 @@
 """What every page has to hand: who is signed in, the posted form, and rendering."""
 
 import hmac
-import re
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -37,18 +36,24 @@ from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.templating import environment, moment
 from caraway.trials.conduct.designs import current_design
 from caraway.trials.conduct.sites import SiteView, list_sites
+from caraway.trials.patients.finding import NOTES
 from caraway.trials.patients.views import GivenKitView
 from caraway.trials.service import Context, Service, reading
 
 COOKIE = "caraway"
-TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]{15}Z", re.ASCII)
 JUST_DRAWN = timedelta(minutes=30)
 
 
 @cache
 def _templates() -> jinja2.Environment:
     made = environment("caraway.console")
-    made.globals |= {"Permission": Permission, "Sight": Sight, "explanations": explanations, "refusals": refusals}
+    made.globals |= {
+        "Permission": Permission,
+        "Sight": Sight,
+        "NOTES": NOTES,
+        "explanations": explanations,
+        "refusals": refusals,
+    }
     made.globals |= {each.__name__: each for each in (plan_sentences, outcome_sentence, title_of, record_of)}
     return made
 
@@ -106,17 +111,18 @@ class Visit:
 
     @cached_property
     def context(self) -> Context:
-        return Context(self.service, self.caller, trial_key(self.request.path_params["trial"]), self._posted_time)
+        trial = trial_key(self.request.path_params["trial"])
+        return Context(self.service, self.caller, trial, self.form.get("opened"))
+
+    @cached_property
+    def _new_bookmark(self) -> str:
+        bookmark = self.context.bookmark if self.trial else None
+        return bookmark.sealed() if bookmark else secrets.token_urlsafe(12)
 
     @property
-    def _posted_time(self) -> str | None:
-        posted = self.form.get("opened", "")
-        return posted if TIME.fullmatch(posted) else None
-
-    @property
-    def opened_at(self) -> str:
-        """When what the page's forms show was read. A form that comes back to be put right still shows the old."""
-        return self._posted_time or (self.trial and self.context.read_at) or timestamp()
+    def opened(self) -> str:
+        """Marks this showing of the page. A form that comes back to be put right still shows the old values."""
+        return self.form.get("opened") or self._new_bookmark
 
     @property
     def each_role(self) -> list[Context]:
@@ -214,7 +220,7 @@ class Visit:
 
     def only_once(self, page: str, act: Callable[[], Any], render: Callable[[Any], Response]) -> Response:
         """For a form that makes something new each time. Sent again, it leads to what the first sending made."""
-        sent = f"{self.request.url} {self.opened_at} {sorted(self.form.items())}"
+        sent = f"{self.request.url} {self.opened} {sorted(self.form.items())}"
         name = hmac.new(self.key.encode(errors="replace"), sent.encode(errors="replace"), "sha256").hexdigest()[:16]
         if not stash.claim(self.service, self.key, f"sent {name}"):
             return self.go_to(page, held=name)

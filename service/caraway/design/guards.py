@@ -37,6 +37,12 @@ def bare_code(code: str) -> str:
     return re.sub(r"[\W_]", "", narrow(fold(code)))
 
 
+def reads_as(typed: str, code: str) -> bool:
+    """With the code's own grouping, or with none. 3-201 is not 32-01, which may be another kit."""
+    groups = re.findall(r"[^\W_]+", narrow(fold(typed)))
+    return groups in (re.findall(r"[^\W_]+", narrow(fold(code))), [bare_code(code)])
+
+
 def looks_personal(patient_id: str) -> bool:
     """Like a name, or a date of birth. An id can never be taken out of the ledger."""
     return bool(NAME.search(patient_id) or BIRTH_DATE.search(patient_id))

@@ -240,7 +240,7 @@ class OrdinalOutcome(OutcomeKind):
     @cached_property
     def scale(self) -> Categorical:
         """The levels are read as a covariate's are."""
-        return Categorical.model_construct(name="response", type="categorical", levels=self.response.levels)
+        return Categorical.model_construct(name="response", type="categorical", levels=self.response.levels or [])
 
     @property
     def _scores(self) -> list[float]:

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 import sqlalchemy as sa
 
 from caraway.ledger.entry import GENESIS, Entry
-from caraway.store.schema import IS_SITE_DETAILS, access_log, ledger
+from caraway.store.schema import IS_FOR_EMERGENCIES, access_log, ledger
 
 PAGE = 1000
 
@@ -93,7 +93,7 @@ LEDGER = Chain(ledger)
 ACCESS_LOG = Chain(access_log)
 
 
-def site_details(connection: sa.Connection, trial: str) -> list[Entry]:
-    """The ledger's entries of that kind, newest first, by an index of their own."""
-    query = sa.select(ledger).where(ledger.c.trial == trial, IS_SITE_DETAILS).order_by(ledger.c.position.desc())
-    return list(map(Entry._make, connection.execute(query)))
+def for_emergencies(connection: sa.Connection, trial: str) -> list[Entry]:
+    """The ledger's sound `site_details` and `restore` entries, newest first, by an index of their own."""
+    query = sa.select(ledger).where(ledger.c.trial == trial, IS_FOR_EMERGENCIES).order_by(ledger.c.position.desc())
+    return [entry for entry in map(Entry._make, connection.execute(query)) if entry.is_sound()]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from caraway.design.fields import UNPRINTABLE, fold
-from caraway.design.guards import bare_code, skeleton
+from caraway.design.guards import bare_code, reads_as, skeleton
 from caraway.store.schema import given_kits, patients
 
 
@@ -56,16 +56,27 @@ class PatientSearch(NamedTuple):
         return self._patients(patients.c.folded_id.contains(_comparable(text), autoescape=True), most)
 
     def kits_coded(self, text: str) -> list[KitRow]:
-        """Those that were handed out, and whose code differs from the text by punctuation at most."""
+        """Those that were handed out, and whose code the text can be read as."""
+        return self._kits(self._within(), text)
+
+    def has_moved_away(self, text: str) -> bool:
+        """Whether it is the id or the kit of a patient who was randomised at this site, and is now at another."""
+        moved = (
+            (patients.c.trial == self.trial) & (patients.c.site == self.site) & (patients.c.current_site != self.site)
+        )
+        by_id = sa.select(patients.c.number).where(moved, patients.c.folded_id == _comparable(text))
+        return self.site is not None and bool(self.connection.scalar(by_id) or self._kits(moved, text))
+
+    def _kits(self, among: sa.ColumnElement[bool], text: str) -> list[KitRow]:
         of_holder = (given_kits.c.trial == patients.c.trial) & (given_kits.c.number == patients.c.number)
         query = (
             sa.select(given_kits.c.code, given_kits.c.ledger_position, *_PATIENT)
             .join_from(given_kits, patients, of_holder)
-            .where(self._within(), given_kits.c.bare_code == bare_code(text))
+            .where(among, given_kits.c.bare_code == bare_code(text))
             .order_by(given_kits.c.code)
         )
         rows = self.connection.execute(query)
-        return [KitRow(code, position, PatientRow(*holder)) for code, position, *holder in rows]
+        return [KitRow(code, position, PatientRow(*holder)) for code, position, *holder in rows if reads_as(text, code)]
 
     def kits_of(self, patient: PatientRow) -> list[str]:
         """The latest last."""

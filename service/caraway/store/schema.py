@@ -51,14 +51,15 @@ def _chain(name: str, *constraints: ForeignKeyConstraint) -> Table:
 ledger = _chain("ledger", ForeignKeyConstraint(["trial"], ["trials.id"]))
 access_log = _chain("access_log")
 
+#: The few entries that an unblinding reads besides the patient's own.
 #: Written out, as a database uses a partial index only for a query that has the very same condition.
-IS_SITE_DETAILS = text("kind = 'site_details'")
+IS_FOR_EMERGENCIES = text("kind IN ('site_details', 'restore')")
 Index(
-    "ix_ledger_site_details",
+    "ix_ledger_for_emergencies",
     ledger.c.trial,
     ledger.c.position,
-    sqlite_where=IS_SITE_DETAILS,
-    postgresql_where=IS_SITE_DETAILS,
+    sqlite_where=IS_FOR_EMERGENCIES,
+    postgresql_where=IS_FOR_EMERGENCIES,
 )
 
 # Entries that have been found to fail their hash check.
@@ -67,6 +68,14 @@ damage = Table(
     metadata,
     Column("trial", Text, primary_key=True),
     Column("position", Integer, primary_key=True, autoincrement=False),
+)
+
+# For a trial with kits: the latest day on which it has been used, whether or not anything was stored.
+latest_days = Table(
+    "latest_days",
+    metadata,
+    Column("trial", Text, primary_key=True),
+    Column("day", Text, nullable=False),
 )
 
 patients = Table(

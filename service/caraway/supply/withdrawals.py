@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
-from caraway.ledger.parts.kits import Kit
+from caraway.ledger.parts.kits import Ending, Kit
 
 #: What supply decides on. Damage and loss befall a kit whatever its arm.
 BY_DECISION = {"recalled", "returned"}
@@ -12,7 +12,7 @@ BY_DECISION = {"recalled", "returned"}
 LEVEL = 0.02
 
 
-def singles_out_arms(seen: Sequence[Kit], marked: Collection[Kit], dropped: Collection[str]) -> bool:
+def singles_out_arms(seen: Sequence[Kit], marked: Collection[Kit], status: Ending, dropped: Collection[str]) -> bool:
     """`seen` are all the kits that have left the depot, and `marked` those of them that are to go now.
 
     Those that supply has taken out of use before count too, as a recall can be made in parts.
@@ -22,7 +22,9 @@ def singles_out_arms(seen: Sequence[Kit], marked: Collection[Kit], dropped: Coll
     staying = [kit for kit in seen if kit.code not in codes and not kit.endings]
     if len(marked) > 1 and all(kit.arm in dropped for kit in marked):
         return True
-    return _spares_an_arm(marked, going, staying) or _empties_an_arm(marked, going, staying)
+    # A few kits of one arm are soon damaged or lost by chance, and must not stay in use meanwhile.
+    fewest = 2 if status in BY_DECISION else 4
+    return _spares_an_arm(marked, going, staying) or _empties_an_arm(marked, going, staying, fewest)
 
 
 def _spares_an_arm(marked: Collection[Kit], going: Sequence[Kit], staying: Sequence[Kit]) -> bool:
@@ -51,8 +53,8 @@ def _chance_of_at_most(most: int, of_arm: int, drawn: int, total: int) -> float:
     )
 
 
-def _empties_an_arm(marked: Collection[Kit], going: Sequence[Kit], staying: Sequence[Kit]) -> bool:
-    """Whether some site's shelf loses all of one arm, and nothing of another."""
+def _empties_an_arm(marked: Collection[Kit], going: Sequence[Kit], staying: Sequence[Kit], fewest: int) -> bool:
+    """Whether some site's shelf loses all of one arm, of which it had at least the `fewest`, and nothing of another."""
     lost: dict[str | None, Counter[str]] = defaultdict(Counter)
     left: dict[str | None, set[str]] = defaultdict(set)
     for kit in going:
@@ -61,7 +63,9 @@ def _empties_an_arm(marked: Collection[Kit], going: Sequence[Kit], staying: Sequ
         if not kit.patient:
             left[kit.site].add(kit.arm)
     return any(
-        lost[kit.site][kit.arm] > 1 and kit.arm not in left[kit.site] and bool(left[kit.site] - lost[kit.site].keys())
+        lost[kit.site][kit.arm] >= fewest
+        and kit.arm not in left[kit.site]
+        and bool(left[kit.site] - lost[kit.site].keys())
         for kit in marked
         if not kit.patient
     )

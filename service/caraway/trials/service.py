@@ -24,12 +24,13 @@ from caraway.store.chains import LEDGER
 from caraway.store.confirmation import confirm
 from caraway.store.damage import note_damage
 from caraway.store.database import Database
+from caraway.store.days import note_day
 from caraway.store.keys import KeyFile
 from caraway.store.probe import Probe
 from caraway.trials.conduct.notices import Notice, notices_of, queue_notices
 from caraway.trials.holding.cache import Cache, Slot
 from caraway.trials.holding.loading import catch_up_if_near, keep_time, load
-from caraway.trials.holding.old_pages import require_unchanged_since
+from caraway.trials.holding.old_pages import Bookmark, require_unchanged_since
 from caraway.trials.holding.vault import Vault
 from caraway.trials.holding.writer import Writer
 
@@ -57,10 +58,11 @@ class Context:
     service: Service
     caller: Caller
     trial: str
-    #: For a form: the trial's time when its page was opened. What has changed since then is not overwritten.
-    opened_at: str | None = None
-    #: The trial's time when this request first read it.
+    #: For a form: its page's sealed bookmark. What has changed since then is not overwritten.
+    opened: str | None = None
+    #: The trial's time, and how far its ledger went, when this request first read it.
     read_at: str | None = field(default=None, init=False)
+    bookmark: Bookmark | None = field(default=None, init=False)
     #: Whether this request has committed an entry.
     has_stored: bool = field(default=False, init=False)
 
@@ -96,10 +98,25 @@ def reporting_damage(context: Context) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def _holding(context: Context, permission: Permission) -> Iterator[Slot]:
+    """This process's state of the trial, for this thread alone."""
+    context.caller.require(permission, context.trial)
+    database = context.service.database
+    with reporting_damage(context), context.service.cache.hold(context.trial) as slot:
+        try:
+            yield slot
+        finally:
+            if slot.new_day:
+                note_day(database, context.trial, slot.new_day)
+
+
 def _prepare(context: Context, connection: sa.Connection, slot: Slot, state: TrialState) -> bytes | KeyUnavailable:
     """What every request does to a state that is up to date. It gives the trial's secret."""
-    keep_time(slot, state)
-    context.read_at = context.read_at or state.time
+    keep_time(connection, slot, state)
+    if context.bookmark is None:
+        context.read_at = state.time
+        context.bookmark = Bookmark(state.first_hash, state.head.position)
     return context.service.vault.unlock(connection, slot, state)
 
 
@@ -121,9 +138,8 @@ def reading(context: Context, permission: Permission, confirmed: bool = False) -
 
     Ask for `confirmed` if a site may act on the answer: no failover can then take back what was read.
     """
-    context.caller.require(permission, context.trial)
     service = context.service
-    with reporting_damage(context), service.cache.hold(context.trial) as slot:
+    with _holding(context, permission) as slot:
         state = _caught_up(context, slot)
         if confirmed and slot.confirmed is not state.head and not service.database.is_sqlite:
             with service.database.transaction() as connection:
@@ -153,8 +169,9 @@ def _notices(context: Context, writer: Writer) -> list[Notice]:
 
 
 def _store(context: Context, connection: sa.Connection, writer: Writer, notices: list[Notice]) -> None:
-    if context.opened_at:
-        require_unchanged_since(connection, context.trial, context.opened_at, writer.changes)
+    if context.opened:
+        opened = Bookmark.unsealed(writer.state.first_hash, context.opened)
+        require_unchanged_since(connection, context.trial, opened, writer.changes)
     writer.flush(connection)
     queue_notices(connection, context.service.settings.public_url, context.trial, notices)
 
@@ -165,9 +182,8 @@ def writing(context: Context, permission: Permission) -> Iterator[Writer]:
 
     On SQLite the lock is that of every trial, so the block must be quick.
     """
-    context.caller.require(permission, context.trial)
     service = context.service
-    with reporting_damage(context), service.cache.hold(context.trial) as slot, ExitStack() as until_committed:
+    with _holding(context, permission) as slot, ExitStack() as until_committed:
         with _locked(service.database, context.trial, slot) as (connection, state):
             secret = _prepare(context, connection, slot, state)
             writer = Writer(state, until_committed.enter_context(state.tentatively()), context.caller.actor, secret)
@@ -183,9 +199,8 @@ def writing_at_length(context: Context, permission: Permission) -> Iterator[Writ
 
     It makes way for an emergency unblinding, and gives up if any other writer came first.
     """
-    context.caller.require(permission, context.trial)
     database = context.service.database
-    with reporting_damage(context), context.service.cache.hold(context.trial) as slot:
+    with _holding(context, permission) as slot:
         state = _caught_up(context, slot)
         start = state.head
         with slot.long_work(), state.tentatively() as journal:

@@ -114,6 +114,8 @@ class KitList(OfKits):
         new = (Kit(kit.code, kit.arm, kit.lot, kit.expiry) for kit in self.kits)
         state.kits.put(*(kit.ended("recalled") if fold(kit.lot) in self.recalled_lots else kit for kit in new))
         state.kits.set_aside(state.kits.used_in_lost_entries)
+        lots = set(map(fold, {kit.lot for kit in self.kits}))
+        state.kits.overlooked_lots |= (lots & state.kits.recalled_lots) - set(self.recalled_lots)
         if self.key:
             state.kits.generated = state.kits.generated | {self.key: [kit.code for kit in self.kits]}
 
@@ -130,12 +132,13 @@ class Shipping(OfKits):
         super().check(state)
         require(self.number == len(state.kits.shipments) + 1, "the shipment's number is not the next")
         require(state.design.check_site(self.site) == self.site, "unknown site")
-        require(all(kit.status == "depot" for kit in _known(state, self.kits)), "a kit was not at the depot")
+        require(all(map(state.kits.can_be_shipped, _known(state, self.kits))), "a kit was not at the depot")
 
     def apply(self, state: "TrialState", place: Place) -> None:
         kits = state.kits
         after = usable_after(state, place.time[:10])
-        kits.put(*(kits[code]._replace(status="shipped", site=self.site, shipment=self.number) for code in self.kits))
+        parcel = (kits[code]._replace(site=self.site, shipment=self.number) for code in self.kits)
+        kits.put(*(kit._replace(status="shipped") if kit.status == "depot" else kit for kit in parcel))
         kits.shipments += (Shipment(self.number, self.site, self.kits, place.time),)
         kits.levels = kits.levels | {self.site: {arm: kits.held(self.site, arm, after) for arm in state.design.arms}}
 
@@ -200,13 +203,15 @@ class KitMarking(OfKits):
         elif self.status == "recalled":
             # Naming every kit of a lot recalls the lot. Format 2 has no other way to say so.
             touched = set(map(fold, {kits[code].lot for code in self.kits}))
-            kits.recalled_lots |= touched - set(map(fold, {kit.lot for kit in kits if "recalled" not in kit.endings}))
+            whole = touched - set(map(fold, {kit.lot for kit in kits if "recalled" not in kit.endings}))
+            kits.recalled_lots |= whole
+            kits.overlooked_lots -= whole
 
     @classmethod
     def made_good(cls, state: "TrialState", loss: Loss) -> bool:
-        """A restore recalls a lot again by itself."""
+        """A restore marks them again by itself, if they are listed and its receipt says how."""
         named = [state.kits.find(code) for code in loss.kits]
-        return bool(loss.lot or (named and all(kit and kit.endings for kit in named)))
+        return bool(loss.lots or named) and all(kit and kit.endings for kit in named)
 
 
 @register

@@ -35,7 +35,7 @@ class Restore(Change):
     lost: list[Loss]
 
     def needs_format(self) -> int:
-        return 3 if any(loss.kits or loss.lot or loss.gave_kit for loss in self.lost) else 2
+        return 3 if any(loss.kits or loss.lots or loss.gave_kit for loss in self.lost) else 2
 
     def subjects(self) -> set[str]:
         return {STATUS}
@@ -43,9 +43,12 @@ class Restore(Change):
     def apply(self, state: "TrialState", place: Place) -> None:
         state.recovery.stock_unchecked = True
         for loss in self.lost:
+            if ending := loss.ending:
+                listed = filter(None, map(state.kits.find, loss.kits))
+                state.kits.put(*(kit.ended(ending) for kit in listed if ending not in kit.endings))
             state.kits.set_aside(loss.kits)
-            if loss.lot:
-                state.kits.recall_lot(loss.lot)
+            for lot in loss.lots:
+                state.kits.recall_lot(lot)
         if state.conduct.status == "open":
             state.conduct.status = "paused"
         named = {*self.redone, *(loss.hash for loss in self.lost)}

@@ -82,6 +82,7 @@ class Response(OfOnePatient):
     """A first one, or a later follow-up."""
 
     kind = "response"
+    overwrites = True
 
     def check(self, state: "TrialState") -> None:
         super().check(state)

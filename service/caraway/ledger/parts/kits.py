@@ -78,6 +78,8 @@ class Kits:
         self.handed_out = 0
         #: Folded. A recall holds for kits that are listed later, too.
         self.recalled_lots: frozenset[str] = frozenset()
+        #: Of those, the ones of which format 2 let further kits in as if they were sound.
+        self.overlooked_lots: frozenset[str] = frozenset()
         #: The folded codes that entries lost in a restore had used. Their list may have been lost as well.
         self.used_in_lost_entries: frozenset[str] = frozenset()
         self._before: dict[str, Kit | None] | None = None
@@ -101,6 +103,10 @@ class Kits:
         spellings = {each for each in {kit.lot for kit in self} if fold(each) == fold(lot)}
         return [kit for kit in self if kit.lot in spellings]
 
+    def can_be_shipped(self, kit: Kit) -> bool:
+        """A shipment that a restore lost is recorded again whole, even with the kits that were used from it."""
+        return kit.status == "depot" or (not kit.shipment and fold(kit.code) in self.used_in_lost_entries)
+
     def held(self, site: str | None, arm: str, after: str) -> int:
         """At the site or on the way there, and expiring after that day."""
         return sum(self.shelf(status, site, arm).count_usable(after) for status in ("in_stock", "shipped"))
@@ -122,6 +128,7 @@ class Kits:
 
     def recall_lot(self, lot: str) -> None:
         self.recalled_lots |= {fold(lot)}
+        self.overlooked_lots -= {fold(lot)}
         self.put(*(kit.ended("recalled") for kit in self.of_lot(lot) if "recalled" not in kit.endings))
 
     def set_aside(self, codes: Collection[str]) -> None:

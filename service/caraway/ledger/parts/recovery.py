@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from caraway.ledger.parts.kits import Ending
+
 
 class Loss(Struct, omit_defaults=True, forbid_unknown_fields=True):
     """An entry that was acknowledged and is not in the ledger, with whatever is known of it."""
@@ -17,9 +19,11 @@ class Loss(Struct, omit_defaults=True, forbid_unknown_fields=True):
     conflict: bool = False
     #: Those that it handed out, or took out of use.
     kits: list[str] = []
-    #: The one that it recalled.
-    lot: str | None = None
-    #: It handed out a kit, so it stays open until that kit is named.
+    #: How it marked them, if it did.
+    ending: Ending | None = None
+    #: Those that it recalled.
+    lots: list[str] = []
+    #: It handed out a kit, or may have, so it stays open until that kit is named.
     gave_kit: bool = False
 
 

@@ -115,6 +115,7 @@ class _Walk:
         with_kits = patient is None
         self._arms = _any_of(state.design.arms)
         self._hidden = () if context.caller.sees_kits(state.conduct.status) else KIT_CODES
+        self._is_kit = state.kits.find
         self._site_of: dict[str, str | None] = {}
         self._observed_before: dict[int, str | None] = {}
         self._site_details: dict[str, Json] = {}
@@ -160,8 +161,13 @@ class _Walk:
             site=site,
             before=before,
             after={name: value for name, value in after.items() if name not in self._hidden},
-            reason=reason and self._arms.sub("[arm]", reason),
+            reason=reason and self._blinded(reason),
         )
+
+    def _blinded(self, reason: str) -> str:
+        if self._hidden:
+            reason = re.sub(r"\w+(?:-\w+)*", lambda word: "[kit]" if self._is_kit(word[0]) else word[0], reason)
+        return self._arms.sub("[arm]", reason)
 
 
 def events(context: Context, filters: Filters) -> Iterator[Event]:

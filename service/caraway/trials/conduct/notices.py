@@ -52,6 +52,8 @@ def out_of_stock(state: TrialState, site: str | None) -> Notice:
     """Each parcel that is sent or received makes a new occasion: one on its way may end this stock-out, or may not."""
     on_the_way = sum(each.site == site and not each.received_at for each in state.kits.shipments)
     text = "cannot randomise or dispense, for lack of kits"
+    if state.kits.overlooked_lots:
+        text += ". More kits of a recalled lot were listed, so that lot must be recalled again"
     if on_the_way:
         text += ". A shipment to it has not been received yet"
     notice = _to_supply(state, site, "a site is out of stock", text, (_last_shipment(state, site), on_the_way))

@@ -38,6 +38,8 @@ class Slot:
     freed_at: float = -math.inf
     #: Whether the log has been told that the clock is behind the trial's time.
     clock_is_behind: bool = False
+    #: A day that the trial has reached, and that the database has yet to be told of.
+    new_day: str | None = None
 
     @contextmanager
     def long_work(self) -> Iterator[None]:

@@ -12,6 +12,7 @@ from caraway.errors import LedgerDamaged, TrialNotFound, Unavailable
 from caraway.ledger.entry import Entry, time_after, timestamp
 from caraway.ledger.state import TrialState, replay
 from caraway.store.chains import ACCESS_LOG, LEDGER, PAGE, Connect
+from caraway.store.days import latest_day
 from caraway.trials.holding.cache import Slot
 
 #: More characters than this take longer to apply than a lock should be held.
@@ -87,10 +88,14 @@ def _arrived(state: TrialState, head: str) -> TrialState:
     return state
 
 
-def keep_time(slot: Slot, state: TrialState) -> None:
+def keep_time(connection: sa.Connection, slot: Slot, state: TrialState) -> None:
     """The operator is told once, each time that the clock falls behind."""
+    noted_day = latest_day(connection, state.trial) if state.design.kits else ""
+    if noted_day > state.today:
+        state.time = f"{noted_day}T00:00:00.000000Z"
     before = state.time
     state.follow_clock()
+    slot.new_day = state.today if state.design.kits and state.today > noted_day else None
     behind = state.time == before and datetime.fromisoformat(before) - SKEW > datetime.fromisoformat(timestamp())
     if behind and not slot.clock_is_behind:
         log.error("the clock is behind a trial's time, which stands still meanwhile", extra={"trial": state.trial})

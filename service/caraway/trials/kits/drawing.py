@@ -7,9 +7,11 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from caraway.access.roles import Permission
+from caraway.design.fields import fold
 from caraway.errors import OutOfStock, StockUnchecked, Unavailable
 from caraway.ledger.draw import kit_draw
 from caraway.ledger.kinds.kits import GivenKit, needed_arms, usable_after
+from caraway.ledger.parts.kits import Kit
 from caraway.ledger.state import TrialState
 from caraway.store.schema import accounts
 from caraway.trials.conduct.notices import Notice, out_of_stock, queue_notices, recipients
@@ -23,6 +25,8 @@ def require_stock(state: TrialState, site: str | None, ineligible: Collection[st
         raise StockUnchecked
     kits = state.kits
     after = usable_after(state, state.today)
+    if kits.overlooked_lots and any(kit.site == site and _is_overlooked(state, kit) for kit in kits):
+        raise _out_of_stock(state, site)
     if kits.has_each(site, needed_arms(state, None, *own), after):
         return
     here = [kit for kit in kits if kit.site == site and kit.status not in ("depot", "shipped")]
@@ -30,9 +34,17 @@ def require_stock(state: TrialState, site: str | None, ineligible: Collection[st
     # run out, and so what the last patient got. An arm that the site never had shows nothing.
     telling = {kit.arm for kit in here} if any(kit.patient for kit in here) else set()
     if not kits.has_each(site, needed_arms(state, set(ineligible or ()) - telling, *own), after):
-        refusal = OutOfStock()
-        refusal.notice = out_of_stock(state, site)
-        raise refusal
+        raise _out_of_stock(state, site)
+
+
+def _is_overlooked(state: TrialState, kit: Kit) -> bool:
+    return kit.status == "in_stock" and fold(kit.lot) in state.kits.overlooked_lots
+
+
+def _out_of_stock(state: TrialState, site: str | None) -> OutOfStock:
+    refusal = OutOfStock()
+    refusal.notice = out_of_stock(state, site)
+    return refusal
 
 
 def draw_kit(writer: Writer, site: str | None, arm: str) -> GivenKit:

@@ -1,19 +1,22 @@
 """Taking kits out of use, for good. It is safe to send twice."""
 
+from contextlib import AbstractContextManager, suppress
+
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, fold, listing
-from caraway.errors import Forbidden, Invalid
+from caraway.errors import Forbidden, Invalid, Unavailable
 from caraway.ledger.kinds.kits import KitMarking
 from caraway.ledger.parts.kits import MANY, Ending, Kit
 from caraway.ledger.state import TrialState
 from caraway.supply.withdrawals import singles_out_arms
 from caraway.trials.conduct.lifecycle import Reason
+from caraway.trials.holding.writer import Writer
 from caraway.trials.kits.shipping import Codes, named_kits
 from caraway.trials.kits.stock import require_kits, sees
 from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing, writing_at_length
 
-#: With more kits than this in the trial, going through them takes longer than the database should stay locked.
+#: Marking more kits than this takes longer than the database should stay locked.
 QUICK_KITS = 20 * MANY
 
 
@@ -29,9 +32,12 @@ class NewStatus(Reason):
 class Marked(Acknowledgement):
     changed: int
     unchanged: int
+    status: Ending | None = None
+    """This and the next two say what changed, if anything did. A restore needs them from a reply that was kept."""
     kits: list[str] | None = None
-    """Those that were changed, unless a `lot` was recalled. A restore needs one or the other from a kept reply."""
-    lot: str | None = None
+    """Empty if a `lot` was recalled."""
+    lots: list[str] | None = None
+    """Those that are now recalled as a whole."""
 
 
 def _chosen(context: Context, state: TrialState, request: NewStatus) -> list[Kit]:
@@ -44,11 +50,11 @@ def _chosen(context: Context, state: TrialState, request: NewStatus) -> list[Kit
     return kits
 
 
-def _shows_arms(state: TrialState, marked: list[Kit]) -> bool:
+def _shows_arms(state: TrialState, marked: list[Kit], status: Ending) -> bool:
     at_sites = [kit for kit in marked if kit.has_left_depot]
     if not at_sites or state.conduct.status == "closed":
         return False
-    return singles_out_arms([kit for kit in state.kits if kit.has_left_depot], at_sites, state.conduct.dropped)
+    return singles_out_arms([kit for kit in state.kits if kit.has_left_depot], at_sites, status, state.conduct.dropped)
 
 
 def _warning(marked: list[Kit]) -> Invalid:
@@ -65,26 +71,34 @@ def mark(context: Context, request: NewStatus) -> Marked:
     """A dispenser may mark the kits of their own site."""
     supplying = context.caller.may(Permission.SUPPLY)
     permission = Permission.SUPPLY if supplying else Permission.DISPENSE
-    with reading(context, permission) as state:
-        require_kits(state)
-        hold = writing_at_length if len(state.kits) > QUICK_KITS else writing
     if request.status == "recalled" and not supplying:
         raise Forbidden("Only supply may recall kits.")
-    with hold(context, permission) as writer:
+    with reading(context, permission) as state:
+        require_kits(state)
+        is_quick = len(_chosen(context, state, request)) <= QUICK_KITS
+    if not is_quick:
+        # A recall must not wait for a quiet moment, so if another worker comes first it takes the lock after all.
+        with suppress(Unavailable):
+            return _mark(context, request, writing_at_length(context, permission))
+    return _mark(context, request, writing(context, permission))
+
+
+def _mark(context: Context, request: NewStatus, hold: AbstractContextManager[Writer]) -> Marked:
+    with hold as writer:
         state = writer.state
         kits = _chosen(context, state, request)
         new = [kit for kit in kits if request.status not in kit.endings]
         # Only for those who know the arms, as the refusal itself would tell anyone else.
-        shows_arms = supplying and _shows_arms(state, new)
+        shows_arms = context.caller.sees_kit_arms and _shows_arms(state, new, request.status)
         if shows_arms and not request.despite_blinding:
             raise _warning(new)
         lot = kits[0].lot if request.lot and request.status == "recalled" else None
         codes = sorted(kit.code for kit in new)
-        place = None
-        if new or (lot and fold(lot) not in state.kits.recalled_lots):
-            place = writer.append(KitMarking(codes, request.status, request.reason, lot, shows_arms))
-    reply = {"changed": len(new), "unchanged": len(kits) - len(new)}
-    if place is None:
-        return Marked.model_validate(reply)
-    told = {"lot": lot} if lot else {"kits": codes}
-    return Marked.model_validate(reply | told | receipt_fields(context, place, **told))
+        recalled_before = state.kits.recalled_lots
+        if not new and (lot is None or fold(lot) in recalled_before):
+            return Marked(changed=0, unchanged=len(kits))
+        place = writer.append(KitMarking(codes, request.status, request.reason, lot, shows_arms))
+        lots = [lot] if lot else sorted(state.kits.recalled_lots - recalled_before)
+    told = {"status": request.status, "kits": [] if lot else codes, "lots": lots}
+    counts = {"changed": len(new), "unchanged": len(kits) - len(new)}
+    return Marked.model_validate(counts | told | receipt_fields(context, place, **told))

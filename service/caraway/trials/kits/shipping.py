@@ -76,8 +76,10 @@ def ship(context: Context, request: NewShipment) -> tuple[ShipmentView, bool]:
         if number and (earlier := state.kits.shipments[number - 1])[1:3] == (site, codes):
             return _view(context, state, earlier), False
         writer.require_not_closed()
-        if gone := [kit.code for kit in kits if kit.status != "depot"]:
+        if gone := [kit.code for kit in kits if not state.kits.can_be_shipped(kit)]:
             raise KitConflict(f"These kits are not at the depot, so nothing was shipped: {listing(gone, 5)}.")
+        if overlooked := {kit.lot for kit in kits if fold(kit.lot) in state.kits.overlooked_lots}:
+            raise KitConflict(f"These lots were recalled, so recall them again: {listing(sorted(overlooked), 5)}.")
         if old := [kit.code for kit in kits if kit.expiry <= usable_after(state, state.today)]:
             raise KitConflict(f"These kits are too near their expiry, so nothing was shipped: {listing(old, 5)}.")
         place = writer.append(Shipping(len(state.kits.shipments) + 1, site, codes))
@@ -112,7 +114,7 @@ def receive(context: Context, number: int, request: Receipt) -> ShipmentView:
         if sent.received_at is None:
             codes = [kit.code for kit in damaged]
             place = writer.append(Receiving(number, sent.site, sent.kits, codes))
-            receipt = receipt_fields(context, place, kits=codes) if codes else receipt_fields(context, place)
+            receipt = receipt_fields(context, place, **({"kits": codes, "status": "damaged"} if codes else {}))
         elif any("damaged" not in kit.endings for kit in damaged):
             raise KitConflict("This shipment was received already. Mark those kits as damaged now.")
         return _view(context, state, state.kits.shipments[number - 1], **receipt)

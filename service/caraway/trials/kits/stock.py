@@ -146,3 +146,9 @@ def accountability(context: Context, unblinded: bool) -> str:
     for kit in selection.kits:
         writer.write((selection.fields(kit) | {"endings": ", ".join(kit.endings)}).values())
     return text.getvalue()
+
+
+def overlooked_lots(context: Context) -> list[str]:
+    """Those that supply must recall again."""
+    with reading(context, Permission.SUPPLY) as state:
+        return sorted(state.kits.overlooked_lots)

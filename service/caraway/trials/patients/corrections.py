@@ -89,7 +89,8 @@ def correct_response(
         before = patient.outcome and response.fields(patient.outcome)
         if "value" in given and request.value is None:
             # Sent twice, it must not take the follow-up before as well.
-            is_retry = patient.retracted_because == request.reason and not request.all_follow_ups
+            # A form needs no such guess, as it says what its page showed.
+            is_retry = patient.retracted_because == request.reason and not (request.all_follow_ups or context.opened)
             if not before or is_retry:
                 return None
             latest_only = len(patient.responses) > 1 and not request.all_follow_ups

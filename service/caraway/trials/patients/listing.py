@@ -16,7 +16,14 @@ from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
 from caraway.report.schedule import next_looks_of
-from caraway.trials.patients.views import Backdrop, GivenKitView, PatientView, patient_view, why_unusable
+from caraway.trials.patients.views import (
+    Backdrop,
+    GivenKitView,
+    PatientView,
+    patient_view,
+    receipt_fields,
+    why_unusable,
+)
 from caraway.trials.service import Context, reading
 
 
@@ -68,7 +75,12 @@ def read_patient(context: Context, patient_id: str) -> PatientView:
         view = patient_view(context, Backdrop.of(state), patient)
         if view.kits is not None:
             view.given_kits = [
-                GivenKitView(code=kit.code, drawn_at=kit.place.time, unusable=why_unusable(state, kit.code))
+                GivenKitView(
+                    code=kit.code,
+                    drawn_at=kit.place.time,
+                    unusable=why_unusable(state, kit.code),
+                    **receipt_fields(context, kit.place, patient=patient.id, kit=kit.code),
+                )
                 for kit in patient.kits
             ]
     context.record_patient_read(design, view.id)

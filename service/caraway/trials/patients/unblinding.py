@@ -15,13 +15,13 @@ from caraway.ledger.entry import Entry, Place, time_after
 from caraway.ledger.kinds import Change, kits, patients, read_change, sites
 from caraway.ledger.parts.sites import Site
 from caraway.store import patient_tables
-from caraway.store.chains import ACCESS_LOG, LEDGER, site_details
+from caraway.store.chains import ACCESS_LOG, LEDGER, for_emergencies
 from caraway.store.damage import note_damage
 from caraway.store.patient_search import KitRow, PatientRow, PatientSearch
 from caraway.trials.conduct import notices
 from caraway.trials.conduct.designs import first_design
 from caraway.trials.conduct.lifecycle import Reason
-from caraway.trials.patients.finding import searching
+from caraway.trials.patients.finding import NOTES, notes_on, searching
 from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reporting_damage
 
@@ -55,10 +55,14 @@ def subject_of(context: Context, patient_id: str | None, kit_code: str | None = 
         kit = None if kit_code is None else _given_kit(search, kit_code)
         patient = kit.holder if kit and patient_id is None else search.with_id(patient_id or "")
         if patient is None:
-            raise PatientNotFound
+            raise PatientNotFound(_why_not(search, patient_id or ""))
         if kit and kit.holder != patient:
             raise KitConflict("That kit was given to another patient.")
         return Subject(patient, kit, search.kits_of(patient), _site_of(search.connection, context.trial, patient))
+
+
+def _why_not(search: PatientSearch, text: str) -> str:
+    return " ".join(NOTES[note] for note in notes_on(search, text, is_enrolled=False, is_given=False))
 
 
 def _given_kit(search: PatientSearch, code: str) -> KitRow:
@@ -72,12 +76,11 @@ def _given_kit(search: PatientSearch, code: str) -> KitRow:
     design = first_design(search.connection, search.trial)
     if design and "kits" not in design:
         raise NoKits
-    raise KitNotFound("None of your patients was given a kit with this code.")
+    raise KitNotFound(_why_not(search, code) or "None of your patients was given a kit with this code.")
 
 
 def _site_of(connection: sa.Connection, trial: str, patient: PatientRow) -> Site:
-    for entry in site_details(connection, trial):
-        details = read_change(entry) if entry.is_sound() else None
+    for details in map(read_change, for_emergencies(connection, trial)):
         if isinstance(details, sites.SiteDetails) and details.site == patient.current_site:
             return Site(details.name, details.time_zone)
     return Site()

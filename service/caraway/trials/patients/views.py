@@ -76,7 +76,7 @@ class ResponseValue(View):
     happened_at: str | None = None
 
 
-class GivenKitView(View):
+class GivenKitView(Acknowledgement):
     code: str
     drawn_at: str
     unusable: Unusable | None

@@ -10,6 +10,7 @@ from caraway.design.fields import Level
 from caraway.errors import Invalid
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds.recovery import WriteOff, outstanding
+from caraway.ledger.parts.recovery import Loss
 from caraway.trials.conduct.lifecycle import Reason, Standing, standing
 from caraway.trials.kits.shipping import named_kits
 from caraway.trials.service import Context, reading, writing
@@ -28,7 +29,7 @@ class LossView(View):
     kits: list[str]
     """Those that the entry handed out or took out of use. They are set aside, and never drawn."""
     gave_kit: bool
-    """If it did, the loss stays until the kit is named: on the patient's record, or in a write-off."""
+    """If it did, or may have, the loss stays until the kit is named: on the patient's record, or in a write-off."""
 
 
 class NewWriteOff(Reason):
@@ -36,6 +37,8 @@ class NewWriteOff(Reason):
     """Of lost entries that will not be recorded again, or were recorded in a way that cannot be matched to them."""
     kits: Annotated[list[Level], Field(max_length=10_000)] = []
     """The kit of each of them that gave one which its receipt does not name. These are then never drawn."""
+    no_kit: bool = False
+    """Those of them whose kind is unknown are known from the site's records to have given no kit."""
 
 
 def list_losses(context: Context, limit: int, after: int) -> Page[LossView]:
@@ -46,6 +49,10 @@ def list_losses(context: Context, limit: int, after: int) -> Page[LossView]:
     return page
 
 
+def _needs_kit(loss: Loss, request: NewWriteOff) -> bool:
+    return loss.gave_kit and not loss.kits and not (loss.kind is None and request.no_kit)
+
+
 def write_off(context: Context, request: NewWriteOff) -> Standing:
     with writing(context, Permission.MANAGE) as writer:
         recovery = writer.state.recovery
@@ -54,12 +61,13 @@ def write_off(context: Context, request: NewWriteOff) -> Standing:
             raise Invalid.field("hashes", "must name at least one entry, and only those that a restore lost")
         if new := [loss.hash for loss in recovery.losses if loss.hash in hashes]:
             kits = named_kits(context, writer.state, request.kits, "kits") if request.kits else []
-            unnamed = sum(loss.hash in hashes and loss.gave_kit and not loss.kits for loss in outstanding(writer.state))
+            unnamed = sum(loss.hash in hashes and _needs_kit(loss, request) for loss in outstanding(writer.state))
             if len(kits) < unnamed:
                 raise Invalid.field(
                     "kits",
                     f"must name the kit that was given in each of {unnamed} of these entries, or it would go to "
-                    "another patient. If the site has no note of it, it is the one that is missing from their shelf",
+                    "another patient. If the site has no note of it, it is the one that is missing from their shelf. "
+                    "For an entry of unknown kind that gave none, say so with no_kit",
                 )
             writer.append(WriteOff(new, request.reason, [kit.code for kit in kits]))
         return standing(context, writer.state)

@@ -105,7 +105,7 @@ def _holds(state: TrialState, change: Change) -> bool:
     return isinstance(change, patients.Withdrawal | patients.RandomisationError) and getattr(patient, change.mark)
 
 
-def conflict_of(entry: Entry, shared: int) -> Loss:
+def losses_in(entry: Entry, shared: int) -> list[Loss]:
     """For an entry whose change cannot be made again. The kits that it used must still not be drawn."""
     change = read_change(entry)
     patient = getattr(change, "patient", None)
@@ -116,6 +116,14 @@ def conflict_of(entry: Entry, shared: int) -> Loss:
         loss.kits = [change.kit.code]
     elif isinstance(change, kits.KitMarking):
         loss.kits = change.kits
-    elif isinstance(change, kits.Receiving):
+        loss.ending = change.status
+        loss.lots = [change.lot] if change.lot else []
+    elif isinstance(change, kits.Receiving) and change.damaged:
         loss.kits = change.damaged
-    return loss
+        loss.ending = "damaged"
+    elif isinstance(change, recovery.WriteOff):
+        loss.kits = change.kits
+    elif isinstance(change, recovery.Restore):
+        # What an earlier restore found lost is lost in this history too.
+        return [loss, *(replace(earlier, after=shared) for earlier in change.lost)]
+    return [loss]

@@ -26,7 +26,7 @@ from caraway.store.damage import note_damage
 from caraway.store.keys import Keyring
 from caraway.store.secrets import Secrets, trial_ids
 from caraway.trials.holding.writer import Writer
-from caraway.trials.recovery.redoing import conflict_of, left_to_do
+from caraway.trials.recovery.redoing import left_to_do, losses_in
 from caraway.trials.service import Service
 
 
@@ -121,8 +121,9 @@ def _loss(receipt: Receipt, after: int, has_kits: bool = False) -> Loss:
     loss = Loss(receipt.hash, after, receipt.kind, receipt.time, receipt.patient, receipt.arm)
     if has_kits:
         loss.kits = [receipt.kit] if receipt.kit else list(receipt.kits)
-        loss.lot = receipt.lot
-        loss.gave_kit = bool(receipt.kit) or receipt.kind in ("allocation", "dispensing")
+        loss.ending = receipt.ending
+        loss.lots = list(receipt.lots)
+        loss.gave_kit = bool(receipt.kit) or receipt.kind in ("allocation", "dispensing", None)
     return loss
 
 
@@ -186,10 +187,11 @@ class _Mending:
                 self.finding.redone.append(entry.kind)
             self.redone.append(entry.hash)
         except (Fault, Refusal):
-            self.lost.append(conflict_of(entry, shared))
+            self.lost += [loss for loss in losses_in(entry, shared) if loss.conflict or loss.hash not in self.known]
 
     def _compare(self, state: TrialState, receipts: list[Receipt]) -> None:
-        new = [each for each in receipts if each.hash not in self.known and each.hash not in state.recovery.missing]
+        accounted = self.known | state.recovery.missing | {loss.hash for loss in self.lost}
+        new = [receipt for receipt in receipts if receipt.hash not in accounted]
         new.sort(key=lambda each: (each.time or "", each.position or 0))
         self.lost += [_loss(receipt, state.head.position, state.design.kits is not None) for receipt in new]
         # The trial has seen these times, whatever the clock says now.
