@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from caraway.design import Design
 from caraway.presentation import summary
+from caraway.report import Report
+from caraway.report.verdict import reach_verdict
 from tests.support.api import codes, ok
 from tests.support.trials import any_design, patients
 
@@ -101,7 +104,9 @@ def lead_of(api, arms, responses, closed, **columns):
     ok(api.upload(table), 201)
     if closed:
         ok(api.post("close", {"reason": "Done"}))
-    return next(summary.sentences(api.report(), ok(api.get("")), []))
+    report = Report.model_validate(api.report())
+    design = Design.model_validate(ok(api.get("")))
+    return next(summary.sentences(report, design, reach_verdict(report, design, [])))
 
 
 @pytest.mark.parametrize("closed", [False, True])

@@ -1,5 +1,9 @@
-"""Reports and looks, through a running service."""
+"""Reports and looks, through a running service.
 
+The models that replies are parsed into are imported by the commands, as they would slow `--help`.
+"""
+
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +12,7 @@ import typer
 from caraway.cli.connecting import Trial, Url, connected
 from caraway.cli.files import open_output
 from caraway.cli.printing import AsJson, say, show_grids, show_json
-from caraway.presentation import labels, monitoring, reports, summary
+from caraway.presentation.text import Json
 
 app = typer.Typer()
 
@@ -32,44 +36,70 @@ def report(
         raise typer.BadParameter("needs --html or --json", param_hint="--coded")
     with connected(url) as client:
         options: dict[str, Any] = {"at": at, "cut_off": cut_off, "coded": coded, "by": by}
-        found = client.report(trial, **options)
+        reply = dict(client.report(trial, **options))
         design = client.design(trial)
-        taken = [] if as_json or coded else client.looks(trial)
-        looks = [each for each in taken if each["ledger_position"] <= found["ledger_position"]]
+        looks = [] if as_json or coded else client.looks(trial)
         if html:
-            options["at"] = None if cut_off else found["ledger_position"]
-            text = client.report_html(trial, **options)
-            with open_output(html) as page:
-                page.write(text)
-    if as_json or coded:
-        return show_json(dict(found)) if as_json else None
-    shown = labels.labelled(found, design)
-    say(f"{summary.heading(found)}: {found['trial']}", "bold")
-    for sentence in (labels.outcome_sentence(design), *summary.sentences(found, design, looks)):
+            # The page is of the same data, even if the trial has gone on meanwhile.
+            options["at"] = None if cut_off else reply["ledger_position"]
+            _write_page(html, client.report_html(trial, **options))
+    if as_json:
+        show_json(reply)
+    elif not coded:
+        _show_report(reply, design, looks)
+
+
+def _write_page(path: Path, text: str) -> None:
+    with open_output(path) as page:
+        page.write(text)
+
+
+def _show_report(report_json: Json, design_json: Json, looks_json: Sequence[Json]) -> None:
+    from caraway.design import Design
+    from caraway.presentation import labels, summary
+    from caraway.presentation.sections import report_sections
+    from caraway.report import Report
+    from caraway.report.look_schema import Look
+    from caraway.report.verdict import reach_verdict
+
+    closed_report = Report.model_validate(report_json)
+    design = Design.model_validate(design_json)
+    looks = [
+        look for look in map(Look.model_validate, looks_json) if look.ledger_position <= closed_report.ledger_position
+    ]
+    verdict = reach_verdict(closed_report, design, looks)
+    say(f"{summary.heading(verdict)}: {closed_report.trial}", "bold")
+    say(labels.outcome_sentence(design))
+    for sentence in summary.sentences(closed_report, design, verdict):
         say(sentence)
-    for warning in found["warnings"]:
-        say(f"Warning: {warning['message']}", "yellow")
-    show_grids([*monitoring.look_grids(looks, design), *reports.comparison_grids(shown, design)])
-    return show_grids([*reports.allocation_grids(shown), reports.baseline_grid(shown), *reports.model_grids(shown)])
+    for warning in closed_report.warnings:
+        say(f"Warning: {warning.message}", "yellow")
+    for section in report_sections(closed_report, design, looks, verdict):
+        show_grids(section.grids)
 
 
 @app.command("open-report")
 def open_report(trial: Trial, html: Html = None, url: Url = None, as_json: AsJson = False) -> None:
     """Show recruitment and conduct, with nothing by arm."""
-    from caraway.presentation import conduct  # matplotlib is slow to import
-
     with connected(url) as client:
-        found = client.open_report(trial)
+        reply = client.open_report(trial)
         if html:
-            text = client.open_report_html(trial)
-            with open_output(html) as page:
-                page.write(text)
+            _write_page(html, client.open_report_html(trial))
     if as_json:
-        return show_json(found)
-    say(f"Open report: {found['trial']}, on {found['date']}", "bold")
-    for sentence in conduct.sentences(found):
+        show_json(reply)
+    else:
+        _show_open_report(reply)
+
+
+def _show_open_report(report_json: Json) -> None:
+    from caraway.presentation import conduct
+    from caraway.report.pooled import OpenReport
+
+    pooled = OpenReport.model_validate(report_json)
+    say(f"Open report: {pooled.trial}, on {pooled.date}", "bold")
+    for sentence in conduct.sentences(pooled):
         say(sentence)
-    return show_grids([*conduct.grids(found), conduct.baseline_grid(found)])
+    show_grids(conduct.open_report_grids(pooled))
 
 
 @app.command()
@@ -85,12 +115,22 @@ def look(
     """Take a planned look, which spends alpha."""
     with connected(url) as client:
         design = client.design(trial)
-        taken = client.take_look(trial, final=final, reason=reason, arm=arm, key=key)
+        reply = client.take_look(trial, final=final, reason=reason, arm=arm, key=key)
     if as_json:
-        return show_json(taken)
-    if taken["deviation"]:
-        say(f"Warning: this is on record as a deviation from the plan. {taken['deviation']}", "yellow")
-    return show_grids(monitoring.look_grids([taken], design))
+        show_json(reply)
+    else:
+        _show_look(reply, design)
+
+
+def _show_look(look_json: Json, design_json: Json) -> None:
+    from caraway.design import Design
+    from caraway.presentation.look_grids import look_grids
+    from caraway.report.look_schema import Look
+
+    taken = Look.model_validate(look_json)
+    if taken.deviation:
+        say(f"Warning: this is on record as a deviation from the plan. {taken.deviation}", "yellow")
+    show_grids(look_grids([taken], Design.model_validate(design_json)))
 
 
 @app.command()
@@ -104,5 +144,15 @@ def rerandomise(
 ) -> None:
     """Run and record the re-randomisation test."""
     with connected(url) as client:
-        test = client.rerandomise(trial, replicates, seed, key=key)
-    return show_json(test) if as_json else show_grids([reports.rerandomisation_grid([test])])
+        reply = client.rerandomise(trial, replicates, seed, key=key)
+    if as_json:
+        show_json(reply)
+    else:
+        _show_rerandomisation(reply)
+
+
+def _show_rerandomisation(test_json: Json) -> None:
+    from caraway.presentation.look_grids import rerandomisation_grid
+    from caraway.trials.results.rerandomisation import Rerandomisation
+
+    show_grids([rerandomisation_grid([Rerandomisation.model_validate(test_json)])])

@@ -12,7 +12,8 @@ from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_count
-from caraway.presentation import monitoring, reports
+from caraway.presentation.look_grids import look_grids, rerandomisation_grid
+from caraway.presentation.monitoring import plan_sentences
 from caraway.trials.patients import listing
 from caraway.trials.results import audit, looks, reporting, rerandomisation
 from caraway.web import downloads
@@ -52,7 +53,7 @@ def arm_codes(visit: Visiting) -> Response:
 def open_report(visit: Visiting) -> Response:
     from caraway.presentation.pages import open_report_content
 
-    return visit.render("open_report.html", **open_report_content(reporting.open_report(visit.context).model_dump()))
+    return visit.render("open_report.html", **open_report_content(reporting.open_report(visit.context)))
 
 
 @router.get("/open-report.html")
@@ -73,13 +74,22 @@ def bundle(visit: Visiting) -> Response:
 
 
 def _looks(visit: Visit, refusal: Refusal | None = None) -> Response:
-    taken = [each.model_dump() for each in looks.list_looks(visit.context, ALL, 0).items]
-    tests = [each.model_dump() for each in rerandomisation.list_rerandomisations(visit.context, ALL, 0).items]
-    design = visit.design.model_dump()
-    planned = listing.progress(visit.context).next_look
-    grids = [*monitoring.look_grids(taken, design), reports.rerandomisation_grid(tests)]
+    design = visit.design
+    taken = looks.list_looks(visit.context, ALL, 0).items
+    tests = rerandomisation.list_rerandomisations(visit.context, ALL, 0).items
+    added_arms = [arm.name for arm in design.added_arms or ()]
+    # None stands for the first arms, as it does in a look.
+    unfinished = {None, *added_arms} - {look.arm for look in taken if look.final}
     return visit.render(
-        "looks.html", refusal, looks=taken, grids=grids, design=design, next=planned, retry_key=secrets.token_hex(8)
+        "looks.html",
+        refusal,
+        plan=plan_sentences(design, taken),
+        looks=taken,
+        grids=[*look_grids(taken, design), rerandomisation_grid(tests)],
+        added_arms=added_arms,
+        can_look=bool(unfinished),
+        next=listing.progress(visit.context).next_look,
+        retry_key=secrets.token_hex(8),
     )
 
 
@@ -112,5 +122,6 @@ def _abridged(body: dict[str, Any]) -> str:
 @router.get("/ledger")
 @long_work
 def ledger(visit: Visiting, after: Annotated[int, Query(ge=0, le=10**9)] = 0, access: bool = False) -> Response:
-    page = (audit.read_access_log if access else audit.read_ledger)(visit.context, PAGE, after)
+    read = audit.read_access_log if access else audit.read_ledger
+    page = read(visit.context, PAGE, after)
     return visit.render("ledger.html", page=page, after=after, access=access, size=PAGE, abridged=_abridged)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,7 +21,9 @@ from caraway.stats.linalg import Array
 COLOURS = ("#5b6770", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a4fa3")
 MARKERS = "os^Dv<>P"
 MOST_ROWS = 24
-INK, FAINT = "#1f2a27", "#e2e6e3"
+INK = "#1f2a27"
+GREY = "#9aa5a0"
+FAINT = "#e2e6e3"
 STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",  # the browser draws the text, so any script's letters show
     "svg.hashsalt": "caraway",
@@ -29,12 +32,12 @@ STYLE: dict[Any, Any] = {
     "font.size": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.edgecolor": "#9aa5a0",
+    "axes.edgecolor": GREY,
     "axes.axisbelow": True,
     "grid.color": FAINT,
     "legend.frameon": False,
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
-    **dict.fromkeys(("xtick.color", "ytick.color"), "#9aa5a0"),
+    **dict.fromkeys(("xtick.color", "ytick.color"), GREY),
 }
 
 _drawing = threading.Lock()  # matplotlib's settings are global
@@ -79,7 +82,8 @@ def plot(
     """`legend` names the series, whose colours count from `first`."""
     with _drawing, matplotlib.rc_context(STYLE), np.errstate(all="ignore"):
         columns = 3 if max(map(len, legend), default=0) <= 12 else 2
-        figure = Figure(figsize=(5.2, height + 0.22 * -(-len(legend) // columns)), layout="constrained")
+        legend_rows = math.ceil(len(legend) / columns)
+        figure = Figure(figsize=(5.2, height + 0.22 * legend_rows), layout="constrained")
         svg = io.BytesIO()
         try:
             paint(figure.subplots())
@@ -95,7 +99,8 @@ def plot(
 def intervals(axes: Axes, labels: Sequence[str], series: Sequence[Array], first: int = 0) -> None:
     """A forest: for each series, rows of (point, lower, upper), one for each label."""
     for index, values in enumerate(series):
-        rows = np.arange(len(labels)) + (index - (len(series) - 1) / 2) * 0.6 / len(series)
+        offset = (index - (len(series) - 1) / 2) * 0.6 / len(series)
+        rows = np.arange(len(labels)) + offset
         style = first + index
         axes.hlines(rows, values[:, 1], values[:, 2], color=colour(style), linewidth=1.8)
         axes.plot(values[:, 0], rows, marker(style), color=colour(style), markersize=6)

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from caraway.design import Design
+from caraway.design.response import Response
 from caraway.presentation.canvas import (
     FAINT,
+    GREY,
     INK,
     MOST_ROWS,
     Plot,
@@ -21,164 +24,187 @@ from caraway.presentation.canvas import (
     plot,
     short,
 )
-from caraway.presentation.labels import title_of
-from caraway.presentation.monitoring import direction
+from caraway.presentation.scale import Scale, confidence_level
 from caraway.presentation.studies import OVERALL
-from caraway.presentation.text import Json, Scale, level, number, stratum_name
+from caraway.presentation.text import number, stratum_name
+from caraway.report.curves import BoundaryCurve, IntervalSequence, SurvivalPanel
+from caraway.report.look_schema import Look
+from caraway.report.schema import Report, Stratum, StratumComparison
 
 
-def forest(report: Json, design: Json) -> Plot:
-    strata = sorted(report["strata"], key=lambda each: -each["enrolled"])[:MOST_ROWS]
-    parts = [report, *(each for each in report["strata"] if each in strata)]
-    several = len(parts) > 1 and len(parts[1]["covariates"]) > 1
-    labels = [
-        OVERALL,
-        *(
-            ", ".join(each["covariates"].values()) if several else stratum_name(each["covariates"])
-            for each in parts[1:]
-        ),
-    ]
-    (control, *arms) = design["arms"]
-    scale = Scale.of(design)
-    margin = None if report["measure"] == "mean time" else design["monitoring"].get("margin")
-
-    def paint(axes: Axes) -> None:
-        keys = ("estimate", "lower", "upper")
-        series = [[[part["comparisons"][k][key] for key in keys] for part in parts] for k in range(len(arms))]
-        intervals(axes, labels, [scale.factor * floats(each) for each in series], 1)
-        axes.axvline(0, color=INK, linewidth=1)
-        if margin:
-            axes.axvline(-direction(design) * scale.factor * margin, color=INK, linewidth=1, linestyle="--")
-        axes.set_xlabel(_difference_label(design))
-
-    side = "right" if design["response"]["better"] == "higher" else "left"
-    cut = f" Only the {MOST_ROWS} largest strata are drawn." if len(report["strata"]) > MOST_ROWS else ""
-    caption = f"With nominal {level(design)} intervals. To the {side} of 0 is better than {control}.{cut}"
-    caption += " The dashed line is the margin." if margin else ""
-    title = f"Differences from {control}" + (", by stratum" if len(parts) > 1 else "")
-    return plot(title, caption, paint, arms, 1, max(3.0, forest_height(len(labels), len(arms))))
+def _largest_strata(report: Report) -> list[Stratum]:
+    """In the report's order."""
+    by_size = sorted(range(len(report.strata)), key=lambda index: -report.strata[index].enrolled)
+    return [report.strata[index] for index in sorted(by_size[:MOST_ROWS])]
 
 
-def _difference_label(design: Json) -> str:
+def _stratum_label(stratum: Stratum) -> str:
+    """With several covariates there is room only for their levels."""
+    levels = stratum.covariates
+    return ", ".join(levels.values()) if len(levels) > 1 else stratum_name(levels)
+
+
+def _difference_label(design: Design) -> str:
     scale = Scale.of(design)
     return textwrap.fill(f"Difference in {short(scale.short, 50)}{scale.in_units}", 40)
 
 
-def sequence(curve: Json, report: Json, design: Json) -> Plot:
-    k = design["arms"].index(curve["arm"])
+def forest(report: Report, design: Design) -> Plot | None:
+    """None until there is an estimate."""
+    every_part: list[Report | Stratum] = [report, *report.strata]
+    if all(comparison.estimate is None for part in every_part for comparison in part.comparisons or ()):
+        return None
+    strata = _largest_strata(report)
+    labels = [OVERALL, *map(_stratum_label, strata)]
+    rows: list[Sequence[StratumComparison]] = [report.comparisons or []]
+    rows += [stratum.comparisons or [] for stratum in strata]
+    control, *arms = design.arms
     factor = Scale.of(design).factor
-    enrolled = curve["enrolled"]
-    line, *bounds = (
-        factor * floats(curve[key]) for key in ("estimate", "anytime_lower", "anytime_upper", "lower", "upper")
-    )
+    # A margin for the hazard ratio has no place on an axis of differences.
+    margin = None if design.response.kind.compares_hazards else design.monitoring.margin
 
     def paint(axes: Axes) -> None:
-        axes.fill_between(enrolled, bounds[0], bounds[1], color=colour(k), alpha=0.13, linewidth=0)
-        axes.fill_between(enrolled, bounds[2], bounds[3], color=colour(k), alpha=0.25, linewidth=0)
-        axes.plot(enrolled, line, color=colour(k), marker=marker(k), markevery=[-1])
-        axes.vlines(enrolled[-1], bounds[0][-1], bounds[1][-1], color=colour(k), linewidth=1)
+        series = []
+        for of_one_arm in zip(*rows, strict=True):
+            series.append(factor * floats([(row.estimate, row.lower, row.upper) for row in of_one_arm]))
+        intervals(axes, labels, series, 1)
+        axes.axvline(0, color=INK, linewidth=1)
+        if margin:
+            axes.axvline(-design.direction * factor * margin, color=INK, linewidth=1, linestyle="--")
+        axes.set_xlabel(_difference_label(design))
+
+    side = "right" if design.direction > 0 else "left"
+    caption = f"With nominal {confidence_level(design)} intervals. To the {side} of 0 is better than {control}."
+    if len(strata) < len(report.strata):
+        caption += f" Only the {MOST_ROWS} largest strata are drawn."
+    if margin:
+        caption += " The dashed line is the margin."
+    title = f"Differences from {control}, by stratum" if strata else f"Differences from {control}"
+    return plot(title, caption, paint, arms, 1, max(3.0, forest_height(len(labels), len(arms))))
+
+
+def over_the_trial(sequence: IntervalSequence, report: Report, design: Design) -> Plot:
+    k = design.arms.index(sequence.arm)
+    factor = Scale.of(design).factor
+    enrolled = sequence.enrolled
+    anytime_lower, anytime_upper = factor * sequence.anytime
+    lower, upper = factor * sequence.nominal
+
+    def paint(axes: Axes) -> None:
+        axes.fill_between(enrolled, anytime_lower, anytime_upper, color=colour(k), alpha=0.13, linewidth=0)
+        axes.fill_between(enrolled, lower, upper, color=colour(k), alpha=0.25, linewidth=0)
+        axes.plot(enrolled, factor * sequence.estimate, color=colour(k), marker=marker(k), markevery=[-1])
+        axes.vlines(enrolled[-1], anytime_lower[-1], anytime_upper[-1], color=colour(k), linewidth=1)
         axes.axhline(0, color=INK, linewidth=1)
         # The first intervals are so wide that they would leave no room for the rest.
-        low = min(0, np.nanmin(bounds[0][-3:]))
-        high = max(0, np.nanmax(bounds[1][-3:]))
+        low = min(0, np.nanmin(anytime_lower[-3:]))
+        high = max(0, np.nanmax(anytime_upper[-3:]))
+        room = 1.5 * (high - low)
         if np.isfinite(high - low):
             bottom, top = axes.get_ylim()
-            axes.set_ylim(max(bottom, low - 1.5 * (high - low)), min(top, high + 1.5 * (high - low)))
+            axes.set_ylim(max(bottom, low - room), min(top, high + room))
         axes.set(xlabel="Patients enrolled", ylabel=_difference_label(design), xlim=(0, enrolled[-1] * 1.02))
 
     caption = (
-        f"The pale band holds at {level(design)} however often it is read, and the dark one only if read once. Each "
-        "point uses the patients enrolled by then, with their responses as now known."
+        f"The pale band holds at {confidence_level(design)} however often it is read, and the dark one only if read "
+        "once. Each point uses the patients enrolled by then, with their responses as now known."
     )
-    if any(each["code"] == "assumed_chances" for each in report["warnings"]):
+    if any(warning.code == "assumed_chances" for warning in report.warnings):
         caption += " Imported patients count in the order of their file, which may not be that of enrolment."
-    return plot(f"{curve['arm']} against {design['arms'][0]}, over the trial", caption, paint)
+    return plot(f"{sequence.arm} against {design.arms[0]}, over the trial", caption, paint)
 
 
-def kaplan_meier(curves: Json, enrolled: int, response: Json) -> Plot:
-    free = short(response["labels"]["0"], 36) if "labels" in response else "Free of the event"
-    arms = curves["arms"]
-    moments = curves["moments"]
-
+def kaplan_meier(panel: SurvivalPanel, enrolled: int, response: Response) -> Plot:
     def paint(axes: Axes) -> None:
-        for arm in arms:
-            k = arm["index"]
-            corners = (floats(arm["times"]), floats(arm["values"]))
-            axes.step(*corners, where="post", color=colour(k), marker=marker(k), markevery=[-1], clip_on=False)
-        for horizon in set(curves["horizons"]) - {None}:
-            axes.axvline(horizon, color="#9aa5a0", linewidth=0.8)
-        end = max(arm["times"][-1] for arm in arms)
+        for curve in panel.curves:
+            k = curve.arm_index
+            axes.step(
+                curve.times,
+                curve.survival,
+                where="post",
+                color=colour(k),
+                marker=marker(k),
+                markevery=[-1],
+                clip_on=False,
+            )
+        for horizon in set(panel.horizons):
+            axes.axvline(horizon, color=GREY, linewidth=0.8)
+        end = max(float(curve.times[-1]) for curve in panel.curves)
         axes.set(
-            xlabel=short(title_of(response, "Time"), 60),
-            ylabel=free,
+            xlabel=short(response.title("Time"), 60),
+            ylabel=short(response.labels["0"], 36) if response.labels else "Free of the event",
             ylim=(0, 1),
-            xticks=moments,
+            xticks=panel.ticks,
             xlim=(0, 1.02 * end or 1),
         )
         axes.grid(axis="y")
         as_percent(axes.yaxis)
+        _write_numbers_at_risk(axes, panel)
 
-        def write(text: str, x: float, row: int, nudge: float = 0, **style: Any) -> None:
-            style |= {"xycoords": axes.get_xaxis_transform(), "textcoords": "offset points"}
-            axes.annotate(text, (x, 0), (nudge, -44 - 13 * row), annotation_clip=False, size=8.5, **style)
-
-        write("Number at risk", 0, 0, -22, ha="right", weight="bold")
-        for row, arm in enumerate(arms, 1):
-            write(short(arm["name"], 22), 0, row, -22, ha="right", color=colour(arm["index"]))
-            for moment, count in zip(moments, arm["at_risk"], strict=True):
-                write(number(int(count)), moment, row, ha="center")
-
-    some = (
-        f" Only the {curves['patients']:,} patients who could have had these arms count."
-        if curves["patients"] < enrolled
-        else ""
-    )
     caption = (
         "Each patient is weighted by the inverse of their chance of their arm; the numbers at risk are not. An "
-        f"upright line marks the horizon of the restricted means.{some}"
+        "upright line marks the horizon of the restricted means."
     )
-    names = [arm["name"] for arm in arms] if [arm["index"] for arm in arms] == list(range(len(arms))) else []
-    return plot("Kaplan–Meier curves", caption, paint, names, height=3.2 + 0.18 * len(arms))
+    if panel.patients < enrolled:
+        caption += f" Only the {panel.patients:,} patients who could have had these arms count."
+    # A legend's colours run on from the first. Where an arm is skipped, the numbers at risk serve as the key.
+    skips_an_arm = any(curve.arm_index != place for place, curve in enumerate(panel.curves))
+    legend = [] if skips_an_arm else [curve.arm for curve in panel.curves]
+    return plot("Kaplan–Meier curves", caption, paint, legend, height=3.2 + 0.18 * len(panel.curves))
 
 
-def boundaries(curve: Json, looks: Sequence[Json], design: Json) -> Plot:
-    plan = design["monitoring"]
-    benefit = direction(design)
-    first = curve["first"]
-    looks = [look for look in looks if look.get("arm") == curve["arm"]]
-    taken = [look["information_fraction"] for look in looks]
-    now = floats(curve["z"])
-    seen = floats([[each["z"] for each in look["comparisons"]] for look in looks]).reshape(len(looks), len(now))
+def _write_numbers_at_risk(axes: Axes, panel: SurvivalPanel) -> None:
+    def write(text: str, x: float, row: int, nudge: float = 0, **style: Any) -> None:
+        style |= {"xycoords": axes.get_xaxis_transform(), "textcoords": "offset points"}
+        axes.annotate(text, (x, 0), (nudge, -44 - 13 * row), annotation_clip=False, size=8.5, **style)
+
+    write("Number at risk", 0, 0, -22, ha="right", weight="bold")
+    for row, curve in enumerate(panel.curves, 1):
+        write(short(curve.arm, 22), 0, row, -22, ha="right", color=colour(curve.arm_index))
+        for time, count in zip(panel.ticks, curve.at_risk, strict=True):
+            write(number(int(count)), time, row, ha="center")
+
+
+def boundaries(curve: BoundaryCurve, all_looks: Sequence[Look], design: Design) -> Plot:
+    plan = design.monitoring
+    benefit = design.direction
+    first = curve.first_arm_index
+    arms = design.arms[first : first + len(curve.present_z)]
+    looks = [look for look in all_looks if look.arm == curve.arm]
+    fractions = [look.information_fraction for look in looks]
+    efficacy = floats([look.boundary for look in looks])
+    futility = floats([look.futility_boundary for look in looks])
+    z_at_looks = floats([comparison.z for look in looks for comparison in look.comparisons]).reshape(-1, len(arms))
+    z_label = f"z, {plan.statistic.replace('_', '-')} test"
+    if plan.margin:
+        z_label += " of the margin"
 
     def paint(axes: Axes) -> None:
-        for sign in (benefit,) if plan.get("sides") == 1 else (1, -1):
-            axes.plot(curve["fractions"], sign * floats(curve["boundaries"]), "--", color=INK, linewidth=1)
-            axes.plot(
-                taken, [sign * look["boundary"] for look in looks], "_", color=INK, markersize=16, markeredgewidth=2
-            )
-        axes.plot(curve["fractions"], benefit * floats(curve["futility"]), ":", color=INK, linewidth=1)
-        futility = benefit * floats([look["futility_boundary"] for look in looks])
-        axes.plot(taken, futility, "_", color="#9aa5a0", markersize=16, markeredgewidth=2)
-        for fraction in plan.get("looks", ()):
-            axes.axvline(fraction, color=FAINT, zorder=0)
-        for k, z in enumerate(now, first):
-            axes.plot(curve["now"], z, marker(k), color=colour(k), markerfacecolor="white", markersize=7)
-            axes.plot(taken, seen[:, k - first], color=colour(k), marker=marker(k))
-        reach = max(5.0, 1.15 * np.nanmax(np.abs([0, *now, *seen.ravel()])))
-        axes.axhline(0, color="#9aa5a0", linewidth=0.8)
-        axes.set(
-            xlabel="Information",
-            ylabel=f"z, {plan['statistic'].replace('_', '-')} test" + (" of the margin" if "margin" in plan else ""),
-            ylim=(-reach, reach),
-            xlim=(0, max(1, curve["now"], *taken) + 0.04),
-        )
+        for sign in (benefit,) if plan.sides == 1 else (1, -1):
+            axes.plot(curve.fractions, sign * curve.efficacy, "--", color=INK, linewidth=1)
+            axes.plot(fractions, sign * efficacy, "_", color=INK, markersize=16, markeredgewidth=2)
+        axes.plot(curve.fractions, benefit * curve.futility, ":", color=INK, linewidth=1)
+        axes.plot(fractions, benefit * futility, "_", color=GREY, markersize=16, markeredgewidth=2)
+        for planned in plan.looks or ():
+            axes.axvline(planned, color=FAINT, zorder=0)
+        for k, z in enumerate(curve.present_z, first):
+            axes.plot(curve.present_fraction, z, marker(k), color=colour(k), markerfacecolor="white", markersize=7)
+            axes.plot(fractions, z_at_looks[:, k - first], color=colour(k), marker=marker(k))
+        reach = max(5.0, 1.15 * np.nanmax(np.abs([0, *curve.present_z, *z_at_looks.ravel()])))
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        end = max(1, curve.present_fraction, *fractions)
+        axes.set(xlabel="Information", ylabel=z_label, ylim=(-reach, reach), xlim=(0, end + 0.04))
         as_percent(axes.xaxis)
 
     caption = (
         "Filled marks are looks, and bars their boundaries. Dashes are the boundary that the next look would have. "
         "A hollow mark is the present z, which is not a look."
     )
-    caption += " Grey bars and dots are for futility." if "futility" in plan else ""
-    caption += " Upright lines are the planned looks." if plan.get("looks") else ""
-    title = "The statistic against the boundaries" + (f" of {curve['arm']}" if curve["arm"] else "")
-    return plot(title, caption, paint, design["arms"][first : first + len(now)], first)
+    if plan.futility:
+        caption += " Grey bars and dots are for futility."
+    if plan.looks:
+        caption += " Upright lines are the planned looks."
+    title = "The statistic against the boundaries"
+    if curve.arm:
+        title += f" of {curve.arm}"
+    return plot(title, caption, paint, arms, first)

@@ -1,42 +1,56 @@
 """A report with the design's own words in place of its covariates' names."""
 
+from collections import Counter
+
+from caraway.design import Design
+from caraway.design.response import Response
+from caraway.presentation.design_json import as_design
 from caraway.presentation.text import Json
+from caraway.report.schema import Report
 
 
 def title_of(described: Json, otherwise: str) -> str:
-    return (described.get("label") or otherwise) + (f" ({described['unit']})" if "unit" in described else "")
+    """`Described.title`, for a covariate that is held as JSON."""
+    name = described.get("label") or otherwise
+    return f"{name} ({described['unit']})" if "unit" in described else name
 
 
-def covariate_titles(design: Json) -> dict[str, str]:
+def covariate_titles(design: Design) -> dict[str, str]:
     """Two covariates with one label keep their names, or their strata could not be told apart."""
-    titles = {each["name"]: title_of(each, each["name"]) for each in design["covariates"]}
-    return {name: title if list(titles.values()).count(title) == 1 else name for name, title in titles.items()}
+    titles = {covariate.name: covariate.title(covariate.name) for covariate in design.covariates}
+    uses = Counter(titles.values())
+    return {name: title if uses[title] == 1 else name for name, title in titles.items()}
 
 
-def labelled(report: Json, design: Json) -> Json:
+def labelled(report: Report, design: Design) -> Report:
     """Terms keep their names, as a coefficient is of the centred and scaled covariate."""
     titles = covariate_titles(design)
-    strata = [
-        {**each, "covariates": {titles.get(name, name): level for name, level in each["covariates"].items()}}
-        for each in report["strata"]
-    ]
-    baseline = [{**each, "covariate": titles[each["covariate"]]} for each in report["baseline"]]
-    return {**report, "strata": strata, "baseline": baseline}
+    strata = []
+    for stratum in report.strata:
+        levels = {titles.get(name, name): level for name, level in stratum.covariates.items()}
+        strata.append(stratum.model_copy(update={"covariates": levels}))
+    baseline = [row.model_copy(update={"covariate": titles[row.covariate]}) for row in report.baseline]
+    return report.model_copy(update={"strata": strata, "baseline": baseline})
 
 
-def outcome_sentence(design: Json) -> str:
+def outcome_sentence(design: Design | Json) -> str:
     """What the response is, and which way is better."""
-    response = design["response"]
-    higher = response["better"] == "higher"
-    labels = response.get("labels")
-    family = response["family"]
-    what = f"The outcome is {title_of(response, 'the response')}. " if {"label", "unit"} & response.keys() else ""
-    if family == "exponential":
-        event = f" to “{labels['1']}”" if labels else ""
-        return f"{what}{'Longer' if higher else 'Shorter'} times{event} are better."
-    if levels := response.get("levels"):
-        best, worst = (levels[-1], levels[0]) if higher else (levels[0], levels[-1])
-        return f"{what}The scale runs from “{worst}”, the worst, to “{best}”, the best."
-    if labels:
-        return f"{what}“{labels['1' if higher else '0']}” is better than “{labels['0' if higher else '1']}”."
-    return f"{what}{response['better'].capitalize()} responses are better."
+    response = as_design(design).response
+    if response.label or response.unit:
+        return f"The outcome is {response.title('the response')}. {_which_is_better(response)}"
+    return _which_is_better(response)
+
+
+def _which_is_better(response: Response) -> str:
+    higher_is_better = response.better == "higher"
+    if response.kind.compares_hazards:
+        times = "Longer times" if higher_is_better else "Shorter times"
+        return f"{times} to “{response.labels['1']}” are better." if response.labels else f"{times} are better."
+    if response.levels:
+        worst, *_, best = response.levels if higher_is_better else reversed(response.levels)
+        return f"The scale runs from “{worst}”, the worst, to “{best}”, the best."
+    if response.labels:
+        rising = [response.labels["0"], response.labels["1"]]
+        worse, better = rising if higher_is_better else reversed(rising)
+        return f"“{better}” is better than “{worse}”."
+    return f"{response.better.capitalize()} responses are better."

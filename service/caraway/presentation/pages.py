@@ -1,137 +1,102 @@
 """The two reports and a simulation as pages."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from caraway.presentation import (
     allocation_plots,
     comparison_plots,
     conduct,
     labels,
-    monitoring,
     ordinal_plots,
-    reports,
     studies,
     study_plots,
     summary,
 )
 from caraway.presentation.assumptions import assumption_grids
 from caraway.presentation.canvas import Plot
+from caraway.presentation.recruitment_plot import recruitment_plots
+from caraway.presentation.sections import Topic, general_warnings, report_sections
 from caraway.presentation.templating import environment
-from caraway.presentation.text import Grid, Json
+from caraway.presentation.text import Json
+from caraway.report.illustrated import IllustratedReport
+from caraway.report.pooled import OpenReport
 
 TEMPLATES = environment()
-#: These warnings stand in the section that they are about. The others bear on the summary, and follow it.
-ABOUT_ALLOCATION = {"burn_in", "fallback", "no_band"}
-ABOUT_THE_MODEL = {
-    *("no_responses", "no_fit", "unidentified", "firth", "no_variance", "zero_dispersion", "overdispersion"),
-    *("no_effect_estimate", "extrapolated_mean", "opposite_directions", "few_events"),
-}
 
 
-class Section(NamedTuple):
-    title: str
-    note: str
-    warnings: list[Json]
-    plots: list[Plot]
-    grids: list[Grid]
-    flow: list[Json] | None = None
+def _boundary_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
+    for curve in illustrated.curves.boundaries:
+        yield comparison_plots.boundaries(curve, illustrated.looks, illustrated.design)
 
 
-def _comparison_plots(report: Json, design: Json, curves: Json) -> Iterator[Plot]:
-    yield from (
-        comparison_plots.kaplan_meier(each, report["enrolled"], design["response"]) for each in curves["survival"]
-    )
-    if "levels" in design["response"] and (bars := ordinal_plots.stacked_bars(report, design)):
+def _comparison_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
+    design = illustrated.design
+    report = labels.labelled(illustrated.report, design)
+    for panel in illustrated.curves.survival:
+        yield comparison_plots.kaplan_meier(panel, report.enrolled, design.response)
+    if bars := ordinal_plots.stacked_bars(report, design):
         yield bars
-    if any(each["estimate"] is not None for part in (report, *report["strata"]) for each in part["comparisons"]):
-        yield comparison_plots.forest(report, design)
-    yield from (comparison_plots.sequence(each, report, design) for each in curves["sequences"])
+    if forest := comparison_plots.forest(report, design):
+        yield forest
+    for sequence in illustrated.curves.sequences:
+        yield comparison_plots.over_the_trial(sequence, report, design)
 
 
-def _allocation_plots(design: Json, curves: Json, imported: bool) -> Iterator[Plot]:
-    if curves["allocation"]:
-        yield allocation_plots.allocation_over_time(curves["allocation"], design["arms"], imported)
-    for curve in curves["covariates"]:
-        title = labels.covariate_titles(design)[curve["name"]]
-        yield allocation_plots.across_covariate({**curve, "name": title}, design["arms"])
+def _allocation_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
+    design = illustrated.design
+    curves = illustrated.curves
+    if curves.allocation:
+        yield allocation_plots.allocation_over_time(curves.allocation, design.arms, illustrated.pooled.imported > 0)
+    titles = labels.covariate_titles(design)
+    for curve in curves.covariates:
+        yield allocation_plots.across_covariate(curve, titles[curve.covariate.name], design.arms)
 
 
-def report_content(illustrated: Json) -> dict[str, Any]:
+def report_content(illustrated: IllustratedReport) -> dict[str, Any]:
     """What report_content.html shows."""
-    report, design, looks, curves = (illustrated[key] for key in ("report", "design", "looks", "curves"))
-    report = labels.labelled(report, design)
-
-    def about(codes: set[str]) -> list[Json]:
-        return [each for each in report["warnings"] if each["code"] in codes]
-
-    plan = Section(
-        "The monitoring plan",
-        "" if illustrated["findings_withheld"] else " ".join(monitoring.plan_sentences(design, looks)),
-        [],
-        [comparison_plots.boundaries(each, looks, design) for each in curves["boundaries"]],
-        list(monitoring.look_grids(looks, design)),
-    )
-    sections = [
-        *([plan] if plan.plots else []),
-        Section(
-            "Does it work, and for whom?",
-            "These results are design-based. They weight each patient by their chance of their arm, so they hold "
-            "even if the model that steers allocation is wrong, or responses drift.",
-            [],
-            list(_comparison_plots(report, design, curves)),
-            list(reports.comparison_grids(report, design)),
-        ),
-        Section(
-            "Patients, and how they are allocated",
-            "",
-            about(ABOUT_ALLOCATION),
-            list(_allocation_plots(design, curves, illustrated["pooled"]["imported"] > 0)),
-            [*reports.allocation_grids(report), reports.baseline_grid(report)],
-            report["flow"],
-        ),
-        Section(
-            "Recruitment and conduct",
-            "As in the open report.",
-            [],
-            list(conduct.plots(illustrated["pooled"])),
-            list(conduct.grids(illustrated["pooled"])),
-        ),
-        Section(
-            "What the model says",
-            f"These results hold only if the {design['response']['family'].replace('_', ' ')} model is right and "
-            "responses do not drift.",
-            about(ABOUT_THE_MODEL),
-            [],
-            list(reports.model_grids(report)),
-        ),
-    ]
+    report = illustrated.report
+    design = illustrated.design
+    verdict = illustrated.verdict
+    plots = {
+        Topic.PLAN: list(_boundary_plots(illustrated)),
+        Topic.COMPARISONS: list(_comparison_plots(illustrated)),
+        Topic.ALLOCATION: list(_allocation_plots(illustrated)),
+        Topic.CONDUCT: recruitment_plots(illustrated.pooled),
+    }
+    sections = report_sections(report, design, illustrated.looks, verdict, illustrated.pooled)
+    if not plots[Topic.PLAN]:
+        # There is no plan, or a coded report withholds it.
+        sections = [section for section in sections if section.topic is not Topic.PLAN]
     return {
         "report": report,
         "design": design,
-        **{key: illustrated[key] for key in ("produced", "cut_off", "coded")},
+        "produced": illustrated.produced,
+        "cut_off": illustrated.cut_off,
+        "coded": illustrated.coded,
         "outcome": labels.outcome_sentence(design),
-        "heading": summary.heading(report),
-        "sentences": list(summary.sentences(report, design, looks)),
-        "warnings": [each for each in report["warnings"] if each["code"] not in ABOUT_ALLOCATION | ABOUT_THE_MODEL],
-        "sections": sections,
+        "heading": summary.heading(verdict),
+        "sentences": list(summary.sentences(report, design, verdict)),
+        "warnings": general_warnings(report),
+        "sections": [(section, plots.get(section.topic, [])) for section in sections],
     }
 
 
-def report_page(illustrated: Json) -> str:
+def report_page(illustrated: IllustratedReport) -> str:
     return TEMPLATES.get_template("report_file.html").render(report_content(illustrated))
 
 
-def open_report_content(pooled: Json) -> dict[str, Any]:
+def open_report_content(pooled: OpenReport) -> dict[str, Any]:
+    """What open_report_content.html shows."""
     return {
         "pooled": pooled,
         "sentences": list(conduct.sentences(pooled)),
-        "plots": list(conduct.plots(pooled)),
-        "grids": [*conduct.grids(pooled), conduct.baseline_grid(pooled)],
+        "plots": recruitment_plots(pooled),
+        "grids": conduct.open_report_grids(pooled),
     }
 
 
-def open_report_page(pooled: Json) -> str:
+def open_report_page(pooled: OpenReport) -> str:
     return TEMPLATES.get_template("open_report_file.html").render(open_report_content(pooled))
 
 

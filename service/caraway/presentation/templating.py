@@ -19,9 +19,9 @@ def moment(timestamp: str | None) -> str:
 def environment(*packages: str) -> jinja2.Environment:
     """With this package's templates, and those of some others."""
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in (*packages, "caraway.presentation")])
-    made = jinja2.Environment(
+    templates = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    made.filters |= {"number": text.number, "percent": text.percent, "exact": text.exact, "moment": moment}
-    made.globals |= {"version": __version__, "stylesheet": stylesheet}
-    return made
+    templates.filters |= {"number": text.number, "percent": text.percent, "exact": text.exact, "moment": moment}
+    templates.globals |= {"version": __version__, "stylesheet": stylesheet}
+    return templates

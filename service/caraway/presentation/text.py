@@ -1,10 +1,11 @@
 """Numbers as text, and the tables that both the terminal and the pages show."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 UNKNOWN = "–"
 Json = Mapping[str, Any]
+Row = TypeVar("Row")
 
 
 class Grid(NamedTuple):
@@ -15,20 +16,35 @@ class Grid(NamedTuple):
     labels: int = 1
 
 
+#: Each heading, and how a row fills its cell.
+Columns = dict[str, Callable[[Row], str]]
+
+
+def grid_of(title: str, columns: Columns[Row], rows: Iterable[Row], labels: int = 1) -> Grid:
+    cells = [[cell(row) for cell in columns.values()] for row in rows]
+    return Grid(title, list(columns), cells, labels)
+
+
 def number(value: Any, digits: int = 3) -> str:
+    """To so many significant digits, but with every digit before the point."""
     if value is None:
         return UNKNOWN
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int) or 10 ** (digits - 1) <= abs(value) < 1e9 or value == 0:
-        return f"{value:,.0f}".replace("-", "−")
-    text = f"{value:.{digits + 3}f}" if 1e-5 <= abs(value) < 1e-4 and digits < 3 else f"{value:#.{digits}g}"
-    return text.removesuffix(".").replace("-", "−")
+        text = f"{value:,.0f}"
+    elif 1e-5 <= abs(value) < 1e-4 and digits < 3:
+        text = f"{value:.{digits + 3}f}"
+    else:
+        text = f"{value:#.{digits}g}".removesuffix(".")
+    return text.replace("-", "−")
 
 
 def exact(value: Any) -> str:
     """A covariate or a response as it was entered."""
-    return f"{value:.15g}" if isinstance(value, float) else "not yet known" if value is None else str(value)
+    if value is None:
+        return "not yet known"
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def percent(value: float | None, decimals: int = 1) -> str:
@@ -36,76 +52,25 @@ def percent(value: float | None, decimals: int = 1) -> str:
 
 
 def p_value(value: float | None) -> str:
-    return UNKNOWN if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+    if value is None:
+        return UNKNOWN
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def p_statement(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {p_value(value)}"
 
 
-def interval(row: Json, prefix: str = "", show: Callable[[float], str] = number) -> str:
-    lower = row[f"{prefix}lower"]
-    upper = row[f"{prefix}upper"]
+def interval(lower: float | None, upper: float | None, show: Callable[[float], str] = number) -> str:
     return UNKNOWN if lower is None or upper is None else f"{show(lower)} to {show(upper)}"
 
 
-def two_sided_alpha(design: Json) -> float:
-    return float(design["monitoring"]["alpha"] * (2 if design["monitoring"].get("sides") == 1 else 1))
-
-
-def level(design: Json) -> str:
-    """Of the design-based intervals."""
-    return f"{100 * (1 - two_sided_alpha(design)):.6g}%"
-
-
-class Scale(NamedTuple):
-    """How a design's means and differences read. Risks are percentages."""
-
-    name: str
-    #: For headings, such as "risk".
-    short: str
-    factor: float = 1.0
-    #: Of a difference, with a space before it.
-    unit: str = ""
-
-    @classmethod
-    def of(cls, design: Json) -> "Scale":
-        response = design["response"]
-        label = response.get("label")
-        labels = response.get("labels")
-        family = response["family"]
-        unit = f" {response['unit']}" if "unit" in response else ""
-        if family == "binomial":
-            what = labels["1"] if labels else "a response of 1" + (f" for {label}" if label else "")
-            return cls(f"chance of {what}", "risk" + (f" of {what}" if labels else ""), 100.0, " percentage points")
-        if family == "exponential":
-            return cls("restricted mean time", "restricted mean time", unit=unit)
-        name = (
-            "rate" if family in ("poisson", "negative_binomial") else "mean" + (" score" if family == "ordinal" else "")
-        )
-        name += f"{' of' * (name != 'mean')} {label}" if label else ""
-        return cls(name, name, unit=unit)
-
-    @property
-    def in_units(self) -> str:
-        return f", in{self.unit}" if self.unit else ""
-
-    def mean(self, value: float | None) -> str:
-        return number(value) if self.factor == 1 else percent(value)
-
-    def difference(self, value: float | None) -> str:
-        return number(value) if self.factor == 1 or value is None else f"{self.factor * value:.1f}".replace("-", "−")
-
-    def interval(self, row: Json, prefix: str = "") -> str:
-        return interval(row, prefix, self.difference)
-
-
-def stratum_name(levels: Json) -> str:
+def stratum_name(levels: Mapping[str, str]) -> str:
     return ", ".join(f"{name}: {level}" for name, level in levels.items())
 
 
 def element(values: Any, *index: int) -> Any:
     """Of a vector or matrix that may be null as a whole."""
-    for each in index:
-        values = None if values is None else values[each]
+    for position in index:
+        values = None if values is None else values[position]
     return values

@@ -10,7 +10,7 @@ from caraway.report.analysis import Analysis
 from caraway.report.arms import arm_reports, joint_variance
 from caraway.report.baseline import baseline
 from caraway.report.flow import flow
-from caraway.report.proportions import allocation_report, stratum_fields
+from caraway.report.proportions import allocation_report
 from caraway.report.schema import Report, ReportWarning, Stratum
 from caraway.stats.linalg import Array
 
@@ -41,7 +41,7 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
         arms=arms,
         joint_variance=joint_variance(analysis) if analysis.model.common else None,
         allocation=allocation_report(analysis, limit),
-        strata=[_stratum(analysis, *cell) for cell in strata],
+        strata=[_stratum(analysis, levels, members) for levels, members in strata],
         measure=analysis.model.family.measure,
         comparisons=compared,
         effects=modelled,
@@ -55,9 +55,15 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
 
 def _stratum(analysis: Analysis, levels: dict[str, str], members: Array) -> Stratum:
     means = effects.standardise(analysis, members)
+    limit = analysis.proportions.limit(members)
+    enrolled_by_arm = np.bincount(analysis.cohort.arm[0, members], minlength=analysis.model.arms)
     return Stratum.of(
         covariates=levels,
-        **stratum_fields(analysis, members),
+        enrolled=len(members),
+        observed=enrolled_by_arm / len(members),
+        target=limit.target,
+        probability_best=analysis.probability_best(members),
+        sigma=analysis.proportions.stratum_sigma(limit, len(members) / analysis.n),
         comparisons=comparisons.in_stratum(analysis, members),
         effects=effects.effects(analysis, means),
         ratios=effects.ratios(analysis, means),

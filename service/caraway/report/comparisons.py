@@ -1,10 +1,14 @@
-"""Does the treatment work, and for whom? The design-based answer."""
+"""Does the treatment work, and for whom? The design-based answer.
+
+Each statistic is an array (1), as the live trial is a batch of one. An interval is its two ends, (2, 1).
+"""
 
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from caraway.design.hypotheses import Hypothesis
 from caraway.report.analysis import Analysis
 from caraway.report.schema import Comparison, OrdinalComparison, StratumComparison, SurvivalComparison
 from caraway.stats.distributions import normal_critical_value, two_sided
@@ -13,89 +17,123 @@ from caraway.stats.inference.sequences import anytime_multiplier
 from caraway.stats.inference.weighting import Difference, Pair
 from caraway.stats.linalg import Array
 
+#: Fields of a comparison, by name.
 Columns = dict[str, Array]
-
-
-def _rows(analysis: Analysis, by_arm: list[Columns], **more: Array) -> list[dict[str, Any]]:
-    return analysis.rows(**{name: np.stack([each[name] for each in by_arm], axis=1) for name in by_arm[0]}, **more)
-
-
-def _interval(prefix: str, centre: Array, margin: Array) -> Columns:
-    return {f"{prefix}lower": centre - margin, f"{prefix}upper": centre + margin}
-
-
-def _difference_interval(analysis: Analysis, prefix: str, centre: Array, margin: Array) -> Columns:
-    most = analysis.design.response.largest_difference
-    return {name: values.clip(-most, most) for name, values in _interval(prefix, centre, margin).items()}
-
-
-def _ratio(analysis: Analysis, name: str, log_ratio: Array, std_error: Array) -> Columns:
-    margin = normal_critical_value(analysis.design.monitoring.two_sided_alpha) * std_error
-    logs = {name: np.where(np.isfinite(margin), log_ratio, np.nan), **_interval(f"{name}_", log_ratio, margin)}
-    return {key: np.exp(values) for key, values in logs.items()}
-
-
-def nominal(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
-    margin = normal_critical_value(analysis.design.monitoring.two_sided_alpha) * difference.std_error
-    return {
-        "patients": pair.patients[:, 0],
-        "estimate": difference.estimate,
-        "std_error": difference.std_error,
-        **_difference_interval(analysis, "", difference.estimate, margin),
-    }
-
-
-def anytime(analysis: Analysis, arm: str, pair: Pair, difference: Difference) -> Columns:
-    plan = analysis.design.plan_of(arm)
-    size = analysis.snapshot.planned_size if plan is analysis.design else plan.max_patients
-    reach = anytime_multiplier(pair, size, plan.alpha_per_comparison)
-    return _difference_interval(analysis, "anytime_", difference.estimate, reach * difference.std_error)
-
-
-def _on_the_scale(analysis: Analysis, pair: Pair, levels: int) -> Columns:
-    design = analysis.design
-    level = analysis.cohort.extra.astype(int) - 1
-    cells = design_based.balanced_cells(analysis.snapshot.rule, analysis.cohort, False)
-    higher, error = ordinal.win_probability(pair, level, levels, cells)
-    win = higher if design.direction > 0 else 1 - higher
-    # On the logit scale, so that the interval stays between 0 and 1.
-    margin = normal_critical_value(design.monitoring.two_sided_alpha) * error / (win * (1 - win))
-    ends = {name: special.expit(end) for name, end in _interval("win_probability_", special.logit(win), margin).items()}
-    control, own = np.where(pair.enough[:, None], ordinal.distributions(pair, level, levels), np.nan)
-    return {"win_probability": win, **ends, "distribution": own, "control_distribution": control}
-
-
-def _overall(analysis: Analysis, arm: str, comparison: design_based.Comparison) -> Columns:
-    pair = comparison.pair
-    difference = comparison.difference
-    control, mean = difference.means
-    columns = {
-        **nominal(analysis, pair, difference),
-        **anytime(analysis, arm, pair, difference),
-        **_ratio(analysis, "ratio", np.log(mean / control), difference.log_ratio_error),
-        "mean": mean,
-        "control_mean": control,
-        "heterogeneity_p_value": comparison.heterogeneity_p_value,
-    }
-    if isinstance(comparison, design_based.SurvivalComparison):
-        columns["horizon"] = comparison.horizon
-        columns |= _ratio(analysis, "hazard_ratio", *comparison.log_hazard_ratio)
-    if levels := analysis.design.response.levels:
-        columns |= _on_the_scale(analysis, pair, len(levels))
-    return columns
 
 
 def overall(analysis: Analysis) -> list[Comparison]:
     design = analysis.design
-    kind = SurvivalComparison if design.censored else OrdinalComparison if design.response.levels else Comparison
+    row_type = _row_type(analysis)
     if not analysis.n:
-        return [kind.of(**dict.fromkeys(kind.model_fields) | row | {"patients": 0}) for row in analysis.rows()]
+        unknown = dict.fromkeys(row_type.model_fields)
+        return [row_type.of(**{**unknown, **row, "patients": 0}) for row in analysis.rows()]
+    by_arm = [
+        _overall_columns(analysis, hypothesis, comparison)
+        for hypothesis, comparison in zip(design.hypotheses, analysis.evidence.comparisons, strict=True)
+    ]
     z = analysis.evidence.z("design_based")
-    by_arm = [_overall(analysis, *each) for each in zip(design.arms[1:], analysis.evidence.comparisons, strict=True)]
-    rows = _rows(analysis, by_arm, z=z, p_value=two_sided(z), adjusted_p_value=design.adjusted(two_sided(z)))
-    return [kind.of(**row) for row in rows]
+    p_value = two_sided(z)
+    rows = _rows(analysis, by_arm, z=z, p_value=p_value, adjusted_p_value=design.adjusted(p_value))
+    return [row_type.of(**row) for row in rows]
 
 
 def in_stratum(analysis: Analysis, members: Array) -> list[StratumComparison]:
-    by_arm = [nominal(analysis, *each.within(members)) for each in analysis.evidence.comparisons]
+    by_arm = [_nominal_columns(analysis, *comparison.within(members)) for comparison in analysis.evidence.comparisons]
     return [StratumComparison.of(**row) for row in _rows(analysis, by_arm)]
+
+
+def nominal_interval(analysis: Analysis, difference: Difference) -> Array:
+    """Δ̂ ± z SE, for the normal quantile z at the design's two-sided alpha."""
+    return _difference_interval(analysis, difference, _critical_value(analysis))
+
+
+def anytime_interval(analysis: Analysis, hypothesis: Hypothesis, pair: Pair, difference: Difference) -> Array:
+    """Δ̂ ± c SE, for the confidence sequence's multiplier c at the hypothesis's own alpha and planned size."""
+    size = analysis.snapshot.planned_patients(hypothesis)
+    multiplier = anytime_multiplier(pair, size, hypothesis.two_sided_alpha)
+    return _difference_interval(analysis, difference, multiplier)
+
+
+def _critical_value(analysis: Analysis) -> float:
+    return normal_critical_value(analysis.design.monitoring.two_sided_alpha)
+
+
+def _interval(centre: Array, margin: Array) -> Array:
+    return np.array([centre - margin, centre + margin])
+
+
+def _difference_interval(analysis: Analysis, difference: Difference, multiplier: Array | float) -> Array:
+    """Cut to the differences that the outcome allows."""
+    largest = analysis.design.response.kind.largest_difference
+    return _interval(difference.estimate, multiplier * difference.std_error).clip(-largest, largest)
+
+
+def _row_type(analysis: Analysis) -> type[Comparison]:
+    response = analysis.design.response
+    if response.kind.compares_hazards:
+        return SurvivalComparison
+    return OrdinalComparison if response.levels else Comparison
+
+
+def _rows(analysis: Analysis, by_arm: list[Columns], **more: Array) -> list[dict[str, Any]]:
+    stacked = {name: np.stack([columns[name] for columns in by_arm], axis=1) for name in by_arm[0]}
+    return analysis.rows(**stacked, **more)
+
+
+def _nominal_columns(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
+    lower, upper = nominal_interval(analysis, difference)
+    return {
+        "patients": pair.patients[:, 0],
+        "estimate": difference.estimate,
+        "std_error": difference.std_error,
+        "lower": lower,
+        "upper": upper,
+    }
+
+
+def _overall_columns(analysis: Analysis, hypothesis: Hypothesis, comparison: design_based.Comparison) -> Columns:
+    pair = comparison.pair
+    difference = comparison.difference
+    control_mean, mean = difference.means
+    anytime_lower, anytime_upper = anytime_interval(analysis, hypothesis, pair, difference)
+    columns = {
+        **_nominal_columns(analysis, pair, difference),
+        **_ratio_columns(analysis, "ratio", np.log(mean / control_mean), difference.log_ratio_error),
+        "anytime_lower": anytime_lower,
+        "anytime_upper": anytime_upper,
+        "mean": mean,
+        "control_mean": control_mean,
+        "heterogeneity_p_value": comparison.heterogeneity_p_value,
+    }
+    if isinstance(comparison, design_based.SurvivalComparison):
+        columns["horizon"] = comparison.horizon
+        columns |= _ratio_columns(analysis, "hazard_ratio", *comparison.log_hazard_ratio)
+    if levels := analysis.design.response.levels:
+        columns |= _ordinal_columns(analysis, pair, len(levels))
+    return columns
+
+
+def _ratio_columns(analysis: Analysis, name: str, log_ratio: Array, std_error: Array) -> Columns:
+    """exp(log R ± z SE), where SE is that of log R. A ratio with no interval is not given."""
+    margin = _critical_value(analysis) * std_error
+    lower, upper = np.exp(_interval(log_ratio, margin))
+    ratio = np.where(np.isfinite(margin), np.exp(log_ratio), np.nan)
+    return {name: ratio, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _ordinal_columns(analysis: Analysis, pair: Pair, levels: int) -> Columns:
+    """The win probability W has the interval expit(logit W ± z SE/(W(1 − W))), which stays between 0 and 1."""
+    level = analysis.cohort.extra.astype(int) - 1
+    cells = design_based.balanced_cells(analysis.snapshot.rule, analysis.cohort, False)
+    chance_of_higher, std_error = ordinal.win_probability(pair, level, levels, cells)
+    win = chance_of_higher if analysis.design.direction > 0 else 1 - chance_of_higher
+    logit_margin = _critical_value(analysis) * std_error / (win * (1 - win))
+    lower, upper = special.expit(_interval(special.logit(win), logit_margin))
+    on_control, on_arm = np.where(pair.enough[:, None], ordinal.distributions(pair, level, levels), np.nan)
+    return {
+        "win_probability": win,
+        "win_probability_lower": lower,
+        "win_probability_upper": upper,
+        "distribution": on_arm,
+        "control_distribution": on_control,
+    }

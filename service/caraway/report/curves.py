@@ -1,16 +1,17 @@
-"""The numbers behind the report's plots."""
+"""The numbers behind the report's plots. Whatever cannot be estimated is NaN."""
 
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from caraway.design import Categorical, Continuous
-from caraway.formats.nullable import plain
+from caraway.design.hypotheses import Hypothesis, LookSeries
 from caraway.report.analysis import Analysis
-from caraway.report.comparisons import anytime, nominal
+from caraway.report.comparisons import anytime_interval, nominal_interval
 from caraway.report.looks import boundaries_of
 from caraway.report.proportions import band, why_no_band
-from caraway.report.schedule import looks_at, planned_information
+from caraway.report.schedule import looks_at
 from caraway.stats.allocation.proportions import multinomial
 from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.allocation.rules.winners import Urn
@@ -22,143 +23,257 @@ from caraway.stats.linalg import Array
 POINTS = 300
 PATIENTS_AVERAGED = 200
 READINGS = 40
+COVARIATE_VALUES = 41
+FRACTIONS_AHEAD = 20
+MOST_TICKS = 7
+
+
+@dataclass(frozen=True)
+class AllocationCurve:
+    #: The sizes (P) at which the arms' shares (K, P) are read.
+    patients: Array
+    observed: Array
+    target: Array
+    #: The sizes (B) that have a band, and its two ends (K, 2, B). B may be 0.
+    band_patients: Array
+    band: Array
+
+
+@dataclass(frozen=True)
+class CovariateCurve:
+    covariate: Continuous | Categorical
+    #: The covariate's values or level numbers (V), and each arm's probability there (K, V).
+    values: Array
+    target: Array
+
+
+@dataclass(frozen=True)
+class BoundaryCurve:
+    """The boundaries that the next look of a series would have, at each fraction at which it could be taken."""
+
+    #: An added arm, or None for the first arms.
+    arm: str | None
+    fractions: Array
+    efficacy: Array
+    futility: Array
+    present_fraction: float
+    #: One for each of the series' arms, which follow each other in the design from `first_arm_index`.
+    present_z: Array
+    first_arm_index: int
+
+
+@dataclass(frozen=True)
+class IntervalSequence:
+    """An arm's difference from control among the first so many patients, with their responses as now known."""
+
+    arm: str
+    #: The sizes (R), the estimates (R), and the two ends (2, R) of each kind of interval.
+    enrolled: Array
+    estimate: Array
+    nominal: Array
+    anytime: Array
+
+
+@dataclass(frozen=True)
+class SurvivalCurve:
+    arm: str
+    arm_index: int
+    #: The curve's corners.
+    times: Array
+    survival: Array
+    #: At the panel's ticks.
+    at_risk: Array
+
+
+@dataclass(frozen=True)
+class SurvivalPanel:
+    """The control's curve, then those of the arms that have the same concurrent controls."""
+
+    patients: int
+    ticks: Array
+    curves: list[SurvivalCurve]
+    horizons: list[float]
+
+
+@dataclass(frozen=True)
+class ReportCurves:
+    allocation: AllocationCurve | None = None
+    covariates: list[CovariateCurve] = field(default_factory=list)
+    boundaries: list[BoundaryCurve] = field(default_factory=list)
+    sequences: list[IntervalSequence] = field(default_factory=list)
+    survival: list[SurvivalPanel] = field(default_factory=list)
 
 
 @np.errstate(all="ignore")
-def curves(analysis: Analysis) -> dict[str, Any]:
+def curves(analysis: Analysis) -> ReportCurves:
     if not analysis.n:
-        return {"allocation": None, "covariates": [], "boundaries": [], "sequences": [], "survival": []}
-    adaptive = isinstance(analysis.snapshot.rule, AdaptiveRule) and analysis.proportions.defined.any()
-    # The urn knows only its factors.
-    used = analysis.design.allocation.factors if isinstance(analysis.snapshot.rule, Urn) else None
-    across = [
-        _across(analysis, each)
-        for each in analysis.design.covariates
-        if adaptive and (used is None or each.name in used)
-    ]
-    added = analysis.design.arms[len(analysis.design.first_arms) :]
-    compared = dict(zip(analysis.design.arms[1:], analysis.evidence.comparisons, strict=True))
-    return plain(
-        {
-            "allocation": _over_time(analysis),
-            "covariates": across,
-            "boundaries": [each for arm in (None, *added) if (each := _next_boundary(analysis, arm))],
-            "sequences": [each for arm in compared if (each := _sequence(analysis, arm, compared[arm]))],
-            "survival": _survival(analysis.design.arms[0], compared),
-        }
+        return ReportCurves()
+    design = analysis.design
+    comparisons = dict(zip(design.hypotheses, analysis.evidence.comparisons, strict=True))
+    boundaries = [_next_boundary(analysis, series) for series in design.look_series]
+    sequences = [_sequence(analysis, hypothesis, comparison) for hypothesis, comparison in comparisons.items()]
+    return ReportCurves(
+        allocation=_allocation_over_time(analysis),
+        covariates=[_across(analysis, covariate) for covariate in _steering_covariates(analysis)],
+        boundaries=[curve for curve in boundaries if curve],
+        sequences=[sequence for sequence in sequences if sequence],
+        survival=_survival_panels(comparisons),
     )
 
 
+def _finite(values: ArrayLike) -> Array:
+    """With NaN for an infinity, which no plot can show."""
+    numbers = np.asarray(values, float)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
 def _spaced(n: int, most: int) -> Array:
+    """Up to `most` evenly spaced indices, from 0 to n − 1."""
     return np.unique(np.linspace(0, n - 1, most).round().astype(int))
 
 
-def _over_time(analysis: Analysis) -> dict[str, Any]:
+def _allocation_over_time(analysis: Analysis) -> AllocationCurve:
     """The band at each size comes from the present fit."""
-    sizes = _spaced(analysis.n, POINTS) + 1
     snapshot = analysis.snapshot
+    sizes = _spaced(analysis.n, POINTS) + 1
+    is_on_arm = analysis.cohort.arm[0, :, None] == np.arange(analysis.model.arms)
+    counts = is_on_arm.cumsum(axis=0)[sizes - 1]
     limit = analysis.proportions.limit()
-    counts = (analysis.cohort.arm[0, :, None] == np.arange(analysis.model.arms)).cumsum(axis=0)
-    start = snapshot.phases["burn_in"]
     sigma1 = multinomial(analysis.enrolled / analysis.n)
-    banded = sizes[:0] if why_no_band(snapshot) else sizes[sizes > start]
-    return {
-        "patients": sizes,
-        "observed": (counts[sizes - 1] / sizes[:, None]).T,
-        "target": limit.target,
-        "band_patients": banded,
-        "band": np.array([band(limit, sigma1, size, start)[1:] for size in banded]).T,
-    }
+    in_burn_in = snapshot.phases["burn_in"]
+    banded_sizes = sizes[:0] if why_no_band(snapshot) else sizes[sizes > in_burn_in]
+    bands = [band(limit, sigma1, size, in_burn_in) for size in banded_sizes]
+    return AllocationCurve(
+        patients=sizes,
+        observed=counts.T / sizes,
+        target=_finite(limit.target),
+        band_patients=banded_sizes,
+        band=_finite([(at_size.lower, at_size.upper) for at_size in bands]).T,
+    )
 
 
-def _across(analysis: Analysis, covariate: Continuous | Categorical) -> dict[str, Any]:
+def _steering_covariates(analysis: Analysis) -> list[Continuous | Categorical]:
+    design = analysis.design
+    rule = analysis.snapshot.rule
+    if not isinstance(rule, AdaptiveRule) or not analysis.proportions.defined.any():
+        return []
+    # The urn knows only its factors.
+    if isinstance(rule, Urn) and design.allocation.factors is not None:
+        return [covariate for covariate in design.covariates if covariate.name in design.allocation.factors]
+    return design.covariates
+
+
+def _across(analysis: Analysis, covariate: Continuous | Categorical) -> CovariateCurve:
     """Each arm's π with this covariate set to each value in turn, averaged over the enrolled patients' others."""
     design = analysis.design
-    some = _spaced(analysis.n, PATIENTS_AVERAGED)
-    everyone, sites = design.disassemble(analysis.cohort.x[0], analysis.cohort.levels[0])
-    own = design.covariates.index(covariate)
-    others = [each[some] for each in everyone]
-    targets = []
-    barred = analysis.cohort.barred[0]
+    sample = _spaced(analysis.n, PATIENTS_AVERAGED)
+    columns, sites = design.disassemble(analysis.cohort.x[0], analysis.cohort.levels[0])
+    position = design.covariates.index(covariate)
+    observed = columns[position]
     if isinstance(covariate, Continuous):
-        codes: Array = np.linspace(everyone[own].min(), everyone[own].max(), 41)
+        values: Array = np.linspace(observed.min(), observed.max(), COVARIATE_VALUES)
     else:
-        codes = np.arange(len(covariate.levels))
-    for code in codes:
-        others[own] = np.full(len(some), code)
-        # A level may itself be why an arm is barred, so it goes with what its own patients could have.
-        alike = barred[everyone[own] == code] if isinstance(covariate, Categorical) else barred[:0]
-        kept_from = np.resize(alike, len(some)) if len(alike) else barred[some]
-        targets.append(analysis.rule_at(*design.assemble(others, sites[some]), kept_from).pi.mean(axis=0))
-    values = covariate.levels if isinstance(covariate, Categorical) else codes
-    return {"name": covariate.name, "type": covariate.type, "values": values, "target": np.array(targets).T}
+        values = np.arange(len(covariate.levels))
+    barred = analysis.cohort.barred[0]
+    sample_columns = [column[sample] for column in columns]
+    targets = []
+    for value in values:
+        sample_columns[position] = np.full(len(sample), value)
+        sample_barred = barred[sample]
+        if isinstance(covariate, Categorical) and (observed == value).any():
+            # A level may itself be why an arm is barred, so it goes with what its own patients could have.
+            sample_barred = np.resize(barred[observed == value], len(sample))
+        x, levels = design.assemble(sample_columns, sites[sample])
+        targets.append(analysis.rule_at(x, levels, sample_barred).pi.mean(axis=0))
+    return CovariateCurve(covariate, _finite(values), _finite(targets).T)
 
 
-def _next_boundary(analysis: Analysis, arm: str | None) -> dict[str, Any] | None:
-    """The boundary that the next look would have, at each fraction at which it could be taken."""
-    design = analysis.design.plan_of(arm)
+def _next_boundary(analysis: Analysis, series: LookSeries) -> BoundaryCurve | None:
+    design = analysis.design
     snapshot = analysis.snapshot
-    looks = looks_at(arm, analysis.snapshot.looks)
-    columns = analysis.design.compared_in(arm)
-    planned = planned_information(design, looks)
+    looks = looks_at(series.added_arm, snapshot.looks)
+    planned = looks[0]["planned_information"] if looks else series.planned_information
     if planned is None or snapshot.findings_withheld:
         return None
-    last = looks[-1]["information_fraction"] if looks else 0.0
-    fractions = [] if looks and looks[-1]["final"] else np.linspace(last, 1, 21)[1:].tolist()
-    ahead = [design.boundaries.look(boundaries_of(looks), fraction, fraction >= 1) for fraction in fractions]
-    return {
-        "fractions": fractions,
-        "boundaries": [each.efficacy for each in ahead],
-        "futility": [each.futility for each in ahead],
-        "arm": arm,
-        "first": columns[0] + 1,
-        "now": snapshot.information(arm) / planned,
-        "z": analysis.evidence.z(design.monitoring.statistic, design.null)[0, columns],
-    }
+    taken = boundaries_of(looks)
+    if looks and looks[-1]["final"]:
+        fractions = np.empty(0)
+    else:
+        reached = taken[-1].fraction if taken else 0.0
+        fractions = np.linspace(reached, 1, FRACTIONS_AHEAD + 1)[1:]
+    ahead = [series.boundaries.look(taken, fraction, fraction >= 1) for fraction in fractions.tolist()]
+    z = analysis.evidence.z(design.monitoring.statistic, design.null)
+    return BoundaryCurve(
+        arm=series.added_arm,
+        fractions=fractions,
+        efficacy=_finite([look.efficacy for look in ahead]),
+        futility=_finite([look.futility for look in ahead]),
+        present_fraction=snapshot.information(series.added_arm) / planned,
+        present_z=_finite(z[0, series.columns]),
+        first_arm_index=series.hypotheses[0].arm_index,
+    )
 
 
-def _sequence(analysis: Analysis, arm: str, comparison: Comparison) -> dict[str, Any] | None:
-    """The intervals from the first so many patients, with their responses as they are now known."""
-    ready = np.flatnonzero(comparison.pair.observed[:, 0].cumsum(axis=1).min(axis=0) >= LEAST_RESPONSES)
+def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: Comparison) -> IntervalSequence | None:
+    responses_so_far = comparison.pair.observed[:, 0].cumsum(axis=1)
+    ready = np.flatnonzero(responses_so_far.min(axis=0) >= LEAST_RESPONSES)
     if not len(ready):
         return None
+    first = ready[0]
     last = np.flatnonzero(comparison.pair.included[0])[-1]
-    sizes = ready[0] + 1 + _spaced(last - ready[0] + 1, READINGS)
-    parts = [*(comparison.within(np.arange(size)) for size in sizes[:-1]), (comparison.pair, comparison.difference)]
-    points = [nominal(analysis, *part) | anytime(analysis, arm, *part) for part in parts]
-    columns = {name: np.concatenate([point[name] for point in points]) for name in points[0]}
-    return {**columns, "arm": arm, "enrolled": sizes} if np.isfinite(columns["anytime_lower"]).any() else None
+    sizes = first + 1 + _spaced(last - first + 1, READINGS)
+    readings = [comparison.within(np.arange(size)) for size in sizes[:-1]]
+    readings.append((comparison.pair, comparison.difference))
+    anytime = np.hstack([anytime_interval(analysis, hypothesis, pair, difference) for pair, difference in readings])
+    if not np.isfinite(anytime[0]).any():
+        return None
+    return IntervalSequence(
+        arm=hypothesis.arm,
+        enrolled=sizes,
+        estimate=_finite(np.hstack([difference.estimate for _, difference in readings])),
+        nominal=_finite(np.hstack([nominal_interval(analysis, difference) for _, difference in readings])),
+        anytime=_finite(anytime),
+    )
 
 
-def _survival(control: str, compared: dict[str, Comparison]) -> list[dict[str, Any]]:
-    """One set of curves for the arms that have the same concurrent controls."""
-    sets: dict[bytes, dict[str, Any]] = {}
-    for index, (arm, comparison) in enumerate(compared.items(), 1):
-        if isinstance(comparison, SurvivalComparison) and comparison.pair.enough[0]:
-            survival = comparison.survival
-            moments = _round_moments(survival.times[0, -1])
-            at_risk = survival.patients_at_risk_at(moments[None])[:, 0]
-            lines = [
-                {"name": name, "index": place, "at_risk": at_risk[side], **_steps(survival, side)}
-                for side, (name, place) in enumerate(((control, 0), (arm, index)))
-            ]
-            shown = {"moments": moments, "patients": comparison.pair.patients[0, 0], "horizons": [], "arms": lines[:1]}
-            shown = sets.setdefault(comparison.pair.included.tobytes(), shown)
-            shown["arms"].append(lines[1])
-            shown["horizons"].append(comparison.horizon[0])
-    return list(sets.values())
+def _survival_panels(comparisons: dict[Hypothesis, Comparison]) -> list[SurvivalPanel]:
+    by_patients: dict[bytes, SurvivalPanel] = {}
+    for hypothesis, comparison in comparisons.items():
+        if not isinstance(comparison, SurvivalComparison) or not comparison.pair.enough[0]:
+            continue
+        survival = comparison.survival
+        ticks = _round_times(survival.times[0, -1])
+        included = comparison.pair.included.tobytes()
+        if included not in by_patients:
+            on_control = _survival_curve(hypothesis.comparator, 0, survival, ticks)
+            by_patients[included] = SurvivalPanel(int(comparison.pair.patients[0, 0]), ticks, [on_control], [])
+        panel = by_patients[included]
+        panel.curves.append(_survival_curve(hypothesis.arm, hypothesis.arm_index, survival, ticks))
+        if np.isfinite(comparison.horizon[0]):
+            panel.horizons.append(float(comparison.horizon[0]))
+    return list(by_patients.values())
 
 
-def _steps(survival: Survival, side: int) -> dict[str, Array]:
-    """A curve's corners, thinned to what a plot can show."""
+def _survival_curve(arm: str, arm_index: int, survival: Survival, ticks: Array) -> SurvivalCurve:
+    """Thinned to the corners that a plot can show."""
+    side = 1 if arm_index else 0
     falls = np.flatnonzero(survival.events[side, 0])
-    falls = falls[_spaced(len(falls), 2 * POINTS)] if len(falls) else falls
-    values = np.r_[1.0, survival.curves[side, 0, falls]]
-    return {"times": np.r_[0.0, survival.times[0, falls], survival.longest[side]], "values": np.r_[values, values[-1]]}
+    if len(falls):
+        falls = falls[_spaced(len(falls), 2 * POINTS)]
+    heights = np.r_[1.0, survival.curves[side, 0, falls]]
+    return SurvivalCurve(
+        arm=arm,
+        arm_index=arm_index,
+        times=_finite(np.r_[0.0, survival.times[0, falls], survival.longest[side]]),
+        survival=_finite(np.r_[heights, heights[-1]]),
+        at_risk=survival.patients_at_risk_at(ticks[None])[side, 0],
+    )
 
 
-def _round_moments(end: float) -> Array:
-    """Up to seven round times from 0."""
-    steps = np.array([1, 2, 2.5, 5, 10]) * 10.0 ** np.floor(np.log10(max(end, 1e-300) / 7))
-    moments = np.arange(7) * steps[(steps * 7 > end).argmax()]
-    return moments[moments <= end]
+def _round_times(end: float) -> Array:
+    """Up to MOST_TICKS round times, from 0 to `end`."""
+    magnitude = 10.0 ** np.floor(np.log10(max(end, 1e-300) / MOST_TICKS))
+    steps = np.array([1, 2, 2.5, 5, 10]) * magnitude
+    step = steps[(steps * MOST_TICKS > end).argmax()]
+    times = np.arange(MOST_TICKS) * step
+    return times[times <= end]

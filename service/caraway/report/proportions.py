@@ -1,5 +1,7 @@
 """The allocation proportions against their target: overall, by stratum, and at one covariate value."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from caraway.report.analysis import Analysis, Snapshot
@@ -10,8 +12,17 @@ from caraway.stats.distributions import critical_value
 from caraway.stats.linalg import Array
 
 
+class ShareBand(NamedTuple):
+    """Where the arms' shares should lie. Each is (K)."""
+
+    expected: Array
+    lower: Array
+    upper: Array
+
+
 def has_sigma(snapshot: Snapshot) -> bool:
-    return not snapshot.outside_the_theory and (not isinstance(snapshot.rule, FixedRule) or snapshot.rule.independent)
+    balances = isinstance(snapshot.rule, FixedRule) and not snapshot.rule.independent
+    return not snapshot.outside_the_theory and not balances
 
 
 def why_no_band(snapshot: Snapshot) -> str | None:
@@ -30,20 +41,24 @@ def why_no_band(snapshot: Snapshot) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def band(limit: Limit, sigma1: Array, n: int, in_burn_in: int) -> tuple[Array, Array, Array]:
+def band(limit: Limit, sigma1: Array, n: int, in_burn_in: int) -> ShareBand:
+    """The 95% band v_k ± 1.96 √(Σ_kk/n) for the shares of n patients, cut to lie from 0 to 1.
+
+    v (K) and Σ (K, K) are the shares' limit and its variance, allowing for the patients who came in the burn-in.
+    """
     expected, variance = after_burn_in(limit.target, sigma1, limit.sigma2, in_burn_in / n)
     margin = critical_value(np.array(np.inf)) * np.sqrt(np.maximum(np.diag(variance), 0.0) / n)
-    return expected, np.maximum(expected - margin, 0.0), np.minimum(expected + margin, 1.0)
+    return ShareBand(expected, np.maximum(expected - margin, 0.0), np.minimum(expected + margin, 1.0))
 
 
 def allocation_report(analysis: Analysis, limit: Limit) -> AllocationReport:
     snapshot = analysis.snapshot
-    n = analysis.n
-    observed = analysis.enrolled / n
+    observed = analysis.enrolled / analysis.n
     sigma1 = multinomial(observed)
-    expected, lower, upper = (
-        [None] * 3 if not n or why_no_band(snapshot) else band(limit, sigma1, n, snapshot.phases["burn_in"])
-    )
+    if analysis.n and not why_no_band(snapshot):
+        band_fields = band(limit, sigma1, analysis.n, snapshot.phases["burn_in"])._asdict()
+    else:
+        band_fields = dict.fromkeys(ShareBand._fields)
     return AllocationReport.of(
         observed=observed,
         target=limit.target,
@@ -51,27 +66,14 @@ def allocation_report(analysis: Analysis, limit: Limit) -> AllocationReport:
         sigma1=sigma1 if has_sigma(snapshot) else None,
         sigma2=limit.sigma2,
         sigma=analysis.proportions.sigma(sigma1, limit),
-        expected=expected,
-        lower=lower,
-        upper=upper,
+        **band_fields,
     )
-
-
-def stratum_fields(analysis: Analysis, members: Array) -> dict[str, object]:
-    limit = analysis.proportions.limit(members)
-    return {
-        "enrolled": len(members),
-        "observed": np.bincount(analysis.cohort.arm[0, members], minlength=analysis.model.arms) / len(members),
-        "target": limit.target,
-        "probability_best": analysis.probability_best(members),
-        "sigma": analysis.proportions.stratum_sigma(limit, len(members) / analysis.n),
-    }
 
 
 @np.errstate(all="ignore")
 def at_covariates(analysis: Analysis, x: Array, levels: Array, barred: Array) -> tuple[Array, Array]:
-    """π(θ̂, x) and Remark 3.2(d), for one row of terms (1, d)."""
-    rule = analysis.rule_at(x, levels, barred)
-    limit = rule.limit()
-    share = (analysis.cohort.x[0] == x).all(axis=1).sum() / max(analysis.n, 1)
-    return limit.target, rule.stratum_sigma(limit, share)
+    """π(θ̂, x), (K), and the variance (K, K) of the paper's Remark 3.2(d), for one row of terms (1, d)."""
+    proportions = analysis.rule_at(x, levels, barred)
+    limit = proportions.limit()
+    patients_alike = (analysis.cohort.x[0] == x).all(axis=1).sum()
+    return limit.target, proportions.stratum_sigma(limit, patients_alike / max(analysis.n, 1))

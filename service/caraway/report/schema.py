@@ -87,6 +87,11 @@ class Comparison(StratumComparison):
     heterogeneity_p_value: Number
     """Its null is one difference of means for all patients, whatever their covariates."""
 
+    @property
+    def is_at_odds(self) -> bool:
+        """Whether the test and the estimate point opposite ways, as they can where survival curves cross."""
+        return (self.z or 0) * (self.estimate or 0) < 0
+
 
 class SurvivalComparison(Comparison):
     horizon: Number

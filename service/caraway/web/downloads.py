@@ -13,6 +13,7 @@ from caraway.trials.service import Context
 from caraway.web.lanes import at_length
 
 CSV = "text/csv"
+HTML = "text/html"
 JSON_LINES = "application/x-ndjson"
 
 
@@ -35,7 +36,8 @@ def history(context: Context, filters: Filters) -> Response:
 
 def kits(context: Context, unblinded: bool) -> Response:
     text = stock.accountability(context, unblinded)
-    return Response(text, headers=attachment(context, "-kits" + "-unblinded" * unblinded + ".csv"), media_type=CSV)
+    ending = "-kits-unblinded.csv" if unblinded else "-kits.csv"
+    return Response(text, headers=attachment(context, ending), media_type=CSV)
 
 
 def bundle(context: Context) -> Response:
@@ -47,13 +49,12 @@ def report(context: Context, options: reporting.ReportOptions) -> Response:
     from caraway.presentation.pages import report_page  # matplotlib is slow to import
 
     page = report_page(reporting.illustrated_report(context, options))
-    return Response(
-        page, headers=attachment(context, "-coded" * options.coded + "-report.html"), media_type="text/html"
-    )
+    ending = "-coded-report.html" if options.coded else "-report.html"
+    return Response(page, headers=attachment(context, ending), media_type=HTML)
 
 
 def open_report(context: Context) -> Response:
     from caraway.presentation.pages import open_report_page
 
-    page = open_report_page(reporting.open_report(context).model_dump())
-    return Response(page, headers=attachment(context, "-open-report.html"), media_type="text/html")
+    page = open_report_page(reporting.open_report(context))
+    return Response(page, headers=attachment(context, "-open-report.html"), media_type=HTML)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from datetime import UTC, datetime
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, ConfigDict, Field
@@ -19,8 +19,11 @@ from caraway.ledger.parts.sites import Sites
 from caraway.ledger.state import TrialState, replay
 from caraway.report import Analysis, Report, Snapshot, build_report, coding, pooled
 from caraway.report.curves import curves
+from caraway.report.illustrated import IllustratedReport
+from caraway.report.look_schema import Look
 from caraway.report.pooled import Blinded, OpenReport
 from caraway.report.proportions import at_covariates
+from caraway.report.verdict import reach_verdict
 from caraway.store.chains import LEDGER
 from caraway.trials.patients.enrolment import Covariates
 from caraway.trials.patients.views import Phase
@@ -38,8 +41,10 @@ Names = Annotated[list[str], AfterValidator(_names)]
 
 def _end_of(text: str) -> str:
     """A bare date runs to its end, and a time with no zone is UTC."""
+    if len(text) <= len("2000-01-01"):
+        text += "T23:59:59.999999"
     try:
-        moment = datetime.fromisoformat(text + ("T23:59:59.999999" if len(text) <= len("2000-01-01") else ""))
+        moment = datetime.fromisoformat(text)
         return timestamp(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
     except (ValueError, OverflowError):
         raise ValueError("must be a date such as 2026-06-30, or a time such as 2026-06-30T17:00Z") from None
@@ -110,18 +115,19 @@ def _as_it_stood(context: Context, options: ReportOptions, take: Callable[[Trial
 
 def _analyse(context: Context, options: ReportOptions, snapshot: Snapshot) -> Analysis:
     """Works on a copy, so that the trial goes on enrolling meanwhile."""
-    analysis = Analysis((coding.coded(snapshot) if options.coded else snapshot).without(options.exclude))
+    if options.coded:
+        snapshot = coding.coded(snapshot)
+    analysis = Analysis(snapshot.without(options.exclude))
     context.record_read("coded_report" if options.coded else "report", ledger_position=snapshot.position)
     return analysis
 
 
 def report(context: Context, options: ReportOptions) -> Report:
-    return build_report(_analyse(context, options, _as_it_stood(context, options, Snapshot.of)), options.by)
+    snapshot = _as_it_stood(context, options, Snapshot.of)
+    return build_report(_analyse(context, options, snapshot), options.by)
 
 
-def illustrated_report(context: Context, options: ReportOptions) -> dict[str, Any]:
-    """The report, with all else that its page shows."""
-
+def illustrated_report(context: Context, options: ReportOptions) -> IllustratedReport:
     def take(state: TrialState) -> tuple[Snapshot, str, list[Blinded], Sites]:
         now = context.read_at or state.time
         cut_off = state.head.time if options.at else min(options.cut_off or now, now)
@@ -129,17 +135,19 @@ def illustrated_report(context: Context, options: ReportOptions) -> dict[str, An
 
     snapshot, cut_off, patients, sites = _as_it_stood(context, options, take)
     analysis = _analyse(context, options, snapshot)
-    return {
-        "report": build_report(analysis, options.by).model_dump(),
-        "design": analysis.design.model_dump(),
-        "looks": analysis.snapshot.looks,
-        "produced": context.read_at,
-        "cut_off": cut_off,
-        "coded": options.coded,
-        "findings_withheld": analysis.snapshot.findings_withheld,
-        "pooled": pooled.open_report(snapshot.design, snapshot.status, patients, cut_off[:10], sites).model_dump(),
-        "curves": curves(analysis),
-    }
+    closed_report = build_report(analysis, options.by)
+    looks = [Look.model_validate(look) for look in analysis.snapshot.looks]
+    return IllustratedReport(
+        report=closed_report,
+        design=analysis.design,
+        looks=looks,
+        verdict=reach_verdict(closed_report, analysis.design, looks),
+        curves=curves(analysis),
+        pooled=pooled.open_report(snapshot.design, snapshot.status, patients, cut_off[:10], sites),
+        coded=options.coded,
+        produced=context.read_at,
+        cut_off=cut_off,
+    )
 
 
 def arm_codes(context: Context) -> ArmCodes:
@@ -158,7 +166,7 @@ def open_report(context: Context) -> OpenReport:
         design = state.design
         status = state.conduct.status
         sites = copy(state.sites)
-        patients = [each for each in Blinded.all_of(state, now) if caller.site in (None, each.site)]
+        patients = [patient for patient in Blinded.all_of(state, now) if caller.site in (None, patient.site)]
     return pooled.open_report(design, status, patients, now[:10], sites, caller.site)
 
 
@@ -172,11 +180,11 @@ def probabilities(context: Context, query: Query) -> Probabilities:
         if ineligible := design.check_ineligible(query.ineligible):
             design.check_choice_left(ineligible, state.conduct.dropped)
         next_patient, phase = state.next_probabilities(covariates, site, ineligible)
-        copy = Snapshot.of(state)
-    target, sigma = at_covariates(
-        Analysis(copy), *design.encode([covariates], [site]), np.array([design.barred(ineligible)])
-    )
-    context.record_read("probabilities", ledger_position=copy.position)
+        snapshot = Snapshot.of(state)
+    x, levels = design.encode([covariates], [site])
+    barred = np.array([design.barred(ineligible)])
+    target, sigma = at_covariates(Analysis(snapshot), x, levels, barred)
+    context.record_read("probabilities", ledger_position=snapshot.position)
     return Probabilities.model_validate(
         {
             "phase": phase,
