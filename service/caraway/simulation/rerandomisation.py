@@ -5,7 +5,7 @@ It tests that no patient's response depends on the arm, and stays valid however 
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,44 @@ MAX_REPLICATES = 20_000
 MAX_WORK = 1e11
 
 
+class Enrolling(NamedTuple):
+    x: Array  # (1, d)
+    levels: Array  # (1, F)
+    barred: int
+
+
+class Responding(NamedTuple):
+    patient: Array  # (1,)
+    y: Array
+    extra: Array
+
+
+class Revising(NamedTuple):
+    patients: Array
+    y: Array | None
+    extra: Array | None
+
+
+class Correcting(NamedTuple):
+    patient: int
+    x: Array
+    levels: Array
+
+
+class Advancing(NamedTuple):
+    responses: int
+
+
+#: What a trial did that no draw decided.
+RecordedStep = Enrolling | Responding | Revising | Correcting | Advancing
+
+
 class Recorder(Randomiser):
     """Notes what the ledger's replay asks of it, so that the test need not interpret the ledger a second way."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.steps: list[tuple[Any, ...]] = []
+        self.steps: list[RecordedStep] = []
 
     def enrol_many(
         self,
@@ -41,22 +73,20 @@ class Recorder(Randomiser):
         adaptive: Array,
         barred: Array | None = None,
     ) -> None:
-        self.steps += [
-            ("enrol", x[:, index], levels[:, index], 0 if barred is None else barred[0, index])
-            for index in range(x.shape[1])
-        ]
+        for index in range(x.shape[1]):
+            self.steps.append(Enrolling(x[:, index], levels[:, index], 0 if barred is None else barred[0, index]))
         super().enrol_many(x, levels, arm, probabilities, block_draw, adaptive, barred)
 
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
-        self.steps.append(("respond", patients, y, extra))
+        self.steps.append(Responding(patients, y, extra))
         super().respond(replicates, patients, y, extra)
 
     def revise(self, patients: Array, y: Array | None, extra: Array | None = None) -> None:
-        self.steps.append(("revise", patients, y, extra))
+        self.steps.append(Revising(patients, y, extra))
         super().revise(patients, y, extra)
 
     def correct(self, patient: int, x: Array, levels: Array) -> None:
-        self.steps.append(("correct", patient, x, levels))
+        self.steps.append(Correcting(patient, x, levels))
         super().correct(patient, x, levels)
 
 
@@ -66,20 +96,20 @@ class Recording:
     dropped: list[str]
     position: int
     cohort: Cohort
-    steps: list[tuple[Any, ...]]
+    steps: list[RecordedStep]
 
     @classmethod
     def of(cls, entries: Iterable[Entry]) -> "Recording":
         rest = iter(entries)
         state = begin(next(rest), Recorder)
-        recorder = state.randomiser
+        recorder = state.caught_up_randomiser()
         phases = state.patients.phases
         assert isinstance(recorder, Recorder)
         for entry in rest:
             change = state.apply(entry)
-            _ = state.randomiser
+            state.caught_up_randomiser()  # entry by entry, so that the steps keep the ledger's order
             if isinstance(change, Refitting):
-                recorder.steps.append(("advance", change.response_count()))
+                recorder.steps.append(Advancing(change.response_count()))
         conduct = state.conduct
         reasons = {
             "Patients were imported, and this design did not allocate them.": phases["imported"],
@@ -93,18 +123,22 @@ class Recording:
         return cls(state.design, conduct.dropped, state.head.position, recorder.cohort.copy(), recorder.steps)
 
     def check_size(self, replicates: int) -> None:
-        n = self.cohort.size
-        settings = self.design.allocation
-        refits = (
-            sum(step[0] == "advance" for step in self.steps) / settings.update_every if settings.update_every else 0
-        )
-        reloads = sum(step[0] in ("revise", "correct") for step in self.steps) if refits else 0
-        scans = n * (bool(settings.gamma) or settings.rule in ("minimisation", "atkinson", "urn"))
-        integrating = 300 * len(self.design.arms) ** 2 * (settings.rule == "thompson")
-        work = n * (500 + integrating + self.design.model.parameters * (refits + 4 * (reloads + scans)))
-        most = min(MAX_REPLICATES, int(MAX_WORK / work))
+        most = min(MAX_REPLICATES, int(MAX_WORK / self._work()))
         if replicates > most:
             raise Invalid.field("replicates", f"must be at most {most} for a trial of this size")
+
+    def _work(self) -> float:
+        """A rough cost of one replicate: each patient's allocation, and their part in every pass over the data."""
+        n = self.cohort.size
+        settings = self.design.allocation
+        refits = 0.0
+        if settings.update_every:
+            refits = sum(isinstance(step, Advancing) for step in self.steps) / settings.update_every
+        reloads = sum(isinstance(step, Revising | Correcting) for step in self.steps) if refits else 0
+        scans = n if settings.gamma or settings.rule in ("minimisation", "atkinson", "urn") else 0
+        integrating = 300 * len(self.design.arms) ** 2 if settings.rule == "thompson" else 0
+        passes = refits + 4 * (reloads + scans)
+        return n * (500 + integrating + self.design.model.parameters * passes)
 
     @np.errstate(all="ignore")
     def rerun(self, draws: Array) -> Cohort:
@@ -112,24 +146,36 @@ class Recording:
         design = self.design
         size = len(draws)
         trials = Randomiser(design.model, design.rule(self.dropped), design.burn_in or 0, size, self.cohort.size)
-        for name, *arguments in self.steps:
-            if name == "enrol":
-                x, levels = (np.repeat(each, size, axis=0) for each in arguments[:2])
-                barred = np.full(size, arguments[2]) if arguments[2] else None
-                draw, block_draw = draws[:, :, trials.cohort.size].T
-                probabilities = trials.probabilities(x, levels, barred)[0]
-                trials.enrol(x, levels, choose(probabilities, draw), probabilities, block_draw, barred)
-            elif name == "respond":
-                trials.respond(trials.everyone, *(np.repeat(each, size) for each in arguments))
-            elif name == "advance":
-                trials.advance(trials.everyone, *arguments)
+        for step in self.steps:
+            if isinstance(step, Enrolling):
+                _enrol(trials, step, draws[:, :, trials.cohort.size])
+            elif isinstance(step, Responding):
+                trials.respond(trials.everyone, step.patient.repeat(size), step.y.repeat(size), step.extra.repeat(size))
+            elif isinstance(step, Advancing):
+                trials.advance(trials.everyone, step.responses)
+            elif isinstance(step, Revising):
+                trials.revise(step.patients, step.y, step.extra)
             else:
-                getattr(trials, name)(*arguments)
+                trials.correct(step.patient, step.x, step.levels)
         return trials.cohort
 
 
+def _enrol(trials: Randomiser, patient: Enrolling, draws: Array) -> None:
+    """The same patient in each of B trials, with draws (B, 2)."""
+    size = len(draws)
+    x = patient.x.repeat(size, axis=0)
+    levels = patient.levels.repeat(size, axis=0)
+    barred = np.full(size, patient.barred) if patient.barred else None
+    arm_draw, block_draw = draws.T
+    probabilities, _ = trials.probabilities(x, levels, barred)
+    trials.enrol(x, levels, choose(probabilities, arm_draw), probabilities, block_draw, barred)
+
+
 def p_values(observed: Array, replicated: Array) -> Array:
-    """(1 + replicates at least as extreme)/(1 + replicates), over the first axis of `replicated`. No z counts as 0."""
+    """(1 + #{r: |z_r| ≥ |z|})/(1 + R), for the observed z (…) and the replicates' z_r (R, …).
+
+    The trial itself counts as one replicate, which makes the test exact. A replicate with no z counts as 0.
+    """
     extreme = np.abs(np.nan_to_num(replicated)) >= np.abs(observed) * (1 - 1e-9)
     return np.where(np.isnan(observed), np.nan, (1 + extreme.sum(axis=0)) / (1 + len(replicated)))
 
