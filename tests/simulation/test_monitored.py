@@ -9,7 +9,7 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import caraway
-from caraway.presentation.pages import simulation_page
+from caraway.presentation.study_page import simulation_page
 from caraway.simulation import progress
 from caraway.simulation.population import load
 from caraway.simulation.replicate_table import RowWriter
@@ -123,7 +123,8 @@ def grid():
 
 def test_each_truth_of_a_grid_gives_what_it_gives_alone():
     scenario, table = grid(), io.StringIO()
-    result = run_study(load(scenario), 30, 1, 1, None, RowWriter(table))
+    study = run_study(load(scenario), 30, 1, 1, None, RowWriter(table))
+    result = study.as_dict()
     assert [each["truth_name"] for each in (result, *result["truths"])] == ["base", "<null>", "bent"]
     alone = {**scenario, "truths": {}, "truth": scenario["truth"] | scenario["truths"]["<null>"]["truth"]}
     assert (result["truths"][0] | {"truth_name": "base"}).items() <= simulate(alone, 30).items()
@@ -132,7 +133,7 @@ def test_each_truth_of_a_grid_gives_what_it_gives_alone():
     assert (len(rows), any(None in row or None in row.values() for row in rows)) == (180, False)
     sizes = [float(row["sample_size"]) for row in rows if (row["truth"], row["design"]) == ("bent", "t")]
     assert np.mean(sizes) == pytest.approx(result["truths"][1]["looks"]["sample_size"]["mean"])
-    page = simulation_page(result)
+    page = simulation_page(study)
     order = (
         "seed 1",
         "Operating characteristics",

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 
 import caraway
-from caraway.presentation.pages import simulation_page
+from caraway.presentation.study_page import simulation_page
+from caraway.simulation.population import load
+from caraway.simulation.study import run_study
 from tests.support.trials import any_design, any_scenario
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -13,12 +15,13 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 @pytest.mark.parametrize("name", ["emergency", "platform", "stroke", "non_inferiority"])
 def test_an_example_finds_its_effect_and_seldom_one_that_is_not_there(name):
-    result = caraway.simulate(EXAMPLES / f"{name}.toml", 60, seed=1, jobs=1)
+    study = run_study(load(EXAMPLES / f"{name}.toml"), 60, seed=1, jobs=1)
+    result = study.as_dict()
     effective, null = ((each["looks"] or each)["comparisons"][-1] for each in (result, *result["truths"]))
     assert (effective["rejection_is"], null["rejection_is"]) == ("power", "type_i_error")
     assert effective["rejection"]["mean"] > 0.6
     assert null["rejection"]["mean"] < 0.13
-    assert "Assumptions" in simulation_page(result)
+    assert "Assumptions" in simulation_page(study)
 
 
 def test_the_level_holds_under_thompson_and_for_an_arm_added_under_drift():

@@ -81,11 +81,11 @@ def test_running_summaries_are_those_of_the_whole():
     for chunk in np.array_split(values, 7):
         moments.add(chunk)
         histogram.add(chunk)
-    found = moments.summary()
-    assert_allclose([found["mean"], found["sd"]], [np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)])
-    assert_allclose(found["sd_mc_error"], found["sd"] / np.sqrt(2 * found["count"]), rtol=0.1)
+    summary = moments.summary()
+    assert_allclose([summary.mean, summary.sd], [np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)])
+    assert_allclose(summary.sd_mc_error, summary.sd / np.sqrt(2 * summary.replicates), rtol=0.1)
     expected = np.nanquantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0, method="inverted_cdf")
-    assert_allclose(histogram.summary()["quantiles"], expected.T)
+    assert_allclose(histogram.summary().quantiles, expected.T)
 
 
 def test_a_response_that_has_not_come_steers_nobody():

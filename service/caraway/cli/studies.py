@@ -10,9 +10,6 @@ import typer
 
 from caraway.cli.files import open_output
 from caraway.cli.printing import AsJson, say, show_grids, show_json
-from caraway.presentation.assumptions import assumption_grids
-from caraway.presentation.plans import plan_answers, plan_note, plan_theory
-from caraway.presentation.studies import operating_characteristics, simulation_grids, simulation_heading
 
 app = typer.Typer()
 
@@ -22,14 +19,20 @@ ScenarioFile = Annotated[Path, typer.Argument(help="A JSON or TOML scenario.", s
 @app.command()
 def plan(scenario: ScenarioFile, as_json: AsJson = False) -> None:
     """Give a design's asymptotic power, sample size, allocation and variances, without simulating."""
-    from caraway.simulation import public
+    from caraway.presentation.assumptions import assumption_grids
+    from caraway.presentation.plans import plan_answers, plan_note, plan_theory
+    from caraway.simulation.planning import make_plan
+    from caraway.simulation.population import load
 
-    result = public.plan(scenario)
+    population = load(scenario)
+    answers = make_plan(population)
     if as_json:
-        show_json(result)
-    else:
-        say(plan_note(result))
-        show_grids([*plan_answers(result), *assumption_grids(result["scenario"]), *plan_theory(result)])
+        show_json(answers.model_dump())
+        return
+    say(plan_note(answers))
+    show_grids(plan_answers(answers, population.scenario.design))
+    show_grids(assumption_grids(population.scenario))
+    show_grids(plan_theory(answers))
 
 
 @app.command()
@@ -44,6 +47,8 @@ def simulate(
     html: Annotated[Path | None, typer.Option(help="Also write a self-contained page with plots.")] = None,
 ) -> None:
     """Simulate a design with the code that will run it."""
+    from caraway.presentation.assumptions import assumption_grids
+    from caraway.presentation.studies import operating_characteristics, simulation_grids, simulation_heading
     from caraway.simulation.population import load
     from caraway.simulation.replicate_table import RowWriter
     from caraway.simulation.study import run_study
@@ -51,19 +56,17 @@ def simulate(
     population = load(scenario)
     with ExitStack() as stack:
         # Leave as on Ctrl-C, or the worker processes and half-written files would stay behind.
-        usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-        stack.callback(signal.signal, signal.SIGTERM, usual)
+        usual_handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        stack.callback(signal.signal, signal.SIGTERM, usual_handler)
         rows = RowWriter(stack.enter_context(open_output(csv))) if csv else None
         page = stack.enter_context(open_output(html)) if html else None
-        result = run_study(population, replicates, seed, jobs, scheduler, rows, progress=True)
+        study = run_study(population, replicates, seed, jobs, scheduler, rows, progress=True)
         if page:
-            from caraway.presentation.pages import simulation_page
+            from caraway.presentation.study_page import simulation_page
 
-            page.write(simulation_page(result))
+            page.write(simulation_page(study))
     if as_json:
-        show_json(result)
-    else:
-        say(simulation_heading(result))
-        show_grids(
-            [operating_characteristics(result), *assumption_grids(result["scenario"]), *simulation_grids(result)]
-        )
+        show_json(study.as_dict())
+        return
+    say(simulation_heading(study))
+    show_grids([operating_characteristics(study), *assumption_grids(study.scenario), *simulation_grids(study)])

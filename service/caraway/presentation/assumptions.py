@@ -1,91 +1,131 @@
 """A scenario written out, so that a protocol's reader could simulate it again."""
 
 from collections.abc import Iterator
-from typing import Any
 
+from pydantic import BaseModel
+
+from caraway.design import Categorical, Continuous, Design
 from caraway.presentation.monitoring import plan_sentences
-from caraway.presentation.text import Grid, Json
-
-CONDITIONS = {
-    "drift": "Drift in η",
-    "shape": "Weibull shape",
-    "overdispersion": "Overdispersion",
-    "site_sd": "SD of sites' effects",
-    "delay": "Delay, in patients",
-    "missing": "Share of responses lost",
-    "exposure": "Exposure",
-    "censoring": "Censoring",
-    "accrual": "Patients per unit of time",
-    "drop_arms": "Arms dropped, at a share of patients",
-    "ineligible": "Share of patients ineligible for an arm",
-    "unknown": "Share of patients with a covariate not yet known",
-}
+from caraway.presentation.text import Grid
+from caraway.simulation.distributions import Constant, Levels, Numeric
+from caraway.simulation.scenario import Scenario, Truth
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, dict) and "distribution" in value:
-        settings = {name: each for name, each in value.items() if name != "distribution"}
-        return _text(value["value"]) if "value" in value else f"{value['distribution']} ({_text(settings)})"
-    if isinstance(value, dict):
-        return ", ".join(f"{name} {_text(each)}" for name, each in value.items() if each not in (None, []))
-    if isinstance(value, list):
-        return "/".join(map(_text, value))
-    return f"{value:.6g}".replace("-", "−") if isinstance(value, float) else str(value)
+def assumption_grids(scenario: Scenario) -> Iterator[Grid]:
+    yield _patients_grid(scenario)
+    yield _designs_grid(scenario)
+    yield _truths_grid(scenario)
 
 
-def _covariate(covariate: Json, scenario: Json) -> str:
-    table = scenario["table"] or {}
-    source = _text(scenario["covariates"].get(covariate["name"], f"resampled from {table.get('path')}"))
-    return f"{source}; {_text({key: each for key, each in covariate.items() if key not in ('name', 'type')})}"
-
-
-def _design(design: Json, looks: list[float]) -> Iterator[list[str]]:
-    yield ["Model", _text(design["response"])]
-    yield ["Allocation", _text({**design["allocation"], "burn_in": design["burn_in"]})]
-    yield [
-        "Monitoring",
-        " ".join([*plan_sentences(design), *(([f"Looks are taken at {_text(looks)}."]) if looks else [])]),
-    ]
-
-
-def _arm(truth: Json) -> str:
-    terms = truth["coefficients"] | {f"{name}²": value for name, value in truth["squares"].items()}
-    return _text(terms | {key: truth[key] for key in ("dispersion", "shape", "overdispersion")}) or "all 0"
-
-
-def _world(world: Json, table: Json | None) -> dict[str, str]:
-    rows = {f"Coefficients of η: {arm}": _arm(truth) for arm, truth in world["truth"].items()}
-    rows = rows or {"Responses": f"each resampled patient's own in {table and table['path']}, whatever the arm"}
-    return rows | {
-        label: _text(world[key]) for key, label in CONDITIONS.items() if world[key] and _text(world[key]) != "0"
-    }
-
-
-def assumption_grids(scenario: Json) -> Iterator[Grid]:
-    design = scenario["design"]
+def _patients_grid(scenario: Scenario) -> Grid:
+    design = scenario.design
     rows = [
-        ["Patients", f"{scenario['patients']:,}"],
-        ["Arms", ", ".join(design["arms"]) + "; the first is the control"],
+        ["Patients", f"{scenario.patients:,}"],
+        ["Arms", ", ".join(design.arms) + "; the first is the control"],
     ]
-    rows += [[f"Covariate {each['name']}", _covariate(each, scenario)] for each in design["covariates"]]
-    rows += [["Interaction", " × ".join(pair)] for pair in design.get("interactions", ())]
-    rows += [["Added arm", _text(each)] for each in design.get("added_arms", ())]
-    if design["sites"]:
-        shares = scenario["covariates"].get("site", "as in the table if it has them" if scenario["table"] else "equal")
-        rows.append(["Sites", f"{len(design['sites'])}; {_text(shares)}"])
-    yield Grid("Patients", ["What", "Assumed"], rows, labels=2)
-    first = list(_design(design, scenario["looks"]))
-    rows = [[design["id"], *row] for row in first]
-    for other in scenario["alternatives"]:
-        rows += [[other["id"], *row] for row in _design(other, scenario["looks"]) if row not in first]
-    title = "Designs: the first, and how the others differ" if scenario["alternatives"] else "Design"
-    yield Grid(title, ["Design", "What", "Assumed"], rows, labels=3)
-    (name, base), *others = ((name, _world(world, scenario["table"])) for name, world in scenario["truths"].items())
-    rows = [[name, *row] for row in base.items()]
+    rows += [[f"Covariate {covariate.name}", _covariate(covariate, scenario)] for covariate in design.covariates]
+    rows += [["Interaction", " × ".join(pair)] for pair in design.interactions or ()]
+    rows += [["Added arm", _text(arm)] for arm in design.added_arms or ()]
+    if design.sites:
+        by_default = "as in the table if it has them" if scenario.table else "equal"
+        shares = scenario.covariates.get("site", by_default)
+        rows.append(["Sites", f"{len(design.sites)}; {_text(shares)}"])
+    return Grid("Patients", ["What", "Assumed"], rows, labels=2)
+
+
+def _covariate(covariate: Categorical | Continuous, scenario: Scenario) -> str:
+    source = scenario.covariates.get(covariate.name) or f"resampled from {_table_path(scenario)}"
+    settings = covariate.model_dump(exclude={"name", "type"})
+    return f"{_text(source)}; {_text(settings)}"
+
+
+def _table_path(scenario: Scenario) -> str | None:
+    return scenario.table.path if scenario.table else None
+
+
+def _designs_grid(scenario: Scenario) -> Grid:
+    first, *alternatives = scenario.designs
+    base = _design_rows(first, scenario.looks)
+    rows = [[first.id, *row] for row in base]
+    for design in alternatives:
+        rows += [[design.id, *row] for row in _design_rows(design, scenario.looks) if row not in base]
+    title = "Designs: the first, and how the others differ" if alternatives else "Design"
+    return Grid(title, ["Design", "What", "Assumed"], rows, labels=3)
+
+
+def _design_rows(design: Design, looks: list[float]) -> list[tuple[str, str]]:
+    monitoring = plan_sentences(design.model_dump())
+    if looks:
+        monitoring.append(f"Looks are taken at {_text(looks)}.")
+    return [
+        ("Model", _text(design.response)),
+        ("Allocation", _text(dict(design.allocation.model_dump(), burn_in=design.burn_in))),
+        ("Monitoring", " ".join(monitoring)),
+    ]
+
+
+def _truths_grid(scenario: Scenario) -> Grid:
+    (first_name, first), *others = scenario.worlds.items()
+    base = _world(first)
+    rows = [[first_name, label, assumed] for label, assumed in base.items()]
     for name, world in others:
-        rows += [
-            [name, label, world.get(label, "none")] for label in base | world if world.get(label) != base.get(label)
-        ]
-    yield Grid(
-        "Truths: the first, and how the others differ" if others else "Truth", ["Truth", "What", "Assumed"], rows, 3
+        assumed = _world(world)
+        changed = [label for label in base | assumed if assumed.get(label) != base.get(label)]
+        rows += [[name, label, assumed.get(label, "none")] for label in changed]
+    title = "Truths: the first, and how the others differ" if others else "Truth"
+    return Grid(title, ["Truth", "What", "Assumed"], rows, labels=3)
+
+
+def _world(world: Scenario) -> dict[str, str]:
+    """What one truth assumes, by label. A condition that is nil is left out."""
+    assumed = {f"Coefficients of η: {arm}": _arm(truth) for arm, truth in world.truth.items()}
+    if not assumed:
+        assumed["Responses"] = f"each resampled patient's own in {_table_path(world)}, whatever the arm"
+    conditions = {
+        "Drift in η": world.drift,
+        "Weibull shape": world.shape,
+        "Overdispersion": world.overdispersion,
+        "SD of sites' effects": world.site_sd,
+        "Delay, in patients": world.delay,
+        "Share of responses lost": world.missing,
+        "Exposure": world.exposure,
+        "Censoring": world.censoring,
+        "Patients per unit of time": world.accrual,
+        "Arms dropped, at a share of patients": world.drop_arms,
+        "Share of patients ineligible for an arm": world.ineligible,
+        "Share of patients with a covariate not yet known": world.unknown,
+    }
+    for label, condition in conditions.items():
+        if condition and _text(condition) != "0":
+            assumed[label] = _text(condition)
+    return assumed
+
+
+def _arm(truth: Truth) -> str:
+    squares = {f"{name}²": value for name, value in truth.squares.items()}
+    settings = dict(
+        truth.coefficients | squares,
+        dispersion=truth.dispersion,
+        shape=truth.shape,
+        overdispersion=truth.overdispersion,
     )
+    return _text(settings) or "all 0"
+
+
+def _text(value: object) -> str:
+    """A setting under the names that a scenario file gives its parts."""
+    match value:
+        case Constant():
+            return _text(value.value)
+        case Numeric() | Levels():
+            parameters = value.model_dump(exclude={"distribution"})
+            return f"{value.distribution} ({_text(parameters)})"
+        case BaseModel():
+            return _text(value.model_dump())
+        case dict():
+            return ", ".join(f"{name} {_text(part)}" for name, part in value.items() if part not in (None, []))
+        case list():
+            return "/".join(map(_text, value))
+        case float():
+            return f"{value:.6g}".replace("-", "−")
+    return str(value)

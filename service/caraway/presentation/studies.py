@@ -1,281 +1,313 @@
 """A simulation's sentences and tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Protocol, TypeVar
 
-from caraway.presentation.text import UNKNOWN, Grid, Json, element, number, percent, stratum_name
+from caraway.presentation.text import UNKNOWN, Grid, number, percent, stratum_name
+from caraway.simulation.results import (
+    MonteCarloMean,
+    SimulatedComparison,
+    SimulatedContrast,
+    SimulatedDesign,
+    SimulatedEffect,
+    SimulatedLooks,
+    SimulatedShares,
+    Study,
+)
 
 OVERALL = "All patients"
 
 
-def designs_of(result: Json) -> list[Json]:
-    return [result, *result["alternatives"]]
+class OfADesign(Protocol):
+    @property
+    def design(self) -> str: ...
 
 
-def truths_of(result: Json) -> list[Json]:
-    return [result, *result["truths"]]
+D = TypeVar("D", bound=OfADesign, covariant=True)
 
 
-def cases(result: Json) -> list[tuple[str, Json]]:
+class UnderATruth(Protocol[D]):
+    """What a plan or a simulation says of each design."""
+
+    @property
+    def truth_name(self) -> str: ...
+
+    @property
+    def designs(self) -> Sequence[D]: ...
+
+
+def cases(truths: Sequence[UnderATruth[D]]) -> Iterator[tuple[str, D]]:
     """Each design under each truth, with as much of a name as tells them apart."""
-    by_truth = bool(result["truths"])
-    by_design = bool(result["alternatives"]) or not result["truths"]
+    for truth in truths:
+        for design in truth.designs:
+            if len(truths) == 1:
+                yield design.design, design
+            elif len(truth.designs) == 1:
+                yield truth.truth_name, design
+            else:
+                yield f"{truth.truth_name}: {design.design}", design
+
+
+def versus(contrast: SimulatedContrast) -> str:
+    return f"{contrast.arm} vs {contrast.versus}"
+
+
+def rejection_name(contrast: SimulatedContrast) -> str:
+    return "Type I error" if contrast.is_null else "Power"
+
+
+def share_groups(design: SimulatedDesign) -> list[tuple[str, SimulatedShares]]:
+    """All patients, and then each stratum."""
+    strata = [(stratum_name(stratum.covariates), stratum) for stratum in design.strata]
+    return [(OVERALL, design.allocation), *strata]
+
+
+def simulation_heading(study: Study) -> str:
+    under = " under each truth" if study.has_several_truths else ""
+    return (
+        f"{study.replicates:,} simulated trials of {study.scenario.patients:,} patients{under}; seed {study.seed}, "
+        f"Caraway {study.version}. Monte Carlo errors are in brackets."
+    )
+
+
+def simulation_sentences(study: Study) -> Iterator[str]:
+    first = study.truths[0]
+    opening = f"Under {first.truth_name}, design" if study.has_several_truths else "Design"
+    for design in first.designs:
+        yield f"{opening} {_performance(design)}"
+    type_i_errors = [
+        (comparison.rejection.mean, label)
+        for label, design in cases(study.truths)
+        for comparison in design.as_conducted.comparisons
+        if comparison.is_null
+    ]
+    if type_i_errors and study.has_several_truths:
+        largest, label = max(type_i_errors)
+        yield f"The largest type I error in the table is {percent(largest)} ({label})."
+
+
+def _performance(design: SimulatedDesign) -> str:
+    conducted = design.as_conducted
+    rates = []
+    for comparison in conducted.comparisons:
+        name = "a type I error" if comparison.is_null else "power"
+        rates.append(f"{name} of {percent(comparison.rejection.mean)} for {versus(comparison)}")
+    verb = "has"
+    if design.has_best_arm:
+        verb = f"gives {percent(conducted.best_arm.mean)} of patients the arm that is best for them, with"
+    text = f"{design.design} ({design.rule}) {verb} {' and '.join(rates)}."
+    if design.looks:
+        text += f" With its looks it uses {number(design.looks.sample_size.mean)} patients on average."
+    return text
+
+
+def operating_characteristics(study: Study) -> Grid:
+    """One row for each truth, design and comparison. A column that says nothing is left out."""
+    has_futility = any(design.monitoring.futility for design in study.scenario.designs)
+    several_arms = len(study.arms) > 2
+    rows = []
+    for label, design in cases(study.truths):
+        for k, arm in enumerate(study.arms[1:]):
+            names = {"Case": label, "Arm": arm} if several_arms else {"Case": label}
+            rows.append(names | _characteristics(design, k, has_futility))
+    header = [heading for heading in rows[0] if any(row[heading] not in ("", UNKNOWN) for row in rows)]
+    cells = [[row[heading] for heading in header] for row in rows]
+    return Grid("Operating characteristics", header, cells, labels=2 if several_arms else 1)
+
+
+def _characteristics(design: SimulatedDesign, k: int, has_futility: bool) -> dict[str, str]:
+    """The cells of the kth comparison, by heading."""
+    looks = design.looks
+    to_the_end = design.comparisons[k]
+    conducted = design.as_conducted.comparisons[k]
+    cells = {"True effect": _true_effect(to_the_end), "Type I error": "", "Power": ""}
+    cells[rejection_name(conducted)] = _rate(conducted.rejection)
+    if looks and has_futility:
+        cells["Any crossing, futility ignored"] = _rate(looks.rejection_ignoring_futility)
+        cells["Stops for futility"] = percent(looks.endings.futility.mean)
+    if looks:
+        cells["Expected size"] = number(looks.sample_size.mean)
+    cells["On their best arm"] = percent(design.as_conducted.best_arm.mean) if design.has_best_arm else UNKNOWN
+    cells["Bias"] = number(conducted.bias.mean, 2)
+    if looks:
+        cells["Adjusted bias"] = number(looks.comparisons[k].adjusted_bias.mean, 2)
+        cells["Adjusted coverage"] = percent(looks.comparisons[k].adjusted_coverage.mean)
+    else:
+        cells["Coverage"] = percent(to_the_end.coverage.mean)
+    return cells
+
+
+def _true_effect(comparison: SimulatedComparison) -> str:
+    if comparison.true_hazard_ratio is not None:
+        return f"HR {number(comparison.true_hazard_ratio)}"
+    return number(comparison.truth)
+
+
+def simulation_grids(study: Study) -> Iterator[Grid]:
+    """What follows the operating characteristics. Of the later truths, it covers only stopping and the first design."""
+    monitored = [(label, design.looks) for label, design in cases(study.truths) if design.looks]
+    yield _endings_grid(monitored)
+    yield _stopping_grid(monitored)
+    yield _kits_grid(study)
+    first = study.truths[0]
+    for index, (label, design) in enumerate(cases(study.truths)):
+        truth_number, design_number = divmod(index, len(first.designs))
+        if truth_number == 0 or design_number == 0:
+            yield _side_by_side_grid(label, design, study.replicates)
+    under = f" ({first.truth_name})" if study.has_several_truths else ""
+    yield _fits_grid(first.designs, under)
+    for design in first.designs:
+        yield _shares_grid(design, study.arms, under)
+        yield _coefficients_grid(design, under)
+
+
+def _endings_grid(monitored: list[tuple[str, SimulatedLooks]]) -> Grid:
+    header = ["Case", "Benefit", "Harm", "Futility", "No crossing", "Crossing at each look", "Futility at each look"]
+    rows = []
+    for label, looks in monitored:
+        endings = looks.endings
+        rates = [endings.benefit, endings.harm, endings.futility, endings.no_crossing]
+        crossing = ", ".join(percent(look.mean) for look in looks.stopping)
+        futility = ", ".join(percent(look.futility.mean) for look in looks.stopping[:-1])
+        rows.append([label, *map(_rate, rates), crossing, futility or UNKNOWN])
+    return Grid("How trials end", header, rows)
+
+
+def _stopping_grid(monitored: list[tuple[str, SimulatedLooks]]) -> Grid:
+    title = "The estimate at stopping"
+    if any(looks.scale != "difference" for _, looks in monitored):
+        title += ", of minus the log hazard ratio"
+    header = ["Case", "Arm", "Bias", "Adjusted", "Bias if it crosses early", "Adjusted", "Too high", "Adjusted"]
+    rows = [
+        [
+            label,
+            comparison.arm,
+            _mean(comparison.bias),
+            _mean(comparison.adjusted_bias),
+            _mean(comparison.early_bias),
+            _mean(comparison.early_adjusted_bias),
+            percent(comparison.too_high.mean),
+            percent(comparison.adjusted_too_high.mean),
+        ]
+        for label, looks in monitored
+        for comparison in looks.comparisons
+    ]
+    return Grid(title, header, rows, labels=2)
+
+
+def _kits_grid(study: Study) -> Grid:
+    header = ["Case", "Arm", "Handed out, on average", "In 97.5% of trials, at most", "Held at sites", "Needed"]
+    rows = [
+        [label, kits.arm, number(kits.expected), number(kits.handed_out), number(kits.at_sites), number(kits.needed)]
+        for label, design in cases(study.truths)
+        for kits in design.kits or ()
+    ]
+    return Grid("Kits to pack, if the trial runs to its end", header, rows, labels=2)
+
+
+def _side_by_side_grid(label: str, design: SimulatedDesign, replicates: int) -> Grid:
+    title = f"{label}: design-based and model-based results"
+    if design.looks:
+        title += ", in trials run to the end"
+    rows = []
+    for comparison, effect in zip(design.comparisons, design.effects, strict=True):
+        for heading, cells in _side_by_side(comparison, effect, design.interaction_rejection, replicates).items():
+            if cells != (UNKNOWN, UNKNOWN):
+                rows.append([versus(comparison), heading, *cells])
+    return Grid(title, ["Comparison", "", "Design-based", "Model-based"], rows, labels=2)
+
+
+def _side_by_side(
+    comparison: SimulatedComparison, effect: SimulatedEffect, interaction: MonteCarloMean | None, replicates: int
+) -> dict[str, tuple[str, str]]:
+    """The design-based cell and the model-based, by heading."""
+    name = rejection_name(comparison)
+    rows = {
+        f"{name} (the model's by the score test)": (_rate(comparison.rejection), _rate(effect.rejection.score)),
+        f"{name}, Wald test": (UNKNOWN, _rate(effect.rejection.wald)),
+    }
+    if comparison.hazard_ratio_rejection:
+        rows["Hazard ratio's interval excludes 1"] = (_rate(comparison.hazard_ratio_rejection), UNKNOWN)
+        rows["True difference of restricted means"] = (number(comparison.truth), UNKNOWN)
+        rows["True difference of means"] = (UNKNOWN, number(effect.truth))
+    else:
+        rows["True difference of means"] = (number(comparison.truth), number(effect.truth))
+    if min(comparison.estimated_in, effect.estimated_in) < replicates:
+        rows["Trials that gave an interval"] = (number(comparison.estimated_in), number(effect.estimated_in))
+    return rows | {
+        "Bias": (_mean(comparison.bias), _mean(effect.bias)),
+        "Bias of the raw difference": (UNKNOWN, _mean(effect.raw_bias)),
+        "Coverage": (_rate(comparison.coverage), _rate(effect.coverage)),
+        "Any-time interval ever misses": (_rate(comparison.anytime_miss), UNKNOWN),
+        "Nominal interval ever misses": (_rate(comparison.nominal_miss), UNKNOWN),
+        "Finds that the effect depends on covariates": (_rate(comparison.heterogeneity_rejection), _rate(interaction)),
+    }
+
+
+def _fits_grid(designs: Sequence[SimulatedDesign], under: str) -> Grid:
+    columns = [_fits(design) for design in designs]
+    rows = [[heading, *(column[heading] for column in columns)] for heading in columns[0]]
+    return Grid(f"Responses and fits{under}", ["", *(design.design for design in designs)], rows)
+
+
+def _fits(design: SimulatedDesign) -> dict[str, str]:
+    cells = {"Mean response": _mean(design.as_conducted.response, 4)}
+    if len(design.effects) > 1:
+        cells["Any rejection after Holm, design-based test"] = _rate(design.any_rejection.design_based)
+        cells["Any rejection after Holm, score test"] = _rate(design.any_rejection.score)
+    return cells | {
+        "Trials that allocated by Firth's fit": _rate(design.firth.trials),
+        "Patients allocated by Firth's fit": _rate(design.firth.patients),
+        "Trials that allocated by the fallback": _rate(design.fallback.trials),
+        "Patients allocated by the fallback": _rate(design.fallback.patients),
+    }
+
+
+def _shares_grid(design: SimulatedDesign, arms: Sequence[str], under: str) -> Grid:
+    header = ["Patients", "Arm", "Mean", "Target", "SD", "SD, limit", "SD, with burn-in", "2.5%, 50%, 97.5%"]
+    rows = [
+        [label, arm, *_share_cells(shares, k)] for label, shares in share_groups(design) for k, arm in enumerate(arms)
+    ]
+    return Grid(f"{design.design}: share of patients on each arm{under}", header, rows, labels=2)
+
+
+def _share_cells(shares: SimulatedShares, arm: int) -> list[str]:
+    theory = shares.theory
+    lowest, _, median, _, highest = shares.quantiles[arm]
     return [
-        (": ".join([truth["truth_name"]] * by_truth + [design["design"]] * by_design), design)
-        for truth in truths_of(result)
-        for design in designs_of(truth)
+        _with_error(shares.mean[arm], shares.mc_error[arm]),
+        number(theory.target[arm]) if theory else UNKNOWN,
+        _with_error(shares.sd[arm], shares.sd_mc_error[arm]),
+        number(theory.sd[arm]) if theory else UNKNOWN,
+        number(theory.sd_with_burn_in[arm]) if theory else UNKNOWN,
+        ", ".join(number(quantile, 2) for quantile in (lowest, median, highest)),
     ]
 
 
-def as_conducted(design: Json) -> Json:
-    """The figures of trials that stop as the plan says, or without looks of trials run to the end."""
-    return design["looks"] or design
-
-
-def has_best_arm(result: Json) -> bool:
-    """Not where every arm ties for every patient, as any design then scores 100%."""
-    return bool(result["best_arm"]["mean"] < 1 or any(each["truth"] for each in result["comparisons"]))
-
-
-def versus(effect: Json) -> str:
-    return f"{effect['arm']} vs {effect['versus']}"
+def _coefficients_grid(design: SimulatedDesign, under: str) -> Grid:
+    header = ["Arm", "Term", "Truth", "Bias", "Coverage"]
+    rows = [
+        [
+            coefficient.arm,
+            coefficient.term,
+            number(coefficient.truth),
+            _mean(coefficient.bias),
+            _rate(coefficient.coverage),
+        ]
+        for coefficient in design.coefficients
+    ]
+    return Grid(f"{design.design}: the model's coefficients{under}", header, rows, labels=2)
 
 
 def _with_error(value: float | None, error: float | None, digits: int = 3) -> str:
     return UNKNOWN if value is None else f"{number(value, digits)} ({number(error, 2)})"
 
 
-def _mean(estimate: Json, digits: int = 3) -> str:
-    return _with_error(estimate["mean"], estimate["mc_error"], digits)
+def _mean(estimate: MonteCarloMean, digits: int = 2) -> str:
+    return _with_error(estimate.mean, estimate.mc_error, digits)
 
 
-def _rate(estimate: Json | None) -> str:
-    return (
-        UNKNOWN
-        if not estimate or estimate["mean"] is None
-        else f"{percent(estimate['mean'])} ({percent(estimate['mc_error'])})"
-    )
-
-
-def _true_effect(comparison: Json) -> str:
-    if comparison["true_hazard_ratio"] is not None:
-        return f"HR {number(comparison['true_hazard_ratio'])}"
-    return number(comparison["truth"])
-
-
-def _characteristics(design: Json, k: int) -> dict[str, str]:
-    looks = design["looks"]
-    whole = design["comparisons"][k]
-    conducted = as_conducted(design)
-    own = as_conducted(design)["comparisons"][k]
-    found = {"True effect": _true_effect(whole)}
-    found |= {"Type I error": "", "Power": "", _kind(own): _rate(own["rejection"])}
-    if looks:
-        found |= {
-            "Any crossing, futility ignored": _rate(looks["rejection_ignoring_futility"]),
-            "Stops for futility": percent(looks["endings"]["futility"]["mean"]),
-            "Expected size": number(looks["sample_size"]["mean"]),
-        }
-    found["On their best arm"] = percent(conducted["best_arm"]["mean"]) if has_best_arm(design) else UNKNOWN
-    found["Bias"] = number(own["bias"]["mean"], 2)
-    if looks:
-        return found | {
-            "Adjusted bias": number(own["adjusted_bias"]["mean"], 2),
-            "Adjusted coverage": percent(own["adjusted_coverage"]["mean"]),
-        }
-    return found | {"Coverage": percent(own["coverage"]["mean"])}
-
-
-def operating_characteristics(result: Json) -> Grid:
-    """One row for each truth, design and comparison. A column that says nothing is left out."""
-    several = len(result["arms"]) > 2
-    rows = [
-        {"Case": label, **({"Arm": arm} if several else {}), **_characteristics(design, k)}
-        for label, design in cases(result)
-        for k, arm in enumerate(result["arms"][1:])
-    ]
-    designs = (result["scenario"]["design"], *result["scenario"]["alternatives"])
-    futility = any("futility" in each["monitoring"] for each in designs)
-    header = [
-        name for name in rows[0] if {row[name] for row in rows} - {"", UNKNOWN} and (futility or "futility" not in name)
-    ]
-    return Grid("Operating characteristics", header, [[row[name] for name in header] for row in rows], 1 + several)
-
-
-def _details(design: Json) -> dict[str, str]:
-    rows = {"Mean response": _mean(as_conducted(design)["response"], 4)}
-    if len(design["effects"]) > 1:
-        for test in ("design_based", "score"):
-            rows[f"Any rejection after Holm, {test.replace('_', '-')} test"] = _rate(design["any_rejection"][test])
-    for part, label in (("firth", "Firth's fit"), ("fallback", "the fallback")):
-        rows[f"Trials that allocated by {label}"] = _rate(design[part]["trials"])
-        rows[f"Patients allocated by {label}"] = _rate(design[part]["patients"])
-    return rows
-
-
-def _stopping_grids(result: Json) -> Iterator[Grid]:
-    monitored = [(label, design["looks"]) for label, design in cases(result) if design["looks"]]
-    endings = {"benefit": "Benefit", "harm": "Harm", "futility": "Futility", "no_crossing": "No crossing"}
-    yield Grid(
-        "How trials end",
-        ["Case", *endings.values(), "Crossing at each look", "Futility at each look"],
-        [
-            [
-                label,
-                *(_rate(looks["endings"][name]) for name in endings),
-                ", ".join(percent(each["mean"]) for each in looks["stopping"]),
-                ", ".join(percent(each["futility"]["mean"]) for each in looks["stopping"][:-1]) or UNKNOWN,
-            ]
-            for label, looks in monitored
-        ],
-    )
-    biases = {
-        "bias": "Bias",
-        "adjusted_bias": "Adjusted",
-        "early_bias": "Bias if it crosses early",
-        "early_adjusted_bias": "Adjusted",
-    }
-    scale = ", of minus the log hazard ratio" if any(looks["scale"] != "difference" for _, looks in monitored) else ""
-    yield Grid(
-        f"The estimate at stopping{scale}",
-        ["Case", "Arm", *biases.values(), "Too high", "Adjusted"],
-        [
-            [
-                *(label, each["arm"], *(_mean(each[key], 2) for key in biases)),
-                *(percent(each[key]["mean"]) for key in ("too_high", "adjusted_too_high")),
-            ]
-            for label, looks in monitored
-            for each in looks["comparisons"]
-        ],
-        labels=2,
-    )
-
-
-def _kind(comparison: Json) -> str:
-    return "Type I error" if comparison["rejection_is"] == "type_i_error" else "Power"
-
-
-def _side_by_side(design: Json, replicates: int) -> Iterator[list[str]]:
-    for ours, model in zip(design["comparisons"], design["effects"], strict=True):
-        kind = _kind(ours)
-        censored = ours["hazard_ratio_rejection"] is not None
-        truths = [number(each["truth"]) for each in (ours, model)]
-        counts = [each["estimated_in"] for each in (ours, model)]
-        rows = {
-            f"{kind} (the model's by the score test)": (_rate(ours["rejection"]), _rate(model["rejection"]["score"])),
-            f"{kind}, Wald test": (UNKNOWN, _rate(model["rejection"]["wald"])),
-            "Hazard ratio's interval excludes 1": (_rate(ours["hazard_ratio_rejection"]), UNKNOWN),
-            "True difference of restricted means": (truths[0] if censored else UNKNOWN, UNKNOWN),
-            "True difference of means": (UNKNOWN if censored else truths[0], truths[1]),
-            "Trials that gave an interval": [number(each if min(counts) < replicates else None) for each in counts],
-            "Bias": (_mean(ours["bias"], 2), _mean(model["bias"], 2)),
-            "Bias of the raw difference": (UNKNOWN, _mean(model["raw_bias"], 2)),
-            "Coverage": (_rate(ours["coverage"]), _rate(model["coverage"])),
-            "Any-time interval ever misses": (_rate(ours["anytime_miss"]), UNKNOWN),
-            "Nominal interval ever misses": (_rate(ours["nominal_miss"]), UNKNOWN),
-            "Finds that the effect depends on covariates": (
-                _rate(ours["heterogeneity_rejection"]),
-                _rate(design["interaction_rejection"]),
-            ),
-        }
-        yield from ([versus(ours), label, *cells] for label, cells in rows.items() if set(cells) != {UNKNOWN})
-
-
-def simulation_grids(result: Json) -> Iterator[Grid]:
-    """What follows the operating characteristics. Of the later truths, it covers only stopping and the first design."""
-    yield from _stopping_grids(result)
-    yield Grid(
-        "Kits to pack, if the trial runs to its end",
-        ["Case", "Arm", "Handed out, on average", "In 97.5% of trials, at most", "Held at sites", "Needed"],
-        [
-            [label, each["arm"], *(number(each[key]) for key in ("expected", "handed_out", "at_sites", "needed"))]
-            for label, design in cases(result)
-            for each in design.get("kits", ())
-        ],
-        labels=2,
-    )
-    for label, design in cases(result):
-        if not any(design is each for each in (*designs_of(result), *result["truths"])):
-            continue
-        title = f"{label}: design-based and model-based results" + (
-            ", in trials run to the end" if design["looks"] else ""
-        )
-        rows = list(_side_by_side(design, result["replicates"]))
-        yield Grid(title, ["Comparison", "", "Design-based", "Model-based"], rows, labels=2)
-    designs = designs_of(result)
-    first = f" ({result['truth_name']})" if result["truths"] else ""
-    columns = [_details(design) for design in designs]
-    yield Grid(
-        f"Responses and fits{first}",
-        ["", *(design["design"] for design in designs)],
-        [[label, *(column[label] for column in columns)] for label in columns[0]],
-    )
-    for design in designs:
-        groups = [
-            (OVERALL, design["allocation"]),
-            *((stratum_name(each["covariates"]), each) for each in design["strata"]),
-        ]
-        yield Grid(
-            f"{design['design']}: share of patients on each arm{first}",
-            ["Patients", "Arm", "Mean", "Target", "SD", "SD, limit", "SD, with burn-in", "2.5%, 50%, 97.5%"],
-            [
-                [label, arm, *_allocation_cells(part, k)]
-                for label, part in groups
-                for k, arm in enumerate(result["arms"])
-            ],
-            labels=2,
-        )
-        yield Grid(
-            f"{design['design']}: the model's coefficients{first}",
-            ["Arm", "Term", "Truth", "Bias", "Coverage"],
-            [
-                [each["arm"], each["term"], number(each["truth"]), _mean(each["bias"], 2), _rate(each["coverage"])]
-                for each in design["coefficients"]
-            ],
-            labels=2,
-        )
-
-
-def _allocation_cells(part: Json, k: int) -> list[str]:
-    target, sd, with_burn_in = (
-        number(element((part["theory"] or {}).get(key), k)) for key in ("target", "sd", "sd_with_burn_in")
-    )
-    return [
-        _with_error(part["mean"][k], part["mc_error"][k]),
-        target,
-        _with_error(part["sd"][k], part["sd_mc_error"][k]),
-        sd,
-        with_burn_in,
-        ", ".join(number(value, 2) for value in part["quantiles"][k][::2]),
-    ]
-
-
-def simulation_heading(result: Json) -> str:
-    each = " under each truth" if result["truths"] else ""
-    return (
-        f"{result['replicates']:,} simulated trials of {result['patients']:,} patients{each}; seed {result['seed']}, "
-        f"Caraway {result['version']}. Monte Carlo errors are in brackets."
-    )
-
-
-def simulation_sentences(result: Json) -> Iterator[str]:
-    for design in designs_of(result):
-        conducted = as_conducted(design)
-        under = f"Under {result['truth_name']}, d" if result["truths"] else "D"
-        rates = " and ".join(
-            f"{'a type I error' if each['rejection_is'] == 'type_i_error' else 'power'} of "
-            f"{percent(each['rejection']['mean'])} for {versus(each)}"
-            for each in conducted["comparisons"]
-        )
-        best = f"gives {percent(conducted['best_arm']['mean'])} of patients the arm that is best for them, with"
-        text = f"{under}esign {design['design']} ({design['rule']}) {best if has_best_arm(design) else 'has'} {rates}."
-        if design["looks"]:
-            text += f" With its looks it uses {number(conducted['sample_size']['mean'])} patients on average."
-        yield text
-    errors = [
-        (each["rejection"]["mean"], label)
-        for label, design in cases(result)
-        for each in as_conducted(design)["comparisons"]
-        if each["rejection_is"] == "type_i_error"
-    ]
-    if errors and result["truths"]:
-        yield f"The largest type I error in the table is {percent(max(errors)[0])} ({max(errors)[1]})."
+def _rate(estimate: MonteCarloMean | None) -> str:
+    if estimate is None or estimate.mean is None:
+        return UNKNOWN
+    return f"{percent(estimate.mean)} ({percent(estimate.mc_error)})"

@@ -16,110 +16,123 @@ from caraway.presentation.canvas import (
     marker,
     plot,
 )
-from caraway.presentation.studies import OVERALL, as_conducted, designs_of, has_best_arm, truths_of, versus
-from caraway.presentation.text import Json, stratum_name
+from caraway.presentation.studies import rejection_name, share_groups, versus
+from caraway.simulation.results import MonteCarloMean, SimulatedDesign, SimulatedTruth, Study
+from caraway.stats.linalg import Array
 
 MOST_TRUTHS = 6
+Z_95 = 1.96
+#: Added around a trade-off, as a span of a point or two would make noise look like one.
+PADDING = 0.04
+LEAST_HEIGHT = 3.0
+#: Where the median and the 2.5% and 97.5% points are among the quantiles.
+MEDIAN_AND_RANGE = [2, 0, 4]
+
+#: For each row of a forest, each design's rate.
+Rates = dict[str, list[MonteCarloMean]]
 
 
-def headline_plots(result: Json) -> Iterator[Plot]:
+def headline_plots(study: Study) -> Iterator[Plot]:
     """Power against what patients gain, under each truth that has any power, and then every rejection rate."""
-    effective = [
-        truth
-        for truth in truths_of(result)
-        if has_best_arm(truth) and any(each["rejection_is"] == "power" for each in truth["comparisons"])
-    ]
-    yield from (_trade_off(truth, bool(result["truths"])) for truth in effective[:MOST_TRUTHS])
-    if result["truths"]:
-        rates = {
-            truth["truth_name"] + (f", {arm}" if len(result["arms"]) > 2 else ""): [
-                as_conducted(design)["comparisons"][k]["rejection"] for design in designs_of(truth)
-            ]
-            for truth in truths_of(result)
-            for k, arm in enumerate(result["arms"][1:])
-        }
-        names = [design["design"] for design in designs_of(result)]
-        yield _rates("Rejections under each truth", "Power, or where the null is true the type I error.", rates, names)
+    with_power = [truth for truth in study.truths if _has_power(truth.designs[0])]
+    for truth in with_power[:MOST_TRUTHS]:
+        yield _trade_off(truth, named=study.has_several_truths)
+    if study.has_several_truths:
+        yield _rejections(study)
 
 
-def _trade_off(truth: Json, named: bool) -> Plot:
-    designs = designs_of(truth)
+def simulation_plots(study: Study) -> Iterator[Plot]:
+    """Under the first truth."""
+    designs = study.truths[0].designs
+    rates: Rates = {}
+    for k, arm in enumerate(study.arms[1:]):
+        comparisons = [design.comparisons[k] for design in designs]
+        effects = [design.effects[k] for design in designs]
+        name = rejection_name(comparisons[0])
+        rates[f"{name}: {arm}"] = [comparison.rejection for comparison in comparisons]
+        rates[f"{name}, model: {arm}"] = [effect.rejection.score for effect in effects]
+        rates[f"Coverage: {arm}"] = [comparison.coverage for comparison in comparisons]
+        rates[f"Coverage, model: {arm}"] = [effect.coverage for effect in effects]
+    caption = "Design-based results, each above the model's score test or Wald interval."
+    yield _forest("Trials run to the end", caption, rates, designs)
+    for design in designs:
+        yield _shares(design, study.arms)
+
+
+def _has_power(design: SimulatedDesign) -> bool:
+    return design.has_best_arm and not all(comparison.is_null for comparison in design.comparisons)
+
+
+def _trade_off(truth: SimulatedTruth, named: bool) -> Plot:
     # With several arms, of the one that the first design most often finds.
-    k = max(range(len(truth["comparisons"])), key=lambda k: as_conducted(truth)["comparisons"][k]["rejection"]["mean"])
+    comparisons = truth.designs[0].as_conducted.comparisons
+    k = int(floats([comparison.rejection.mean for comparison in comparisons]).argmax())
 
     def paint(axes: Axes) -> None:
-        for index, design in enumerate(map(as_conducted, designs), 1):
-            x = design["best_arm"]
-            y = design["comparisons"][k]["rejection"]
-            errors = 1.96 * floats([y["mc_error"], x["mc_error"]])
-            axes.errorbar(x["mean"], y["mean"], *errors, color=colour(index), marker=marker(index), markersize=7)
+        for index, design in enumerate(truth.designs, 1):
+            benefit = design.as_conducted.best_arm
+            power = design.as_conducted.comparisons[k].rejection
+            x, y = floats([benefit.mean, power.mean])
+            x_error, y_error = Z_95 * floats([benefit.mc_error, power.mc_error])
+            axes.errorbar(x, y, yerr=y_error, xerr=x_error, color=colour(index), marker=marker(index), markersize=7)
         axes.set(xlabel="Patients given the arm that is best for them", ylabel="Power")
-        # A span of a point or two would make noise look like a trade-off.
-        for low_high, set_limits in ((axes.get_xlim(), axes.set_xlim), (axes.get_ylim(), axes.set_ylim)):
-            set_limits(max(0, low_high[0] - 0.04), min(1, low_high[1] + 0.04))
+        axes.set_xlim(_padded(*axes.get_xlim()))
+        axes.set_ylim(_padded(*axes.get_ylim()))
         as_percent(axes.xaxis)
         as_percent(axes.yaxis)
         axes.locator_params(nbins=5)
         axes.grid()
 
-    caption = (
-        f"For {versus(truth['comparisons'][k])}. Up and to the right is better. Lines are 95% Monte Carlo intervals."
-    )
-    title = "Power against patients' benefit" + f": {truth['truth_name']}" * named
-    return plot(title, caption, paint, [design["design"] for design in designs], 1)
+    title = "Power against patients' benefit"
+    if named:
+        title += f": {truth.truth_name}"
+    caption = f"For {versus(comparisons[k])}. Up and to the right is better. Lines are 95% Monte Carlo intervals."
+    return plot(title, caption, paint, [design.design for design in truth.designs], first=1)
 
 
-def simulation_plots(result: Json) -> Iterator[Plot]:
-    """Under the first truth."""
-    designs = designs_of(result)
-    arms = result["arms"]
-    names = [design["design"] for design in designs]
-    rates: dict[str, list[Json]] = {}
-    for k, arm in enumerate(arms[1:]):
-        kind = "Power" if result["comparisons"][k]["rejection_is"] == "power" else "Type I error"
-        ours, model = ([design[part][k] for design in designs] for part in ("comparisons", "effects"))
-        rates |= {
-            f"{kind}: {arm}": [each["rejection"] for each in ours],
-            f"{kind}, model: {arm}": [each["rejection"]["score"] for each in model],
-            f"Coverage: {arm}": [each["coverage"] for each in ours],
-            f"Coverage, model: {arm}": [each["coverage"] for each in model],
-        }
-    caption = "Design-based results, each above the model's score test or Wald interval."
-    yield _rates("Trials run to the end", caption, rates, names)
-    for design in designs:
-        yield _shares(design, arms)
+def _padded(low: float, high: float) -> tuple[float, float]:
+    return max(0, low - PADDING), min(1, high + PADDING)
 
 
-def _rates(title: str, caption: str, rates: dict[str, list[Json]], names: list[str]) -> Plot:
+def _rejections(study: Study) -> Plot:
+    rates: Rates = {}
+    for truth in study.truths:
+        for k, arm in enumerate(study.arms[1:]):
+            label = f"{truth.truth_name}, {arm}" if len(study.arms) > 2 else truth.truth_name
+            rates[label] = [design.as_conducted.comparisons[k].rejection for design in truth.designs]
+    caption = "Power, or where the null is true the type I error."
+    return _forest("Rejections under each truth", caption, rates, study.truths[0].designs)
+
+
+def _forest(title: str, caption: str, rates: Rates, designs: Sequence[SimulatedDesign]) -> Plot:
     def paint(axes: Axes) -> None:
-        mean, error = (
-            floats([[each[key] for each in row] for row in rates.values()]).T for key in ("mean", "mc_error")
-        )
-        spans = np.stack([mean, mean - 1.96 * error, mean + 1.96 * error], axis=2).clip(0, 1)
-        intervals(axes, list(rates), list(spans), 1)
+        by_design = zip(*rates.values(), strict=True)
+        intervals(axes, list(rates), [_spans(column) for column in by_design], first=1)
         axes.set_xlim(-0.02, 1.02)
         as_percent(axes.xaxis)
 
     caption += " Lines are 95% Monte Carlo intervals."
-    return plot(title, caption, paint, names, 1, max(3.0, forest_height(len(rates), len(names))))
+    height = max(LEAST_HEIGHT, forest_height(len(rates), len(designs)))
+    return plot(title, caption, paint, [design.design for design in designs], first=1, height=height)
 
 
-def _shares(design: Json, arms: Sequence[str]) -> Plot:
-    parts = [design["allocation"], *design["strata"][:MOST_ROWS]]
-    labels = [OVERALL, *(stratum_name(each["covariates"]) for each in parts[1:])]
+def _spans(rates: Sequence[MonteCarloMean]) -> Array:
+    """Rows of (mean, lower, upper)."""
+    mean = floats([rate.mean for rate in rates])
+    reach = Z_95 * floats([rate.mc_error for rate in rates])
+    return np.stack([mean, mean - reach, mean + reach], axis=1).clip(0, 1)
+
+
+def _shares(design: SimulatedDesign, arms: Sequence[str]) -> Plot:
+    groups = share_groups(design)[: MOST_ROWS + 1]
 
     def paint(axes: Axes) -> None:
-        intervals(
-            axes, labels, [floats([part["quantiles"][k] for part in parts])[:, [2, 0, 4]] for k in range(len(arms))]
-        )
+        quantiles = floats([shares.quantiles for _, shares in groups])  # (groups, K, quantiles)
+        by_arm = quantiles[:, :, MEDIAN_AND_RANGE].swapaxes(0, 1)
+        intervals(axes, [label for label, _ in groups], list(by_arm))
         axes.set(xlabel="Share of patients", xlim=(0, 1))
         as_percent(axes.xaxis)
 
     caption = "The median over simulated trials, and the range that holds 95% of them."
-    return plot(
-        f"Allocation under {design['design']}",
-        caption,
-        paint,
-        arms,
-        height=max(3.0, forest_height(len(parts), len(arms))),
-    )
+    height = max(LEAST_HEIGHT, forest_height(len(groups), len(arms)))
+    return plot(f"Allocation under {design.design}", caption, paint, arms, height=height)

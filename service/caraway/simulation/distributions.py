@@ -14,6 +14,8 @@ UNBOUNDED = (-math.inf, math.inf)
 
 
 class Numeric(Strict):
+    distribution: str
+
     def cdf(self, value: Array) -> Array:
         raise NotImplementedError
 
@@ -24,9 +26,10 @@ class Numeric(Strict):
         return float(np.diff(self.cdf(np.array(bounds)))[0])
 
     def draw(self, u: Array, bounds: tuple[float, float] = UNBOUNDED) -> Array:
-        """Truncated to the bounds, not clipped."""
+        """F⁻¹(F(low) + u (F(high) − F(low))) for uniform u: truncated to the bounds, and not piled up on them."""
         low, high = self.cdf(np.array(bounds))
-        return np.clip(self.quantile(np.clip(low + u * (high - low), 1e-300, 1 - 1e-16)), *bounds)
+        p = np.clip(low + u * (high - low), 1e-300, 1 - 1e-16)
+        return np.clip(self.quantile(p), *bounds)
 
 
 class Normal(Numeric):
@@ -109,7 +112,9 @@ class Levels(Strict):
         return np.array(self.probabilities) / sum(self.probabilities)
 
     def draw(self, u: Array, bounds: tuple[float, float] = UNBOUNDED) -> Array:
-        return np.minimum(self.masses.cumsum().searchsorted(u, side="right"), np.flatnonzero(self.masses)[-1])
+        """Level numbers. Rounding may leave the masses' sum short of 1, and the last possible level takes the rest."""
+        last_possible = np.flatnonzero(self.masses)[-1]
+        return np.minimum(self.masses.cumsum().searchsorted(u, side="right"), last_possible)
 
 
 def _number_is_constant(value: Any) -> Any:

@@ -3,14 +3,12 @@
 import numpy as np
 
 from caraway.design import Design
-from caraway.simulation.hazards import binned, log_hazard_ratios
-from caraway.simulation.theory import Expectations
-from caraway.stats.inference.design_based import Comparison, SurvivalComparison
+from caraway.simulation.expectations import Expectations
+from caraway.simulation.outcomes import simulated_outcome
+from caraway.stats.inference.design_based import Comparison
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 
-SHIFTS = 201
-HORIZONS = 1201
 #: Patients' effects cancel if their average is below this share of their average size. Quadrature leaves a little.
 CANCELLED = 1e-3
 #: A truth this near to the margin, as a share of it, was meant to lie on it.
@@ -24,66 +22,64 @@ class Estimands:
     def __init__(self, world: Expectations) -> None:
         scenario = world.scenario
         self._truth = world.truth
-        self._shifted = bool(scenario.drift or scenario.site_sd)
+        self._outcome = simulated_outcome(world.truth)
+        self._table = self._outcome.mean_table(world)
+        self._compares_hazards = scenario.design.response.kind.compares_hazards
+        # Restricted means vary with each trial's horizon, and any mean with its patients' times and sites.
+        self._vary_by_trial = self._compares_hazards or bool(scenario.drift or scenario.site_sd)
         shifts, weights = world.shifts()
-        overall = weights @ [world.mass @ self._truth.means(world.points.x, shift) for shift in shifts]
-        #: Of the means over the whole trial and over all sites that could be, (K − 1,).
-        self.effects = overall[1:] - overall[0]
+        means = weights @ [world.mass @ world.truth.means(world.points.x, shift) for shift in shifts]
+        #: E(μ_k − μ_0) over the covariates, the whole trial and all sites that could be, (K − 1,).
+        self.effects = means[1:] - means[0]
+        #: For each later arm, whether the test's null of no difference is true.
+        self.no_effect = self._no_effect(world)
+        self.log_hazard_ratios = self._outcome.log_hazard_ratios(world)
+
+    def _no_effect(self, world: Expectations) -> list[bool]:
+        alike = np.array([world.truth.alike(arm) for arm in range(1, len(self.effects) + 1)])
+        if self._compares_hazards:
+            return alike.tolist()  # the log-rank test's null is of whole curves, and not of means
         sizes = world.mass @ np.abs(world.means[:, 1:] - world.means[:, :1])
-        # The log-rank test's null is of whole curves, and not of means.
-        self.no_effect = [
-            self._truth.alike(arm) or (not scenario.design.censored and abs(effect) <= CANCELLED * size)
-            for arm, (effect, size) in enumerate(zip(self.effects, sizes, strict=True), 1)
-        ]
-        self.log_hazard_ratios = log_hazard_ratios(world) if scenario.design.censored else None
-        arms = [binned(eta, world.mass) for eta in self._truth.predictors(world.points.x).T]
-        if scenario.design.censored:
-            # Adding u to η multiplies times by e^u, so one table over log horizons serves every shift.
-            least = min(eta[0] for eta, _ in arms)
-            most = max(eta[-1] for eta, _ in arms)
-            self._grid = np.linspace(least - 14, most + 14, HORIZONS)
-            horizons = np.exp(self._grid)[:, None]
-            self._table = [
-                np.log(self._truth.restricted_means(np.exp(eta), horizons, arm) @ mass)
-                for arm, (eta, mass) in enumerate(arms)
-            ]
-        else:
-            self._grid = np.linspace(-1, 1, SHIFTS) * (abs(scenario.drift) / 2 + 6 * scenario.site_sd)
-            family = self._truth.family
-            self._table = [
-                family.sampled_mean(family.link.mean(eta + self._grid[:, None]), dispersion) @ mass
-                for (eta, mass), dispersion in zip(arms, self._truth.dispersion, strict=True)
-            ]
+        cancelled = np.abs(self.effects) <= CANCELLED * sizes
+        return (alike | cancelled).tolist()
 
     @np.errstate(all="ignore")
     def of(self, comparison: Comparison, arm: int, shift: Array) -> Array:
-        """For the times and sites at which a comparison's patients enrolled, which added `shift` (B, n) to η. (B,)."""
+        """The mean of E[μ_k − μ_0 | u_i] over a comparison's patients i, (B,).
+
+        The `shift` u (B, n) is what the time and the site at which each enrolled added to η.
+        """
         included = comparison.pair.included
         if self._truth.alike(arm):
             return np.zeros(len(included))
-        if isinstance(comparison, SurvivalComparison):
-            at = np.log(comparison.horizon)[:, None] - shift
-            control, treated = (np.exp(shift + np.interp(at, self._grid, self._table[each])) for each in (0, arm))
-        elif self._shifted:
-            control, treated = (np.interp(shift, self._grid, self._table[each]) for each in (0, arm))
-        else:
+        if not self._vary_by_trial:
             return np.full(len(included), self.effects[arm - 1])
+        control = self._outcome.true_means(self._table, comparison, 0, shift)
+        treated = self._outcome.true_means(self._table, comparison, arm, shift)
         return (treated - control).sum(axis=1, where=included) / included.sum(axis=1)
+
+    def on_hazard_scale(self, design: Design) -> bool:
+        """Whether a design's looks test minus the log hazard ratio, and not a difference."""
+        return self._compares_hazards and design.monitoring.statistic == "design_based"
 
     def overall(self, design: Design) -> Array:
         """The effect that a design's looks test, over the whole trial, (K − 1,)."""
-        return -self.log_hazard_ratios if design.tests_hazards and self.log_hazard_ratios is not None else self.effects
+        if self.on_hazard_scale(design):
+            assert self.log_hazard_ratios is not None
+            return -self.log_hazard_ratios
+        return self.effects
 
     def tested(self, design: Design, evidence: Evidence, shift: Array) -> Array:
-        """The same for the patients whom a look compares."""
-        if design.censored or design.monitoring.statistic != "design_based":
+        """The same for the patients whom a look compares, (B, K − 1) or (K − 1,)."""
+        if self._compares_hazards or design.monitoring.statistic != "design_based":
             return self.overall(design)
-        return np.stack([self.of(each, arm, shift) for arm, each in enumerate(evidence.comparisons, 1)], axis=1)
+        by_arm = [self.of(comparison, arm, shift) for arm, comparison in enumerate(evidence.comparisons, 1)]
+        return np.stack(by_arm, axis=1)
 
     def is_null(self, design: Design, arm: int) -> bool:
         """Whether it would be an error to reject the plan's null."""
-        if not design.null and (self.no_effect[arm - 1] or design.monitoring.sides != 1):
-            return bool(self.no_effect[arm - 1])
-        return bool(
-            design.direction * (self.overall(design)[arm - 1] - design.null) <= AT_THE_MARGIN * abs(design.null)
-        )
+        no_effect = self.no_effect[arm - 1]
+        if not design.null and (no_effect or design.monitoring.sides != 1):
+            return no_effect
+        beyond_the_null = design.direction * (self.overall(design)[arm - 1] - design.null)
+        return bool(beyond_the_null <= AT_THE_MARGIN * abs(design.null))

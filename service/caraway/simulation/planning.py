@@ -7,9 +7,11 @@ import numpy as np
 from caraway import __version__
 from caraway.formats.nullable import Matrix, Part, Vector
 from caraway.simulation import power
+from caraway.simulation.expectations import Expectations
 from caraway.simulation.population import Population
 from caraway.simulation.power import EffectPlan
-from caraway.simulation.theory import Expectations, Theory
+from caraway.simulation.theory import Theory
+from caraway.stats.linalg import Array
 
 
 class StratumPlan(Part):
@@ -48,6 +50,10 @@ class TruthPlan(DesignPlan):
     truth_name: str
     alternatives: list[DesignPlan]
 
+    @property
+    def designs(self) -> list[DesignPlan]:
+        return [self, *self.alternatives]
+
 
 class Plan(TruthPlan):
     version: str
@@ -62,60 +68,84 @@ class Plan(TruthPlan):
     scenario: dict[str, Any]
     """With every default filled in."""
 
+    @property
+    def every_truth(self) -> list[TruthPlan]:
+        return [self, *self.truths]
+
 
 @np.errstate(all="ignore")
 def make_plan(population: Population) -> Plan:
     scenario = population.scenario
     worlds = population.worlds
-    # If that is all of them, the first says why.
-    outside = [name for name, each in worlds.items() if any(each.truth.departures())]
-    first, *others = (
-        _truth_fields(name, worlds[name]) for name in [each for each in worlds if each not in outside] or outside
-    )
+    outside = [name for name, world in worlds.items() if world.truth.departures()]
+    inside = [name for name in worlds if name not in outside]
+    # If every truth is outside the theory, the first raises an error that says why.
+    first, *others = (_truth_plan(name, worlds[name]) for name in inside or outside)
     return Plan(
-        **first,
+        **dict(first),
         version=__version__,
         patients=scenario.patients,
         arms=scenario.design.arms,
         terms=scenario.design.terms,
         wanted_power=scenario.wanted_power,
-        truths=[TruthPlan(**fields) for fields in others],
+        truths=others,
         outside_the_theory=outside,
         scenario=scenario.assumptions(),
     )
 
 
-def _truth_fields(name: str, population: Population) -> dict[str, Any]:
+def _truth_plan(name: str, population: Population) -> TruthPlan:
     world = Expectations(population)
-    first, *others = (_design_fields(Theory(world, design)) for design in population.scenario.designs)
-    return {**first, "truth_name": name, "alternatives": [DesignPlan(**fields) for fields in others]}
+    first, *alternatives = (_design_plan(Theory(world, design)) for design in population.scenario.designs)
+    return TruthPlan(**dict(first), truth_name=name, alternatives=alternatives)
 
 
-def _design_fields(theory: Theory) -> dict[str, Any]:
-    world = theory.world
-    design = theory.design
-    mean = np.array(
-        [world.mass @ (theory.proportions.pi * world.means).sum(axis=1), world.mass @ world.means.mean(axis=1)]
+def _design_plan(theory: Theory) -> DesignPlan:
+    overall = theory.overall
+    mean_response = _mean_response(theory)
+    return DesignPlan(
+        design=theory.design.id,
+        target=overall.target,
+        variance=_variances(theory),
+        sigma1=theory.sigma1 if np.isfinite(overall.sigma2).any() else None,
+        sigma2=overall.sigma2,
+        sigma=overall.sigma,
+        strata=[_stratum_plan(theory, levels, members) for levels, members in theory.world.strata],
+        mean_response=mean_response,
+        expected_failures=_expected_failures(theory, mean_response),
+        comparisons=power.design_based(theory),
+        effects=power.model_based(theory),
     )
-    failures = world.scenario.patients * (1 - mean if design.response.better == "higher" else mean)
-    known = np.isfinite(design.model.coefficients(theory.fit)[0]) & theory.covariance.known[0, :, None]
-    loadings = np.where(known[:, :, None], theory.covariance.theta[0], np.nan)
-    strata = [(levels, *theory.stratum(members)) for levels, members in world.strata]
-    return {
-        "design": design.id,
-        "target": theory.limit.target,
-        "variance": [each @ each.T for each in loadings],
-        "sigma1": theory.sigma1 if np.isfinite(theory.limit.sigma2).any() else None,
-        "sigma2": theory.limit.sigma2,
-        "sigma": theory.sigma,
-        "strata": [
-            StratumPlan.of(covariates=levels, share=share, target=limit.target, sigma=sigma)
-            for levels, share, limit, sigma in strata
-        ],
-        "mean_response": Outcomes(design=mean[0], equal_allocation=mean[1]),
-        "expected_failures": Outcomes(design=failures[0], equal_allocation=failures[1])
-        if design.response.family == "binomial"
-        else None,
-        "comparisons": power.design_based(theory),
-        "effects": power.model_based(theory),
-    }
+
+
+def _variances(theory: Theory) -> list[Array]:
+    """V_k = L_k L_kᵀ (d, d) for each arm, from the covariance's loadings L_k. NaN for what cannot be estimated."""
+    coefficients = theory.design.model.coefficients(theory.fit)[0]
+    estimable = np.isfinite(coefficients) & theory.covariance.known[0, :, None]
+    by_arm = np.where(estimable[:, :, None], theory.covariance.theta[0], np.nan)
+    return [loadings @ loadings.T for loadings in by_arm]
+
+
+def _stratum_plan(theory: Theory, levels: dict[str, str], members: Array) -> StratumPlan:
+    limit = theory.stratum(members)
+    return StratumPlan(covariates=levels, share=limit.share, target=limit.target, sigma=limit.sigma)
+
+
+def _mean_response(theory: Theory) -> Outcomes:
+    """E Σ_k π_k μ_k, with the design's chances π and with equal ones."""
+    world = theory.world
+    return Outcomes(
+        design=world.mass @ (theory.proportions.pi * world.means).sum(axis=1),
+        equal_allocation=world.mass @ world.means.mean(axis=1),
+    )
+
+
+def _expected_failures(theory: Theory, mean: Outcomes) -> Outcomes | None:
+    response = theory.design.response
+    if not response.kind.is_proportion:
+        return None
+
+    def failures(chance: float) -> float:
+        return theory.world.scenario.patients * (1 - chance if response.better == "higher" else chance)
+
+    return Outcomes(design=failures(mean.design), equal_allocation=failures(mean.equal_allocation))

@@ -1,8 +1,7 @@
 """Where a scenario's patients come from: its distributions and its table."""
 
 import math
-import re
-from collections import abc
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -11,17 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from caraway.design import Continuous
-from caraway.errors import Invalid, describe
-from caraway.formats.documents import read_bytes, read_document
-from caraway.formats.tables.mappings import Mapping
-from caraway.formats.tables.records import Table, TableOptions, response_columns
+from caraway.design import Categorical, Continuous
+from caraway.formats.documents import read_document
 from caraway.simulation.distributions import UNBOUNDED, Constant, Levels
+from caraway.simulation.patient_table import read_table
 from caraway.simulation.scenario import EXPOSURES, Scenario
 from caraway.simulation.truth import TrueModel
 from caraway.stats.linalg import Array
 
-Source = str | PathLike[str] | abc.Mapping[str, Any]
+Source = str | PathLike[str] | Mapping[str, Any]
+#: Where these lie among a patient's uniform numbers.
+SITE = -3
+EXPOSURE = -2
+ROW = -1
+FEWEST_IN_A_CELL = 256
 
 
 class Patients(NamedTuple):
@@ -47,7 +49,7 @@ class Population:
     @cached_property
     def worlds(self) -> dict[str, "Population"]:
         """The same patients under each truth."""
-        return {name: Population(each, self.table) for name, each in self.scenario.worlds.items()}
+        return {name: Population(world, self.table) for name, world in self.scenario.worlds.items()}
 
     @property
     def dimensions(self) -> int:
@@ -58,45 +60,49 @@ class Population:
         return len(next(iter(self.table.values()))) if self.table else 1
 
     def draw(self, u: Array) -> Patients:
+        """From uniform numbers (…, dimensions)."""
         scenario = self.scenario
-        design = self.scenario.design
-        row = (u[..., -1] * self.rows).astype(int)
-        codes = [
-            self.table[each.name][row]
-            if each.name in self.table
-            else scenario.covariates[each.name].draw(
-                u[..., index], each.bounds if isinstance(each, Continuous) else UNBOUNDED
-            )
-            for index, each in enumerate(design.covariates)
-        ]
-        if "site" in scenario.covariates:
-            site = scenario.covariates["site"].draw(u[..., -3])
-        else:
-            site = self.table["site"][row] if "site" in self.table else (u[..., -3] * len(design.sites)).astype(int)
-        exposure = scenario.exposure.draw(u[..., -2], EXPOSURES) if scenario.exposure else np.ones(row.shape)
-        return Patients(*design.assemble(codes, site), exposure, row)
+        design = scenario.design
+        row = (u[..., ROW] * self.rows).astype(int)
+        codes = [self._codes(covariate, u[..., axis], row) for axis, covariate in enumerate(design.covariates)]
+        x, levels = design.assemble(codes, self._sites(u[..., SITE], row))
+        exposure = scenario.exposure.draw(u[..., EXPOSURE], EXPOSURES) if scenario.exposure else np.ones(row.shape)
+        return Patients(x, levels, exposure, row)
+
+    def _codes(self, covariate: Categorical | Continuous, u: Array, row: Array) -> Array:
+        if covariate.name in self.table:
+            return self.table[covariate.name][row]
+        bounds = covariate.bounds if isinstance(covariate, Continuous) else UNBOUNDED
+        return self.scenario.covariates[covariate.name].draw(u, bounds)
+
+    def _sites(self, u: Array, row: Array) -> Array:
+        if "site" in self.scenario.covariates:
+            return self.scenario.covariates["site"].draw(u)
+        if "site" in self.table:
+            return self.table["site"][row]
+        return (u * len(self.scenario.design.sites)).astype(int)
 
     def quadrature(self) -> tuple[Patients, Array]:
-        """Points and their masses, for expectations. Exact over levels and rows if those are few; Sobol' otherwise."""
+        """P points and their masses (P,), so that E f(x) ≈ Σ mass × f(point).
+
+        The points are every combination of levels and table rows, each crossed with the same Sobol' points for what is
+        continuous. If the combinations are too many, Sobol' points cover those too.
+        """
         from scipy.stats import qmc  # slow to import
 
         scenario = self.scenario
-        design = self.scenario.design
+        design = scenario.design
         budget = int(np.clip(8e6 / (len(design.arms) * design.model.parameters), 2**12, 2**16))
-        sources = [scenario.covariates.get(each.name) for each in design.covariates] + [None, scenario.exposure]
-        discrete = {axis: each.masses for axis, each in enumerate(sources) if isinstance(each, Levels)}
-        smooth = [axis for axis, each in enumerate(sources) if not isinstance(each, Levels | Constant | None)]
-        discrete[self.dimensions - 1] = np.full(self.rows, 1 / self.rows)
-        if math.prod(map(len, discrete.values())) > (budget // 256 if smooth else budget):
-            smooth = [*smooth, *discrete]
+        sources = [scenario.covariates.get(covariate.name) for covariate in design.covariates]
+        sources += [None, scenario.exposure]  # the site is no term of the model
+        discrete = {axis: source.masses for axis, source in enumerate(sources) if isinstance(source, Levels)}
+        discrete[self.dimensions + ROW] = np.full(self.rows, 1 / self.rows)
+        smooth = [axis for axis, source in enumerate(sources) if not isinstance(source, Levels | Constant | None)]
+        most_cells = budget // FEWEST_IN_A_CELL if smooth else budget
+        if math.prod(map(len, discrete.values())) > most_cells:
+            smooth += discrete
             discrete = {}
-        cells = np.full((1, self.dimensions), 0.5)
-        mass = np.ones(1)
-        for axis, masses in discrete.items():
-            middles = (masses.cumsum() - masses / 2)[masses > 0]
-            cells = np.repeat(cells, len(middles), axis=0)
-            mass = np.outer(mass, masses[masses > 0]).ravel()
-            cells[:, axis] = np.resize(middles, len(cells))
+        cells, mass = _cells(discrete, self.dimensions)
         count = 2 ** int(math.log2(budget // len(cells))) if smooth else 1
         u = np.repeat(cells[:, None], count, axis=1)
         if smooth:
@@ -105,54 +111,24 @@ class Population:
         return self.draw(u.reshape(-1, self.dimensions)), np.repeat(mass / count, count)
 
 
+def _cells(discrete: dict[int, Array], dimensions: int) -> tuple[Array, Array]:
+    """Uniform numbers (C, dimensions) that draw each combination of these axes' levels, and its mass (C,)."""
+    cells = np.full((1, dimensions), 0.5)
+    mass = np.ones(1)
+    for axis, masses in discrete.items():
+        middles = (masses.cumsum() - masses / 2)[masses > 0]
+        cells = np.repeat(cells, len(middles), axis=0)
+        cells[:, axis] = np.resize(middles, len(cells))
+        mass = np.outer(mass, masses[masses > 0]).ravel()
+    return cells, mass
+
+
 def load(source: Source) -> Population:
     """From a scenario file, or the same as a dict. A table's path is relative to the file."""
-    if isinstance(source, abc.Mapping):
+    if isinstance(source, Mapping):
         scenario = Scenario.parse(dict(source))
         folder = Path()
     else:
         scenario = Scenario.parse(read_document(Path(source)))
         folder = Path(source).parent
-    try:
-        return Population(scenario, _read_table(scenario, folder))
-    except Invalid as invalid:
-        # The reader's advice is in query parameters, which a scenario spells as fields.
-        messages = (re.sub(r"with (\w+)=COLUMN", r"with table.\1", describe(error)) for error in invalid.errors)
-        raise Invalid([{"field": "table", "message": message} for message in messages]) from None
-
-
-def _read_table(scenario: Scenario, folder: Path) -> dict[str, Array]:
-    if scenario.table is None:
-        return {}
-    wanted = [each for each in scenario.design.covariates if each.name not in scenario.covariates]
-    if not wanted and not scenario.resampled:
-        raise Invalid.field("path", "would not be used, as every covariate has a distribution")
-    design = scenario.design.model_copy(update={"covariates": wanted})
-    options = TableOptions(**scenario.table.model_dump(exclude={"path", "incomplete", "mapping"}))
-    given = scenario.table.mapping
-    mapping = Mapping.parse(read_document(folder / given)) if isinstance(given, str) else given
-    if mapping:
-        mapping.check(scenario.design)
-    required, optional = response_columns(design) if scenario.resampled else ([], [])
-    required += [each.name for each in wanted]
-    optional += ["site"] if design.sites and "site" not in scenario.covariates else []
-    # A patient's rows are merged by their id.
-    optional += ["patient_id"] if mapping else []
-    table = Table(read_bytes(folder / scenario.table.path), design, options, required, optional, mapping)
-    rows = table.covariates()
-    sites = table.names("site", design.check_site)
-    outcomes = table.outcomes() if scenario.resampled else []
-    complete = [index for index, row in enumerate(rows) if len(row) == len(wanted)]
-    if scenario.table.incomplete == "refuse" or not complete:
-        for index, row in enumerate(rows):
-            for name in (each.name for each in wanted if each.name not in row):
-                table.fault(index, name, 'is missing; with "incomplete": "skip" such rows are left out')
-    table.finish()
-    codes = {each.name: each.codes([rows[index][each.name] for index in complete]) for each in wanted}
-    if "site" in table:
-        codes["site"] = np.array([design.sites.index(sites[index]) for index in complete])
-    if scenario.resampled:
-        codes["response"] = np.array([outcomes[index] or (np.nan, np.nan) for index in complete])
-        if np.isnan(codes["response"]).all():
-            raise Invalid.field("response", "names a column in which no patient has a response")
-    return codes
+    return Population(scenario, read_table(scenario, folder))

@@ -23,14 +23,14 @@ def showing_progress(total: int) -> Iterator[Callable[[int], None]]:
         return
     done = 0
     start = time.monotonic()
-    last = start
+    last_line = start
 
     def advance(count: int) -> None:
-        nonlocal done, last
-        done = done + count
+        nonlocal done, last_line
+        done += count
         now = time.monotonic()
-        if now - last >= SECONDS_BETWEEN_LINES:
-            last = now
+        if now - last_line >= SECONDS_BETWEEN_LINES:
+            last_line = now
             left = timedelta(seconds=round((now - start) * (total - done) / done))
             print(f"Simulated {done:,} of {total:,} trials; about {left} to go.", file=sys.stderr, flush=True)
 

@@ -30,4 +30,4 @@ def simulate(
     the same result either way. Without a seed one is made up, and returned with the result. With `progress`, a
     long run says on standard error how far it has got.
     """
-    return run_study(load(scenario), replicates, seed, jobs, scheduler, progress=progress)
+    return run_study(load(scenario), replicates, seed, jobs, scheduler, progress=progress).as_dict()

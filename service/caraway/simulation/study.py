@@ -4,23 +4,22 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from caraway import __version__
 from caraway.errors import Invalid
-from caraway.formats.nullable import plain
 from caraway.simulation.estimands import Estimands
+from caraway.simulation.expectations import Expectations
 from caraway.simulation.measures import Measures, Targets, measure
 from caraway.simulation.parallel import one_thread, spread
 from caraway.simulation.population import Population
 from caraway.simulation.progress import showing_progress
+from caraway.simulation.results import SimulatedTruth, Study
 from caraway.simulation.runner import chunks, draw_inputs, new_seed
 from caraway.simulation.summary import Summary
-from caraway.simulation.tally import QUANTILES
-from caraway.simulation.theory import Expectations
 
 #: Called with each finished chunk: the targets, the seed, its replicates, and each design's measures.
 Observer = Callable[[Targets, int, range, list[Measures]], None]
+EVERY_CORE = -1
 
 
 class Task(NamedTuple):
@@ -31,9 +30,24 @@ class Task(NamedTuple):
     chunk: range
 
 
-def _run(seed: int, task: Task) -> list[Measures]:
-    inputs = draw_inputs(task.population, seed, task.chunk)
-    return [measure(task.targets, design, inputs) for design in task.population.scenario.designs]
+class _UnderOneTruth:
+    """Every design's running summary."""
+
+    def __init__(self, name: str, population: Population, named_in_rows: bool) -> None:
+        world = Expectations(population)
+        strata = [levels for levels, _ in world.strata]
+        label = name if named_in_rows else None
+        self.name = name
+        self.population = population
+        self.targets = Targets(population.scenario, world.truth.theta, Estimands(world), strata, label)
+        self._summaries = [Summary(world, self.targets, design) for design in population.scenario.designs]
+
+    def add(self, by_design: list[Measures]) -> None:
+        for summary, measures in zip(self._summaries, by_design, strict=True):
+            summary.add(measures)
+
+    def result(self) -> SimulatedTruth:
+        return SimulatedTruth(self.name, [summary.result() for summary in self._summaries])
 
 
 @one_thread()
@@ -45,44 +59,39 @@ def run_study(
     scheduler: str | None = None,
     observe: Observer | None = None,
     progress: bool = False,
-) -> dict[str, Any]:
-    for name, value, least in (
-        ("replicates", replicates, 1),
-        ("seed", seed, 0),
-        ("jobs", jobs if jobs != -1 else 1, 1),
-    ):
-        if value is not None and (not hasattr(value, "__index__") or value < least):
-            raise Invalid.field(name, f"must be a whole number, {least} or more")
+) -> Study:
+    _check_whole("replicates", replicates, least=1)
+    _check_whole("seed", seed, least=0)
+    if jobs != EVERY_CORE:
+        _check_whole("jobs", jobs, least=1)
+    if seed is None:
+        seed = new_seed()
     scenario = population.scenario
-    seed = new_seed() if seed is None else seed
     for design in scenario.designs:
-        if design.censored:
+        # The scenario's patients can stand in for max_patients, but for no other size.
+        if design.response.kind.size_field != "max_patients":
             design.check_ready()
-    summaries: dict[str, list[Summary]] = {}
-    for name, each in population.worlds.items():
-        world = Expectations(each)
-        strata = [levels for levels, _ in world.strata]
-        label = name if scenario.truths else None
-        targets = Targets(each.scenario, world.truth.theta, Estimands(world), strata, label)
-        summaries[name] = [Summary(world, targets, design) for design in scenario.designs]
-    batches = list(product(summaries, chunks(scenario.design, scenario.patients, replicates)))
-    tasks = (Task(population.worlds[name], summaries[name][0].targets, chunk) for name, chunk in batches)
-    # Starting workers would cost more than one chunk.
-    finished = spread(partial(_run, seed), tasks, jobs if batches[1:] else 1, scheduler)
-    with showing_progress(replicates * len(summaries)) if progress else nullcontext(None) as advance:
-        for (name, chunk), results in zip(batches, finished, strict=True):
-            for summary, measures in zip(summaries[name], results, strict=True):
-                summary.add(measures)
+    truths = [_UnderOneTruth(name, world, bool(scenario.truths)) for name, world in population.worlds.items()]
+    batches = list(product(truths, chunks(scenario.design, scenario.patients, replicates)))
+    if len(batches) == 1:
+        jobs = 1  # starting workers would cost more than one chunk
+    tasks = (Task(truth.population, truth.targets, chunk) for truth, chunk in batches)
+    finished = spread(partial(_run, seed), tasks, jobs, scheduler)
+    with showing_progress(replicates * len(truths)) if progress else nullcontext(None) as advance:
+        for (truth, chunk), by_design in zip(batches, finished, strict=True):
+            truth.add(by_design)
             if observe:
-                observe(summaries[name][0].targets, seed, chunk, results)
+                observe(truth.targets, seed, chunk, by_design)
             if advance:
                 advance(len(chunk))
-    first, *others = (_under_one_truth(*each) for each in summaries.items())
-    about = {"version": __version__, "seed": seed, "replicates": replicates, "patients": scenario.patients}
-    about |= {"arms": scenario.design.arms, "quantile_levels": QUANTILES}
-    return plain({**about, **first, "truths": others, "scenario": scenario.assumptions()})
+    return Study(scenario, seed, replicates, [truth.result() for truth in truths])
 
 
-def _under_one_truth(name: str, summaries: list[Summary]) -> dict[str, Any]:
-    first, *others = (summary.result() for summary in summaries)
-    return {**first, "truth_name": name, "alternatives": others}
+def _check_whole(name: str, value: int | None, least: int) -> None:
+    if value is not None and (not hasattr(value, "__index__") or value < least):
+        raise Invalid.field(name, f"must be a whole number, {least} or more")
+
+
+def _run(seed: int, task: Task) -> list[Measures]:
+    inputs = draw_inputs(task.population, seed, task.chunk)
+    return [measure(task.targets, design, inputs) for design in task.population.scenario.designs]

@@ -1,13 +1,14 @@
 """A scenario and a design in the limit: the first paragraph of the paper's Remark 3.2."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from caraway.design import Design
-from caraway.design.strata import cells, largest
 from caraway.errors import Invalid
-from caraway.simulation.population import Population
-from caraway.simulation.scenario import Censoring
-from caraway.stats.allocation.proportions import Limit, Proportions, multinomial
+from caraway.simulation.expectations import Expectations
+from caraway.simulation.outcomes import simulated_outcome
+from caraway.stats.allocation.proportions import Proportions, multinomial
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, SmoothRule
 from caraway.stats.cohort import Cohort
 from caraway.stats.linalg import Array
@@ -16,28 +17,13 @@ from caraway.stats.models.model import MLE, Fit
 from caraway.stats.models.samples import Samples
 
 
-class Expectations:
-    """A scenario's population as weighted points."""
+class LimitingShares(NamedTuple):
+    """How a set of patients is shared among the arms. Whatever is not defined is NaN."""
 
-    def __init__(self, population: Population) -> None:
-        self.scenario = population.scenario
-        self.truth = population.truth
-        self.points, self.mass = population.quadrature()
-        self.means = self.truth.means(self.points.x)
-        strata = cells(self.scenario.design, self.points.levels, None)
-        self.strata = largest(strata, [self.mass[members].sum() for _, members in strata])
-
-    def shifts(self) -> tuple[Array, Array]:
-        """What drift and sites add to η, as points and their weights."""
-        scenario = self.scenario
-        moments, weights = np.polynomial.legendre.leggauss(9 if scenario.drift else 1)
-        sites, masses = np.polynomial.hermite_e.hermegauss(9 if scenario.site_sd else 1)
-        shifts = np.add.outer(scenario.drift * moments / 2, scenario.site_sd * sites)
-        return shifts.ravel(), np.outer(weights / 2, masses / masses.sum()).ravel()
-
-    def events(self) -> Array:
-        """Each point's chance of an event on each arm, for exponential times."""
-        return _expected_response(self) / self.means
+    share: float  # the part of the trial that they are
+    target: Array  # (K,) v
+    sigma2: Array  # (K, K) Σ₂, which comes of estimating θ
+    sigma: Array  # (K, K) Σ, their number times the covariance of their shares
 
 
 class Theory:
@@ -45,65 +31,63 @@ class Theory:
 
     @np.errstate(all="ignore")
     def __init__(self, world: Expectations, design: Design) -> None:
-        for field in world.truth.departures():
-            raise Invalid.field(field, "is outside the theory that a plan rests on; simulate this scenario instead")
+        if departures := world.truth.departures():
+            message = "is outside the theory that a plan rests on; simulate this scenario instead"
+            raise Invalid.field(departures[0], message)
         self.world = world
         self.design = design
+        self.outcome = simulated_outcome(world.truth)
         self.rule = design.rule()
-        self.fit = _true_fit(world, design)
+        #: π at the true θ, (P, K).
         self.chances = self._chances()
-        self.covariance = self._covariance()
-        x = world.points.x
-        mass = world.mass
-        given = (
-            (self.chances, np.ones(len(x), bool)) if design.adapts and not isinstance(self.rule, SmoothRule) else None
-        )
-        self.proportions = Proportions(design.model, self.rule, self.fit, self.covariance, x, 1.0, mass, given)
-        self.limit = self.proportions.limit()
-        self.sigma1 = multinomial(self.limit.target)
-        self.sigma = self.proportions.sigma(self.sigma1, self.limit)
-
-    def _chances(self) -> Array:
-        rule = self.rule
-        truth = self.world.truth
-        x = self.world.points.x
-        if isinstance(rule, AdaptiveRule):
-            return rule.in_the_limit(x @ truth.theta.T, truth.dispersion, self.world.points.levels, self.world.mass)
-        assert isinstance(rule, FixedRule)
-        return np.tile(rule.target, (len(x), 1))
-
-    def _covariance(self) -> Covariance:
-        """Every point is put on every arm, weighted by its mass and by its chance of that arm and of a response."""
-        world = self.world
-        model = self.design.model
-        pi = self.chances
-        x = world.points.x
-        exposure = world.points.exposure
-        scenario = world.scenario
-        cohort = Cohort(1, model.arms, model.terms, 0, model.arms * len(x))
-        for arm in range(model.arms):
-            cohort.extend(x[None], np.zeros((1, len(x), 0)), np.full((1, len(x)), arm), pi)
-        cohort.y[0] = _expected_response(world).T.ravel()
-        cohort.extra[0] = np.tile(exposure, model.arms)
-        cohort.responded[:] = True
-        samples = Samples(model, cohort)
+        samples = self._samples()
+        self.fit = _true_fit(world, design)
         self.fit.null[:] = samples.null
-        weights = (pi.T * world.mass * (1 - scenario.missing)).reshape(1, -1)
-        return covariance(samples, self.fit, samples.pack(weights))
+        self.covariance = self._covariance(samples)
+        self.proportions = self._proportions()
+        limit = self.proportions.limit()
+        self.sigma1 = multinomial(limit.target)
+        self.overall = LimitingShares(1.0, limit.target, limit.sigma2, self.proportions.sigma(self.sigma1, limit))
 
-    def stratum(self, members: Array) -> tuple[float, Limit, Array]:
+    def stratum(self, members: Array) -> LimitingShares:
+        """For some of the points, by the paper's Theorem 2.2."""
         share = float(self.world.mass[members].sum())
         limit = self.proportions.limit(members)
-        return share, limit, self.proportions.stratum_sigma(limit, share)
+        return LimitingShares(share, limit.target, limit.sigma2, self.proportions.stratum_sigma(limit, share))
 
+    def _chances(self) -> Array:
+        world = self.world
+        if isinstance(self.rule, AdaptiveRule):
+            eta = world.points.x @ world.truth.theta.T
+            return self.rule.in_the_limit(eta, world.truth.dispersion, world.points.levels, world.mass)
+        assert isinstance(self.rule, FixedRule)
+        return np.tile(self.rule.target, (len(world.mass), 1))
 
-def _expected_response(world: Expectations) -> Array:
-    """Only censored times' information depends on the response: through the time observed, E min(T, C)."""
-    if not world.scenario.design.censored:
-        return world.means
-    censoring = world.scenario.censoring or Censoring()
-    hazard = 1 / world.means + censoring.rate
-    return -np.expm1(-hazard * (censoring.follow_up or np.inf)) / hazard
+    def _samples(self) -> Samples:
+        """One trial of K × P patients, in which every point is put on every arm and responds as expected."""
+        model = self.design.model
+        points = self.world.points
+        count = len(points.x)
+        cohort = Cohort(1, model.arms, model.terms, 0, model.arms * count)
+        for arm in range(model.arms):
+            cohort.extend(points.x[None], np.zeros((1, count, 0)), np.full((1, count), arm), self.chances)
+        cohort.y[0] = self.outcome.expected_values(self.world).T.ravel()
+        cohort.extra[0] = np.tile(points.exposure, model.arms)
+        cohort.responded[:] = True
+        return Samples(model, cohort)
+
+    def _covariance(self, samples: Samples) -> Covariance:
+        """V_k = I_k⁻¹, with I_k = (1 − missing) E[π_k(x) I_k(θ_k | x)], after Remark 3.2(a)."""
+        weights = self.chances.T * self.world.mass * (1 - self.world.scenario.missing)
+        return covariance(samples, self.fit, samples.pack(weights.reshape(1, -1)))
+
+    def _proportions(self) -> Proportions:
+        x = self.world.points.x
+        given = None
+        if self.design.adapts and not isinstance(self.rule, SmoothRule):
+            # Such a rule has a target, but no Σ.
+            given = (self.chances, np.ones(len(x), bool))
+        return Proportions(self.design.model, self.rule, self.fit, self.covariance, x, 1.0, self.world.mass, given)
 
 
 def _true_fit(world: Expectations, design: Design) -> Fit:
