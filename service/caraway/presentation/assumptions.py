@@ -54,7 +54,7 @@ def _designs_grid(scenario: Scenario) -> Grid:
 
 
 def _design_rows(design: Design, looks: list[float]) -> list[tuple[str, str]]:
-    monitoring = plan_sentences(design.model_dump())
+    monitoring = plan_sentences(design)
     if looks:
         monitoring.append(f"Looks are taken at {_text(looks)}.")
     return [
