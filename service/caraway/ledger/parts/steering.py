@@ -5,6 +5,7 @@ from msgspec import Struct
 from caraway.ledger.fits import Record
 from caraway.ledger.parts.conduct import Conduct
 from caraway.ledger.parts.patients import Patients
+from caraway.stats.allocation.schedule import awaited_arms, burn_in_is_over, count_down
 
 
 class Steering(Struct):
@@ -17,16 +18,14 @@ class Steering(Struct):
     wait: int = 0
 
     def advance(self, conduct: Conduct, patients: Patients, responses: int) -> None:
-        """`Randomiser.advance` for one trial whose fits are on record. Arrays would be most of a load's time."""
+        """After so many new responses: end the burn-in if it is over, and take the latest fit if one is due."""
         design = conduct.design
-        if not design.adapts:
-            return
-        if not self.adaptive:
-            arms = set(design.first_arms) - set(conduct.dropped) or set(design.arms) - set(conduct.dropped)
-            fewest = min(patients.responded[arm] for arm in arms)
-            self.adaptive = fewest >= (design.burn_in or 0)
-        if self.adaptive and design.allocation.update_every:
-            self.wait -= responses
-            if self.wait <= 0:
+        if not self.adaptive and design.adapts:
+            open_arms = [arm for arm in design.arms if arm not in conduct.dropped]
+            responded = [patients.responded[arm] for arm in awaited_arms(open_arms, design.first_arms)]
+            self.adaptive = burn_in_is_over(responded, design.burn_in or 0)
+        update_every = design.allocation.update_every
+        if self.adaptive and update_every:
+            due, self.wait = count_down(self.wait, responses, update_every)
+            if due:
                 self.fit_in_use = self.fit
-                self.wait = design.allocation.update_every

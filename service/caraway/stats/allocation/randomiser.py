@@ -5,9 +5,10 @@ import numpy as np
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, Rule
 from caraway.stats.allocation.rules.adaptive import Knowledge
 from caraway.stats.allocation.rules.base import eligible
+from caraway.stats.allocation.schedule import burn_in_is_over, count_down
 from caraway.stats.allocation.start import block_urn
 from caraway.stats.cohort import Cohort, widen
-from caraway.stats.linalg import Array
+from caraway.stats.linalg import Array, some
 from caraway.stats.models.fitting import refit
 from caraway.stats.models.model import UNFITTED, Fit, Model
 from caraway.stats.models.samples import Samples
@@ -254,15 +255,14 @@ class Randomiser:
         if not isinstance(self.rule, AdaptiveRule):
             return
         if not self.adaptive.all():
-            self.adaptive |= (self.responded[:, self.rule.layout.first_arms] >= self.burn_in).all(axis=1)
+            self.adaptive |= burn_in_is_over(self.responded.T[self.rule.layout.first_arms], self.burn_in)
             adapting = self.adaptive[replicates]
             replicates = replicates[adapting]
             responses = np.broadcast_to(responses, adapting.shape)[adapting]
-        self._wait[replicates] -= responses
-        due = replicates[self._wait[replicates] <= 0]
-        if len(due) and self.rule.update_every:
-            self._move_on(due)
-            self._wait[due] = self.rule.update_every
+        if self.rule.update_every:
+            due, self._wait[replicates] = count_down(self._wait[replicates], responses, self.rule.update_every)
+            if some(due):
+                self._move_on(replicates[due])
 
     def _move_on(self, replicates: Array) -> None:
         self.fit_in_use.take_from(self.refit(replicates), replicates)

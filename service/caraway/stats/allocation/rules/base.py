@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from caraway.stats.allocation.schedule import awaited_arms
 from caraway.stats.linalg import Array
 from caraway.stats.models.families import Family
 
@@ -43,10 +44,10 @@ class Layout:
         """What puts η on the scale where larger is better."""
         return 1 if self.higher_is_better == self.family.link.increasing else -1
 
-    @property
+    @cached_property
     def first_arms(self) -> list[int]:
         """The open arms whose responses end the restricted start."""
-        return [arm for arm in self.active if arm not in self.added] or list(self.active)
+        return awaited_arms(self.active, set(range(self.arms)) - set(self.added))
 
 
 def eligible(barred: Array, arms: Array) -> Array:
