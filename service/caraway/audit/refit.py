@@ -41,12 +41,16 @@ FAMILIES = {
 
 
 class Sample(NamedTuple):
+    """One model's responders: their design-matrix rows (n, p), and their responses (n,)."""
+
     x: Array
     y: Array
     extra: Array
 
 
 class Refit(NamedTuple):
+    """A fit is compared by its responders' η (n,), as aliased terms leave the coefficients open."""
+
     estimator: str | None
     eta: Array
     dispersion: float
@@ -56,67 +60,88 @@ class Refit(NamedTuple):
 class FitChecker:
     def __init__(self, model: Model) -> None:
         self.model = model
+        #: How many fits were confirmed by "statsmodels" or by "caraway", and how many went "unchecked".
         self.refits: Counter[str] = Counter()
+        #: Each model's last record and data that agreed. Most entries change only one model.
         self._checked: dict[int, tuple[Any, ...]] = {}
 
     def agrees(self, cohort: Cohort, record: Record) -> bool:
+        """Whether a recorded fit is that of one trial's responses."""
         model = self.model
         if len(record) != model.groups:
             return False
         for group, recorded in enumerate(record):
             members = cohort.responded[0] & (model.group[cohort.arm[0]] == group)
             x = model.rows(cohort.x[0, members], cohort.arm[0, members])
-            y = cohort.y[0, members]
-            extra = cohort.extra[0, members]
-            case = (recorded, x.tobytes(), y.tobytes(), extra.tobytes())
-            if self._checked.get(group) != case:
-                with warnings.catch_warnings(), np.errstate(all="ignore"):
-                    warnings.simplefilter("ignore")
-                    by = self._confirmed_by(recorded, Sample(x, y, extra), cohort, members)
-                    if model.keeps_errors and by not in (None, "unchecked") and len(y):
-                        by = by if _errors_match(model, recorded, Sample(x, y, extra)) else None
-                if by is None or model.keeps_errors != ("covariance_root" in recorded):
+            sample = Sample(x, cohort.y[0, members], cohort.extra[0, members])
+            case = (recorded, sample.x.tobytes(), sample.y.tobytes(), sample.extra.tobytes())
+            if self._checked.get(group) == case:
+                continue
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                confirmer = self._confirmed_by(recorded, sample, cohort, members)
+                if confirmer is None:
                     return False
-                self.refits[by] += bool(len(y))
-                self._checked[group] = case
+                checks_errors = model.keeps_errors and confirmer != "unchecked" and len(sample.y) > 0
+                if checks_errors and not _errors_match(model, recorded, sample):
+                    return False
+            if model.keeps_errors != ("covariance_root" in recorded):
+                return False
+            self.refits[confirmer] += 1 if len(sample.y) else 0
+            self._checked[group] = case
         return True
 
     def _confirmed_by(self, recorded: dict[str, Any], sample: Sample, cohort: Cohort, members: Array) -> str | None:
+        """One of the keys of `refits`, or None if the record is wrong."""
         if not len(sample.y):
             return "caraway" if recorded["estimator"] is None else None
         family = self.model.family
-        theirs = (
-            _by_statsmodels(family, *sample, sample.x @ recorded["coefficients"])
-            if recorded["estimator"] == "mle"
-            else None
-        )
-        if theirs and _matches(family, recorded, sample, theirs):
+        independent = None
+        if recorded["estimator"] == "mle":
+            independent = _by_statsmodels(family, sample, sample.x @ recorded["coefficients"])
+        if independent is None:
+            for refit in self._by_caraway(recorded, sample, cohort, members):
+                if _matches(family, recorded, sample, refit):
+                    return "caraway"
+        elif _matches(family, recorded, sample, independent):
             return "statsmodels"
-        if not theirs and any(
-            _matches(family, recorded, sample, each) for each in self._own(recorded, sample, cohort, members)
-        ):
-            return "caraway"
-        positive = [values[values > 0] for values in (sample.y, sample.extra) if not family.linear]
-        # Beyond this no sum keeps the small values, so solvers disagree with no fault in the record.
-        return "unchecked" if any(len(each) and each.max() > 1e15 * each.min() for each in positive) else None
+        if not family.linear and (_outruns_precision(sample.y) or _outruns_precision(sample.extra)):
+            return "unchecked"
+        return None
 
-    def _own(self, recorded: dict[str, Any], sample: Sample, cohort: Cohort, members: Array) -> Iterator[Refit]:
+    def _by_caraway(self, recorded: dict[str, Any], sample: Sample, cohort: Cohort, members: Array) -> Iterator[Refit]:
         """From a cold start, and then from the record: a likelihood that is not concave can have several maxima."""
         model = self.model
         samples = Samples(model, cohort, members[None])
         group = model.group[cohort.arm[0, members][0]]
-        record = from_record([recorded] * model.groups)
-        for start in (None, record):
+        recorded_fit = from_record([recorded] * model.groups)
+        for start in (None, recorded_fit):
             fit = fit_all(samples, start)
             if start and fit.estimator[0, group] == FIRTH:
-                beta = maximise(JEFFREYS, samples.rows(), apply(samples.to_beta, record.coefficients[0]))[0]
+                # `fit_all` always starts Firth's fit cold.
+                beta, _ = maximise(JEFFREYS, samples.rows(), apply(samples.to_beta, start.coefficients[0]))
                 fit.coefficients[0] = apply(samples.to_theta, beta)
             eta = sample.x @ fit.coefficients[0, group]
             rank = samples.rows().rank[group]
             yield Refit(ESTIMATORS[fit.estimator[0, group]], eta, fit.dispersion[0, group], rank)
 
 
+def _outruns_precision(values: Array) -> bool:
+    """Whether no sum keeps the small values beside the large, so that solvers disagree with no fault in the record."""
+    positive = values[values > 0]
+    return bool(len(positive) and positive.max() > 1e15 * positive.min())
+
+
+def _scaled(x: Array) -> Array:
+    """Each column over its greatest size, so that a rank does not depend on the terms' units."""
+    return x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny)
+
+
 def _matches(family: Family, recorded: dict[str, Any], sample: Sample, refit: Refit) -> bool:
+    """Whether the record has the refit's estimator, η and dispersion, and leaves open just what the data leave open.
+
+    The last holds if its undetermined directions N number p − rank, and XN = 0.
+    """
     if refit.estimator is None or recorded["estimator"] != refit.estimator:
         return bool(recorded["estimator"] == refit.estimator)
     informative = family.informative(sample.y)
@@ -124,21 +149,33 @@ def _matches(family: Family, recorded: dict[str, Any], sample: Sample, refit: Re
     y = sample.y[informative]
     fitted = refit.eta[informative]
     eta = x @ recorded["coefficients"]
-    undetermined = np.reshape(recorded["undetermined"], (-1, x.shape[1])).T
-    scale = max(np.abs(fitted).max(), float(family.link.unitless), 1e-6 * np.abs(y).max() * family.linear)
+    # A fitted η of 0 gives no scale to be relative to.
+    if family.link.unitless:
+        least_scale = 1.0
+    elif family.linear:
+        least_scale = 1e-6 * np.abs(y).max()
+    else:
+        least_scale = 0.0
+    same_eta = np.abs(eta - fitted).max() <= TOLERANCE * max(np.abs(fitted).max(), least_scale)
+
     claimed = np.nan if recorded["dispersion"] is None else recorded["dispersion"]
     rounding = 1e-16 * np.mean(y**2 / np.exp(family.log_variance(eta)[0])) if family.estimates_dispersion else 0.0
-    return bool(
-        np.abs(eta - fitted).max() <= TOLERANCE * scale
-        and np.isclose(claimed, refit.dispersion, rtol=10 * TOLERANCE, atol=rounding, equal_nan=True)
-        and undetermined.shape[1] == x.shape[1] - refit.rank
-        and (np.abs(x @ undetermined) <= TOLERANCE * np.abs(x).max(axis=0) @ np.abs(undetermined)).all()
-    )
+    same_dispersion = np.isclose(claimed, refit.dispersion, rtol=10 * TOLERANCE, atol=rounding, equal_nan=True)
+
+    undetermined = np.reshape(recorded["undetermined"], (-1, x.shape[1])).T
+    same_rank = undetermined.shape[1] == x.shape[1] - refit.rank
+    moves_no_eta = (np.abs(x @ undetermined) <= TOLERANCE * np.abs(x).max(axis=0) @ np.abs(undetermined)).all()
+    return bool(same_eta and same_dispersion and same_rank and moves_no_eta)
 
 
 def _errors_match(model: Model, recorded: dict[str, Any], sample: Sample) -> bool:
-    """The standard errors of the responders' own η, which fix the covariance wherever η is determined."""
-    (x, y, extra) = sample
+    """Compares the standard errors of the responders' own η, which fix the covariance wherever η is determined.
+
+    The record claims ‖x_i L‖, for its root L. In an orthonormal basis Q of the rows, they should be √(q_i A⁻¹BA⁻¹
+    q_iᵀ), with the information A = QᵀWQ. B is φA, or for the sandwich (the paper's Remark 3.4) Qᵀ diag(u²) Q with the
+    scores u.
+    """
+    x, y, extra = sample
     family = model.family
     claimed = np.linalg.norm(x @ np.array(recorded["covariance_root"]), axis=1)
     eta = x @ recorded["coefficients"]
@@ -146,36 +183,47 @@ def _errors_match(model: Model, recorded: dict[str, Any], sample: Sample) -> boo
     robust = model.sandwich and recorded["estimator"] != "firth"
     if recorded["estimator"] is None or (len(y) <= rank and (robust or family.estimates_dispersion)):
         return not claimed.any()
-    basis = np.linalg.svd(x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny), full_matrices=False)[0][:, :rank]
+    basis = np.linalg.svd(_scaled(x), full_matrices=False)[0][:, :rank]
     weight = family.weight(eta, y, extra)
-    spread = family.derivatives(eta, y, extra)[0] ** 2 if robust else (recorded["dispersion"] or 0.0) * weight
-    if not np.isfinite(information := (basis.T * weight) @ basis).all() or np.linalg.cond(information) > 1e10:
+    information = (basis.T * weight) @ basis
+    if not np.isfinite(information).all() or np.linalg.cond(information) > 1e10:
         return True  # no two solvers would agree
+    score_variance = family.derivatives(eta, y, extra)[0] ** 2 if robust else (recorded["dispersion"] or 0.0) * weight
+    meat = (basis.T * score_variance) @ basis
     influence = basis @ np.linalg.inv(information)
-    own = np.sqrt(np.maximum(((influence @ ((basis.T * spread) @ basis)) * influence).sum(axis=1), 0.0))
-    return bool(np.allclose(claimed, own, rtol=1e-4, atol=1e-5 * own.max() + 1e-9 * np.abs(eta).max()))
+    variances = ((influence @ meat) * influence).sum(axis=1)
+    errors = np.sqrt(np.maximum(variances, 0.0))
+    return bool(np.allclose(claimed, errors, rtol=1e-4, atol=1e-5 * errors.max() + 1e-9 * np.abs(eta).max()))
 
 
-def _by_statsmodels(family: Family, x: Array, y: Array, extra: Array, start: Array) -> Refit | None:
-    """Starts from the recorded η, and leaves it unless it is the maximum. None where statsmodels has no answer."""
+def _by_statsmodels(family: Family, sample: Sample, start: Array) -> Refit | None:
+    """Starts from the recorded η (n,), and leaves it unless it is the maximum. None where statsmodels has no answer.
+
+    It is given an orthogonal basis of the terms, from their singular values, so neither units nor aliasing trouble it.
+    """
     if family.name not in FAMILIES or not np.isfinite(start).all():
         return None
+    x, y, extra = sample
     informative = family.informative(y)
-    scaled = x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny)
-    basis, values, _ = np.linalg.svd(scaled, full_matrices=False)
-    rank = int((values > 1e-7 * values[0]).sum())
-    if rank != (values > 1e-13 * values[0]).sum():
+    scaled = _scaled(x)
+    basis, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+    rank = int((singular_values > 1e-7 * singular_values[0]).sum())
+    if rank != (singular_values > 1e-13 * singular_values[0]).sum():
         return None  # so nearly collinear that the rank is a matter of tolerances
     if not informative.all() and np.linalg.matrix_rank(scaled * informative[:, None]) < rank:
         return None
     basis = basis[:, :rank] * np.sqrt(len(y))
-    distribution = FAMILIES[family.name](LINKS[family.link.name](), **({"alpha": family.alpha} if family.alpha else {}))
+    link = LINKS[family.link.name]()
+    settings = {"alpha": family.alpha} if family.alpha else {}
+    distribution = FAMILIES[family.name](link, **settings)
     if family.extra == "event":
-        model = GLM(extra, -basis, distribution, exposure=np.where(informative, y, 1e-12 * np.exp(start)))
+        # The likelihood is Poisson's, in the events. An exposure cannot be 0, so a time of 0 is made negligible.
+        exposure = np.where(informative, y, 1e-12 * np.exp(start))
+        model = GLM(extra, -basis, distribution, exposure=exposure)
     else:
         model = GLM(y, basis, distribution, exposure=extra if family.extra else None)
     beta = basis.T @ start / len(y)
-    precision = 1e-8 * max(np.abs(beta).max(), float(family.link.unitless))
+    precision = 1e-8 * max(np.abs(beta).max(), 1.0 if family.link.unitless else 0.0)
     try:
         result = model.fit(start_params=beta, tol=precision, tol_criterion="params", maxiter=50, scale=1.0)
     except (ValueError, np.linalg.LinAlgError):

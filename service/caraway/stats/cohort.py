@@ -8,6 +8,7 @@ from caraway.stats.linalg import Array
 
 
 def widen(values: Array, axis: int, size: int, fill: float = 0) -> Array:
+    """A copy that is `size` long on one axis, with `fill` in the new places."""
     shape = list(values.shape)
     shape[axis] = size
     wide = np.full(shape, fill, values.dtype) if fill else np.zeros(shape, values.dtype)
@@ -24,7 +25,9 @@ class Cohort:
     chance: Array  # (B, n, K) of each arm, as comparisons weight by it; 0 exactly where the arm was not open
     barred: Array  # (B, n), with bit k set if the patient was ineligible for arm k
     y: Array  # (B, n), 1 while outstanding, which every family admits
-    extra: Array  # (B, n) exposure or event indicator
+    #: (B, n), the response's second number, here and wherever `extra` is an argument: a count's exposure, a censored
+    #: time's event indicator, or an ordinal level's place from 1. It is 1 for any other, and while outstanding.
+    extra: Array
     responded: Array  # (B, n)
 
     def __init__(self, replicates: int, arms: int, terms: int, factors: int, capacity: int = 64) -> None:
@@ -48,6 +51,12 @@ class Cohort:
     def capacity(self) -> int:
         return self._storage["arm"].shape[1]
 
+    def _grow(self, capacity: int) -> None:
+        self._storage = {
+            name: widen(values, 1, capacity, fill=1 if name in ("y", "extra") else 0)
+            for name, values in self._storage.items()
+        }
+
     def _show(self, size: int) -> None:
         self.size = size
         for name, values in self._storage.items():
@@ -58,9 +67,7 @@ class Cohort:
         start = self.size
         size = self.size + arm.shape[1]
         if size > self.capacity:
-            self._storage = {
-                name: widen(values, 1, 2 * size, name in ("y", "extra")) for name, values in self._storage.items()
-            }
+            self._grow(2 * size)
         self._show(size)
         self.x[:, start:] = x
         self.levels[:, start:] = levels
@@ -78,6 +85,7 @@ class Cohort:
         return (self.levels[:, :, factors] == levels[:, None, factors]).all(axis=2)
 
     def copy(self, keep: Array | slice = slice(None)) -> "Cohort":
+        """With storage of its own, and only the patients `keep`."""
         twin = copy.copy(self)
         twin._storage = {name: getattr(self, name)[:, keep].copy() for name in self._storage}
         twin._show(twin.capacity)

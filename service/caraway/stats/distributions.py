@@ -9,6 +9,7 @@ CONFIDENCE = 0.95
 
 
 def critical_value(freedom: Array) -> Array:
+    """The quantile of Student's t that gives a two-sided interval at `CONFIDENCE`."""
     level = (1 + CONFIDENCE) / 2
     return np.where(np.isinf(freedom), special.ndtri(level), special.stdtrit(freedom, level))
 
@@ -19,17 +20,24 @@ def normal_critical_value(alpha: float) -> float:
 
 
 def t_to_z(t: Array, freedom: Array) -> Array:
-    """The normal deviate with the same p-value, up to the 37.5 at which that p-value underflows."""
+    """The normal deviate with the same p-value: z = Φ⁻¹(F(t)), with F Student's distribution function.
+
+    It goes by the smaller tail, which keeps its digits up to the z of 37.5 at which it underflows.
+    """
     tail = np.maximum(special.stdtr(freedom, -np.abs(t)), np.finfo(float).tiny)
     return np.where(np.isinf(freedom), t, -np.sign(t) * special.ndtri(tail))
 
 
 def two_sided(z: Array) -> Array:
+    """The p-value 2Φ(−|z|)."""
     return 2 * special.ndtr(-np.abs(z))
 
 
 def holm(p: Array) -> Array:
-    """Holm's adjustment along the last axis. A comparison that is NaN still counts in the family."""
+    """Holm's adjustment along the last axis: of m p-values, the i-th least becomes max_{j≤i} (m − j + 1) p_(j).
+
+    None goes above 1. A comparison that is NaN still counts in the family.
+    """
     order = np.argsort(p, axis=-1)
     stepped = np.take_along_axis(p, order, axis=-1) * np.arange(p.shape[-1], 0, -1)
     adjusted = np.empty_like(p)

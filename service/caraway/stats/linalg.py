@@ -19,7 +19,10 @@ def transpose(matrix: Array) -> Array:
 
 def as_index(which: Array) -> Array | slice:
     """A batch of one as a slice, which takes views where indexing would copy."""
-    return slice(first := which.item(), first + 1) if len(which) == 1 else which
+    if len(which) != 1:
+        return which
+    only = which.item()
+    return slice(only, only + 1)
 
 
 def some(mask: Array) -> bool:
@@ -28,6 +31,7 @@ def some(mask: Array) -> bool:
 
 
 def every(mask: Array) -> bool:
+    """`mask.all()`, for the same reason."""
     return bool(np.count_nonzero(mask) == mask.size)
 
 
@@ -48,7 +52,7 @@ def cross(left: Array, right: Array) -> Array:
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """Solve (S, p, p) against (S, p, q)."""
+    """X (S, p, q) with AX = B, for matrices A (S, p, p) and right sides B (S, p, q). NaN where A is singular."""
     if len(matrix) == 1:  # a live trial, for which NumPy's own checks would take longer than the work
         _, _, solution, singular = lapack.dgesv(matrix[0], right[0])
         return np.full(right.shape, np.nan) if singular else solution[None]
@@ -56,10 +60,12 @@ def solve(matrix: Array, right: Array) -> Array:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
         singular = ~np.isfinite(np.linalg.slogdet(matrix)[1])[:, None, None]
-        return np.where(singular, np.nan, np.linalg.solve(np.where(singular, np.eye(matrix.shape[-1]), matrix), right))
+        solvable = np.where(singular, np.eye(matrix.shape[-1]), matrix)
+        return np.where(singular, np.nan, np.linalg.solve(solvable, right))
 
 
 def invert(matrix: Array) -> Array:
+    """The inverses of matrices (S, p, p)."""
     return solve(matrix, np.eye(matrix.shape[-1])[None].repeat(len(matrix), axis=0))
 
 
@@ -89,13 +95,20 @@ def well_conditioned(matrix: Array, limit: float) -> Array:
 
 
 def root(matrix: Array) -> Array:
-    """L with L Lᵀ equal to a positive semi-definite matrix (S, p, p)."""
+    """L = VΛ^½, so that L Lᵀ is the positive semi-definite matrix VΛVᵀ (S, p, p).
+
+    Unlike Cholesky's factor, it exists for a singular matrix. An eigenvalue that rounding has made negative counts as
+    0.
+    """
     values, vectors = eigen(matrix)
     return vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
 
 
 def pseudo_inverse(matrix: Array) -> Array:
-    """The Moore–Penrose inverse of well-scaled positive semi-definite matrices (S, p, p)."""
+    """The Moore–Penrose inverse VΛ⁺Vᵀ of well-scaled positive semi-definite matrices VΛVᵀ (S, p, p).
+
+    Λ⁺ has 1/λ for each eigenvalue λ, but 0 for one that is no more than rounding error beside the greatest.
+    """
     values, vectors = eigen(matrix)
     reciprocal = np.where(values <= 1e-12 * values[:, -1:], 0.0, 1 / values)
     return (vectors * reciprocal[:, None, :]) @ transpose(vectors)
@@ -121,20 +134,25 @@ def whiten(columns: Array) -> tuple[Array, Array, Array, Array]:
             shared = apply(earlier, column)
             column -= apply(transpose(earlier), shared)
             r[:, :j, j] += shared
-        left = np.sqrt((column * column).sum(axis=1))
-        kept = left > RANK_TOLERANCE * length[:, j]
-        r[:, j, j] = np.where(kept, left, 0.0)
-        column *= np.where(kept, 1 / left, 0.0)[:, None]
+        remainder = np.sqrt((column * column).sum(axis=1))
+        kept = remainder > RANK_TOLERANCE * length[:, j]
+        r[:, j, j] = np.where(kept, remainder, 0.0)
+        column *= np.where(kept, 1 / remainder, 0.0)[:, None]
     aliased = (np.diagonal(r, axis1=1, axis2=2) == 0)[:, None, :]
+    # With 1 put on an aliased term's diagonal, its column of R⁻¹ is the combination of terms that vanishes.
     inverse = invert(r + aliased * np.eye(p))
     null = np.where(aliased & (np.abs(inverse) > ALIAS_TOLERANCE), inverse, 0.0)
-    rows = scale[:, :, None]
-    cols = scale[:, None, :]
-    return z, np.where(aliased, 0.0, inverse) / rows, r * cols, null / rows * cols
+    row_scale = scale[:, :, None]
+    column_scale = scale[:, None, :]
+    t = np.where(aliased, 0.0, inverse) / row_scale
+    return z, t, r * column_scale, null / row_scale * column_scale
 
 
 def estimable(x: Array, null: Array) -> Array:
-    """Whether xθ is determined, for rows x (…, n, p) and a null space (…, p, q). Free of the terms' units."""
+    """Whether xθ is determined (…, n), for rows x (…, n, p) and a null space N (…, p, q).
+
+    It is where xN = 0. That is judged against |x||N|, the size of what cancels, and so is free of the terms' units.
+    """
     return (np.abs(x @ null) <= ALIAS_TOLERANCE * (np.abs(x) @ np.abs(null))).all(axis=-1)
 
 
@@ -142,8 +160,9 @@ def estimable(x: Array, null: Array) -> Array:
 def orthonormal(terms: Array, included: Array) -> Array:
     """An orthonormal basis (S, d, n) of terms (S, d, n) over the `included` (S, n), with 0 for everyone else.
 
-    The first term is the intercept, and stays first. Rows are 0 where terms are aliased. It works from the correlation
-    matrix, which is far quicker than `whiten` and precise enough where no coefficient is reported.
+    The first term is the intercept, and stays first. The rest are Λ^−½ Vᵀ U, where U holds the other terms, centred and
+    of unit length, and VΛVᵀ is their correlation matrix. Rows are 0 where terms are aliased. This is far quicker than
+    `whiten`, and precise enough where no coefficient is reported.
     """
     size = included.sum(axis=1)[:, None, None]
     first = np.take_along_axis(terms[:, 1:], included.argmax(axis=1)[:, None, None], axis=2)
@@ -156,5 +175,6 @@ def orthonormal(terms: Array, included: Array) -> Array:
     length = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
     unit = np.where(length > 0, 1 / length, 0.0)
     values, vectors = eigen(gram * unit[:, :, None] * unit[:, None, :])
-    rotation = transpose(vectors * np.where(values > 1e-10, values**-0.5, 0.0)[:, None, :]) * unit[:, None, :]
+    inverse_root = np.where(values > 1e-10, values**-0.5, 0.0)
+    rotation = transpose(vectors * inverse_root[:, None, :]) * unit[:, None, :]
     return np.concatenate([included[:, None] / np.sqrt(size), rotation @ centred], axis=1)

@@ -14,7 +14,10 @@ SKEWED = 14.0
 
 @np.errstate(all="ignore")
 def fences(family: Family, values: Array) -> tuple[float, float]:
-    """Below and above which a response stands out among `values`, which hold it too."""
+    """Below and above which a response stands out among `values` (n,), which hold it too.
+
+    Each fence lies a multiple of the interquartile range beyond its quartile, as a slip hardly moves the quartiles.
+    """
     if len(values) < ENOUGH or family.name == "binomial":
         return -np.inf, np.inf
     low, high = np.quantile(values, [0.25, 0.75])
@@ -24,5 +27,7 @@ def fences(family: Family, values: Array) -> tuple[float, float]:
         return low - SYMMETRIC * spread, high + SYMMETRIC * spread
     if family.extra:
         # Counts and times start from 0, and bunch there or at the end of follow-up.
-        return -np.inf, high + SKEWED * max(spread, high / 2, family.extra == "exposure")
+        least_step = 1.0 if family.extra == "exposure" else 0.0
+        return -np.inf, high + SKEWED * max(spread, high / 2, least_step)
+    # A positive response's lower fence is set on the log scale, so that it stays above 0.
     return low * (low / (low + spread)) ** (2 * SYMMETRIC), high + SKEWED * spread

@@ -25,6 +25,7 @@ class LazyRandomiser(Randomiser):
 
     @staticmethod
     def suits(model: Model, rule: Rule) -> bool:
+        """Whether the error of a running fit, and its effect on the rule, have bounds."""
         if not isinstance(rule, SmoothRule) or rule.update_every > 1 or rule.gamma:
             return False
         return bool(np.isfinite(rule.steepness + model.family.bend))
@@ -34,27 +35,36 @@ class LazyRandomiser(Randomiser):
         if self._running:
             arm = self.cohort.arm[replicates, patients]
             which = replicates * self.model.groups + self.model.group[arm]
-            theta = self._running.add(which, self.model.rows(self.cohort.x[replicates, patients], arm), y, extra)
+            rows = self.model.rows(self.cohort.x[replicates, patients], arm)
+            theta = self._running.add(which, rows, y, extra)
             self.fit_in_use.coefficients.reshape(-1, self.model.parameters)[which] = theta
 
     def _move_on(self, replicates: Array) -> None:
         """Left until a draw needs it."""
 
     def for_draw(self, x: Array, levels: Array, barred: Array | None, draw: Array) -> tuple[Array, Array]:
-        found = self.probabilities(x, levels, barred)
+        """Probabilities (B, K) and phase (B,), with which the draw (B,) chooses the arm that exact fits would.
+
+        An error of e_k in η_k moves any cumulative probability by at most e_k times the rule's steepness, times what
+        the floor leaves free. The arm is certain if the draw is further from every boundary than the sum of those
+        margins.
+        """
+        probabilities, phase = self.probabilities(x, levels, barred)
         if not self.adaptive.any():
-            return found
+            return probabilities, phase
         assert isinstance(self.rule, SmoothRule)
         self._running = self._running or RunningFits(self.samples())
         # An arm that is barred, or has yet to get its burn-in, takes no floor, so more may be left to adapt.
         free = self.rule.free if barred is None and not self.rule.layout.added else 1.0
-        margins = self._running.errors(x) * (self.rule.steepness * free)
-        distance = np.abs(found[0].T[:-1].cumsum(axis=0) - draw).min(axis=0)
-        doubtful = (margins > WIDEST) | ~(distance > margins.sum(axis=0) + ROUNDING)
-        doubtful = doubtful.any(axis=0)[:, None] if self.model.common else doubtful.T
-        which = np.flatnonzero(doubtful & self._stale & self.adaptive[:, None])
+        margins = self._running.errors(x) * (self.rule.steepness * free)  # (K, B)
+        boundaries = probabilities.T[:-1].cumsum(axis=0)
+        distance = np.abs(boundaries - draw).min(axis=0)
+        certain = distance > margins.sum(axis=0) + ROUNDING
+        doubtful_arms = (margins > WIDEST) | ~certain
+        doubtful_models = doubtful_arms.any(axis=0)[:, None] if self.model.common else doubtful_arms.T
+        which = np.flatnonzero(doubtful_models & self._stale & self.adaptive[:, None])
         if not len(which):
-            return found
+            return probabilities, phase
         self._refit_exactly(self._running, which)
         return self.probabilities(x, levels, barred)
 

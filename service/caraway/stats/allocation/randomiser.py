@@ -20,7 +20,7 @@ LEAST_CHANCE = 1e-100
 
 
 def choose(probabilities: Array, draw: Array) -> Array:
-    """The first arm whose cumulative probability exceeds the draw."""
+    """The first arm (B,) whose cumulative probability exceeds the draw, for probabilities (B, K) and draws (B,)."""
     passed = (probabilities.cumsum(axis=1) <= draw[:, None]).sum(axis=1)
     # Rounding can leave the last sum a little under 1.
     last = probabilities.shape[1] - 1 - (probabilities[:, ::-1] > 0).argmax(axis=1)
@@ -28,13 +28,15 @@ def choose(probabilities: Array, draw: Array) -> Array:
 
 
 def knowledge(model: Model, rule: Rule, fit: Fit, cohort: Cohort, responded: Array, burn_in: int) -> Knowledge:
-    """`responded` (B, K) counts each arm's responses."""
+    """What an adaptive rule goes by. `responded` (B, K) counts each arm's responses."""
     if not rule.layout.added:
         return Knowledge(model, fit, cohort)
     # The fit in use may be from before the arm had a response.
-    unknown = (fit.estimator[:, model.group] == UNFITTED) | (model.common & model.by_arm(fit.null)[:, :, 0].any(axis=2))
-    waiting = np.isin(np.arange(model.arms), rule.layout.added) & ((responded < burn_in) | unknown)
-    return Knowledge(model, fit, cohort, waiting)
+    unfitted = fit.estimator[:, model.group] == UNFITTED
+    if model.common:
+        unfitted |= model.by_arm(fit.null)[:, :, 0].any(axis=2)  # its intercept is undetermined
+    is_added = np.isin(np.arange(model.arms), rule.layout.added)
+    return Knowledge(model, fit, cohort, waiting=is_added & ((responded < burn_in) | unfitted))
 
 
 class Randomiser:
@@ -46,12 +48,18 @@ class Randomiser:
         self.burn_in = burn_in
         self.everyone = np.arange(replicates)
         self.cohort = Cohort(replicates, model.arms, model.terms, len(rule.layout.factors), capacity)
-        self.enrolled, self.allocated, self.responded = np.zeros((3, replicates, model.arms), int)
+        #: Each arm's patients (B, K): all of them, those whom this procedure allocated, and those with a response.
+        self.enrolled = np.zeros((replicates, model.arms), int)
+        self.allocated = np.zeros_like(self.enrolled)
+        self.responded = np.zeros_like(self.enrolled)
+        #: Whether the burn-in is over, (B,).
         self.adaptive = np.full(replicates, isinstance(rule, AdaptiveRule) and not burn_in)
         self.fit = model.no_fit(replicates)
         #: The fit that allocation uses, which lags behind `fit` when `update_every` is above 1.
         self.fit_in_use = self.fit.copy()
-        self._wait = np.zeros(replicates, int)
+        #: Responses until allocation takes a new fit, (B,).
+        self._responses_to_wait = np.zeros(replicates, int)
+        #: The models whose data have changed since `fit`, (B, G).
         self._stale = np.zeros((replicates, model.groups), bool)
         self._samples: Samples | None = None
         #: Imported patients, by the arms that were open then and those that they were barred from.
@@ -71,33 +79,37 @@ class Randomiser:
         assert isinstance(rule, AdaptiveRule)
         if not self.adaptive.any():
             return self._start(levels, barred), np.full(len(x), BURN_IN)
-        known = knowledge(self.model, rule, self.fit_in_use, self.cohort, self.responded, self.burn_in)
-        pi, defined = rule.probabilities(
-            known, x[:, None], levels[:, None], None if barred is None else barred[:, None]
-        )
+        so_far = knowledge(self.model, rule, self.fit_in_use, self.cohort, self.responded, self.burn_in)
+        barred_column = None if barred is None else barred[:, None]
+        pi, defined = rule.probabilities(so_far, x[:, None], levels[:, None], barred_column)
         pi = pi[:, 0]
         phase = np.where(defined[:, 0], ADAPTIVE, FALLBACK)
-        if self.adaptive.all():
-            return pi, phase
-        return np.where(self.adaptive[:, None], pi, self._start(levels, barred)), np.where(
-            self.adaptive, phase, BURN_IN
-        )
+        if not self.adaptive.all():
+            pi = np.where(self.adaptive[:, None], pi, self._start(levels, barred))
+            phase = np.where(self.adaptive, phase, BURN_IN)
+        return pi, phase
 
     def for_draw(self, x: Array, levels: Array, barred: Array | None, draw: Array) -> tuple[Array, Array]:
         """`probabilities`, which need be exact only as far as the arm that the draw (B,) chooses."""
         return self.probabilities(x, levels, barred)
 
     def _balance(self, rule: FixedRule, x: Array, levels: Array, barred: Array | None) -> Array:
+        """Probabilities (B, K) under a rule that ignores responses."""
         if barred is None:
             return rule.spread(rule.probabilities(self.cohort, x, levels))
-        found = np.empty((len(x), self.model.arms))
-        for each in np.unique(barred).tolist():
-            own = rule.without(each)
-            found[barred == each] = own.spread(own.probabilities(self.cohort, x, levels))[barred == each]
-        return found
+        probabilities = np.empty((len(x), self.model.arms))
+        for barred_arms in np.unique(barred).tolist():
+            narrowed = rule.without(barred_arms)
+            alike = barred == barred_arms
+            probabilities[alike] = narrowed.spread(narrowed.probabilities(self.cohort, x, levels))[alike]
+        return probabilities
 
     def _start(self, levels: Array, barred: Array | None) -> Array:
-        """An urn for each cell of the rule's factors, and for each set of arms that patients are barred from."""
+        """Probabilities (B, K) in the burn-in.
+
+        There is an urn for each cell of the rule's factors, and for each set of arms that patients are barred from. An
+        added arm stands outside the urn, with an equal share of the arms that are open to the patient.
+        """
         rule = self.rule
         cohort = self.cohort
         if barred is None and not (rule.factors or rule.layout.added or cohort.barred.any()):
@@ -107,18 +119,26 @@ class Randomiser:
         for patients in self._admitted:
             alike[:, patients] = False
         open_arms = eligible(barred, rule.active)
-        first = open_arms & ~np.isin(rule.active, rule.layout.added)
-        equal = 1 / open_arms.sum(axis=1, keepdims=True)
+        in_urn = open_arms & ~np.isin(rule.active, rule.layout.added)
+        one_share = 1 / open_arms.sum(axis=1, keepdims=True)
         counts = cohort.by_arm(alike, self.model.arms)[:, rule.active]
-        urn = block_urn(counts, 0 if rule.factors else self.burn_in, first)
-        return rule.spread(np.where(first, urn * first.sum(axis=1, keepdims=True), open_arms) * equal)
+        urn = block_urn(counts, 0 if rule.factors else self.burn_in, in_urn)
+        shares_held = np.where(in_urn, urn * in_urn.sum(axis=1, keepdims=True), open_arms)
+        return rule.spread(shares_held * one_share)
 
     def enrol(
         self, x: Array, levels: Array, arm: Array, probabilities: Array, block_draw: Array, barred: Array | None = None
     ) -> None:
         """Add one patient to each trial, whom this procedure allocated with these probabilities (B, K)."""
-        columns = x[:, None], levels[:, None], arm[:, None], probabilities[:, None], block_draw[:, None]
-        self.enrol_many(*columns, self.adaptive, None if barred is None else barred[:, None])
+        self.enrol_many(
+            x[:, None],
+            levels[:, None],
+            arm[:, None],
+            probabilities[:, None],
+            block_draw[:, None],
+            self.adaptive,
+            None if barred is None else barred[:, None],
+        )
 
     def enrol_many(
         self,
@@ -137,8 +157,8 @@ class Randomiser:
         """
         if isinstance(self.rule, FixedRule):
             sets = np.zeros(arm.shape, int) if barred is None else barred
-            for each in set(sets.ravel().tolist()):
-                self.rule.without(each).record(levels, arm, block_draw, sets == each)
+            for barred_arms in set(sets.ravel().tolist()):
+                self.rule.without(barred_arms).record(levels, arm, block_draw, sets == barred_arms)
         planned = self.rule.planned_for(barred)
         chance = np.where(adaptive[:, None, None], np.maximum(probabilities, LEAST_CHANCE * planned), planned)
         self.cohort.extend(x, levels, arm, chance, 0 if barred is None else barred)
@@ -163,18 +183,21 @@ class Randomiser:
         arms = np.arange(self.model.arms)
         self.admit(x, levels, arm, barred)
         open_arms = frozenset([*self.rule.layout.active, *np.unique(arm).tolist()])
-        for each in np.unique(cohort.barred[0, start:]).tolist():
-            new = start + np.flatnonzero(cohort.barred[0, start:] == each)
-            patients = self._imported[open_arms, each] = np.r_[self._imported.get((open_arms, each), new[:0]), new]
+        for barred_arms in np.unique(cohort.barred[0, start:]).tolist():
+            new = start + np.flatnonzero(cohort.barred[0, start:] == barred_arms)
+            earlier = self._imported.get((open_arms, barred_arms), new[:0])
+            patients = np.concatenate([earlier, new])
+            self._imported[open_arms, barred_arms] = patients
             counts = (cohort.arm[:, patients, None] == arms).sum(axis=1)
             if cohort.barred.any():
                 # A small group can miss an arm by luck, and must not drop out of its comparison for that.
-                counts = np.maximum(counts, 0.5 * (np.isin(arms, list(open_arms)) & eligible(np.array(each), arms)))
+                possible = np.isin(arms, list(open_arms)) & eligible(np.array(barred_arms), arms)
+                counts = np.maximum(counts, np.where(possible, 0.5, 0.0))
             cohort.chance[:, patients] = (counts / counts.sum(axis=1, keepdims=True))[:, None]
 
     @np.errstate(all="ignore")
     def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
-        """Record a first response in each of some distinct replicates."""
+        """Record a first response in each of m distinct replicates. Every array is (m,)."""
         cohort = self.cohort
         at = (replicates, patients)
         cohort.y[at] = y
@@ -206,10 +229,12 @@ class Randomiser:
     def revise(self, patients: Array, y: Array | None, extra: Array | None = None) -> None:
         """Set the responses of some patients in every replicate, or take them away if `y` is None."""
         cohort = self.cohort
-        change = (y is not None) - cohort.responded[:, patients].astype(int)
+        has_response = y is not None
+        change = int(has_response) - cohort.responded[:, patients].astype(int)
         np.add.at(self.responded, (self.everyone[:, None], cohort.arm[:, patients]), change)
-        cohort.responded[:, patients] = y is not None
-        cohort.y[:, patients], cohort.extra[:, patients] = (1.0, 1.0) if y is None else (y, extra)
+        cohort.responded[:, patients] = has_response
+        cohort.y[:, patients] = y if has_response else 1.0
+        cohort.extra[:, patients] = extra if has_response else 1.0
         self._changed(patients)
 
     def correct(self, patient: int, x: Array, levels: Array) -> None:
@@ -225,6 +250,7 @@ class Randomiser:
 
     @np.errstate(all="ignore")
     def samples(self) -> Samples:
+        """The responders, packed for fitting. New responses are added to them, and any other change packs them anew."""
         if self._samples is None:
             self._samples = Samples(self.model, self.cohort)
         return self._samples
@@ -247,10 +273,10 @@ class Randomiser:
         self._stale[:] = False
 
     def advance(self, replicates: Array, responses: Array | int = 1) -> None:
-        """After new responses, so many in each of some replicates: end the burn-in if it is over, and move allocation
-        to a new fit if one is due.
+        """End the burn-in if it is over, and move allocation to a new fit if one is due.
 
-        A fit that allocation would not use is not computed here, which is most of a simulation's saving.
+        Call it after new `responses`, so many in each of some replicates. A fit that allocation would not use is not
+        computed here, which is most of a simulation's saving.
         """
         if not isinstance(self.rule, AdaptiveRule):
             return
@@ -260,7 +286,8 @@ class Randomiser:
             replicates = replicates[adapting]
             responses = np.broadcast_to(responses, adapting.shape)[adapting]
         if self.rule.update_every:
-            due, self._wait[replicates] = count_down(self._wait[replicates], responses, self.rule.update_every)
+            wait = self._responses_to_wait
+            due, wait[replicates] = count_down(wait[replicates], responses, self.rule.update_every)
             if some(due):
                 self._move_on(replicates[due])
 
@@ -270,7 +297,7 @@ class Randomiser:
     def amend(self, rule: Rule) -> None:
         """Go on under another rule, from the latest fit and with new blocks."""
         self.rule = rule
-        self._wait[:] = 0
+        self._responses_to_wait[:] = 0
         self.advance(self.everyone, 0)
 
     def add_arms(self, model: Model) -> None:
@@ -278,9 +305,9 @@ class Randomiser:
         self.model = model
         self._samples = None
         self.cohort.add_arms(model.arms)
-        self.enrolled, self.allocated, self.responded = (
-            widen(each, 1, model.arms) for each in (self.enrolled, self.allocated, self.responded)
-        )
+        self.enrolled = widen(self.enrolled, 1, model.arms)
+        self.allocated = widen(self.allocated, 1, model.arms)
+        self.responded = widen(self.responded, 1, model.arms)
         self.fit = model.widened(self.fit)
         self.fit_in_use = model.widened(self.fit_in_use)
         self._stale = widen(self._stale, 1, model.groups)

@@ -9,7 +9,7 @@ from caraway.stats.models.samples import Samples
 
 @np.errstate(all="ignore")
 def leverage(samples: Samples, fit: Fit) -> Array:
-    """h = w zᵀ(ZᵀWZ)⁻¹z, laid out like the samples' rows."""
+    """h_i = w_i z_iᵀ(ZᵀWZ)⁻¹z_i, for rows z_i with weights w_i. It is (S, n), laid out like the samples' rows."""
     rows = samples.rows()
     weight = rows.family.weight(samples.predictors(fit), rows.y, rows.extra)
     information = rows.gram(weight) + rows.filler

@@ -14,6 +14,7 @@ BLOCK = 120_000
 
 
 def fit_all(samples: Samples, start: Fit | None = None) -> Fit:
+    """A new fit of every sample, from the coefficients of `start` if there is one."""
     model = samples.model
     size = len(samples.count)
     fit = start.copy() if start else model.no_fit(size // model.groups)
@@ -23,7 +24,11 @@ def fit_all(samples: Samples, start: Fit | None = None) -> Fit:
 
 @np.errstate(all="ignore")
 def refit(samples: Samples, fit: Fit, which: Array) -> None:
-    """Bring `fit` up to date for the samples `which`, starting from its coefficients. A failure gives UNFITTED."""
+    """Bring `fit` up to date for the samples `which` (m,), in place. A failure gives UNFITTED.
+
+    A sample whose estimate exists starts from its last one, which is usually a step or two away. The rest, and any that
+    fail from there, start afresh. The solver works in β, and θ = Tβ: see `Samples`.
+    """
     family = samples.model.family
     p = samples.model.parameters
     theta = fit.coefficients.reshape(-1, p)
@@ -33,6 +38,7 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
     if family.can_separate:
         _settle_separation(samples, which, theta)
         warm &= samples.separation[at] == OVERLAPPING
+
     if every(warm):
         beta = _fit_warm(samples, which, theta[at])
     else:
@@ -42,6 +48,7 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
     method = np.full(len(which), MLE)
     if not is_finite(beta):
         _fit_afresh(samples, which, beta, method)
+
     coefficients = apply(samples.to_theta[at], beta)
     null = samples.null[at]
     dispersion = _dispersion(samples.rows(which), beta) if family.estimates_dispersion else 1.0
@@ -50,7 +57,8 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
     fit.dispersion.reshape(-1)[at] = dispersion
     fit.null.reshape(-1, p, p)[at] = null
     if not (is_finite(coefficients) and is_finite(null)):
-        failed = which[~(np.isfinite(coefficients).all(axis=1) & np.isfinite(null).all(axis=(1, 2)))]
+        finite = np.isfinite(coefficients).all(axis=1) & np.isfinite(null).all(axis=(1, 2))
+        failed = which[~finite]
         theta[failed] = 0.0
         estimator[failed] = UNFITTED
         fit.dispersion.reshape(-1)[failed] = np.nan
@@ -60,20 +68,24 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
 
 
 def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
+    """The maximum likelihood β (m, p), from the last coefficients θ (m, p); NaN where it does not converge.
+
+    The old rows' score is 0 at the old estimate. So with one row z more, Newton's first step needs that row alone:
+    δ = (H + w z zᵀ)⁻¹ z u, where H is the last fit's Hessian, and u and w are the row's score and information.
+    """
     at = as_index(which)
     beta = apply(samples.to_beta[at], theta)
     count = samples.count[at]
-    # The old rows' score is 0 at the old estimate, so with one row more Newton's first step needs that row alone.
     last = count - 1
-    ready = samples.fitted[at] == last
-    if some(ready):
+    one_row_more = samples.fitted[at] == last
+    if some(one_row_more):
         z = samples.z[which, :, last]
-        score, weight = samples.model.family.derivatives(
-            np.vecdot(z, beta), samples.y[which, last], samples.extra[which, last]
-        )
+        eta = np.vecdot(z, beta)
+        score, weight = samples.model.family.derivatives(eta, samples.y[which, last], samples.extra[which, last])
         hessian = samples.hessian[at] + (weight[:, None] * z)[:, :, None] * z[:, None, :]
         step = solve(hessian, (z * score[:, None])[:, :, None])[:, :, 0]
-        beta = np.where((ready & (np.vecdot(step, step) < SHORT_STEP**2))[:, None], beta + step, beta)
+        trusted = one_row_more & (np.vecdot(step, step) < SHORT_STEP**2)
+        beta = np.where(trusted[:, None], beta + step, beta)
     samples.fitted[at] = count
     if len(which) == 1:
         beta, samples.hessian[at] = maximise(LIKELIHOOD, samples.rows(which), beta)
@@ -88,6 +100,7 @@ def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
 
 
 def _settle_separation(samples: Samples, which: Array, theta: Array) -> None:
+    """Decide whether the estimate exists, for those of the samples whose new rows have put it in doubt."""
     unsettled = samples.separation[as_index(which)] == UNSETTLED
     if not some(unsettled):
         return
@@ -97,13 +110,14 @@ def _settle_separation(samples: Samples, which: Array, theta: Array) -> None:
         last = apply(samples.to_beta[chosen], theta[chosen])
         # Any start gives the same verdict, and the last estimate gives it soonest.
         usable = last.any(axis=1) & (np.abs(last).max(axis=1) < LONGEST_STEP / 2)
-        direction = separating_directions(rows, np.where(usable[:, None], last, samples.start(chosen, rows)))
+        start = np.where(usable[:, None], last, samples.start(chosen, rows))
+        direction = separating_directions(rows, start)
         samples.direction[chosen] = direction
         samples.separation[chosen] = np.where(direction.any(axis=1), SEPARATED, OVERLAPPING)
 
 
 def _fit_afresh(samples: Samples, which: Array, beta: Array, method: Array) -> None:
-    """Fill in the rows of `beta` that are NaN.
+    """Fill in the rows of `beta` (m, p) that are NaN, and say in `method` (m,) by which estimator.
 
     A penalised likelihood can have several modes, so Firth's fit always starts here, and not from an estimate that
     depends on the order in which the data came.
@@ -115,14 +129,15 @@ def _fit_afresh(samples: Samples, which: Array, beta: Array, method: Array) -> N
     for objective, estimator, eligible in attempts:
         wanted = eligible & ~np.isfinite(beta).all(axis=1)
         if some(wanted):
-            rows = samples.rows(chosen := which[wanted])
+            chosen = which[wanted]
+            rows = samples.rows(chosen)
             beta[wanted], samples.hessian[chosen] = maximise(objective, rows, samples.start(chosen, rows))
             method[wanted] = estimator
             samples.fitted[chosen] = rows.count if estimator == MLE else -1
 
 
 def _dispersion(rows: Rows, beta: Array) -> Array:
-    """Pearson's χ² over the residual degrees of freedom; NaN without any."""
+    """φ̂ = Σ (y − μ)²/V(μ) / (n − rank), (S,): Pearson's χ² over the residual degrees of freedom. NaN without any."""
     family = rows.family
     eta = rows.predictors(beta)
     precision = np.exp(-family.log_variance(eta)[0])

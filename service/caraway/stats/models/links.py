@@ -10,6 +10,8 @@ from caraway.stats.linalg import Array
 
 
 class Link(ABC):
+    """η = g(μ). Every method works element by element, on an array of any shape."""
+
     name: ClassVar[str]
     increasing: ClassVar[bool] = True
     #: False where η carries the response's units.
@@ -32,10 +34,12 @@ class Link(ABC):
         """μ″(η)/μ′(η)."""
 
     def slope(self, eta: Array) -> Array:
+        """μ′(η)."""
         size = np.exp(self.log_slope(eta))
         return size if self.increasing else -size
 
     def log_mean(self, eta: Array) -> Array:
+        """log μ."""
         return np.log(self.mean(eta))
 
     def log_complement(self, eta: Array) -> Array:
@@ -52,6 +56,8 @@ class Link(ABC):
 
 
 class Identity(Link):
+    """μ = η."""
+
     name = "identity"
     unitless = False
 
@@ -69,6 +75,8 @@ class Identity(Link):
 
 
 class Log(Link):
+    """μ = e^η."""
+
     name = "log"
 
     def predictor(self, mean: Array) -> Array:
@@ -91,6 +99,8 @@ class Log(Link):
 
 
 class Inverse(Link):
+    """μ = 1/η."""
+
     name = "inverse"
     increasing = False
     unitless = False
@@ -110,6 +120,8 @@ class Inverse(Link):
 
 
 class Logit(Link):
+    """μ = 1/(1 + e^−η), so μ′ = μ(1 − μ). Logs and slopes go by e^−|η|, which cannot overflow."""
+
     name = "logit"
 
     def predictor(self, mean: Array) -> Array:
@@ -145,6 +157,8 @@ class Logit(Link):
 
 
 class Probit(Link):
+    """μ = Φ(η), the normal distribution function."""
+
     name = "probit"
 
     def predictor(self, mean: Array) -> Array:
@@ -166,6 +180,7 @@ class Probit(Link):
         return self.hazard(-eta)
 
     def hazard(self, eta: Array) -> Array:
+        """Φ′(η)/(1 − Φ(η)), by erfcx(t) = e^(t²) erfc(t), as far out both would underflow."""
         return np.sqrt(2 / np.pi) / special.erfcx(eta / np.sqrt(2))
 
     def curvature(self, eta: Array) -> Array:
@@ -173,6 +188,8 @@ class Probit(Link):
 
 
 class ComplementaryLogLog(Link):
+    """μ = 1 − exp(−e^η)."""
+
     name = "cloglog"
 
     def predictor(self, mean: Array) -> Array:
@@ -182,6 +199,7 @@ class ComplementaryLogLog(Link):
         return -np.expm1(-self.hazard(eta))
 
     def log_mean(self, eta: Array) -> Array:
+        # Down there μ is e^η to the last digit, and would soon underflow.
         return np.where(eta < -40, eta, np.log(self.mean(eta)))
 
     def log_complement(self, eta: Array) -> Array:

@@ -15,6 +15,8 @@ ESTIMATORS = (None, "mle", "firth")
 
 @dataclass(frozen=True)
 class Fit:
+    """The estimates of every model in each of B trials."""
+
     coefficients: Array  # (B, G, p); where terms are aliased, one solution of many
     estimator: Array  # (B, G), an index into ESTIMATORS
     dispersion: Array  # (B, G)
@@ -49,7 +51,10 @@ class Fit:
 
 @dataclass(frozen=True)
 class Model:
-    """One GLM per arm or, with common slopes, one joint GLM whose parameters are K intercepts and then the slopes."""
+    """One GLM per arm or, with common slopes, one joint GLM whose parameters are K intercepts and then the slopes.
+
+    Arm k has g(μ) = η_k = xθ_k. The joint model is that of the paper's Remark 3.3.
+    """
 
     family: Family
     arms: int
@@ -67,13 +72,14 @@ class Model:
         if (groups, parameters) == (self.groups, self.parameters):
             return fit
         wide = self.no_fit(replicates)
-        new = np.arange(self.arms - self.parameters + parameters, self.arms)
-        old = np.delete(np.arange(self.parameters), new)
-        wide.coefficients[:, :groups, old] = fit.coefficients
-        wide.null[:, :groups, old[:, None], old] = fit.null
+        # Only a joint model gains parameters, and its new intercepts stand before the slopes.
+        new_intercepts = np.arange(self.arms - self.parameters + parameters, self.arms)
+        old_parameters = np.delete(np.arange(self.parameters), new_intercepts)
+        wide.coefficients[:, :groups, old_parameters] = fit.coefficients
+        wide.null[:, :groups, old_parameters[:, None], old_parameters] = fit.null
         wide.estimator[:, :groups] = fit.estimator
         wide.dispersion[:, :groups] = fit.dispersion
-        wide.null[:, :, new, new] = 1.0
+        wide.null[:, :, new_intercepts, new_intercepts] = 1.0
         if wide.loadings is not None:
             wide.loadings[:, :groups] = fit.loadings
         return wide
@@ -108,7 +114,8 @@ class Model:
     @cached_property
     def constant(self) -> Array:
         """The parameters that give η = 1 for everyone, (p,)."""
-        return (np.arange(self.parameters) < (self.arms if self.common else 1)).astype(float)
+        intercepts = self.arms if self.common else 1
+        return (np.arange(self.parameters) < intercepts).astype(float)
 
     def rows(self, x: Array, arm: Array) -> Array:
         """Design-matrix rows (…, p) of patients with terms x (…, d)."""
@@ -121,23 +128,25 @@ class Model:
         return values[:, self.group[:, None], self.column] if self.common else values
 
     def predictors(self, fit: Fit, x: Array) -> Array:
-        """η (B, n, K) for terms x (B, n, d); NaN where an arm has no fit or its data do not determine η."""
+        """η = xθ̂_k (B, n, K) for terms x (B, n, d); NaN where an arm has no fit or its data do not determine η."""
         # Laid out arm by arm in memory: NumPy is slow along a short last axis.
         eta = transpose(self.by_arm(fit.coefficients) @ transpose(x))
         if not fit.estimator.all():
             eta = np.where(fit.estimator[:, None, self.group] == UNFITTED, np.nan, eta)
         if fit.null.any():
-            null = self.by_arm(fit.null)[..., fit.null.any(axis=(0, 1, 2))]
+            open_directions = fit.null.any(axis=(0, 1, 2))
+            null = self.by_arm(fit.null)[..., open_directions]
             for arm in range(self.arms):
                 eta[..., arm][~estimable(x, null[:, arm])] = np.nan
         return eta
 
     def errors(self, fit: Fit, x: Array) -> Array:
-        """The standard errors of `predictors`; 0 where an arm has none."""
+        """The standard errors ‖xL_k‖ (B, n, K) of `predictors`, with L_k arm k's loadings; 0 where it has none."""
         assert fit.loadings is not None
         return transpose(np.linalg.norm(x[:, None] @ self.by_arm(fit.loadings), axis=-1))
 
     def coefficients(self, fit: Fit) -> Array:
         """θ̂ (B, K, d), NaN where a coefficient is not identified."""
-        known = ~self.by_arm(fit.null).any(axis=3) & (fit.estimator[:, self.group, None] != UNFITTED)
-        return np.where(known, self.by_arm(fit.coefficients), np.nan)
+        fitted = fit.estimator[:, self.group, None] != UNFITTED
+        identified = fitted & ~self.by_arm(fit.null).any(axis=3)
+        return np.where(identified, self.by_arm(fit.coefficients), np.nan)

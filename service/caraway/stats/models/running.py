@@ -27,8 +27,12 @@ class RunningFits:
         size = len(samples.count)
         p = samples.model.parameters
         self.samples = samples
-        self.exact, self.score = np.zeros((2, p, size))
-        self.inverse, self.to_theta = np.zeros((2, p, p, size))
+        #: β₀, g and H⁻¹.
+        self.exact = np.zeros((p, size))
+        self.score = np.zeros((p, size))
+        self.inverse = np.zeros((p, p, size))
+        #: The samples' basis at the exact fit.
+        self.to_theta = np.zeros((p, p, size))
         #: max_i ‖z_i‖². A new row can only shrink the older ones' norms.
         self.reach = np.zeros(size)
         #: λ (D/M − 1); not finite where there is no bound.
@@ -37,8 +41,10 @@ class RunningFits:
     def restart(self, fit: Fit, which: Array) -> None:
         """From exact fits of these samples."""
         samples = self.samples
-        sound = fit.estimator.reshape(-1)[which] == MLE
-        self.doubt[which], samples.fitted[which[~sound]], which = 0.0, -1, which[sound]
+        is_mle = fit.estimator.reshape(-1)[which] == MLE
+        self.doubt[which] = 0.0
+        samples.fitted[which[~is_mle]] = -1
+        which = which[is_mle]
         theta = fit.coefficients.reshape(len(self.doubt), -1)[which]
         inverse = invert(samples.hessian[which])
         z = samples.rows(which).z
@@ -49,7 +55,11 @@ class RunningFits:
         self.reach[which] = np.einsum("spn,spn->sn", inverse @ z, z).max(axis=1)
 
     def add(self, which: Array, x: Array, y: Array, extra: Array) -> Array:
-        """Take in a row x (m, p) that each of m samples has just been given, and return their coefficients (m, p)."""
+        """Take in a row x (m, p) that each of m samples has just been given, and return their coefficients (m, p).
+
+        With z the row in the samples' basis, and u and w its score and information at β₀, g gains uz. By Sherman and
+        Morrison's formula H⁻¹ loses w H⁻¹z zᵀH⁻¹/(1 + w zᵀH⁻¹z). The coefficients are those of β₀ + δ.
+        """
         family = self.samples.model.family
         to_theta = self.to_theta.take(which, -1)
         z = np.einsum("im,ijm->jm", x.T, to_theta)
@@ -59,13 +69,14 @@ class RunningFits:
         lever = (inverse * z).sum(axis=1)
         norm = (lever * z).sum(axis=0)
         shrink = 1 / (1 + weight * norm)
-        inverse -= lever[:, None] * (lever * weight * shrink)  # Sherman and Morrison
+        inverse -= lever[:, None] * (lever * weight * shrink)
         score = self.score.take(which, -1) + z * residual
         step = (inverse * score).sum(axis=1)
         reach = np.maximum(self.reach[which], norm * shrink)
         length = np.sqrt((score * step).sum(axis=0))
-        m = family.bend * (length * np.sqrt(reach) + SLACK)
-        doubt = length * (-np.log1p(-m) / m - 1 if family.bend else 0.0)
+        movement = family.bend * (length * np.sqrt(reach) + SLACK)  # M
+        relative_error = -np.log1p(-movement) / movement - 1 if family.bend else 0.0
+        doubt = length * relative_error
         # There are no sums for Firth's fit, and a new basis makes them void.
         void = (self.samples.fitted[which] < 0) | ~np.isfinite(self.doubt[which] + doubt)
         self.inverse[..., which] = inverse
@@ -80,7 +91,9 @@ class RunningFits:
         model = self.samples.model
         errors = []
         for arm, group in enumerate(model.group):
-            own = slice(group, None, model.groups)
-            z = np.einsum("ib,ijb->jb", model.rows(x, np.full(len(x), arm)).T, self.to_theta[..., own])
-            errors.append(np.sqrt(np.einsum("ib,ijb,jb->b", z, self.inverse[..., own], z)) * self.doubt[own])
+            of_arm = slice(group, None, model.groups)
+            rows = model.rows(x, np.full(len(x), arm))
+            z = np.einsum("ib,ijb->jb", rows.T, self.to_theta[..., of_arm])
+            norm = np.sqrt(np.einsum("ib,ijb,jb->b", z, self.inverse[..., of_arm], z))
+            errors.append(norm * self.doubt[of_arm])
         return np.array(errors)

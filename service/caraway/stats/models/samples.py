@@ -18,6 +18,7 @@ UNSETTLED, OVERLAPPING, SEPARATED = range(3)
 SEPARATION_TOLERANCE = 1e-9
 # A new row this far outside the whitened cloud calls for a new basis.
 FAR = 50.0
+SPARE_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -43,25 +44,30 @@ class Rows:
 
     @cached_property
     def present(self) -> Array:
+        """Which rows are not padding, (S, n)."""
         return np.arange(self.y.shape[1]) < self.count[:, None]
 
     @property
     def rank(self) -> Array:
+        """How many terms are not aliased, (S,)."""
         return self.z.shape[1] - self.filler.sum(axis=(1, 2)).astype(int)
 
     def project(self, beta: Array) -> Array:
+        """Zβ (S, n), for β (S, p)."""
         return (beta[:, None, :] @ self.z)[:, 0]
 
     def predictors(self, beta: Array) -> Array:
+        """η (S, n), which is Zβ but in the padding."""
         eta = self.project(beta)
         # The inverse link has no mean at the padding's η of 0.
         return eta if self.family.link.increasing else eta + ~self.present
 
     def gram(self, weight: Array) -> Array:
-        """ZᵀWZ."""
+        """ZᵀWZ (S, p, p), with the weights (S, n) on W's diagonal."""
         return cross(self.z * weight[:, None, :], self.z)
 
     def total(self, values: Array) -> Array:
+        """The sum (S,) of values (S, n), without the padding's."""
         return values.sum(axis=1, where=self.present)
 
 
@@ -69,16 +75,20 @@ class Samples:
     """B × G samples, that of replicate b and model g at b·G + g, with what is known of each one's separation."""
 
     def __init__(self, model: Model, cohort: Cohort, include: Array | None = None) -> None:
+        """`include` (B, n) says whom to fit: by default, all who have responded."""
         self.model = model
         size = cohort.replicates * model.groups
         p = model.parameters
         include = cohort.responded if include is None else include
-        members = include[:, None, :] & (model.group[cohort.arm][:, None, :] == np.arange(model.groups)[:, None])
+        in_group = model.group[cohort.arm][:, None, :] == np.arange(model.groups)[:, None]
+        members = include[:, None, :] & in_group  # (B, G, n)
         self.count = members.sum(axis=2).ravel()
-        capacity = self.count.max() + 16
+        capacity = self.count.max() + SPARE_ROWS
+
         # Masks and `take` move the rows several times faster than arrays of indices would.
         filled = np.arange(capacity) < self.count[:, None]
-        source = np.broadcast_to(np.arange(include.size).reshape(include.shape)[:, None], members.shape)[members]
+        places = np.arange(include.size).reshape(include.shape)
+        source = np.broadcast_to(places[:, None], members.shape)[members]
         #: Whose each row is.
         self.patient = np.zeros((size, capacity), np.int32)
         self.patient[filled] = np.broadcast_to(np.arange(include.shape[1]), members.shape)[members]
@@ -89,15 +99,23 @@ class Samples:
             self.x[:, j][filled] = terms[:, j]
         self.y[filled] = cohort.y.take(source)
         self.extra[filled] = cohort.extra.take(source)
-        self.to_theta, self.to_beta, self.null, self.filler = np.zeros((4, size, p, p))
+
+        #: T and R, with θ = Tβ and β = Rθ.
+        self.to_theta = np.zeros((size, p, p))
+        self.to_beta = np.zeros((size, p, p))
+        #: As in `Fit` and in `Rows`.
+        self.null = np.zeros((size, p, p))
+        self.filler = np.zeros((size, p, p))
         self.separation = np.full(size, UNSETTLED)
+        #: For a separated sample, a direction in β along which its likelihood never falls.
         self.direction = np.zeros((size, p))
-        #: The Hessian at the last maximum likelihood fit, and how many rows that had.
+        #: The Hessian at the last maximum likelihood fit, and how many rows that had; −1 if it no longer holds.
         self.hessian = np.zeros((size, p, p))
         self.fitted = np.zeros(size, int)
         self._rebase(slice(None))
 
     def rows(self, which: Array | slice = slice(None)) -> Rows:
+        """Of some samples, cut to the length of the longest."""
         which = as_index(which) if isinstance(which, np.ndarray) else which
         count = self.count[which]
         n = count.max(initial=1)
@@ -132,6 +150,7 @@ class Samples:
         self.fitted[:] = -1
 
     def predictors(self, fit: Fit) -> Array:
+        """η (S, n) at a fit, laid out like `rows().y`."""
         return self.rows().predictors(apply(self.to_beta, fit.coefficients.reshape(-1, self.model.parameters)))
 
     def append(self, which: Array, patients: Array, x: Array, y: Array, extra: Array) -> None:
@@ -155,24 +174,29 @@ class Samples:
         # Overlap survives any row that adds no new direction; separation, any row that falls on the right side.
         separated = self.separation[at] == SEPARATED
         if some(separated):
-            push = margin(self.model.family.side(y, extra), (z * self.direction[which]).sum(axis=1))
+            shift = (z * self.direction[which]).sum(axis=1)
+            push = margin(self.model.family.side(y, extra), shift)
             self.separation[which[separated & ~(push >= -SEPARATION_TOLERANCE)]] = UNSETTLED
-        settled = np.abs(z).max(axis=1) < FAR
+        basis_holds = np.abs(z).max(axis=1) < FAR
         null = self.null[at]
         if some(null):
-            settled &= estimable(x[:, None, :], null)[:, 0]
-        if not every(settled):
-            self._rebase(which[~settled])
+            basis_holds &= estimable(x[:, None, :], null)[:, 0]
+        if not every(basis_holds):
+            self._rebase(which[~basis_holds])
 
     def _rebase(self, which: Array | slice) -> None:
+        """Whiten some samples afresh, so that ZᵀZ = nI and a step in β is about as long as the change in η.
+
+        What was known in the old basis is forgotten.
+        """
         n = self.count[which].max()
         x = self.x[which, :, :n]
         informative = self.model.family.informative(self.y[which, :n])[:, None, :]
         z, to_theta, to_beta, null = whiten(x if informative.all() else x * informative)
         if not informative.all():
             # An event at time 0 has a score but no information: it counts only where the others determine its η.
-            counts = estimable(transpose(x), null)[:, None, :]
-            z = np.where(informative, z, (transpose(to_theta) @ x) * counts)
+            determined = estimable(transpose(x), null)[:, None, :]
+            z = np.where(informative, z, (transpose(to_theta) @ x) * determined)
         spread = np.sqrt(np.maximum(self.count[which], 1))[:, None, None]
         z *= spread
         self.z[which, :, :n] = z

@@ -18,8 +18,11 @@ ITERATIONS = 15
 
 
 def separating_directions(rows: Rows, start: Array) -> Array:
-    """A separating direction (S, p) for each sample, or zeros where the MLE exists."""
-    result = np.zeros_like(start)
+    """A separating direction (S, p) for each sample, or zeros where the MLE exists.
+
+    The search begins at β = `start` (S, p). A sample that yields neither proof in time goes to the linear programme.
+    """
+    directions = np.zeros_like(start)
     beta = start
     pending = np.arange(len(start))
     for _ in range(ITERATIONS):
@@ -28,25 +31,30 @@ def separating_directions(rows: Rows, start: Array) -> Array:
         hessian = rows.gram(weight) + rows.filler
         step = solve(hessian, rows.z @ score[:, :, None])[:, :, 0]
         shift = rows.project(step)
+        # Half of each score is held back, so that rounding cannot decide a sign.
         overlap = (side * (score / 2 - weight * shift) >= 0).all(axis=1)
         # Once the separated rows' weights have vanished, the step along b is rounding error and proves nothing.
         overlap &= well_conditioned(hessian, 1e8)
         direction, separated = _sharpen(rows, side, step, shift)
-        result[pending[separated]] = direction[separated]
+        directions[pending[separated]] = direction[separated]
         going = ~(overlap | separated)
         if not going.any():
-            return result
+            return directions
         rows = rows.take(going)
         beta = beta[going]
         pending = pending[going]
         beta = beta + shorten(LIKELIHOOD, rows, beta, step[going])[0]
     side = rows.family.side(rows.y, rows.extra)
     for index, sample in enumerate(pending):
-        result[sample] = by_linear_programme(rows.z[index].T, side[index])
-    return result
+        directions[sample] = by_linear_programme(rows.z[index].T, side[index])
+    return directions
 
 
 def _sharpen(rows: Rows, side: Array, step: Array, shift: Array) -> tuple[Array, Array]:
+    """The step δ (S, p) projected off the rows that it hardly moves, and whether that direction separates (S,).
+
+    `shift` is Zδ (S, n). The projection is onto the null space of those rows, so it leaves their η exactly as it is.
+    """
     still = ~(margin(side, shift) > 0.05)
     values, vectors = eigen(rows.gram(still))
     free = vectors * (values < 1e-12 * rows.count[:, None])[:, None, :]
@@ -56,7 +64,11 @@ def _sharpen(rows: Rows, side: Array, step: Array, shift: Array) -> tuple[Array,
 
 
 def by_linear_programme(z: Array, side: Array) -> Array:
-    """Konis' (2007) programme for one sample z (n, p): push the one-sided rows as far as a bounded b can."""
+    """Konis' (2007) programme for one sample z (n, p), whose rows have the sides s (n,). Returns b (p,), or zeros.
+
+    Maximise Σ s_i z_i·b over |b_j| ≤ 1, with s_i z_i·b ≥ 0 in the one-sided rows and z_i·b = 0 in the others. The
+    maximum is positive exactly when the sample is separated.
+    """
     from scipy.optimize import linprog  # slow to import and seldom needed
 
     nothing = np.zeros(z.shape[1])

@@ -22,7 +22,11 @@ class Knowledge(NamedTuple):
 
 
 class AdaptiveRule(Rule):
-    """π_k = f + (1 − Kf) R_k, where R follows the responses. A control with a share of its own stands outside that."""
+    """π_k = f + (1 − Kf) R_k, where R follows the responses and f is the floor.
+
+    The floor is mixed in, and not a clip, as that keeps π smooth, which the paper's Condition A needs. A control with a
+    share c of its own gets just that, and the others f + (1 − c − (K − 1)f) R_k, with R taken over them alone.
+    """
 
     optional: ClassVar[tuple[str, ...]] = ("control_share", "factors")
     #: Whether the fit must carry its covariance.
@@ -34,12 +38,18 @@ class AdaptiveRule(Rule):
         self.gamma = float(settings.get("gamma", 0))
         #: 0 for a rule that uses no fit.
         self.update_every = int(settings.get("update_every", 0))
-        self.control_share = float(settings.get("control_share", 0)) * (0 in layout.active)
+        self.control_share = float(settings.get("control_share", 0)) if 0 in layout.active else 0.0
         #: The open arms over which R is taken, or None for all of them.
         self.among = self.active > 0 if self.control_share else None
-        sharing = len(layout.active) - bool(self.control_share)
+        sharing = len(layout.active) - 1 if self.control_share else len(layout.active)
+        #: π = base + free × R.
+        self.base = self.floor if self.among is None else np.where(self.among, self.floor, self.control_share)
         self.free = 1 - self.control_share - sharing * self.floor
-        self.base = np.where(self.among, self.floor, self.control_share) if self.among is not None else self.floor
+        self._check_settings(sharing)
+
+    def _check_settings(self, sharing: int) -> None:
+        """`sharing` counts the arms over which R is taken."""
+        layout = self.layout
         if self.control_share and layout.arms < 3:
             raise SettingError("control_share", "needs three arms or more, as with two nothing is left to adapt")
         if self.control_share and self.control_share < self.floor:
@@ -54,11 +64,12 @@ class AdaptiveRule(Rule):
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
-        first = layout.arms - len(layout.added)  # as a live trial fixes it before any arm is added
-        return {"floor": min(0.4 / first, (1 - given.get("control_share", 0)) / (first - 1) / 2)}
+        first_arms = layout.arms - len(layout.added)  # as a live trial fixes it before any arm is added
+        share_beside_control = (1 - given.get("control_share", 0)) / (first_arms - 1)
+        return {"floor": min(0.4 / first_arms, share_beside_control / 2)}
 
     @abstractmethod
-    def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
+    def odds(self, knowledge: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
         """R up to a factor (B, n, open arms), for patients x (B, n, d); NaN where the rule cannot be evaluated."""
 
     @abstractmethod
@@ -66,32 +77,47 @@ class AdaptiveRule(Rule):
         """π (n, K) in a very large trial, at points with true predictors (n, K) and masses (n,)."""
 
     def with_floor(self, shares: Array) -> Array:
+        """π (…, K) from R (…, open arms)."""
         return self.spread(self.base + self.free * shares)
 
     def probabilities(
-        self, known: Knowledge, x: Array, levels: Array, barred: Array | None = None
+        self, knowledge: Knowledge, x: Array, levels: Array, barred: Array | None = None
     ) -> tuple[Array, Array]:
         """π (B, n, K), and whether the rule could be evaluated (B, n). Where not, R is equal over its arms."""
-        if barred is None and known.waiting is None:
-            shares, defined = _normalised(self.odds(known, x, levels, self.among), self.among)
+        if barred is None and knowledge.waiting is None:
+            shares, defined = _normalised(self.odds(knowledge, x, levels, self.among), self.among)
             return self.with_floor(shares), defined
-        open_arms = eligible(np.zeros(x.shape[:2], int) if barred is None else barred, self.active)
-        new = open_arms & (False if known.waiting is None else known.waiting[:, None, self.active])
-        control = open_arms & (self.active == 0) & bool(self.control_share)
-        among = open_arms & ~new & ~control
-        opened, waiting, protected, sharing = (each.sum(-1, keepdims=True) for each in (open_arms, new, control, among))
+        if barred is None:
+            barred = np.zeros(x.shape[:2], int)
+        return self._by_patient(knowledge, x, levels, barred)
+
+    def _by_patient(self, knowledge: Knowledge, x: Array, levels: Array, barred: Array) -> tuple[Array, Array]:
+        """`probabilities` where patients differ in their open arms, or an added arm has yet to get its burn-in.
+
+        The control takes any share of its own, and each waiting arm a fixed one. The other arms get the floor, and
+        divide the rest by R.
+        """
+        is_open = eligible(barred, self.active)
+        is_waiting = is_open & (False if knowledge.waiting is None else knowledge.waiting[:, None, self.active])
+        is_protected = is_open & (self.active == 0) & bool(self.control_share)
+        among = is_open & ~is_waiting & ~is_protected
+        opened = is_open.sum(axis=-1, keepdims=True)
+        waiting = is_waiting.sum(axis=-1, keepdims=True)
+        protected = is_protected.sum(axis=-1, keepdims=True)
+        sharing = among.sum(axis=-1, keepdims=True)
+
         left = 1 - self.control_share * protected
         # An added arm gets 1/K, unless the control's share leaves too little for that, or nobody to take the rest.
-        fits = (sharing > 0) & (left - waiting / opened >= sharing * self.floor)
-        fixed = np.where(fits, 1 / opened, left / (opened - protected))
-        shares, defined = _normalised(self.odds(known, x, levels, among), among)
-        rest = self.floor + (left - waiting * fixed - sharing * self.floor) * shares
-        return self.spread(np.select([control, new, among], [self.control_share, fixed, rest])), defined | ~among.any(
-            -1
-        )
+        has_room = (sharing > 0) & (left - waiting / opened >= sharing * self.floor)
+        fixed = np.where(has_room, 1 / opened, left / (opened - protected))
+        shares, defined = _normalised(self.odds(knowledge, x, levels, among), among)
+        adapted = self.floor + (left - waiting * fixed - sharing * self.floor) * shares
+        pi = np.select([is_protected, is_waiting, among], [self.control_share, fixed, adapted])
+        return self.spread(pi), defined | ~among.any(axis=-1)
 
 
 def _normalised(odds: Array, among: Array | None) -> tuple[Array, Array]:
+    """Odds (…, K) as shares of the arms `among`, and whether they had a positive total. If not, shares are equal."""
     odds = odds if among is None else np.where(among, odds, 0.0)
     total = odds.sum(axis=-1, keepdims=True)
     defined = np.isfinite(total) & (total > 0)
@@ -131,25 +157,37 @@ class SmoothRule(AdaptiveRule):
         score, slope = self.scores(eta)
         if self.dispersion_slope:
             score = score + self.dispersion_slope * np.log(dispersion)
-        if (among := self.among if among is None else among) is not None:
-            eta, score, slope = (np.where(among, each, 0.0) for each in (eta, score, slope))
+        if among is None:
+            among = self.among
+        if among is not None:
+            # An arm that takes no part must not make R undefined.
+            eta = np.where(among, eta, 0.0)
+            score = np.where(among, score, 0.0)
+            slope = np.where(among, slope, 0.0)
         defined = np.isfinite(score + eta).all(axis=-1)
         if not defined.all():
             score = np.where(defined[..., None], score, 0.0)
             slope = np.where(defined[..., None], slope, 0.0)
-        return softmax(score if among is None else np.where(among, score, -np.inf)), slope, defined
+        if among is not None:
+            score = np.where(among, score, -np.inf)
+        return softmax(score), slope, defined
 
-    def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
-        model, fit, cohort, _ = known
+    def odds(self, knowledge: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
+        model, fit, cohort, _ = knowledge
         dispersion = fit.dispersion[:, None, model.group]
         shares, _, defined = self.shares(model.predictors(fit, x), dispersion, among)
         if self.gamma:
-            shares = self._pulled(shares, self.shares(model.predictors(fit, cohort.x), dispersion)[0], cohort)
+            of_enrolled, _, _ = self.shares(model.predictors(fit, cohort.x), dispersion)
+            shares = self._pulled(shares, of_enrolled, cohort)
         return shares if defined.all() else np.where(defined[..., None], shares, np.nan)
 
-    def _pulled(self, shares: Array, everyone: Array, cohort: Cohort) -> Array:
-        """The doubly adaptive coin. The n in ρ/(N/n) is the same for every arm and cancels."""
-        target = self.floor + self.free * everyone.mean(axis=1, keepdims=True)
+    def _pulled(self, shares: Array, of_enrolled: Array, cohort: Cohort) -> Array:
+        """Zhang and Hu's doubly adaptive coin: R_k (ρ_k/(N_k/n))^γ, renormalised, which favours an arm that is behind.
+
+        `shares` (B, m, open arms) is R for the new patients, and `of_enrolled` (B, n, open arms) for those so far. The
+        target ρ is the mean of π over those, and N_k counts them by arm. The n is the same for every arm and cancels.
+        """
+        target = self.floor + self.free * of_enrolled.mean(axis=1, keepdims=True)
         enrolled = cohort.by_arm(np.ones(cohort.arm.shape), self.layout.arms)[:, None, self.active]
         steered = softmax(np.log(shares) + self.gamma * np.log(target / enrolled))
         return np.where(np.isfinite(steered).all(axis=2, keepdims=True), steered, shares)
@@ -159,5 +197,6 @@ class SmoothRule(AdaptiveRule):
 
 
 def softmax(score: Array) -> Array:
+    """exp(score_k)/Σ_j exp(score_j) over the last axis. The greatest is taken off first, so nothing overflows."""
     odds = np.exp(score - score.max(axis=-1, keepdims=True))
     return odds / odds.sum(axis=-1, keepdims=True)

@@ -9,6 +9,7 @@ from caraway.stats.allocation.rules.fixed import FixedRule
 from caraway.stats.cohort import Cohort, widen
 from caraway.stats.linalg import Array, apply, eigen, estimable, is_finite, pseudo_inverse, transpose, whiten
 
+#: How many rows Atkinson's rule gathers before it folds them into fewer.
 FOLDED_EVERY = 32
 
 
@@ -28,6 +29,8 @@ class Complete(FixedRule):
 
 
 class OverFactors(FixedRule):
+    """A rule that balances over factors: by default, all but the site."""
+
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         return {"weights": [1] * layout.arms, "factors": [name for name in layout.factors if name != "site"]}
@@ -35,7 +38,10 @@ class OverFactors(FixedRule):
 
 @register
 class Blocks(OverFactors):
-    """Permuted blocks within each stratum, each block's size drawn when it opens."""
+    """Permuted blocks within each stratum, each block's size drawn when it opens.
+
+    P(k) is arm k's share of the places that are left in the block.
+    """
 
     name = "blocks"
     uses_block_draw = True
@@ -47,7 +53,9 @@ class Blocks(OverFactors):
         unit = int(sum(settings["weights"]))
         if any(size % unit for size in settings["block_sizes"]):
             raise SettingError("block_sizes", f"must be multiples of {unit}, the sum of the weights")
+        #: For each size of block, how many times it holds the weights.
         self.rounds = [size // unit for size in settings["block_sizes"]]
+        #: Each arm's places in an open block, by replicate and then the stratum's levels.
         self.places: dict[tuple[int, ...], list[float]] = {}
 
     @classmethod
@@ -64,15 +72,19 @@ class Blocks(OverFactors):
         places = np.array([self.places.get(stratum, self.weights) for stratum in strata])
         return places / places.sum(axis=1, keepdims=True)
 
-    def record(self, levels: Array, arm: Array, block_draw: Array, own: Array) -> None:
+    def record(self, levels: Array, arm: Array, block_draw: Array, governed: Array) -> None:
         weights = self.weights.tolist()
-        columns = (levels[:, :, self.factors], self.active.searchsorted(arm), block_draw, own)
-        for replicate, patients in enumerate(zip(*(each.tolist() for each in columns), strict=True)):
-            for row, index, draw, is_own in zip(*patients, strict=True):
-                if not is_own:
+        strata = levels[:, :, self.factors].tolist()
+        open_arm = self.active.searchsorted(arm).tolist()
+        trials = zip(strata, open_arm, block_draw.tolist(), governed.tolist(), strict=True)
+        for replicate, patients in enumerate(trials):
+            for cell, index, draw, is_governed in zip(*patients, strict=True):
+                if not is_governed:
                     continue
-                if (stratum := (replicate, *row)) not in self.places:
-                    self.places[stratum] = [weight * self.rounds[int(draw * len(self.rounds))] for weight in weights]
+                stratum = (replicate, *cell)
+                if stratum not in self.places:
+                    rounds = self.rounds[int(draw * len(self.rounds))]
+                    self.places[stratum] = [weight * rounds for weight in weights]
                 self.places[stratum][index] -= 1
                 if not any(self.places[stratum]):
                     del self.places[stratum]
@@ -80,7 +92,11 @@ class Blocks(OverFactors):
 
 @register
 class Minimisation(OverFactors):
-    """Pocock and Simon's method with the variance as its measure of imbalance, and a biased coin.
+    """Pocock and Simon's (1975) method with the variance as its measure of imbalance, and a biased coin.
+
+    Up to a constant the imbalance is Σ_f a_f Σ_k n_fk²/w_k. There n_fk counts arm k's patients at the new patient's
+    level of factor f, a_f is the factor's weight and w_k the arm's. The arm that would add least is preferred, and gets
+    the coin's probability. With no factors this is Efron's (1971) coin.
 
     With unequal weights an arm of greater weight gets a heavier coin, and the rest is shared by weight (Han, Enas and
     McEntegart, 2009).
@@ -121,29 +137,33 @@ class Minimisation(OverFactors):
             self._counts = [np.zeros((len(x), 1, len(self.active))) for _ in self.factors or [0]]
         everyone = np.arange(len(x))
         counts = np.zeros((len(x), len(self.active)))
-        # With no factors, everyone is at the one level of a factor of weight 1.
-        theirs, own = (
-            (each[..., self.factors] if self.factors else np.zeros((*each.shape[:-1], 1), int))
-            for each in (cohort.levels[:, new], levels)
-        )
-        for index, weight in enumerate(self.factor_weights or [1.0]):
-            most = max(theirs[..., index].max(initial=0), own[:, index].max())
-            if most >= self._counts[index].shape[1]:
-                self._counts[index] = widen(self._counts[index], 1, most + 1)
-            np.add.at(self._counts[index], (everyone[:, None], theirs[..., index]), arms)
-            counts += weight * self._counts[index][everyone, own[:, index]]
-        # What the patient would add to Σ_factors Σ_k n_k²/w_k, which is the imbalance up to a constant.
+        earlier_levels = self._factor_levels(cohort.levels[:, new])
+        next_levels = self._factor_levels(levels)
+        for factor, weight in enumerate(self.factor_weights or [1.0]):
+            earlier = earlier_levels[..., factor]
+            level = next_levels[:, factor]
+            highest = max(earlier.max(initial=0), level.max())
+            if highest >= self._counts[factor].shape[1]:
+                self._counts[factor] = widen(self._counts[factor], 1, highest + 1)
+            np.add.at(self._counts[factor], (everyone[:, None], earlier), arms)
+            counts += weight * self._counts[factor][everyone, level]
+        # On arm k the patient would add Σ_f a_f (2n_fk + 1)/w_k.
         cost = (2 * counts + (sum(self.factor_weights) or 1)) / self.weights
-        preferred = (cost <= cost.min(axis=1, keepdims=True) * (1 + 1e-12)) * self.target
+        is_least = cost <= cost.min(axis=1, keepdims=True) * (1 + 1e-12)
+        preferred = np.where(is_least, self.target, 0.0)
         return preferred / preferred.sum(axis=1, keepdims=True) @ self.coins
+
+    def _factor_levels(self, levels: Array) -> Array:
+        """The rule's columns of levels (…, F). With no factors, everyone is at the one level of a single factor."""
+        return levels[..., self.factors] if self.factors else np.zeros((*levels.shape[:-1], 1), int)
 
 
 @register
 class Atkinson(FixedRule):
-    """The D_A-optimal coin for the arm contrasts of a linear model in the terms: P(k) ∝ r_kᵀ S⁺ r_k.
+    """Atkinson's (1982) D_A-optimal coin for the arm contrasts of a linear model in the terms: P(k) ∝ r_kᵀ S⁺ r_k.
 
-    S is the arm indicators' residual sum of squares given the terms, and r_k the patient's residual if put on arm k.
-    Probabilities are equal until both are determined.
+    S (B, K, K) is the arm indicators' residual sum of squares given the terms, and r_k the patient's residual if put on
+    arm k. Probabilities are equal until both are determined.
     """
 
     name = "atkinson"
@@ -156,11 +176,17 @@ class Atkinson(FixedRule):
 
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
         new, arms = self.unseen(cohort)
-        rows = np.concatenate([cohort.x[:, new] * arms.sum(axis=2, keepdims=True), arms], axis=2)
-        rows = np.concatenate([self._rows, rows], axis=1) if new.start else rows
-        self._rows = rows = _folded(rows, x.shape[1]) if rows.shape[1] > rows.shape[2] + FOLDED_EVERY else rows
-        indicators = rows[:, :, x.shape[1] :]
-        z, to_theta, _, null = whiten(transpose(rows[:, :, : x.shape[1]]))
+        terms = x.shape[1]
+        counted = arms.sum(axis=2, keepdims=True)
+        rows = np.concatenate([cohort.x[:, new] * counted, arms], axis=2)
+        if new.start:
+            rows = np.concatenate([self._rows, rows], axis=1)
+        if rows.shape[1] > rows.shape[2] + FOLDED_EVERY:
+            rows = _folded(rows, terms)
+        self._rows = rows
+
+        indicators = rows[:, :, terms:]
+        z, to_theta, _, null = whiten(transpose(rows[:, :, :terms]))
         explained = z @ indicators
         squares = transpose(indicators) @ indicators - transpose(explained) @ explained
         residual = np.eye(len(self.active)) - apply(transpose(to_theta @ explained), x)[:, None, :]
@@ -168,8 +194,9 @@ class Atkinson(FixedRule):
         squares += 1.0
         gain = ((residual @ pseudo_inverse(squares)) * residual).sum(axis=2)
         total = gain.sum(axis=1, keepdims=True)
-        known = estimable(x[:, None, :], null) & (eigen(squares)[0][:, :1] > 1e-8) & np.isfinite(total)
-        return np.where(known, np.maximum(gain, 0.0) / total, self.target)
+        least_eigenvalue = eigen(squares)[0][:, :1]
+        determined = estimable(x[:, None, :], null) & (least_eigenvalue > 1e-8) & np.isfinite(total)
+        return np.where(determined, np.maximum(gain, 0.0) / total, self.target)
 
 
 def _folded(rows: Array, terms: int) -> Array:
@@ -178,6 +205,6 @@ def _folded(rows: Array, terms: int) -> Array:
     Nearly aliased terms stay as they are: their rounding error would depend on when they were folded.
     """
     triangle = np.asarray(np.linalg.qr(rows, "r"))
-    own = np.abs(np.diagonal(triangle, axis1=1, axis2=2))
+    unexplained = np.abs(np.diagonal(triangle, axis1=1, axis2=2))
     length = np.linalg.norm(triangle, axis=1)
-    return triangle if is_finite(length) and (own >= 1e-4 * length)[:, :terms].all() else rows
+    return triangle if is_finite(length) and (unexplained >= 1e-4 * length)[:, :terms].all() else rows

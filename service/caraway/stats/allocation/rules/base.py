@@ -51,11 +51,13 @@ class Layout:
 
 
 def eligible(barred: Array, arms: Array) -> Array:
-    """(…, arms). A patient's `barred` has bit k set if they may not get arm k."""
+    """Who may get each of some arms, (…, arms). A patient's `barred` has bit k set if they may not get arm k."""
     return (barred[..., None] >> arms) & 1 == 0
 
 
 class Rule(ABC):
+    """How the next patient's probabilities are found. docs/methods.md compares the rules."""
+
     name: ClassVar[str]
     #: Settings that it takes, but that stay out of a design unless they are given.
     optional: ClassVar[tuple[str, ...]] = ()

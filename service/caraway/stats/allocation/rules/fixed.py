@@ -28,8 +28,12 @@ class FixedRule(Rule):
         self.weights = np.array(weights, float)[self.active]
         self.target = self.weights / self.weights.sum()
         self._barred = 0
+        #: What `without` has made, by the arms that are barred.
         self._narrowed = dict[int, Self]()
-        self._seen: tuple[Cohort | None, int, int] = None, 0, 0
+        #: The cohort at the last call of `unseen`, with its corrections and its size then.
+        self._seen_cohort: Cohort | None = None
+        self._seen_corrections = 0
+        self._seen_size = 0
 
     def without(self, barred: int) -> Self:
         """For the patients who may not get these arms. They are balanced among themselves, so their ratio holds."""
@@ -45,11 +49,14 @@ class FixedRule(Rule):
         It starts at 0, and so must the sums, after a correction. Only those count who are balanced with the next
         patient: an added arm must not catch up on those who came before it.
         """
-        seen, corrections, size = self._seen
-        new = slice(size if seen is cohort and corrections == cohort.corrections else 0, cohort.size)
-        self._seen = cohort, cohort.corrections, cohort.size
+        sums_hold = cohort is self._seen_cohort and cohort.corrections == self._seen_corrections
+        new = slice(self._seen_size if sums_hold else 0, cohort.size)
+        self._seen_cohort = cohort
+        self._seen_corrections = cohort.corrections
+        self._seen_size = cohort.size
         counted = (cohort.barred[:, new] == self._barred) & (np.arange(new.start, new.stop) >= self.layout.since)
-        return new, ((cohort.arm[:, new, None] == self.active) & counted[:, :, None]).astype(float)
+        on_arm = cohort.arm[:, new, None] == self.active
+        return new, (on_arm & counted[:, :, None]).astype(float)
 
     @cached_property
     def planned_shares(self) -> Array:
@@ -59,5 +66,5 @@ class FixedRule(Rule):
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
         """(B, active arms) for the next patient, whose terms are x (B, d) and levels (B, F)."""
 
-    def record(self, levels: Array, arm: Array, block_draw: Array, own: Array) -> None:
-        """Take note of m allocations, each array (B, m, …), where this rule made them. `arm` counts all arms."""
+    def record(self, levels: Array, arm: Array, block_draw: Array, governed: Array) -> None:
+        """Take note of m allocations, each array (B, m, …), where this rule `governed` them. `arm` counts all arms."""

@@ -12,7 +12,10 @@ from caraway.stats.models.links import LINKS
 
 @register
 class Softmax(SmoothRule):
-    """R_k ∝ exp(T z_k), where z is η signed so that larger is better."""
+    """R_k ∝ exp(T z_k), where z is η signed so that larger is better and T is the strength (the paper's Section 2.2).
+
+    With a logistic model, two arms and T = 1 it is Rosenberger, Vidyashankar and Agarwal's odds-ratio rule.
+    """
 
     name = "softmax"
 
@@ -34,7 +37,7 @@ class Softmax(SmoothRule):
 
 @register
 class Ratio(Softmax):
-    """R_k ∝ G(T z_k), with G the logistic or the normal distribution function."""
+    """R_k ∝ G(T z_k), with G the logistic or the normal distribution function (the paper's Section 2.2)."""
 
     name = "ratio"
 
@@ -54,7 +57,7 @@ class Ratio(Softmax):
 
 @register
 class Probit(Softmax):
-    """R_k = Φ(T(z_k − z_other))."""
+    """R_k = Φ(T(z_k − z_other)). With common slopes it is Bandyopadhyay and Biswas's rule, whose T is our 1/T."""
 
     name = "probit"
 
@@ -68,6 +71,7 @@ class Probit(Softmax):
         return abs(self.gain) / np.sqrt(2 * np.pi)
 
     def scores(self, eta: Array) -> tuple[Array, Array]:
+        """Each score moves with both predictors, so c_k = TΦ′/(Φ(1 − Φ)) at the lead, which is T(Φ′/Φ + Φ′/(1 − Φ))."""
         phi = LINKS["probit"]
         lead = self.gain * (eta - eta[..., ::-1])
         return phi.log_mean(lead), self.gain * (phi.relative_slope(lead) + phi.hazard(lead))
@@ -75,15 +79,19 @@ class Probit(Softmax):
 
 @register
 class Neyman(SmoothRule):
-    """R_k ∝ √s_k, where s_k is the variance that a patient on arm k brings to the contrast."""
+    """R_k ∝ √s_k, which gives the most power at each x.
+
+    s_k = φ_k V(μ_k) is the variance that a patient on arm k brings to the contrast. Where that is on the link's scale,
+    the delta method divides it by μ′(η_k)².
+    """
 
     name = "neyman"
     dispersion_slope = 0.5
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
-        censored = {"follow_up": None} if layout.family.extra == "event" else {}
-        return {"contrast": "mean", **censored, **super().defaults(layout, given)}
+        follow_up = {"follow_up": None} if layout.family.needs_follow_up else {}
+        return {"contrast": "mean", **follow_up, **super().defaults(layout, given)}
 
     @property
     def steepness(self) -> float:
@@ -93,20 +101,23 @@ class Neyman(SmoothRule):
 
     def scores(self, eta: Array) -> tuple[Array, Array]:
         family = self.layout.family
-        value, slope = family.log_variance(eta, self.settings.get("follow_up"))
+        log_variance, slope = family.log_variance(eta, self.settings.get("follow_up"))
         if self.settings["contrast"] == "link":
-            value = value - 2 * family.link.log_slope(eta)
+            log_variance = log_variance - 2 * family.link.log_slope(eta)
             slope = slope - 2 * family.link.curvature(eta)
-        return value / 2, slope / 2
+        return log_variance / 2, slope / 2
 
 
 @register
 class Rsihr(Neyman):
-    """R_k ∝ √(s_k/c_k), where c_k is the expected harm (Rosenberger, Stallard, Ivanova, Harper and Ricks)."""
+    """R_k ∝ √(s_k/c_k), with c_k the expected harm: the least harm for a given power.
+
+    It is Rosenberger, Stallard, Ivanova, Harper and Ricks's rule.
+    """
 
     name = "rsihr"
 
     def scores(self, eta: Array) -> tuple[Array, Array]:
-        value, slope = super().scores(eta)
-        harm, harm_slope = self.layout.family.log_harm(eta, self.layout.higher_is_better)
-        return value - harm / 2, slope - harm_slope / 2
+        score, slope = super().scores(eta)
+        log_harm, harm_slope = self.layout.family.log_harm(eta, self.layout.higher_is_better)
+        return score - log_harm / 2, slope - harm_slope / 2

@@ -27,19 +27,21 @@ class Thompson(AdaptiveRule):
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
         return {"strength": 0.5, **super().defaults(layout, given), "update_every": 1}
 
-    def best(self, known: Knowledge, x: Array, among: Array | None = None) -> Array:
-        """(B, n, active arms); NaN where an arm's η or its error is unknown."""
-        eta = known.model.predictors(known.fit, x)
-        error = known.model.errors(known.fit, x)
+    def best(self, knowledge: Knowledge, x: Array, among: Array | None = None) -> Array:
+        """The chance that each arm is best (B, n, active arms); NaN where an arm's η or its error is unknown."""
+        eta = knowledge.model.predictors(knowledge.fit, x)
+        error = knowledge.model.errors(knowledge.fit, x)
         usable = np.where(np.isfinite(eta + error) & (error > 0), error, np.nan)
         return chance_of_being_best(self.layout.sign * eta[..., self.active], usable[..., self.active], among)
 
-    def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
-        return self.best(known, x, among) ** self.settings["strength"]
+    def odds(self, knowledge: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
+        return self.best(knowledge, x, among) ** self.settings["strength"]
 
     def in_the_limit(self, eta: Array, dispersion: Array, levels: Array, mass: Array) -> Array:
         """Errors vanish, so each patient's best arms take all that the floor leaves."""
-        benefit = np.where(True if self.among is None else self.among, self.layout.sign * eta[:, self.active], -np.inf)
+        benefit = self.layout.sign * eta[:, self.active]
+        if self.among is not None:
+            benefit = np.where(self.among, benefit, -np.inf)
         best = benefit >= benefit.max(axis=1, keepdims=True) - 1e-12
         return self.with_floor(best / best.sum(axis=1, keepdims=True))
 
@@ -65,8 +67,8 @@ class Urn(AdaptiveRule):
         """A success adds a ball of its arm, and a failure 1/(K − 1) of each other."""
         return successes + (failures.sum(axis=-1, keepdims=True) - failures) / (len(self.active) - 1)
 
-    def odds(self, known: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
-        cohort = known.cohort
+    def odds(self, knowledge: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
+        cohort = knowledge.cohort
         balls = np.empty((*levels.shape[:2], len(self.active)))
         success = cohort.y == self.layout.higher_is_better
         # Either many trials have one patient each, or one trial has many.
@@ -74,19 +76,27 @@ class Urn(AdaptiveRule):
         for cell in np.unique(cells):
             members = cells == cell
             alike = cohort.responded & cohort.like(levels[:, members.argmax()], self.factors)
-            counts = (cohort.by_arm(alike & each, self.layout.arms)[:, self.active] for each in (success, ~success))
-            balls[:, members] = self.settings["balls"] + self._added(*counts)[:, None]
+            successes = cohort.by_arm(alike & success, self.layout.arms)[:, self.active]
+            failures = cohort.by_arm(alike & ~success, self.layout.arms)[:, self.active]
+            balls[:, members] = self.settings["balls"] + self._added(successes, failures)[:, None]
         return balls
 
     def in_the_limit(self, eta: Array, dispersion: Array, levels: Array, mass: Array) -> Array:
-        """Where each urn gains balls in the proportions that it holds. With no floor those are ∝ 1/q_k."""
+        """Where each urn gains balls in the proportions that it holds, found by iteration.
+
+        With no floor those are ∝ 1/q_k, where q_k is the cell's chance of failure on arm k.
+        """
         mean = self.layout.family.link.mean(eta[:, self.active])
-        cells = np.unique(cell_numbers(levels[None], self.factors)[0], return_inverse=True)[1]
-        p = np.stack([np.bincount(cells, mass * each) for each in mean.T], axis=1) / np.bincount(cells, mass)[:, None]
-        p, shares = p if self.layout.higher_is_better else 1 - p, np.ones_like(p)
+        _, cells = np.unique(cell_numbers(levels[None], self.factors)[0], return_inverse=True)
+        totals = np.stack([np.bincount(cells, mass * of_arm) for of_arm in mean.T], axis=1)
+        cell_mean = totals / np.bincount(cells, mass)[:, None]
+        success = cell_mean if self.layout.higher_is_better else 1 - cell_mean
+        balls = np.ones_like(success)
         for _ in range(2000):
-            shares = shares * (True if self.among is None else self.among)
-            pi = self.with_floor(shares / shares.sum(axis=1, keepdims=True))[:, self.active]
+            if self.among is not None:
+                balls = np.where(self.among, balls, 0.0)
+            shares = balls / balls.sum(axis=1, keepdims=True)
+            pi = self.with_floor(shares)[:, self.active]
             # Half a step, as a whole one can swing for ever.
-            shares = (shares / shares.sum(axis=1, keepdims=True) + self._added(pi * p, pi * (1 - p))) / 2
+            balls = (shares + self._added(pi * success, pi * (1 - success))) / 2
         return self.spread(pi)[cells]

@@ -13,8 +13,8 @@ from caraway.stats.models.links import LINKS
 class Family(ABC):
     """A distribution with its link.
 
-    Likelihood methods work per patient at unit dispersion. They take the linear predictor `eta`, the response `y`, and
-    `extra`: the exposure or event indicator where the family has one, otherwise 1.
+    Likelihood methods work per patient at unit dispersion, on arrays of any one shape. They take the linear predictor
+    `eta`, and the response as `y` and `extra`, which `Cohort` defines.
     """
 
     name: ClassVar[str]
@@ -22,10 +22,13 @@ class Family(ABC):
     links: ClassVar[tuple[str, ...]]
     #: What a response may be, in words for a refusal.
     support: ClassVar[str]
+    #: What the likelihood takes `extra` for; None if it makes no use of it.
     extra: ClassVar[Literal["exposure", "event"] | None] = None
     estimates_dispersion: ClassVar[bool] = False
     needs_alpha: ClassVar[bool] = False
     needs_levels: ClassVar[bool] = False
+    #: Whether `log_variance` depends on how long a patient is followed.
+    needs_follow_up: ClassVar[bool] = False
     #: Whether the MLE can be infinite. Such a family defines `side` and `weight_slope`.
     can_separate: ClassVar[bool] = False
     #: What trialists call the mean.
@@ -68,7 +71,7 @@ class Family(ABC):
 
     @abstractmethod
     def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
-        """The score and the observed information, both in η."""
+        """The score u = ∂l/∂η and the observed information −∂²l/∂η²."""
 
     @abstractmethod
     def weight(self, eta: Array, y: Array, extra: Array) -> Array:
@@ -110,7 +113,7 @@ class Family(ABC):
         return *self.derivatives(eta, y, extra), self.weight(eta, y, extra), slope, change
 
     def log_harm(self, eta: Array, higher_is_better: bool) -> tuple[Array, Array]:
-        """The log of a patient's expected harm, and its derivative in η."""
+        """The log of a patient's expected harm, and its derivative in η. The harm is μ, or 1/μ if higher is better."""
         sign = -1.0 if higher_is_better else 1.0
         return sign * self.link.log_mean(eta), sign * self.link.relative_slope(eta)
 
@@ -119,21 +122,23 @@ class Family(ABC):
         return None
 
     def pearson(self, eta: Array, y: Array, extra: Array) -> Array:
-        """Squared Pearson residuals."""
+        """Squared Pearson residuals, u²/w. In a GLM that is (y − μ)²/V(μ)."""
         score = self.derivatives(eta, y, extra)[0]
         return score * score / self.weight(eta, y, extra)
 
 
 class PowerVariance(Family):
-    """A family with Var Y = φ μ^power and φ estimated."""
+    """A family with Var Y = φV(μ), where V = μ^power and φ is estimated."""
 
     power: ClassVar[int]
     estimates_dispersion = True
 
     def _precision(self, mean: Array) -> Array | float:
+        """1/V(μ)."""
         return mean**-self.power if self.power else 1.0
 
     def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
+        """u = (y − μ)μ′/V, and the observed information μ′²/V − u(μ″/μ′ − d log V/dη)."""
         mean = self.link.mean(eta)
         slope = self.link.slope(eta)
         gain = slope * self._precision(mean)
@@ -141,9 +146,11 @@ class PowerVariance(Family):
         return score, slope * gain - score * (self.link.curvature(eta) - self._variance_slope(eta))
 
     def weight(self, eta: Array, y: Array, extra: Array) -> Array:
+        """The expected information, μ′²/V."""
         return self.link.slope(eta) ** 2 * self._precision(self.link.mean(eta))
 
     def _variance_slope(self, eta: Array) -> Array:
+        """d log V/dη."""
         return self.power * self.link.relative_slope(eta) if self.power else np.zeros_like(eta)
 
     def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:

@@ -11,6 +11,12 @@ from caraway.stats.models.families.base import Family, PowerVariance, register
 
 @register
 class Binomial(Family):
+    """l = y log μ + (1 − y) log(1 − μ), and w = μ′²/(μ(1 − μ)).
+
+    Under the logit these reduce to u = y − μ and w = μ(1 − μ), which are far quicker. The other links go by μ′/μ and
+    μ′/(1 − μ), which they keep exact in the tails.
+    """
+
     name = "binomial"
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
     support = "0 or 1"
@@ -57,6 +63,7 @@ class Binomial(Family):
         return 2 * y - 1
 
     def pooled_mean(self, y: Array, extra: Array, present: Array) -> Array:
+        """With half a success and half a failure more, so that η is finite."""
         return ((y * present).sum(axis=1) + 0.5) / (present.sum(axis=1) + 1)
 
     def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:
@@ -64,6 +71,7 @@ class Binomial(Family):
         return link.log_mean(eta) + link.log_complement(eta), link.relative_slope(eta) - link.hazard(eta)
 
     def log_harm(self, eta: Array, higher_is_better: bool) -> tuple[Array, Array]:
+        """The harm is the chance of the worse response."""
         if higher_is_better:
             return self.link.log_complement(eta), -self.link.hazard(eta)
         return super().log_harm(eta, higher_is_better)
@@ -77,6 +85,8 @@ class Binomial(Family):
 
 @register
 class Gaussian(PowerVariance):
+    """l = −(y − μ)²/2. Under the identity link that is least squares, which one Newton step solves."""
+
     name = "gaussian"
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
     support = "a finite number"
@@ -123,22 +133,28 @@ class Ordinal(Gaussian):
 
     @property
     def _cuts(self) -> Array:
+        """Midway between neighbouring scores."""
         return (self.scores[1:] + self.scores[:-1]) / 2
 
     def sample_levels(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
+        """Each response's level, counted from 0."""
         return np.searchsorted(self._cuts, super().sample(rng, mean, dispersion))
 
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
         return self.scores[self.sample_levels(rng, mean, dispersion)]
 
     def sampled_mean(self, mean: Array, dispersion: Array) -> Array:
+        """s_1 + Σ_j (s_{j+1} − s_j) Φ((μ − c_j)/√φ), for the scores s and the cuts c between them."""
         steps = zip(np.diff(self.scores), self._cuts, strict=True)
         return self.scores[0] + sum(step * special.ndtr((mean - cut) / np.sqrt(dispersion)) for step, cut in steps)
 
 
 @register
 class Poisson(Family):
-    """Counts with mean exposure × e^η. The formulas hold for any α in Var Y = μ + αμ²; here α is 0."""
+    """Counts with mean μ = exposure × e^η. The formulas hold for any α in Var Y = μ + αμ²; here α is 0.
+
+    l = yη − (y + 1/α) log(1 + αμ), which tends to yη − μ. So u = (y − μ)/(1 + αμ) and w = μ/(1 + αμ).
+    """
 
     name = "poisson"
     links: ClassVar[tuple[str, ...]] = ("log",)
@@ -156,7 +172,9 @@ class Poisson(Family):
 
     def log_likelihood(self, eta: Array, y: Array, extra: Array) -> Array:
         mean = extra * np.exp(eta)
-        return y * eta - ((y + 1 / self.alpha) * np.log1p(self.alpha * mean) if self.alpha else mean)
+        if not self.alpha:
+            return y * eta - mean
+        return y * eta - (y + 1 / self.alpha) * np.log1p(self.alpha * mean)
 
     def derivatives(self, eta: Array, y: Array, extra: Array) -> tuple[Array, Array]:
         mean = extra * np.exp(eta)
@@ -176,9 +194,11 @@ class Poisson(Family):
         return np.where(y == 0, -1.0, 0.0)
 
     def pooled_mean(self, y: Array, extra: Array, present: Array) -> Array:
+        """With half an event more, so that η is finite."""
         return ((y * present).sum(axis=1) + 0.5) / (extra * present).sum(axis=1)
 
     def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:
+        """At unit exposure."""
         excess = self.alpha * np.exp(eta)
         return eta + np.log1p(excess), 1 + excess / (1 + excess)
 
@@ -193,12 +213,16 @@ class Poisson(Family):
 
 @register
 class NegativeBinomial(Poisson):
+    """Poisson counts whose mean varies between patients as a gamma variable. The design fixes α."""
+
     name = "negative_binomial"
     needs_alpha = True
 
 
 @register
 class Gamma(PowerVariance):
+    """l = −y/μ − log μ, and V = μ²."""
+
     name = "gamma"
     links: ClassVar[tuple[str, ...]] = ("log", "inverse")
     support = "a positive number"
@@ -206,7 +230,7 @@ class Gamma(PowerVariance):
 
     @property
     def bend(self) -> float:
-        return 1.0 if (self.power, self.link.name) == (2, "log") else np.inf
+        return 1.0 if self.power == 2 and self.link.name == "log" else np.inf
 
     def admits(self, value: float) -> bool:
         return value > 0
@@ -221,6 +245,8 @@ class Gamma(PowerVariance):
 
 @register
 class InverseGaussian(Gamma):
+    """l = 1/μ − y/(2μ²), and V = μ³."""
+
     name = "inverse_gaussian"
     power = 3
 
@@ -238,12 +264,16 @@ class InverseGaussian(Gamma):
 
 @register
 class Exponential(Family):
-    """Right-censored times with mean e^η. The information is the observed one, as censoring times are unknown."""
+    """Right-censored times with mean μ = e^η. With δ the event indicator, l = −δη − y/μ, so u = y/μ − δ.
+
+    The information w = y/μ is the observed one, as censoring times are unknown.
+    """
 
     name = "exponential"
     links: ClassVar[tuple[str, ...]] = ("log",)
     support = "a time, 0 or more"
     extra = "event"
+    needs_follow_up = True
     can_separate = True
     measure = "mean time"
 
@@ -277,6 +307,7 @@ class Exponential(Family):
         return (y * present).sum(axis=1) / ((extra * present).sum(axis=1) + 0.5)
 
     def log_variance(self, eta: Array, follow_up: float | None = None) -> tuple[Array, Array]:
+        """The variance is μ²/(1 − exp(−τ/μ)): μ² over the chance of an event within the follow-up τ."""
         assert follow_up is not None
         hazard = follow_up * np.exp(-eta)
         return 2 * eta - np.log(-np.expm1(-hazard)), 2 + hazard / np.expm1(hazard)
