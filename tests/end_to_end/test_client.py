@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import caraway
-from caraway.client import http as client_module
+from caraway.client import transport
 from tests.support.api import TOKEN, design
 from tests.support.trials import patients
 
@@ -25,7 +25,7 @@ class Unreliable(httpx.BaseTransport):
 
 
 def test_a_trial_through_the_client_over_a_bad_line(serve, sqlite_url, monkeypatch):
-    monkeypatch.setattr(client_module.time, "sleep", lambda seconds: None)
+    monkeypatch.setattr(transport.time, "sleep", lambda seconds: None)
     server, line = serve(sqlite_url), Unreliable()
     frame = patients(design(), 120)
     with caraway.Client(server.url, TOKEN, retries=2) as client:

@@ -10,7 +10,11 @@ if TYPE_CHECKING:
 def _frame(rows: Iterable[Mapping[str, Any]]) -> "DataFrame":
     import pandas  # slow to import, and enrolling does not need it
 
-    return pandas.DataFrame([{key: value for key, value in row.items() if not isinstance(value, list)} for row in rows])
+    return pandas.DataFrame([_without_lists(row) for row in rows])
+
+
+def _without_lists(row: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in row.items() if not isinstance(value, list)}
 
 
 def _levels(stratum: Mapping[str, Any]) -> dict[str, str]:
@@ -36,10 +40,12 @@ class Report(Mapping[str, Any]):
         return f"<Report of {self['trial']} at ledger position {self['ledger_position']}: {self['enrolled']} enrolled>"
 
     def _per_arm(self, part: Mapping[str, Any], *keys: str) -> list[dict[str, Any]]:
-        return [
-            {"arm": arm["name"], **{key: part[key] and part[key][k] for key in keys}}
-            for k, arm in enumerate(self["arms"])
-        ]
+        """A row for each arm, from vectors that have a value for each or are null as a whole."""
+        rows = []
+        for k, arm in enumerate(self["arms"]):
+            values = {key: part[key] and part[key][k] for key in keys}
+            rows.append({"arm": arm["name"], **values})
+        return rows
 
     @property
     def arms(self) -> "DataFrame":
@@ -57,7 +63,7 @@ class Report(Mapping[str, Any]):
 
     @property
     def coefficients(self) -> "DataFrame":
-        return _frame({"arm": arm["name"], **each} for arm in self["arms"] for each in arm["coefficients"])
+        return _frame({"arm": arm["name"], **term} for arm in self["arms"] for term in arm["coefficients"])
 
     @property
     def allocation(self) -> "DataFrame":
@@ -70,7 +76,7 @@ class Report(Mapping[str, Any]):
     @property
     def stratum_comparisons(self) -> "DataFrame":
         """One row for each stratum and later arm. A factor's column is `stratum.NAME`."""
-        return _frame({**_levels(each), **row} for each in self["strata"] for row in each["comparisons"])
+        return _frame({**_levels(stratum), **row} for stratum in self["strata"] for row in stratum["comparisons"])
 
     @property
     def effects(self) -> "DataFrame":
@@ -87,25 +93,20 @@ class Report(Mapping[str, Any]):
     @property
     def strata(self) -> "DataFrame":
         """One row for each stratum and arm, with the arm's effect there. A factor's column is `stratum.NAME`."""
-        return _frame(
-            {
-                **_levels(each),
-                "enrolled": each["enrolled"],
-                **row,
-                **effect,
-            }
-            for each in self["strata"]
-            for row, effect in zip(
-                self._per_arm(each, "observed", "target"), [{"versus": None}, *each["effects"]], strict=True
-            )
-        )
+        rows = []
+        for stratum in self["strata"]:
+            shares = self._per_arm(stratum, "observed", "target")
+            effects = [{"versus": None}, *stratum["effects"]]  # the control has none
+            for share, effect in zip(shares, effects, strict=True):
+                rows.append({**_levels(stratum), "enrolled": stratum["enrolled"], **share, **effect})
+        return _frame(rows)
 
     @property
     def baseline(self) -> "DataFrame":
         return _frame(
-            {"covariate": each["covariate"], "level": each["level"], **row}
-            for each in self["baseline"]
-            for row in self._per_arm(each, "count", "mean", "sd")
+            {"covariate": summary["covariate"], "level": summary["level"], **row}
+            for summary in self["baseline"]
+            for row in self._per_arm(summary, "count", "mean", "sd")
         )
 
     @property

@@ -53,7 +53,9 @@ def not_text(value: Any) -> str:
         return ""
     if re.fullmatch(r"[-+]?\d{1,3}([,.' ]\d{3})+([.,]\d+)?", value.strip()) and set(value) & set(",' "):
         return ". Write thousands with no separator, and decimals with a point"
-    return ", but text was sent" + (": leave out the quotation marks" if re.fullmatch(r"-?\d+(\.\d+)?", value) else "")
+    if re.fullmatch(r"-?\d+(\.\d+)?", value):
+        return ", but text was sent: leave out the quotation marks"
+    return ", but text was sent"
 
 
 def limits(low: float | None, high: float | None) -> list[str]:
@@ -90,7 +92,8 @@ class Continuous(Described):
         if self.knots and not all(1e-9 < (b - a) / self.scale < 1e15 for a, b in pairwise(self.knots)):
             raise nested("knots", "must rise")
         # The spline divides by the gaps that are left after centring, which rounding can close.
-        if not all(0 < b - a < math.inf for a, b in pairwise((k - self.center) / self.scale for k in self.knots or ())):
+        centred = [(knot - self.center) / self.scale for knot in self.knots or ()]
+        if not all(0 < b - a < math.inf for a, b in pairwise(centred)):
             raise nested("knots", "are too far from center to be told apart")
         if self.knots and not all(map(self.holds, self.knots)):
             raise nested("knots", "must lie between min and max")
@@ -111,7 +114,9 @@ class Continuous(Described):
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
-        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
+        low = -math.inf if self.min is None else self.min
+        high = math.inf if self.max is None else self.max
+        return low, high
 
     @property
     def allowed(self) -> str:
@@ -122,7 +127,7 @@ class Continuous(Described):
 
     def check(self, value: Any) -> float:
         number = as_number(value)
-        (low, high) = self.bounds
+        low, high = self.bounds
         if number is None or not low <= number <= high or not math.isfinite((number - self.center) / self.scale):
             raise ValueError(f"must be {self.allowed}{not_text(value)}")
         return number
@@ -132,6 +137,7 @@ class Continuous(Described):
         return codes if self.if_missing is None else np.nan_to_num(codes, nan=self.if_missing)
 
     def encode(self, codes: Array) -> Array:
+        """The terms (…, len(terms)) of values (…)."""
         line = ((codes - self.center) / self.scale)[..., None]
         if not self.knots:
             return line
@@ -139,9 +145,13 @@ class Continuous(Described):
 
 
 def _spline(u: Array, knots: Array) -> Array:
-    """Harrell's basis, (…, 1) to (…, knots − 2). Past the last knot it is the tangent, as cubes would cancel badly."""
+    """Harrell's basis of a natural cubic spline, from u (…, 1) to (…, k − 2), for knots t_1 < … < t_k.
+
+    Up to the last knot, term j is [(u − t_j)₊³ − (u − t_{k−1})₊³ (t_k − t_j)/(t_k − t_{k−1})] / (t_k − t_1)². Past it
+    the term goes on as the tangent, as cubes would cancel badly.
+    """
     inner = knots[:-2]
-    (before, last) = knots[-2:]
+    before, last = knots[-2:]
     ratio = (last - inner) / (last - before)
     inside = np.minimum(u, last)
     curve = np.maximum(inside - inner, 0) ** 3 - ratio * np.maximum(inside - before, 0) ** 3
@@ -172,13 +182,9 @@ class Categorical(Described):
         spellings = {fold(level): level for level in self.levels}
         for no, yes in (("no", "yes"), ("false", "true"), ("0", "1")):
             if set(spellings) == {no, yes}:
-                return {
-                    **spellings,
-                    "no": spellings[no],
-                    "false": spellings[no],
-                    "yes": spellings[yes],
-                    "true": spellings[yes],
-                }
+                noes = dict.fromkeys(("no", "false"), spellings[no])
+                yeses = dict.fromkeys(("yes", "true"), spellings[yes])
+                return spellings | noes | yeses
         return spellings
 
     @property
@@ -203,6 +209,7 @@ class Categorical(Described):
         return np.array([self._index[value] for value in values], int)
 
     def encode(self, codes: Array) -> Array:
+        """The indicators (…, levels − 1) of levels' numbers (…)."""
         return codes[..., None] == np.arange(1, len(self.levels))
 
 

@@ -100,7 +100,8 @@ def distinct(names: list[str]) -> list[str]:
 
 def listing(names: Iterable[str], most: int = 20) -> str:
     names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    listed = ", ".join(names[:most])
+    return f"{listed} and {len(names) - most} more" if len(names) > most else listed
 
 
 def tagged(field: str, *tags: str) -> Discriminator:

@@ -25,16 +25,20 @@ def cells(design: Design, levels: Array, by: Sequence[str] | None) -> list[Cell]
     names = list(dict.fromkeys(factors[fold(name)] for name in asked))
     if not names or not len(levels):
         return []
-    codes = levels.T[[list(design.factors).index(name) for name in names]]
+    columns = [list(design.factors).index(name) for name in names]
+    codes = levels.T[columns]
     codes = np.ascontiguousarray(codes, np.min_scalar_type(codes.max()))  # NumPy sorts small integers in linear time
     order = np.lexsort(codes[::-1])
-    groups = np.split(order, np.flatnonzero(np.diff(codes.take(order, axis=1)).any(axis=0)) + 1)
-    return [
-        ({name: design.factors[name][code] for name, code in zip(names, codes[:, members[0]], strict=True)}, members)
-        for members in groups
-    ]
+    ends_a_cell = np.diff(codes.take(order, axis=1)).any(axis=0)
+    strata = []
+    for members in np.split(order, np.flatnonzero(ends_a_cell) + 1):
+        cell_codes = zip(names, codes[:, members[0]], strict=True)
+        cell_levels = {name: design.factors[name][code] for name, code in cell_codes}
+        strata.append((cell_levels, members))
+    return strata
 
 
 def largest(strata: list[Cell], sizes: Sequence[float]) -> list[Cell]:
     """At most MOST_STRATA of them, in their order."""
-    return [strata[index] for index in sorted(np.argsort(np.negative(sizes), kind="stable")[:MOST_STRATA])]
+    largest_first = np.argsort(np.negative(sizes), kind="stable")
+    return [strata[index] for index in sorted(largest_first[:MOST_STRATA])]

@@ -22,10 +22,10 @@ SLACK = timedelta(days=1)
 def read_date(text: str, order: Order | None = None) -> date:
     """A datetime if it has a time of day. The order of day and month is never guessed."""
     text = narrow(trim(text))
-    found = YEAR_FIRST.fullmatch(text) or MONTH_NAMED.fullmatch(text) or YEAR_LAST.fullmatch(text)
-    if not found:
+    match = YEAR_FIRST.fullmatch(text) or MONTH_NAMED.fullmatch(text) or YEAR_LAST.fullmatch(text)
+    if not match:
         raise ValueError("must be a date with a four-digit year, such as 2026-03-31, and may have a time")
-    parts = found.groupdict()
+    parts = match.groupdict()
     if "a" in parts:
         if order is None:
             raise ValueError("could have the day or the month first; write it as 2026-03-31, or say `dates` dmy or mdy")
@@ -33,13 +33,21 @@ def read_date(text: str, order: Order | None = None) -> date:
     month = int(parts["m"]) if parts["m"].isdigit() else MONTHS.index(parts["m"].lower()) + 1
     try:
         day = date(int(parts["y"]), month, int(parts["d"]))
-        time = parts["time"] and ("0" if parts["time"][1] == ":" else "") + parts["time"]
-        if not time or time[-2:].lower() not in ("am", "pm"):
-            return datetime.fromisoformat(f"{day}T{time}") if time else day
-        moment = datetime.fromisoformat(f"{day}T{time[:-2].strip()}")
-        return moment.replace(hour=moment.hour % 12 + 12 * (time[-2].lower() == "p"))
+        return _at_time(day, parts["time"]) if parts["time"] else day
     except ValueError:
         raise ValueError("is not a date or time that exists") from None
+
+
+def _at_time(day: date, time: str) -> datetime:
+    """Such as 9:30, 09:30:15+01:00 or 9:30 pm."""
+    if time[1] == ":":
+        time = f"0{time}"
+    half = time[-2:].lower()
+    if half not in ("am", "pm"):
+        return datetime.fromisoformat(f"{day}T{time}")
+    moment = datetime.fromisoformat(f"{day}T{time[:-2].strip()}")
+    hour = moment.hour % 12
+    return moment.replace(hour=hour + 12 if half == "pm" else hour)
 
 
 def past(moment: date) -> str:

@@ -32,7 +32,8 @@ def parse_document(data: bytes, name: str) -> Any:
     except UnicodeDecodeError:
         raise Invalid.field(name, "must be saved as UTF-8") from None
     except Invalid as invalid:
-        raise Invalid([{**each, "field": each["field"].replace("body", name, 1)} for each in invalid.errors]) from None
+        errors = [{**fault, "field": fault["field"].replace("body", name, 1)} for fault in invalid.errors]
+        raise Invalid(errors) from None
     except (ValueError, RecursionError) as error:
         raise Invalid.field(name, f"is neither JSON nor valid TOML: {error}") from None
 

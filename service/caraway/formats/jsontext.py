@@ -44,17 +44,18 @@ def parse(data: bytes | str) -> Any:
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    members: dict[str, Any] = {}
     for key, value in pairs:
-        if key in found:
+        if key in members:
             raise Invalid.field(key[:100], "is given twice")
-        found[key] = value
-    return found
+        members[key] = value
+    return members
 
 
 def _check_depth(value: Any, depth: int = 1) -> None:
     if isinstance(value, dict | list):
         if depth > MAX_DEPTH:
             raise RecursionError
-        for item in value.values() if isinstance(value, dict) else value:
+        items = value.values() if isinstance(value, dict) else value
+        for item in items:
             _check_depth(item, depth + 1)

@@ -15,14 +15,14 @@ def _vector(values: Any) -> Any:
     return np.where(np.isfinite(values), values, np.array(None)).tolist() if isinstance(values, np.ndarray) else values
 
 
-def _known(values: Any) -> Any:
+def _vector_or_null(values: Any) -> Any:
     return None if isinstance(values, np.ndarray) and not np.isfinite(values).any() else _vector(values)
 
 
 Number = Annotated[float | None, BeforeValidator(_number)]
 #: Null as a whole if no element is known.
-Vector = Annotated[list[float | None] | None, BeforeValidator(_known)]
-Matrix = Annotated[list[list[float | None]] | None, BeforeValidator(_known)]
+Vector = Annotated[list[float | None] | None, BeforeValidator(_vector_or_null)]
+Matrix = Annotated[list[list[float | None]] | None, BeforeValidator(_vector_or_null)]
 
 
 class Part(BaseModel):
@@ -38,7 +38,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: plain(each) for key, each in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
+        return [plain(item) for item in value]
     return _number(value) if isinstance(value, float) else value

@@ -18,4 +18,5 @@ class Page(View, Generic[T]):
 
 
 def page_of(items: list[T], limit: int, after: int) -> Page[T]:
-    return Page(items=items[after : after + limit], next=str(after + limit) if after + limit < len(items) else None)
+    end = after + limit
+    return Page(items=items[after:end], next=str(end) if end < len(items) else None)

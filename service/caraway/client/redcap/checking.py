@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from caraway.client.redcap.link import EVENT, GROUP, KEYS, DictionaryField, Link
 from caraway.client.redcap.server import csv_rows
-from caraway.design import Continuous, Design
+from caraway.design import Categorical, Continuous, Design
 from caraway.design.fields import fold, listing
 from caraway.formats.tables import cells
-from caraway.formats.tables.mappings import Days, Filled, cell_for, column_kinds
-from caraway.formats.tables.records import CENSORING
+from caraway.formats.tables.mappings import Days, Filled, cell_for, column_kinds, covariate_named
+from caraway.formats.tables.records import CENSORING, WRONG
 
 
 class Finding(NamedTuple):
@@ -30,19 +30,19 @@ def check_dictionary(link: Link) -> list[Finding]:
             Finding(True, title, "is not a field of the project; the mapping's `columns` can name another")
             for title in absent
         ]
-    found = list(_own_fields(link))
+    findings = list(_link_fields(link))
     if [fold(title) for title in link.titles("patient_id")] != [link.key]:
-        found.append(Finding(True, link.key, "must be the mapping's patient_id, as it is the project's record id"))
+        findings.append(Finding(True, link.key, "must be the mapping's patient_id, as it is the project's record id"))
     for name in link.names[1:]:
-        found += _column(link, name)
-        found += _rows(link, name)
-    return found
+        findings += _column(link, name)
+        findings += _rows(link, name)
+    return findings
 
 
 def check_access(link: Link) -> list[Finding]:
     """What takes further requests to find out."""
     header = next(csv_rows(link.export()), [])
-    found = [
+    findings = [
         Finding(True, title, "is left out of exports: give the token full export rights, and no data access group")
         for title in link.exported
         if header and fold(title) not in header
@@ -50,20 +50,21 @@ def check_access(link: Link) -> list[Finding]:
     if "site" in link.names and link.titles("site") == [GROUP]:
         groups = link.redcap.groups()
         if groups is None:
-            found.append(Finding(False, GROUP, "was not checked, as the token may not list the groups"))
-        found += [
+            findings.append(Finding(False, GROUP, "was not checked, as the token may not list the groups"))
+        findings += [
             Finding(False, GROUP, f"has the group {group}, which is none of the trial's sites")
             for group in groups or ()
             if not isinstance(_meaning(link, "site", group), str)
         ]
     if unserved := [site for site in link.design.sites if site not in link.clients]:
-        found.append(
+        findings.append(
             Finding(False, "CARAWAY_TOKEN", f"has no token for: {listing(unserved)}. Their records are left alone")
         )
-    return found
+    return findings
 
 
-def _own_fields(link: Link) -> Iterator[Finding]:
+def _link_fields(link: Link) -> Iterator[Finding]:
+    """Of those that the link's own file names."""
     settings = link.settings
     columns = link.columns
     if "1" not in columns[settings.confirm].choices:
@@ -90,24 +91,26 @@ def _own_fields(link: Link) -> Iterator[Finding]:
 
 
 def _meaning(link: Link, name: str, code: str) -> Any:
-    """As a table would read it: None for missing, and ValueError, unraised, for a code that it would refuse."""
+    """As a table would read it: None for missing, and `WRONG` for a code that it would refuse."""
     design = link.design
-    given = {cells.code_of(each): value for each, value in link.mapping.values.get(name, {}).items()}
+    mapping = link.mapping
+    meanings = {cells.code_of(written): meaning for written, meaning in mapping.values.get(name, {}).items()}
     try:
-        if cells.code_of(code) in given:
-            return cell_for(design, name, given[cells.code_of(code)])
-        if cells.code_of(code) in map(cells.code_of, link.mapping.missing):
+        if cells.code_of(code) in meanings:
+            return cell_for(design, name, meanings[cells.code_of(code)])
+        if cells.code_of(code) in map(cells.code_of, mapping.missing):
             return None
         kind = column_kinds(design)[name]
-        if kind != "number" and link.mapping.gives_codes(name):
-            return ValueError
-        is_truth = kind == "truth" or any(
-            each.name == name and getattr(each, "is_yes_or_no", False) for each in design.covariates
-        )
-        value = cells.Truths([code]).read(code) if is_truth else cells.typed_number(code) if kind == "number" else code
-        return cell_for(design, name, bool(value) if is_truth else value)
+        if kind == "number":
+            return cell_for(design, name, cells.typed_number(code))
+        if mapping.gives_codes(name):
+            return WRONG
+        covariate = covariate_named(design, name)
+        if kind == "truth" or (isinstance(covariate, Categorical) and covariate.is_yes_or_no):
+            return cell_for(design, name, bool(cells.Truths([code]).read(code)))
+        return cell_for(design, name, code)
     except ValueError:
-        return ValueError
+        return WRONG
 
 
 def _words(design: Design, name: str) -> dict[str, Any]:
@@ -120,7 +123,8 @@ def _words(design: Design, name: str) -> dict[str, Any]:
 def _column(link: Link, name: str) -> Iterator[Finding]:
     source = link.mapping.columns.get(name, name)
     kind = column_kinds(link.design)[name]
-    for title, field in ((title, link.column(title)) for title in link.titles(name)):
+    for title in link.titles(name):
+        field = link.column(title)
         if field is None or isinstance(source, Filled):
             continue
         if isinstance(source, Days) or kind == "date":
@@ -144,25 +148,35 @@ def _choices(link: Link, name: str, title: str, field: DictionaryField) -> Itera
         )
     for code, label in field.choices.items():
         meaning = _meaning(link, name, code)
-        if meaning is ValueError:
+        is_reversed = fold(label) in ("no", "yes") and meaning == (fold(label) == "no")
+        if meaning is WRONG:
             yield Finding(True, title, f"has the choice {code} ({label}), which the mapping gives no meaning as {name}")
         elif meaning is not None and words.get(fold(label), meaning) != meaning:
             yield Finding(
                 True, title, f"has the choice {code} labelled {label}, but it would be read as something else"
             )
-        elif meaning == (fold(label) == "no") and fold(label) in ("no", "yes") and not link.mapping.gives_codes(name):
+        elif is_reversed and not link.mapping.gives_codes(name):
             yield Finding(True, title, f"codes {label} as {code}; the mapping's `values` must say what that means")
 
 
 def _limits(design: Design, name: str, title: str, field: DictionaryField) -> Iterator[Finding]:
-    covariates = (each for each in design.covariates if each.name == name and isinstance(each, Continuous))
-    ours = next(covariates, design.response if name == "response" else None)
+    covariate = covariate_named(design, name)
+    if isinstance(covariate, Continuous):
+        least = covariate.min
+        most = covariate.max
+        allowed = covariate.allowed
+    elif name == "response":
+        least = design.response.min
+        most = design.response.max
+        allowed = design.response.kind.allowed
+    else:
+        return
+    # A limit that the field does not have stays text.
     low, high = map(cells.typed_number, field.limits)
-    if ours and (
-        (ours.min is not None and (isinstance(low, str) or low < ours.min))
-        or (ours.max is not None and (isinstance(high, str) or high > ours.max))
-    ):
-        yield Finding(False, title, f"takes values that the design refuses: it must be {ours.allowed}")
+    takes_less = least is not None and (isinstance(low, str) or low < least)
+    takes_more = most is not None and (isinstance(high, str) or high > most)
+    if takes_less or takes_more:
+        yield Finding(False, title, f"takes values that the design refuses: it must be {allowed}")
 
 
 def _rows(link: Link, name: str) -> Iterator[Finding]:
@@ -170,17 +184,16 @@ def _rows(link: Link, name: str) -> Iterator[Finding]:
     title = link.titles(name)[-1]
     events = link.events_of(title)
     for column, codes in conditions.items():
-        known = events if column == EVENT else getattr(link.column(column), "choices", None)
+        possible = events if column == EVENT else getattr(link.column(column), "choices", None)
         if column == EVENT and link.form_events is None:
             yield Finding(True, EVENT, "is in the mapping's `rows`, but the project has no events")
-        elif known and (odd := [code for code in codes if cells.code_of(code) not in map(cells.code_of, known)]):
+        elif possible and (odd := [code for code in codes if cells.code_of(code) not in map(cells.code_of, possible)]):
             yield Finding(True, column, f"is never {listing(odd)} where {title} is filled in, so no row would count")
     if name != "response":
         return
     if len(events) > 1 and EVENT not in conditions and link.mapping.rows.get(name) != {}:
-        yield Finding(
-            not link.design.censored, title, f"is in several events; the mapping's `rows` must choose one by {EVENT}"
-        )
+        stops = not link.design.response.kind.has_follow_ups
+        yield Finding(stops, title, f"is in several events; the mapping's `rows` must choose one by {EVENT}")
     if not set(link.status_of(title)) & set(conditions):
         yield Finding(
             False, title, "is taken even from a form that is not complete; the mapping's `rows` can ask for status 2"

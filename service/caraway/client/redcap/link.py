@@ -7,8 +7,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from caraway.client.http import CarawayError, Client
+from caraway.client.http import Client
 from caraway.client.redcap.server import Redcap, RedcapError
+from caraway.client.transport import CarawayError
 from caraway.design import Design
 from caraway.design.fields import Name, Strict, fold
 from caraway.formats.tables.cells import code_of
@@ -43,7 +44,7 @@ class Settings(Strict):
 
 def choices_of(text: str) -> dict[str, str]:
     """From `code, label | code, label`."""
-    pairs = (each.partition(",") for each in re.split(r"\||\n", text))
+    pairs = (choice.partition(",") for choice in re.split(r"\||\n", text))
     return {code.strip(): label.strip() for code, _, label in pairs if code.strip()}
 
 
@@ -73,12 +74,12 @@ class Link:
         self.settings = settings
         self.redcap = redcap
         trial = settings.trial
-        shown = clients[0].design(trial)
+        design = clients[0].design(trial)
         # A site is not told the rule, and reading a table does not need it.
-        known = {name: shown[name] for name in ("id", "arms", "covariates", "response", "sites", "blinded")}
+        for_tables = {name: design[name] for name in ("id", "arms", "covariates", "response", "sites", "blinded")}
+        self.design = Design.parse({**for_tables, "allocation": {"rule": "complete"}})
         #: The confirmation field stands for them all.
-        self.criteria = [each["name"] for each in shown.get("eligibility", ())]
-        self.design = Design.parse({**known, "allocation": {"rule": "complete"}})
+        self.criteria = [criterion["name"] for criterion in design.get("eligibility", ())]
         self.clients = {self._site_of(client): client for client in clients}
         project = redcap.project()
         fields = list(map(DictionaryField.of, redcap.dictionary()))
@@ -91,9 +92,8 @@ class Link:
         missing = [*stored.missing, *choices_of(project.missing_data_codes)]
         # The file's own format does not apply to the API's replies.
         form = {"decimal": "point", "encoding": "utf-8", "dates": None}
-        self.mapping = stored.model_copy(
-            update={"missing": missing, "columns": {"patient_id": self.key} | stored.columns, **form}
-        )
+        columns = {"patient_id": self.key} | stored.columns
+        self.mapping = stored.model_copy(update={"missing": missing, "columns": columns, **form})
 
     def _site_of(self, client: Client) -> str | None:
         progress = client.progress(self.settings.trial)
@@ -106,18 +106,20 @@ class Link:
     @cached_property
     def columns(self) -> dict[str, DictionaryField]:
         """By the name that an export gives each."""
-        found: dict[str, DictionaryField] = {}
+        columns: dict[str, DictionaryField] = {}
         for field in self._fields:
             if field.type == "checkbox":
                 box = DictionaryField(field.name, field.form, "box", {"1": "Checked", "0": "Unchecked"})
-                found |= {f"{field.name}___{re.sub('[^a-z0-9_]', '_', code.lower())}": box for code in field.choices}
+                for code in field.choices:
+                    suffix = re.sub("[^a-z0-9_]", "_", code.lower())
+                    columns[f"{field.name}___{suffix}"] = box
             elif field.type != "descriptive":
-                found[field.name] = field
+                columns[field.name] = field
             status = f"{field.form}_complete"
-            found[status] = DictionaryField(
+            columns[status] = DictionaryField(
                 status, field.form, "status", {"0": "Incomplete", "1": "Unverified", "2": "Complete"}
             )
-        return found
+        return columns
 
     def column(self, title: str) -> DictionaryField | None:
         return self.columns.get(fold(title))
@@ -133,19 +135,25 @@ class Link:
     @cached_property
     def names(self) -> list[str]:
         """Those of our columns that the link reads."""
-        design = self.design
-        (needed, optional) = response_columns(self.design)
-        # A project with no groups and a link with one token can only mean that site.
-        alone = len(self.clients) == 1 and "site" not in self.mapping.columns
-        site = (
-            []
-            if alone and (len(design.sites) < 2 or self.redcap.groups() == [])
-            else (["site"] if design.sites else [])
-        )
-        mapped = [
+        needed, optional = response_columns(self.design)
+        names = ["patient_id"]
+        if self._reads_site():
+            names.append("site")
+        names += [covariate.name for covariate in self.design.covariates]
+        names += needed
+        names += [
             name for name in (*optional, "response_happened_at") if name in self.mapping.columns or self.column(name)
         ]
-        return ["patient_id", *site, *(each.name for each in design.covariates), *needed, *mapped]
+        return names
+
+    def _reads_site(self) -> bool:
+        sites = self.design.sites
+        if not sites:
+            return False
+        if len(self.clients) != 1 or "site" in self.mapping.columns:
+            return True
+        # A project with no groups and a link with one token can only mean that site.
+        return len(sites) > 1 and self.redcap.groups() != []
 
     def titles(self, name: str) -> list[str]:
         return titles_of(self.mapping.columns.get(name, name))
@@ -154,9 +162,15 @@ class Link:
     def exported(self) -> list[str]:
         """Every column that a round needs."""
         settings = self.settings
-        titles = [title for name in self.names for title in (*self.titles(name), *self.mapping.conditions(name))]
-        titles += [settings.confirm, settings.status, *filter(None, [settings.arm])]
-        return list(dict.fromkeys([self.key, *titles, *(each for title in titles for each in self.status_of(title))]))
+        titles = []
+        for name in self.names:
+            titles += self.titles(name)
+            titles += self.mapping.conditions(name)
+        titles += [settings.confirm, settings.status]
+        if settings.arm:
+            titles.append(settings.arm)
+        statuses = [status for title in titles for status in self.status_of(title)]
+        return list(dict.fromkeys([self.key, *titles, *statuses]))
 
     def export(self) -> bytes:
         fields = (field.name for title in self.exported if (field := self.column(title)))
@@ -167,14 +181,15 @@ class Link:
         field = self.columns[self.settings.arm or ""]
         if not field.choices:
             return arm
-        mapped = {
-            code_of(code) for code, each in self.mapping.values.get("arm", {}).items() if fold(str(each)) == fold(arm)
-        }
-        named = [code for code, label in field.choices.items() if fold(label) == fold(arm)]
-        found = named or [code for code in field.choices if code_of(code) in (mapped or {code_of(arm)})]
-        if len(found) != 1:
+        codes = [code for code, label in field.choices.items() if fold(label) == fold(arm)]
+        if not codes:
+            meanings = self.mapping.values.get("arm", {})
+            mapped = {code_of(code) for code, meaning in meanings.items() if fold(str(meaning)) == fold(arm)}
+            wanted = mapped or {code_of(arm)}
+            codes = [code for code in field.choices if code_of(code) in wanted]
+        if len(codes) != 1:
             return None
         # People act on the label, so it must not name another arm in this one's place.
-        label = fold(field.choices[found[0]])
-        shown = {each for each in self.design.arms if re.search(rf"(?<!\w){re.escape(fold(each))}(?!\w)", label)}
-        return found[0] if arm in shown or not shown else None
+        label = fold(field.choices[codes[0]])
+        named = {name for name in self.design.arms if re.search(rf"(?<!\w){re.escape(fold(name))}(?!\w)", label)}
+        return codes[0] if arm in named or not named else None

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from itertools import islice
+from typing import Any
 
 from caraway.client.redcap.link import EVENT, INSTANCE, INSTRUMENT, Link
 from caraway.client.redcap.server import RedcapError, csv_rows, malformed
@@ -11,8 +11,9 @@ from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
 from caraway.formats.tables import cells
 from caraway.formats.tables.records import WRONG, Table, TableOptions
+from caraway.formats.tables.selection import WITH_THE_RESPONSE
 
-OF_THE_RESPONSE = ("response", "exposure", "event", "response_happened_at")
+OF_THE_RESPONSE = ("response", *WITH_THE_RESPONSE)
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,9 @@ class Record:
 
 def read_records(link: Link) -> list[Record]:
     data = link.export()
-    header, *first = list(islice(csv_rows(data), 2)) or [[link.key]]
-    if not first:
+    lines = csv_rows(data)
+    header = next(lines, [link.key])
+    if next(lines, None) is None:
         # One line that is no header is an error's text, and not an empty project.
         if link.key not in header:
             raise malformed("record")
@@ -51,14 +53,18 @@ def read_records(link: Link) -> list[Record]:
     except TooLarge as large:
         raise RedcapError(f"REDCap's export cannot be read. {large.detail}") from None
     except Invalid as invalid:
-        # The first error is enough, and a row's number would mean nothing to the reader.
-        error = invalid.errors[0]
-        cause = "; the token may lack full export rights" if "among the columns" in error["message"] else ""
-        # What is listed as the columns could be a patient's row.
-        message = re.sub(r"columns \(.*", "columns", error["message"], flags=re.S)
-        place = error.get("column") or ("a row" if "row" in error else f"the {error['field']}")
-        raise RedcapError(f"REDCap's export cannot be read: {place} {message}{cause}.") from None
+        raise _unreadable(invalid) from None
     return _Reader(link, table, also).records()
+
+
+def _unreadable(invalid: Invalid) -> RedcapError:
+    """The first error is enough, and a row's number would mean nothing to the reader."""
+    error = invalid.errors[0]
+    cause = "; the token may lack full export rights" if "among the columns" in error["message"] else ""
+    # What is listed as the columns could be a patient's row.
+    message = re.sub(r"columns \(.*", "columns", error["message"], flags=re.S)
+    place = error.get("column") or ("a row" if "row" in error else f"the {error['field']}")
+    return RedcapError(f"REDCap's export cannot be read: {place} {message}{cause}.")
 
 
 class _Reader:
@@ -75,12 +81,14 @@ class _Reader:
     def _is_complete(self, title: str, row: int) -> bool:
         return all(self._cell(status, row) == "2" for status in self.link.status_of(title))
 
-    def _own_row(self, rows: list[int]) -> int | None:
+    def _status_row(self, rows: list[int]) -> int | None:
         """The one that the link has written to, or else the one that asks it to."""
         settings = self.link.settings
-        events = self.link.events_of(self.link.settings.confirm)
-        plain = [row for row in rows if not self._cell(INSTRUMENT, row) and self._cell(EVENT, row) in (events or [""])]
-        return max(plain, key=lambda row: (bool(self._cell(settings.status, row)), self._confirms(row)), default=None)
+        events = self.link.events_of(settings.confirm) or [""]
+        unrepeated = [row for row in rows if not self._cell(INSTRUMENT, row) and self._cell(EVENT, row) in events]
+        return max(
+            unrepeated, key=lambda row: (bool(self._cell(settings.status, row)), self._confirms(row)), default=None
+        )
 
     def _confirms(self, row: int) -> bool:
         confirm = self.link.settings.confirm
@@ -89,27 +97,16 @@ class _Reader:
     def records(self) -> list[Record]:
         link = self.link
         table = self.table
-        design = self.link.design
         ids = table.ids()
         covariates = table.covariates()
         outcomes = table.outcomes()
         moments = table.dates("response_happened_at")
-        sites = table.names("site", design.check_site) if "site" in table else [next(iter(link.clients))] * len(ids)
-        response = link.titles("response")[-1]
-        found = []
-        for index, rows in enumerate(table.selection.groups or ([row] for row in range(len(ids)))):
-            faults = [(name, f"{error['column']} {error['message']}") for name, error in table.faults[index]]
-            unfilled = [each.name for each in design.covariates if each.name not in covariates[index]]
-            faults += [(name, f"{' or '.join(link.titles(name))} is missing") for name in unfilled]
-            if ids[index] not in (WRONG, self._cell(link.key, rows[0])):
-                faults.append(("patient_id", f"{link.key} must be written in plain letters and digits"))
-            if len({self._cell(link.key, row) for row in rows}) > 1:
-                clash = f"{link.key} differs from another record's only in case"
-                faults += [("patient_id", clash), ("response", clash)]
-            titles = [title for each in design.covariates for title in link.titles(each.name)]
-            own = self._own_row(rows)
-            keys = {title: cell for title in (link.key, EVENT, INSTANCE) if (cell := self._cell(title, own))}
-            counted = [row for row in rows if not self.counts or self.counts[row]]
+        sites = self._sites()
+        patients_rows = table.selection.groups or [[row] for row in range(len(ids))]
+        records = []
+        for index, rows in enumerate(patients_rows):
+            faults = self._faults(index, rows, ids[index], covariates[index])
+            status_row = self._status_row(rows)
             record = Record(
                 id=self._cell(link.key, rows[0]),
                 site=None if sites[index] is WRONG else sites[index],
@@ -118,15 +115,50 @@ class _Reader:
                 response_problems=[text for name, text in faults if name in OF_THE_RESPONSE],
                 outcome=outcomes[index],
                 happened_at=moments[index],
-                cleared=cells.is_missing(table.cells("response")[index])
-                and any(self._is_complete(response, row) for row in counted),
-                settled=all(
-                    self._is_complete(title, row) for title in titles for row in rows if self._cell(title, row)
-                ),
+                cleared=self._is_cleared(index, rows),
+                settled=self._is_settled(rows),
                 confirmed=any(map(self._confirms, rows)),
-                status=self._cell(link.settings.status, own),
-                arm=self._cell(link.settings.arm, own),
-                place=keys if own is not None else None,
+                status=self._cell(link.settings.status, status_row),
+                arm=self._cell(link.settings.arm, status_row),
+                place=None if status_row is None else self._keys(status_row),
             )
-            found.append(record)
-        return found
+            records.append(record)
+        return records
+
+    def _sites(self) -> list[Any]:
+        if "site" in self.table:
+            return self.table.names("site", self.link.design.check_site)
+        only_site = next(iter(self.link.clients))
+        return [only_site] * len(self.table)
+
+    def _faults(self, index: int, rows: list[int], patient_id: str, covariates: Values) -> list[tuple[str, str]]:
+        """Each with the name of our column that it is about."""
+        link = self.link
+        faults = [(name, f"{error['column']} {error['message']}") for name, error in self.table.faults[index]]
+        for covariate in link.design.covariates:
+            if covariate.name not in covariates:
+                faults.append((covariate.name, f"{' or '.join(link.titles(covariate.name))} is missing"))
+        if patient_id not in (WRONG, self._cell(link.key, rows[0])):
+            faults.append(("patient_id", f"{link.key} must be written in plain letters and digits"))
+        if len({self._cell(link.key, row) for row in rows}) > 1:
+            clash = f"{link.key} differs from another record's only in case"
+            faults += [("patient_id", clash), ("response", clash)]
+        return faults
+
+    def _is_cleared(self, index: int, rows: list[int]) -> bool:
+        if not cells.is_missing(self.table.cells("response")[index]):
+            return False
+        title = self.link.titles("response")[-1]
+        counted = [row for row in rows if not self.counts or self.counts[row]]
+        return any(self._is_complete(title, row) for row in counted)
+
+    def _is_settled(self, rows: list[int]) -> bool:
+        for covariate in self.link.design.covariates:
+            for title in self.link.titles(covariate.name):
+                if not all(self._is_complete(title, row) for row in rows if self._cell(title, row)):
+                    return False
+        return True
+
+    def _keys(self, row: int) -> dict[str, str]:
+        keys = {title: self._cell(title, row) for title in (self.link.key, EVENT, INSTANCE)}
+        return {title: cell for title, cell in keys.items() if cell}

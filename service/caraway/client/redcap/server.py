@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import httpx
 
-from caraway.client.http import is_this_machine
+from caraway.client.transport import is_this_machine
 from caraway.design.fields import UNPRINTABLE
 
 #: REDCap bans an address that sends over 600 requests a minute, and other programs may share ours.
@@ -24,8 +24,8 @@ class RedcapError(Exception):
 
     def __init__(self, message: str, status: int | None = None, lasting: bool = False) -> None:
         super().__init__(message)
-        #: `lasting` where trying again cannot help.
         self.status = status
+        #: Whether trying again cannot help.
         self.lasting = lasting
 
 
@@ -64,18 +64,19 @@ class Redcap:
         except httpx.InvalidURL:
             address = httpx.URL()
         local = is_this_machine(address.host)
-        if not address.host or address.scheme not in (("http", "https") if local else ("https",)):
+        schemes = ("http", "https") if local else ("https",)
+        if not address.host or address.scheme not in schemes:
             raise RedcapError("REDCap's address must start with https://, as its token is sent there.", lasting=True)
         self._url = url
         self._token = token
-        self._last = time.monotonic()
+        self._last_request = time.monotonic()
         self._http = httpx.Client(timeout=120, transport=httpx.HTTPTransport() if local else None)
 
     def close(self) -> None:
         self._http.close()
 
     def _post(self, content: str, format: str, **fields: str) -> bytes:
-        time.sleep(max(0.0, self._last + SECONDS_BETWEEN_REQUESTS - time.monotonic()))
+        time.sleep(max(0.0, self._last_request + SECONDS_BETWEEN_REQUESTS - time.monotonic()))
         form = {"token": self._token, "content": content, "format": format, "returnFormat": "json", **fields}
         body = bytearray()
         try:
@@ -87,7 +88,7 @@ class Redcap:
         except httpx.HTTPError as error:
             raise RedcapError(f"REDCap did not answer ({type(error).__name__}).") from None
         finally:
-            self._last = time.monotonic()
+            self._last_request = time.monotonic()
         status = reply.status_code
         if status in (401, 403):
             cause = "Check the token and its export and import rights, and that this address has not been banned"
@@ -103,24 +104,27 @@ class Redcap:
 
     def _json(self, content: str, kind: type, **fields: str) -> Any:
         try:
-            found = json.loads(self._post(content, "json", **fields))
+            reply = json.loads(self._post(content, "json", **fields))
         except (ValueError, RecursionError):
-            found = None
-        if not isinstance(found, kind):
+            reply = None
+        if not isinstance(reply, kind):
             raise malformed(content)
-        return found
+        return reply
 
     def _rows(self, content: str, *names: str, texts: Sequence[str] = ()) -> list[dict[str, str]]:
         """Only the keys asked for, so that a later REDCap may add any other."""
         rows = self._json(content, list)
-        if not all(isinstance(row, dict) and all(_is_name(row.get(key)) for key in names) for row in rows):
-            raise malformed(content)
-        return [{key: _text(content, row[key]) for key in (*names, *texts) if key in row} for row in rows]
+        texts_by_row = []
+        for row in rows:
+            if not isinstance(row, dict) or not all(_is_name(row.get(key)) for key in names):
+                raise malformed(content)
+            texts_by_row.append({key: _text(content, row[key]) for key in (*names, *texts) if key in row})
+        return texts_by_row
 
     def project(self) -> Project:
-        found = self._json("project", dict)
-        events = str(found.get("is_longitudinal"))
-        codes = found.get("missing_data_codes")
+        project = self._json("project", dict)
+        events = str(project.get("is_longitudinal"))
+        codes = project.get("missing_data_codes")
         # Without its codes for missing values, a -99 would pass for a response.
         if events not in ("0", "1", "False", "True") or not isinstance(codes, str | None):
             raise malformed("project")
@@ -162,7 +166,8 @@ class Redcap:
 
     def existing(self, key: str, records: Sequence[str]) -> set[str]:
         rows = csv_rows(self.records([key], records))
-        if key not in (header := next(rows, [key])):
+        header = next(rows, [key])
+        if key not in header:
             raise malformed("record")
         place = header.index(key)
         return {row[place] for row in rows if place < len(row)}

@@ -8,13 +8,14 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
-from caraway.client.http import CarawayError, Client
+from caraway.client.arguments import Json
+from caraway.client.http import Client
 from caraway.client.redcap.checking import check_dictionary
 from caraway.client.redcap.link import Link
 from caraway.client.redcap.records import Record, read_records
 from caraway.client.redcap.server import RedcapError
+from caraway.client.transport import CarawayError
 from caraway.design import Outcome
 from caraway.design.fields import fold
 
@@ -26,8 +27,8 @@ IN_DOUBT = (
 )
 #: Few enough that a nurse soon sees the arm, and that a locked form holds up little else.
 WRITTEN_AT_A_TIME = 50
-
-Json = dict[str, Any]
+#: Any other failure ends the round.
+REFUSALS_OF_A_RECORD = (409, 422)
 
 
 @dataclass
@@ -48,30 +49,30 @@ def sync(link: Link) -> Round:
 def _status(patient: Json) -> str:
     when = f" at {patient['enrolled_at'][:16].replace('T', ' ')} UTC" if "enrolled_at" in patient else ""
     kit = f"; kit {patient['kit']}" if "kit" in patient else ""
-    return f"{RANDOMISED}{patient['id']}{when}{kit}" + (
-        f"; receipt {patient['ledger_hash']}" if "ledger_hash" in patient else ""
-    )
+    receipt = f"; receipt {patient['ledger_hash']}" if "ledger_hash" in patient else ""
+    return f"{RANDOMISED}{patient['id']}{when}{kit}{receipt}"
 
 
 def _outcome(link: Link, response: Json | None) -> Outcome | None:
     if response is None:
         return None
-    return link.design.response.stored(response["value"], response.get("exposure"), response.get("event"))
+    return link.design.response.kind.stored(response["value"], response.get("exposure"), response.get("event"))
 
 
 class _Sync:
     def __init__(self, link: Link) -> None:
         self.link = link
         self.trial = link.settings.trial
+        self.kind = link.design.response.kind
         self.done = Round()
         self.pending: list[dict[str, str]] = []
 
     def run(self) -> Round:
         # Records first: one that another link randomises meanwhile must not look as if Caraway had lost it.
         records = read_records(self.link)
-        patients = {
-            fold(each["id"]): each for client in self.link.clients.values() for each in client.patients(self.trial)
-        }
+        patients: dict[str, Json] = {}
+        for client in self.link.clients.values():
+            patients |= {fold(patient["id"]): patient for patient in client.patients(self.trial)}
         # Responses come before enrolments, which can then lean on them.
         for record in records:
             if patient := patients.get(fold(record.id)):
@@ -94,38 +95,42 @@ class _Sync:
         try:
             yield
         except CarawayError as error:
-            if error.status not in (409, 422):
+            if error.status not in REFUSALS_OF_A_RECORD:
                 raise
             self._note(record, f"was refused by Caraway: {error.detail}")
 
     def _admit(self, record: Record) -> None:
+        """For a record whose id the trial does not have."""
         client = self.link.clients.get(record.site)
         if record.site and not client:
-            return None
+            return
         if record.status.startswith(RANDOMISED) or record.arm:
             # As after a renaming. Randomised again, the patient could get another arm.
-            return self._note(
-                record, "is marked as randomised, but the trial has no patient with that id. It was left alone"
-            )
+            self._note(record, "is marked as randomised, but the trial has no patient with that id. It was left alone")
+            return
         if not record.confirmed:
-            return None
+            return
         if record.place is None:
-            return self._note(record, "is confirmed on a repeating form, to which the link cannot write")
-        if record.problems or client is None:
-            return self._refuse(record, "; ".join(record.problems) or "it has no site")
+            self._note(record, "is confirmed on a repeating form, to which the link cannot write")
+        elif record.problems or client is None:
+            self._refuse(record, "; ".join(record.problems) or "it has no site")
+        else:
+            self._enrol(client, record)
+
+    def _enrol(self, client: Client, record: Record) -> None:
         try:
-            allocation = dict(
-                client.enrol(self.trial, record.id, record.covariates, site=record.site, confirmed=self.link.criteria)
+            allocation = client.enrol(
+                self.trial, record.id, record.covariates, site=record.site, confirmed=self.link.criteria
             )
         except CarawayError as error:
-            if error.status not in (409, 422):
+            if error.status not in REFUSALS_OF_A_RECORD:
                 raise
-            return self._refuse(record, error.detail)
+            self._refuse(record, error.detail)
+            return
         self.done.counts["randomised"] += 1
-        self._tell(record, allocation)
+        self._tell(record, dict(allocation))
         with self._refusals_noted(record):
-            return self._respond(client, record, None)
-        return None
+            self._respond(client, record, None)
 
     def _refuse(self, record: Record, reason: str) -> None:
         self._note(record, f"was not randomised: {reason}")
@@ -137,38 +142,51 @@ class _Sync:
             self._queue({**record.place, self.link.settings.status: status})
 
     def _tell(self, record: Record, patient: Json) -> None:
+        """Write the allocation back, unless the record shows it already."""
         settings = self.link.settings
-        fields = {settings.status: _status(patient)}
+        status = _status(patient)
+        fields = {settings.status: status}
+        arm = ""
         if settings.arm:
-            fields[settings.arm] = self.link.arm_code(patient["arm"]) or ""
-        if record.place and (record.status, record.arm) != (
-            fields[settings.status],
-            fields.get(settings.arm or "", ""),
-        ):
-            signed = {settings.receipt: patient["receipt"]} if settings.receipt and "receipt" in patient else {}
-            self._queue(record.place | fields | signed)
+            arm = self.link.arm_code(patient["arm"]) or ""
+            fields[settings.arm] = arm
+        if settings.receipt and "receipt" in patient:
+            fields[settings.receipt] = patient["receipt"]
+        if record.place and (record.status != status or record.arm != arm):
+            self._queue(record.place | fields)
 
     def _is_the_same(self, record: Record, patient: Json) -> bool:
         """REDCap gives a deleted record's id to the next one, so the id alone proves nothing."""
-        covariates = record.covariates in (patient["covariates_as_randomised"], patient["covariates"])
-        known = _outcome(self.link, patient["response"])
-        outcome = record.outcome
-        response = not known or known == outcome or bool(outcome and self.link.design.response.follows(known, outcome))
-        return record.site == patient["site"] and covariates and response
+        if record.site != patient["site"]:
+            return False
+        if record.covariates not in (patient["covariates_as_randomised"], patient["covariates"]):
+            return False
+        recorded = _outcome(self.link, patient["response"])
+        if recorded is None or recorded == record.outcome:
+            return True
+        return record.outcome is not None and self.kind.follows(recorded, record.outcome)
+
+    def _may_follow(self, record: Record, patient: Json) -> bool:
+        """Whether the record is surely this patient's. If not, a person is told why."""
+        if record.status.startswith(_status(patient)):
+            return True
+        if record.status.startswith(RANDOMISED):
+            self._note(record, "has another patient's receipt in its status. It was left alone")
+            return False
+        if not record.confirmed:
+            self._note(record, "has the id of a patient in the trial, but is not confirmed. It was left alone")
+            return False
+        if not self._is_the_same(record, patient):
+            self._note(record, f"was left alone. {IN_DOUBT}")
+            self._write_status(record, IN_DOUBT)
+            return False
+        return True
 
     def _follow(self, record: Record, patient: Json) -> None:
+        """Bring a patient of the trial up to date with their record."""
         client = self.link.clients[patient["site"]]
-        response = patient["response"]
-        if not record.status.startswith(_status(patient)):
-            if record.status.startswith(RANDOMISED):
-                return self._note(record, "has another patient's receipt in its status. It was left alone")
-            if not record.confirmed:
-                return self._note(
-                    record, "has the id of a patient in the trial, but is not confirmed. It was left alone"
-                )
-            if not self._is_the_same(record, patient):
-                self._note(record, f"was left alone. {IN_DOUBT}")
-                return self._write_status(record, IN_DOUBT)
+        if not self._may_follow(record, patient):
+            return
         if record.arm and record.arm != self.link.arm_code(patient["arm"]):
             self._note(record, "had another arm in REDCap than it was given, and the right one is written back")
         self._tell(record, patient)
@@ -182,13 +200,13 @@ class _Sync:
         elif changed:
             client.correct_covariates(self.trial, record.id, changed, self._reason(*changed))
             self.done.counts["corrected"] += 1
-        return self._respond(client, record, response)
+        self._respond(client, record, patient["response"])
 
     def _reason(self, *names: str) -> str:
-        return f"Changed in REDCap: {', '.join(title for name in names for title in self.link.titles(name))}"[:2000]
+        titles = [title for name in names for title in self.link.titles(name)]
+        return f"Changed in REDCap: {', '.join(titles)}"[:2000]
 
     def _respond(self, client: Client, record: Record, before: Json | None) -> None:
-        response = self.link.design.response
         outcome = record.outcome
         for problem in record.response_problems:
             self._note(record, f"has a response that cannot be read: {problem}")
@@ -202,17 +220,17 @@ class _Sync:
             else:
                 self._note(record, "has a response in the trial, and none on a complete form in REDCap. It was kept")
             return
-        fields = {**response.fields(outcome), "happened_at": record.happened_at}
-        known = _outcome(self.link, before)
-        if before and known == outcome and record.happened_at in (None, before.get("happened_at")):
+        fields = {**self.kind.fields(outcome), "happened_at": record.happened_at}
+        recorded = _outcome(self.link, before)
+        if before and recorded == outcome and record.happened_at in (None, before.get("happened_at")):
             return
-        if not known or response.follows(known, outcome):
+        if not recorded or self.kind.follows(recorded, outcome):
             reply = client.respond(self.trial, record.id, **fields)
-            kind = "responses"
+            counted_as = "responses"
         else:
             reply = client.correct_response(self.trial, record.id, reason=self._reason("response"), **fields)
-            kind = "corrected"
-        self.done.counts[kind] += 1
+            counted_as = "corrected"
+        self.done.counts[counted_as] += 1
         if reply.get("warnings"):
             self._note(record, "has a response far from the others. It was recorded: check it")
 
@@ -239,6 +257,7 @@ class _Sync:
                 raise
             if len(rows) == 1:
                 message = "could not be written to. Its form may be locked; the link will try again"
-                return self.done.notices.append((rows[0][self.link.key], message))
+                self.done.notices.append((rows[0][self.link.key], message))
+                return
             self._write(rows[: len(rows) // 2])
             self._write(rows[len(rows) // 2 :])

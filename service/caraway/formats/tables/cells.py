@@ -51,11 +51,18 @@ def text_of(cell: Any) -> str:
 
 def shown(cell: Any) -> str:
     """For saying what a file holds."""
-    return "" if type(cell) is Unreadable else str(cell.moment) if isinstance(cell, Dated) else text_of(cell)[:100]
+    if isinstance(cell, Dated):
+        return str(cell.moment)
+    return "" if isinstance(cell, Unreadable) else text_of(cell)[:100]
 
 
 def is_missing(cell: Any) -> bool:
     return isinstance(cell, str) and narrow(fold(cell)) in MISSING
+
+
+def is_word_or_missing(cell: Any) -> bool:
+    """A word for no or yes, as against a number."""
+    return isinstance(cell, str) and (code_of(cell) in WORDS or is_missing(cell))
 
 
 def code_of(cell: Any) -> Any:
@@ -63,11 +70,9 @@ def code_of(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     text = narrow(fold(cell)).replace("−", "-")
-    return (
-        float(text.replace(",", "."))
-        if re.fullmatch(r"[+-]?\d{1,15}(\.\d{0,15}|,\d{1,2}|,0+)?", text, re.ASCII)
-        else text
-    )
+    if re.fullmatch(r"[+-]?\d{1,15}(\.\d{0,15}|,\d{1,2}|,0+)?", text, re.ASCII):
+        return float(text.replace(",", "."))
+    return text
 
 
 def id_key(cell: Any) -> str:
@@ -83,6 +88,7 @@ def _read(text: str, mark: Decimal) -> float | None:
 
 
 def proven_mark(column: Iterable[Any]) -> Decimal | None:
+    """That of the first cell which is a number under only one of the marks."""
     for cell in column:
         if isinstance(cell, str) and ("." in cell or "," in cell or not cell.isascii()):
             text = narrow(trim(cell)).replace("−", "-")
@@ -120,12 +126,15 @@ class Truths:
     def __init__(self, column: Iterable[Any], labels: dict[str, str] | None = None) -> None:
         counts: Counter[Any] = Counter()
         for cell, count in Counter(column).items():
-            counts[code_of(cell)] += count * (not is_missing(cell))
-        # Where a label is "yes" or "no", the design's word decides.
-        self._codings = [*([(code_of(labels["0"]), code_of(labels["1"]))] if labels else []), *CODINGS]
+            if not is_missing(cell):
+                counts[code_of(cell)] += count
+        self._codings: list[tuple[Any, Any]] = list(CODINGS)
+        if labels:
+            # Where a label is "yes" or "no", the design's word decides.
+            self._codings.insert(0, (code_of(labels["0"]), code_of(labels["1"])))
         self._coding = max(self._codings, key=lambda coding: counts[coding[0]] + counts[coding[1]])
         self._words = f"{labels['0']} or {labels['1']}, " if labels else ""
-        self.fit = all(code in self._coding for code in +counts)
+        self.fit = all(code in self._coding for code in counts)
 
     def read(self, cell: Any) -> float | None:
         if (code := code_of(text_of(cell))) in self._coding:
@@ -145,14 +154,16 @@ def read_level(check: Callable[[Any], Any], levels: Sequence[str], cell: Any) ->
     except ValueError:
         # Our own apostrophe, full-width letters, or a level such as 01 that has been through a number.
         code = code_of(DEFUSED.sub(r"\1", text))
-        if len(alike := [level for level in levels if code_of(level) == code]) == 1:
+        alike = [level for level in levels if code_of(level) == code]
+        if len(alike) == 1:
             return alike[0]
         raise
 
 
 def read_levels(check: Callable[[Any], Any], levels: Sequence[str], cell: Any) -> tuple[str, ...]:
     """Several between semicolons. A level may itself hold one, or be spelt like a missing value."""
-    if len(parts := text_of(cell).split(";")) > 64:
+    parts = text_of(cell).split(";")
+    if len(parts) > 64:
         raise ValueError("lists too many")
     for size in range(len(parts), 0, -1):
         try:
@@ -169,7 +180,7 @@ def read_date(cell: Any, order: dates.Order | None) -> date:
     return cell.moment if isinstance(cell, Dated) else dates.read_date(text_of(cell), order)
 
 
-def read_id(guessed_encoding: bool, checked: bool, known: Callable[[str], Any], cell: Any) -> str:
+def read_id(guessed_encoding: bool, checked: bool, is_enrolled: Callable[[str], Any], cell: Any) -> str:
     text = text_of(cell)
     if isinstance(cell, Formatted) or (isinstance(cell, float) and not (cell.is_integer() and abs(cell) < 1e15)):
         raise ValueError("is a number that the workbook may show otherwise than it stores it; make the column text")
@@ -184,7 +195,7 @@ def read_id(guessed_encoding: bool, checked: bool, known: Callable[[str], Any], 
             "is in a code page that the file does not name; save it as UTF-8, or give encoding=cp1252 or such"
         )
     text = DEFUSED.sub(r"\1", text) if "'" in text else text
-    if (narrow(text) != text or REWRITTEN.fullmatch(text)) and not known(text):
+    if (narrow(text) != text or REWRITTEN.fullmatch(text)) and not is_enrolled(text):
         text = narrow(text)
         if checked and REWRITTEN.fullmatch(text):
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
 
-from caraway.design import Categorical, Design
+from caraway.design import Categorical, Continuous, Design
 from caraway.design.fields import Key, Strict, absent, as_text, listing
 from caraway.errors import Invalid
 from caraway.formats.dates import Order
@@ -60,15 +60,17 @@ class Filled(Strict):
     filled: Title
 
 
-def _kind(source: Any) -> str:
+def _source_tag(source: Any) -> str:
     if isinstance(source, dict):
         return "<filled>" if "filled" in source else "<days>"
-    return f"<{type(source).__name__.lower()}>" if isinstance(source, Days | Filled) else "<title>"
+    if isinstance(source, Filled):
+        return "<filled>"
+    return "<days>" if isinstance(source, Days) else "<title>"
 
 
 Source = Annotated[
     Annotated[Title, Tag("<title>")] | Annotated[Days, Tag("<days>")] | Annotated[Filled, Tag("<filled>")],
-    Discriminator(_kind),
+    Discriminator(_source_tag),
 ]
 
 
@@ -128,46 +130,73 @@ class Mapping(Strict):
         for name, codes in self.values.items():
             if len(set(map(code_of, codes))) < len(codes):
                 yield f"values.{name}", "has a code twice: case, spaces and 1 against 1.0 make no difference"
-            for code, meaning in codes.items() if kinds.get(name, "id") != "id" else ():
+            if kinds.get(name, "id") == "id":
+                continue
+            for code, meaning in codes.items():
                 try:
                     cell_for(design, name, meaning)
                 except ValueError as error:
-                    yield (
-                        f"values.{name}.{code[:100]}",
-                        error.errors[0]["message"] if isinstance(error, Invalid) else str(error),
-                    )
+                    yield f"values.{name}.{code[:100]}", message_of(error)
 
 
 def column_kinds(design: Design) -> dict[str, str]:
     """What each column that a table can have for this design holds: an id, a level, a number, a truth or a date."""
-    kinds = {"patient_id": "id", "arm": "level", **({"site": "level"} if design.sites else {})}
-    kinds |= {each.name: "level" if isinstance(each, Categorical) else "number" for each in design.covariates}
-    kinds["response"] = (
-        "truth" if design.response.family == "binomial" else "level" if design.response.levels else "number"
-    )
-    if extra := design.response.distribution.extra:
-        kinds[extra] = "truth" if extra == "event" else "number"
+    outcome_kind = design.response.kind
+    kinds = {"patient_id": "id", "arm": "level"}
+    if design.sites:
+        kinds["site"] = "level"
+    for covariate in design.covariates:
+        kinds[covariate.name] = "level" if isinstance(covariate, Categorical) else "number"
+    kinds["response"] = outcome_kind.cell
+    if outcome_kind.extra_field:
+        kinds[outcome_kind.extra_field] = outcome_kind.extra_cell
     # A covariate keeps its name.
-    return kinds | {name: "date" if name in DATES else "truth" for name in (*DATES, *MARKS) if name not in kinds}
+    for name in DATES:
+        kinds.setdefault(name, "date")
+    for name in MARKS:
+        kinds.setdefault(name, "truth")
+    return kinds
+
+
+def covariate_named(design: Design, name: str) -> Continuous | Categorical | None:
+    return next((covariate for covariate in design.covariates if covariate.name == name), None)
+
+
+def response_level(design: Design, written: Any) -> str:
+    """The design's own spelling, for a response whose cell holds a level."""
+    kind = design.response.kind
+    return kind.fields(kind.read(written))["value"]
+
+
+def message_of(error: ValueError) -> str:
+    """Why one value was refused, without the name of its field."""
+    return error.errors[0]["message"] if isinstance(error, Invalid) else str(error)
 
 
 def cell_for(design: Design, name: str, meaning: Any) -> str | float | None:
     """A code's meaning as a cell would hold it. Raises ValueError unless the design takes it."""
-    covariate = next((each for each in design.covariates if each.name == name), None)
-    kind = column_kinds(design)[name]
+    holds = column_kinds(design)[name]
+    kind = design.response.kind
     if meaning is None:
         return None
-    if covariate := covariate or (design.response.scale if name == "response" else None):
+    if covariate := covariate_named(design, name):
         return covariate.check(meaning)
-    if kind == "level":
-        return design.check_arm(meaning) if name == "arm" else design.check_site(meaning)
-    if kind == "truth":
-        meaning = design.response.coded(meaning) if name in ("response", "event") else meaning
+    if name == "arm":
+        return design.check_arm(meaning)
+    if name == "site":
+        return design.check_site(meaning)
+    if holds == "level":
+        return response_level(design, meaning)
+    if holds == "truth":
+        if name in ("response", kind.extra_field):
+            meaning = kind.coded(meaning)
         if isinstance(meaning, bool | int | float) and meaning in (0, 1):
             return float(meaning)
         raise ValueError("must be true or false, or null for missing")
+    # A response is checked whole, so the part that the code does not give is filled in with one that will pass.
     if name == "response":
-        return design.response.check(meaning, event=0 if design.censored else None).value
-    if name == "exposure":
-        return design.response.check(design.response.min or 0, exposure=meaning).extra
+        extra: dict[str, int] = {kind.extra_field: 1} if kind.extra_field else {}
+        return kind.read(meaning, **extra).value
+    if name == kind.extra_field:
+        return kind.read(design.response.min or 0, **{name: meaning}).extra
     raise ValueError("must be null, as a code can only stand for a missing value here")

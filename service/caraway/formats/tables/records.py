@@ -12,11 +12,12 @@ from pydantic import ConfigDict
 from caraway.design import Categorical, Continuous, Design, Outcome
 from caraway.design.covariates import IMPORT_COLUMNS
 from caraway.design.fields import Strict, fold
+from caraway.design.outcomes import Cell
 from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
 from caraway.formats import dates
 from caraway.formats.tables import cells
-from caraway.formats.tables.mappings import Mapping, Source, Text, titles_of
+from caraway.formats.tables.mappings import Mapping, Source, Text, message_of, response_level, titles_of
 from caraway.formats.tables.selection import Selection
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES, Sheet, heading, read_text, refuse
 from caraway.formats.tables.workbooks import read_workbook
@@ -73,23 +74,24 @@ class Understood(View):
 
 def response_columns(design: Design) -> tuple[list[str], list[str]]:
     """The columns that a response needs, and those that it may have."""
-    extra = design.response.distribution.extra
-    return ["response", "event"] if extra == "event" else ["response"], ["exposure"] if extra == "exposure" else []
+    kind = design.response.kind
+    if kind.extra_field is None:
+        return ["response"], []
+    if kind.extra_is_required:
+        return ["response", kind.extra_field], []
+    return ["response"], [kind.extra_field]
 
 
 def read_sheet(
-    data: bytes, titles: Collection[str], words: Iterable[str], encoding: str | None, sheet: str | None
+    data: bytes, titles: Collection[str], words: Iterable[str], encoding: str | None, sheet_name: str | None
 ) -> Sheet:
     if len(data) > MAX_TABLE_BYTES:
         raise TooLarge(f"A table may be at most {MAX_TABLE_BYTES >> 20} MB.")
-    found = (
-        read_workbook(data, titles, sheet)
-        if data.startswith(b"PK\x03\x04")
-        else read_text(data, titles, words, encoding)
-    )
-    if not any(found.header):
+    is_zip = data.startswith(b"PK\x03\x04")
+    sheet = read_workbook(data, titles, sheet_name) if is_zip else read_text(data, titles, words, encoding)
+    if not any(sheet.header):
         raise refuse("is empty; send the file itself as the body of the request")
-    return found
+    return sheet
 
 
 class Table:
@@ -116,48 +118,70 @@ class Table:
         self.faults: dict[int, list[tuple[str, dict[str, Any]]]] = defaultdict(list)
         self.enough_errors: float = ENOUGH_ERRORS
         self._converted: dict[str, list[Any]] = {}
-        chosen = {
-            name: getattr(options, name) for name in (*IMPORT_COLUMNS, "happened_at") if getattr(options, name, None)
-        }
-        for name in chosen.keys() - set(wanted):
-            raise Invalid.field(name, "is not a column that this design uses")
-        for name, title in chosen.items():
-            if mapping and mapping.gives_codes(name) and fold(title) != fold(str(mapping.columns.get(name, name))):
-                raise Invalid.field(name, "must be left out, as the mapping's codes for it are those of another column")
         stated = options.model_dump(include={"dates", "decimal", "encoding", "sheet"}, exclude_none=True)
         self.mapping = (mapping or Mapping()).model_copy(update=stated)
-        named = {
-            name: source for name, source in self.mapping.columns.items() if getattr(options, name, None) != ""
-        } | chosen
-        sources: dict[str, Source] = {name: named.get(name, name) for name in wanted}
-        titles = [title for source in sources.values() for title in titles_of(source)]
+
+        named = self._named_sources(wanted)
+        sources = {name: named.get(name, name) for name in wanted}
+        self.sheet = self._open(data, sources.values())
+        self.selection = Selection(self.sheet, design, sources, self.mapping, merges=mapping is not None)
+        self._require([*required, *named])
+        self._columns = self.selection.read(also)
+        self.ignored = self.selection.ignored
+        self._check_headings(wanted)
+        self._numbers = self._number_readers()
+
+    def _named_sources(self, wanted: Sequence[str]) -> dict[str, Source]:
+        """Those that the mapping or the options name. An option overrides the mapping, and an empty one cancels it."""
+        mapping = self.mapping
+        options = {name: getattr(self.options, name, None) for name in (*IMPORT_COLUMNS, "happened_at")}
+        chosen = {name: title for name, title in options.items() if title}
+        for name in chosen:
+            if name not in wanted:
+                raise Invalid.field(name, "is not a column that this design uses")
+        for name, title in chosen.items():
+            if mapping.gives_codes(name) and fold(title) != fold(str(mapping.columns.get(name, name))):
+                raise Invalid.field(name, "must be left out, as the mapping's codes for it are those of another column")
+        mapped = {name: source for name, source in mapping.columns.items() if getattr(self.options, name, None) != ""}
+        return mapped | chosen
+
+    def _open(self, data: bytes, sources: Iterable[Source]) -> Sheet:
+        design = self.design
+        titles = [title for source in sources for title in titles_of(source)]
         words = chain(
             titles, design.arms, *design.factors.values(), design.response.levels or (), *self.mapping.values.values()
         )
-        self.sheet = read_sheet(data, titles, words, self.mapping.encoding, self.mapping.sheet)
-        self.selection = Selection(self.sheet, design, sources, self.mapping, merges=mapping is not None)
+        return read_sheet(data, titles, words, self.mapping.encoding, self.mapping.sheet)
+
+    def _require(self, names: Collection[str]) -> None:
         for name, title in self.selection.lacking.items():
-            if name in required or name in named:
+            if name in names:
                 fix = f"; name another with {name}=COLUMN" if name in IMPORT_COLUMNS else "; a mapping can name another"
                 message = f"is not among the columns ({self.sheet.listed}){fix}"
                 self.errors.append({"row": self.sheet.header_row, "column": title, "message": message})
         self.finish()
-        self._columns = self.selection.read(also)
-        self.ignored = self.selection.ignored
-        self._check_headings(wanted)
-        numeric = ["response", "exposure", *(each.name for each in design.covariates if isinstance(each, Continuous))]
-        marks = {name: cells.proven_mark(self._columns[name].cells) for name in numeric if name in self._columns}
-        # A column's own proof comes first: a typed field can stand beside a calculated one.
-        proven = set(marks.values()) - {None} or {"point" if self.sheet.delimiter == "," else None}
-        usual: Any = proven.pop() if len(proven) == 1 else None
-        self._numbers = {name: cells.Numbers(self.mapping.decimal, marks.get(name) or usual) for name in self._columns}
+
+    def _number_readers(self) -> dict[str, cells.Numbers]:
+        """A column's own proof of its decimal mark comes first: a typed field can stand beside a calculated one."""
+        kind = self.design.response.kind
+        numeric = ["response"]
+        if kind.extra_field and kind.extra_cell == "number":
+            numeric.append(kind.extra_field)
+        numeric += [covariate.name for covariate in self.design.covariates if isinstance(covariate, Continuous)]
+        marks = {name: cells.proven_mark(self._columns[name].cells) for name in numeric if name in self}
+        proven = set(marks.values()) - {None}
+        if not proven and self.sheet.delimiter == ",":
+            proven = {"point"}
+        usual = proven.pop() if len(proven) == 1 else None
+        return {name: cells.Numbers(self.mapping.decimal, marks.get(name) or usual) for name in self._columns}
 
     def _check_headings(self, wanted: Sequence[str]) -> None:
         row = self.sheet.header_row
-        for name in self.ignored if "exposure" in wanted and "exposure" not in self else ():
-            if "expos" in fold(name) and self.options.exposure != "":
-                message = "would be ignored; name it with exposure=COLUMN, or give an empty exposure= to take all as 1"
-                raise refuse(message, row=row, column=name)
+        if "exposure" in wanted and "exposure" not in self and self.options.exposure != "":
+            message = "would be ignored; name it with exposure=COLUMN, or give an empty exposure= to take all as 1"
+            for title in self.ignored:
+                if "expos" in fold(title):
+                    raise refuse(message, row=row, column=title)
         source = self.selection.sources.get("event")
         if source and CENSORING.fullmatch(heading(titles_of(source)[0])) and not self.mapping.gives_codes("event"):
             message = "is named as if 1 meant no event; say what its codes mean, with a mapping's `values`"
@@ -202,100 +226,103 @@ class Table:
         if name not in self:
             return [None] * len(self)
         seen: dict[Any, Any] = {}
-        values = self._converted[name] = []
+        values: list[Any] = []
+        self._converted[name] = values
         for index, cell in enumerate(self.cells(name)):
             try:
                 if cell not in seen:
                     seen[cell] = read(cell)
                 values.append(seen[cell])
             except ValueError as error:
-                self.fault(index, name, error.errors[0]["message"] if isinstance(error, Invalid) else str(error))
+                self.fault(index, name, message_of(error))
                 values.append(WRONG)
         return values
 
-    def ids(self, known: Callable[[str], Any] = lambda _: False) -> list[str]:
-        """An id that is `known` to the trial stands as it is written."""
+    def _convert_filled(self, name: str, read: Callable[[Any], Any]) -> list[Any]:
+        """As `convert`, with None for a missing value."""
+        return self.convert(name, lambda cell: None if cells.is_missing(cell) else read(cell))
+
+    def ids(self, is_enrolled: Callable[[str], Any] = lambda _: False) -> list[str]:
+        """An id that the trial has already stands as it is written."""
         checked = self.options.ids == "checked"
-        return self.convert("patient_id", partial(cells.read_id, self.sheet.guessed_encoding, checked, known))
+        return self.convert("patient_id", partial(cells.read_id, self.sheet.guessed_encoding, checked, is_enrolled))
 
     def names(self, name: str, check: Callable[[Any], Any]) -> list[Any]:
         levels = self.design.arms if name == "arm" else self.design.sites
         return self.convert(name, partial(cells.read_level, check, levels))
 
     def dates(self, name: str) -> list[str | None]:
-        return self.convert(
-            name, lambda cell: None if cells.is_missing(cell) else dates.past(cells.read_date(cell, self.mapping.dates))
-        )
+        return self._convert_filled(name, lambda cell: dates.past(cells.read_date(cell, self.mapping.dates)))
 
     def truths(self, name: str, labels: dict[Any, str] | None = None) -> list[Any]:
         return self.convert(name, cells.Truths(self.cells(name), labels).read)
 
     def covariates(self) -> list[Values]:
         """Each row's covariates, without those that are missing and may not be."""
-        optional = {each.name for each in self.design.covariates if each.if_missing is not None}
-        columns = {each.name: self.covariate(each, each.name) for each in self.design.covariates}
+        optional = {covariate.name for covariate in self.design.covariates if covariate.if_missing is not None}
+        columns = {covariate.name: self.covariate(covariate, covariate.name) for covariate in self.design.covariates}
         return [
             {name: column[index] for name, column in columns.items() if column[index] is not None or name in optional}
             for index in range(len(self))
         ]
 
     def covariate(self, covariate: Continuous | Categorical, name: str) -> list[Any]:
-        column = self.cells(name)
-        read: Callable[[Any], Any] = self._numbers[name].read
-        if isinstance(covariate, Categorical):
-            # A declared level such as "none" or "NA" is that level.
-            declared = set(map(fold, covariate.levels))
-            level = partial(cells.read_level, covariate.check, covariate.levels)
-            if not covariate.is_yes_or_no or self.mapping.gives_codes(name):
-                return self.convert(
-                    name, lambda cell: None if cells.is_missing(cell) and fold(cell) not in declared else level(cell)
-                )
-            truths = cells.Truths(column)
-            return self.convert(
-                name, lambda cell: None if cells.is_missing(cell) else covariate.check(bool(truths.read(cell)))
-            )
-        if all(
-            isinstance(cell, str) and (cells.code_of(cell) in cells.WORDS or cells.is_missing(cell))
-            for cell in set(column)
-        ):
-            read = cells.Truths(column).read
-        return self.convert(name, lambda cell: None if cells.is_missing(cell) else covariate.check(read(cell)))
+        if isinstance(covariate, Continuous):
+            in_words = all(map(cells.is_word_or_missing, set(self.cells(name))))
+            read = cells.Truths(self.cells(name)).read if in_words else self._numbers[name].read
+            return self._convert_filled(name, lambda cell: covariate.check(read(cell)))
+        if covariate.is_yes_or_no and not self.mapping.gives_codes(name):
+            truths = cells.Truths(self.cells(name))
+            return self._convert_filled(name, lambda cell: covariate.check(bool(truths.read(cell))))
+        return self._levels(name, covariate.levels, covariate.check)
 
-    def _measured(self, name: str) -> list[Any]:
-        return self.convert(name, lambda cell: None if cells.is_missing(cell) else self._numbers[name].read(cell))
+    def _levels(self, name: str, levels: Sequence[str], check: Callable[[Any], str]) -> list[Any]:
+        declared = set(map(fold, levels))
+
+        def read(cell: Any) -> Any:
+            # A declared level such as "none" or "NA" is that level.
+            if cells.is_missing(cell) and fold(cell) not in declared:
+                return None
+            return cells.read_level(check, levels, cell)
+
+        return self.convert(name, read)
+
+    def _response_column(self, name: str, holds: Cell) -> list[Any]:
+        response = self.design.response
+        if holds == "level":
+            return self._levels(name, response.levels or (), partial(response_level, self.design))
+        if holds == "truth":
+            return self.truths(name, response.labels)
+        return self._convert_filled(name, lambda cell: self._numbers[name].read(cell))
 
     def outcomes(self) -> list[Outcome | None]:
         """Each row's response; None where it is outstanding."""
-        response = self.design.response
-        extra = response.distribution.extra
-        if response.scale:
-            values = self.covariate(response.scale, "response")
-        elif response.family == "binomial":
-            values = self.truths("response", response.labels)
-        else:
-            values = self._measured("response")
-        extras = self.truths("event", response.labels) if extra == "event" else self._measured("exposure")
-        found: list[Outcome | None] = [None] * len(values)
-        for index, (value, second) in enumerate(zip(values, extras, strict=True)):
-            if (
-                value is None
-                and extra == "event"
-                and second == 1
-                and not self.selection.is_absent(self.cells("response")[index])
-            ):
-                self.fault(index, "response", "is missing, but the row has an event")
-            if value is None or value is WRONG or second is WRONG:
+        kind = self.design.response.kind
+        extra_field = kind.extra_field
+        values = self._response_column("response", kind.cell)
+        extras = self._response_column(extra_field, kind.extra_cell) if extra_field else [None] * len(values)
+        outcomes: list[Outcome | None] = [None] * len(values)
+        for index, (value, extra) in enumerate(zip(values, extras, strict=True)):
+            if value is None:
+                if kind.extra_cell == "truth" and extra == 1:
+                    self._note_missing(index, "response", "an event")
                 continue
-            if second is None and extra and extra in self:
-                if not self.selection.is_absent(self.cells(extra)[index]):
-                    self.fault(index, extra, "is missing, but the row has a response")
+            if value is WRONG or extra is WRONG:
+                continue
+            if extra is None and extra_field and extra_field in self:
+                self._note_missing(index, extra_field, "a response")
                 continue
             try:
-                found[index] = response.check(value, **({extra: second} if extra else {}))
+                outcomes[index] = kind.read(value, **{extra_field: extra}) if extra_field else kind.read(value)
             except Invalid as invalid:
                 for error in invalid.errors:
                     self.fault(index, "response" if error["field"] == "value" else error["field"], error["message"])
-        return found
+        return outcomes
+
+    def _note_missing(self, index: int, name: str, beside: str) -> None:
+        """Half a response is a fault, unless a code of the mapping's says that the other half is not known."""
+        if not self.selection.is_absent(self.cells(name)[index]):
+            self.fault(index, name, f"is missing, but the row has {beside}")
 
     def understood(self) -> list[Understood]:
         """Of the columns that have been read, but for the ids."""
@@ -306,7 +333,10 @@ class Table:
         ]
 
     def _readings(self, name: str, values: list[Any]) -> list[Reading]:
-        counts = Counter(each for each in zip(self._columns[name].written, values, strict=True) if each[1] is not WRONG)
-        numbers = sorted((each for each in counts if isinstance(each[1], float)), key=lambda each: each[1])
-        shown = dict.fromkeys([*numbers[:1], *numbers[-1:], *(each for each, _ in counts.most_common(MOST_READINGS))])
+        readings = zip(self._columns[name].written, values, strict=True)
+        counts = Counter((cell, value) for cell, value in readings if value is not WRONG)
+        numbers = [(cell, value) for cell, value in counts if isinstance(value, float)]
+        numbers.sort(key=lambda reading: reading[1])
+        commonest = [reading for reading, _ in counts.most_common(MOST_READINGS)]
+        shown = dict.fromkeys([*numbers[:1], *numbers[-1:], *commonest])
         return [Reading(written=cells.shown(cell), value=value, count=counts[cell, value]) for cell, value in shown]

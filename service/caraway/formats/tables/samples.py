@@ -22,18 +22,20 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, data: bytes, encoding: str | None = None, sheet: str | None = None) -> "Sample":
-        found = read_sheet(data, (), (), encoding, sheet)
-        width = len(found.header)
+        table = read_sheet(data, (), (), encoding, sheet)
+        width = len(table.header)
         rows = []
         size = 0
-        for _, row in islice(found.rows, MOST_ROWS):
-            texts = [*map(cells.shown, row[:width]), *[""] * (width - len(row))]
-            if (size := size + sum(len(text.encode()) + 1 for text in texts)) > MOST_BYTES:
+        for _, row in islice(table.rows, MOST_ROWS):
+            texts = [cells.shown(cell) for cell in row[:width]]
+            texts += [""] * (width - len(texts))
+            size += sum(len(text.encode()) + 1 for text in texts)
+            if size > MOST_BYTES:
                 break
             rows.append(texts)
         if not rows:
             raise refuse("has no rows under its header")
-        return cls(found.header, rows, found.delimiter or ",")
+        return cls(table.header, rows, table.delimiter or ",")
 
     def text(self) -> str:
         """With the file's own separator, as that bears on how numbers are read."""

@@ -45,16 +45,30 @@ class Column(NamedTuple):
     written: list[Any]
 
     def take(self, indices: Sequence[int]) -> "Column":
-        return Column(self.title, *([part[index] for index in indices] for part in self[1:]))
+        return Column(
+            title=self.title,
+            cells=[self.cells[index] for index in indices],
+            rows=[self.rows[index] for index in indices],
+            written=[self.written[index] for index in indices],
+        )
 
 
 def _each_distinct(read: Callable[[Any], Any], column: list[Any]) -> list[Any]:
+    """Each cell through `read`, which is called once for each distinct one."""
     readings = {cell: read(cell) for cell in set(column)}
-    return column if all(cell is found for cell, found in readings.items()) else [readings[cell] for cell in column]
+    if all(cell is reading for cell, reading in readings.items()):
+        return column
+    return [readings[cell] for cell in column]
+
+
+def _whether_filled(cell: Any) -> Any:
+    if cell is ABSENT or type(cell) is Unreadable:
+        return cell
+    return 0.0 if cells.is_missing(cell) else 1.0
 
 
 class Selection:
-    """Columns that the sheet lacks are left out of `columns`, and listed in `lacking` with the title looked for."""
+    """Columns that the sheet lacks are left out of `sources`, and listed in `lacking` with the title looked for."""
 
     def __init__(
         self, sheet: Sheet, design: Design, sources: dict[str, Source], mapping: Mapping, merges: bool
@@ -77,8 +91,8 @@ class Selection:
 
     def find(self, title: str) -> int | None:
         header = self.sheet.header
-        matches = [index for index, each in enumerate(header) if fold(each) == fold(title)]
-        matches = matches or [index for index, each in enumerate(header) if heading(each) == heading(title)]
+        matches = [index for index, written in enumerate(header) if fold(written) == fold(title)]
+        matches = matches or [index for index, written in enumerate(header) if heading(written) == heading(title)]
         if len(matches) > 1:
             raise refuse("is the name of more than one column", row=self.sheet.header_row, column=title)
         return matches[0] if matches else None
@@ -107,7 +121,7 @@ class Selection:
             if index not in sources and (VISIT.fullmatch(title) or PERHAPS_VISIT.fullmatch(title))
         ]
         statuses = {self._status_of(index) for index in used if CHECKBOX.fullmatch(header[index])}
-        self._gather(used | set(self._visits) | {each for each in statuses if each is not None})
+        self._gather(used | set(self._visits) | {status for status in statuses if status is not None})
         self.groups = self._patients()
         return {name: self._column(name, source) for name, source in self.sources.items()}
 
@@ -121,7 +135,8 @@ class Selection:
             unheaded = unheaded or (len(row) > width and any(str(cell).strip() for cell in row[width:]))
             for index, column in self._raw.items():
                 column.append(row[index] if index < len(row) else "")
-        self.ignored += ["(no heading)"] * unheaded
+        if unheaded:
+            self.ignored.append("(no heading)")
         if not self._rows:
             raise refuse("has no rows under its header (with curl, use --data-binary, as -d drops line ends)")
 
@@ -139,68 +154,73 @@ class Selection:
 
     def counts(self, name: str) -> list[bool] | None:
         """Whether each row is one from which a column is taken; None if all are."""
-        found = None
+        counts = None
         for title, codes in self.mapping.conditions(name).items():
             wanted = set(map(cells.code_of, codes))
             holds = [code in wanted for code in _each_distinct(cells.code_of, self.raw(title))]
-            found = holds if found is None else [both and each for both, each in zip(found, holds, strict=True)]
-        return found
+            counts = holds if counts is None else [before and now for before, now in zip(counts, holds, strict=True)]
+        return counts
+
+    def _levels_of(self, name: str) -> Sequence[str]:
+        return self.design.arms if name == "arm" else self.design.factors.get(name, ())
 
     def _column(self, name: str, source: Source) -> Column:
         if isinstance(source, Days):
-            event = self.sources.get("event") if name == "response" else None
-            # The date of the event must come from the very rows that tell of the event. Any other is a last contact.
-            ends = [
-                self._taken("event", title)
-                if isinstance(event, Filled) and self._index(title) == self._index(event.filled)
-                else self._taken(name, title, latest=isinstance(event, Filled))
-                for title in source.ends
-            ]
+            ends = [self._end_date(name, title) for title in source.ends]
             return self._days(self._taken(name, source.start, ruled=False), ends)
         if isinstance(source, Filled):
             column = self._taken(name, source.filled)
-            told = [
-                cell if cell is ABSENT or type(cell) is Unreadable else float(not cells.is_missing(cell))
-                for cell in column.cells
-            ]
-            return column._replace(cells=told)
+            return column._replace(cells=list(map(_whether_filled, column.cells)))
         return self._taken(name, source)
 
+    def _end_date(self, name: str, title: str) -> Column:
+        """The date of an event must come from the very rows that tell of the event. Any other is a last contact."""
+        event = self.sources.get("event") if name == "response" else None
+        if not isinstance(event, Filled):
+            return self._taken(name, title)
+        if self._index(title) == self._index(event.filled):
+            return self._taken("event", title)
+        return self._taken(name, title, latest=True)
+
     def _taken(self, name: str, title: str, ruled: bool = True, latest: bool = False) -> Column:
+        """One of the file's columns, decoded and merged. Unless it is `ruled`, the mapping's `rows` do not apply."""
         index = self._index(title)
         written = self._raw[index]
         if name == "patient_id":
             column = Column(self.sheet.header[index], written, self._rows, written)
             return column.take([group[0] for group in self.groups]) if self.groups else column
-        found = self._decoded(name, self._opened(name, index))
+        values = self._decoded(name, self._opened(name, index))
         counts = self.counts(name) if ruled else None
         if ruled and name in WITH_THE_RESPONSE and name not in self.mapping.rows and "response" in self.sources:
-            counts = self._beside_the_response(found)
+            counts = self._beside_the_response(values)
         if counts is not None:
-            found = [cell if counted else "" for cell, counted in zip(found, counts, strict=True)]
+            values = [cell if counted else "" for cell, counted in zip(values, counts, strict=True)]
         if name == "response" and ruled:
-            self._check_one_visit(found)
-        column = Column(self.sheet.header[index], found, self._rows, written)
-        return self._merged(name, self._latest(column) if latest else column) if self.groups else column
+            self._check_one_visit(values)
+        column = Column(self.sheet.header[index], values, self._rows, written)
+        if not self.groups:
+            return column
+        return self._merged(name, self._latest(column) if latest else column)
 
     def _latest(self, column: Column) -> Column:
         """Each patient's earlier dates give way to their last. One that cannot be read is left to be refused."""
-        found = list(column.cells)
+        values = list(column.cells)
         for group in self.groups or ():
-            filled = [index for index in group if not cells.is_missing(found[index])]
+            filled = [index for index in group if not cells.is_missing(values[index])]
             with suppress(ValueError):
-                last = max(filled, key=lambda index: cells.read_date(found[index], self.mapping.dates).isoformat())
+                last = max(filled, key=lambda index: cells.read_date(values[index], self.mapping.dates).isoformat())
                 for index in set(filled) - {last}:
-                    found[index] = ""
-        return column._replace(cells=found)
+                    values[index] = ""
+        return column._replace(cells=values)
 
-    def _beside_the_response(self, found: list[Any]) -> list[bool] | None:
+    def _beside_the_response(self, values: list[Any]) -> list[bool] | None:
         """The response's rows, or for a patient who has this column only in other rows, those."""
-        if (counts := self.counts("response")) is None:
+        counts = self.counts("response")
+        if counts is None:
             return None
         for group in self.groups or ():
-            own = [index for index in group if counts[index]]
-            if own and all(cells.is_missing(found[index]) for index in own):
+            response_rows = [index for index in group if counts[index]]
+            if response_rows and all(cells.is_missing(values[index]) for index in response_rows):
                 for index in group:
                     counts[index] = True
         return counts
@@ -216,22 +236,23 @@ class Selection:
         unknown = Unreadable(
             "is an unticked box, as it would be on a form that nobody has opened; export the form's status too"
         )
-        found = list(column)
+        values = list(column)
         for row, code in enumerate(_each_distinct(cells.code_of, column)):
-            if code in (0, "unchecked") and status is None:
-                found[row] = unknown
-            elif code in (0, "unchecked") and cells.code_of(self._raw[status or 0][row]) in (0, "incomplete", ""):
-                found[row] = ""
-        return found
+            if code not in (0, "unchecked"):
+                continue
+            if status is None:
+                values[row] = unknown
+            elif cells.code_of(self._raw[status][row]) in (0, "incomplete", ""):
+                values[row] = ""
+        return values
 
     def _decoded(self, name: str, column: list[Any]) -> list[Any]:
         given = self.mapping.values.get(name, {})
         if not given and not self.mapping.missing:
             return column
-        levels = self.design.arms if name == "arm" else self.design.factors.get(name, ())
-        meanings: dict[Any, Any] = dict.fromkeys(
-            set(map(cells.code_of, self.mapping.missing)) - set(map(cells.code_of, levels))
-        )
+        missing = set(map(cells.code_of, self.mapping.missing))
+        levels = set(map(cells.code_of, self._levels_of(name)))
+        meanings: dict[Any, Any] = dict.fromkeys(missing - levels)
         for code, meaning in given.items():
             try:
                 meanings[cells.code_of(code)] = cell_for(self.design, name, meaning)
@@ -258,48 +279,59 @@ class Selection:
         if self.mapping.rows.get("response") == {} or not self._visits:
             return
         filled = [row for row, cell in enumerate(responses) if not cells.is_missing(cell)]
-        for index in (each for each in self._visits if each not in chosen):
+        for index in self._visits:
             title = self.sheet.header[index]
+            # A response that has follow-ups may be one to any visit.
+            any_visit_serves = self.design.response.kind.has_follow_ups and not MEASUREMENT.fullmatch(heading(title))
+            if index in chosen or any_visit_serves:
+                continue
+            # The first row of each.
             visits = {cells.code_of(self._raw[index][row]): row for row in filled[::-1]}
             early = [row for visit, row in visits.items() if BEFORE_TREATMENT.search(heading(str(visit)))]
-            # A censored time is a follow-up to any visit.
-            if self.design.censored and not MEASUREMENT.fullmatch(heading(title)):
-                continue
             if early or (len(visits) > 1 and VISIT.fullmatch(heading(title))):
                 what = "visits or measurements of more than one kind" if len(visits) > 1 else "a visit before treatment"
                 message = f"shows responses from {what}; say which rows count, with a mapping's `rows`"
                 raise refuse(message, row=self._rows[min(early or sorted(visits.values())[1:])], column=title)
 
     def _merged(self, name: str, column: Column) -> Column:
-        levels = set(map(fold, self.design.arms if name == "arm" else self.design.factors.get(name, ())))
-        keys = _each_distinct(
-            lambda cell: None if cells.is_missing(cell) and fold(cell) not in levels else cells.code_of(cell),
-            column.cells,
-        )
-        found = list(column.cells)
+        """One cell for each patient: the one value that their rows hold. A second value is made unreadable."""
+        levels = set(map(fold, self._levels_of(name)))
+
+        def code_if_filled(cell: Any) -> Any:
+            return None if cells.is_missing(cell) and fold(cell) not in levels else cells.code_of(cell)
+
+        codes = _each_distinct(code_if_filled, column.cells)
+        values = list(column.cells)
         chosen = []
         for group in self.groups or ():
-            filled = [index for index in group if keys[index] is not None]
-            if (other := next((index for index in filled if keys[index] != keys[filled[0]]), None)) is not None:
-                first = column.rows[filled[0]]
-                found[other] = Unreadable(f"differs from this patient's in row {first}; a mapping's `rows` can choose")
-            absent = (index for index in group if found[index] is ABSENT)
-            chosen.append(other if other is not None else filled[0] if filled else next(absent, group[0]))
-        return column._replace(cells=found).take(chosen)
+            filled = [index for index in group if codes[index] is not None]
+            if not filled:
+                absent = (index for index in group if values[index] is ABSENT)
+                chosen.append(next(absent, group[0]))
+                continue
+            first = filled[0]
+            differing = next((index for index in filled if codes[index] != codes[first]), None)
+            if differing is None:
+                chosen.append(first)
+            else:
+                why = f"differs from this patient's in row {column.rows[first]}; a mapping's `rows` can choose"
+                values[differing] = Unreadable(why)
+                chosen.append(differing)
+        return column._replace(cells=values).take(chosen)
 
     def _days(self, start: Column, ends: list[Column]) -> Column:
-        found: list[Any] = []
+        days: list[Any] = []
         rows = []
         for index, first in enumerate(start.cells):
             # A date that is known to be missing must not give way to the next.
-            known = (each for each in ends if each.cells[index] is ABSENT or not cells.is_missing(each.cells[index]))
-            end = next(known, ends[0])
+            dated = (end for end in ends if end.cells[index] is ABSENT or not cells.is_missing(end.cells[index]))
+            end = next(dated, ends[0])
             try:
-                found.append(self._between(start, first, end.cells[index]))
+                days.append(self._between(start, first, end.cells[index]))
             except ValueError as error:
-                found.append(Unreadable(str(error)))
+                days.append(Unreadable(str(error)))
             rows.append(end.rows[index])
-        return Column(" or ".join(each.title for each in ends), found, rows, found)
+        return Column(" or ".join(end.title for end in ends), days, rows, days)
 
     def _between(self, start: Column, first: Any, last: Any) -> float | str:
         if cells.is_missing(last):
@@ -312,6 +344,7 @@ class Selection:
             raise ValueError(f"counts from {start.title}, which {error}") from None
         until = cells.read_date(last, self.mapping.dates)
         dates.past(until)
-        if (days := dates.days_between(since, until)) < 0:
+        days = dates.days_between(since, until)
+        if days < 0:
             raise ValueError(f"is before {start.title}")
         return days

@@ -81,14 +81,16 @@ def refuse(message: str, **place: Any) -> Invalid:
 def find_header(rows: Iterable[Row], wanted: Collection[str]) -> tuple[int, Row]:
     """The first row that names two wanted columns, or else the best there is, and how many it names."""
     headings = {heading(name) for name in wanted}
-    best: tuple[int, Row] = (0, (1, []))
+    most_named = 0
+    header: Row = (1, [])
     for number, cells in islice(rows, TITLE_ROWS):
-        found = len(headings & {heading(cell[:200]) for cell in cells[:MAX_COLUMNS] if isinstance(cell, str)})
-        if found > best[0] or (not best[0] and _width(cells) > _width(best[1][1])):
-            best = (found, (number, cells))
-        if found >= 2:
+        named = len(headings & {heading(cell[:200]) for cell in cells[:MAX_COLUMNS] if isinstance(cell, str)})
+        if named > most_named or (not most_named and _width(cells) > _width(header[1])):
+            most_named = named
+            header = (number, cells)
+        if named >= 2:
             break  # a fuller header further down would make title rows of this one's patients
-    return best
+    return most_named, header
 
 
 def _width(cells: list[Any]) -> int:
@@ -121,22 +123,32 @@ def read_text(data: bytes, wanted: Collection[str], vocabulary: Iterable[str], e
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise refuse("is not text; send CSV, TSV or xlsx")
-    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
-    found = {
-        delimiter: find_header(_split(text[: 1 << 20], delimiter, strict=False), wanted)
-        for delimiter in (declared[1] if declared and declared[1] in DELIMITERS else DELIMITERS)
-    }
-    delimiter = max(
-        found, key=lambda each: (found[each][0], not found[each][0] and each != " " and _width(found[each][1][1]))
-    )
-    sheet = under_header(lambda: _split(text, delimiter), found[delimiter][1])
+    delimiter, header = _find_delimiter(text, wanted)
+    sheet = under_header(lambda: _split(text, delimiter), header)
     sheet.delimiter = delimiter
     sheet.guessed_encoding = guessed
     sheet.rows = _aligned(sheet, sheet.rows, quoted=text.startswith('"'))
     return sheet
 
 
+def _find_delimiter(text: str, wanted: Collection[str]) -> tuple[str, Row]:
+    """The one under which the header names most wanted columns, or failing any is widest, and that header."""
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
+    candidates = [declared[1]] if declared and declared[1] in DELIMITERS else DELIMITERS
+    start = text[: 1 << 20]
+    headers = {delimiter: find_header(_split(start, delimiter, strict=False), wanted) for delimiter in candidates}
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        named, (_, cells) = headers[delimiter]
+        # Spaces would split any line of prose into many cells.
+        return named, 0 if named or delimiter == " " else _width(cells)
+
+    best = max(headers, key=merit)
+    return best, headers[best][1]
+
+
 def _decode(data: bytes, vocabulary: Iterable[str], encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed."""
     marked = next((name for mark, name in MARKS.items() if data.startswith(mark)), None)
     start = data[:400]
     if not marked and not encoding and start.count(0) > len(start) // 4:
@@ -160,11 +172,11 @@ def _decode(data: bytes, vocabulary: Iterable[str], encoding: str | None) -> tup
         except UnicodeDecodeError:
             continue
         folded = text.casefold() if words else ""
-        known = sum(word in folded for word in words)
-        if known > most:
+        recognised = sum(word in folded for word in words)
+        if recognised > most:
             best = text
-            most = known
-        if known == len(words):
+            most = recognised
+        if recognised == len(words):
             break
     return best, True
 
@@ -194,17 +206,12 @@ def _short(lines: Iterable[str], delimiter: str) -> Iterator[str]:
 
 def _aligned(sheet: Sheet, rows: Iterator[Row], quoted: bool) -> Iterator[Row]:
     """Rows with one cell for each column. A row of another length may have slipped, so it is refused."""
-    width = len(sheet.header)
     named = max((index + 1 for index, name in enumerate(sheet.header) if name), default=0)
     first = list(islice(rows, TITLE_ROWS))
-    # R's write.table puts row names in a first column that has no heading.
-    row_names = (
-        (quoted or (sheet.delimiter == "\t" and all(cells[0] == str(n) for n, (_, cells) in enumerate(first, 1))))
-        and all(len(cells) == width + 1 and cells[0].isdigit() for _, cells in first)
-        and any(cells[-1].strip() for _, cells in first)
-    )
+    row_names = _has_row_names(sheet, [cells for _, cells in first], quoted)
     for number, cells in chain(first, rows):
-        if "\n" in (joined := "".join(cells)) or "\r" in joined:
+        joined = "".join(cells)
+        if "\n" in joined or "\r" in joined:
             _check_not_rows(cells, str(sheet.delimiter), named, number)
         if row_names:
             cells = cells[1:]
@@ -212,6 +219,14 @@ def _aligned(sheet: Sheet, rows: Iterator[Row], quoted: bool) -> Iterator[Row]:
             hint = "; a value that holds the separator must be in quotation marks" if len(cells) > named else ""
             raise refuse(f"has {len(cells)} cells, but the header has {named}{hint}", row=number)
         yield number, cells
+
+
+def _has_row_names(sheet: Sheet, rows: list[list[str]], quoted: bool) -> bool:
+    """R's write.table puts them in a first column that has no heading."""
+    counts_up = all(cells[0] == str(number) for number, cells in enumerate(rows, 1))
+    looks_like_r = quoted or (sheet.delimiter == "\t" and counts_up)
+    one_cell_more = all(len(cells) == len(sheet.header) + 1 and cells[0].isdigit() for cells in rows)
+    return looks_like_r and one_cell_more and any(cells[-1].strip() for cells in rows)
 
 
 def _check_not_rows(cells: list[str], delimiter: str, width: int, number: int) -> None:

@@ -62,13 +62,13 @@ def read_workbook(data: bytes, wanted: Collection[str], name: str | None) -> She
         chosen = [title for title in titles if name is None or fold(title) == fold(name)]
         if not chosen:
             raise Invalid.field("sheet", f"must be one of: {listing(titles)}")
-        found = {title: find_header(_rows(values[title], None), wanted) for title in chosen}
-    most = max(count for count, _ in found.values())
-    best = [title for title in chosen if found[title][0] == most]
+        headers = {title: find_header(_rows(values[title], None), wanted) for title in chosen}
+    most = max(count for count, _ in headers.values())
+    best = [title for title in chosen if headers[title][0] == most]
     if most and len(best) > 1:
         raise Invalid.field("sheet", f"must say which sheet to read, as several have the columns: {listing(best)}")
     title = best[0]
-    return under_header(lambda: _rows(values[title], formulas and formulas[title], stale), found[title][1])
+    return under_header(lambda: _rows(values[title], formulas and formulas[title], stale), headers[title][1])
 
 
 def _inspect(data: bytes) -> bool:
@@ -118,13 +118,18 @@ def _rows(page: Any, formulas: Any, stale: bool = False) -> Iterator[Row]:
                 raise TooLarge(f"A sheet may have at most {MAX_CELLS:,} cells.")
             values = [_value(cell) for cell in row[: MAX_COLUMNS + 1]]
             for index, cell in enumerate(source[: len(values)]):
-                if cell.data_type == "f" and (stale or (row[index].value is None and row[index].data_type != "str")):
+                if cell.data_type == "f" and (stale or _lacks_result(row[index])):
                     values[index] = Unreadable(
                         "is a formula with no saved result that was calculated; open and save the workbook"
                     )
             while values and values[-1] == "":
                 values.pop()
             yield number, values
+
+
+def _lacks_result(cell: Any) -> bool:
+    """A formula that gives empty text has no value either, but is marked as text."""
+    return cell.value is None and cell.data_type != "str"
 
 
 def _value(cell: Any) -> str | float | Unreadable:

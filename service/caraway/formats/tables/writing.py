@@ -27,7 +27,9 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str):
         return defuse(value)
     if isinstance(value, float):
-        return None if math.isnan(value) else int(value) if value.is_integer() and abs(value) < 1e15 else value
+        if math.isnan(value):
+            return None
+        return int(value) if value.is_integer() and abs(value) < 1e15 else value
     return int(value) if isinstance(value, bool) else value
 
 
