@@ -40,7 +40,7 @@ FAMILIES = {
 }
 
 
-class Sample(NamedTuple):
+class Responders(NamedTuple):
     """One model's responders: their design-matrix rows (n, p), and their responses (n,)."""
 
     x: Array
@@ -73,7 +73,7 @@ class FitChecker:
         for group, recorded in enumerate(record):
             members = cohort.responded[0] & (model.group[cohort.arm[0]] == group)
             x = model.rows(cohort.x[0, members], cohort.arm[0, members])
-            sample = Sample(x, cohort.y[0, members], cohort.extra[0, members])
+            sample = Responders(x, cohort.y[0, members], cohort.extra[0, members])
             case = (recorded, sample.x.tobytes(), sample.y.tobytes(), sample.extra.tobytes())
             if self._checked.get(group) == case:
                 continue
@@ -91,7 +91,7 @@ class FitChecker:
             self._checked[group] = case
         return True
 
-    def _confirmed_by(self, recorded: dict[str, Any], sample: Sample, cohort: Cohort, members: Array) -> str | None:
+    def _confirmed_by(self, recorded: dict[str, Any], sample: Responders, cohort: Cohort, members: Array) -> str | None:
         """One of the keys of `refits`, or None if the record is wrong."""
         if not len(sample.y):
             return "caraway" if recorded["estimator"] is None else None
@@ -109,7 +109,9 @@ class FitChecker:
             return "unchecked"
         return None
 
-    def _by_caraway(self, recorded: dict[str, Any], sample: Sample, cohort: Cohort, members: Array) -> Iterator[Refit]:
+    def _by_caraway(
+        self, recorded: dict[str, Any], sample: Responders, cohort: Cohort, members: Array
+    ) -> Iterator[Refit]:
         """From a cold start, and then from the record: a likelihood that is not concave can have several maxima."""
         model = self.model
         samples = Samples(model, cohort, members[None])
@@ -137,7 +139,7 @@ def _scaled(x: Array) -> Array:
     return x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny)
 
 
-def _matches(family: Family, recorded: dict[str, Any], sample: Sample, refit: Refit) -> bool:
+def _matches(family: Family, recorded: dict[str, Any], sample: Responders, refit: Refit) -> bool:
     """Whether the record has the refit's estimator, η and dispersion, and leaves open just what the data leave open.
 
     The last holds if its undetermined directions N number p − rank, and XN = 0.
@@ -168,7 +170,7 @@ def _matches(family: Family, recorded: dict[str, Any], sample: Sample, refit: Re
     return bool(same_eta and same_dispersion and same_rank and moves_no_eta)
 
 
-def _errors_match(model: Model, recorded: dict[str, Any], sample: Sample) -> bool:
+def _errors_match(model: Model, recorded: dict[str, Any], sample: Responders) -> bool:
     """Compares the standard errors of the responders' own η, which fix the covariance wherever η is determined.
 
     The record claims ‖x_i L‖, for its root L. In an orthonormal basis Q of the rows, they should be √(q_i A⁻¹BA⁻¹
@@ -196,7 +198,7 @@ def _errors_match(model: Model, recorded: dict[str, Any], sample: Sample) -> boo
     return bool(np.allclose(claimed, errors, rtol=1e-4, atol=1e-5 * errors.max() + 1e-9 * np.abs(eta).max()))
 
 
-def _by_statsmodels(family: Family, sample: Sample, start: Array) -> Refit | None:
+def _by_statsmodels(family: Family, sample: Responders, start: Array) -> Refit | None:
     """Starts from the recorded η (n,), and leaves it unless it is the maximum. None where statsmodels has no answer.
 
     It is given an orthogonal basis of the terms, from their singular values, so neither units nor aliasing trouble it.

@@ -18,7 +18,7 @@ def fences(family: Family, values: Array) -> tuple[float, float]:
 
     Each fence lies a multiple of the interquartile range beyond its quartile, as a slip hardly moves the quartiles.
     """
-    if len(values) < ENOUGH or family.name == "binomial":
+    if len(values) < ENOUGH or family.is_binary:
         return -np.inf, np.inf
     low, high = np.quantile(values, [0.25, 0.75])
     # Where most responses are one number, its size is the only scale that there is.

@@ -12,14 +12,14 @@ from caraway.formats.tables.mappings import Days, Filled, cell_for, column_kinds
 from caraway.formats.tables.records import CENSORING, WRONG
 
 
-class Finding(NamedTuple):
+class ProjectFinding(NamedTuple):
     #: Whether the link refuses to run until it is mended.
     stops: bool
     field: str
     message: str
 
 
-def check_dictionary(link: Link) -> list[Finding]:
+def check_dictionary(link: Link) -> list[ProjectFinding]:
     absent = [
         title
         for title in (*link.exported, link.settings.receipt)
@@ -27,67 +27,73 @@ def check_dictionary(link: Link) -> list[Finding]:
     ]
     if absent:
         return [
-            Finding(True, title, "is not a field of the project; the mapping's `columns` can name another")
+            ProjectFinding(True, title, "is not a field of the project; the mapping's `columns` can name another")
             for title in absent
         ]
     findings = list(_link_fields(link))
     if [fold(title) for title in link.titles("patient_id")] != [link.key]:
-        findings.append(Finding(True, link.key, "must be the mapping's patient_id, as it is the project's record id"))
+        findings.append(
+            ProjectFinding(True, link.key, "must be the mapping's patient_id, as it is the project's record id")
+        )
     for name in link.names[1:]:
         findings += _column(link, name)
         findings += _rows(link, name)
     return findings
 
 
-def check_access(link: Link) -> list[Finding]:
+def check_access(link: Link) -> list[ProjectFinding]:
     """What takes further requests to find out."""
     header = next(csv_rows(link.export()), [])
     findings = [
-        Finding(True, title, "is left out of exports: give the token full export rights, and no data access group")
+        ProjectFinding(
+            True, title, "is left out of exports: give the token full export rights, and no data access group"
+        )
         for title in link.exported
         if header and fold(title) not in header
     ]
     if "site" in link.names and link.titles("site") == [GROUP]:
         groups = link.redcap.groups()
         if groups is None:
-            findings.append(Finding(False, GROUP, "was not checked, as the token may not list the groups"))
+            findings.append(ProjectFinding(False, GROUP, "was not checked, as the token may not list the groups"))
         findings += [
-            Finding(False, GROUP, f"has the group {group}, which is none of the trial's sites")
+            ProjectFinding(False, GROUP, f"has the group {group}, which is none of the trial's sites")
             for group in groups or ()
             if not isinstance(_meaning(link, "site", group), str)
         ]
     if unserved := [site for site in link.design.sites if site not in link.clients]:
         findings.append(
-            Finding(False, "CARAWAY_TOKEN", f"has no token for: {listing(unserved)}. Their records are left alone")
+            ProjectFinding(
+                False, "CARAWAY_TOKEN", f"has no token for: {listing(unserved)}. Their records are left alone"
+            )
         )
     return findings
 
 
-def _link_fields(link: Link) -> Iterator[Finding]:
+def _link_fields(link: Link) -> Iterator[ProjectFinding]:
     """Of those that the link's own file names."""
     settings = link.settings
     columns = link.columns
     if "1" not in columns[settings.confirm].choices:
-        yield Finding(True, settings.confirm, "must be a field whose yes has the code 1")
+        yield ProjectFinding(True, settings.confirm, "must be a field whose yes has the code 1")
     written = [name for name in (settings.status, settings.arm, settings.receipt) if name]
     read = {fold(title) for name in link.names for title in link.titles(name)} | {settings.confirm}
     for name in written:
         field = columns[name]
         if name in read or written.count(name) > 1:
-            yield Finding(True, name, "must be a field of its own, as the link writes to it")
+            yield ProjectFinding(True, name, "must be a field of its own, as the link writes to it")
         elif name != settings.arm or not field.choices:
             if field.type not in ("text", "notes") or field.validation:
-                yield Finding(True, name, "must be a text or notes field with no validation")
+                yield ProjectFinding(True, name, "must be a text or notes field with no validation")
         elif field.type == "box" or None in map(link.arm_code, link.design.arms):
-            yield Finding(
+            yield ProjectFinding(
                 True, name, "must have one choice for each arm, labelled with its name or coded as in the mapping"
             )
         if not set(link.events_of(settings.confirm)) <= set(link.events_of(name)):
-            yield Finding(True, name, f"must be on a form of every event that has {settings.confirm}")
+            yield ProjectFinding(True, name, f"must be on a form of every event that has {settings.confirm}")
     if link.design.blinded and settings.arm:
-        yield Finding(True, settings.arm, "must be left out of the link, as the trial is blinded")
+        yield ProjectFinding(True, settings.arm, "must be left out of the link, as the trial is blinded")
     if not link.design.blinded and not settings.arm:
-        yield Finding(False, "arm", "is not set in the link, so sites must look the arm up in Caraway")
+        yield ProjectFinding(False, "arm", "is not set in the link, so sites must look the arm up in Caraway")
 
 
 def _meaning(link: Link, name: str, code: str) -> Any:
@@ -120,7 +126,7 @@ def _words(design: Design, name: str) -> dict[str, Any]:
     return {fold(level): level for level in design.levels_of(name)}
 
 
-def _column(link: Link, name: str) -> Iterator[Finding]:
+def _column(link: Link, name: str) -> Iterator[ProjectFinding]:
     source = link.mapping.columns.get(name, name)
     kind = column_kinds(link.design)[name]
     for title in link.titles(name):
@@ -129,37 +135,41 @@ def _column(link: Link, name: str) -> Iterator[Finding]:
             continue
         if isinstance(source, Days) or kind == "date":
             if not field.validation.startswith("date"):
-                yield Finding(True, title, "must be validated as a date")
+                yield ProjectFinding(True, title, "must be validated as a date")
         elif field.choices:
             yield from _choices(link, name, title, field)
         elif field.type not in ("text", "calc", "slider", "sql") or field.validation.startswith(("date", "time")):
-            yield Finding(True, title, f"cannot hold {name}, as it is a {field.validation or field.type} field")
+            yield ProjectFinding(True, title, f"cannot hold {name}, as it is a {field.validation or field.type} field")
         elif field.type == "text" and (kind != "number" or not field.validation):
-            yield Finding(False, title, f"is free text, so REDCap will take what {name} cannot be")
+            yield ProjectFinding(False, title, f"is free text, so REDCap will take what {name} cannot be")
         elif kind == "number":
             yield from _limits(link.design, name, title, field)
 
 
-def _choices(link: Link, name: str, title: str, field: DictionaryField) -> Iterator[Finding]:
+def _choices(link: Link, name: str, title: str, field: DictionaryField) -> Iterator[ProjectFinding]:
     words = _words(link.design, name)
     if name == "event" and CENSORING.fullmatch(fold(title)) and not link.mapping.gives_codes(name):
-        yield Finding(
+        yield ProjectFinding(
             True, title, "is named as if 1 meant no event; the mapping's `values` must say what its codes mean"
         )
     for code, label in field.choices.items():
         meaning = _meaning(link, name, code)
         is_reversed = fold(label) in ("no", "yes") and meaning == (fold(label) == "no")
         if meaning is WRONG:
-            yield Finding(True, title, f"has the choice {code} ({label}), which the mapping gives no meaning as {name}")
+            yield ProjectFinding(
+                True, title, f"has the choice {code} ({label}), which the mapping gives no meaning as {name}"
+            )
         elif meaning is not None and words.get(fold(label), meaning) != meaning:
-            yield Finding(
+            yield ProjectFinding(
                 True, title, f"has the choice {code} labelled {label}, but it would be read as something else"
             )
         elif is_reversed and not link.mapping.gives_codes(name):
-            yield Finding(True, title, f"codes {label} as {code}; the mapping's `values` must say what that means")
+            yield ProjectFinding(
+                True, title, f"codes {label} as {code}; the mapping's `values` must say what that means"
+            )
 
 
-def _limits(design: Design, name: str, title: str, field: DictionaryField) -> Iterator[Finding]:
+def _limits(design: Design, name: str, title: str, field: DictionaryField) -> Iterator[ProjectFinding]:
     covariate = covariate_named(design, name)
     if isinstance(covariate, Continuous):
         least = covariate.min
@@ -176,25 +186,27 @@ def _limits(design: Design, name: str, title: str, field: DictionaryField) -> It
     takes_less = least is not None and (isinstance(low, str) or low < least)
     takes_more = most is not None and (isinstance(high, str) or high > most)
     if takes_less or takes_more:
-        yield Finding(False, title, f"takes values that the design refuses: it must be {allowed}")
+        yield ProjectFinding(False, title, f"takes values that the design refuses: it must be {allowed}")
 
 
-def _rows(link: Link, name: str) -> Iterator[Finding]:
+def _rows(link: Link, name: str) -> Iterator[ProjectFinding]:
     conditions = link.mapping.conditions(name)
     title = link.titles(name)[-1]
     events = link.events_of(title)
     for column, codes in conditions.items():
         possible = events if column == EVENT else getattr(link.column(column), "choices", None)
         if column == EVENT and link.form_events is None:
-            yield Finding(True, EVENT, "is in the mapping's `rows`, but the project has no events")
+            yield ProjectFinding(True, EVENT, "is in the mapping's `rows`, but the project has no events")
         elif possible and (odd := [code for code in codes if cells.code_of(code) not in map(cells.code_of, possible)]):
-            yield Finding(True, column, f"is never {listing(odd)} where {title} is filled in, so no row would count")
+            yield ProjectFinding(
+                True, column, f"is never {listing(odd)} where {title} is filled in, so no row would count"
+            )
     if name != "response":
         return
     if len(events) > 1 and EVENT not in conditions and link.mapping.rows.get(name) != {}:
         stops = not link.design.response.kind.has_follow_ups
-        yield Finding(stops, title, f"is in several events; the mapping's `rows` must choose one by {EVENT}")
+        yield ProjectFinding(stops, title, f"is in several events; the mapping's `rows` must choose one by {EVENT}")
     if not set(link.status_of(title)) & set(conditions):
-        yield Finding(
+        yield ProjectFinding(
             False, title, "is taken even from a form that is not complete; the mapping's `rows` can ask for status 2"
         )

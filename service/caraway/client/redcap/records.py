@@ -54,7 +54,7 @@ def read_records(link: Link) -> list[Record]:
         raise RedcapError(f"REDCap's export cannot be read. {large.detail}") from None
     except Invalid as invalid:
         raise _unreadable(invalid) from None
-    return _Reader(link, table, also).records()
+    return _RecordReader(link, table, also).records()
 
 
 def _unreadable(invalid: Invalid) -> RedcapError:
@@ -67,7 +67,7 @@ def _unreadable(invalid: Invalid) -> RedcapError:
     return RedcapError(f"REDCap's export cannot be read: {place} {message}{cause}.")
 
 
-class _Reader:
+class _RecordReader:
     def __init__(self, link: Link, table: Table, titles: list[str]) -> None:
         self.link = link
         self.table = table

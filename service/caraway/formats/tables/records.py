@@ -18,7 +18,7 @@ from caraway.errors import Invalid, TooLarge
 from caraway.formats import dates
 from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import Mapping, Source, Text, message_of, response_level, titles_of
-from caraway.formats.tables.selection import Selection
+from caraway.formats.tables.selection import CellSelection
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES, Sheet, heading, read_text, refuse
 from caraway.formats.tables.workbooks import read_workbook
 from caraway.formats.views import View
@@ -124,7 +124,7 @@ class Table:
         named = self._named_sources(wanted)
         sources = {name: named.get(name, name) for name in wanted}
         self.sheet = self._open(data, sources.values())
-        self.selection = Selection(self.sheet, design, sources, self.mapping, merges=mapping is not None)
+        self.selection = CellSelection(self.sheet, design, sources, self.mapping, merges=mapping is not None)
         self._require([*required, *named])
         self._columns = self.selection.read(also)
         self.ignored = self.selection.ignored

@@ -67,7 +67,7 @@ def _whether_filled(cell: Any) -> Any:
     return 0.0 if cells.is_missing(cell) else 1.0
 
 
-class Selection:
+class CellSelection:
     """Columns that the sheet lacks are left out of `sources`, and listed in `lacking` with the title looked for."""
 
     def __init__(

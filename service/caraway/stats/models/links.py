@@ -9,7 +9,7 @@ from scipy import special
 from caraway.stats.linalg import Array
 
 
-class Link(ABC):
+class LinkFunction(ABC):
     """η = g(μ). Every method works element by element, on an array of any shape."""
 
     name: ClassVar[str]
@@ -55,7 +55,7 @@ class Link(ABC):
         return np.exp(self.log_slope(eta) - self.log_complement(eta))
 
 
-class Identity(Link):
+class IdentityLink(LinkFunction):
     """μ = η."""
 
     name = "identity"
@@ -74,7 +74,7 @@ class Identity(Link):
         return np.zeros_like(eta)
 
 
-class Log(Link):
+class LogLink(LinkFunction):
     """μ = e^η."""
 
     name = "log"
@@ -98,7 +98,7 @@ class Log(Link):
         return np.ones_like(eta)
 
 
-class Inverse(Link):
+class InverseLink(LinkFunction):
     """μ = 1/η."""
 
     name = "inverse"
@@ -119,7 +119,7 @@ class Inverse(Link):
         return -2 / eta
 
 
-class Logit(Link):
+class LogitLink(LinkFunction):
     """μ = 1/(1 + e^−η), so μ′ = μ(1 − μ). Logs and slopes go by e^−|η|, which cannot overflow."""
 
     name = "logit"
@@ -156,7 +156,7 @@ class Logit(Link):
         return 1 - 2 * self.mean(eta)
 
 
-class Probit(Link):
+class ProbitLink(LinkFunction):
     """μ = Φ(η), the normal distribution function."""
 
     name = "probit"
@@ -187,7 +187,7 @@ class Probit(Link):
         return -eta
 
 
-class ComplementaryLogLog(Link):
+class ComplementaryLogLogLink(LinkFunction):
     """μ = 1 − exp(−e^η)."""
 
     name = "cloglog"
@@ -219,6 +219,7 @@ class ComplementaryLogLog(Link):
         return 1 - self.hazard(eta)
 
 
-LINKS: dict[str, Link] = {
-    link.name: link for link in (Identity(), Log(), Inverse(), Logit(), Probit(), ComplementaryLogLog())
+LINKS: dict[str, LinkFunction] = {
+    link.name: link
+    for link in (IdentityLink(), LogLink(), InverseLink(), LogitLink(), ProbitLink(), ComplementaryLogLogLink())
 }

@@ -36,7 +36,7 @@ class Softmax(SmoothRule):
 
 
 @register
-class Ratio(Softmax):
+class RatioRule(Softmax):
     """R_k ∝ G(T z_k), with G the logistic or the normal distribution function (the paper's Section 2.2)."""
 
     name = "ratio"
@@ -56,7 +56,7 @@ class Ratio(Softmax):
 
 
 @register
-class Probit(Softmax):
+class ProbitRule(Softmax):
     """R_k = Φ(T(z_k − z_other)). With common slopes it is Bandyopadhyay and Biswas's rule, whose T is our 1/T."""
 
     name = "probit"

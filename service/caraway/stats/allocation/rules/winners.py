@@ -55,7 +55,7 @@ class Urn(AdaptiveRule):
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
-        if layout.family.name != "binomial":
+        if not layout.family.is_binary:
             raise SettingError("rule", "urn counts successes and failures, so it needs a binomial response")
 
     @classmethod

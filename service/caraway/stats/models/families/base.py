@@ -24,6 +24,8 @@ class Family(ABC):
     support: ClassVar[str]
     #: What the likelihood takes `extra` for; None if it makes no use of it.
     extra: ClassVar[Literal["exposure", "event"] | None] = None
+    #: Whether a response is 0 or 1.
+    is_binary: ClassVar[bool] = False
     estimates_dispersion: ClassVar[bool] = False
     needs_alpha: ClassVar[bool] = False
     needs_levels: ClassVar[bool] = False

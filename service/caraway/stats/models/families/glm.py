@@ -20,6 +20,7 @@ class Binomial(Family):
     name = "binomial"
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
     support = "0 or 1"
+    is_binary = True
     can_separate = True
     measure = "risk"
 
@@ -263,7 +264,7 @@ class InverseGaussian(Gamma):
 
 
 @register
-class Exponential(Family):
+class CensoredExponential(Family):
     """Right-censored times with mean μ = e^η. With δ the event indicator, l = −δη − y/μ, so u = y/μ − δ.
 
     The information w = y/μ is the observed one, as censoring times are unknown.
