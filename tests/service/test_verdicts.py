@@ -10,7 +10,8 @@ import pytest
 from caraway.design import Design
 from caraway.presentation import summary
 from caraway.report import Report
-from caraway.report.verdict import reach_verdict
+from caraway.report.look_schema import Look
+from caraway.report.verdict import Conclusion, VerdictBasis, reach_verdict
 from tests.support.api import codes, ok
 from tests.support.trials import any_design, patients
 
@@ -26,6 +27,11 @@ def text_of(api):
 
 def summary_of(api):
     return text_of(api).split("Does it work, and for whom?")[0]
+
+
+def verdict_of(api):
+    looks = [Look.model_validate(look) for look in api.items("looks")]
+    return reach_verdict(Report.model_validate(api.report()), Design.model_validate(ok(api.get(""))), looks)
 
 
 def trial_with(api, z, n=100, **changes):
@@ -66,6 +72,19 @@ def test_a_first_crossing_stands_whatever_a_later_look_finds(lite):
     summary = summary_of(lite)
     assert "At look 1, with 50% of the information, the boundary was crossed: treatment is worse" in summary
     assert "not show" not in summary
+    (arm,) = verdict_of(lite).arms
+    assert (arm.conclusion, arm.is_significant, arm.look.number) == (Conclusion.WORSE, True, 1)
+
+
+def test_the_first_arms_share_the_plans_alpha_and_an_added_arm_has_its_own(lite):
+    lite.create(any_design(arms=["a", "b", "c"], max_patients=100, monitoring={"sides": 1, "alpha": 0.02}))
+    ok(lite.post("amendments", {"add_arms": [{"name": "d", "alpha": 0.004}], **WHY}), 201)
+    verdict = verdict_of(lite)
+    assert verdict.basis is VerdictBasis.NO_RESPONSES
+    thresholds = [arm.thresholds for arm in verdict.arms]
+    assert [each.alpha for each in thresholds] == pytest.approx([0.01, 0.01, 0.004])
+    assert [each.nominal_alpha for each in thresholds] == pytest.approx([0.04, 0.04, 0.008])
+    assert [each.after_holm for each in thresholds] == [True, True, False]
 
 
 @pytest.mark.parametrize(("z", "verdict"), [(2.5, "no arm is yet shown"), (3.5, "treatment is better than control")])
@@ -106,7 +125,7 @@ def lead_of(api, arms, responses, closed, **columns):
         ok(api.post("close", {"reason": "Done"}))
     report = Report.model_validate(api.report())
     design = Design.model_validate(ok(api.get("")))
-    return next(summary.sentences(report, design, reach_verdict(report, design, [])))
+    return next(summary.sentences(report, design, verdict_of(api)))
 
 
 @pytest.mark.parametrize("closed", [False, True])

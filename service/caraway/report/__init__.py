@@ -1,4 +1,4 @@
-"""The interim report of one trial. No I/O."""
+"""The reports of one trial, and their verdict. No I/O."""
 
 from caraway.report.analysis import Analysis, Snapshot
 from caraway.report.build import build_report

@@ -10,38 +10,55 @@ from caraway.stats.models.model import ESTIMATORS
 
 
 def joint_variance(analysis: Analysis, arms: slice = slice(None)) -> Array:
-    """n Cov(θ̂) over some arms, NaN in the rows and columns of what is not identified."""
-    known = np.isfinite(analysis.model.coefficients(analysis.fit)[0]) & analysis.covariance.known[0, :, None]
-    loadings = np.where(known[:, :, None], analysis.covariance.theta[0], np.nan)[arms]
+    """n Cov(θ̂) = n L Lᵀ over the d coefficients of each of some k arms in turn, (kd, kd).
+
+    L (kd, m) holds the coefficients' loadings. What is not identified has NaN in its row and its column.
+    """
+    estimated = np.isfinite(analysis.model.coefficients(analysis.fit)[0])
+    identified = estimated & analysis.covariance.known[0, :, None]
+    loadings = np.where(identified[:, :, None], analysis.covariance.theta[0], np.nan)[arms]
     loadings = loadings.reshape(-1, loadings.shape[-1])
     return analysis.n * loadings @ loadings.T
 
 
 def arm_events(analysis: Analysis) -> Array | None:
+    """(K), or None for a family that has no events."""
     cohort = analysis.cohort
     events = analysis.model.family.events(cohort.y, cohort.extra)
-    return None if events is None else cohort.by_arm(events * cohort.responded, analysis.model.arms)[0]
+    if events is None:
+        return None
+    return cohort.by_arm(events * cohort.responded, analysis.model.arms)[0]
+
+
+def _coefficients(analysis: Analysis) -> list[list[Coefficient]]:
+    """For each arm, θ̂ ± t SE with the 95% quantile t at that arm's degrees of freedom."""
+    estimates = analysis.model.coefficients(analysis.fit)[0]
+    errors = np.where(np.isfinite(estimates), analysis.covariance.standard_errors()[0], np.nan)
+    margins = errors * critical_value(analysis.covariance.freedom[0])[:, None]
+    lower = estimates - margins
+    upper = estimates + margins
+
+    def of_arm(k: int) -> list[Coefficient]:
+        return [
+            Coefficient(
+                term=term, estimate=estimates[k, j], std_error=errors[k, j], lower=lower[k, j], upper=upper[k, j]
+            )
+            for j, term in enumerate(analysis.design.terms)
+        ]
+
+    return [of_arm(k) for k in range(analysis.model.arms)]
 
 
 def arm_reports(analysis: Analysis, gradient: Array, means: Array) -> list[ArmReport]:
-    model = analysis.model
+    """`gradient` is Ĝ (K, K, d), and `means` (K) are the standardised ones."""
     fit = analysis.fit
-    covariance = analysis.covariance
-    n = analysis.n
-    estimates = model.coefficients(fit)[0]
-    errors = np.where(np.isfinite(estimates), covariance.standard_errors()[0], np.nan)
-    margins = errors * critical_value(covariance.freedom[0])[:, None]
+    coefficients = _coefficients(analysis)
     events = arm_events(analysis)
     reports = []
     for k, name in enumerate(analysis.design.arms):
+        group = analysis.model.group[k]
         variance = joint_variance(analysis, slice(k, k + 1))
-        estimator = ESTIMATORS[fit.estimator[0, model.group[k]]] if analysis.responded[k] else None
-        coefficients = [
-            Coefficient(term=term, estimate=value, std_error=error, lower=value - margin, upper=value + margin)
-            for term, value, error, margin in zip(
-                analysis.design.terms, estimates[k], errors[k], margins[k], strict=True
-            )
-        ]
+        estimator = ESTIMATORS[fit.estimator[0, group]] if analysis.responded[k] else None
         report = ArmReport.of(
             name=name,
             enrolled=analysis.enrolled[k],
@@ -50,11 +67,11 @@ def arm_reports(analysis: Analysis, gradient: Array, means: Array) -> list[ArmRe
             events=None if events is None else events[k],
             standardised_mean=means[k],
             estimator=estimator,
-            dispersion=fit.dispersion[0, model.group[k]] if estimator else None,
-            coefficients=coefficients,
-            information=covariance.information[0, k] / n if estimator else None,
+            dispersion=fit.dispersion[0, group] if estimator else None,
+            coefficients=coefficients[k],
+            information=analysis.covariance.information[0, k] / analysis.n if estimator else None,
             variance=variance,
-            arm_scaled_variance=variance * analysis.enrolled[k] / n,
+            arm_scaled_variance=variance * analysis.enrolled[k] / analysis.n,
             gradient=gradient[k],
         )
         reports.append(report)

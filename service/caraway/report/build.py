@@ -19,15 +19,16 @@ from caraway.stats.linalg import Array
 def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
     snapshot = analysis.snapshot
     limit = analysis.proportions.limit()
-    compared = comparisons.overall(analysis)
+    design_based = comparisons.overall(analysis)
     means = effects.standardise(analysis)
     arms = arm_reports(analysis, limit.gradient, means.means[0])
-    modelled = effects.overall_effects(analysis, means)
-    notes = warnings.gather(analysis, arms, compared, modelled)
+    model_effects = effects.overall_effects(analysis, means)
+    cautions = warnings.gather(analysis, arms, design_based, model_effects)
     strata = cells(analysis.design, analysis.cohort.levels[0], by)
     if len(strata) > MOST_STRATA:
-        notes.append(("strata_cut", f"Only the {MOST_STRATA} largest of {len(strata)} strata are shown."))
+        cautions.append(("strata_cut", f"Only the {MOST_STRATA} largest of {len(strata)} strata are shown."))
         strata = largest(strata, [len(members) for _, members in strata])
+    responded = analysis.responded.sum()
     return Report.of(
         trial=analysis.design.id,
         ledger_position=snapshot.position,
@@ -35,21 +36,21 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
         closed_at=snapshot.closed_at,
         design_version=snapshot.design_version,
         enrolled=analysis.n,
-        responded=analysis.responded.sum(),
-        outstanding=analysis.n - analysis.responded.sum(),
+        responded=responded,
+        outstanding=analysis.n - responded,
         terms=analysis.design.terms,
         arms=arms,
         joint_variance=joint_variance(analysis) if analysis.model.common else None,
         allocation=allocation_report(analysis, limit),
         strata=[_stratum(analysis, levels, members) for levels, members in strata],
         measure=analysis.model.family.measure,
-        comparisons=compared,
-        effects=modelled,
+        comparisons=design_based,
+        effects=model_effects,
         ratios=effects.ratios(analysis, means),
         tests=effects.tests(analysis),
         baseline=baseline(analysis),
         flow=flow(snapshot),
-        warnings=[ReportWarning(code=code, message=message) for code, message in notes],
+        warnings=[ReportWarning(code=code, message=message) for code, message in cautions],
     )
 
 

@@ -12,6 +12,7 @@ def flow(snapshot: Snapshot) -> list[Flow]:
     responded = everyone.cohort.responded[0]
     arms = len(snapshot.design.arms)
     withdrawn = np.array(everyone.marked["withdrawn"], int)
+    # For each field, the arms of the patients whom it counts.
     counted = {
         "randomised": arm,
         "manual": arm[everyone.marked["manual"]],
@@ -22,7 +23,7 @@ def flow(snapshot: Snapshot) -> list[Flow]:
         "responded": arm[responded],
         "analysed": snapshot.cohort.arm[snapshot.cohort.responded],
     }
-    counts = {name: np.bincount(each, minlength=arms).tolist() for name, each in counted.items()}
+    counts = {field: np.bincount(their_arms, minlength=arms).tolist() for field, their_arms in counted.items()}
     return [
         Flow(arm=name, **{field: values[k] for field, values in counts.items()})
         for k, name in enumerate(snapshot.design.arms)

@@ -3,10 +3,9 @@
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
-from caraway.design import Categorical, Design, Outcome
+from caraway.design import Categorical, Continuous, Design, Outcome
 from caraway.design.trial import Values
 from caraway.formats.nullable import Number, Part
 from caraway.ledger.parts.patients import Patient
@@ -39,19 +38,22 @@ class Blinded(NamedTuple):
 
     @classmethod
     def of(cls, patient: Patient, due: Due) -> "Blinded":
+        imported = patient.phase == "imported"
+        entered_at = None if imported else patient.place.time
+        randomised_at = patient.randomised_at or entered_at
         return cls(
-            patient.current_site,
-            (patient.randomised_at or patient.place.time * (patient.phase != "imported"))[:10] or None,
-            patient.covariates,
-            patient.outcome,
-            patient.withdrawn,
-            patient.randomised_in_error,
-            patient.phase == "manual",
-            patient.response_corrections,
-            patient.covariate_corrections,
-            patient.unblindings or patient.unblinded,
-            patient.phase == "imported",
-            due.is_overdue(patient),
+            site=patient.current_site,
+            day=randomised_at[:10] if randomised_at else None,
+            covariates=patient.covariates,
+            outcome=patient.outcome,
+            withdrawn=patient.withdrawn,
+            randomised_in_error=patient.randomised_in_error,
+            manual=patient.phase == "manual",
+            response_corrections=patient.response_corrections,
+            covariate_corrections=patient.covariate_corrections,
+            unblindings=patient.unblindings or patient.unblinded,
+            imported=imported,
+            overdue=due.is_overdue(patient),
         )
 
 
@@ -124,93 +126,112 @@ class OpenReport(Counts):
 def open_report(
     design: Design, status: str, patients: Sequence[Blinded], date: str, sites: Sites, site: str | None = None
 ) -> OpenReport:
-    by_site = defaultdict(list)
-    for patient in patients:
-        by_site[patient.site].append(patient)
-    overall = _counts(patients)
-    days = sorted(Counter(each.day for each in patients if each.day).items())
-    totals = list(accumulate((count for _, count in days), initial=len(patients) - sum(count for _, count in days)))[1:]
     return OpenReport(
-        **dict(overall),
+        **dict(_counts(patients)),
         trial=design.id,
         title=design.title,
         status=status,
         test=bool(design.test),
-        outcome=design.response.label and design.response.title(""),
+        outcome=design.response.title("") if design.response.label else None,
         due_days=design.response.due_days,
         date=date,
         site=site,
         max_patients=design.max_patients,
-        events=sum(bool(each.outcome and each.outcome.extra) for each in patients) if design.censored else None,
+        events=_events(design, patients),
         max_events=design.monitoring.max_events,
-        sites=[
-            SiteCounts(
-                site=name, name=sites[name].name or name, target=sites[name].target, **dict(_counts(by_site[name]))
-            )
-            for name in ([site] if site else design.sites)
-        ],
-        recruitment=[
-            Day(date=day, enrolled=count, total=total) for (day, count), total in zip(days, totals, strict=True)
-        ],
+        sites=_site_counts(patients, [site] if site else design.sites, sites),
+        recruitment=_recruitment(patients),
         baseline=_baseline(design, patients) if patients else [],
     )
 
 
 def _counts(patients: Sequence[Blinded]) -> Counts:
-    responded = sum(each.outcome is not None for each in patients)
-    summed = (
-        "imported",
-        "overdue",
-        "manual",
-        "withdrawn",
-        "randomised_in_error",
-        "response_corrections",
-        "covariate_corrections",
-        "unblindings",
-    )
+    without_response = [patient for patient in patients if patient.outcome is None]
+    responded = len(patients) - len(without_response)
+    withdrawn_without_response = sum(patient.withdrawn for patient in without_response)
     return Counts(
-        **{name: sum(getattr(each, name) for each in patients) for name in summed},
         enrolled=len(patients),
+        imported=sum(patient.imported for patient in patients),
+        manual=sum(patient.manual for patient in patients),
         responded=responded,
-        outstanding=sum(each.outcome is None and not each.withdrawn for each in patients),
+        outstanding=len(without_response) - withdrawn_without_response,
+        overdue=sum(patient.overdue for patient in patients),
         completeness=responded / len(patients) if patients else None,
-        withdrawn_without_response=sum(each.withdrawn and each.outcome is None for each in patients),
-        unblinded=sum(each.unblindings > 0 for each in patients),
-        last_enrolled_on=max((each.day for each in patients if each.day), default=None),
+        withdrawn=sum(patient.withdrawn for patient in patients),
+        withdrawn_without_response=withdrawn_without_response,
+        randomised_in_error=sum(patient.randomised_in_error for patient in patients),
+        response_corrections=sum(patient.response_corrections for patient in patients),
+        covariate_corrections=sum(patient.covariate_corrections for patient in patients),
+        unblinded=sum(patient.unblindings > 0 for patient in patients),
+        unblindings=sum(patient.unblindings for patient in patients),
+        last_enrolled_on=max((patient.day for patient in patients if patient.day), default=None),
     )
+
+
+def _events(design: Design, patients: Sequence[Blinded]) -> int | None:
+    kind = design.response.kind
+    if kind.information_unit != "events":
+        return None
+    return sum(not kind.awaits_follow_up(patient.outcome) for patient in patients if patient.outcome)
+
+
+def _site_counts(patients: Sequence[Blinded], shown: Sequence[str], sites: Sites) -> list[SiteCounts]:
+    by_site = defaultdict(list)
+    for patient in patients:
+        by_site[patient.site].append(patient)
+    rows = []
+    for site in shown:
+        details = sites[site]
+        counts = _counts(by_site[site])
+        rows.append(SiteCounts(site=site, name=details.name or site, target=details.target, **dict(counts)))
+    return rows
+
+
+def _recruitment(patients: Sequence[Blinded]) -> list[Day]:
+    enrolled_on = Counter(patient.day for patient in patients if patient.day)
+    # It starts from those with no date.
+    total = len(patients) - enrolled_on.total()
+    days = []
+    for date, enrolled in sorted(enrolled_on.items()):
+        total += enrolled
+        days.append(Day(date=date, enrolled=enrolled, total=total))
+    return days
 
 
 def _baseline(design: Design, patients: Sequence[Blinded]) -> list[PooledCovariate]:
     rows = []
-    n = len(patients)
     for covariate in design.covariates:
-        name = covariate.name
-        values = [each.covariates[covariate.name] for each in patients]
+        values = [patient.covariates[covariate.name] for patient in patients]
         if isinstance(covariate, Categorical):
-            counts = Counter(values)
-            rows += [
-                PooledCovariate(
-                    covariate=name,
-                    label=covariate.title(name),
-                    level=level,
-                    count=counts[level],
-                    mean=counts[level] / n,
-                    sd=None,
-                )
-                for level in covariate.levels
-            ]
+            rows += _level_shares(covariate, values)
         else:
-            # Summed exactly, so that not even the last digit depends on the order of a file that is grouped by arm.
-            numbers = [float(value) for value in values if value is not None]
-            sd = statistics.stdev(numbers) if len(numbers) > 1 else None
-            rows.append(
-                PooledCovariate(
-                    covariate=name,
-                    label=covariate.title(name),
-                    level=None,
-                    count=len(numbers),
-                    mean=statistics.mean(numbers) if numbers else None,
-                    sd=sd,
-                )
-            )
+            rows.append(_mean_and_sd(covariate, values))
     return rows
+
+
+def _level_shares(covariate: Categorical, values: Sequence[float | str | None]) -> list[PooledCovariate]:
+    counts = Counter(values)
+    return [
+        PooledCovariate(
+            covariate=covariate.name,
+            label=covariate.title(covariate.name),
+            level=level,
+            count=counts[level],
+            mean=counts[level] / len(values),
+            sd=None,
+        )
+        for level in covariate.levels
+    ]
+
+
+def _mean_and_sd(covariate: Continuous, values: Sequence[float | str | None]) -> PooledCovariate:
+    """Summed exactly, so that not even the last digit depends on the order of a file that is grouped by arm."""
+    numbers = [float(value) for value in values if value is not None]
+    return PooledCovariate(
+        covariate=covariate.name,
+        label=covariate.title(covariate.name),
+        level=None,
+        count=len(numbers),
+        mean=statistics.mean(numbers) if numbers else None,
+        sd=statistics.stdev(numbers) if len(numbers) > 1 else None,
+    )

@@ -13,6 +13,7 @@ def gather(
         *trial.about_data(analysis),
         *models.about_fits(analysis, arms),
         *trial.about_allocation(analysis),
+        *trial.about_amendments(analysis),
         *trial.about_conduct(analysis),
         *models.about_effects(analysis, arms, compared, effects),
         *comparisons.about_comparisons(analysis, compared),

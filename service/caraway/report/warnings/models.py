@@ -23,48 +23,49 @@ DISAGREEMENT = 1.5
 
 def about_fits(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
     for arm in arms:
-        unknown = [each.term for each in arm.coefficients if each.estimate is None]
-        if not arm.responded:
-            yield "no_responses", f"Arm {arm.name} has no responses, so nothing is estimated for it yet."
-        elif arm.estimator is None:
-            yield "no_fit", f"The model of arm {arm.name} could not be fitted. Check its data for extreme values."
-        elif unknown:
-            yield (
-                "unidentified",
-                (
-                    f"In arm {arm.name} the responses do not identify {listing(unknown)}: a level has not "
-                    "been seen there yet, or covariates are constant or collinear."
-                ),
-            )
-        if arm.estimator == "firth":
-            yield (
-                "firth",
-                (
-                    f"Arm {arm.name} has no maximum likelihood estimate (separation), so Firth's penalised fit is "
-                    "used. Its Wald intervals are rough."
-                ),
-            )
-        if any(each.estimate is not None and each.std_error is None for each in arm.coefficients):
-            yield "no_variance", f"Arm {arm.name} has too few responses, or too extreme ones, for standard errors."
-        if arm.dispersion == 0:
-            yield "zero_dispersion", f"The model fits arm {arm.name} exactly, so its standard errors are 0."
-    if analysis.model.family.extra == "exposure":
+        yield from _about_one_fit(arm)
+    if analysis.design.response.kind.extra_field == "exposure":
         yield from _overdispersion(analysis)
 
 
+def _about_one_fit(arm: ArmReport) -> Warnings:
+    unidentified = [coefficient.term for coefficient in arm.coefficients if coefficient.estimate is None]
+    if not arm.responded:
+        yield "no_responses", f"Arm {arm.name} has no responses, so nothing is estimated for it yet."
+    elif arm.estimator is None:
+        yield "no_fit", f"The model of arm {arm.name} could not be fitted. Check its data for extreme values."
+    elif unidentified:
+        yield (
+            "unidentified",
+            f"In arm {arm.name} the responses do not identify {listing(unidentified)}: a level has not "
+            "been seen there yet, or covariates are constant or collinear.",
+        )
+    if arm.estimator == "firth":
+        yield (
+            "firth",
+            f"Arm {arm.name} has no maximum likelihood estimate (separation), so Firth's penalised fit is "
+            "used. Its Wald intervals are rough.",
+        )
+    if any(coefficient.estimate is not None and coefficient.std_error is None for coefficient in arm.coefficients):
+        yield "no_variance", f"Arm {arm.name} has too few responses, or too extreme ones, for standard errors."
+    if arm.dispersion == 0:
+        yield "zero_dispersion", f"The model fits arm {arm.name} exactly, so its standard errors are 0."
+
+
 def _overdispersion(analysis: Analysis) -> Warnings:
+    """Pearson's χ² = Σ (y − μ̂)²/V(μ̂) of each fit, against its responses less its rank."""
     samples = analysis.samples
     model = analysis.model
     rows = samples.rows()
     eta = samples.predictors(analysis.fit)
     chi_square = rows.total(model.family.pearson(eta, rows.y, rows.extra))
     freedom = rows.count - rows.rank
-    high = (chi_square > OVERDISPERSED * freedom) & (special.chdtrc(freedom, chi_square) < LEVEL)
-    for group in np.flatnonzero(high & (freedom > 0) & (analysis.fit.estimator[0] > 0)):
+    testable = (freedom > 0) & (analysis.fit.estimator[0] > 0)
+    large = chi_square > OVERDISPERSED * freedom
+    significant = special.chdtrc(freedom, chi_square) < LEVEL
+    effect = "The sandwich variance allows for it." if model.sandwich else "The model's standard errors are too small."
+    for group in np.flatnonzero(testable & large & significant):
         where = "the joint model" if model.common else f"arm {analysis.design.arms[group]}"
-        effect = (
-            "The sandwich variance allows for it." if model.sandwich else "The model's standard errors are too small."
-        )
         ratio = chi_square[group] / freedom[group]
         yield "overdispersion", f"Counts are overdispersed in {where}: Pearson's χ²/df is {ratio:.2f}. {effect}"
 
@@ -72,112 +73,125 @@ def _overdispersion(analysis: Analysis) -> Warnings:
 def about_effects(
     analysis: Analysis, arms: list[ArmReport], compared: list[Comparison], effects: list[OverallEffect]
 ) -> Warnings:
-    if analysis.n and (unknown := [effect.arm for effect in effects if effect.estimate is None]):
+    unestimated = [effect.arm for effect in effects if effect.estimate is None]
+    if analysis.n and unestimated:
         yield (
             "no_effect_estimate",
-            (
-                f"The model has no effect for {listing(unknown)} yet: it needs that arm's and the control's fitted "
-                "mean for every enrolled patient."
-            ),
+            f"The model has no effect for {listing(unestimated)} yet: it needs that arm's and the control's fitted "
+            "mean for every enrolled patient.",
         )
     if all(effect.p_value is None and effect.score_p_value is None for effect in effects):
         return
     yield from _misfit(analysis)
-    if analysis.design.censored:
-        longest = analysis.cohort.y.max(where=analysis.cohort.responded, initial=0.0)
-        if beyond := [arm.name for arm in arms if (arm.standardised_mean or 0) > longest]:
-            yield (
-                "extrapolated_mean",
-                (
-                    f"The model's mean time on {listing(beyond)} lies beyond the longest follow-up, {longest:.6g}. It "
-                    "rests on the hazard staying constant after that, which no data show. Read the restricted means."
-                ),
-            )
-    for k, (effect, comparison) in enumerate(zip(effects, compared, strict=True), 1):
-        if (gap := _disagreement(analysis, k, effect, comparison)) > DISAGREEMENT:
-            yield (
-                "model_disagrees",
-                (
-                    f"For {effect.arm} the model's estimate lies {gap:.1f} standard errors from the design-based one. "
-                    "Rely on the design-based one, which does not need the model to be right."
-                ),
-            )
-        if (effect.score_z or 0) * (effect.estimate or 0) < 0 and (
-            effect.score_p_value or 0
-        ) < analysis.design.monitoring.two_sided_alpha:
-            yield (
-                "opposite_directions",
-                (
-                    f"For {effect.arm} the score test finds a difference from control, but in the other direction than "
-                    "the standardised effect. That suggests an arm that is better for some patients and worse for "
-                    "others: read the comparisons by stratum."
-                ),
-            )
+    if analysis.design.response.kind.compares_hazards:
+        yield from _extrapolation(analysis, arms)
+    for arm_index, (effect, comparison) in enumerate(zip(effects, compared, strict=True), 1):
+        yield from _about_one_effect(analysis, arm_index, effect, comparison)
     yield from _few_events(analysis)
 
 
-def _misfit(analysis: Analysis) -> Warnings:
-    design = analysis.design
-    added = AddedVariables(analysis.samples, analysis.fit)
-    statistic = design.monitoring.statistic
-    looks = "" if statistic == "design_based" else f" This trial's looks use the {statistic} test, which does."
-    rely = f"Rely on the design-based comparisons, which do not suffer from it.{looks}"
-    if (p := misfit.drift(added, analysis.n)) < LEVEL:
-        proviso = (
-            (" For imported patients, that needs their ratio to have been fixed.")
-            if (analysis.snapshot.phases["imported"])
-            else ""
-        )
+def _extrapolation(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
+    longest = analysis.cohort.y.max(where=analysis.cohort.responded, initial=0.0)
+    if beyond := [arm.name for arm in arms if (arm.standardised_mean or 0) > longest]:
         yield (
-            "drift",
-            (
-                f"Responses drift with the order of enrolment ({_p(p)}), which can bias the model's effects and tests. "
-                f"{rely}{proviso}"
-            ),
+            "extrapolated_mean",
+            f"The model's mean time on {listing(beyond)} lies beyond the longest follow-up, {longest:.6g}. It "
+            "rests on the hazard staying constant after that, which no data show. Read the restricted means.",
         )
-    names = [each.name for each in design.covariates if isinstance(each, Continuous) and not each.knots]
-    curves = {
-        name: len(names) * misfit.curvature(added, analysis.cohort.x[0, :, design.terms.index(name)]) for name in names
-    }
-    faults = [f"it misses a curve in {name} ({_p(p)})" for name, p in curves.items() if p < LEVEL]
-    if design.censored and (p := misfit.changing_hazard(added)) < LEVEL:
-        faults.append(f"the hazard is not constant over time ({_p(p)})")
-    if faults:
-        yield "poor_fit", f"The model fits badly: {'; '.join(faults)}. {rely}"
 
 
-def _p(value: float) -> str:
+def _about_one_effect(analysis: Analysis, arm_index: int, effect: OverallEffect, comparison: Comparison) -> Warnings:
+    gap = _disagreement(analysis, arm_index, effect, comparison)
+    if gap > DISAGREEMENT:
+        yield (
+            "model_disagrees",
+            f"For {effect.arm} the model's estimate lies {gap:.1f} standard errors from the design-based one. "
+            "Rely on the design-based one, which does not need the model to be right.",
+        )
+    at_odds = (effect.score_z or 0) * (effect.estimate or 0) < 0
+    if at_odds and (effect.score_p_value or 0) < analysis.design.monitoring.two_sided_alpha:
+        yield (
+            "opposite_directions",
+            f"For {effect.arm} the score test finds a difference from control, but in the other direction than "
+            "the standardised effect. That suggests an arm that is better for some patients and worse for "
+            "others: read the comparisons by stratum.",
+        )
+
+
+def _misfit(analysis: Analysis) -> Warnings:
+    added = AddedVariables(analysis.samples, analysis.fit)
+    statistic = analysis.design.monitoring.statistic
+    advice = "Rely on the design-based comparisons, which do not suffer from it."
+    if statistic != "design_based":
+        advice += f" This trial's looks use the {statistic} test, which does."
+    drift_p_value = misfit.drift(added, analysis.n)
+    if drift_p_value < LEVEL:
+        message = (
+            f"Responses drift with the order of enrolment ({_p_statement(drift_p_value)}), which can bias the model's "
+            f"effects and tests. {advice}"
+        )
+        if analysis.snapshot.phases["imported"]:
+            message += " For imported patients, that needs their ratio to have been fixed."
+        yield "drift", message
+    if faults := _faults_of_shape(analysis, added):
+        yield "poor_fit", f"The model fits badly: {'; '.join(faults)}. {advice}"
+
+
+def _faults_of_shape(analysis: Analysis, added: AddedVariables) -> list[str]:
+    design = analysis.design
+    straight = [
+        covariate.name for covariate in design.covariates if isinstance(covariate, Continuous) and not covariate.knots
+    ]
+    faults = []
+    for name in straight:
+        values = analysis.cohort.x[0, :, design.terms.index(name)]
+        # Bonferroni's correction, over the covariates that are checked.
+        p_value = len(straight) * misfit.curvature(added, values)
+        if p_value < LEVEL:
+            faults.append(f"it misses a curve in {name} ({_p_statement(p_value)})")
+    if design.response.kind.compares_hazards:
+        p_value = misfit.changing_hazard(added)
+        if p_value < LEVEL:
+            faults.append(f"the hazard is not constant over time ({_p_statement(p_value)})")
+    return faults
+
+
+def _p_statement(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
-def _disagreement(analysis: Analysis, arm: int, effect: OverallEffect, comparison: Comparison) -> float:
+def _disagreement(analysis: Analysis, arm_index: int, effect: OverallEffect, comparison: Comparison) -> float:
+    """How far the model's estimate lies from the design-based one, in the latter's standard errors.
+
+    To set like against like, the model's mean times μ (2, n) are restricted to the same horizon τ: μ(1 − exp(−τ/μ)).
+    """
     if effect.estimate is None or comparison.estimate is None or comparison.std_error is None:
         return 0.0
     modelled = effect.estimate
     if isinstance(comparison, SurvivalComparison) and comparison.horizon:
-        # Like with like: the model's means, restricted to the same horizon.
-        means = np.exp(analysis.model.predictors(analysis.fit, analysis.cohort.x)[0].T[[0, arm]])
-        modelled = float(np.diff((means * -np.expm1(-comparison.horizon / means)).mean(axis=1))[0])
+        eta = analysis.model.predictors(analysis.fit, analysis.cohort.x)[0]
+        means = np.exp(eta.T[[0, arm_index]])
+        restricted = means * -np.expm1(-comparison.horizon / means)
+        on_control, on_arm = restricted.mean(axis=1)
+        modelled = float(on_arm - on_control)
     return abs(modelled - comparison.estimate) / comparison.std_error
 
 
 def _few_events(analysis: Analysis) -> Warnings:
     events = arm_events(analysis)
-    binary = analysis.design.response.family == "binomial"
     if events is None:
         return
-    events = np.where(analysis.responded, np.minimum(events, analysis.responded - events) if binary else events, np.inf)
+    counted = "events"
+    if analysis.design.response.kind.is_proportion:
+        events = np.minimum(events, analysis.responded - events)
+        counted = "patients with the rarer response"
+    # An arm with no responses has a warning of its own.
+    events = np.where(analysis.responded, events, np.inf)
     if events.min() < FEW_EVENTS:
-        counted = "patients with the rarer response" if binary else "events"
-        adaptive = (
-            (" After adaptive allocation they tend to overstate the evidence.")
-            if (analysis.snapshot.phases["adaptive"])
-            else ""
+        message = (
+            f"Arm {analysis.design.arms[events.argmin()]} has {events.min():.0f} {counted}. Below {FEW_EVENTS}, "
+            "the model's intervals and Wald tests are rough."
         )
-        yield (
-            "few_events",
-            (
-                f"Arm {analysis.design.arms[events.argmin()]} has {events.min():.0f} {counted}. Below {FEW_EVENTS}, "
-                f"the model's intervals and Wald tests are rough.{adaptive}"
-            ),
-        )
+        if analysis.snapshot.phases["adaptive"]:
+            message += " After adaptive allocation they tend to overstate the evidence."
+        yield "few_events", message
