@@ -1,17 +1,12 @@
-"""A monitoring plan in words. `caraway --help` imports this, so the models are imported for their types alone."""
-
-from __future__ import annotations
+"""A monitoring plan in words."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+from caraway.design import Design
+from caraway.design.platform import AddedArm
 from caraway.presentation.design_json import as_design
 from caraway.presentation.text import Json, exact
-
-if TYPE_CHECKING:
-    from caraway.design import Design
-    from caraway.design.platform import AddedArm
-    from caraway.report.look_schema import Look
+from caraway.report.look_schema import Look
 
 STATISTICS = {"design_based": "design-based", "score": "score", "wald": "Wald"}
 SPENDING = {"obrien_fleming": "O'Brien–Fleming type", "pocock": "Pocock type"}

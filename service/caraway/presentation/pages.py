@@ -1,24 +1,13 @@
-"""The two reports and a simulation as pages."""
+"""The two reports as pages."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from caraway.presentation import (
-    allocation_plots,
-    comparison_plots,
-    conduct,
-    labels,
-    ordinal_plots,
-    studies,
-    study_plots,
-    summary,
-)
-from caraway.presentation.assumptions import assumption_grids
+from caraway.presentation import allocation_plots, comparison_plots, conduct, labels, ordinal_plots, summary
 from caraway.presentation.canvas import Plot
 from caraway.presentation.recruitment_plot import recruitment_plots
 from caraway.presentation.sections import Topic, general_warnings, report_sections
 from caraway.presentation.templating import environment
-from caraway.presentation.text import Json
 from caraway.report.illustrated import IllustratedReport
 from caraway.report.pooled import OpenReport
 
@@ -98,16 +87,3 @@ def open_report_content(pooled: OpenReport) -> dict[str, Any]:
 
 def open_report_page(pooled: OpenReport) -> str:
     return TEMPLATES.get_template("open_report_file.html").render(open_report_content(pooled))
-
-
-def simulation_page(result: Json) -> str:
-    return TEMPLATES.get_template("simulation_file.html").render(
-        result=result,
-        heading=studies.simulation_heading(result),
-        sentences=list(studies.simulation_sentences(result)),
-        characteristics=studies.operating_characteristics(result),
-        headline_plots=list(study_plots.headline_plots(result)),
-        assumptions=list(assumption_grids(result["scenario"])),
-        plots=list(study_plots.simulation_plots(result)),
-        grids=list(studies.simulation_grids(result)),
-    )
