@@ -16,42 +16,50 @@ from caraway.stats.allocation.rules import SettingError
 
 def _by_name(covariates: Any) -> Any:
     """A list is taken too, as the design has them so."""
-    if isinstance(covariates, list) and all(
-        isinstance(each, dict) and isinstance(each.get("name"), str) for each in covariates
-    ):
-        return {each["name"]: {key: value for key, value in each.items() if key != "name"} for each in covariates}
-    return covariates
+    if not isinstance(covariates, list):
+        return covariates
+    if not all(isinstance(covariate, dict) and isinstance(covariate.get("name"), str) for covariate in covariates):
+        return covariates
+    by_name = {}
+    for covariate in covariates:
+        description = dict(covariate)
+        name = description.pop("name")
+        by_name[name] = description
+    return by_name
+
+
+def _was_added_so(fields: dict[str, Any], arm: ArmToAdd) -> bool:
+    """Whether the design has this very arm from an earlier amendment."""
+    plan = arm.model_dump(exclude={"weight"})
+    weights = dict(zip(map(fold, fields["arms"]), fields["allocation"].get("weights", ()), strict=False))
+    same_plan = any(plan.items() <= added.items() for added in fields.get("added_arms", ()))
+    return same_plan and arm.weight in (None, weights.get(fold(arm.name)))
 
 
 def _add_arm(fields: dict[str, Any], arm: ArmToAdd, enrolled: int, place: str) -> None:
-    plan = arm.model_dump(exclude={"weight"})
     settings = fields["allocation"]
     if fold(arm.name) in map(fold, fields["arms"]):
-        weight = dict(zip(map(fold, fields["arms"]), settings.get("weights", ()), strict=False)).get(fold(arm.name))
-        again = any(plan.items() <= each.items() for each in fields.get("added_arms", ()))
-        if not again or arm.weight not in (None, weight):
+        if not _was_added_so(fields, arm):
             raise Invalid.field(f"{place}.name", "is that of an arm which the trial has already")
         return
     if arm.weight and "weights" not in settings:
         raise Invalid.field(f"{place}.weight", f"is not used by the {settings['rule']} rule")
     fields["arms"].append(arm.name)
-    fields.setdefault("added_arms", []).append({**plan, "after": enrolled})
+    fields.setdefault("added_arms", []).append({**arm.model_dump(exclude={"weight"}), "after": enrolled})
     if "weights" in settings:
         before = sum(settings["weights"])
         settings["weights"].append(arm.weight or 1.0)
+        after = sum(settings["weights"])
         if "block_sizes" in settings:
-            settings["block_sizes"] = [
-                round(size / before * sum(settings["weights"])) for size in settings["block_sizes"]
-            ]
+            settings["block_sizes"] = [round(size / before * after) for size in settings["block_sizes"]]
 
 
 def _check_plan(design: Design, arm: str, enrolled: int) -> None:
-    own = design.plan_of(arm)
     limit = design.max_patients
-    if limit and enrolled + (own.max_patients or 1) > limit:
+    if limit and enrolled + (design.hypothesis_of(arm).planned_patients or 1) > limit:
         raise Invalid.field("max_patients", f"must be raised, as it leaves too few patients for the arm {arm}")
-    if own.monitoring.looks is not None and own.planned_information is None:
-        raise Invalid.field("add_arms", f"must give the arm's {own.size_setting.rpartition('.')[2]}, for its looks")
+    if design.monitoring.looks is not None and design.series_of(arm).planned_information is None:
+        raise Invalid.field("add_arms", f"must give the arm's {design.response.kind.size_field}, for its looks")
 
 
 class Changes(Strict):
@@ -87,20 +95,22 @@ class Changes(Strict):
         fields["monitoring"]["max_events"] = self.max_events or design.monitoring.max_events
         self._describe(design, fields)
         amended = Design.parse(fields)
-        leaving = set(map(fold, [*dropped, *self.drop_arms]))
         for name in amended.arms[len(design.arms) :]:
             _check_plan(amended, name, enrolled)
-        design = amended
+        return amended, self._dropped_from(amended, dropped)
+
+    def _dropped_from(self, amended: Design, already: list[str]) -> list[str]:
+        leaving = set(map(fold, [*already, *self.drop_arms]))
         dropped = [arm for arm in amended.arms if fold(arm) in leaving]
         if len(dropped) < len(leaving):
-            raise Invalid.field("drop_arms", f"must be among: {listing(design.arms)}")
-        if len(design.arms) - len(dropped) < 2:
+            raise Invalid.field("drop_arms", f"must be among: {listing(amended.arms)}")
+        if len(amended.arms) - len(dropped) < 2:
             raise Invalid.field("drop_arms", "must leave at least two arms; pause or close the trial instead")
         try:
             amended.rule(dropped)
         except SettingError as error:
             raise Invalid.field(f"allocation.{error.setting}", str(error)) from None
-        return amended, dropped
+        return dropped
 
     def _describe(self, design: Design, fields: dict[str, Any]) -> None:
         before = design.response.labels or {}
@@ -110,13 +120,13 @@ class Changes(Strict):
                 "response.labels", "must not change places: that would reverse every response on record"
             )
         fields["response"] |= self.response.model_dump() if self.response else {}
-        known = {each["name"]: each for each in fields["covariates"]}
+        covariates = {covariate["name"]: covariate for covariate in fields["covariates"]}
         for name, described in self.covariates.items():
-            if name not in known:
-                raise Invalid.field(f"covariates.{name}", f"is not one of: {listing(known) or 'none'}")
-            known[name] |= described.model_dump()
+            if name not in covariates:
+                raise Invalid.field(f"covariates.{name}", f"is not one of: {listing(covariates) or 'none'}")
+            covariates[name] |= described.model_dump()
         clearable = {f"response.{key}": (fields["response"], key) for key in Meaning.model_fields}
-        for name, covariate in known.items():
+        for name, covariate in covariates.items():
             clearable |= {f"covariates.{name}.{key}": (covariate, key) for key in Described.model_fields}
         for path in self.clear:
             if path not in clearable:

@@ -310,8 +310,9 @@ class Design(Strict):
         cohort: Cohort,
         fit: Fit | None = None,
         start: Fit | None = None,
-        version: type[Evidence] = CURRENT_EVIDENCE,
+        version: type[Evidence] | None = None,
     ) -> Evidence:
+        version = version or CURRENT_EVIDENCE
         return version(self.model, self.response.kind, self.rule(), cohort, self.response.horizon, fit, start)
 
     # What is sent about a patient.

@@ -13,7 +13,7 @@ from caraway.design.hypotheses import Hypothesis
 from caraway.errors import Invalid
 from caraway.formats.nullable import plain
 from caraway.ledger.state import TrialState
-from caraway.report.schedule import information, with_deviations
+from caraway.report.schedule import RecordedLook, with_deviations
 from caraway.stats.allocation.proportions import Proportions
 from caraway.stats.allocation.randomiser import knowledge
 from caraway.stats.allocation.rules import AdaptiveRule, Rule, SmoothRule
@@ -21,13 +21,14 @@ from caraway.stats.allocation.rules.adaptive import Knowledge
 from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.allocation.rules.winners import Thompson
 from caraway.stats.cohort import Cohort
+from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import Fit
 
 EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
 
 
-def looks_of(state: TrialState) -> list[dict[str, Any]]:
+def looks_of(state: TrialState) -> list[RecordedLook]:
     return with_deviations(state.design, state.conduct.first_planned, state.monitoring.looks)
 
 
@@ -47,7 +48,7 @@ class Snapshot:
     dropped: list[str]
     rule_changes: int
     amendments: list[dict[str, Any]]
-    looks: list[dict[str, Any]]
+    looks: list[RecordedLook]
     planned_size: int | None
     first_planned: int | None
     #: Of the last entry, and of the one that closed the trial.
@@ -66,17 +67,22 @@ class Snapshot:
     def of(cls, state: TrialState) -> "Snapshot":
         conduct = state.conduct
         patients = state.patients
-        manual = [each.number - 1 for each in patients if each.phase == "manual"] if patients.phases["manual"] else []
+        randomiser = state.caught_up_randomiser()
+        marked: dict[str, list[int]] = {mark: sorted(indices) for mark, indices in patients.marked.items()}
+        marked["manual"] = []
+        if patients.phases["manual"]:
+            marked["manual"] = [patient.number - 1 for patient in patients if patient.phase == "manual"]
+        may_be_missing = [covariate.name for covariate in state.design.covariates if covariate.if_missing is not None]
         return cls(
             design=state.design,
             position=state.head.position,
             status=conduct.status,
             rule=conduct.design.rule(conduct.dropped),
-            cohort=state.randomiser.cohort.copy(),
-            fit=state.randomiser.fit.copy(),
+            cohort=randomiser.cohort.copy(),
+            fit=randomiser.fit.copy(),
             adaptive=state.steering.adaptive,
             phases=patients.phases.copy(),
-            marked={**{mark: sorted(indices) for mark, indices in patients.marked.items()}, "manual": manual},
+            marked=marked,
             design_version=conduct.design_version,
             dropped=conduct.dropped,
             rule_changes=conduct.rule_changes,
@@ -88,9 +94,8 @@ class Snapshot:
             time=state.head.time,
             closed_at=conduct.closed_at,
             unknown={
-                each.name: np.array([patient.covariates[each.name] is None for patient in patients], bool)
-                for each in state.design.covariates
-                if each.if_missing is not None
+                name: np.array([patient.covariates[name] is None for patient in patients], bool)
+                for name in may_be_missing
             },
         )
 
@@ -100,7 +105,7 @@ class Snapshot:
 
     def information(self, arm: str | None = None) -> int:
         """Before any patients were left out."""
-        return information(self.design, (self.whole or self).cohort, arm)
+        return self.design.series_of(arm).information((self.whole or self).cohort)
 
     def planned_patients(self, hypothesis: Hypothesis) -> int | None:
         """The size to which its any-time interval is tuned, which no amendment moves."""
@@ -113,32 +118,36 @@ class Snapshot:
             if mark not in EXCLUDABLE:
                 raise Invalid.field("exclude", f"must list some of: {', '.join(EXCLUDABLE)}")
             keep[self.marked[mark]] = False
-        unknown = {name: each[keep] for name, each in self.unknown.items()}
-        return self if keep.all() else replace(self, cohort=self.cohort.copy(keep), unknown=unknown, whole=self)
+        if keep.all():
+            return self
+        unknown = {name: missing[keep] for name, missing in self.unknown.items()}
+        return replace(self, cohort=self.cohort.copy(keep), unknown=unknown, whole=self)
 
     @property
     def outside_the_theory(self) -> str | None:
         """Why the paper's Σ is not given, though the rule does not balance the arms."""
-        reasons = {
-            f"the {self.rule.name} rule is no fixed function of the fit": self.design.adapts
-            and not isinstance(self.rule, SmoothRule),
-            "an arm was added": self.design.added_arms,
-            "some patients were ineligible for some arms": self.cohort.barred.any(),
-        }
-        return next((reason for reason, holds in reasons.items() if holds), None)
+        if self.design.adapts and not isinstance(self.rule, SmoothRule):
+            return f"the {self.rule.name} rule is no fixed function of the fit"
+        if self.design.added_arms:
+            return "an arm was added"
+        if self.cohort.barred.any():
+            return "some patients were ineligible for some arms"
+        return None
 
 
 class Analysis:
     """Arrays here keep the core's leading axis, of length one."""
 
     @np.errstate(all="ignore")
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: Snapshot, version: type[Evidence] | None = None) -> None:
+        """`version` is for a look under older methods."""
         self.snapshot = snapshot
         self.design = snapshot.design
         self.cohort = snapshot.cohort
         self.model = snapshot.design.model
         self.n = snapshot.cohort.size
-        self.evidence = self.design.evidence(self.cohort, None if snapshot.excluded else snapshot.fit, snapshot.fit)
+        fit = None if snapshot.excluded else snapshot.fit
+        self.evidence = self.design.evidence(self.cohort, fit, start=snapshot.fit, version=version)
         self.samples = self.evidence.samples
         self.fit = self.evidence.fit
         self.covariance = self.evidence.covariance
@@ -146,12 +155,12 @@ class Analysis:
         self.responded = np.bincount(self.cohort.arm[self.cohort.responded], minlength=self.model.arms)
 
     def rows(self, **columns: Array) -> list[dict[str, Any]]:
-        """One for each later arm against the control, from columns (1, K − 1)."""
-        control, *others = self.design.arms
-        return [
-            {"arm": arm, "versus": control, **{name: values[0, k] for name, values in columns.items()}}
-            for k, arm in enumerate(others)
-        ]
+        """One for each hypothesis, from columns (1, K − 1)."""
+        rows = []
+        for hypothesis in self.design.hypotheses:
+            cells = {name: values[0, hypothesis.column] for name, values in columns.items()}
+            rows.append({"arm": hypothesis.arm, "versus": hypothesis.comparator, **cells})
+        return rows
 
     @cached_property
     def known(self) -> Knowledge:
@@ -160,15 +169,21 @@ class Analysis:
 
     def rule_at(self, x: Array, levels: Array, barred: Array | None = None) -> Proportions:
         """For patients (n, …)."""
-        rule = self.snapshot.rule
+        barred = barred if barred is not None and barred.any() else None
         given = None
-        barred = barred[None] if barred is not None and barred.any() else None
-        if (self.snapshot.outside_the_theory or barred is not None) and isinstance(rule, AdaptiveRule):
-            pi, defined = rule.probabilities(self.known, x[None], levels[None], barred)
-            given = pi[0], defined[0]
-        elif self.snapshot.outside_the_theory or barred is not None:
-            given = rule.planned_for(np.zeros(len(x), int) if barred is None else barred[0]), np.ones(len(x), bool)
-        return Proportions(self.model, rule, self.fit, self.covariance, x, self.n, given=given)
+        if self.snapshot.outside_the_theory or barred is not None:
+            given = self._chances(x, levels, barred)
+        return Proportions(self.model, self.snapshot.rule, self.fit, self.covariance, x, self.n, given=given)
+
+    def _chances(self, x: Array, levels: Array, barred: Array | None) -> tuple[Array, Array]:
+        """The rule's own chances (n, K), and for whom they are defined (n,)."""
+        rule = self.snapshot.rule
+        if not isinstance(rule, AdaptiveRule):
+            return rule.planned_for(np.zeros(len(x), int) if barred is None else barred), np.ones(len(x), bool)
+        chances, defined = rule.probabilities(
+            self.known, x[None], levels[None], None if barred is None else barred[None]
+        )
+        return chances[0], defined[0]
 
     @cached_property
     def proportions(self) -> Proportions:

@@ -16,14 +16,13 @@ def standardise(analysis: Analysis, members: Array | None = None) -> Standardise
 
 
 def _wald_columns(analysis: Analysis, difference: Contrast) -> dict[str, Array]:
-    estimate = difference.estimate
     margin = difference.margin
     p = two_sided(difference.z)
-    interval = {"lower": estimate - margin, "upper": estimate + margin}
     return {
-        "estimate": estimate,
+        "estimate": difference.estimate,
         "std_error": difference.std_error,
-        **interval,
+        "lower": difference.estimate - margin,
+        "upper": difference.estimate + margin,
         "p_value": p,
         "adjusted_p_value": analysis.design.adjusted(p),
     }
@@ -54,11 +53,19 @@ def ratios(analysis: Analysis, means: Standardised) -> list[Ratio]:
 
 
 def tests(analysis: Analysis) -> list[Test]:
-    model = analysis.model
-    names = ["no_difference", *(["no_interaction"] if model.has_interaction else [])]
-    found = []
-    for name in names:
-        result = arms_agree(model, analysis.fit, analysis.covariance, name == "no_interaction")
-        fields = {field: values.item() for field, values in result._asdict().items()}
-        found.append(Test.of(name=name, **fields | {"df": None if np.isnan(fields["df"]) else int(fields["df"])}))
-    return found
+    no_difference = _test(analysis, "no_difference", slopes_only=False)
+    if not analysis.model.has_interaction:
+        return [no_difference]
+    return [no_difference, _test(analysis, "no_interaction", slopes_only=True)]
+
+
+def _test(analysis: Analysis, name: str, slopes_only: bool) -> Test:
+    result = arms_agree(analysis.model, analysis.fit, analysis.covariance, slopes_only)
+    df = result.df.item()
+    return Test.of(
+        name=name,
+        statistic=result.statistic.item(),
+        df=None if np.isnan(df) else int(df),
+        denominator_df=result.denominator_df.item(),
+        p_value=result.p_value.item(),
+    )

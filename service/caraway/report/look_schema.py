@@ -1,12 +1,11 @@
 """A look, as the API and the pages show it."""
 
-from typing import Literal
-
 from pydantic import Field
 
 from caraway.design.fields import absent
 from caraway.design.monitoring import Statistic
 from caraway.formats.views import View
+from caraway.stats.inference.decisions import LookDecision
 
 
 class Comparison(View):
@@ -20,16 +19,7 @@ class Comparison(View):
     """The difference from control: design-based, or under the model's statistics standardised."""
     crossed: bool
     """An efficacy boundary. Futility is not a crossing."""
-    decision: Literal[
-        "continue",
-        "futile",
-        "non_inferior",
-        "arm_better",
-        "arm_worse",
-        "arms_differ",
-        "not_significant",
-        "not_estimable",
-    ]
+    decision: LookDecision
     """arms_differ: the boundary is crossed, but z and the estimate point opposite ways."""
     std_error: float | None = None
     conditional_power: float | None = None

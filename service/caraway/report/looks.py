@@ -1,170 +1,174 @@
-"""What a look finds."""
+"""What a look finds. `report.methods` has the versions of the computation."""
 
-import math
-from collections.abc import Sequence
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
 from caraway.design import Design
 from caraway.design.fields import listing
+from caraway.design.hypotheses import LookSeries
+from caraway.design.monitoring import Statistic
 from caraway.errors import Invalid, LookNotPlanned, LooksFinished, NoNewInformation, NotEstimable
 from caraway.formats.nullable import plain
 from caraway.report import schedule
-from caraway.report.analysis import Analysis
-from caraway.report.effects import standardise
-from caraway.stats.inference.boundaries import Looks, Taken, conditional_power, spent
-from caraway.stats.inference.score import compare_arms
-from caraway.stats.inference.stagewise import Outcomes
-from caraway.stats.linalg import Array
+from caraway.report.analysis import Analysis, Snapshot
+from caraway.report.look_schema import Comparison
+from caraway.report.schedule import boundaries_of as boundaries_of
+from caraway.stats.inference.boundaries import Taken, spent
+from caraway.stats.inference.decisions import can_be_taken, decide
+from caraway.stats.inference.statistics import Evidence, Findings
 
-#: How a look's statistics are computed. A change needs a new number, as `verify` recomputes every look on record.
+
+@dataclass(frozen=True)
+class Occasion:
+    """When a look falls, and so its boundaries. None of it depends on what the look finds."""
+
+    snapshot: Snapshot
+    series: LookSeries
+    #: The series' looks so far.
+    earlier: list[schedule.RecordedLook]
+    final: bool
+    information: int
+    planned_information: int
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, arm: str | None, final: bool) -> "Occasion":
+        """For an added `arm`, or else the arms with which the trial began. Raises if no look can be taken."""
+        design = snapshot.design
+        series = _series_named(design, arm)
+        earlier = schedule.looks_at(arm, snapshot.looks)
+        if earlier and earlier[-1]["final"]:
+            raise LooksFinished
+        planned = schedule.planned_information(series, earlier)
+        if planned is None:
+            if arm:
+                raise LookNotPlanned(f"The amendment that added {arm} gave it no planned size, so it has no looks.")
+            raise LookNotPlanned(f"A look needs the design's {design.size_setting}. An amendment can set it.")
+        information = snapshot.information(arm)
+        nothing_new = earlier and information <= earlier[-1]["information"]
+        if not information or (nothing_new and not final):
+            unit = series.outcome.information_unit
+            raise NoNewInformation(f"There are no new {unit} to look at, so no alpha was spent.")
+        return cls(snapshot, series, earlier, final or information >= planned, information, planned)
+
+    @property
+    def fraction(self) -> float:
+        return self.information / self.planned_information
+
+    @cached_property
+    def taken(self) -> Taken:
+        return self.series.boundaries.look(boundaries_of(self.earlier), self.fraction, self.final)
+
+    @property
+    def alpha_spent(self) -> float:
+        """For each hypothesis, up to and including this look."""
+        plan = self.series.boundaries
+        return plan.sides * spent(plan.spending, plan.alpha, 1.0 if self.final else self.fraction)
+
+
+def _series_named(design: Design, arm: str | None) -> LookSeries:
+    series = design.series_of(arm)
+    if series.added_arm != arm:
+        added = listing(arm.name for arm in design.added_arms or ()) or "there is none"
+        raise Invalid.field("arm", f"must be left out, or be an arm that was added: {added}")
+    return series
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A look that has been worked out, and is not yet on record."""
+
+    occasion: Occasion
+    method: int
+    #: One for each of the series' hypotheses. Only the fields that the method has set are recorded.
+    comparisons: list[Comparison]
+
+    @property
+    def deviation(self) -> str | None:
+        occasion = self.occasion
+        snapshot = occasion.snapshot
+        first_planned = None if occasion.series.added_arm else snapshot.first_planned
+        return schedule.deviation(snapshot.design, first_planned, occasion.earlier, self.essentials())
+
+    def essentials(self) -> schedule.RecordedLook:
+        """What every version records."""
+        occasion = self.occasion
+        fields: schedule.RecordedLook = {
+            "number": len(occasion.snapshot.looks) + 1,
+            "final": occasion.final,
+            "information": occasion.information,
+            "planned_information": occasion.planned_information,
+            "information_fraction": occasion.fraction,
+            "statistic": occasion.snapshot.design.monitoring.statistic,
+            "method": self.method,
+            "alpha_spent": occasion.alpha_spent,
+            "boundary": occasion.taken.efficacy,
+            "comparisons": [comparison.model_dump(exclude_unset=True) for comparison in self.comparisons],
+        }
+        if occasion.series.added_arm:
+            fields["arm"] = occasion.series.added_arm
+        return plain(fields)
+
+
+class Method(ABC):
+    """One version of how looks are computed. `verify` recomputes each look with its own, so none may ever change."""
+
+    number: ClassVar[int]
+    #: Those that a design could name under it.
+    statistics: ClassVar[tuple[Statistic, ...]]
+    #: What its looks and their frozen reports are computed with.
+    evidence: ClassVar[type[Evidence]]
+
+    def analyse(self, snapshot: Snapshot) -> Analysis:
+        return Analysis(snapshot, self.evidence)
+
+    @np.errstate(all="ignore")
+    def assess(self, analysis: Analysis, final: bool, arm: str | None = None) -> Assessment:
+        """`analysis` is one from `analyse`."""
+        occasion = Occasion.of(analysis.snapshot, arm, final)
+        return Assessment(occasion, self.number, self.compare(analysis, occasion))
+
+    def compare(self, analysis: Analysis, occasion: Occasion) -> list[Comparison]:
+        """Decide each hypothesis."""
+        series = occasion.series
+        taken = occasion.taken
+        z, estimate = (values[0, series.columns] for values in self.findings(analysis))
+        if not can_be_taken(z):
+            raise NotEstimable
+        decided = decide(analysis.design.claim, z, estimate, taken.efficacy, taken.futility, occasion.final)
+        return [
+            Comparison(
+                arm=hypothesis.arm,
+                versus=hypothesis.comparator,
+                z=plain(z[k]),
+                estimate=plain(estimate[k]),
+                crossed=plain(decided.crossed[k]),
+                decision=plain(decided.decision[k]),
+            )
+            for k, hypothesis in enumerate(series.hypotheses)
+        ]
+
+    @abstractmethod
+    def findings(self, analysis: Analysis) -> Findings:
+        """What its looks decide on."""
+
+    @abstractmethod
+    def record(self, look: Assessment) -> schedule.RecordedLook:
+        """The fields of a look's entry that follow from the data."""
+
+    @abstractmethod
+    def checked_in_report(self, analysis: Analysis) -> dict[str, Any]:
+        """The part of a look's frozen report that `verify` recomputes."""
+
+
+# Until the auditor calls `audit.looks.check_look`.
 METHOD = 2
 
-Row = dict[str, Any]
 
+def assess(analysis: Analysis, final: bool, number: int, arm: str | None) -> dict[str, Any]:
+    from caraway.report.methods import METHODS
 
-def boundaries_of(looks: Sequence[schedule.Look]) -> Looks:
-    return tuple(
-        Taken(each["information_fraction"], each["boundary"], -math.inf if futility is None else futility)
-        for each in looks
-        for futility in [each["futility_boundary"]]
-    )
-
-
-def _statistics(analysis: Analysis, method: int) -> tuple[Array, Array]:
-    """z and the estimate. Method 1 used every control, concurrent or not, and another floor under the sandwich."""
-    design = analysis.design
-    cohort = analysis.cohort
-    statistic = design.monitoring.statistic
-    if method == METHOD:
-        return analysis.evidence.z(statistic, design.null)[0], analysis.evidence.effect(statistic).estimate[0]
-    effect = standardise(analysis).difference()
-    everyone = cohort.seen_with(chance=np.ones_like(cohort.chance))
-    z = effect.z if statistic == "wald" else compare_arms(analysis.model, everyone, analysis.fit, by_follow_up=False)
-    return z[0], effect.estimate[0]
-
-
-@np.errstate(all="ignore")
-def assess(analysis: Analysis, final: bool, method: int = METHOD, arm: str | None = None) -> dict[str, Any]:
-    """Of an added `arm`, or else of the arms with which the trial began."""
-    snapshot = analysis.snapshot
-    design = analysis.design.plan_of(arm)
-    if arm is not None and design is analysis.design:
-        added = listing(design.arms[len(design.first_arms) :]) or "there is none"
-        raise Invalid.field("arm", f"must be left out, or be an arm that was added: {added}")
-    earlier = schedule.looks_at(arm, snapshot.looks)
-    columns = analysis.design.compared_in(arm)
-    if earlier and earlier[-1]["final"]:
-        raise LooksFinished
-    planned = schedule.planned_information(design, earlier)
-    gained = snapshot.information(arm)
-    if planned is None:
-        if arm:
-            raise LookNotPlanned(f"The amendment that added {arm} gave it no planned size, so it has no looks.")
-        raise LookNotPlanned(f"A look needs the design's {design.size_setting}. An amendment can set it.")
-    if not gained or (earlier and gained <= earlier[-1]["information"] and not final):
-        counted = "events" if design.censored else "responses"
-        raise NoNewInformation(f"There are no new {counted} to look at, so no alpha was spent.")
-    plan = design.boundaries
-    fraction = gained / planned
-    final = final or fraction >= 1
-    taken = plan.look(boundaries_of(earlier), fraction, final)
-    z, estimate = (each[columns] for each in _statistics(analysis, method))
-    if not np.isfinite(z).any():
-        raise NotEstimable
-    rows = [
-        {"arm": name, "versus": design.arms[0], **_verdict(design, z[k], estimate[k], taken, final)}
-        for k, name in enumerate(design.first_arms[1:])
-    ]
-    look: dict[str, Any] = {
-        "number": len(snapshot.looks) + 1,
-        "final": final,
-        "information": gained,
-        "planned_information": planned,
-        "information_fraction": fraction,
-        "statistic": design.monitoring.statistic,
-        "method": method,
-        "alpha_spent": plan.sides * spent(plan.spending, plan.alpha, 1.0 if final else fraction),
-        "boundary": taken.efficacy,
-        "comparisons": rows,
-    }
-    if method > 1:
-        _advise(analysis, arm, rows, design.direction * z, taken, final)
-        look["futility_boundary"] = taken.futility
-        look["deviation"] = schedule.deviation(design, None if arm else snapshot.first_planned, earlier, look)
-    return plain(look | ({"arm": arm} if arm else {}))
-
-
-def _verdict(design: Design, z: float, estimate: float, taken: Taken, final: bool) -> Row:
-    benefit = design.direction * z
-    crossed = (benefit if design.monitoring.sides == 1 else abs(z)) >= taken.efficacy
-    if not math.isfinite(z):
-        decision = "not_estimable"
-    elif not crossed:
-        decision = "not_significant" if final else "futile" if benefit <= taken.futility else "continue"
-    elif design.monitoring.margin:
-        decision = "non_inferior"
-    elif z * estimate < 0:
-        # The score's sign can mislead under an interaction, and the log-rank test's where survival curves cross.
-        decision = "arms_differ"
-    else:
-        decision = "arm_better" if benefit > 0 else "arm_worse"
-    return {"z": z, "estimate": estimate, "crossed": crossed, "decision": decision}
-
-
-def _advise(analysis: Analysis, arm: str | None, rows: list[Row], benefit: Array, taken: Taken, final: bool) -> None:
-    """Add what a committee asks for to each comparison."""
-    design = analysis.design.plan_of(arm)
-    earlier = schedule.looks_at(arm, analysis.snapshot.looks)
-    plan = design.boundaries
-    before = boundaries_of(earlier)
-    # Each value is the estimate, moved by so many standard errors toward benefit.
-    moves = {"repeated": np.outer([np.nan, -1, 1], np.full(len(rows), taken.efficacy))}
-    stopped = np.array([final or row["crossed"] for row in rows])
-    outcomes = Outcomes(
-        plan.stages(before) if stopped.any() else [], np.where(stopped, benefit, np.nan), taken.fraction
-    )
-    moves["adjusted"] = np.array([outcomes.correction(tail) for tail in (0.5, plan.alpha, 1 - plan.alpha)])
-    columns = {
-        "overall_p_value": outcomes.p_value(plan.sides),
-        **_intervals(analysis, analysis.design.compared_in(arm), moves),
-    }
-    ahead = schedule.pending(design, [each.fraction for each in (*before, taken)])
-    later = () if final else plan.following((*before, taken), ahead)[len(before) + 1 :]
-    for k, row in enumerate(rows):
-        row |= {name: values[k] for name, values in columns.items()}
-        drifts = {"conditional_power": benefit[k] / math.sqrt(taken.fraction), "planned_conditional_power": plan.drift}
-        for name, drift in drifts.items():
-            known = (
-                later
-                and drift is not None
-                and math.isfinite(benefit[k])
-                and not {row["arm"], row["versus"]} & set(analysis.snapshot.dropped)
-            )
-            row[name] = conditional_power(benefit[k], taken.fraction, later, drift) if known else None
-        # The ordering knows no outcome after a crossing, so an arm's first one stands.
-        first = next((look["comparisons"][k] for look in earlier if look["comparisons"][k]["crossed"]), None)
-        row |= {name: first.get(name) for name in columns if first and name.startswith(("adjusted", "overall"))}
-
-
-def _intervals(analysis: Analysis, own: list[int], moves: dict[str, Array]) -> dict[str, Array]:
-    """For some comparisons, from moves (3, comparisons): those of a point and of two ends."""
-    design = analysis.design
-    evidence = analysis.evidence
-    effect = evidence.effect(design.monitoring.statistic, design.null).of(own)
-    columns = {"std_error": effect.std_error[0]}
-    most = design.response.largest_difference
-    for kind, move in moves.items():
-        point, *ends = np.clip(effect.estimate + design.direction * move * effect.std_error, -most, most)
-        columns |= {f"{kind}_lower": np.minimum(*ends), f"{kind}_upper": np.maximum(*ends)}
-        columns |= {"adjusted_estimate": point} if kind == "adjusted" else {}
-    if design.tests_hazards:
-        ratio = evidence.tested_effect("design_based").of(own)
-        columns["hazard_ratio"] = np.exp(-ratio.estimate[0])
-        for kind, move in moves.items():
-            point, *ends = np.exp(-ratio.estimate - design.direction * move * ratio.std_error)
-            name = f"{kind}_hazard_ratio"
-            columns |= {f"{name}_lower": np.minimum(*ends), f"{name}_upper": np.maximum(*ends)}
-            columns |= {name: point} if kind == "adjusted" else {}
-    return columns
+    return METHODS[number].record(METHODS[number].assess(analysis, final, arm))

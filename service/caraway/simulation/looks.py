@@ -6,174 +6,199 @@ from typing import NamedTuple
 import numpy as np
 
 from caraway.design import Design
+from caraway.design.hypotheses import LookSeries
 from caraway.design.monitoring import needed_for
 from caraway.simulation.estimands import Estimands
-from caraway.simulation.runner import NEVER, Inputs, follow_up_at
+from caraway.simulation.runner import Inputs, follow_up_at
 from caraway.simulation.scenario import Scenario
 from caraway.stats.inference.boundaries import Looks, Taken
+from caraway.stats.inference.decisions import can_be_taken, decide
 from caraway.stats.inference.stagewise import Outcomes
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 
-ENDINGS = ("benefit", "harm", "futility", "no_crossing")
+#: The endings that are crossings, with the decisions that make them. With several arms, the first that applies counts.
+CROSSINGS = {"benefit": ("arm_better", "non_inferior"), "harm": ("arm_worse",), "arms_differ": ("arms_differ",)}
+ENDINGS = (*CROSSINGS, "futility", "no_crossing")
+
+Measures = dict[str, Array]
 
 
 class Seen(NamedTuple):
     """B trials at one look, or with a first axis at each of L."""
 
-    reached: Array  # (B,)
-    enrolled: Array
-    #: How many looks came before it.
-    after: Array
+    enrolled: Array  # (B,)
+    #: Bit l is set if the trial took planned look l before this one.
+    history: Array
     fraction: Array
-    efficacy: Array
-    futility: Array
-    #: On the scale where larger is better, (B, K − 1).
-    z: Array
+    #: For each hypothesis, (B, H). `not_estimable` in a trial that does not take the look.
+    decision: Array
+    #: z on the scale where larger is better.
+    benefit: Array
     #: Of the tested effect: the estimate less the truth, and its standard error.
     error: Array
     std_error: Array
 
 
 class _Course:
-    """The order in which finished trials learnt what they know: of an added `arm`, or else of the first arms."""
+    """The order in which finished trials learnt what they know, and one series of looks along the way."""
 
     def __init__(
-        self, scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands, arm: str | None
+        self, scenario: Scenario, design: Design, series: LookSeries, final: Evidence, inputs: Inputs, truth: Estimands
     ) -> None:
         self.scenario = scenario
         self.design = design
+        self.series = series
         self.final = final
         self.inputs = inputs
         self.truth = truth
-        self.own = design.plan_of(arm)
-        self.columns = design.compared_in(arm)
         cohort = final.cohort
-        arrival = inputs.arrival
-        self.complete = arrival + cohort.y * scenario.accrual if scenario.accrual else arrival
+        #: When each response is whole, counted in patients enrolled.
+        self.complete = inputs.arrival + cohort.y * scenario.accrual if scenario.accrual else inputs.arrival
         self.order = np.argsort(self.complete, axis=1, kind="stable")
-        gained = (arrival != NEVER) * (cohort.extra if design.censored else 1)
-        gained = gained * cohort.concurrent(design.arms.index(arm)) if arm else gained
-        self.information = np.take_along_axis(gained, self.order, axis=1).cumsum(axis=1)
-        self.planned = self.own.planned_information or cohort.size - sum(
-            each.after for each in design.added_arms or () if each.name == arm
-        )
-        self.interim: Looks = ()
+        self.information = np.take_along_axis(series.information_by_patient(cohort), self.order, axis=1).cumsum(axis=1)
+        self.planned = series.planned_information or cohort.size - series.opened_after
+        #: The responses or events at which each interim look falls.
+        self.needed = [needed_for(fraction, self.planned) for fraction in scenario.schedule(design)]
 
     def _at(self, needed: int) -> tuple[Array, Evidence]:
         """The patients enrolled and the evidence when so much was known, or at the end if it never was."""
         cohort = self.final.cohort
         arrival = self.inputs.arrival
         accrual = self.scenario.accrual
-        reached = self.information[:, -1:] >= needed
         n = cohort.size
+        reached = self.information[:, -1:] >= needed
         last = np.where(reached, (self.information >= needed).argmax(axis=1)[:, None], n - 1)
-        moment = np.where(
-            reached, np.take_along_axis(self.complete, np.take_along_axis(self.order, last, 1), 1), np.inf
-        )
+        last_patient = np.take_along_axis(self.order, last, axis=1)
+        moment = np.where(reached, np.take_along_axis(self.complete, last_patient, axis=1), np.inf)
         enrolled = np.minimum(moment, n - 1).astype(int) + 1
-        known = {"responded": cohort.responded & (np.argsort(self.order, axis=1) <= last)}
+        chance = cohort.chance * (np.arange(n) < enrolled)[:, :, None]
         if accrual:
             y, event = follow_up_at(moment, accrual, arrival, cohort.y, cohort.extra)
             responded = cohort.responded & (arrival < moment)
-            known = {"responded": responded, "y": np.where(responded, y, 1.0), "extra": event}
-        then = cohort.seen_with(chance=cohort.chance * (np.arange(n) < enrolled)[:, :, None], **known)
+            then = cohort.seen_with(chance=chance, responded=responded, y=np.where(responded, y, 1.0), extra=event)
+        else:
+            responded = cohort.responded & (np.argsort(self.order, axis=1) <= last)
+            then = cohort.seen_with(chance=chance, responded=responded)
         return enrolled[:, 0], self.design.evidence(then)
 
-    def _findings(self, evidence: Evidence) -> tuple[Array, Array, Array]:
+    def looks_in(self, history: int) -> Looks:
+        """The interim looks that a trial with this history has taken."""
+        looks: Looks = ()
+        for place, needed in enumerate(self.needed):
+            if history >> place & 1:
+                looks += (self.series.boundaries.look(looks, needed / self.planned, False),)
+        return looks
+
+    def _boundaries(self, history: Array, fraction: Array, final: bool) -> Array:
+        """A `Taken` for each trial, (B, 3). It is worked out once for trials that are alike."""
+        cases, case_of = np.unique(np.column_stack([history, fraction]), axis=0, return_inverse=True)
+        plan = self.series.boundaries
+        looks = [plan.look(self.looks_in(int(earlier)), now, final) for earlier, now in cases.tolist()]
+        return np.reshape(looks, (-1, len(Taken._fields)))[case_of.ravel()]
+
+    def _look(
+        self, enrolled: Array, evidence: Evidence, due: Array, history: Array, fraction: Array, final: bool
+    ) -> tuple[Seen, Array]:
+        """A look in the trials in which it is `due`, and which of them could take it."""
         design = self.design
-        statistic = self.design.monitoring.statistic
+        statistic = design.monitoring.statistic
+        columns = self.series.columns
+        z, estimate = (values[:, columns] for values in evidence.findings(statistic, design.null))
+        z = np.where(due[:, None], z, np.nan)
+        taken = can_be_taken(z)
+        boundaries = np.full((len(z), len(Taken._fields)), np.nan)
+        boundaries[taken] = self._boundaries(history[taken], fraction[taken], final)
+        _, efficacy, futility = boundaries.T[:, :, None]
+        decision = decide(design.claim, z, estimate, efficacy, futility, final).decision
         effect = evidence.tested_effect(statistic, design.null)
-        truth = self.truth.tested(design, evidence, self.inputs.shift)
-        found = design.direction * evidence.z(statistic, design.null), effect.estimate - truth, effect.std_error
-        z, error, std_error = (each[:, self.columns] for each in found)
-        return z, error, std_error
+        error = (effect.estimate - self.truth.tested(design, evidence, self.inputs.shift))[:, columns]
+        seen = Seen(enrolled, history, fraction, decision, design.direction * z, error, effect.std_error[:, columns])
+        return seen, taken
 
     def looks(self) -> Iterator[Seen]:
-        plan = self.own.boundaries
+        """Each planned look, whatever the earlier ones decided."""
         total = self.information[:, -1]
-        size = len(self.information)
-        taken = np.zeros(size, int)
-        for fraction in self.scenario.schedule(self.design):
-            needed = needed_for(fraction, self.planned)
+        trials = len(total)
+        history = np.zeros(trials, int)
+        for place, needed in enumerate(self.needed):
             # In a very small trial, two planned looks may fall on one response.
-            new = needed < self.planned and not (self.interim and needed / self.planned <= self.interim[-1].fraction)
-            look = plan.look(self.interim, needed / self.planned, False) if new else Taken(1.0, np.inf)
-            self.interim += (look,) * new
-            reached = new & (total >= needed)
-            (enrolled, evidence) = self._at(needed)
-            yield Seen._make((reached, enrolled, taken, *np.outer(look, np.ones(size)), *self._findings(evidence)))
-            taken = taken + reached
-        enrolled = np.full(size, self.final.cohort.size)
+            is_new = needed < self.planned and needed not in self.needed[:place]
+            due = is_new & (total >= needed)
+            seen, taken = self._look(*self._at(needed), due, history, np.full(trials, needed / self.planned), False)
+            yield seen
+            history = history | taken.astype(int) << place
+        enrolled = np.full(trials, self.final.cohort.size)
         evidence = self.final
-        if self.design.censored and self.design.monitoring.looks is not None:
-            (enrolled, evidence) = self._at(self.planned)
+        # With a plan, a trial that counts events ends when it has them all.
+        if self.series.outcome.information_unit == "events" and self.design.monitoring.looks is not None:
+            enrolled, evidence = self._at(self.planned)
             total = np.minimum(total, self.planned)
-        ends = zip(taken, np.maximum(total, 1) / self.planned, strict=True)
-        last = np.array([plan.look(self.interim[:count], float(fraction), True) for count, fraction in ends])
-        yield Seen._make((np.ones(size, bool), enrolled, taken, *last.T, *self._findings(evidence)))
+        fraction = np.maximum(total, 1) / self.planned
+        seen, _ = self._look(enrolled, evidence, np.ones(trials, bool), history, fraction, True)
+        yield seen
 
 
 @np.errstate(all="ignore")
-def follow_plan(
-    scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands
-) -> dict[str, Array]:
-    """An added arm has a plan of its own, so it has a part only in the measures by arm."""
-    first, *added = (
-        _follow(_Course(scenario, design, final, inputs, truth, arm))
-        for arm in (None, *design.arms[len(design.first_arms) :])
-    )
-    return first[0] | {name: np.hstack([each[1][name] for each in (first, *added)]) for name in first[1]}
+def follow_plan(scenario: Scenario, design: Design, final: Evidence, inputs: Inputs, truth: Estimands) -> Measures:
+    """An added arm has looks of its own, so it has a part only in the measures by arm."""
+    courses = [_Course(scenario, design, series, final, inputs, truth) for series in design.look_series]
+    of_trial, by_arm = zip(*map(_follow, courses), strict=True)
+    return of_trial[0] | {name: np.hstack([measures[name] for measures in by_arm]) for name in by_arm[0]}
 
 
-def _follow(course: _Course) -> tuple[dict[str, Array], dict[str, Array]]:
+def _follow(course: _Course) -> tuple[Measures, Measures]:
     """Measures of the trial, and by arm.
 
     A trial stops once any arm has crossed, or every arm has been found futile. A futile arm is tested no more.
     """
-    scenario = course.scenario
-    design = course.own
     seen = Seen(*map(np.array, zip(*course.looks(), strict=True)))
-    z = np.where(seen.reached[:, :, None], seen.z, np.nan)
-    efficacy = seen.efficacy[:, :, None]
-    benefit = z >= efficacy
-    harm = (z <= -efficacy) & (design.monitoring.sides != 1)
-    futile = np.logical_or.accumulate((z <= seen.futility[:, :, None]) & ~benefit & ~harm)
-    crossed = (benefit | harm) & ~futile
-    ends = np.asarray(crossed.any(axis=2) | futile.all(axis=2))
+    looks, trials = seen.enrolled.shape
+    crossings = np.array([np.isin(seen.decision, decisions) for decisions in CROSSINGS.values()])  # (3, L, B, H)
+    given_up = np.logical_or.accumulate(seen.decision == "futile")
+    heeded = crossings & ~given_up
+    ends = np.asarray(heeded.any(axis=(0, 3)) | given_up.all(axis=2))
     ends[-1] = True
     stop = ends.argmax(axis=0)
-    trials = np.arange(ends.shape[1])
-    at_stop = Seen(*(each[stop, trials] for each in seen))
-    won = crossed[stop, trials]
-    early = stop < len(ends) - 1
-    ending = np.select([(won & (at_stop.z > 0)).any(axis=1), won.any(axis=1), early], [0, 1, 2], 3)
+    early = stop < looks - 1
+
+    at_stop = Seen(*(values[stop, np.arange(trials)] for values in seen))
+    crossings_at_stop = heeded[:, stop, np.arange(trials)]
+    arm_crossed = crossings_at_stop.any(axis=0)
+    crossed = arm_crossed.any(axis=1)
+    ending = np.select([*crossings_at_stop.any(axis=2), early], [*CROSSINGS, "futility"], "no_crossing")
+
     # Designs share one table's columns, however many looks each has.
-    places = np.arange(max(len(scenario.schedule(each)) for each in scenario.designs) + 1)
-    stopped = np.where(places < len(ends), stop[:, None] == places, np.nan)
-    return {
-        "crossed_at_look": stopped * (ending < 2)[:, None],
-        "crossed": ending < 2,
+    scenario = course.scenario
+    places = np.arange(max(len(scenario.schedule(design)) for design in scenario.designs) + 1)
+    stopped_at = np.where(places < looks, stop[:, None] == places, np.nan)
+    of_trial = {
+        "crossed_at_look": stopped_at * crossed[:, None],
+        "crossed": crossed,
         "sample_size": at_stop.enrolled,
-        "futile_at_look": stopped * (ending == 2)[:, None],
-        "crossed_ignoring_futility": (benefit | harm).any(axis=(0, 2)),
-        **{f"ended_in_{name}": ending == index for index, name in enumerate(ENDINGS)},
-    }, {"arm_crossed": won, **_estimates(design, course.interim, at_stop, won & early[:, None])}
+        "futile_at_look": stopped_at * (ending == "futility")[:, None],
+        "crossed_ignoring_futility": crossings.any(axis=(0, 1, 3)),
+        **{f"ended_in_{name}": ending == name for name in ENDINGS},
+    }
+    return of_trial, {"arm_crossed": arm_crossed, **_estimates(course, at_stop, arm_crossed & early[:, None])}
 
 
-def _estimates(design: Design, interim: Looks, seen: Seen, crossed_early: Array) -> dict[str, Array]:
+def _estimates(course: _Course, seen: Seen, crossed_early: Array) -> Measures:
     """As a final look at the moment of stopping would give them."""
-    plan = design.boundaries
-    shift = np.empty_like(seen.z)
-    tail = np.empty_like(seen.z)
+    plan = course.series.boundaries
+    direction = course.design.direction
     # A final look on no new information takes the last look's place.
-    after = np.minimum(seen.after, np.searchsorted([each.fraction for each in interim], seen.fraction))
-    for count in np.unique(after):
-        own = after == count
-        outcomes = Outcomes(plan.stages(interim[:count]), seen.z[own], seen.fraction[own, None])
-        shift[own] = outcomes.correction(0.5)
-        tail[own] = outcomes.tail(seen.z[own] - design.direction * seen.error[own] / seen.std_error[own])
-    adjusted = seen.error + design.direction * shift * seen.std_error
+    places_before = np.searchsorted(np.divide(course.needed, course.planned), seen.fraction)
+    histories = seen.history & ((1 << places_before) - 1)
+    correction = np.empty_like(seen.benefit)
+    tail = np.empty_like(seen.benefit)
+    for history in np.unique(histories):
+        alike = histories == history
+        benefit = seen.benefit[alike]
+        outcomes = Outcomes(plan.stages(course.looks_in(history)), benefit, seen.fraction[alike, None])
+        correction[alike] = outcomes.correction(0.5)
+        tail[alike] = outcomes.tail(benefit - direction * seen.error[alike] / seen.std_error[alike])
+    adjusted = seen.error + direction * correction * seen.std_error
     return {
         "stopping_error": seen.error,
         "adjusted_error": adjusted,

@@ -8,6 +8,7 @@ from scipy import special
 
 from caraway.design import Design
 from caraway.simulation.estimands import Estimands
+from caraway.simulation.looks import Measures as Measures
 from caraway.simulation.looks import follow_plan
 from caraway.simulation.runner import Inputs, Trials, run
 from caraway.simulation.scenario import Scenario
@@ -21,8 +22,6 @@ from caraway.stats.inference.statistics import Evidence
 from caraway.stats.inference.wald import arms_agree
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import FIRTH
-
-Measures = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -50,26 +49,27 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     trials = run(scenario, design, inputs, read)
     cohort = trials.randomiser.cohort
     evidence = design.evidence(cohort, start=trials.randomiser.fit)
-    found = _allocation(targets, design, inputs, trials) | _model_based(targets, design, evidence)
-    found |= _design_based(targets, design, evidence, inputs)
+    measures = _allocation(targets, design, inputs, trials)
+    measures |= _model_based(targets, design, evidence)
+    measures |= _design_based(targets, design, evidence, inputs)
     if scenario.read_every:
         missed = np.any([*readings, _misses(targets, design, evidence, inputs)], axis=0)
-        found |= {"anytime_missed": missed[:, 0].T, "nominal_missed": missed[:, 1].T}
+        measures |= {"anytime_missed": missed[:, 0].T, "nominal_missed": missed[:, 1].T}
     if scenario.has_looks:
-        found |= follow_plan(scenario, design, evidence, inputs, targets.estimands)
-        enrolled = np.arange(cohort.size) < found["sample_size"][:, None]
-        found |= {
-            f"{name}_until_stopping": values for name, values in _benefit(design, inputs, cohort, enrolled).items()
-        }
-    return {name: np.where(np.isfinite(values), values, np.nan) for name, values in found.items()}
+        measures |= follow_plan(scenario, design, evidence, inputs, targets.estimands)
+        enrolled = np.arange(cohort.size) < measures["sample_size"][:, None]
+        until_stopping = _benefit(design, inputs, cohort, enrolled)
+        measures |= {f"{name}_until_stopping": values for name, values in until_stopping.items()}
+    return {name: np.where(np.isfinite(values), values, np.nan) for name, values in measures.items()}
 
 
 def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) -> Measures:
     benefit = inputs.means * design.direction
     responded = cohort.responded & enrolled
     given = np.take_along_axis(benefit, cohort.arm[:, :, None], axis=2)[:, :, 0]
+    best_open = np.where(cohort.chance > 0, benefit, -np.inf).max(axis=2)
     return {
-        "best_arm": (given == np.where(cohort.chance > 0, benefit, -np.inf).max(axis=2)).mean(axis=1, where=enrolled),
+        "best_arm": (given == best_open).mean(axis=1, where=enrolled),
         "response": (cohort.y * responded).sum(axis=1) / responded.sum(axis=1),
     }
 
@@ -97,16 +97,18 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
 
 def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measures:
     model = design.model
+    kind = design.response.kind
     cohort = evidence.cohort
     fit = evidence.fit
     spread = evidence.covariance
     theta = model.coefficients(fit)
     effect = Standardised(model, fit, spread, cohort.x).difference()
     # Over patients, exposure or events, whichever the family's mean is per.
-    per = cohort.responded * (cohort.extra if model.family.extra else 1.0)
+    per = cohort.responded * (cohort.extra if kind.extra_field else 1.0)
     raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(per, model.arms)
     margin = critical_value(spread.freedom)[:, :, None] * spread.standard_errors()
-    found = {
+    wald_z = replace(effect, estimate=effect.estimate - design.null).z
+    measures = {
         "firth_at_end": (fit.estimator == FIRTH).any(axis=1),
         "coefficient": theta,
         "coefficient_covered": _within(theta - targets.theta, margin),
@@ -115,15 +117,15 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
         "effect_covered": _within(effect.estimate - targets.estimands.effects, effect.margin),
         "raw_difference": raw[:, 1:] - raw[:, :1],
         # Neither can test a margin for the hazard ratio, and the score test can test none.
-        **_test("wald", replace(effect, estimate=effect.estimate - design.null).z, design, design.censored),
-        **_test("score", evidence.score_z, design, True),
+        **_test("wald", wald_z, design, blind_to_margins=kind.compares_hazards),
+        **_test("score", evidence.score_z, design, blind_to_margins=True),
     }
     if model.has_interaction:
-        p = arms_agree(model, fit, spread, True).p_value
-        found["interaction_rejected"] = p <= design.monitoring.two_sided_alpha
-    elif any(each.model.has_interaction for each in targets.scenario.designs):
-        found["interaction_rejected"] = np.full(cohort.replicates, np.nan)  # designs share one table's columns
-    return found
+        p = arms_agree(model, fit, spread, slopes_only=True).p_value
+        measures["interaction_rejected"] = p <= design.monitoring.two_sided_alpha
+    elif any(other.model.has_interaction for other in targets.scenario.designs):
+        measures["interaction_rejected"] = np.full(cohort.replicates, np.nan)  # designs share one table's columns
+    return measures
 
 
 def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Measures:
@@ -147,30 +149,32 @@ def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: 
             log_ratio, std_error = comparison.log_hazard_ratio
             row["hazard_ratio_rejected"] = np.abs(log_ratio) > critical * std_error
         rows.append(row)
-    found = {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]}
-    return found | _test("design_based", evidence.z("design_based", design.null), design)
+    measures = {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]}
+    return measures | _test("design_based", evidence.z("design_based", design.null), design)
 
 
 def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Array:
     """Whether the any-time and the nominal interval miss now, (K − 1, 2, B). Both wait for the first to exist."""
-    found = []
-    for arm, comparison in enumerate(evidence.comparisons, 1):
-        truth = targets.estimands.of(comparison, arm, inputs.shift[:, : evidence.cohort.size])
+    misses = []
+    critical = normal_critical_value(design.monitoring.two_sided_alpha)
+    for hypothesis, comparison in zip(design.hypotheses, evidence.comparisons, strict=True):
+        truth = targets.estimands.of(comparison, hypothesis.arm_index, inputs.shift[:, : evidence.cohort.size])
         distance = np.abs(comparison.difference.estimate - truth) / comparison.difference.std_error
-        plan = design.plan_of(design.arms[arm])
-        reach = anytime_multiplier(comparison.pair, plan.max_patients, plan.alpha_per_comparison)
-        nominal = np.where(np.isnan(reach), np.nan, normal_critical_value(design.monitoring.two_sided_alpha))
-        found.append([distance > reach, distance > nominal])
-    return np.array(found)
+        reach = anytime_multiplier(comparison.pair, hypothesis.planned_patients, hypothesis.two_sided_alpha)
+        nominal = np.where(np.isnan(reach), np.nan, critical)
+        misses.append([distance > reach, distance > nominal])
+    return np.array(misses)
 
 
 def _test(name: str, z: Array, design: Design, blind_to_margins: bool = False) -> Measures:
-    """Of the plan's hypothesis, once and at the end."""
+    """Of the plan's hypotheses, once and at the end."""
     p = special.ndtr(-design.direction * z) if design.monitoring.sides == 1 else two_sided(z)
-    alpha = np.array([design.plan_of(arm).monitoring.alpha for arm in design.arms[1:]])
-    some = np.any(design.adjusted(p) <= alpha, axis=1)
-    found = {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": some}
-    return {key: values * np.nan for key, values in found.items()} if blind_to_margins and design.null else found
+    alpha = np.array([design.series_of(hypothesis.arm).alpha for hypothesis in design.hypotheses])
+    any_rejected = np.any(design.adjusted(p) <= alpha, axis=1)
+    measures = {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": any_rejected}
+    if blind_to_margins and design.null:
+        return {key: np.full(values.shape, np.nan) for key, values in measures.items()}
+    return measures
 
 
 def _within(error: Array, margin: Array) -> Array:

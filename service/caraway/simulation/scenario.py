@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from caraway.design import Categorical, Continuous, Design
+from caraway.design import Continuous, Design
 from caraway.design.amendment import Changes
 from caraway.design.fields import Count, Key, Name, Positive, Strict, distinct, fold, listing, nested
 from caraway.design.monitoring import MOST_LOOKS
@@ -77,15 +77,22 @@ class PatientTable(Strict):
     sheet: str | None = None
 
 
+def _as_table(value: Any) -> Any:
+    return {"path": value} if isinstance(value, str) else value
+
+
+def _laid_on(place: str, invalid: Invalid) -> Invalid:
+    """The first error, as one in a part of the scenario."""
+    error = invalid.errors[0]
+    return Invalid.field(f"{place}.{error['field']}", error["message"])
+
+
 class Scenario(Spread):
     design: Design
     patients: Annotated[Count, Field(le=MAX_PATIENTS)]
     covariates: dict[str, Distribution] = {}
     """A distribution for each covariate that no table supplies, and optionally for `site`."""
-    table: (
-        Annotated[PatientTable, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)]
-        | None
-    ) = None
+    table: Annotated[PatientTable, BeforeValidator(_as_table)] | None = None
     """A file whose rows are resampled for the other covariates. Not over HTTP."""
     truth: dict[str, Truth] = {}
     """For each arm, unless the table has the responses."""
@@ -126,49 +133,54 @@ class Scenario(Spread):
             for field, message in checks():
                 raise nested(field, message)
         try:
-            distinct([design.id for design in self.designs])
+            self._check_designs()
+            if self.truths:
+                _ = self.worlds  # building them checks them
         except Invalid as invalid:
             raise nested(invalid.errors[0]["field"], invalid.errors[0]["message"]) from None
+        return self
+
+    def _check_designs(self) -> None:
+        ids = [design.id for design in self.designs]
+        try:
+            distinct(ids)
         except ValueError as error:
             raise nested("alternatives", f"ids {error}") from None
         for design in self.designs:
             for field, message in self._check_looks(design):
                 raise nested(field, message)
-            try:
-                Changes(drop_arms=list(self.drop_arms)).applied(design, [])
-                if any(len(design.rule(gone, size).active) < 2 for size, gone in {0: [], **self.amendments}.items()):
-                    raise Invalid.field("drop_arms", "must leave at least two arms open at all times")
-            except SettingError as error:
-                raise nested(
-                    f"design.allocation.{error.setting}", f"with the arms open at some time, {error}"
-                ) from None
-            except ValueError as error:
-                problem = error.errors[0]["message"] if isinstance(error, Invalid) else "must name arms of the design"
-                raise nested("drop_arms", f"in design {design.id}: {problem}") from None
+            self._check_open_arms(design)
+
+    def _check_open_arms(self, design: Design) -> None:
         try:
-            _ = self.worlds if self.truths else None
-        except Invalid as invalid:
-            raise nested(invalid.errors[0]["field"], invalid.errors[0]["message"]) from None
-        return self
+            Changes(drop_arms=list(self.drop_arms)).applied(design, [])
+            for enrolled, dropped in {0: [], **self.amendments}.items():
+                if len(design.rule(dropped, enrolled).active) < 2:
+                    raise Invalid.field("drop_arms", "must leave at least two arms open at all times")
+        except SettingError as error:
+            raise nested(f"design.allocation.{error.setting}", f"with the arms open at some time, {error}") from None
+        except ValueError as error:
+            problem = error.errors[0]["message"] if isinstance(error, Invalid) else "must name arms of the design"
+            raise nested("drop_arms", f"in design {design.id}: {problem}") from None
 
     def _check_covariates(self) -> Faults:
-        known = {each.name: each for each in self.design.covariates}
-        for name in known.keys() - self.covariates.keys() if not self.table else ():
-            yield f"covariates.{name}", "is required, unless a table supplies it"
+        covariates = {covariate.name: covariate for covariate in self.design.covariates}
+        if not self.table:
+            for name in covariates.keys() - self.covariates.keys():
+                yield f"covariates.{name}", "is required, unless a table supplies it"
         for name, distribution in self.covariates.items():
-            covariate = known.get(name)
+            field = f"covariates.{name}"
+            covariate = covariates.get(name)
             levels = self.design.factors.get(name)
             if covariate is None and levels is None:
-                yield f"covariates.{name}", f"is not a covariate of the design, which has: {listing(known) or 'none'}"
+                yield field, f"is not a covariate of the design, which has: {listing(covariates) or 'none'}"
             elif isinstance(distribution, Levels) == isinstance(covariate, Continuous):
-                yield f"covariates.{name}.distribution", f"must {'' if levels else 'not '}be categorical"
+                yield f"{field}.distribution", "must be categorical" if levels else "must not be categorical"
             elif isinstance(distribution, Levels):
                 if len(distribution.probabilities) != len(levels or ()):
-                    yield f"covariates.{name}.probabilities", f"must be one for each of: {listing(levels or ())}"
-            elif (
-                not isinstance(covariate, Categorical | None) and not distribution.mass_within(covariate.bounds) > 1e-6
-            ):
-                yield f"covariates.{name}", "lies outside the design's min and max"
+                    yield f"{field}.probabilities", f"must be one for each of: {listing(levels or ())}"
+            elif isinstance(covariate, Continuous) and not distribution.mass_within(covariate.bounds) > 1e-6:
+                yield field, "lies outside the design's min and max"
 
     def _check_source(self) -> Faults:
         if self.resampled:
@@ -180,31 +192,33 @@ class Scenario(Spread):
         for name in ("event", "exposure"):
             if getattr(self.table, name, None) and not self.resampled:
                 yield f"table.{name}", "is used only with a `response` column"
-            if getattr(self.table, name, None) and name != self.design.response.distribution.extra:
+            if getattr(self.table, name, None) and name != self.design.response.kind.extra_field:
                 yield f"table.{name}", f"is not used by {self.design.response.family}"
 
     def _check_truth(self) -> Faults:
         design = self.design
-        family = self.design.response.distribution
+        family = design.response.distribution
         if self.resampled or (self.truths and not self.truth):
             return
-        for place, spread in (("", self), *((f"truth.{arm}.", truth) for arm, truth in self.truth.items())):
+        spreads: dict[str, Spread] = {"": self, **{f"truth.{arm}.": truth for arm, truth in self.truth.items()}}
+        for place, spread in spreads.items():
             for name, extra in (("shape", "event"), ("overdispersion", "exposure")):
-                if getattr(spread, name) is not None and family.extra != extra:
+                if getattr(spread, name) is not None and design.response.kind.extra_field != extra:
                     yield place + name, f"is not used by {family.name}"
         if self.site_sd and not design.sites:
             yield "site_sd", "needs a design with sites"
-        continuous = [each.name for each in design.covariates if isinstance(each, Continuous)]
+        continuous = [covariate.name for covariate in design.covariates if isinstance(covariate, Continuous)]
         if sorted(map(fold, self.truth)) != sorted(map(fold, design.arms)):
-            odd = [arm for arm in design.arms if fold(arm) not in map(fold, self.truth)]
-            odd = [arm for arm in self.truth if fold(arm) not in map(fold, design.arms)] or odd
-            yield ".".join(["truth", *odd[:1]]), f"truth must name each arm once, and no other: {listing(design.arms)}"
+            strangers = [arm for arm in self.truth if fold(arm) not in map(fold, design.arms)]
+            left_out = [arm for arm in design.arms if fold(arm) not in map(fold, self.truth)]
+            field = ".".join(["truth", *(strangers or left_out)[:1]])
+            yield field, f"truth must name each arm once, and no other: {listing(design.arms)}"
         for arm, truth in self.truth.items():
             for term in truth.coefficients.keys() - set(design.terms):
                 yield f"truth.{arm}.coefficients.{term}", f"is not a term; the design has: {listing(design.terms)}"
             for name in truth.squares.keys() - set(continuous):
-                known = listing(continuous) or "none"
-                yield f"truth.{arm}.squares.{name}", f"is not a continuous covariate; the design has: {known}"
+                names = listing(continuous) or "none"
+                yield f"truth.{arm}.squares.{name}", f"is not a continuous covariate; the design has: {names}"
             if family.estimates_dispersion and truth.dispersion is None:
                 yield f"truth.{arm}.dispersion", f"is required by {family.name}"
             if not family.estimates_dispersion and truth.dispersion not in (None, 1):
@@ -212,13 +226,14 @@ class Scenario(Spread):
 
     def _check_conduct(self) -> Faults:
         family = self.design.response.distribution
+        extra_field = self.design.response.kind.extra_field
         limit = self.design.max_patients
         if limit and self.patients > limit:
             yield "patients", f"must not exceed the design's max_patients, {limit}"
-        if self.exposure and family.extra != "exposure":
+        if self.exposure and extra_field != "exposure":
             yield "exposure", f"is not used by {family.name}"
         for name in ("censoring", "accrual"):
-            if getattr(self, name) and family.extra != "event":
+            if getattr(self, name) and extra_field != "event":
                 yield name, f"is not used by {family.name}"
         if not self.delay.mass_within(DELAYS) > 1e-6:
             yield "delay", "must not be negative"
@@ -226,43 +241,45 @@ class Scenario(Spread):
             yield "exposure", "must be positive"
         for arm in self.ineligible.keys() - set(self.design.arms):
             yield f"ineligible.{arm}", f"is not an arm; the design has: {listing(self.design.arms)}"
-        for name in self.unknown.keys() - {each.name for each in self.design.covariates if each.if_missing is not None}:
+        may_be_missing = {covariate.name for covariate in self.design.covariates if covariate.if_missing is not None}
+        for name in self.unknown.keys() - may_be_missing:
             yield f"unknown.{name}", "is not a covariate with an if_missing"
-        for each in self.design.added_arms or ():
-            if each.after >= self.patients:
-                yield "design.added_arms", f"must open before the last patient, and {each.name} does not"
-            if self.design.monitoring.looks is not None and not self.design.plan_of(each.name).planned_information:
-                yield "design.added_arms", f"must give {each.name} a planned size, for its looks"
+        for added in self.design.added_arms or ():
+            if added.after >= self.patients:
+                yield "design.added_arms", f"must open before the last patient, and {added.name} does not"
+            if self.design.monitoring.looks is not None and not self.design.series_of(added.name).planned_information:
+                yield "design.added_arms", f"must give {added.name} a planned size, for its looks"
         if self.looks != sorted(set(self.looks)):
             yield "looks", "must increase"
 
     def _check_looks(self, design: Design) -> Faults:
         field = "looks" if self.looks else "design.monitoring.looks"
         limit = design.max_patients
-        if design.censored and not design.monitoring.max_events and self.looks:
-            yield field, f"need monitoring.max_events in design {design.id}, as its times are censored"
-        if limit and not design.censored and any(look * limit > self.patients for look in self.schedule(design)):
+        if design.response.kind.size_field == "max_events":
+            if self.looks and not design.monitoring.max_events:
+                yield field, f"need monitoring.max_events in design {design.id}, as its times are censored"
+        elif limit and any(look * limit > self.patients for look in self.schedule(design)):
             yield field, f"are fractions of max_patients, {limit}, and one would come after the last patient"
 
     @cached_property
     def worlds(self) -> dict[str, "Scenario"]:
         """One scenario for each truth, starting with this one's own if it has one."""
-        own = {BASE: self} if self.truth or self.resampled else {}
-        for name in own.keys() & self.truths.keys():
-            raise Invalid.field(f"truths.{name}", "needs another name, as that one stands for the scenario's own truth")
-        return own | {name: self._world(name, changes) for name, changes in self.truths.items()}
+        base = {BASE: self} if self.truth or self.resampled else {}
+        if base and BASE in self.truths:
+            raise Invalid.field(f"truths.{BASE}", "needs another name, as that one stands for the scenario's own truth")
+        return base | {name: self._world(name, changes) for name, changes in self.truths.items()}
 
     def _world(self, name: str, changes: dict[str, Any]) -> "Scenario":
         for field in changes.keys() - set(WORLD):
             raise Invalid.field(f"truths.{name}.{field}", f"is not one of: {', '.join(WORLD)}")
         fields = {field: getattr(self, field) for field in self.model_fields_set - {"truths"}} | changes
         if isinstance(arms := changes.get("truth"), dict):
-            fields["truth"] = {arm: own for arm, own in self.truth.items() if fold(arm) not in map(fold, arms)} | arms
+            unchanged = {arm: truth for arm, truth in self.truth.items() if fold(arm) not in map(fold, arms)}
+            fields["truth"] = unchanged | arms
         try:
             return Scenario.parse(fields)
         except Invalid as invalid:
-            error = invalid.errors[0]
-            raise Invalid.field(f"truths.{name}.{error['field']}", error["message"]) from None
+            raise _laid_on(f"truths.{name}", invalid) from None
 
     def assumptions(self) -> dict[str, Any]:
         """With every default filled in, and each alternative and truth written out in full."""
@@ -287,8 +304,7 @@ class Scenario(Spread):
         try:
             return Design.parse({**fields, **changes})
         except Invalid as invalid:
-            error = invalid.errors[0]
-            raise Invalid.field(f"alternatives.{index}.{error['field']}", error["message"]) from None
+            raise _laid_on(f"alternatives.{index}", invalid) from None
 
     @property
     def resampled(self) -> bool:
@@ -317,5 +333,5 @@ class Scenario(Spread):
             self.design.check_arm(arm): math.ceil(share * self.patients - 1e-9)  # 0.55 × 100 is just over 55
             for arm, share in self.drop_arms.items()
         }
-        sizes = [*when.values(), *(each.after for each in self.design.added_arms or ())]
+        sizes = [*when.values(), *(added.after for added in self.design.added_arms or ())]
         return {size: [arm for arm in when if when[arm] <= size] for size in sizes}

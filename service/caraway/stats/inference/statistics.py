@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,6 +27,13 @@ class ComparedOutcome(Protocol):
     compares_hazards: ClassVar[bool]
 
     def compare_arms(self, evidence: "Evidence") -> list[Comparison]: ...
+
+
+class Findings(NamedTuple):
+    """What a look decides on, each (B, K − 1) and positive where the arm's responses are the larger."""
+
+    z: Array
+    estimate: Array
 
 
 class Evidence:
@@ -110,6 +117,9 @@ class Evidence:
         if statistic == "design_based":
             return np.stack([comparison.z for comparison in self.comparisons], axis=1)
         return self.score_z if statistic == "score" else self.concurrent_effects.z
+
+    def findings(self, statistic: str, null: float) -> Findings:
+        return Findings(self.z(statistic, null), self.effect(statistic).estimate)
 
     def effect(self, statistic: str, null: float = 0.0) -> Contrast:
         """The difference of means that goes with a statistic, and with a test of that `null`."""

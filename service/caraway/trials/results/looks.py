@@ -2,7 +2,6 @@
 
 import json
 import time
-from typing import Any
 
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, Sentence, Strict
@@ -10,10 +9,11 @@ from caraway.errors import Invalid, KeyConflict, LookNotFound
 from caraway.formats.views import Page, page_of
 from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
-from caraway.report import Analysis, Report, Snapshot, build_report
+from caraway.report import Report, Snapshot, build_report
 from caraway.report.analysis import looks_of
 from caraway.report.look_schema import Look as Look
-from caraway.report.looks import assess
+from caraway.report.methods import newest_method
+from caraway.report.schedule import RecordedLook
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing, writing_at_length
 
@@ -37,21 +37,24 @@ class FrozenLook(Look):
 
 
 def _taken_already(state: TrialState, request: NewLook) -> Look | None:
-    for earlier in looks_of(state):
-        if request.key and earlier["key"] == request.key:
-            arm = request.arm and state.design.check_arm(request.arm)
-            if earlier["arm"] != arm or (request.final and not earlier["final"]):
-                raise KeyConflict(f"Look {earlier['number']} was taken with this key, and is not the look asked for.")
-            return Look(**earlier)
-    return None
+    recorded = next((look for look in looks_of(state) if request.key and look["key"] == request.key), None)
+    if recorded is None:
+        return None
+    earlier = Look(**recorded)
+    arm = request.arm and state.design.check_arm(request.arm)
+    if earlier.arm != arm or (request.final and not earlier.final):
+        raise KeyConflict(f"Look {earlier.number} was taken with this key, and is not the look asked for.")
+    return earlier
 
 
 def _work_out(snapshot: Snapshot, request: NewLook, needs_reason: bool) -> kinds.monitoring.Look:
-    analysis = Analysis(snapshot)
+    method = newest_method()
+    analysis = method.analyse(snapshot)
     arm = request.arm and analysis.design.check_arm(request.arm)
-    body = {**assess(analysis, request.final, arm=arm), "reason": request.reason}
-    if needs_reason and body["deviation"] and not request.reason:
-        raise Invalid.field("reason", f"is needed, as the look departs from the plan. {body['deviation'][:-1]}")
+    look = method.assess(analysis, request.final, arm)
+    if needs_reason and not request.reason and (deviation := look.deviation):
+        raise Invalid.field("reason", f"is needed, as the look departs from the plan. {deviation.removesuffix('.')}")
+    body = {**method.record(look), "reason": request.reason}
     # The frozen report is that at the look's own entry.
     analysis.snapshot.looks.append(body)
     report = build_report(analysis)
@@ -84,13 +87,13 @@ def take_look(context: Context, request: NewLook, needs_reason: bool = False) ->
     return earlier, False
 
 
-def _looks(context: Context) -> list[dict[str, Any]]:
+def _looks(context: Context) -> list[RecordedLook]:
     with reading(context, Permission.ANALYSE) as state:
         return looks_of(state)
 
 
 def list_looks(context: Context, limit: int, after: int) -> Page[Look]:
-    page = page_of([Look(**each) for each in _looks(context)], limit, after)
+    page = page_of([Look(**look) for look in _looks(context)], limit, after)
     context.record_read("looks")
     return page
 
