@@ -9,9 +9,8 @@ from caraway.design import Categorical, Continuous
 from caraway.design.hypotheses import Hypothesis, LookSeries
 from caraway.report.analysis import Analysis
 from caraway.report.comparisons import anytime_interval, nominal_interval
-from caraway.report.looks import boundaries_of
 from caraway.report.proportions import band, why_no_band
-from caraway.report.schedule import looks_at
+from caraway.report.schedule import boundaries_of, looks_at, planned_information
 from caraway.stats.allocation.proportions import multinomial
 from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.allocation.rules.winners import Urn
@@ -192,7 +191,7 @@ def _next_boundary(analysis: Analysis, series: LookSeries) -> BoundaryCurve | No
     design = analysis.design
     snapshot = analysis.snapshot
     looks = looks_at(series.added_arm, snapshot.looks)
-    planned = looks[0]["planned_information"] if looks else series.planned_information
+    planned = planned_information(series, looks)
     if planned is None or snapshot.findings_withheld:
         return None
     taken = boundaries_of(looks)
