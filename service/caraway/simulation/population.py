@@ -26,7 +26,7 @@ ROW = -1
 FEWEST_IN_A_CELL = 256
 
 
-class Patients(NamedTuple):
+class DrawnPatients(NamedTuple):
     x: Array  # (…, d)
     levels: Array  # (…, F)
     exposure: Array  # (…)
@@ -59,7 +59,7 @@ class Population:
     def rows(self) -> int:
         return len(next(iter(self.table.values()))) if self.table else 1
 
-    def draw(self, u: Array) -> Patients:
+    def draw(self, u: Array) -> DrawnPatients:
         """From uniform numbers (…, dimensions)."""
         scenario = self.scenario
         design = scenario.design
@@ -67,7 +67,7 @@ class Population:
         codes = [self._codes(covariate, u[..., axis], row) for axis, covariate in enumerate(design.covariates)]
         x, levels = design.assemble(codes, self._sites(u[..., SITE], row))
         exposure = scenario.exposure.draw(u[..., EXPOSURE], EXPOSURES) if scenario.exposure else np.ones(row.shape)
-        return Patients(x, levels, exposure, row)
+        return DrawnPatients(x, levels, exposure, row)
 
     def _codes(self, covariate: Categorical | Continuous, u: Array, row: Array) -> Array:
         if covariate.name in self.table:
@@ -82,7 +82,7 @@ class Population:
             return self.table["site"][row]
         return (u * len(self.scenario.design.sites)).astype(int)
 
-    def quadrature(self) -> tuple[Patients, Array]:
+    def quadrature(self) -> tuple[DrawnPatients, Array]:
         """P points and their masses (P,), so that E f(x) ≈ Σ mass × f(point).
 
         The points are every combination of levels and table rows, each crossed with the same Sobol' points for what is
