@@ -49,3 +49,20 @@ def test_the_table_tells_restricted_means_from_means_and_says_how_few_trials_rea
     assert rows["True difference of restricted means"] == [f"{ours['truth']:.3f}", "–"]
     assert rows["True difference of means"] == ["–", f"{model['truth']:.2f}"]
     assert 0 < int(rows["Trials that gave an interval"][0]) == ours["estimated_in"] < 20
+
+
+@pytest.mark.parametrize("hazards_cross", [True, False])
+def test_the_endings_have_a_column_for_arms_that_differ_only_if_some_trial_ends_so(hazards_cross):
+    plan = {"alpha": 0.2, "spending": "pocock", "looks": [0.5], "max_events": 90}
+    body = any_design("exponential", rule="complete", response={"horizon": 1.2}, monitoring=plan)
+    scenario = any_scenario(body, 150, 1.2, censoring={"follow_up": 20})
+    if hazards_cross:
+        scenario["truth"]["control"]["shape"] = 3
+        scenario["truth"]["treatment"]["shape"] = 0.7
+    study = run_study(load(scenario), 10, seed=0)
+    share = study.as_dict()["looks"]["endings"]["arms_differ"]["mean"]
+    grid = next(grid for grid in simulation_grids(study) if grid.title == "How trials end")
+    cells = dict(zip(grid.header, grid.rows[0], strict=True))
+    assert (share > 0) == ("Arms differ" in cells) == hazards_cross
+    if hazards_cross:
+        assert cells["Arms differ"].startswith(f"{share:.1%}")

@@ -162,11 +162,16 @@ def simulation_grids(study: Study) -> Iterator[Grid]:
 
 
 def _endings_grid(monitored: list[tuple[str, SimulatedLooks]]) -> Grid:
-    header = ["Case", "Benefit", "Harm", "Futility", "No crossing", "Crossing at each look", "Futility at each look"]
+    arms_ever_differ = any(looks.endings.arms_differ.mean for _, looks in monitored)
+    crossings = ["Benefit", "Harm", "Arms differ"] if arms_ever_differ else ["Benefit", "Harm"]
+    header = ["Case", *crossings, "Futility", "No crossing", "Crossing at each look", "Futility at each look"]
     rows = []
     for label, looks in monitored:
         endings = looks.endings
-        rates = [endings.benefit, endings.harm, endings.futility, endings.no_crossing]
+        rates = [endings.benefit, endings.harm]
+        if arms_ever_differ:
+            rates.append(endings.arms_differ)
+        rates += [endings.futility, endings.no_crossing]
         crossing = ", ".join(percent(look.mean) for look in looks.stopping)
         futility = ", ".join(percent(look.futility.mean) for look in looks.stopping[:-1])
         rows.append([label, *map(_rate, rates), crossing, futility or UNKNOWN])

@@ -139,6 +139,8 @@ class SimulatedEndings(Part):
     harm: MonteCarloMean
     futility: MonteCarloMean
     no_crossing: MonteCarloMean
+    arms_differ: MonteCarloMean
+    """A boundary was crossed, but not in one direction throughout, as when hazards cross."""
 
 
 class ComparisonAtStopping(SimulatedContrast):
