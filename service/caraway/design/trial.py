@@ -243,23 +243,6 @@ class Design(Strict):
     def hypothesis_of(self, arm: str) -> Hypothesis:
         return next(hypothesis for hypothesis in self.hypotheses if hypothesis.arm == arm)
 
-    def plan_of(self, arm: str | None) -> "Design":
-        for added in self.added_arms or ():
-            if added.name == arm:
-                fields: dict[str, Any] = {name: getattr(self, name) for name in type(self).model_fields}
-                plan = self.monitoring.model_copy(update={"alpha": added.alpha, "max_events": added.max_events})
-                fields |= {"arms": [self.arms[0], arm], "added_arms": None, "max_patients": added.max_patients}
-                fields["monitoring"] = plan
-                return Design.model_construct(**fields)
-        return self
-
-    def compared_in(self, arm: str | None) -> list[int]:
-        return self.series_of(arm).columns
-
-    @property
-    def alpha_per_comparison(self) -> float:
-        return self.hypotheses[0].two_sided_alpha
-
     @property
     def censored(self) -> bool:
         return self.response.kind.compares_hazards

@@ -48,7 +48,7 @@ def boundaries_of(looks: Sequence[RecordedLook]) -> Looks:
     return tuple(map(taken, looks))
 
 
-def planned_information(series: LookSeries | Design, looks: Sequence[RecordedLook]) -> int | None:
+def planned_information(series: LookSeries, looks: Sequence[RecordedLook]) -> int | None:
     """Frozen at the first look: an amendment must not rewrite what has been spent."""
     return looks[0]["planned_information"] if looks else series.planned_information
 

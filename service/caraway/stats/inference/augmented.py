@@ -44,9 +44,9 @@ class Augmented:
             self.pair.within(members),
             self.y.take(members, -1),
             None if self.exposure is None else self.exposure.take(members, -1),
-            Predictions(*(each.take(members, -1) for each in self.predictions)),
+            Predictions(*(values.take(members, -1) for values in self.predictions)),
             self.bounds,
-            [each.take(members, -1) for each in self.cells],
+            [cell.take(members, -1) for cell in self.cells],
         )
 
     @cached_property
@@ -63,7 +63,7 @@ class Augmented:
     @cached_property
     def residuals(self) -> Residuals:
         pair = self.pair
-        (fitted, leverage) = self.predictions
+        fitted, leverage = self.predictions
         typical = self._typical_exposure
         exposure = 1.0 if self.exposure is None else self.exposure
         fitted = np.where(pair.included, np.clip(fitted, *self.bounds), 0.0)
@@ -79,13 +79,19 @@ class Augmented:
     @np.errstate(all="ignore")
     def difference(self) -> Difference:
         pair = self.pair
-        (fitted, residual, leverage) = self.residuals
+        fitted, residual, leverage = self.residuals
         mean = total(fitted) / pair.patients
         correction = np.vecdot(pair.weight, residual)[..., None]
         between = fitted - mean * pair.included
         centred = residual - correction * pair.observed
-        found = difference(pair, (mean + correction)[..., 0], between, centred, leverage, self.cells, adjust=True)
-        means = np.clip(found.means, *(each[:, 0] for each in self.bounds))
+        unguarded = difference(pair, (mean + correction)[..., 0], between, centred, leverage, self.cells, adjust=True)
+        return self._guarded(unguarded)
+
+    def _guarded(self, unguarded: Difference) -> Difference:
+        """Keep the means within the data's range, and allow for arms whose responses do not vary."""
+        pair = self.pair
+        lowest, highest = self.bounds
+        means = np.clip(unguarded.means, lowest[:, 0], highest[:, 0])
         rates = self.y if self.exposure is None else self.y / self.exposure
         first = np.take_along_axis(rates[None], pair.observed.argmax(axis=2)[..., None], axis=2)
         constant = ~(pair.observed & (rates != first)).any(axis=2)
@@ -94,9 +100,9 @@ class Augmented:
         has_ratio = ((means > 0) & ~(constant & (first == 0))).all(axis=0) & ~constant.all(axis=0)
         # Where neither arm varies the residuals say nothing. If they differ, take the spread of both together.
         least = np.abs(first[1] - first[0]) / np.sqrt(pair.responses.sum(axis=0))
-        floored = np.where((least > 0) & pair.enough, np.fmax(found.std_error, least), np.nan)
-        std_error = np.where(constant.all(axis=0), floored, found.std_error)
-        return Difference(means, std_error, np.where(has_ratio, found.log_ratio_error, np.nan))
+        floored = np.where((least > 0) & pair.enough, np.fmax(unguarded.std_error, least), np.nan)
+        std_error = np.where(constant.all(axis=0), floored, unguarded.std_error)
+        return Difference(means, std_error, np.where(has_ratio, unguarded.log_ratio_error, np.nan))
 
 
 def bounds_of(values: Array, responded: Array) -> tuple[Array, Array]:

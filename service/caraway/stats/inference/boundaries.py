@@ -19,7 +19,10 @@ UNREACHABLE = 37.5
 
 
 def spent(spending: str, error: float, fraction: float) -> float:
-    """How much of one tail's error has been spent by an information fraction."""
+    """How much of one tail's error has been spent by an information fraction t.
+
+    Pocock's kind spends error × ln(1 + (e − 1)t), and O'Brien and Fleming's 2Φ(Φ⁻¹(error/2)/√t).
+    """
     if fraction >= 1:
         return error
     if spending == "pocock":
@@ -31,8 +34,10 @@ def _root(rising: Callable[[float], float], low: float, high: float) -> float:
     """Or the end nearer to it."""
     from scipy.optimize import brentq  # slow to import and seldom needed
 
-    if rising(low) >= 0 or rising(high) <= 0:
-        return low if rising(low) >= 0 else high
+    if rising(low) >= 0:
+        return low
+    if rising(high) <= 0:
+        return high
     return float(brentq(rising, low, high, xtol=1e-10))
 
 
@@ -67,12 +72,11 @@ class Boundaries:
 
     def stages(self, looks: Sequence[Taken], obeyed: bool = False) -> list[Stage]:
         """Futility does not bind, so it counts only where it is said to be `obeyed`."""
-        return [
-            Stage(
-                fraction, efficacy, max(futility if obeyed else -math.inf, -efficacy if self.sides == 2 else -math.inf)
-            )
-            for fraction, efficacy, futility in looks
-        ]
+        stages = []
+        for look in looks:
+            harm = -look.efficacy if self.sides == 2 else -math.inf
+            stages.append(Stage(look.fraction, look.efficacy, max(look.futility, harm) if obeyed else harm))
+        return stages
 
     def look(self, earlier: Looks, fraction: float, final: bool) -> Taken:
         """A fraction past 1 spends no more, but still sets the correlation with earlier looks."""
@@ -101,15 +105,19 @@ class Boundaries:
         *interim, last = looks
         paths = Paths(self.stages(interim, obeyed=True), last.fraction)
         stopping = np.add(paths.crossings(drift), paths.crossings(drift, -1))
-        return float(last.fraction - stopping @ [last.fraction - each.fraction for each in interim])
+        return float(last.fraction - stopping @ [last.fraction - look.fraction for look in interim])
 
 
 def conditional_power(z: float, fraction: float, later: Sequence[Taken], drift: float) -> float:
-    """The chance of crossing for benefit at one of the later looks, with futility ignored."""
-    steps = [each.fraction - fraction for each in later]
+    """The chance of crossing for benefit at one of the later looks, with futility ignored.
+
+    W = z√t goes on from where it is as a Brownian motion with that `drift`. So a later boundary c at fraction t′ is one
+    of (c√t′ − z√t)/√(t′ − t) for a new trial at t′ − t.
+    """
+    steps = [look.fraction - fraction for look in later]
     *interim, last = (
-        Stage(step, (each.efficacy * math.sqrt(each.fraction) - z * math.sqrt(fraction)) / math.sqrt(step))
-        for step, each in zip(steps, later, strict=True)
+        Stage(step, (look.efficacy * math.sqrt(look.fraction) - z * math.sqrt(fraction)) / math.sqrt(step))
+        for step, look in zip(steps, later, strict=True)
     )
     # Only a drift this large can take the paths past the usual reach.
     reach = min(REACH + abs(drift), 30.0)
@@ -117,33 +125,37 @@ def conditional_power(z: float, fraction: float, later: Sequence[Taken], drift: 
 
 
 @lru_cache(4096)
-def _efficacy(plan: Boundaries, earlier: tuple[tuple[float, float], ...], fraction: float, final: bool) -> float:
+def _efficacy(plan: Boundaries, earlier: Looks, fraction: float, final: bool) -> float:
+    """The z past which, under the null, paths that have crossed no earlier boundary spend the alpha that is new."""
     total = plan.alpha if final else spent(plan.spending, plan.alpha, fraction)
-    if earlier and fraction <= earlier[-1][0]:
+    if earlier and fraction <= earlier[-1].fraction:
         # A final look on the last look's information is that look with a lower boundary.
-        earlier, fraction = earlier[:-1], earlier[-1][0]
-    left = total - (spent(plan.spending, plan.alpha, earlier[-1][0]) if earlier else 0.0)
+        fraction = earlier[-1].fraction
+        earlier = earlier[:-1]
+    left = total - (spent(plan.spending, plan.alpha, earlier[-1].fraction) if earlier else 0.0)
     # The boundary lies between those of one look that spends everything so far, and one that spends only what is new.
     low = _quantile(total)
     high = _quantile(left)
     if high - low < 1e-9 or low > REACH - 2:
         return high
-    paths = Paths(plan.stages([Taken(*each) for each in earlier]), fraction)
+    paths = Paths(plan.stages(earlier), fraction)
     return _root(lambda z: left - float(paths.beyond(z, fraction)), low, high)
 
 
 @lru_cache(4096)
 def _look(plan: Boundaries, earlier: Looks, fraction: float, final: bool, drift: float | None) -> Taken:
-    efficacy = _efficacy(plan, tuple(each[:2] for each in earlier), fraction, final)
+    """The futility boundary is the z below which, at the `drift`, paths still going spend the beta that is new."""
+    # Futility does not bind, and without it more calls share a cached boundary.
+    efficacy_alone = tuple(Taken(look.fraction, look.efficacy) for look in earlier)
+    efficacy = _efficacy(plan, efficacy_alone, fraction, final)
     if final or plan.beta is None or drift is None:
         return Taken(fraction, efficacy)
-    before, now = (
-        spent(plan.beta_spending, plan.beta, t) if t else 0.0 for t in (earlier and earlier[-1].fraction, fraction)
-    )
+    before = spent(plan.beta_spending, plan.beta, earlier[-1].fraction) if earlier else 0.0
+    now = spent(plan.beta_spending, plan.beta, fraction) if fraction else 0.0
     least = min(drift * math.sqrt(fraction) - _quantile(now - before), efficacy)
     if not earlier or now < 1e-12:
         return Taken(fraction, efficacy, least)
-    paths = Paths([Stage(*each) for each in earlier], fraction)
+    paths = Paths([Stage(*look) for look in earlier], fraction)
     futility = _root(lambda z: float(paths.beyond(z, fraction, drift, -1)) - (now - before), least, efficacy)
     return Taken(fraction, efficacy, futility)
 

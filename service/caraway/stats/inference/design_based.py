@@ -66,7 +66,8 @@ class MeanComparison(Comparison):
 
     def __init__(self, cohort: Cohort, arm: int, predictions: Predictions, exposed: bool, cells: list[Array]) -> None:
         super().__init__(cohort, arm)
-        exposure, rates = (cohort.extra, cohort.y / cohort.extra) if exposed else (None, cohort.y)
+        exposure = cohort.extra if exposed else None
+        rates = cohort.y / cohort.extra if exposed else cohort.y
         self._means = Augmented(self.pair, cohort.y, exposure, predictions, bounds_of(rates, cohort.responded), cells)
 
     @property
@@ -116,33 +117,41 @@ class SurvivalComparison(Comparison):
     def tested(self) -> Augmented:
         scores = self.survival.log_rank_scores()
         observed = self.pair.observed
-        lines = Predictions(*np.stack([_least_squares(self.basis, scores, each) for each in observed], axis=1))
+        lines = Predictions(*np.stack([_least_squares(self.basis, scores, on_arm) for on_arm in observed], axis=1))
         return Augmented(
             self.pair, scores, None, lines, bounds_of(scores, observed[0] | observed[1]), self._beyond_terms
         )
 
 
 def _least_squares(basis: Array, y: Array, observed: Array) -> tuple[Array, Array]:
-    """Fitted values and leverages (B, n) of a linear model; NaN unless it predicts for all whom the basis spans."""
-    own = basis * observed[:, None]
-    gram = cross(own, own)
+    """Fitted values Xᵀ(X₀X₀ᵀ)⁺X₀y and leverages diag(X₀ᵀ(X₀X₀ᵀ)⁺X₀), each (B, n).
+
+    X is the `basis` (B, d, n), and X₀ its `observed` columns. The fit is NaN unless it predicts for all whom X spans.
+    """
+    rows = basis * observed[:, None]
+    gram = cross(rows, rows)
     rank = basis.any(axis=2).sum(axis=1)
     inverse = pseudo_inverse(gram)
-    predicts = ((inverse * gram).sum(axis=(1, 2)) > rank - 0.5) & (observed.sum(1) >= RESPONSES_PER_PARAMETER * rank)
-    fitted = (apply(inverse, apply(own, y))[:, None] @ basis)[:, 0]
-    return np.where(predicts[:, None], fitted, np.nan), ((inverse @ own) * own).sum(axis=1)
+    full_rank = (inverse * gram).sum(axis=(1, 2)) > rank - 0.5
+    predicts = full_rank & (observed.sum(axis=1) >= RESPONSES_PER_PARAMETER * rank)
+    fitted = (apply(inverse, apply(rows, y))[:, None] @ basis)[:, 0]
+    leverages = ((inverse @ rows) * rows).sum(axis=1)
+    return np.where(predicts[:, None], fitted, np.nan), leverages
 
 
 def balanced_cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array]:
     """With `beyond_terms`, not a categorical covariate on its own, which a model in the terms has allowed for."""
     names = rule.layout.factors
-    wanted = [each for each in rule.balanced if not beyond_terms or len(each) > 1 or names[each[0]] == "site"]
-    return [cell_numbers(cohort.levels, factors) for factors in wanted]
+    balanced = list(rule.balanced)
+    if beyond_terms:
+        balanced = [factors for factors in balanced if len(factors) > 1 or names[factors[0]] == "site"]
+    return [cell_numbers(cohort.levels, factors) for factors in balanced]
 
 
 def compare_times(rule: Rule, cohort: Cohort, horizon: float | None) -> list[Comparison]:
-    cells = balanced_cells(rule, cohort, False), balanced_cells(rule, cohort, True)
-    return [SurvivalComparison(cohort, arm, horizon, *cells) for arm in range(1, rule.layout.arms)]
+    cells = balanced_cells(rule, cohort, beyond_terms=False)
+    beyond_terms = balanced_cells(rule, cohort, beyond_terms=True)
+    return [SurvivalComparison(cohort, arm, horizon, cells, beyond_terms) for arm in range(1, rule.layout.arms)]
 
 
 @np.errstate(all="ignore")
@@ -151,12 +160,14 @@ def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> lis
     model = samples.model
     rows = samples.rows()
     determined = (rows.count >= RESPONSES_PER_PARAMETER * rows.rank).reshape(-1, 1, model.groups)[..., model.group]
-    means = np.moveaxis(np.where(determined, model.family.link.mean(model.predictors(fit, cohort.x)), np.nan), 2, 0)
+    fitted = model.family.link.mean(model.predictors(fit, cohort.x))
+    means = np.moveaxis(np.where(determined, fitted, np.nan), 2, 0)  # (K, B, n)
     leverages = samples.unpack(leverage(samples, fit), cohort.size)
-    cells = balanced_cells(rule, cohort, True)
+    cells = balanced_cells(rule, cohort, beyond_terms=True)
     exposed = model.family.extra == "exposure"
-    found = []
+    comparisons: list[Comparison] = []
     for arm in range(1, model.arms):
-        own = np.stack([np.where(cohort.arm == each, leverages, 0.0) for each in (0, arm)])
-        found.append(MeanComparison(cohort, arm, Predictions(means[[0, arm]], own), exposed, cells))
-    return [*found]
+        pair = [0, arm]
+        by_arm = np.stack([np.where(cohort.arm == side, leverages, 0.0) for side in pair])
+        comparisons.append(MeanComparison(cohort, arm, Predictions(means[pair], by_arm), exposed, cells))
+    return comparisons

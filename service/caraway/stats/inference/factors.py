@@ -44,10 +44,12 @@ def allow_for_factors(weight: Array, residual: Array, included: Array, cells: Se
     shift = np.zeros(weight.shape[:2])
     design_effect = np.ones((len(a), 1))
     for cell in cells:
-        size, mean, imbalance, lean = (_by_cell(cell, values) for values in (seen, e, a, np.sign(a) / 2))
+        size = _by_cell(cell, seen)
+        imbalance = _by_cell(cell, a)
+        lean = _by_cell(cell, np.sign(a) / 2)
         per_patient = np.where(size > 0, 1 / size, 0.0)
+        mean = _by_cell(cell, e) * per_patient
         # Summing with `once` counts each cell once.
-        mean = mean * per_patient
         once = seen * per_patient
         responses = seen.sum(axis=1, keepdims=True)
         count = once.sum(axis=1, keepdims=True)
@@ -56,11 +58,11 @@ def allow_for_factors(weight: Array, residual: Array, included: Array, cells: Se
         spread = (seen * mean**2).sum(axis=1, keepdims=True) - (count - 1) * within
         between = np.maximum(spread / (responses - (seen * size).sum(axis=1, keepdims=True) / responses), 0.0)
         shrink = size * between / (size * between + within)
-        taken = shrink * adjust
+        taken = shrink if adjust else 0.0
         kappa = (once * taken * imbalance * lean * per_patient).sum(axis=1, keepdims=True)
         b = seen * ((1 + kappa) * a - taken * imbalance * per_patient)
-        own = np.where(size > 1, squares * size / (size - 1), within)
-        variance = b**2 * own + once * between * ((1 + kappa - taken) * imbalance) ** 2
+        patient_variance = np.where(size > 1, squares * size / (size - 1), within)
+        variance = b**2 * patient_variance + once * between * ((1 + kappa - taken) * imbalance) ** 2
         ratio = variance.sum(axis=1, keepdims=True) / ((a * e) ** 2).sum(axis=1, keepdims=True)
         # With too few patients who share a cell, σ² is unknown.
         usable = (count > 1.5) & (responses - count > np.maximum(responses / 10, 4.5)) & (ratio > 0)

@@ -31,7 +31,7 @@ class Heterogeneity(NamedTuple):
 def heterogeneity(comparison: Augmented, basis: Array) -> Heterogeneity:
     """`basis` (B, d, n) holds the terms, orthonormal over the comparison's patients, with the intercept first."""
     pair = comparison.pair
-    (fitted, residual, leverage) = comparison.residuals
+    fitted, residual, leverage = comparison.residuals
     modelled = fitted[1] - fitted[0]
     noise = residual / pair.q
     left = 1 - leverage
@@ -44,7 +44,7 @@ def heterogeneity(comparison: Augmented, basis: Array) -> Heterogeneity:
         return np.vecdot(coefficients[:, 1:], apply(inverse, coefficients[:, 1:])), inverse
 
     noise /= left
-    own, _ = wald((modelled + noise[1] - noise[0] - (coefficients[:, None] @ basis)[:, 0]) ** 2)
+    sandwich, _ = wald((modelled + noise[1] - noise[0] - (coefficients[:, None] @ basis)[:, 0]) ** 2)
     # The fits meet where a pooled one would lie: nearer to that of the arm which such patients mostly get.
     gap = (modelled - coefficients[:, :1] * basis[:, 0]) * comparison.relative_exposure / pair.chance.sum(axis=0)
     restricted = residual + pair.observed * np.stack([-gap * pair.chance[1], gap * pair.chance[0]])
@@ -53,4 +53,4 @@ def heterogeneity(comparison: Augmented, basis: Array) -> Heterogeneity:
     # The degrees of freedom of the Wishart matrix that varies as much as this covariance does.
     shares = ((inverse @ slopes) * slopes).sum(axis=1) * variances
     freedom = df * (df + 1) / np.vecdot(shares, shares)
-    return Heterogeneity(special.chdtrc(df, own), special.fdtrc(df, freedom, pooled / df))
+    return Heterogeneity(special.chdtrc(df, sandwich), special.fdtrc(df, freedom, pooled / df))

@@ -14,7 +14,10 @@ ENOUGH_EVENTS = 20
 
 
 def restricted_risks(risks: Array, sizes: Array, null: float) -> Array:
-    """The control's and the arm's (2, B) that fit best while differing by `null`."""
+    """The control's and the arm's (2, B) that fit best while differing by `null`.
+
+    With observed `risks` p̂ and `sizes` n, each (2, B), bisection finds where the score Σ n(p̂ − p)/(p(1 − p)) is 0.
+    """
     offsets = np.array([[0.0], [null]])
     low = np.full(risks.shape[1], max(0.0, -null))
     high = np.full(risks.shape[1], min(1.0, 1 - null))
@@ -26,13 +29,18 @@ def restricted_risks(risks: Array, sizes: Array, null: float) -> Array:
     return tried
 
 
+def _variance(risks: Array, sizes: Array) -> Array:
+    return (risks * (1 - risks) / sizes).sum(axis=0)
+
+
 @np.errstate(all="ignore")
 def widened(std_error: Array, pair: Pair, y: Array, null: float) -> Array:
     """Where events are few, add what the restricted variance has over the observed one. Each is (B,)."""
     risks = np.vecdot(pair.weight, y)
     sizes = pair.effective_responses
     events = np.vecdot(pair.observed, y)
-    observed, restricted = ((p * (1 - p) / sizes).sum(axis=0) for p in (risks, restricted_risks(risks, sizes, null)))
+    observed = _variance(risks, sizes)
+    restricted = _variance(restricted_risks(risks, sizes, null), sizes)
     few = pair.enough & (np.minimum(events, pair.responses - events).min(axis=0) < ENOUGH_EVENTS)
     # Where neither arm varies there is no other standard error.
     variance = np.where(observed < 1e-12, np.nan_to_num(std_error), std_error) ** 2

@@ -10,7 +10,7 @@ from caraway.stats.linalg import Array
 
 def distributions(pair: Pair, level: Array, levels: int) -> Array:
     """Each arm's share at each level (2, B, L), for level numbers (B, n) from 0."""
-    return np.stack([np.vecdot(pair.weight, level == each) for each in range(levels)], axis=-1)
+    return np.stack([np.vecdot(pair.weight, level == place) for place in range(levels)], axis=-1)
 
 
 @np.errstate(all="ignore")
@@ -23,5 +23,6 @@ def win_probability(pair: Pair, level: Array, levels: int, cells: Sequence[Array
     beaten = np.take_along_axis((shares.cumsum(axis=-1) - shares / 2)[::-1], level[None], axis=-1)
     wins = np.vecdot(pair.weight, beaten)
     residual = (beaten - wins[..., None]) * pair.observed
-    found = difference(pair, wins, np.zeros_like(residual), residual, 1 / pair.responses[..., None], cells, False)
-    return found.means[1], found.std_error
+    leverage = 1 / pair.responses[..., None]
+    placements = difference(pair, wins, np.zeros_like(residual), residual, leverage, cells, adjust=False)
+    return placements.means[1], placements.std_error

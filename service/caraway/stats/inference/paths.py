@@ -45,7 +45,8 @@ class Paths:
             grid, width = np.linspace(low, high, 2 * panels + 1, retstep=True)
             simpson = np.r_[1, np.tile([4, 2], panels)[:-1], 1] * width / 3
             blocks = np.array_split(grid, len(grid) // 500 + 1)
-            density = np.concatenate([np.exp(-0.5 * ((each[:, None] - points) / step) ** 2) @ mass for each in blocks])
+            kernels = (np.exp(-0.5 * ((block[:, None] - points) / step) ** 2) for block in blocks)
+            density = np.concatenate([kernel @ mass for kernel in kernels])
             points = grid
             mass = simpson * density / (step * math.sqrt(2 * math.pi))
             self._at.append((fraction, points, mass))
@@ -53,9 +54,13 @@ class Paths:
     def beyond(
         self, z: Array | float, fraction: Array | float, drift: Array | float = 0.0, side: int = 1, after: int = -1
     ) -> Array:
-        """The chance of going on through the first `after` looks, or all, and then lying on that side of z."""
+        """The chance of going on through the first `after` looks, or all, and then lying on that side of z.
+
+        From the points w and masses m at the last of them, at fraction s, it is
+        Σ m exp(θw − θ²s/2) Φ(±(w + θ(t − s) − z√t)/√(t − s)). z, the fraction t and the drift θ are broadcast together.
+        """
         start, points, mass = self._at[after]
-        level, time, theta = (np.asarray(each)[..., None] for each in (z, fraction, drift))
+        level, time, theta = (np.asarray(value)[..., None] for value in (z, fraction, drift))
         distance = (points + theta * (time - start) - level * np.sqrt(time)) / np.sqrt(time - start)
         return (np.exp(theta * (points - theta * start / 2)) * special.ndtr(side * distance)) @ mass
 

@@ -25,7 +25,7 @@ class Outcomes:
         self._fraction = fraction
         self._first = not earlier
         self._z = np.clip(np.nan_to_num(z), -LARGEST_Z, LARGEST_Z) if earlier else z
-        reach = REACH + np.abs(self._z).max(initial=0.0) * bool(earlier)
+        reach = REACH + np.abs(self._z).max(initial=0.0) if earlier else REACH
         self._paths = Paths(earlier, float(np.min(fraction)), reach)
 
     def tail(self, mean: Array | float, side: int = 1) -> Array:
@@ -34,7 +34,10 @@ class Outcomes:
         return np.where(np.isfinite(self._observed), chance.clip(0, 1), np.nan)
 
     def p_value(self, sides: int) -> Array:
-        return self.tail(0.0) if sides == 1 else (2 * np.minimum(self.tail(0.0), self.tail(0.0, -1))).clip(max=1)
+        upper = self.tail(0.0)
+        if sides == 1:
+            return upper
+        return (2 * np.minimum(upper, self.tail(0.0, -1))).clip(max=1)
 
     @np.errstate(all="ignore")
     def correction(self, tail: float) -> Array:
@@ -60,10 +63,12 @@ class Outcomes:
             low = np.where(miss < 0, mean, low)
             high = np.where(miss < 0, high, mean)
             if last:
-                slope = np.nan_to_num((miss - last[1]) / (mean - last[0]), nan=1.0).clip(0.02, 2)
+                last_mean, last_miss = last
+                slope = np.nan_to_num((miss - last_miss) / (mean - last_mean), nan=1.0).clip(0.02, 2)
             last = (mean, miss)
             guess = mean - np.clip(miss / slope, -4, 4)
-            mean = np.where(going, np.where((low < guess) & (guess < high), guess, (low + high) / 2), mean)
+            guess = np.where((low < guess) & (guess < high), guess, (low + high) / 2)
+            mean = np.where(going, guess, mean)
         # Past a boundary the value has stopped following z. On a side with no boundary it still does.
         bounded = (self._observed > 0) | (self._paths.stages[0].lower > -np.inf)
         return mean - np.where(bounded | np.isnan(self._observed), self._observed, self._z)

@@ -59,7 +59,10 @@ class Standardised:
         return self._against_control(np.log(positive), 1 / positive)
 
     def _against_control(self, values: Array, slope: Array) -> Contrast:
-        """The delta-method variance, plus that of the per-patient differences over n."""
+        """The delta-method variance, plus that of the per-patient differences over n.
+
+        `values` (B, K) are a function of the means, and `slope` is its derivative there.
+        """
         loadings = self._loadings * slope[:, :, None]
         loadings = loadings[:, 1:] - loadings[:, :1]
         deviation = (self._fitted - self.means[:, :, None]) * slope[:, :, None]

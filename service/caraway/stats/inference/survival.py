@@ -47,7 +47,9 @@ class Survival:
     cells: Sequence[Array]
 
     def within(self, members: Array) -> "Survival":
-        rank, event, *cells = (each.take(members, -1) for each in (self.rank, self.event, *self.cells))
+        rank = self.rank.take(members, -1)
+        event = self.event.take(members, -1)
+        cells = [cell.take(members, -1) for cell in self.cells]
         return Survival(self.pair.within(members), self.times, rank, event, cells)
 
     @cached_property
@@ -97,8 +99,8 @@ class Survival:
         pair = self.pair
         edges = np.minimum(self.times, horizon[:, None])
         later = _from_the_end(self.curves * np.diff(edges, append=horizon[:, None]))
-        known = (self.curves[..., -1] * (horizon - self.longest) <= carried * horizon).all(axis=0)
-        means = np.where(known, edges[:, 0] + later[..., 0], np.nan)
+        followed = (self.curves[..., -1] * (horizon - self.longest) <= carried * horizon).all(axis=0)
+        means = np.where(followed, edges[:, 0] + later[..., 0], np.nan)
         # ∂mean/∂wᵢ = −Σ_t (area after t)(dNᵢ − Yᵢ dΛ)/(Y − dN). With equal weights this gives Greenwood's variance.
         gain = _share(later, self.at_risk - self.events)
         exposed = (gain * _share(self.events, self.at_risk)).cumsum(axis=-1)
@@ -108,7 +110,11 @@ class Survival:
 
     @np.errstate(all="ignore")
     def log_hazard_ratio(self) -> tuple[Array, Array]:
-        """From Cox's model with the arm alone and Breslow's ties, with Lin and Wei's standard error; each (B,)."""
+        """From Cox's model with the arm alone and Breslow's ties, with Lin and Wei's standard error; each (B,).
+
+        With weighted numbers at risk R and events dN, let E(t) = e^β R₁/(R₀ + e^β R₁). Newton's method solves
+        Σ_t (dN₁ − E dN) = 0. The variance is Σ(wᵢsᵢ)²/I², for score residuals s and information I = Σ_t E(1 − E)dN.
+        """
         events = self.events.sum(axis=0)
         at_risk = self.at_risk
         pair = self.pair
@@ -129,7 +135,7 @@ class Survival:
         variance = total((self._weight * score) ** 2) / information**2
         if self.cells:
             residual = pair.observed * score * at_risk[..., :1] * np.array([-1, 1])[:, None, None]
-            variance *= allow_for_factors(pair.weight, residual, pair.included, self.cells, False).design_effect
+            variance *= allow_for_factors(pair.weight, residual, pair.included, self.cells, adjust=False).design_effect
         # Where all times are tied only rounding is left.
         spread = exists & (variance[:, 0] > 1e-20)
         return np.where(exists, beta[:, 0], np.nan), np.sqrt(np.where(spread, variance[:, 0], np.nan))

@@ -21,16 +21,20 @@ class WaldTests(NamedTuple):
 
 @np.errstate(all="ignore")
 def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool) -> WaldTests:
-    """Tests what every arm's data determine, so an unseen level costs degrees of freedom and not the test."""
+    """Tests what every arm's data determine, so an unseen level costs degrees of freedom and not the test.
+
+    The statistic is δᵀ(LLᵀ)⁺δ, where δ holds each arm's coefficients less the control's, and LLᵀ is its covariance.
+    """
     theta = model.by_arm(fit.coefficients)
     null = model.by_arm(fit.null)
     loadings = covariance.theta
     size = len(theta)
-    known = covariance.known.all(axis=1)
-    wanted = np.arange(model.terms) == 0 if model.common else np.arange(model.terms) >= slopes_only
+    testable = covariance.known.all(axis=1)
+    is_intercept = np.arange(model.terms) == 0
+    wanted = is_intercept if model.common else ~(is_intercept & slopes_only)
     # A column of zeros tests nothing.
-    tested = np.tile(np.diag(wanted * 1.0), (size, 1, 1))
-    for trial in np.flatnonzero(known & null.any(axis=(1, 2, 3))):
+    tested = np.tile(np.diag(wanted.astype(float)), (size, 1, 1))
+    for trial in np.flatnonzero(testable & null.any(axis=(1, 2, 3))):
         determined = _determined(model, null[trial], loadings[trial], slopes_only)
         tested[trial] = np.pad(determined, [(0, 0), (0, model.terms - determined.shape[1])])
     used = np.tile(tested.any(axis=1), model.arms - 1)
@@ -38,16 +42,17 @@ def arms_agree(model: Model, fit: Fit, covariance: Covariance, slopes_only: bool
     spread = (transpose(tested)[:, None] @ (loadings[:, 1:] - loadings[:, :1])).reshape(*used.shape, -1)
     length = np.where(used, np.sqrt((spread**2).sum(axis=2)), 1.0)
     df = used.sum(axis=1)
-    known &= (df > 0) & (np.isfinite(length) & (length > 0)).all(axis=1)
-    scaled = np.where(known[:, None, None], spread / length[:, :, None], 0.0)
+    testable &= (df > 0) & (np.isfinite(length) & (length > 0)).all(axis=1)
+    scaled = np.where(testable[:, None, None], spread / length[:, :, None], 0.0)
     left, values, _ = np.linalg.svd(scaled, full_matrices=False)
     kept = values > 1e-11 * values[:, :1]
     chi_square = (np.where(kept, apply(transpose(left), difference / length) / values, 0.0) ** 2).sum(axis=1)
     freedom = covariance.freedom[:, : model.groups].sum(axis=1)
     by_chi_square = chi_square, df, np.full(size, np.nan), special.chdtrc(df, chi_square)
     by_f = chi_square / df, df, freedom, special.fdtrc(df, freedom, chi_square / df)
-    known &= kept.sum(axis=1) >= df
-    return WaldTests(*np.where(known, np.where(np.isinf(freedom), by_chi_square, by_f), np.nan))
+    testable &= kept.sum(axis=1) >= df
+    tests = np.where(np.isinf(freedom), by_chi_square, by_f)
+    return WaldTests(*np.where(testable, tests, np.nan))
 
 
 def _determined(model: Model, null: Array, loadings: Array, slopes_only: bool) -> Array:

@@ -38,12 +38,13 @@ class Pair:
     def of(cls, cohort: Cohort, arm: int) -> "Pair":
         included = cohort.concurrent(arm)
         responded = included & cohort.responded
-        observed = np.stack([responded & (cohort.arm == each) for each in (0, arm)])
-        chance = np.stack([np.where(included, cohort.chance[:, :, each], 1.0) for each in (0, arm)])
+        observed = np.stack([responded & (cohort.arm == side) for side in (0, arm)])
+        chance = np.stack([np.where(included, cohort.chance[:, :, side], 1.0) for side in (0, arm)])
         return cls(included, responded, observed, chance)
 
     def within(self, members: Array) -> "Pair":
-        return Pair(*(each.take(members, -1) for each in (self.included, self.responded, self.observed, self.chance)))
+        columns = (self.included, self.responded, self.observed, self.chance)
+        return Pair(*(column.take(members, -1) for column in columns))
 
     @cached_property
     def patients(self) -> Array:
@@ -111,11 +112,12 @@ def difference(
     means = means - balance.shift
     within = pair.weight * residual * (np.sqrt(balance.design_effect) / left)
     influence = between / n + within
-    own = _sum_of_squares(influence[1] - influence[0])
+    unpooled = _sum_of_squares(influence[1] - influence[0])
     pooled = total(residual**2 / (left * (pair.q[0] * pair.q[1]))).sum(axis=0) * balance.design_effect / n**2
-    variance = np.maximum(own, pooled[:, 0])
+    variance = np.maximum(unpooled, pooled[:, 0])
     # The delta method, widened as the difference is, so that the two intervals tell one story.
-    log_variance = _sum_of_squares(influence[1] / means[1, :, None] - influence[0] / means[0, :, None]) * variance / own
+    relative = influence / means[:, :, None]
+    log_variance = _sum_of_squares(relative[1] - relative[0]) * variance / unpooled
     error = np.sqrt(variance)
     # A perfect fit leaves rounding error, which must not pass for a variance.
     usable = pair.enough & np.isfinite(error) & (pooled[:, 0] > 1e-26 * np.abs(means).max(axis=0) ** 2)
