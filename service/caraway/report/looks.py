@@ -16,7 +16,6 @@ from caraway.formats.nullable import plain
 from caraway.report import schedule
 from caraway.report.analysis import Analysis, Snapshot
 from caraway.report.look_schema import Comparison
-from caraway.report.schedule import boundaries_of as boundaries_of
 from caraway.stats.inference.boundaries import Taken, spent
 from caraway.stats.inference.decisions import can_be_taken, decide
 from caraway.stats.inference.statistics import Evidence, Findings
@@ -60,7 +59,7 @@ class Occasion:
 
     @cached_property
     def taken(self) -> Taken:
-        return self.series.boundaries.look(boundaries_of(self.earlier), self.fraction, self.final)
+        return self.series.boundaries.look(schedule.boundaries_of(self.earlier), self.fraction, self.final)
 
     @property
     def alpha_spent(self) -> float:

@@ -34,7 +34,7 @@ class AddedVariables:
     def test(self, values: Array, robust: bool) -> tuple[Array, Array]:
         """The score and its variance in each sample (S,); NaN where there is none.
 
-        With r what a weighted regression on the terms leaves of `values`, the score is Σ uᵢrᵢ/φ, for the rows' scores u.
+        With r what a weighted regression on the terms leaves of `values`, the score is Σ uᵢrᵢ/φ, for row scores u.
         Its variance is Σ wᵢrᵢ²/φ, for their weights w, or if `robust` at least Σ(uᵢrᵢ)²/φ².
         """
         rows = self.rows
