@@ -73,7 +73,9 @@ def refusals(*kinds: type[Refusal]) -> dict[int | str, dict[str, Any]]:
     for status in sorted({kind.status for kind in kinds}):
         group = [kind for kind in kinds if kind.status == status]
         samples = [Invalid.field("id", "is required") if kind is Invalid else kind() for kind in group]
-        examples = {each.code: {"value": document(status, each.code, each.detail, each.errors)} for each in samples}
+        examples = {
+            sample.code: {"value": document(status, sample.code, sample.detail, sample.errors)} for sample in samples
+        }
         replies[status] = {
             "description": "\n\n".join(f"`{kind.code}`: {kind.title()}" for kind in group),
             "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}, "examples": examples}},

@@ -7,10 +7,11 @@ from typing import Any
 from msgspec.structs import asdict
 
 from caraway.audit.refit import FitChecker
+from caraway.errors import Refusal
 from caraway.ledger.draw import block_draw, commitment, draw, kit_draw
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import Creation, Refitting, read_change
-from caraway.ledger.kinds.base import alike, require
+from caraway.ledger.kinds.base import Fault, alike, require
 from caraway.ledger.kinds.kits import Dispensing, GivenKit
 from caraway.ledger.kinds.monitoring import Look
 from caraway.ledger.kinds.patients import Allocation
@@ -50,7 +51,11 @@ class Auditor:
         if entry.time < state.head.time:
             require(state.format < 3, "it is dated before the entry that it follows")
             self.clock_set_back += 1
-        change.check(state)
+        try:
+            change.admit(state, state.format)
+        except Refusal as refusal:
+            raise Fault(f"the service would have refused it: {refusal}") from None
+        change.recompute(state)
         if isinstance(change, Allocation):
             self._check_draws(change)
         elif isinstance(change, Look):
@@ -61,14 +66,14 @@ class Auditor:
         self._check_secret()
         if isinstance(change, Refitting):
             self.fits.model = state.design.model
-            agrees = self.fits.agrees(state.randomiser.cohort, change.fit)
+            agrees = self.fits.agrees(state.caught_up_randomiser().cohort, change.fit)
             require(agrees, "its fit is not that of the responses so far")
 
     def _check_draws(self, allocation: Allocation) -> None:
         if (secret := self._secret) is None:
             self.draws_unchecked += 1
             return
-        rule = self.state.randomiser.rule
+        rule = self.state.caught_up_randomiser().rule
         number = allocation.number
         of_block = block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None
         given = (allocation.draw, allocation.block_draw) == (draw(secret, number), of_block)

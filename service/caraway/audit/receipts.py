@@ -86,7 +86,11 @@ def _guessed(receipt: Receipt, reply: dict[str, Any]) -> Receipt:
     text = {name: value for name, value in reply.items() if isinstance(value, str)}
     # The reply to a correction shows the whole patient too, beside the correction's own hash.
     allocation = "enrolled_at" in reply and "withdrawn" not in reply
-    kind = "allocation" if allocation else "response" if "value" in reply else None
+    kind = None
+    if allocation:
+        kind = "allocation"
+    elif "value" in reply:
+        kind = "response"
     trial = reply["design"]["id"].lower() if isinstance(reply.get("design"), dict) else None
     if reply.get("status") == "closed":
         kind = "close"

@@ -160,7 +160,7 @@ def _told_truly(receipt: Receipt, state: TrialState) -> bool:
         return True
     patient = state.patients.find(receipt.patient or "")
     of_patient = receipt.patient is None or (patient is not None and receipt.arm in (None, patient.arm))
-    given = [each.code for each in patient.kits] if patient else []
+    given = [kit.code for kit in patient.kits] if patient else []
     return (
         of_patient
         and receipt.kit in (None, *given)

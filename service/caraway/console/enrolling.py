@@ -31,7 +31,9 @@ def posted_ineligible(visit: Visit) -> list[str]:
 
 
 def _request(visit: Visit) -> enrolment.Enrolment:
-    ticked = [each.name for each in visit.design.eligibility or () if f"confirmed.{each.name}" in visit.form]
+    ticked = [
+        criterion.name for criterion in visit.design.eligibility or () if f"confirmed.{criterion.name}" in visit.form
+    ]
     fields = {"covariates": posted_covariates(visit), "confirmed": ticked, "ineligible": posted_ineligible(visit)}
     return enrolment.Enrolment.parse(visit.fields("id", "site") | fields)
 

@@ -42,7 +42,7 @@ def _landing(role: Caller) -> Response:
 
 @router.get("")
 def home(visit: Visiting, after: str | None = None) -> Response:
-    roles = [each for each in visit.signed_in.roles if each.trial]
+    roles = [role for role in visit.signed_in.roles if role.trial]
     if len(roles) == len(visit.signed_in.roles) == 1:
         return _landing(roles[0])
     own = [(role, designs.list_trials(visit.service, role, 1, None).items[0]) for role in roles]

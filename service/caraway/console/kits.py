@@ -68,7 +68,7 @@ def _act(visit: Visit, action: str, number: int) -> str:
     if action == "upload":
         return _listed(lists.import_list(context, visit.upload[1], lists.ListOptions.parse(visit.fields("dates"))))
     if action == "make":
-        counts = {arm: typed_count(text) for arm in visit.design.arms for text in visit.fields(f"kits.{arm}").values()}
+        counts = {arm: typed_count(text) for arm, text in visit.fields_under("kits", *visit.design.arms).items()}
         fields: dict[str, Any] = {"kits": counts}
         return _listed(lists.make_list(context, lists.NewList.parse(fields | visit.fields("key", "lot", "expiry"))))
     if action == "ship":

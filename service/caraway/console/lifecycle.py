@@ -5,7 +5,7 @@ from typing import Any, Literal
 from fastapi import Response
 
 from caraway.access.roles import Permission
-from caraway.console.designing import posted_meaning
+from caraway.console.design_form import posted_meaning
 from caraway.console.enrolling import posted_covariates, posted_ineligible
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
@@ -18,6 +18,14 @@ from caraway.trials.patients import corrections, listing
 from caraway.trials.recovery import losses
 
 router = pages()
+
+#: How each is read.
+ADDED_ARM_NUMBERS = {
+    "alpha": typed_fraction,
+    "max_patients": typed_count,
+    "max_events": typed_count,
+    "weight": typed_number,
+}
 
 
 def _management(visit: Visit, refusal: Refusal | None = None) -> Response:
@@ -35,8 +43,8 @@ def _emptied(visit: Visit) -> list[str]:
     """The descriptions that the design has, and whose fields came back empty."""
     design = visit.design
     described = [f"response.{key}" for key in Meaning.model_fields if getattr(design.response, key) is not None]
-    for each in design.covariates:
-        described += [f"covariates.{each.name}.{key}" for key in Described.model_fields if getattr(each, key)]
+    for covariate in design.covariates:
+        described += [f"covariates.{covariate.name}.{key}" for key in Described.model_fields if getattr(covariate, key)]
 
     def is_emptied(path: str) -> bool:
         names = [f"{path}.0", f"{path}.1"] if path == "response.labels" else [path]
@@ -45,32 +53,26 @@ def _emptied(visit: Visit) -> list[str]:
     return list(filter(is_emptied, described))
 
 
+def _added_arm(visit: Visit) -> dict[str, Any]:
+    given = visit.fields_under("add_arms.0", *ADDED_ARM_NUMBERS)
+    numbers = {name: ADDED_ARM_NUMBERS[name](text) for name, text in given.items()}
+    return {"name": visit.form["add_arms.0.name"], **numbers}
+
+
 def _changes(visit: Visit) -> dict[str, Any]:
-    lists = {name: [text] for name, text in visit.fields("add_sites", "drop_arms").items()}
-    changes: dict[str, Any] = lists | {name: typed_count(text) for name, text in visit.fields("max_patients").items()}
+    changes: dict[str, Any] = {name: [text] for name, text in visit.fields("add_sites", "drop_arms").items()}
+    if visit.fields("max_patients"):
+        changes["max_patients"] = typed_count(visit.form["max_patients"])
     if "add_arms.0.name" in visit.form:
-        readers = {
-            "alpha": typed_fraction,
-            "max_patients": typed_count,
-            "max_events": typed_count,
-            "weight": typed_number,
-        }
-        numbers = {
-            name: read(text) for name, read in readers.items() for text in visit.fields(f"add_arms.0.{name}").values()
-        }
-        changes["add_arms"] = [{"name": visit.form["add_arms.0.name"], **numbers}]
-    described = {
-        each.name: {
-            key: text for key in ("label", "unit") for text in visit.fields(f"covariates.{each.name}.{key}").values()
-        }
-        for each in visit.design.covariates
-    }
-    more = {
-        "response": posted_meaning(visit),
-        "covariates": {name: each for name, each in described.items() if each},
-        "clear": _emptied(visit),
-    }
-    return {**changes, **{name: each for name, each in more.items() if each}}
+        changes["add_arms"] = [_added_arm(visit)]
+    if meaning := posted_meaning(visit):
+        changes["response"] = meaning
+    for covariate in visit.design.covariates:
+        if described := visit.fields_under(f"covariates.{covariate.name}", "label", "unit"):
+            changes.setdefault("covariates", {})[covariate.name] = described
+    if emptied := _emptied(visit):
+        changes["clear"] = emptied
+    return changes
 
 
 @router.post("/manage")

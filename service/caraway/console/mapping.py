@@ -15,6 +15,7 @@ from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import MARKS, Mapping, column_kinds
 from caraway.formats.tables.samples import Sample
 from caraway.formats.tables.sheets import heading
+from caraway.ledger.kinds.conduct import MOST_MAPPINGS
 from caraway.trials.tables import mappings
 from caraway.web.lanes import long_work
 
@@ -59,7 +60,7 @@ def _parts(visit: Visit, sample: Sample) -> list[Part]:
     design = visit.design
     form = visit.form
     parts = []
-    titles = TITLES | {each.name: each.title(each.name) for each in design.covariates}
+    titles = TITLES | {covariate.name: covariate.title(covariate.name) for covariate in design.covariates}
     titles["response"] = design.response.title("Response")
     alike = {heading(title): title for title in sample.header}
     for name, kind in column_kinds(design).items():
@@ -71,10 +72,10 @@ def _parts(visit: Visit, sample: Sample) -> list[Part]:
         found = sample.distinct(column)[:MOST_CODES] if meanings and column and column in sample.header else []
         # Only a code that is the level's own name is filled in. What 1 means is the very thing to be asked.
         own = {fold(text): value for value, text in meanings.items() if kind == "level" or not text.isdigit()}
-        codes = {
-            code: form.get(f"code.{name}.{column}.{code}", own.get(fold(code), MISSING * cells.is_missing(code)))
-            for code in sorted(found)
-        }
+        codes = {}
+        for code in sorted(found):
+            guessed = own.get(fold(code), MISSING if cells.is_missing(code) else "")
+            codes[code] = form.get(f"code.{name}.{column}.{code}", guessed)
         parts.append(Part(name, titles[name], column, meanings, codes))
     return parts
 
@@ -84,15 +85,18 @@ def _mapping(visit: Visit, parts: list[Part]) -> Mapping:
     kinds = column_kinds(visit.design)
     columns: dict[str, Any] = {part.name: part.column for part in parts if part.column}
     values = {}
-    for part in (each for each in parts if each.codes):
-        for code in (code for code, meaning in part.codes.items() if meaning not in part.meanings):
-            raise Invalid.field(f"code.{part.name}.{part.column}.{code}", "needs a meaning")
+    for part in parts:
+        if not part.codes:
+            continue
+        for code, meaning in part.codes.items():
+            if meaning not in part.meanings:
+                raise Invalid.field(f"code.{part.name}.{part.column}.{code}", "needs a meaning")
         read = int if kinds[part.name] == "truth" else str
         values[part.name] = {code: None if each == MISSING else read(each[1:]) for code, each in part.codes.items()}
     if form.get("from") and "response" in columns:
         ends = [columns["response"], *visit.fields("otherwise").values()]
         columns["response"] = {"from": form["from"], "to": ends}
-        if "event" not in columns and visit.design.censored and ends[1:]:
+        if "event" not in columns and visit.design.response.kind.extra_field == "event" and ends[1:]:
             columns["event"] = {"filled": ends[0]}
     rule = {form[f"if.{n}"]: form.get(f"is.{n}", "") for n in range(CONDITIONS) if form.get(f"if.{n}")}
     return Mapping.parse(
@@ -107,7 +111,7 @@ def _mapping(visit: Visit, parts: list[Part]) -> Mapping:
 
 
 def _start(visit: Visit, refusal: Refusal | None = None) -> Response:
-    names = [each.name for each in mappings.list_mappings(visit.context, mappings.MOST_MAPPINGS, 0).items]
+    names = [each.name for each in mappings.list_mappings(visit.context, MOST_MAPPINGS, 0).items]
     stored = {
         name: json.dumps(mappings.read_mapping(visit.context, name), indent=2, ensure_ascii=False) for name in names
     }

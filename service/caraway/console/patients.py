@@ -80,11 +80,11 @@ def _page(visit: Visit, patient_id: str, refusal: Refusal | None) -> Response:
 
 def _outcome(visit: Visit) -> dict[str, Any]:
     # An empty value must not pass for the null that retracts.
-    response = visit.design.response
+    kind = visit.design.response.kind
     fields = {"value": "", **visit.fields("value", "happened_at")}
-    if fields["value"] and not response.levels:
-        is_count = response.distribution.extra == "exposure"
-        fields["value"] = (typed_count if is_count else typed_number)(fields["value"])
+    if fields["value"] and kind.cell != "level":
+        read = typed_count if kind.is_whole_number else typed_number
+        fields["value"] = read(fields["value"])
     return fields | {name: typed_number(text) for name, text in visit.fields("exposure", "event").items()}
 
 
@@ -105,9 +105,9 @@ def _act(visit: Visit, patient_id: str, action: Action) -> str | None:
         form = visit.form
         posted = posted_covariates(visit)
         changed = {
-            each.name: posted.get(each.name)
-            for each in visit.design.covariates
-            if form.get(f"covariates.{each.name}") != form.get(f"was.{each.name}")
+            covariate.name: posted.get(covariate.name)
+            for covariate in visit.design.covariates
+            if form.get(f"covariates.{covariate.name}") != form.get(f"was.{covariate.name}")
         }
         fields = {"covariates": changed, "deviation": "deviation" in form}
         corrections.correct_covariates(context, patient_id, corrections.CovariateCorrection.parse(fields | reason))

@@ -135,9 +135,9 @@ def token_list(visit: Visiting) -> Response:
 
 @router.post("/trials/{trial}/tokens")
 def issue_token(visit: Visiting) -> Response:
-    fields = visit.fields("name", "role", "site") | {
-        name: f"{day}T23:59:59Z" for name, day in visit.fields("expires_at").items()
-    }
+    fields = visit.fields("name", "role", "site", "expires_at")
+    if "expires_at" in fields:
+        fields["expires_at"] += "T23:59:59Z"
 
     def issue() -> Any:
         visit.require_recent_proof()

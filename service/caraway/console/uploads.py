@@ -6,6 +6,7 @@ from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
+from caraway.ledger.kinds.conduct import MOST_MAPPINGS
 from caraway.trials.tables import batches, imports, mappings
 from caraway.web.lanes import long_work
 
@@ -15,7 +16,7 @@ OPTIONS = ("mapping", "patient_id", "response", "exposure", "event", "decimal", 
 
 
 def _page(visit: Visit, refusal: Refusal | None = None, result: object = None) -> Response:
-    names = [each.name for each in mappings.list_mappings(visit.context, mappings.MOST_MAPPINGS, 0).items]
+    names = [each.name for each in mappings.list_mappings(visit.context, MOST_MAPPINGS, 0).items]
     return visit.render("upload.html", refusal, result=result, mappings=names)
 
 
@@ -27,7 +28,7 @@ def upload_form(visit: Visiting) -> Response:
 
 def _read(visit: Visit, dry_run: bool) -> imports.ImportResult | batches.BatchResult:
     options = visit.fields(*OPTIONS) | {"dry_run": dry_run}
-    (_, data) = visit.upload
+    _, data = visit.upload
     if visit.form.get("kind") == "patients":
         options |= visit.fields("incomplete")
         return imports.import_patients(visit.context, data, imports.ImportOptions.parse(options))
@@ -41,12 +42,10 @@ def upload(visit: Visiting) -> Response:
     dry_run = "dry_run" in visit.form
     try:
         # A value that looks like a slip is queried before it can steer anyone's allocation.
-        checked = (
-            _read(visit, True)
-            if dry_run or (visit.design.response.needs_queries and "sure" not in visit.form)
-            else None
-        )
-        result = checked if checked and (dry_run or checked.warnings) else _read(visit, False)
+        must_query = visit.design.response.kind.needs_queries and "sure" not in visit.form
+        result = _read(visit, dry_run=dry_run or must_query)
+        if result.dry_run and not dry_run and not result.warnings:
+            result = _read(visit, dry_run=False)
     except Refusal as refusal:
         return _page(visit, refusal)
     if result.dry_run:

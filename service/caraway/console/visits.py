@@ -184,6 +184,11 @@ class Visit:
         """Those of the form's fields that are filled in."""
         return {name: self.form[name] for name in names if self.form.get(name, "").strip()}
 
+    def fields_under(self, prefix: str, *names: str) -> dict[str, Any]:
+        """Like `fields`, for names that the form has after a prefix and a dot."""
+        given = self.fields(*(f"{prefix}.{name}" for name in names))
+        return {path.removeprefix(f"{prefix}."): text for path, text in given.items()}
+
     def url(self, page: str = "", **query: Any) -> str:
         """Of a page of this trial, or outside one, of the console."""
         root = f"/console/trials/{self.context.trial}" if self.trial else "/console"
@@ -237,8 +242,11 @@ class Visit:
         if not (name := self.request.query_params.get("held")):
             return None
         name = f"{self.url(page)} {name}"
-        found = stash.get(self.service, self.key, name, once)
-        return found or (None if once or not self.earlier_key else stash.get(self.service, self.earlier_key, name))
+        if values := stash.get(self.service, self.key, name, once):
+            return values
+        if once or not self.earlier_key:
+            return None
+        return stash.get(self.service, self.earlier_key, name)
 
     @cached_property
     def earlier_key(self) -> str | None:

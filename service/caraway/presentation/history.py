@@ -36,7 +36,7 @@ class Wording(NamedTuple):
         if name == "covariates" and kind != "amendment":
             return self._covariates(value)
         if name == "value":
-            labels: Mapping[Any, str] = {} if self.design.censored else response.labels or {}
+            labels: Mapping[Any, str] = (response.labels or {}) if response.kind.labelled_field == "value" else {}
             return f"{response.title('response')}: {labels.get(_plain(value), _plain(value))}"
         if name == "event":
             return (response.labels or {"0": "censored", "1": "event"})["1" if value else "0"]

@@ -3,6 +3,7 @@
 from datetime import date, timedelta
 from typing import NamedTuple
 
+from caraway.design.outcomes import OutcomeKind
 from caraway.formats.dates import day_of
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
@@ -10,15 +11,15 @@ from caraway.ledger.state import TrialState
 
 class Due(NamedTuple):
     days: float | None
-    censored: bool
+    kind: OutcomeKind
     #: It stands for every undated import, as files may come one to an arm.
     last_import_at: str | None
     today: date
 
     @classmethod
     def of(cls, state: TrialState, now: str | None = None) -> "Due":
-        design = state.design
-        return cls(design.response.due_days, design.censored, state.conduct.last_import_at, day_of(now or state.time))
+        response = state.design.response
+        return cls(response.due_days, response.kind, state.conduct.last_import_at, day_of(now or state.time))
 
     def on(self, patient: Patient) -> date | None:
         if self.days is None:
@@ -32,5 +33,5 @@ class Due(NamedTuple):
             return False
         if not patient.responses:
             return True
-        outcome, place, happened_at = patient.responses[-1]
-        return self.censored and not outcome.extra and day_of(happened_at or place.time) < day
+        outcome, place, happened_at = patient.responses.latest
+        return self.kind.awaits_follow_up(outcome) and day_of(happened_at or place.time) < day

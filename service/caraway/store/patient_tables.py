@@ -60,10 +60,10 @@ def writes(state: TrialState, journal: Journal) -> Writes:
     given += [(now, kit) for then, now in edited for kit in now.kits[len(then.kits) :]]
     kit_rows = [(trial, bare_code(kit.code), kit.code, patient.number, kit.place.position) for patient, kit in given]
     return Writes(
-        bulk.NewRows("patients", _PATIENT, [(trial, *_fixed(each), *_changeable(each)) for each in added]),
-        [(*_changeable(each), trial, each.number) for each in changed],
+        bulk.NewRows("patients", _PATIENT, [(trial, *_fixed(patient), *_changeable(patient)) for patient in added]),
+        [(*_changeable(patient), trial, patient.number) for patient in changed],
         [(trial, then.number) for then, _ in answered if then.responses],
-        bulk.NewRows("responses", _RESPONSE, [(trial, *_response(state.design, each)) for each in responders]),
+        bulk.NewRows("responses", _RESPONSE, [(trial, *_response(state.design, patient)) for patient in responders]),
         bulk.NewRows("given_kits", _GIVEN_KIT, kit_rows),
     )
 
@@ -104,6 +104,6 @@ def _changeable(patient: Patient) -> tuple[Any, ...]:
 
 
 def _response(design: Design, patient: Patient) -> tuple[Any, ...]:
-    outcome, place, _ = patient.responses[-1]
-    fields = design.response.fields(outcome)
+    outcome, place, _ = patient.responses.latest
+    fields = design.response.kind.fields(outcome)
     return patient.number, outcome.value, fields.get("exposure"), fields.get("event"), place.position

@@ -158,10 +158,8 @@ def _locked(database: Database, trial: str, slot: Slot) -> Iterator[tuple[sa.Con
                 return
     load(database.connect, trial, slot)
     with database.transaction(f"trial {trial}") as connection:
-        yield (
-            connection,
-            catch_up_if_near(connection, trial, slot) or load(lambda: nullcontext(connection), trial, slot),
-        )
+        state = catch_up_if_near(connection, trial, slot) or load(lambda: nullcontext(connection), trial, slot)
+        yield connection, state
 
 
 def _notices(context: Context, writer: Writer) -> list[Notice]:
@@ -186,7 +184,8 @@ def writing(context: Context, permission: Permission) -> Iterator[Writer]:
     with _holding(context, permission) as slot, ExitStack() as until_committed:
         with _locked(service.database, context.trial, slot) as (connection, state):
             secret = _prepare(context, connection, slot, state)
-            writer = Writer(state, until_committed.enter_context(state.tentatively()), context.caller.actor, secret)
+            journal = until_committed.enter_context(state.tentatively())
+            writer = Writer(state, journal, context.caller.actor, secret)
             yield writer
             _store(context, connection, writer, _notices(context, writer))
         slot.confirmed = state.head

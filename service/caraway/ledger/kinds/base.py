@@ -2,26 +2,29 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import msgspec
 
-from caraway.errors import UnknownFormat
+from caraway.errors import TrialClosed, UnknownFormat
 from caraway.ledger.entry import Entry, Place
+from caraway.ledger.facts import TrialFacts
 from caraway.ledger.fits import Record
 from caraway.ledger.parts.recovery import Loss
 
-if TYPE_CHECKING:
-    from caraway.ledger.state import TrialState
-
 
 class Fault(Exception):
-    """Why the service could not have written an entry."""
+    """What is wrong with an entry that no request could lead to. One that a request can lead to gets a `Refusal`."""
 
 
 def require(condition: object, otherwise: str) -> None:
     if not condition:
         raise Fault(otherwise)
+
+
+def require_not_closed(state: TrialFacts) -> None:
+    if state.conduct.status == "closed":
+        raise TrialClosed
 
 
 def alike(ours: Any, theirs: Any, tolerance: float) -> bool:
@@ -61,15 +64,23 @@ class Change(Body):
         """What it sets, in words that any role may read."""
         return set()
 
-    def check(self, state: "TrialState") -> None:
-        """Raise Fault unless the service could write this next."""
-        require(self.after_closing or state.conduct.status != "closed", "it comes after the trial was closed")
+    def admit(self, state: TrialFacts, format: int) -> None:
+        """Raise unless this may be the next entry. The writer asks before it writes, and `verify` asks again.
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+        The writer gives the present `format`, and `verify` that of the ledger so far. A rule that an earlier release
+        did not keep must be tied to a format, or that release's ledgers would no longer verify.
+        """
+        if not self.after_closing:
+            require_not_closed(state)
+
+    def recompute(self, state: TrialFacts) -> None:
+        """For `verify` alone: work out again what the writer has only just worked out, and raise if it differs."""
+
+    def apply(self, state: TrialFacts, place: Place) -> None:
         raise NotImplementedError
 
     @classmethod
-    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+    def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         """Whether a lost entry of this kind is seen to have been recorded again."""
         return False
 
@@ -89,8 +100,8 @@ class FromTable(Refitting, kw_only=True):
     mapping: str | None = None
     mapping_position: int | None = None
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
         stored = state.conduct.mappings.get(self.mapping or "")
         known = stored and self.mapping_position and self.mapping_position <= stored.position
         require(

@@ -1,18 +1,18 @@
 """Entries that are decisions about the whole trial."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from caraway.design import Design
 from caraway.design.amendment import Changes
+from caraway.design.fields import fold
+from caraway.errors import Invalid, LossesOutstanding
 from caraway.formats.tables.mappings import Mapping
 from caraway.ledger.entry import Place
+from caraway.ledger.facts import TrialFacts
 from caraway.ledger.kinds.base import Change, alike, register, require
 from caraway.ledger.kinds.recovery import STATUS, outstanding
 from caraway.ledger.parts.conduct import RuleVersion, StoredMapping
 from caraway.ledger.parts.recovery import Loss
-
-if TYPE_CHECKING:
-    from caraway.ledger.state import TrialState
 
 #: The parts of an amendment that replace something, and what that is. The others only add.
 AMENDED = {
@@ -20,6 +20,14 @@ AMENDED = {
     **dict.fromkeys(("response", "covariates", "clear"), "the description of the outcome and covariates"),
     "allocation": "the design",
 }
+
+
+MOST_MAPPINGS = 100
+
+
+def _require_no_losses(losses: list[Loss]) -> None:
+    if losses:
+        raise LossesOutstanding(f"{LossesOutstanding.title()} There are {len(losses)} left.")
 
 
 class Decision(Change):
@@ -37,7 +45,7 @@ class StatusChange(Decision):
 class Pause(StatusChange):
     kind = "pause"
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.status = "paused"
 
 
@@ -45,11 +53,11 @@ class Pause(StatusChange):
 class Resume(StatusChange):
     kind = "resume"
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
-        require(not outstanding(state), "enrolment was resumed before a restore's losses were dealt with")
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        _require_no_losses(outstanding(state))
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.status = "open"
         state.recovery.stock_unchecked = False
 
@@ -58,12 +66,18 @@ class Resume(StatusChange):
 class Close(Decision):
     kind = "close"
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        if format >= 3:
+            # A closed trial takes nothing more, so its losses could never be made good.
+            _require_no_losses([loss for loss in outstanding(state) if loss.kind != self.kind])
+
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.status = "closed"
         state.conduct.closed_at = place.time
 
     @classmethod
-    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+    def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         return state.conduct.status == "closed"
 
 
@@ -79,11 +93,11 @@ class NewSecret(Decision):
     def subjects(self) -> set[str]:
         return {"the trial's secret"}
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
         require(self.secret_sha256 not in state.conduct.commitments, "its secret is not a new one")
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.commitments += (self.secret_sha256,)
 
 
@@ -100,11 +114,13 @@ class NewMapping(Change):
     def subjects(self) -> set[str]:
         return {f"the mapping {self.name}"}
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
         Mapping.parse(self.mapping).check(state.design)
+        if format >= 3 and len(state.conduct.mappings.keys() | {self.name}) > MOST_MAPPINGS:
+            raise Invalid.field("name", f"must be that of one of the {MOST_MAPPINGS} mappings that the trial has")
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.mappings = state.conduct.mappings | {self.name: StoredMapping(self.mapping, place.position)}
 
 
@@ -131,22 +147,36 @@ class Amendment(Decision):
         return 2 if self.changes.keys() & {"response", "covariates", "add_arms"} or later else 1
 
     @classmethod
-    def of(cls, state: "TrialState", changes: dict[str, Any], reason: str) -> Self:
+    def of(cls, state: TrialFacts, changes: dict[str, Any], reason: str) -> Self:
         design, dropped = Changes.parse(changes).applied(state.design, state.conduct.dropped, len(state.patients))
         return cls(reason, changes, design.model_dump(), dropped, len(state.patients))
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        if format < 3:
+            return
+        renamed = {fold(state.sites[site].name or "") for site in state.design.sites}
+        added_sites = self.design["sites"][len(state.design.sites) :]
+        if any(fold(site) in renamed for site in added_sites):
+            raise Invalid.field("add_sites.0", "is the name that another site now has")
+        enrolled = len(state.patients)
+        if self.changes.get("max_patients", enrolled) < enrolled:
+            raise Invalid.field("max_patients", f"must be at least the {enrolled} already enrolled")
+
+    def recompute(self, state: TrialFacts) -> None:
         given = self.of(state, self.changes, self.reason)
         same = alike([given.design, given.dropped_arms], [self.design, self.dropped_arms], 0)
         require(same, "its design is not the one that its changes give")
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         conduct = state.conduct
         design = Design.model_validate(self.design)
         started = len(state.patients) > 0
-        before, after = ((each.allocation.model_dump(), each.arms) for each in (conduct.design, design))
-        allocates_alike = (before, conduct.dropped) == (after, self.dropped_arms)
+        allocates_alike = (
+            design.allocation.model_dump() == conduct.design.allocation.model_dump()
+            and design.arms == conduct.design.arms
+            and self.dropped_arms == conduct.dropped
+        )
         conduct.design = design
         conduct.rules += (conduct.rules[-1] if allocates_alike else RuleVersion(design, self.dropped_arms),)
         summary = {key: value for key, value in self.body().items() if key != "design"}
@@ -160,7 +190,7 @@ class Amendment(Decision):
             state.steering.advance(conduct, state.patients, 0)
 
     @classmethod
-    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+    def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         """What a lost one changed is unknown, so each needs an amendment of its own."""
         lost = [each for each in state.recovery.losses if each.kind == cls.kind and each.after == loss.after]
-        return sum(each["ledger_position"] > loss.after for each in state.conduct.amendments) >= len(lost)
+        return sum(amendment["ledger_position"] > loss.after for amendment in state.conduct.amendments) >= len(lost)

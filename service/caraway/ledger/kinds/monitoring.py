@@ -1,12 +1,10 @@
 """Entries that put an analysis on record. `audit` recomputes a look, as that takes the report's code."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from caraway.ledger.entry import Place
+from caraway.ledger.facts import TrialFacts
 from caraway.ledger.kinds.base import Change, register
-
-if TYPE_CHECKING:
-    from caraway.ledger.state import TrialState
 
 
 def _summary(change: Change, place: Place) -> dict[str, Any]:
@@ -46,7 +44,7 @@ class Look(Change):
             return 3
         return 1 if self.method == 1 else 2
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.monitoring.looks += (_summary(self, place),)
 
 
@@ -66,5 +64,5 @@ class Rerandomisation(Change):
     def needs_format(self) -> int:
         return 3 if self.key else 1
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.monitoring.rerandomisations += (_summary(self, place),)

@@ -1,24 +1,24 @@
 """Entries that bring patients in, or change what is known of one besides their response."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Collection, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from caraway.design.fields import fold
 from caraway.design.trial import Values
+from caraway.errors import ImportsClosed, Invalid, PatientConflict, SiteSuspended, TrialFull, TrialPaused
 from caraway.ledger.entry import Place
+from caraway.ledger.facts import TrialFacts
 from caraway.ledger.fits import Record
-from caraway.ledger.kinds.base import Body, Change, FromTable, Refitting, alike, register, require
+from caraway.ledger.kinds.base import Body, Change, FromTable, Refitting, alike, register, require, require_not_closed
 from caraway.ledger.kinds.kits import GivenKit, has_lost_kit
-from caraway.ledger.kinds.responses import enrolled, outcome_of
+from caraway.ledger.kinds.responses import enrolled, outcome_of, require_in_order
 from caraway.ledger.parts.arrays import FITTED
-from caraway.ledger.parts.patients import MARKS, Mark, Patient, Recorded
+from caraway.ledger.parts.patients import MARKS, Mark, Patient
 from caraway.ledger.parts.recovery import Loss
+from caraway.ledger.parts.responses import Recorded, Responses
 from caraway.stats.allocation.randomiser import choose
-
-if TYPE_CHECKING:
-    from caraway.ledger.state import TrialState
 
 
 class ImportedPatient(Body):
@@ -50,12 +50,13 @@ class Arrival(Change):
     covariates: Values
     arm: str
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
-        _check_new(state, [self])
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        _require_new(state, [self])
+        _require_spelt(state, self)
 
     @classmethod
-    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+    def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         # Enrolled again, the patient may have got another arm.
         patient = state.patients.find(loss.patient or "")
         if patient is None or not has_lost_kit(patient, loss):
@@ -63,16 +64,50 @@ class Arrival(Change):
         return patient.arm == loss.arm if loss.arm else patient.phase == "manual"
 
 
-def _check_new(state: "TrialState", arrivals: Sequence[Arrival | ImportedPatient]) -> None:
+def _require_new(state: TrialFacts, arrivals: Sequence[Arrival | ImportedPatient]) -> None:
+    ids = {fold(arrival.patient) for arrival in arrivals}
+    require(len(ids) == len(arrivals) and not state.patients.has_any(ids), "a patient is enrolled twice")
+
+
+def _require_spelt(state: TrialFacts, arrival: Arrival | ImportedPatient) -> None:
     design = state.design
-    ids = {fold(each.patient) for each in arrivals}
-    require(len(ids) == len(arrivals) and not any(map(state.patients.find, ids)), "a patient is enrolled twice")
-    for each in arrivals:
-        require(design.check_covariates(each.covariates) == each.covariates, "covariates are misspelt")
-        require(design.check_site(each.site) == each.site and each.arm in design.arms, "unknown site or arm")
+    require(design.check_covariates(arrival.covariates) == arrival.covariates, "covariates are misspelt")
+    require(design.check_site(arrival.site) == arrival.site and arrival.arm in design.arms, "unknown site or arm")
 
 
-def _add(state: "TrialState", new: Arrival | ImportedPatient, phase: str, place: Place) -> Patient:
+def require_room(state: TrialFacts, patients: int) -> None:
+    limit = state.design.max_patients
+    if limit is not None and len(state.patients) + patients > limit:
+        raise TrialFull(f"The trial may not have more than its max_patients of {limit}.")
+
+
+def require_imports_open(state: TrialFacts) -> None:
+    if state.patients.any_allocated:
+        raise ImportsClosed
+
+
+def admit_to_randomise(
+    state: TrialFacts, patient_id: str, site: str | None, confirmed: Collection[str], ineligible: list[str] | None
+) -> list[str] | None:
+    """The part of an allocation's rule that is asked before anything is drawn. It gives the criteria to record."""
+    require_not_closed(state)
+    if state.conduct.status == "paused":
+        raise TrialPaused
+    if state.sites[site].suspended:
+        raise SiteSuspended
+    criteria = state.design.check_new_patient(patient_id, confirmed)
+    if state.recovery.allocated and fold(patient_id) in state.recovery.allocated:
+        raise PatientConflict(
+            "This patient was randomised already, and the record was lost in a restore from backup. Ask the "
+            "trial's administrator to record the arm that they were given, as a manual allocation."
+        )
+    require_room(state, 1)
+    if ineligible:
+        state.design.check_choice_left(ineligible, state.conduct.dropped)
+    return criteria
+
+
+def _add(state: TrialFacts, new: Arrival | ImportedPatient, phase: str, place: Place) -> Patient:
     number = len(state.patients.all) + 1
     version = len(state.conduct.rules)
     patient = Patient(new.patient, number, new.arm, new.site, new.covariates, new.covariates, phase, version, place)
@@ -101,20 +136,17 @@ class Allocation(Arrival):
     def needs_format(self) -> int:
         return 2 if self.ineligible else 1
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        admit_to_randomise(state, self.patient, self.site, self.confirmed or (), self.ineligible)
         number = len(state.patients) + 1
-        require(state.conduct.status == "open", "a patient was allocated while enrolment was paused")
-        require(number <= (state.design.max_patients or number), "a patient was allocated beyond max_patients")
-        require(
-            fold(self.patient) not in state.recovery.allocated, "a patient whom a restore lost was randomised again"
-        )
-        require(not state.sites[self.site].suspended, "a patient was allocated at a suspended site")
-        state.design.check_new_patient(self.patient, self.confirmed or ())
         require(self.number == number, f"the patient's number should be {number}")
         require(self.design_version == state.conduct.design_version, "it names another version of the design")
-        if self.ineligible:
-            state.design.check_choice_left(self.ineligible, state.conduct.dropped)
+        require(bool(state.design.kits) == bool(self.kit and self.kit.day), "it lacks a drawn kit, or should have none")
+        if self.kit:
+            self.kit.admit(state, self.site, self.arm, self.ineligible, format)
+
+    def recompute(self, state: TrialFacts) -> None:
         probabilities, phase = state.next_probabilities(self.covariates, self.site, self.ineligible)
         require(self.phase == phase, f"the phase should be {phase}")
         used = state.steering.fit_in_use if phase in FITTED else None
@@ -123,11 +155,10 @@ class Allocation(Arrival):
         require(0 <= self.draw < 1, "its draw is not between 0 and 1")
         chosen = choose(np.array([self.probabilities]), np.array([self.draw]))[0]
         require(self.arm == state.design.arms[chosen], "its arm is not the one that its draw picks")
-        require(bool(state.design.kits) == bool(self.kit and self.kit.day), "it lacks a drawn kit, or should have none")
         if self.kit:
-            self.kit.check(state, self.site, self.arm, self.ineligible)
+            self.kit.recompute(state, self.site, self.arm)
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         patient = _add(state, self, self.phase, place)
         patient.probabilities = self.probabilities
         patient.block_draw = self.block_draw or 0.0
@@ -148,17 +179,25 @@ class ManualAllocation(Arrival):
     def needs_format(self) -> int:
         return 2 if self.happened_at or self.ineligible else 1
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         patient = _add(state, self, "manual", place)
         patient.happened_at = self.happened_at
         patient.ineligible = self.ineligible
         if self.kit:
             self.kit.apply(state, patient.id, None, place)
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        barred = set(self.ineligible or ())
+        has_open_arm = bool(set(state.design.arms) - barred - set(state.conduct.dropped))
+        if format >= 3 and (self.arm in barred or not has_open_arm):
+            raise Invalid.field("ineligible", "must leave out the arm that they were given, and some open arm")
         if self.kit:
-            self.kit.check(state, self.site, self.arm, self.ineligible)
+            self.kit.admit(state, self.site, self.arm, self.ineligible, format)
+
+    def recompute(self, state: TrialFacts) -> None:
+        if self.kit:
+            self.kit.recompute(state, self.site, self.arm)
 
 
 @register
@@ -168,22 +207,31 @@ class Import(FromTable):
     patients: list[ImportedPatient]
 
     def needs_format(self) -> int:
-        return 2 if self.mapping or any(each.has_history for each in self.patients) else 1
+        return 2 if self.mapping or any(patient.has_history for patient in self.patients) else 1
 
     def response_count(self) -> int:
-        return max(1, sum(each.value is not None for each in self.patients))
+        return max(1, sum(patient.value is not None for patient in self.patients))
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
-        require(not state.patients.any_allocated, "patients were imported after the service's first allocation")
-        _check_new(state, self.patients)
-        for each in self.patients:
-            require(each.arm not in (each.ineligible or ()), "a patient is on an arm that they could not have")
-            state.design.check_ineligible(each.ineligible or ())
-            if each.value is not None:
-                state.design.response.check(each.value, each.exposure, each.event)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        require_imports_open(state)
+        _require_new(state, self.patients)
+        if format >= 3:
+            require_room(state, len(self.patients))
+        for row in self.patients:
+            if row.ineligible:
+                state.design.check_ineligible(row.ineligible)
+                require(row.arm not in row.ineligible, "a patient is on an arm that they could not have")
+            if row.response_happened_at and format >= 3:
+                require_in_order(row.response_happened_at, row.happened_at)
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def recompute(self, state: TrialFacts) -> None:
+        for row in self.patients:
+            _require_spelt(state, row)
+            if row.value is not None:
+                state.design.response.kind.read(row.value, row.exposure, row.event)
+
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.last_import_at = place.time
         for each in self.patients:
             patient = _add(state, each, "imported", place)
@@ -195,7 +243,7 @@ class Import(FromTable):
                     state.patients.set_mark(patient, mark, getattr(each, mark))
             if each.value is not None:
                 outcome = outcome_of(state, each)
-                state.patients.set_responses(patient, (Recorded(outcome, place, each.response_happened_at),))
+                state.patients.set_responses(patient, Responses((Recorded(outcome, place, each.response_happened_at),)))
 
 
 @register
@@ -217,12 +265,13 @@ class CovariateCorrection(Refitting):
         changed = (name for name, value in self.covariates.items() if value != self.before[name])
         return {f"the {name} of patient {self.patient}" for name in changed}
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
         state.design.check_covariates(self.covariates, any_size=self.out_of_range)
-        require(self.before == enrolled(state, self.patient).covariates, "what it corrects is not what was on record")
+        patient = enrolled(state, self.patient)
+        require(self.before == patient.covariates, "what it corrects is not what was on record")
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         patient = state.patients.to_amend(self.patient, place)
         patient.covariate_corrections += 1
         state.patients.set_covariates(patient, self.covariates)
@@ -234,15 +283,15 @@ class Marking(Change):
     patient: str
     reason: str
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
         enrolled(state, self.patient)
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.patients.set_mark(state.patients.to_amend(self.patient, place), self.mark)
 
     @classmethod
-    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+    def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         return bool(getattr(state.patients.find(loss.patient or ""), cls.mark, False))
 
 
@@ -272,12 +321,12 @@ class Unblinding(Marking):
     def needs_format(self) -> int:
         return 3 if self.kit or self.unconfirmed else 1
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
-        given = [each.code for each in enrolled(state, self.patient).kits]
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        given = [kit.code for kit in enrolled(state, self.patient).kits]
         require(self.kit in (None, *given), "its kit is not the patient's")
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         # Its reason may speak of the arm, so it is not among the changes that a site is shown.
         patient = state.patients.to_change(self.patient)
         patient.unblindings += 1

@@ -1,19 +1,15 @@
 """Entries about a restore from backup."""
 
-from typing import TYPE_CHECKING
-
 from caraway.design.fields import fold
 from caraway.ledger.entry import Place
+from caraway.ledger.facts import TrialFacts
 from caraway.ledger.kinds.base import KINDS, Change, register, require
 from caraway.ledger.parts.recovery import Loss
-
-if TYPE_CHECKING:
-    from caraway.ledger.state import TrialState
 
 STATUS = "whether the trial is paused"
 
 
-def outstanding(state: "TrialState") -> list[Loss]:
+def outstanding(state: TrialFacts) -> list[Loss]:
     """The losses that are neither recorded again nor written off. Enrolment stays paused while there are any."""
     return [
         loss
@@ -40,7 +36,7 @@ class Restore(Change):
     def subjects(self) -> set[str]:
         return {STATUS}
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.recovery.stock_unchecked = True
         for loss in self.lost:
             if ending := loss.ending:
@@ -73,10 +69,10 @@ class WriteOff(Change):
     def needs_format(self) -> int:
         return 3 if self.kits else 2
 
-    def check(self, state: "TrialState") -> None:
+    def admit(self, state: TrialFacts, format: int) -> None:
         require(set(self.hashes) <= {loss.hash for loss in state.recovery.losses}, "it writes off what was not lost")
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.kits.set_aside(self.kits)
         hashes = set(self.hashes)
         state.recovery.losses = tuple(loss for loss in state.recovery.losses if loss.hash not in hashes)

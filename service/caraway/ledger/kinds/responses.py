@@ -1,24 +1,27 @@
 """Entries that record responses, or take them back."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from caraway.design import Outcome
+from caraway.design.outcomes import Outcome, OutcomeKind
+from caraway.errors import Invalid, ResponseConflict
+from caraway.formats.dates import SLACK, day_of
 from caraway.ledger.entry import Place
+from caraway.ledger.facts import TrialFacts
 from caraway.ledger.kinds.base import Body, Fault, FromTable, Refitting, register, require
-from caraway.ledger.parts.patients import Patient, Recorded
+from caraway.ledger.parts.patients import Patient
 from caraway.ledger.parts.recovery import Loss
+from caraway.ledger.parts.responses import Recorded
 
-if TYPE_CHECKING:
-    from caraway.ledger.state import TrialState
+TOO_EARLY = "is before the patient was randomised"
 
 
-def outcome_of(state: "TrialState", written: Any) -> Outcome:
+def outcome_of(state: TrialFacts, written: Any) -> Outcome:
     """Of anything that has a response's three fields."""
-    return state.design.response.stored(written.value, written.exposure, written.event)
+    return state.design.response.kind.stored(written.value, written.exposure, written.event)
 
 
-def enrolled(state: "TrialState", patient_id: str) -> Patient:
+def enrolled(state: TrialFacts, patient_id: str) -> Patient:
     if (patient := state.patients.find(patient_id)) is None:
         raise Fault("it is about a patient who is not enrolled")
     return patient
@@ -50,31 +53,54 @@ class OfOnePatient(Refitting):
         return {_response_of(self.patient)}
 
     @classmethod
-    def made_good(cls, state: "TrialState", loss: Loss) -> bool:
+    def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         patient = state.patients.find(loss.patient or "")
-        return bool(patient and patient.responses and patient.responses[-1].place.position > loss.after)
+        return bool(patient and patient.responses and patient.responses.latest.place.position > loss.after)
 
 
-def _check_new(state: "TrialState", responses: Sequence[OfOnePatient | BatchedResponse]) -> None:
-    latest: dict[int, Outcome] = {}
-    for each in responses:
-        outcome = state.design.response.check(each.value, each.exposure, each.event)
-        patient = enrolled(state, each.patient)
-        earlier = latest.get(patient.number, patient.outcome)
-        latest[patient.number] = outcome
-        follows = earlier is None or state.design.response.follows(earlier, outcome)
-        require(follows, "it replaces a response without a correction")
+def is_new(kind: OutcomeKind, standing: Sequence[Outcome], outcome: Outcome) -> bool:
+    """False for one that is on record. One that differs from the record, and is no follow-up, is refused."""
+    if outcome in standing:
+        return False
+    if standing and not kind.follows(standing[-1], outcome):
+        raise ResponseConflict
+    return True
 
 
-def _check_before(state: "TrialState", patient_id: str, before: dict[str, Any]) -> None:
+def comes_first(happened_at: str | None, randomised_at: str | None) -> bool:
+    """Whether a response is dated before the randomisation, by more than time zones explain."""
+    return bool(randomised_at and happened_at and day_of(happened_at) + SLACK < day_of(randomised_at))
+
+
+def require_in_order(happened_at: str | None, randomised_at: str | None) -> None:
+    if comes_first(happened_at, randomised_at):
+        raise Invalid.field("happened_at", TOO_EARLY)
+
+
+def _admit_new(state: TrialFacts, responses: Sequence[OfOnePatient | BatchedResponse], format: int) -> None:
+    kind = state.design.response.kind
+    standing: dict[int, list[Outcome]] = {}
+    for response in responses:
+        patient = enrolled(state, response.patient)
+        outcome = outcome_of(state, response)
+        earlier = standing.setdefault(patient.number, patient.responses.outcomes)
+        require(is_new(kind, earlier, outcome), "it repeats a response")
+        earlier.append(outcome)
+        if format >= 3:
+            require_in_order(response.happened_at, patient.randomised_at)
+
+
+def _check_before(state: TrialFacts, patient_id: str, before: dict[str, Any]) -> None:
     outcome = enrolled(state, patient_id).outcome
-    require(outcome and before == state.design.response.fields(outcome), "what it corrects is not what was on record")
+    require(
+        outcome and before == state.design.response.kind.fields(outcome), "what it corrects is not what was on record"
+    )
 
 
-def _record(state: "TrialState", new: OfOnePatient | BatchedResponse, place: Place) -> None:
+def _record(state: TrialFacts, new: OfOnePatient | BatchedResponse, place: Place) -> None:
     patient = state.patients.to_change(new.patient)
-    outcome = outcome_of(state, new)
-    state.patients.set_responses(patient, (*patient.responses, Recorded(outcome, place, new.happened_at)))
+    recorded = Recorded(outcome_of(state, new), place, new.happened_at)
+    state.patients.set_responses(patient, patient.responses.followed_by(recorded))
 
 
 @register
@@ -84,11 +110,12 @@ class Response(OfOnePatient):
     kind = "response"
     overwrites = True
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
-        _check_new(state, [self])
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        state.design.response.kind.read(self.value, self.exposure, self.event)
+        _admit_new(state, [self], format)
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         _record(state, self, place)
 
 
@@ -99,21 +126,25 @@ class ResponseBatch(FromTable):
     responses: list[BatchedResponse]
 
     def needs_format(self) -> int:
-        return 2 if self.mapping or any(each.happened_at for each in self.responses) else 1
+        return 2 if self.mapping or any(response.happened_at for response in self.responses) else 1
 
     def subjects(self) -> set[str]:
-        return {_response_of(each.patient) for each in self.responses}
+        return {_response_of(response.patient) for response in self.responses}
 
     def response_count(self) -> int:
         return len(self.responses)
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
-        _check_new(state, self.responses)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        _admit_new(state, self.responses, format)
 
-    def apply(self, state: "TrialState", place: Place) -> None:
-        for each in self.responses:
-            _record(state, each, place)
+    def recompute(self, state: TrialFacts) -> None:
+        for response in self.responses:
+            state.design.response.kind.read(response.value, response.exposure, response.event)
+
+    def apply(self, state: TrialFacts, place: Place) -> None:
+        for response in self.responses:
+            _record(state, response, place)
 
 
 @register
@@ -124,19 +155,17 @@ class ResponseCorrection(OfOnePatient, kw_only=True):
     before: dict[str, Any]
     reason: str
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
-        state.design.response.check(self.value, self.exposure, self.event)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        state.design.response.kind.read(self.value, self.exposure, self.event)
         _check_before(state, self.patient, self.before)
+        if format >= 3:
+            require_in_order(self.happened_at, enrolled(state, self.patient).randomised_at)
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         patient = state.patients.to_amend(self.patient, place)
-        right = outcome_of(state, self)
-        kept = tuple(each for each in patient.responses[:-1] if state.design.response.follows(each.outcome, right))
-        patient.response_corrections += 1
-        patient.void += tuple(each.outcome for each in patient.responses if each not in kept and each.outcome != right)
-        moment = self.happened_at or patient.responses[-1].happened_at
-        state.patients.set_responses(patient, (*kept, Recorded(right, place, moment)))
+        right = Recorded(outcome_of(state, self), place, self.happened_at or patient.responses.happened_at)
+        state.patients.set_responses(patient, patient.responses.corrected_to(right, state.design.response.kind))
 
 
 @register
@@ -156,14 +185,10 @@ class ResponseRetraction(Refitting):
     def subjects(self) -> set[str]:
         return {_response_of(self.patient)}
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
         _check_before(state, self.patient, self.before)
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         patient = state.patients.to_amend(self.patient, place)
-        kept = patient.responses[:-1] if self.latest_only else ()
-        patient.response_corrections += 1
-        patient.void += tuple(each.outcome for each in patient.responses[len(kept) :])
-        state.patients.set_responses(patient, kept)
-        patient.retracted_because = self.reason
+        state.patients.set_responses(patient, patient.responses.retracted(self.reason, self.latest_only))

@@ -1,13 +1,13 @@
 """Entries about sites, and about patients who move between them."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
+from caraway.design.fields import fold
+from caraway.errors import Invalid
 from caraway.ledger.entry import Place
+from caraway.ledger.facts import TrialFacts
 from caraway.ledger.kinds.base import Change, register, require
 from caraway.ledger.kinds.responses import enrolled
-
-if TYPE_CHECKING:
-    from caraway.ledger.state import TrialState
 
 
 class OfASite(Change):
@@ -16,8 +16,8 @@ class OfASite(Change):
     site: str
     reason: str
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
         require(self.site in state.design.sites, "its site is not one of the design's")
 
 
@@ -28,7 +28,7 @@ class Switch(OfASite):
     def subjects(self) -> set[str]:
         return {f"whether {self.site} may enrol"}
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.sites.set(self.site, state.sites[self.site]._replace(suspended=self.suspends))
 
 
@@ -58,7 +58,16 @@ class SiteDetails(OfASite):
     def subjects(self) -> set[str]:
         return {f"the details of {self.site}"}
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        if format < 3 or not self.name or self.name == state.sites[self.site].name:
+            return
+        others = [site for site in state.design.sites if site != self.site]
+        taken = {fold(name) for site in others for name in (site, state.sites[site].name or site)}
+        if fold(self.name) in taken:
+            raise Invalid.field("name", "is that of another site")
+
+    def apply(self, state: TrialFacts, place: Place) -> None:
         now = state.sites[self.site]._replace(name=self.name, time_zone=self.time_zone, target=self.target)
         state.sites.set(self.site, now)
 
@@ -74,9 +83,9 @@ class Transfer(OfASite):
     def subjects(self) -> set[str]:
         return {f"the site of patient {self.patient}"}
 
-    def check(self, state: "TrialState") -> None:
-        super().check(state)
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
         require(enrolled(state, self.patient).current_site == self.before, "the patient was at another site")
 
-    def apply(self, state: "TrialState", place: Place) -> None:
+    def apply(self, state: TrialFacts, place: Place) -> None:
         state.patients.to_amend(self.patient, place).transferred_to = self.site

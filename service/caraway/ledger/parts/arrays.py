@@ -25,15 +25,16 @@ class Arrays:
 
     def catch_up(self, conduct: Conduct, patients: Patients, steering: Steering) -> Randomiser:
         randomiser = self.randomiser
-        known = self.randomiser.cohort.size
+        known = randomiser.cohort.size
         for _, run in groupby(patients.all[known:], _alike):
             self._add(conduct, list(run))
         self._use(conduct.rules[-1])
-        corrected = [each for each in patients.all[known:] if each.covariates is not each.as_randomised]
+        corrected = [patient for patient in patients.all[known:] if patient.covariates is not patient.as_randomised]
         for patient in corrected + [patients.all[index] for index in patients.new_covariates if index < known]:
             randomiser.correct(patient.number - 1, *conduct.design.encode([patient.covariates], [patient.site]))
         answered = [patients.all[index] for index in sorted(patients.new_outcomes) if index < known]
-        if answered := answered + [each for each in patients.all[known:] if each.responses]:
+        answered += [patient for patient in patients.all[known:] if patient.responses]
+        if answered:
             self._set_outcomes(answered)
         patients.new_outcomes.clear()
         patients.new_covariates.clear()
@@ -64,31 +65,32 @@ class Arrays:
 
     def _add(self, conduct: Conduct, run: list[Patient]) -> None:
         self._use(conduct.rules[run[0].design_version - 1])
-        x, levels = conduct.design.encode([each.as_randomised for each in run], [each.site for each in run])
+        x, levels = conduct.design.encode([patient.as_randomised for patient in run], [patient.site for patient in run])
         index = {arm: place for place, arm in enumerate(conduct.design.arms)}
-        columns = (x[None], levels[None], np.array([[index[each.arm] for each in run]]))
+        columns = (x[None], levels[None], np.array([[index[patient.arm] for patient in run]]))
         barred = None
-        if any(each.ineligible for each in run):
-            barred = np.array([[conduct.design.barred(each.ineligible) for each in run]])
+        if any(patient.ineligible for patient in run):
+            barred = np.array([[conduct.design.barred(patient.ineligible) for patient in run]])
         if run[0].phase == "imported":
             self.randomiser.admit_imported(*columns, barred)
         elif run[0].phase == "manual":
             self.randomiser.admit(*columns, barred)
         else:
             adapted = np.array([run[0].phase in FITTED])
-            probabilities = [each.probabilities for each in run]
-            block_draws = [each.block_draw for each in run]
+            probabilities = [patient.probabilities for patient in run]
+            block_draws = [patient.block_draw for patient in run]
             self.randomiser.enrol_many(*columns, np.array([probabilities]), np.array([block_draws]), adapted, barred)
 
     def _set_outcomes(self, changed: list[Patient]) -> None:
         randomiser = self.randomiser
-        if gone := [each.number - 1 for each in changed if not each.responses]:
+        if gone := [patient.number - 1 for patient in changed if not patient.responses]:
             randomiser.revise(np.array(gone), None)
-        if not (changed := [each for each in changed if each.responses]):
+        if not (changed := [patient for patient in changed if patient.responses]):
             return
-        indices = np.array([each.number - 1 for each in changed])
-        outcomes = [each.outcome or () for each in changed]
-        y, extra = (np.array([outcome[part] for outcome in outcomes], float) for part in (0, 1))
+        indices = np.array([patient.number - 1 for patient in changed])
+        outcomes = [patient.responses.latest.outcome for patient in changed]
+        y = np.array([outcome.value for outcome in outcomes], float)
+        extra = np.array([outcome.extra for outcome in outcomes], float)
         if len(changed) > FEW or randomiser.cohort.responded[0, indices].any():
             randomiser.revise(indices, y, extra)
         else:
@@ -98,5 +100,6 @@ class Arrays:
 
 def _alike(patient: Patient) -> tuple[int, object]:
     """Equal for neighbours who can be added together. Each import is a run of its own."""
-    phase = patient.phase
-    return patient.design_version, patient.place if phase == "imported" else phase in FITTED or phase
+    if patient.phase == "imported":
+        return patient.design_version, patient.place
+    return patient.design_version, "fitted" if patient.phase in FITTED else patient.phase

@@ -40,6 +40,11 @@ class Kit(NamedTuple):
         """One that a patient has may have no shipment, if a restore lost it."""
         return bool(self.shipment or self.patient)
 
+    @property
+    def contents(self) -> tuple[str, str, str]:
+        """What a list says of it, besides its code."""
+        return self.arm, self.lot, self.expiry
+
     def ended(self, ending: Ending) -> "Kit":
         return self._replace(status=ending, endings=(*self.endings, ending))
 
@@ -50,6 +55,9 @@ class Shipment(NamedTuple):
     kits: list[str]
     shipped_at: str
     received_at: str | None = None
+
+    def is_parcel(self, site: str | None, kits: list[str]) -> bool:
+        return self.site == site and self.kits == kits
 
 
 class Shelf(list[tuple[str, str]]):
@@ -117,7 +125,8 @@ class Kits:
     def pick(self, site: str | None, arm: str, after: str, draw: float) -> str:
         """Of the usable ones in the order of expiry and code, the one that a draw in [0, 1) falls on."""
         shelf = self.shelf("in_stock", site, arm)
-        return shelf[shelf.first_usable(after) + int(draw * shelf.count_usable(after))][1]
+        _, code = shelf[shelf.first_usable(after) + int(draw * shelf.count_usable(after))]
+        return code
 
     def put(self, *kits: Kit) -> None:
         changed: dict[str, Kit | None] = {fold(kit.code): kit for kit in kits}

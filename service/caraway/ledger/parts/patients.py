@@ -11,17 +11,11 @@ from caraway.design import Outcome
 from caraway.design.fields import fold
 from caraway.design.trial import Values
 from caraway.ledger.entry import Place
+from caraway.ledger.parts.responses import NO_RESPONSES, Responses
 from caraway.stats.allocation.randomiser import PHASES
 
 Mark = Literal["withdrawn", "randomised_in_error", "unblinded"]
 MARKS: tuple[Mark, ...] = get_args(Mark)
-
-
-class Recorded(NamedTuple):
-    outcome: Outcome
-    #: When it was entered, and when it happened if the sender said.
-    place: Place
-    happened_at: str | None = None
 
 
 class HandedOut(NamedTuple):
@@ -51,14 +45,10 @@ class Patient(Struct, gc=False):
     place: Place
     probabilities: list[float] | None = None
     block_draw: float = 0.0
-    #: The current response last, after any earlier follow-ups that still hold.
-    responses: tuple[Recorded, ...] = ()
-    #: What was corrected away or retracted.
-    void: tuple[Outcome, ...] = ()
+    responses: Responses = NO_RESPONSES
     withdrawn: bool = False
     randomised_in_error: bool = False
     unblinded: bool = False
-    response_corrections: int = 0
     covariate_corrections: int = 0
     unblindings: int = 0
     #: When a patient who was allocated elsewhere got their arm, if the sender said.
@@ -67,8 +57,6 @@ class Patient(Struct, gc=False):
     ineligible: list[str] | None = None
     kits: tuple[HandedOut, ...] = ()
     amended: tuple[Amended, ...] = ()
-    #: The reason, if the last thing to happen to their response was a retraction.
-    retracted_because: str | None = None
 
     @property
     def current_site(self) -> str | None:
@@ -81,7 +69,11 @@ class Patient(Struct, gc=False):
 
     @property
     def outcome(self) -> Outcome | None:
-        return self.responses[-1].outcome if self.responses else None
+        return self.responses.outcome
+
+    @property
+    def response_corrections(self) -> int:
+        return self.responses.corrections
 
     @property
     def is_outstanding(self) -> bool:
@@ -119,6 +111,9 @@ class Patients:
     def find(self, patient_id: str) -> Patient | None:
         return self._by_id.get(fold(patient_id))
 
+    def has_any(self, folded_ids: set[str]) -> bool:
+        return not self._by_id.keys().isdisjoint(folded_ids)
+
     @property
     def any_allocated(self) -> bool:
         """By the service itself."""
@@ -139,14 +134,12 @@ class Patients:
     def to_amend(self, patient_id: str, place: Place) -> Patient:
         """Like `to_change`, for a change that the patient's site is to be shown."""
         patient = self.to_change(patient_id)
-        observed = patient.responses[-1].happened_at if patient.responses else None
-        patient.amended += (Amended(place.position, observed),)
+        patient.amended += (Amended(place.position, patient.responses.happened_at),)
         return patient
 
-    def set_responses(self, patient: Patient, responses: tuple[Recorded, ...]) -> None:
+    def set_responses(self, patient: Patient, responses: Responses) -> None:
         self.responded[patient.arm] += bool(responses) - bool(patient.responses)
         patient.responses = responses
-        patient.retracted_because = None
         self.new_outcomes.add(patient.number - 1)
 
     def set_covariates(self, patient: Patient, covariates: Values) -> None:
@@ -155,7 +148,10 @@ class Patients:
 
     def set_mark(self, patient: Patient, mark: Mark, value: bool = True) -> None:
         setattr(patient, mark, value)
-        (self.marked[mark].add if value else self.marked[mark].discard)(patient.number - 1)
+        if value:
+            self.marked[mark].add(patient.number - 1)
+        else:
+            self.marked[mark].discard(patient.number - 1)
 
     def undo(self, journal: Journal) -> None:
         for before in journal.before.values():
@@ -169,7 +165,7 @@ class Patients:
 
     def _release(self, patient: Patient, before: Patient | None) -> None:
         """Take a patient's part in the counts and sets back to what it was."""
-        self.set_responses(patient, before.responses if before else ())
+        self.set_responses(patient, before.responses if before else NO_RESPONSES)
         if before and before.covariates is not patient.covariates:
             self.set_covariates(patient, before.covariates)
         for mark in MARKS:

@@ -99,7 +99,8 @@ def _summary(connection: sa.Connection, trial: str, damaged_entry: int | None) -
 def list_trials(service: Service, caller: Caller, limit: int, after: str | None) -> Page[TrialSummary]:
     caller.require(Permission.VIEW)
     with service.database.connect() as connection:
-        keys = [key for key in ([caller.trial] if caller.trial else trial_ids(connection)) if key > (after or "")]
+        visible = [caller.trial] if caller.trial else trial_ids(connection)
+        keys = [key for key in visible if key > (after or "")]
         damage = known_damage(connection)
         items = [_summary(connection, key, damage.get(key)) for key in keys[:limit]]
     for key, summary in zip(keys, items, strict=False):

@@ -79,8 +79,10 @@ def _bodies(entry: Entry) -> Iterator[tuple[str, Json]]:
         # One that also drops an arm or tunes the rule has a reason that would tell of that.
         if changes:
             yield entry.kind, changes | ({"reason": body["reason"]} if changes == body["changes"] else {})
+    elif entry.kind in ("import", "kit_list"):
+        yield entry.kind, {}
     elif entry.kind in SHOWN:
-        yield entry.kind, {} if entry.kind in ("import", "kit_list") else read_change(entry).body()
+        yield entry.kind, read_change(entry).body()
 
 
 def _change(kind: str, body: Json) -> tuple[Json, Json]:
@@ -97,17 +99,19 @@ def _change(kind: str, body: Json) -> tuple[Json, Json]:
     return body.get("before", {}), after
 
 
+def _pattern_of(arm: str) -> str:
+    """However the words of the name are joined. A name such as A counts only in its own case, as it is a word too."""
+    words = re.findall(r"[^\W\d_]+|\d+", arm)
+    joined = r"[\W_]*".join(words) or re.escape(arm)
+    return f"(?i:{joined})" if len(arm) > 2 else joined
+
+
 def _any_of(arms: list[str]) -> re.Pattern[str]:
-    """However the words of a name are joined. A name such as A counts only in its own case, as it is a word too."""
-    names = (
-        f"(?i:{joined})" if len(arm) > 2 else joined
-        for arm in sorted(arms, key=len, reverse=True)
-        for joined in [r"[\W_]*".join(re.findall(r"[^\W\d_]+|\d+", arm)) or re.escape(arm)]
-    )
-    return re.compile(rf"(?<![^\W_])(?:{'|'.join(names)})(?![^\W_])")
+    names = "|".join(map(_pattern_of, sorted(arms, key=len, reverse=True)))
+    return re.compile(rf"(?<![^\W_])(?:{names})(?![^\W_])")
 
 
-class _Walk:
+class _EventReader:
     """Through entries in their order, keeping track of what an entry alone does not say."""
 
     def __init__(self, context: Context, state: TrialState, patient: Patient | None) -> None:
@@ -176,12 +180,14 @@ def events(context: Context, filters: Filters) -> Iterator[Event]:
     with reading(context, Permission.OVERSEE) as state:
         site = filters.site and state.design.check_site(filters.site)
         patient = context.patient(state, filters.patient) if filters.patient else None
-        walk = _Walk(context, state, patient)
+        walk = _EventReader(context, state, patient)
         entries = LEDGER.stream(context.service.database.connect, context.trial, 2, state.head.position)
     with reporting_damage(context):
         for event in walk.events(entries):
-            sites = (None, event.site, event.after["site"]) if event.kind == "transfer" else (None, event.site)
-            if filters.kind in (None, event.kind) and site in sites and (not patient or patient.id == event.patient):
+            arrived_at = event.after["site"] if event.kind == "transfer" else None
+            is_at_the_site = site in (None, event.site, arrived_at)
+            is_of_the_patient = patient is None or patient.id == event.patient
+            if filters.kind in (None, event.kind) and is_at_the_site and is_of_the_patient:
                 yield event
 
 
@@ -189,8 +195,8 @@ def changes_to(context: Context, patient_id: str) -> list[Event]:
     """One patient's corrections, transfers and marks, for whoever sees their data. Only those entries are read."""
     with reading(context, Permission.VIEW) as state:
         patient = context.patient(state, patient_id)
-        walk = _Walk(context, state, patient)
-        positions = [each.position for each in patient.amended] if context.caller.sees_data else []
+        walk = _EventReader(context, state, patient)
+        positions = [amendment.position for amendment in patient.amended] if context.caller.sees_data else []
     if not positions:
         return []
     with reporting_damage(context), context.service.database.connect() as connection:

@@ -5,10 +5,9 @@ from typing import Any, Literal
 from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.amendment import Changes
-from caraway.design.fields import Sentence, Strict, fold
-from caraway.errors import Invalid, LossesOutstanding
+from caraway.design.fields import Sentence, Strict
+from caraway.errors import Invalid
 from caraway.ledger.kinds import conduct
-from caraway.ledger.kinds.recovery import outstanding
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.state import TrialState
 from caraway.trials.conduct.designs import HIDDEN_FROM_THE_BLINDED
@@ -55,11 +54,6 @@ def change_status(context: Context, action: Action, request: Reason) -> Standing
     decision, status = ACTIONS[action]
     with writing(context, Permission.MANAGE if action == "close" else Permission.RUN) as writer:
         if writer.state.conduct.status != status:
-            writer.require_not_closed()
-            # A closed trial takes nothing more, so its losses could never be made good.
-            lost = [loss for loss in outstanding(writer.state) if loss.kind != action]
-            if lost and status != "paused":
-                raise LossesOutstanding(f"{LossesOutstanding.title()} There are {len(lost)} left.")
             writer.append(decision(request.reason))
         return standing(context, writer.state)
 
@@ -67,7 +61,6 @@ def change_status(context: Context, action: Action, request: Reason) -> Standing
 def renew_secret(context: Context, request: Reason) -> Standing:
     """It works when the old secret's key is lost, too."""
     with writing(context, Permission.MANAGE) as writer:
-        writer.require_not_closed()
         writer.renew_secret(request.reason, context.service.vault.keyring())
         context.service.vault.renewed(context.trial)
         return standing(context, writer.state)
@@ -83,11 +76,5 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
         new = conduct.Amendment.of(writer.state, changes, request.reason)
         is_new = (new.design, new.dropped_arms) != (state.design.model_dump(), state.conduct.dropped)
         if is_new:
-            writer.require_not_closed()
-            renamed = {fold(state.sites[site].name or "") for site in state.design.sites}
-            if any(fold(site) in renamed for site in new.design["sites"][len(state.design.sites) :]):
-                raise Invalid.field("add_sites.0", "is the name that another site now has")
-            if request.max_patients and request.max_patients < new.enrolled:
-                raise Invalid.field("max_patients", f"must be at least the {new.enrolled} already enrolled")
             writer.append(new)
         return standing(context, state), is_new

@@ -45,12 +45,12 @@ def _to_supply(state: TrialState, site: str | None, subject: str, text: str, occ
 
 
 def _last_shipment(state: TrialState, site: str | None) -> int:
-    return max((each.number for each in state.kits.shipments if each.site == site), default=0)
+    return max((shipment.number for shipment in state.kits.shipments if shipment.site == site), default=0)
 
 
 def out_of_stock(state: TrialState, site: str | None) -> Notice:
     """Each parcel that is sent or received makes a new occasion: one on its way may end this stock-out, or may not."""
-    on_the_way = sum(each.site == site and not each.received_at for each in state.kits.shipments)
+    on_the_way = sum(shipment.site == site and not shipment.received_at for shipment in state.kits.shipments)
     text = "cannot randomise or dispense, for lack of kits"
     if state.kits.overlooked_lots:
         text += ". More kits of a recalled lot were listed, so that lot must be recalled again"
@@ -64,8 +64,10 @@ def _about_kits(state: TrialState, change: Change) -> Iterator[Notice]:
     touched: list[str] = []
     if isinstance(change, patients.Allocation | patients.ManualAllocation | kits.Dispensing) and change.kit:
         touched = [change.kit.code]
-    elif isinstance(change, kits.KitMarking | kits.Receiving):
-        touched = change.kits if isinstance(change, kits.KitMarking) else change.damaged
+    elif isinstance(change, kits.KitMarking):
+        touched = change.kits
+    elif isinstance(change, kits.Receiving):
+        touched = change.damaged
     elif isinstance(change, kits.Shipping):
         yield Notice(
             ["dispenser"], "kits are on their way", f"Shipment {change.number} has been sent.", "kits", change.site
@@ -101,10 +103,17 @@ def _randomised(state: TrialState, change: patients.Allocation, actor: str) -> N
 
 
 def _looks_due(state: TrialState) -> Iterator[Notice]:
-    for look in (each for each in next_looks_of(state) if each.due):
+    for look in next_looks_of(state):
+        if not look.due:
+            continue
         # An added arm is known by its place, as mail names no arm.
         place = state.design.arms.index(look.arm) if look.arm else 0
-        name = "a look at an added arm" if look.arm else "the final look" if look.final else f"look {look.number}"
+        if look.arm:
+            name = "a look at an added arm"
+        elif look.final:
+            name = "the final look"
+        else:
+            name = f"look {look.number}"
         text = f"By the monitoring plan, {name} is now due."
         once = f"{state.trial} look {place} {look.needs}"
         yield Notice(["statistician"], f"{name} is due", text, "looks", once=once, otherwise=["admin"])

@@ -77,7 +77,6 @@ def set_suspended(context: Context, site: str, suspended: bool, request: Reason)
         site = _find(writer.state, site)
         receipt = {}
         if writer.state.sites[site].suspended != suspended:
-            writer.require_not_closed()
             kind = sites.Suspension if suspended else sites.Resumption
             receipt = receipt_fields(context, writer.append(kind(site, request.reason)))
         return ChangedSite(**dict(_view(writer.state, site)), **receipt)
@@ -91,15 +90,9 @@ def describe(context: Context, site: str, request: Details) -> ChangedSite:
         state = writer.state
         receipt = {}
         site = _find(state, site)
-        taken = {
-            fold(name) for other in state.design.sites if other != site for name in (other, _view(state, other).name)
-        }
-        if request.name and fold(request.name) in taken:
-            raise Invalid.field("name", "is that of another site")
         before = state.sites[site]
         now = before._replace(**given)
         if now._replace(name=now.name or site) != before._replace(name=before.name or site):
-            writer.require_not_closed()
             change = sites.SiteDetails(site, request.reason, now.name, now.time_zone, now.target)
             receipt = receipt_fields(context, writer.append(change))
         return ChangedSite(**dict(_view(state, site)), **receipt)
@@ -113,7 +106,6 @@ def transfer(context: Context, patient_id: str, request: NewSite) -> PatientView
         patient = context.patient(state, patient_id)
         site = state.design.check_site(request.site)
         if site and patient.current_site and site != patient.current_site:
-            writer.require_not_closed()
             place = writer.append(sites.Transfer(site, request.reason, patient.id, patient.current_site))
         design = state.design
         view = patient_view(context, Backdrop.of(state), patient, place)

@@ -86,7 +86,7 @@ class Cache:
         state = slot.state
         patients = len(state.patients) if state else 0
         self._patients += patients - slot.patients
-        slot.users = slot.users - 1
+        slot.users -= 1
         slot.patients = patients
         if not state and not slot.users:
             del self._slots[trial]

@@ -61,7 +61,7 @@ def load(connect: Connect, trial: str, slot: Slot) -> TrialState:
         slot.state = _arrived(state, head)
         # A report that has been read with some cut-off must not gain entries.
         state.time = max(state.time, time_after(last_read_at))
-        _ = state.randomiser  # so that no lock is held while it fills
+        state.caught_up_randomiser()  # so that no lock is held while it fills
         return state
 
 

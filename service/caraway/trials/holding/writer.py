@@ -2,10 +2,11 @@
 
 import sqlalchemy as sa
 
-from caraway.errors import KeyUnavailable, TrialClosed
+from caraway.errors import KeyUnavailable
 from caraway.ledger.draw import commitment, new_secret
-from caraway.ledger.entry import Entry, Place
+from caraway.ledger.entry import FORMAT, Entry, Place
 from caraway.ledger.kinds import Change
+from caraway.ledger.kinds.base import require_not_closed
 from caraway.ledger.kinds.conduct import NewSecret
 from caraway.ledger.parts.patients import Journal
 from caraway.ledger.state import TrialState
@@ -40,10 +41,15 @@ class Writer:
         return self._secret
 
     def require_not_closed(self) -> None:
-        if self.state.conduct.status == "closed":
-            raise TrialClosed
+        """For a use case that would otherwise work, or refuse for another cause, before its entry is judged."""
+        require_not_closed(self.state)
+
+    def admit(self, change: Change) -> None:
+        """Raise what `append` would, and write nothing."""
+        change.admit(self.state, FORMAT)
 
     def append(self, change: Change) -> Place:
+        self.admit(change)
         self._entries.append(self.state.write(change, self._actor))
         self.changes.append(change)
         self._places.append(self.state.head)

@@ -2,11 +2,11 @@
 
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, fold
-from caraway.errors import KeyConflict, KitConflict
-from caraway.ledger.kinds.kits import Dispensing, GivenKit
+from caraway.errors import KeyConflict
+from caraway.ledger.kinds.kits import Dispensing, GivenKit, require_on_treatment
 from caraway.trials.conduct.lifecycle import Reason
-from caraway.trials.kits.drawing import draw_kit, require_stock, telling_supply
-from caraway.trials.kits.stock import find_kit, require_kits, require_unused
+from caraway.trials.kits.drawing import draw_kit, notifying_supply_of_stock_outs, require_stock
+from caraway.trials.kits.stock import find_kit, require_kits
 from caraway.trials.patients.views import Acknowledgement, Unusable, receipt_fields, why_unusable
 from caraway.trials.service import Context, writing
 
@@ -29,7 +29,7 @@ def dispense(context: Context, patient_id: str, request: NewKit) -> tuple[Dispen
     """A kit of the patient's own arm, and whether it is new."""
     # Anyone else could learn a patient's arm by trying kits.
     permission = Permission.MANAGE if request.kit else Permission.DISPENSE
-    with telling_supply(context), writing(context, permission) as writer:
+    with notifying_supply_of_stock_outs(context), writing(context, permission) as writer:
         state = writer.state
         require_kits(state)
         patient = context.patient(state, patient_id)
@@ -39,15 +39,9 @@ def dispense(context: Context, patient_id: str, request: NewKit) -> tuple[Dispen
         if earlier is None:
             writer.require_not_closed()
             if request.kit:
-                require_unused(state, by_hand := find_kit(context, state, request.kit))
-                if by_hand.arm != patient.arm:
-                    raise KitConflict(
-                        "That kit is of another arm. Mark it as lost, and say what happened in the reason."
-                    )
-                kit = GivenKit(by_hand.code)
-            elif patient.withdrawn or patient.randomised_in_error:
-                raise KitConflict("This patient has withdrawn, or was randomised in error, so gets no more kits.")
+                kit = GivenKit(find_kit(context, state, request.kit).code)
             else:
+                require_on_treatment(patient)
                 require_stock(state, patient.current_site, patient.ineligible, patient.arm)
                 kit = draw_kit(writer, patient.current_site, patient.arm)
             writer.append(Dispensing(patient.id, request.key, request.reason, kit))

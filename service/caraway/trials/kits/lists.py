@@ -74,14 +74,14 @@ class Listed(Acknowledgement):
     """Of those imported, how many are of a lot that has been recalled. They are recalled too."""
 
 
-class Known(NamedTuple):
+class ListedSoFar(NamedTuple):
     """The kits listed so far. A new list is checked against them with the trial free, as that can take seconds."""
 
     by_code: dict[str, Kit]
     today: str
 
     @classmethod
-    def read(cls, context: Context) -> "Known":
+    def read(cls, context: Context) -> "ListedSoFar":
         with reading(context, Permission.SUPPLY, confirmed=True) as state:
             require_kits(state)
             kits = list(state.kits)
@@ -95,12 +95,11 @@ class Known(NamedTuple):
         return [{"field": column, "message": cause} for column, cause in found]
 
 
-def _store(context: Context, known: Known, new: list[Kit], unchanged: int, key: str | None = None) -> Listed:
+def _store(context: Context, known: ListedSoFar, new: list[Kit], unchanged: int, key: str | None = None) -> Listed:
     if not new:
         return Listed(imported=0, unchanged=unchanged)
-    listed = [ListedKit(*kit[:4]) for kit in sorted(new, key=attrgetter("code"))]
+    listed = [ListedKit(kit.code, *kit.contents) for kit in sorted(new, key=attrgetter("code"))]
     with writing_at_length(context, Permission.SUPPLY) as writer:
-        writer.require_not_closed()
         if len(writer.state.kits) != len(known.by_code):
             raise Unavailable("Another list came meanwhile, and nothing was stored. Send the same request again.")
         change = KitList.of(writer.state, listed, key)
@@ -150,16 +149,16 @@ def import_list(context: Context, data: bytes, options: ListOptions) -> Listed:
     except Invalid as invalid:
         # A kit list takes no mapping, and no other names for its columns.
         advice = re.compile("; (a mapping can )?name another.*")
-        raise Invalid([{**each, "message": advice.sub("", each["message"])} for each in invalid.errors]) from None
+        raise Invalid([{**error, "message": advice.sub("", error["message"])} for error in invalid.errors]) from None
     kits = _rows(table)
-    known = Known.read(context)
+    known = ListedSoFar.read(context)
     new = []
     for index, kit in enumerate(kits):
         if (before := known.by_code.get(fold(kit.code))) is None:
             new.append(kit)
             if kit.expiry <= known.today:
                 table.fault(index, "expiry", "must be in the future")
-        elif before[1:4] != kit[1:4]:
+        elif before.contents != kit.contents:
             message = "is in an earlier list, with another arm, lot or expiry"
             raise KitConflict(errors=[{**table.place(index, "code"), "message": message}])
     table.finish()
@@ -168,7 +167,7 @@ def import_list(context: Context, data: bytes, options: ListOptions) -> Listed:
     return _store(context, known, new, len(kits) - len(new))
 
 
-def _random_codes(known: Known, count: int) -> list[str]:
+def _random_codes(known: ListedSoFar, count: int) -> list[str]:
     """Of 3 billion, so a slip of the finger is hardly ever another kit."""
     codes: dict[str, None] = {}
     while len(codes) < count:
@@ -192,13 +191,13 @@ def _arms_of(design: Design, request: NewList) -> list[str]:
 def make_list(context: Context, request: NewList) -> Listed:
     """The unblinded accountability export then gives it to the packer."""
     # Before the key is looked up: if a retry is stored between the two, this list is then refused.
-    known = Known.read(context)
+    known = ListedSoFar.read(context)
     with reading(context, Permission.SUPPLY, confirmed=True) as state:
         arms = _arms_of(state.design, request)
         made = [state.kits[code] for code in state.kits.generated.get(request.key, ())]
         is_recalled = fold(request.lot) in state.kits.recalled_lots
     if made:
-        if Counter(kit[1:4] for kit in made) != Counter((arm, request.lot, request.expiry) for arm in arms):
+        if Counter(kit.contents for kit in made) != Counter((arm, request.lot, request.expiry) for arm in arms):
             raise KitConflict("Another list was made with this key.")
         return Listed(imported=0, unchanged=len(made))
     if is_recalled:

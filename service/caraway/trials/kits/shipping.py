@@ -73,22 +73,21 @@ def ship(context: Context, request: NewShipment) -> tuple[ShipmentView, bool]:
         site = state.design.check_site(request.site)
         codes = [kit.code for kit in kits]
         number = kits[0].shipment
-        if number and (earlier := state.kits.shipments[number - 1])[1:3] == (site, codes):
+        earlier = state.kits.shipments[number - 1] if number else None
+        if earlier and earlier.is_parcel(site, codes):
             return _view(context, state, earlier), False
-        writer.require_not_closed()
-        if gone := [kit.code for kit in kits if not state.kits.can_be_shipped(kit)]:
-            raise KitConflict(f"These kits are not at the depot, so nothing was shipped: {listing(gone, 5)}.")
-        if overlooked := {kit.lot for kit in kits if fold(kit.lot) in state.kits.overlooked_lots}:
-            raise KitConflict(f"These lots were recalled, so recall them again: {listing(sorted(overlooked), 5)}.")
+        change = Shipping(len(state.kits.shipments) + 1, site, codes)
+        writer.admit(change)
+        # This is no rule of the entry, as a restore must be able to record an old shipment again.
         if old := [kit.code for kit in kits if kit.expiry <= usable_after(state, state.today)]:
             raise KitConflict(f"These kits are too near their expiry, so nothing was shipped: {listing(old, 5)}.")
-        place = writer.append(Shipping(len(state.kits.shipments) + 1, site, codes))
+        place = writer.append(change)
         return _view(context, state, state.kits.shipments[-1], **receipt_fields(context, place)), True
 
 
 def _own(context: Context, state: TrialState) -> list[Shipment]:
     require_kits(state)
-    return [each for each in state.kits.shipments if context.caller.site in (None, each.site)]
+    return [shipment for shipment in state.kits.shipments if context.caller.site in (None, shipment.site)]
 
 
 def shipments_on_the_way(context: Context) -> list[ShipmentView]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from caraway.access.roles import Caller, Permission, Sight
 from caraway.design.fields import fold
-from caraway.errors import KitConflict, KitNotFound, NoKits
+from caraway.errors import KitNotFound, NoKits
 from caraway.formats.tables.writing import SafeWriter
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds.kits import usable_after
@@ -59,14 +59,6 @@ def find_kit(context: Context, state: TrialState, code: str) -> Kit:
 def was_used_in_a_lost_entry(state: TrialState, kit: Kit) -> bool:
     """Its shipment may have been lost too, so it can be anywhere."""
     return fold(kit.code) in state.kits.used_in_lost_entries
-
-
-def require_unused(state: TrialState, kit: Kit) -> None:
-    """For a kit that is said to have been given by hand."""
-    if kit.patient:
-        raise KitConflict("That kit was given to another patient.")
-    if not kit.shipment and not was_used_in_a_lost_entry(state, kit):
-        raise KitConflict("That kit never left the depot. If a restore lost its shipment, record the shipment first.")
 
 
 def _visible(context: Context, state: TrialState) -> list[Kit]:

@@ -16,9 +16,9 @@ from caraway.ledger.kinds.kits import GivenKit
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.trials.conduct.lifecycle import Reason
-from caraway.trials.kits.stock import find_kit, require_unused, was_used_in_a_lost_entry
+from caraway.trials.kits.stock import find_kit, was_used_in_a_lost_entry
 from caraway.trials.patients import queries
-from caraway.trials.patients.enrolment import Covariates, NewPatient, check_enrolment
+from caraway.trials.patients.enrolment import Covariates, NewPatient, check_enrolment, is_same_arrival
 from caraway.trials.patients.queries import Query
 from caraway.trials.patients.responses import Event, Exposure
 from caraway.trials.patients.views import Allocation, Backdrop, PatientView, allocation_view, patient_view
@@ -67,7 +67,6 @@ def _record(context: Context, patient_id: str, decide: Callable[[TrialState, Pat
         patient = context.patient(writer.state, patient_id)
         place = None
         if change := decide(writer.state, patient):
-            writer.require_not_closed()
             place = writer.append(change)
         view = patient_view(context, Backdrop.of(writer.state), patient, place)
     context.record_patient_read(design, patient.id)
@@ -85,24 +84,24 @@ def correct_response(
     warnings: list[Query] = []
 
     def decide(state: TrialState, patient: Patient) -> Change | None:
-        response = state.design.response
-        before = patient.outcome and response.fields(patient.outcome)
+        kind = state.design.response.kind
+        responses = patient.responses
+        before = responses.outcome and kind.fields(responses.outcome)
         if "value" in given and request.value is None:
             # Sent twice, it must not take the follow-up before as well.
             # A form needs no such guess, as it says what its page showed.
-            is_retry = patient.retracted_because == request.reason and not (request.all_follow_ups or context.opened)
+            is_retry = responses.retracted_because == request.reason and not (request.all_follow_ups or context.opened)
             if not before or is_retry:
                 return None
-            latest_only = len(patient.responses) > 1 and not request.all_follow_ups
+            latest_only = len(responses.standing) > 1 and not request.all_follow_ups
             return kinds.responses.ResponseRetraction(patient.id, before, request.reason, latest_only)
         if not before:
             raise NoResponse
-        after = response.fields(response.check(**before | given))
-        if queries.comes_first(moment, patient.randomised_at):
-            raise Invalid.field("happened_at", queries.TOO_EARLY)
+        after = kind.fields(kind.read(**before | given))
+        kinds.responses.require_in_order(moment, patient.randomised_at)
         changed = after["value"] != before["value"]
         warnings.extend(queries.query_one(state, patient.id, after["value"], changed, confirmed).get("warnings", ()))
-        if after == before and moment in (None, patient.responses[-1].happened_at):
+        if after == before and moment in (None, responses.happened_at):
             return None
         return kinds.responses.ResponseCorrection(
             patient.id, **after, happened_at=moment, before=before, reason=request.reason
@@ -122,15 +121,19 @@ def correct_covariates(context: Context, patient_id: str, request: CovariateCorr
         patient = context.patient(state, patient_id)
         after = design.check_covariates(patient.covariates | request.covariates, any_size=True)
         outside = [
-            each for each in design.covariates if isinstance(each, Continuous) and not each.holds(after[each.name])
+            covariate
+            for covariate in design.covariates
+            if isinstance(covariate, Continuous) and not covariate.holds(after[covariate.name])
         ]
-        newly = [each for each in outside if after[each.name] != patient.covariates[each.name]]
+        newly = [covariate for covariate in outside if after[covariate.name] != patient.covariates[covariate.name]]
         if newly and not request.deviation:
             raise Invalid(
-                [{"field": f"covariates.{each.name}", "message": f"must be {each.allowed}{IF_TRUE}"} for each in newly]
+                [
+                    {"field": f"covariates.{covariate.name}", "message": f"must be {covariate.allowed}{IF_TRUE}"}
+                    for covariate in newly
+                ]
             )
         if after != patient.covariates:
-            writer.require_not_closed()
             if newly and not patient.randomised_in_error:
                 writer.append(kinds.patients.RandomisationError(patient.id, request.reason))
             change = kinds.patients.CovariateCorrection(
@@ -166,22 +169,21 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
         ineligible = design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
-            writer.require_not_closed()
-            if set(design.arms) <= {*(ineligible or ()), *state.conduct.dropped} or arm in (ineligible or ()):
-                raise Invalid.field("ineligible", "must leave out the arm that they were given, and some open arm")
-            if kit:
-                require_unused(state, kit)
-            given = request.reason, request.happened_at, ineligible, kit and GivenKit(kit.code)
-            writer.append(kinds.patients.ManualAllocation(request.id, site, covariates, arm, *given))
+            change = kinds.patients.ManualAllocation(
+                patient=request.id,
+                site=site,
+                covariates=covariates,
+                arm=arm,
+                reason=request.reason,
+                happened_at=request.happened_at,
+                ineligible=ineligible,
+                kit=kit and GivenKit(kit.code),
+            )
+            writer.append(change)
             patient = state.patients.all[-1]
         elif kit and kit.patient != patient.id:
             raise KitConflict("This patient is in the trial already. Record that kit as a further one for them.")
-        elif (patient.site, patient.as_randomised, patient.arm, patient.ineligible) != (
-            site,
-            covariates,
-            arm,
-            ineligible,
-        ):
+        elif patient.arm != arm or not is_same_arrival(patient, site, covariates, ineligible):
             raise PatientConflict(
                 "This patient is in the trial already, with other details. If the service allocated them before the "
                 "outage, record that as a randomisation error, and give the arm dispensed in its reason."

@@ -8,17 +8,18 @@ from pydantic import Field, WithJsonSchema
 from caraway import __version__
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
-from caraway.design.fields import Level, Name, PatientId, Strict, fold
+from caraway.design.fields import Level, Name, PatientId, Strict
 from caraway.design.trial import MAX_ARMS, Values
-from caraway.errors import Forbidden, Invalid, PatientConflict, SiteSuspended, TrialFull, TrialPaused
+from caraway.errors import Forbidden, Invalid, PatientConflict
 from caraway.ledger import kinds
 from caraway.ledger.draw import block_draw, draw
+from caraway.ledger.kinds.patients import admit_to_randomise
 from caraway.ledger.parts.arrays import FITTED
-from caraway.ledger.state import TrialState
+from caraway.ledger.parts.patients import Patient
 from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import FixedRule
 from caraway.trials.holding.writer import Writer
-from caraway.trials.kits.drawing import draw_kit, require_stock, telling_supply
+from caraway.trials.kits.drawing import draw_kit, notifying_supply_of_stock_outs, require_stock
 from caraway.trials.patients.views import Allocation, Backdrop, allocation_view, why_unusable
 from caraway.trials.service import Context, writing
 
@@ -63,39 +64,25 @@ def check_enrolment(caller: Caller, design: Design, request: NewPatient) -> tupl
     return covariates, site
 
 
-def room_for(state: TrialState, patients: int) -> None:
-    limit = state.design.max_patients
-    if limit is not None and len(state.patients) + patients > limit:
-        raise TrialFull(f"The trial may not have more than its max_patients of {limit}.")
+def is_same_arrival(patient: Patient, site: str | None, covariates: Values, ineligible: list[str] | None) -> bool:
+    """Whether a request for a patient who is in the trial is a retry."""
+    return patient.site == site and patient.as_randomised == covariates and patient.ineligible == ineligible
 
 
 def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
     """The allocation, and whether it is new. It is committed by the time that this returns."""
-    with telling_supply(context), writing(context, Permission.TREAT) as writer:
+    with notifying_supply_of_stock_outs(context), writing(context, Permission.TREAT) as writer:
         state = writer.state
-        design = writer.state.design
+        design = state.design
         covariates, site = check_enrolment(context.caller, design, request)
         patient = state.patients.find(request.id)
         ineligible = design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
-            writer.require_not_closed()
-            if state.conduct.status == "paused":
-                raise TrialPaused
-            if state.sites[site].suspended:
-                raise SiteSuspended
-            confirmed = design.check_new_patient(request.id, request.confirmed)
-            if state.recovery.allocated and fold(request.id) in state.recovery.allocated:
-                raise PatientConflict(
-                    "This patient was randomised already, and the record was lost in a restore from backup. Ask the "
-                    "trial's administrator to record the arm that they were given, as a manual allocation."
-                )
-            room_for(state, 1)
-            if ineligible:
-                design.check_choice_left(ineligible, state.conduct.dropped)
+            confirmed = admit_to_randomise(state, request.id, site, request.confirmed, ineligible)
             writer.append(_allocate(writer, request.id, covariates, site, confirmed, ineligible))
             patient = state.patients.all[-1]
-        elif (patient.site, patient.as_randomised, patient.ineligible) != (site, covariates, ineligible):
+        elif not is_same_arrival(patient, site, covariates, ineligible):
             raise PatientConflict
         unusable = why_unusable(state, patient.kits[0].code) if patient.kits else None
         backdrop = Backdrop.of(state)
@@ -117,13 +104,13 @@ def _allocate(
 ) -> kinds.patients.Allocation:
     state = writer.state
     secret = writer.secret
-    number = len(writer.state.patients) + 1
+    number = len(state.patients) + 1
     if state.design.kits:
         require_stock(state, site, ineligible)
     probabilities, phase = state.next_probabilities(covariates, site, ineligible)
-    u = draw(secret, number)
-    rule = state.randomiser.rule
-    arm = state.design.arms[choose(probabilities, np.array([u]))[0]]
+    uniform = draw(secret, number)
+    rule = state.caught_up_randomiser().rule
+    arm = state.design.arms[choose(probabilities, np.array([uniform]))[0]]
     return kinds.patients.Allocation(
         patient=patient_id,
         number=number,
@@ -132,7 +119,7 @@ def _allocate(
         phase=phase,
         fit=state.steering.fit_in_use if phase in FITTED else None,
         probabilities=probabilities[0].tolist(),
-        draw=u,
+        draw=uniform,
         block_draw=block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None,
         arm=arm,
         kit=draw_kit(writer, site, arm) if state.design.kits else None,

@@ -140,7 +140,7 @@ def _from_cursor(context: Context, state: TrialState, cursor: str) -> Patient:
 def progress(context: Context) -> Progress:
     caller = context.caller
     with reading(context, Permission.VIEW) as state:
-        patients = [each for each in state.patients if caller.site in (None, each.current_site)]
+        patients = [patient for patient in state.patients if caller.site in (None, patient.current_site)]
         by_site = defaultdict(list)
         due = Due.of(state)
         for patient in patients:
@@ -157,7 +157,7 @@ def progress(context: Context) -> Progress:
             **_tally(caller, patients, due).model_dump(exclude_unset=True),
         )
         if caller.sees_data:
-            values = [patient.responses[-1].outcome.value for patient in patients if patient.responses]
+            values = [patient.responses.latest.outcome.value for patient in patients if patient.responses]
             result.mean_response = sum(value / len(values) for value in values) if values else None
         if caller.sees_results:
             result.design_version = state.conduct.design_version

@@ -6,13 +6,11 @@ from typing import Literal
 import numpy as np
 
 from caraway.errors import Invalid
-from caraway.formats.dates import SLACK, day_of
 from caraway.formats.views import View
 from caraway.ledger.state import TrialState
 
 #: It gives no figure, as a site may not know the other sites' responses.
 OUTLYING = "is far from the trial's other responses. Check that it is not a slip, or a code for a missing value"
-TOO_EARLY = "is before the patient was randomised"
 MOST_QUERIES = 50
 
 
@@ -27,9 +25,9 @@ class Query(View):
 def outlying(state: TrialState, values: Sequence[float], new: Sequence[float]) -> list[int]:
     """Which of `values` stand out among the trial's responses and the `new` ones, which it does not hold yet."""
     response = state.design.response
-    if not values or not response.needs_queries:
+    if not values or not response.kind.needs_queries:
         return []
-    cohort = state.randomiser.cohort
+    cohort = state.caught_up_randomiser().cohort
     low, high = response.usual_range(np.r_[cohort.y[cohort.responded], new])
     return [index for index, value in enumerate(values) if not low <= value <= high]
 
@@ -47,7 +45,3 @@ def query_one(state: TrialState, patient: str, value: float, is_new: bool, confi
     if is_new and not confirmed:
         raise Invalid([{"field": "value", "message": OUTLYING}])
     return {"warnings": [query(patient)]}
-
-
-def comes_first(happened_at: str | None, randomised_at: str | None) -> bool:
-    return bool(randomised_at and happened_at and day_of(happened_at) + SLACK < day_of(randomised_at))

@@ -5,11 +5,9 @@ from typing import Annotated, Any
 from pydantic import WithJsonSchema
 
 from caraway.access.roles import Permission
-from caraway.design import Design, Outcome
 from caraway.design.fields import PatientId, Strict
-from caraway.errors import Invalid, ResponseConflict
 from caraway.formats.dates import Moment
-from caraway.ledger.kinds.responses import Response
+from caraway.ledger.kinds.responses import Response, is_new
 from caraway.trials.patients import queries
 from caraway.trials.patients.queries import Query
 from caraway.trials.patients.views import Acknowledgement, ResponseValue, receipt_fields
@@ -37,14 +35,6 @@ class RecordedResponse(ResponseValue, Acknowledgement):
     warnings: list[Query] = []
 
 
-def is_new(design: Design, known: list[Outcome], outcome: Outcome) -> bool:
-    if outcome in known:
-        return False
-    if known and not design.response.follows(known[-1], outcome):
-        raise ResponseConflict
-    return True
-
-
 def respond(context: Context, request: NewResponse, confirmed: bool = True) -> tuple[RecordedResponse, bool]:
     """The response, and whether it is new. It and the refit are committed by the time that this returns.
 
@@ -52,17 +42,16 @@ def respond(context: Context, request: NewResponse, confirmed: bool = True) -> t
     """
     with writing(context, Permission.TREAT) as writer:
         state = writer.state
-        design = writer.state.design
-        outcome = design.response.check(request.value, request.exposure, request.event)
+        kind = state.design.response.kind
+        outcome = kind.read(request.value, request.exposure, request.event)
         patient = context.patient(state, request.patient)
-        fields: dict[str, Any] = {"patient": patient.id, **design.response.fields(outcome)}
-        new = is_new(design, [each.outcome for each in patient.responses], outcome)
+        fields: dict[str, Any] = {"patient": patient.id, **kind.fields(outcome)}
+        new = is_new(kind, patient.responses.outcomes, outcome)
         warnings = queries.query_one(state, patient.id, outcome.value, new, confirmed)
         if new:
-            writer.require_not_closed()
-            if queries.comes_first(request.happened_at, patient.randomised_at):
-                raise Invalid.field("happened_at", queries.TOO_EARLY)
             writer.append(Response(**fields, happened_at=request.happened_at))
-        _, place, moment = next(each for each in patient.responses if each.outcome == outcome)
-    fields |= warnings | ({"happened_at": moment} if moment else {})
-    return RecordedResponse(**fields, **receipt_fields(context, place, patient=patient.id)), new
+        recorded = next(recorded for recorded in patient.responses.standing if recorded.outcome == outcome)
+    fields |= warnings
+    if recorded.happened_at:
+        fields["happened_at"] = recorded.happened_at
+    return RecordedResponse(**fields, **receipt_fields(context, recorded.place, patient=patient.id)), new

@@ -154,15 +154,15 @@ def patient_view(context: Context, backdrop: Backdrop, patient: Patient, place: 
         fields["site"] = patient.current_site
         fields["site_as_randomised"] = patient.site
     if design.kits and context.caller.sees_kits(status):
-        fields["kits"] = [each.code for each in patient.kits]
+        fields["kits"] = [kit.code for kit in patient.kits]
     if patient.ineligible and context.caller.sees(Sight.INELIGIBILITY):
         fields["ineligible"] = patient.ineligible
     if context.caller.sees_data:
         fields["covariates"] = patient.covariates
         fields["covariates_as_randomised"] = patient.as_randomised
-        fields["response"] = patient.outcome and ResponseValue(**design.response.fields(patient.outcome))
-        if patient.responses and patient.responses[-1].happened_at:
-            fields["response"].happened_at = patient.responses[-1].happened_at
+        fields["response"] = patient.outcome and ResponseValue(**design.response.kind.fields(patient.outcome))
+        if patient.responses.happened_at:
+            fields["response"].happened_at = patient.responses.happened_at
         if day := due.on(patient):
             fields["due_on"] = day.isoformat()
             fields["overdue"] = due.is_overdue(patient)

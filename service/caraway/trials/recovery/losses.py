@@ -56,7 +56,7 @@ def _needs_kit(loss: Loss, request: NewWriteOff) -> bool:
 def write_off(context: Context, request: NewWriteOff) -> Standing:
     with writing(context, Permission.MANAGE) as writer:
         recovery = writer.state.recovery
-        hashes = {each.strip().lower() for each in request.hashes}
+        hashes = {given.strip().lower() for given in request.hashes}
         if not hashes or not hashes <= recovery.missing:
             raise Invalid.field("hashes", "must name at least one entry, and only those that a restore lost")
         if new := [loss.hash for loss in recovery.losses if loss.hash in hashes]:

@@ -25,11 +25,11 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
         if (again.design, again.dropped_arms) == (state.design.model_dump(), state.conduct.dropped):
             return None
         # Whoever amended in its stead may have meant to decide otherwise.
-        since = [each for each in state.conduct.amendments if each["ledger_position"] > shared]
+        since = [amendment for amendment in state.conduct.amendments if amendment["ledger_position"] > shared]
         require(not (since and entry.hash in state.recovery.missing), "another amendment was made in its stead")
         return again
     if isinstance(change, responses.ResponseBatch):
-        left = [each for each in change.responses if not _has_had(state, each)]
+        left = [response for response in change.responses if not _has_had(state, response)]
         return responses.ResponseBatch(left) if left else None
     if isinstance(change, patients.Import):
         return patients.Import(change.patients)  # its mapping's position was in the other history
@@ -60,18 +60,19 @@ def _about_kits(state: TrialState, change: kits.OfKits) -> Change | None:
         given = getattr(state.kits.find(change.kit.code), "patient", None) == change.patient
         return None if given else replace(change, kit=kits.GivenKit(change.kit.code))
     if isinstance(change, kits.KitList):
-        new = [kit for kit in change.kits if (state.kits.find(kit.code) or ())[:4] != astuple(kit)]
+        new = [kit for kit in change.kits if not _is_listed(state, kit)]
         return kits.KitList.of(state, new, change.key) if new else None
     if isinstance(change, kits.Shipping | kits.Receiving):
-        sent = next((each for each in state.kits.shipments if each[1:3] == (change.site, change.kits)), None)
+        sent = next(
+            (shipment for shipment in state.kits.shipments if shipment.is_parcel(change.site, change.kits)), None
+        )
         if isinstance(change, kits.Shipping):
             return None if sent else replace(change, number=len(state.kits.shipments) + 1)
         if sent is None:
             raise Fault("its shipment is not on record")
-        damaged = (
-            kits.KitMarking(change.damaged, "damaged", "On receipt, as a restore found") if change.damaged else None
-        )
-        return damaged if sent.received_at else replace(change, number=sent.number)
+        if not sent.received_at:
+            return replace(change, number=sent.number)
+        return kits.KitMarking(change.damaged, "damaged", "On receipt, as a restore found") if change.damaged else None
     if isinstance(change, kits.KitMarking) and change.lot:
         # The lot's kits may be others in this history.
         return replace(
@@ -80,20 +81,23 @@ def _about_kits(state: TrialState, change: kits.OfKits) -> Change | None:
     return change
 
 
+def _is_listed(state: TrialState, listed: kits.ListedKit) -> bool:
+    kit = state.kits.find(listed.code)
+    return kit is not None and (kit.code, *kit.contents) == astuple(listed)
+
+
 def _has_had(state: TrialState, response: responses.Response | responses.BatchedResponse) -> bool:
     patient = state.patients.find(response.patient)
     outcome = responses.outcome_of(state, response)
-    return patient is not None and outcome in (*patient.void, *(each.outcome for each in patient.responses))
+    return patient is not None and patient.responses.has_had(outcome)
 
 
 def _holds(state: TrialState, change: Change) -> bool:
     if (patient := state.patients.find(getattr(change, "patient", ""))) is None:
         return False
     if isinstance(change, patients.Arrival):
-        return (patient.arm, patient.site) == (change.arm, change.site) and change.covariates in (
-            patient.as_randomised,
-            patient.covariates,
-        )
+        same_covariates = change.covariates in (patient.as_randomised, patient.covariates)
+        return patient.arm == change.arm and patient.site == change.site and same_covariates
     if isinstance(change, responses.Response):
         return _has_had(state, change)
     if isinstance(change, responses.ResponseCorrection):
@@ -101,7 +105,7 @@ def _holds(state: TrialState, change: Change) -> bool:
     if isinstance(change, patients.CovariateCorrection):
         return patient.covariates == change.covariates
     if isinstance(change, responses.ResponseRetraction):
-        return patient.outcome is None or (change.latest_only and patient.retracted_because is not None)
+        return patient.outcome is None or (change.latest_only and patient.responses.retracted_because is not None)
     return isinstance(change, patients.Withdrawal | patients.RandomisationError) and getattr(patient, change.mark)
 
 

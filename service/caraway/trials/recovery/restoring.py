@@ -75,7 +75,9 @@ def restore(
         forget_sign_ins(service)
         suspend_service_wide_access(service)
     for name in sorted(held.keys() | by_trial.keys()):
-        own = sorted((each for each in bundles if each.header.trial == name), key=lambda each: -each.header.entries)
+        own = sorted(
+            (bundle for bundle in bundles if bundle.header.trial == name), key=lambda each: -each.header.entries
+        )
         finding = Finding(name, compared=bool(own or name in by_trial))
         if name not in held:
             finding.lost = [_loss(receipt, 0) for receipt in by_trial[name]]
@@ -182,7 +184,8 @@ class _Mending:
         writer.state.time = max(writer.state.time, entry.time)
         try:
             if again := left_to_do(writer.state, read_change(entry), entry, shared):
-                again.check(writer.state)
+                writer.admit(again)
+                again.recompute(writer.state)
                 writer.append(again)
                 self.finding.redone.append(entry.kind)
             self.redone.append(entry.hash)
@@ -203,10 +206,10 @@ class _Mending:
         conduct = writer.state.conduct
         recovered = len(self.finding.recovered)
         stored = Secrets.of(self.connection, self.finding.trial).opened(self.keyring)
-        released = {commitment(secret): secret for each in bundles for secret in each.header.secrets if secret}
-        for each in conduct.commitments:
-            if each in released and each not in stored:
-                writer.keep_secret(released[each], self.keyring)
+        released = {commitment(secret): secret for bundle in bundles for secret in bundle.header.secrets if secret}
+        for committed in conduct.commitments:
+            if committed in released and committed not in stored:
+                writer.keep_secret(released[committed], self.keyring)
         if conduct.status != "closed" or recovered or self.redone or self.lost:
             writer.append(Restore(recovered, self.redone, self.lost))
         if conduct.status != "closed":

@@ -37,7 +37,7 @@ def export_table(context: Context) -> str:
 def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Callable[[Patient], object]]:
     """The columns that only some trials have. The earlier ones keep their names and codes, as programs read them."""
     response = design.response
-    labels = design.response.labels
+    kind = response.kind
     columns: dict[str, Callable[[Patient], object]] = {}
     if design.test:
         columns["practice_trial"] = lambda _: True
@@ -46,31 +46,28 @@ def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Call
     if any(patient.ineligible for patient in patients):
         columns["ineligible"] = lambda patient: "; ".join(patient.ineligible or ())
     if design.kits:
-        columns["kits"] = lambda patient: "; ".join(each.code for each in patient.kits)
-    if response.levels:
+        columns["kits"] = lambda patient: "; ".join(kit.code for kit in patient.kits)
+    if kind.cell == "level":
         columns["score"] = lambda patient: patient.outcome and patient.outcome.value
     if response.label or response.unit:
         columns["outcome"] = lambda _: response.title("response")
-    if labels:
-        columns["event_label" if design.censored else "response_label"] = lambda patient: (
-            patient.outcome and labels["1" if patient.outcome[design.censored] else "0"]
-        )
-    for each in design.covariates:
-        if each.label or each.unit:
-            columns[f"{each.name}_label"] = partial(lambda title, _: title, each.title(each.name))
+    if response.labels:
+        name = "event_label" if kind.labelled_field == "event" else "response_label"
+        columns[name] = lambda patient: patient.outcome and kind.label_of(patient.outcome)
+    for covariate in design.covariates:
+        if covariate.label or covariate.unit:
+            columns[f"{covariate.name}_label"] = partial(lambda title, _: title, covariate.title(covariate.name))
     if any(patient.happened_at for patient in patients):
         columns["happened_at"] = lambda patient: patient.randomised_at
-    if any(patient.responses and patient.responses[-1].happened_at for patient in patients):
-        columns["response_happened_at"] = lambda patient: (
-            patient.responses[-1].happened_at if patient.responses else None
-        )
+    if any(patient.responses.happened_at for patient in patients):
+        columns["response_happened_at"] = lambda patient: patient.responses.happened_at
     return columns
 
 
 def _headings(design: Design, described: Iterable[str]) -> list[str]:
     """The first columns are an import's. A later one gives way, with underscores, to a covariate of its name."""
-    names = [each.name for each in design.covariates]
-    extra = design.response.distribution.extra
+    names = [covariate.name for covariate in design.covariates]
+    extra = design.response.kind.extra_field
     headings = ["patient_id", "arm", "site", *names, "response", *([extra] if extra else [])]
     later = [
         *("number", "phase", "enrolled_at", "design_version", *MARKS),
@@ -86,21 +83,25 @@ def _headings(design: Design, described: Iterable[str]) -> list[str]:
 
 
 def _row(design: Design, patient: Patient) -> list[object]:
-    outcome: Sequence[object] = patient.outcome or (None, None)
-    if patient.outcome and design.response.levels:
-        outcome = [design.response.fields(patient.outcome)["value"]]
+    kind = design.response.kind
+    value: object = None
+    extra = None
+    if patient.outcome:
+        value = kind.fields(patient.outcome)["value"]
+        extra = patient.outcome.extra
     # An arm that was added later had no chance.
     given = patient.probabilities or []
     later = 0.0 if patient.probabilities else None
     probabilities = [*given, *[later] * (len(design.arms) - len(given))]
     return [
         *(patient.id, patient.arm, patient.site),
-        *(patient.covariates[each.name] for each in design.covariates),
-        *outcome[: 2 if design.response.distribution.extra else 1],
+        *(patient.covariates[covariate.name] for covariate in design.covariates),
+        value,
+        *([extra] if kind.extra_field else []),
         *(patient.number, patient.phase, patient.place.time, patient.design_version),
         *(getattr(patient, mark) for mark in MARKS),
         *probabilities,
-        *(patient.as_randomised[each.name] for each in design.covariates),
+        *(patient.as_randomised[covariate.name] for covariate in design.covariates),
     ]
 
 
@@ -149,4 +150,4 @@ def _released(context: Context, state: TrialState) -> list[str | None]:
     commitments = state.conduct.commitments
     with context.service.database.connect() as connection:
         _, opened = context.service.vault.secrets(connection, context.trial, commitments[-1])
-    return [opened[each].hex() if each in opened else None for each in commitments]
+    return [opened[committed].hex() if committed in opened else None for committed in commitments]

@@ -104,15 +104,15 @@ def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.
         recording.check_size(request.replicates)
         seed = new_seed() if request.seed is None else request.seed
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _give_way) as process:
-            z, p = process.submit(run_test, recording, request.replicates, seed).result()
+            z, p_values = process.submit(run_test, recording, request.replicates, seed).result()
     finally:
         _running.release()
     control, *arms = recording.design.arms
     columns = {
         "z": z,
-        "p_value": p,
-        "adjusted_p_value": recording.design.adjusted(p),
-        "mc_error": np.sqrt(p * (1 - p) / request.replicates),
+        "p_value": p_values,
+        "adjusted_p_value": recording.design.adjusted(p_values),
+        "mc_error": np.sqrt(p_values * (1 - p_values) / request.replicates),
     }
     body = {
         "replicates": request.replicates,
@@ -130,6 +130,6 @@ def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.
 
 def list_rerandomisations(context: Context, limit: int, after: int) -> Page[Rerandomisation]:
     with reading(context, Permission.ANALYSE) as state:
-        page = page_of([Rerandomisation(**each) for each in state.monitoring.rerandomisations], limit, after)
+        page = page_of([Rerandomisation(**test) for test in state.monitoring.rerandomisations], limit, after)
     context.record_read("rerandomisations")
     return page

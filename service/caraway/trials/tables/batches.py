@@ -8,11 +8,10 @@ from caraway.errors import PatientNotFound, ResponseConflict, Unavailable
 from caraway.formats.tables.mappings import Mapping, column_kinds
 from caraway.formats.tables.records import Table, TableOptions, Understood, response_columns
 from caraway.formats.views import View
-from caraway.ledger.kinds.responses import BatchedResponse, ResponseBatch
+from caraway.ledger.kinds.responses import TOO_EARLY, BatchedResponse, ResponseBatch, comes_first, is_new
 from caraway.ledger.state import TrialState
 from caraway.trials.patients import queries
 from caraway.trials.patients.queries import MOST_QUERIES, Query
-from caraway.trials.patients.responses import is_new
 from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing, writing_at_length
 from caraway.trials.tables import mappings
@@ -78,7 +77,7 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
     """All or nothing, with one refit."""
     with reading(context, Permission.TREAT) as state:
         design = state.design
-        (mapping, used) = mappings.chosen(state, options.mapping)
+        mapping, used = mappings.chosen(state, options.mapping)
         find = state.patients.find
     table = _open(data, design, options, mapping)
     ids = table.ids(lambda id: (patient := find(id)) and context.caller.sees_patients_at(patient.current_site))
@@ -95,15 +94,15 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         for index, (patient_id, outcome, moment) in enumerate(zip(ids, outcomes, moments, strict=True)):
             try:
                 patient = context.patient(writer.state, patient_id)
-                history = known.setdefault(patient.number, [each.outcome for each in patient.responses])
-                if outcome in patient.void and outcome not in history:
+                history = known.setdefault(patient.number, patient.responses.outcomes)
+                if outcome in patient.responses.void and outcome not in history:
                     # A cumulative file still holds the mistake, and must not bring it back.
                     table.fault(index, "response", "was corrected or retracted; if it is right, record it on its own")
-                elif outcome is not None and is_new(design, history, outcome):
-                    if queries.comes_first(moment, patient.randomised_at):
-                        table.fault(index, dated, queries.TOO_EARLY)
+                elif outcome is not None and is_new(design.response.kind, history, outcome):
+                    if comes_first(moment, patient.randomised_at):
+                        table.fault(index, dated, TOO_EARLY)
                     history.append(outcome)
-                    new[index] = BatchedResponse(patient.id, **design.response.fields(outcome), happened_at=moment)
+                    new[index] = BatchedResponse(patient.id, **design.response.kind.fields(outcome), happened_at=moment)
             except PatientNotFound:
                 if outcome is None:
                     skipped.append(SkippedRow(row=table.rows[index], patient_id=patient_id, missing=["response"]))
@@ -117,9 +116,11 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         )
         place = None
         if new:
-            writer.require_not_closed()
-            if not options.dry_run:
-                place = writer.append(ResponseBatch(list(new.values()), **used))
+            batch = ResponseBatch(list(new.values()), **used)
+            if options.dry_run:
+                writer.admit(batch)
+            else:
+                place = writer.append(batch)
     if place:
         more |= receipt_fields(context, place)
     empty = outcomes.count(None)

@@ -6,15 +6,14 @@ from typing import Any, Literal
 from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.fields import fold, listing
-from caraway.errors import ImportsClosed, Invalid, PatientConflict
+from caraway.errors import Invalid, PatientConflict
 from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import DATES, MARKS, Mapping, column_kinds
 from caraway.formats.tables.records import WRONG, Table, Understood, response_columns
-from caraway.ledger.kinds.patients import Import, ImportedPatient
-from caraway.ledger.kinds.responses import outcome_of
+from caraway.ledger.kinds.patients import Import, ImportedPatient, require_imports_open
+from caraway.ledger.kinds.responses import TOO_EARLY, comes_first, outcome_of
+from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
-from caraway.trials.patients import queries
-from caraway.trials.patients.enrolment import room_for
 from caraway.trials.patients.queries import Query
 from caraway.trials.patients.views import Signed, receipt_fields
 from caraway.trials.service import Context, reading, writing_at_length
@@ -52,10 +51,9 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
     """All or nothing. The table is read before the trial is locked."""
     with reading(context, Permission.MANAGE) as state:
         design = state.design
-        (mapping, used) = mappings.chosen(state, options.mapping)
+        mapping, used = mappings.chosen(state, options.mapping)
         find = state.patients.find
-        if state.patients.any_allocated:
-            raise ImportsClosed
+        require_imports_open(state)
     table = _open(data, design, options, mapping)
     skipped = _without_screen_failures(table)
     rows = _patients(table, table.ids(find), options, skipped)
@@ -63,15 +61,16 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
         state = writer.state
         writer.require_not_closed()
         batches.require_unchanged(design, state)
-        if state.patients.any_allocated:
-            raise ImportsClosed
+        require_imports_open(state)
         new = _not_yet_imported(state, table, rows)
         answered = {index: (row.patient, row.value) for index, row in new.items() if row.value is not None}
         remarks = batches.remarks(state, table, answered, options.dry_run)
         if new:
-            room_for(state, len(new))
-            if not options.dry_run:
-                writer.append(Import(list(new.values()), **used))
+            change = Import(list(new.values()), **used)
+            if options.dry_run:
+                writer.admit(change)
+            else:
+                writer.append(change)
         head = state.head
     return ImportResult(
         imported=len(new),
@@ -87,7 +86,7 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
 
 def _first_values(design: Design) -> dict[str, Any]:
     """The columns in which our own export has each covariate as randomised."""
-    columns = {f"{each.name}_as_randomised": each for each in design.covariates}
+    columns = {f"{covariate.name}_as_randomised": covariate for covariate in design.covariates}
     return {name: each for name, each in columns.items() if name not in column_kinds(design)}
 
 
@@ -99,26 +98,30 @@ def _names_arms(design: Design, cell: Any) -> bool:
 
 
 def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping | None) -> Table:
-    required = ["patient_id", "arm", *(["site"] if design.sites else []), *(each.name for each in design.covariates)]
-    marks = [name for name in MARKS if column_kinds(design)[name] == "truth"]
+    required = [
+        "patient_id",
+        "arm",
+        *(["site"] if design.sites else []),
+        *(covariate.name for covariate in design.covariates),
+    ]
+    kinds = column_kinds(design)
+    marks = [name for name in MARKS if kinds[name] == "truth"]
     needed, optional = ([], []) if options.response == "" else response_columns(design)
-    optional += [*batches.date_columns(design, *DATES[: 2 if needed else 1]), *marks, *_first_values(design)]
+    dates = DATES if needed else DATES[:1]
+    optional += [*batches.date_columns(design, *dates), *marks, *_first_values(design)]
     # A covariate keeps its name.
-    barring = len(design.arms) > 2 and "ineligible" not in column_kinds(design)
-    table = Table(data, design, options, required, needed + optional + ["ineligible"] * barring, mapping)
-    if (
-        barring
-        and "ineligible" in table
-        and not any(_names_arms(design, each) for each in set(table.cells("ineligible")))
-    ):
-        table.ignore("ineligible")
+    may_bar_arms = len(design.arms) > 2 and "ineligible" not in kinds
+    if may_bar_arms:
+        optional.append("ineligible")
+    table = Table(data, design, options, required, needed + optional, mapping)
+    # Another system's column of one of these names may hold anything.
+    if may_bar_arms and "ineligible" in table:
+        names_arms = any(_names_arms(design, cell) for cell in set(table.cells("ineligible")))
+        if not names_arms:
+            table.ignore("ineligible")
+    mapped = table.mapping.columns | table.mapping.values
     for name in marks:
-        # Another system's column of that name may hold anything.
-        if (
-            name in table
-            and name not in table.mapping.columns | table.mapping.values
-            and not cells.Truths(table.cells(name)).fit
-        ):
+        if name in table and name not in mapped and not cells.Truths(table.cells(name)).fit:
             table.ignore(name)
     missing = [name for name in needed if name not in table]
     # With a column left over, responses under another name are likelier than none at all.
@@ -153,52 +156,92 @@ def _patients(
 ) -> dict[int, ImportedPatient]:
     design = table.design
     rows = {}
-    columns = ids, table.names("arm", design.check_arm), table.names("site", design.check_site)
+    arms = table.names("arm", design.check_arm)
+    sites = table.names("site", design.check_site)
+    columns = zip(ids, arms, sites, table.covariates(), table.outcomes(), strict=True)
     first_row: dict[str, int] = {}
-    for index, (patient_id, arm, site, covariates, outcome) in enumerate(
-        zip(*columns, table.covariates(), table.outcomes(), strict=True)
-    ):
+    for index, (patient_id, arm, site, covariates, outcome) in enumerate(columns):
         if patient_id is WRONG:
             continue
         if (first := first_row.setdefault(fold(patient_id), index)) != index:
             table.fault(index, "patient_id", f"is the same patient as in row {table.rows[first]}")
         if len(covariates) == len(design.covariates):
-            response = design.response.fields(outcome) if outcome else {}
+            response = design.response.kind.fields(outcome) if outcome else {}
             rows[index] = ImportedPatient(patient_id, site, covariates, arm, **response)
             continue
-        missing = [each.name for each in design.covariates if each.name not in covariates]
+        missing = [covariate.name for covariate in design.covariates if covariate.name not in covariates]
         if options.incomplete == "skip":
             skipped.append(SkippedRow(row=table.rows[index], patient_id=patient_id, missing=missing))
         else:
             table.fault(index, missing[0], "is missing; incomplete=skip leaves out rows that lack a covariate")
-    _add_history(table, rows)
+    _add_dates(table, rows)
+    _add_marks(table, rows)
+    _add_barred_arms(table, rows)
+    _add_first_values(table, rows)
     table.finish()
     return rows
 
 
-def _add_history(table: Table, rows: dict[int, ImportedPatient]) -> None:
-    """Dates, marks, barred arms and corrected covariates, for a table that has them."""
-    kinds = column_kinds(table.design)
-    for name in (each for each in (*DATES, *MARKS) if each in table and kinds[each] in ("date", "truth")):
-        for index, value in enumerate(table.dates(name) if name in DATES else table.truths(name)):
+def _add_dates(table: Table, rows: dict[int, ImportedPatient]) -> None:
+    for name in batches.date_columns(table.design, *DATES):
+        if name not in table:
+            continue
+        for index, moment in enumerate(table.dates(name)):
             row = rows.get(index)
-            if row and value and value is not WRONG and (name != DATES[1] or row.value is not None):
-                setattr(row, name, value if name in DATES else True)
-    for index, row in rows.items() if DATES[1] in table else ():
-        if queries.comes_first(row.response_happened_at, row.happened_at):
-            table.fault(index, DATES[1], queries.TOO_EARLY)
-    if "ineligible" in table and "ineligible" not in kinds:
-        read = partial(cells.read_levels, table.design.check_arm, table.design.arms)
-        # A dry run shows what a cell was read as, which must be text.
-        for index, text in enumerate(table.convert("ineligible", lambda cell: "; ".join(read(cell)) or None)):
-            if (row := rows.get(index)) and text and text is not WRONG:
-                row.ineligible = table.design.check_ineligible(read(text))
-                if row.arm in (row.ineligible or ()):
-                    table.fault(index, "ineligible", "names the arm that the patient was given")
+            if not row or not moment or moment is WRONG:
+                continue
+            if name == "happened_at":
+                row.happened_at = moment
+            elif row.value is not None:
+                row.response_happened_at = moment
+                if comes_first(moment, row.happened_at):
+                    table.fault(index, name, TOO_EARLY)
+
+
+def _add_marks(table: Table, rows: dict[int, ImportedPatient]) -> None:
+    kinds = column_kinds(table.design)
+    for name in MARKS:
+        if name not in table or kinds[name] != "truth":
+            continue
+        for index, is_marked in enumerate(table.truths(name)):
+            if index in rows and is_marked and is_marked is not WRONG:
+                setattr(rows[index], name, True)
+
+
+def _add_barred_arms(table: Table, rows: dict[int, ImportedPatient]) -> None:
+    design = table.design
+    if "ineligible" not in table or "ineligible" in column_kinds(design):
+        return
+    read = partial(cells.read_levels, design.check_arm, design.arms)
+    # A dry run shows what a cell was read as, which must be text.
+    texts = table.convert("ineligible", lambda cell: "; ".join(read(cell)) or None)
+    for index, text in enumerate(texts):
+        row = rows.get(index)
+        if row and text and text is not WRONG:
+            row.ineligible = design.check_ineligible(read(text))
+            if row.arm in (row.ineligible or ()):
+                table.fault(index, "ineligible", "names the arm that the patient was given")
+
+
+def _add_first_values(table: Table, rows: dict[int, ImportedPatient]) -> None:
     for name, covariate in _first_values(table.design).items():
-        for index, value in enumerate(table.covariate(covariate, name) if name in table else ()):
-            if (row := rows.get(index)) and value not in (None, row.covariates[covariate.name]):
+        if name not in table:
+            continue
+        for index, value in enumerate(table.covariate(covariate, name)):
+            row = rows.get(index)
+            if row and value not in (None, row.covariates[covariate.name]):
                 row.as_randomised = {**(row.as_randomised or row.covariates), covariate.name: value}
+
+
+def _is_on_record(state: TrialState, row: ImportedPatient, patient: Patient) -> bool:
+    """A row may leave out the barred arms and the response, and may hold a response that was corrected since."""
+    return (
+        patient.arm == row.arm
+        and patient.site == row.site
+        and patient.as_randomised == (row.as_randomised or row.covariates)
+        and row.ineligible in (None, patient.ineligible)
+        and (row.value is None or patient.responses.has_had(outcome_of(state, row)))
+    )
 
 
 def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, ImportedPatient]) -> dict[int, ImportedPatient]:
@@ -208,15 +251,7 @@ def _not_yet_imported(state: TrialState, table: Table, rows: dict[int, ImportedP
         patient = state.patients.find(row.patient)
         if patient is None:
             new[index] = row
-        elif (patient.arm, patient.site, patient.as_randomised, row.ineligible and patient.ineligible) != (
-            row.arm,
-            row.site,
-            row.as_randomised or row.covariates,
-            row.ineligible,
-        ) or (
-            row.value is not None
-            and outcome_of(state, row) not in (*patient.void, *(each.outcome for each in patient.responses))
-        ):
+        elif not _is_on_record(state, row, patient):
             message = "is in the trial already, with other details; send later responses as a batch of responses"
             conflicts.append({**table.place(index, "patient_id"), "message": message})
     if conflicts:

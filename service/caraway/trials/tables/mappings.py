@@ -18,7 +18,6 @@ from caraway.trials.conduct.designs import current_design
 from caraway.trials.service import Context, reading, writing
 
 NAME = re.compile(r"[a-z0-9][a-z0-9._-]{0,63}")
-MOST_MAPPINGS = 100
 PARTS = ("columns", "values", "rows")
 
 
@@ -60,7 +59,7 @@ def preview(context: Context, mapping: Mapping, sample: bytes) -> Preview:
         table.dates(name)
     return Preview(
         patients=len(table),
-        responses=sum(each is not None for each in outcomes),
+        responses=sum(outcome is not None for outcome in outcomes),
         understood=table.understood(),
         problems=[describe(error) for error in table.errors[:10]],
     )
@@ -78,9 +77,6 @@ def put_mapping(context: Context, name: str, mapping: Mapping) -> tuple[dict[str
             raise Forbidden("Only an administrator may store or replace a mapping that speaks of arms.")
         mapping.check(writer.state.design)
         if is_new := name not in known or known[name].mapping != mapping.stored():
-            writer.require_not_closed()
-            if len(known.keys() | {name}) > MOST_MAPPINGS:
-                raise Invalid.field("name", f"must be that of one of the {MOST_MAPPINGS} mappings that the trial has")
             writer.append(NewMapping(name, mapping.stored()))
     return mapping.stored(), is_new
 

@@ -1,0 +1,145 @@
+"""Reading the form for a new design. Each field is named by its path in the design, as its errors are."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from caraway.console.visits import Visit
+from caraway.design import Design
+from caraway.design.kits import KitPlan
+from caraway.errors import Invalid
+from caraway.formats.tables.cells import typed_count, typed_fraction, typed_number
+
+COVARIATE_ROWS = 8
+_COUNTS = ("burn_in", "max_patients", "monitoring.max_events", *(f"kits.{name}" for name in KitPlan.model_fields))
+_FRACTIONS = ("allocation.floor", "allocation.control_share", "monitoring.alpha", "monitoring.futility.power")
+_OTHERS = (
+    *("response.alpha", "response.horizon", "monitoring.sides", "monitoring.margin"),
+    *("allocation.strength", "allocation.follow_up", "allocation.balls"),
+)
+#: How each numeric field is read.
+NUMBERS = {
+    **dict.fromkeys(_COUNTS, typed_count),
+    **dict.fromkeys(_FRACTIONS, typed_fraction),
+    **dict.fromkeys(_OTHERS, typed_number),
+}
+
+
+def _lines(text: str) -> list[str]:
+    return [line for line in text.splitlines() if line.strip()]
+
+
+def _numbers(text: str) -> list[float | str]:
+    """A comma with no space after it is a decimal mark, unless no one number could be meant."""
+    parts = re.split(r"\s*;\s*|,?\s+", text.strip(" ,;"))
+    if len(parts) == 1 and parts[0].count(",") > 1:
+        parts = parts[0].split(",")
+    return list(map(typed_number, parts))
+
+
+def _fractions(text: str) -> list[float | str]:
+    """Such as "50%, 75%" or "0.5 0.75"."""
+    spaced = re.sub(r"\s*%\s*[,;]?", "% ", text).strip()
+    return [typed_fraction(part.strip(",;")) for part in re.split(r"[,;]?\s+|;|,(?=0?\.)", spaced)]
+
+
+def _ratio(text: str) -> list[float | str]:
+    return [typed_number(part) for part in text.split(":")]
+
+
+def _name_lists(text: str) -> list[list[str]]:
+    return [[name.strip() for name in line.split(",")] for line in _lines(text)]
+
+
+def _named_numbers(text: str) -> dict[str, float | str]:
+    rows = (line.partition(",") for line in _lines(text))
+    return {name.strip(): typed_number(number) for name, _, number in rows}
+
+
+#: How each field that stands alone is read.
+READERS: dict[str, Callable[[str], Any]] = {
+    **dict.fromkeys(("id", "title", "response.family", "response.link", "response.better", "allocation.rule"), str),
+    **NUMBERS,
+    "monitoring.spending": str,
+    "monitoring.looks": _fractions,
+    "allocation.weights": _ratio,
+    "response.levels": _lines,
+    "response.scores": _numbers,
+    "interactions": _name_lists,
+    "allocation.factor_weights": _named_numbers,
+    "patient_id_format": str,
+}
+
+
+def _covariate(visit: Visit, row: int) -> dict[str, Any]:
+    """Empty for a row that is not in use."""
+    prefix = f"covariates.{row}"
+    fields = visit.fields_under(prefix, "name", "type", "levels", "min", "max", "knots", "if_missing")
+    if not fields:
+        return {}
+    for name in fields.keys() & {"min", "max", "if_missing"}:
+        fields[name] = typed_number(fields[name])
+    if "knots" in fields:
+        fields["knots"] = _numbers(fields["knots"])
+    if "levels" in fields:
+        if fields.keys() & {"min", "max", "knots", "if_missing"}:
+            raise Invalid.field(f"{prefix}.levels", "are for categories, which have no range, knots or stand-in value")
+        return {"type": "categorical", **fields, "levels": fields["levels"].split(",")}
+    if not fields.keys() & {"type", "min", "max"}:
+        raise Invalid.field(f"{prefix}.type", "must be chosen, as it has neither levels nor a range")
+    return {"type": "continuous", **fields}
+
+
+def _rows_in_use(visit: Visit) -> list[int]:
+    return [row for row in range(COVARIATE_ROWS) if _covariate(visit, row)]
+
+
+def posted_meaning(visit: Visit) -> dict[str, Any]:
+    """The fields of the `meaning` macro."""
+    meaning = {name: text.strip() for name, text in visit.fields_under("response", "label", "unit").items()}
+    for name, text in visit.fields_under("response", "min", "max", "due_days").items():
+        meaning[name] = typed_number(text.strip())
+    if labels := visit.fields_under("response.labels", "0", "1"):
+        meaning["labels"] = labels
+    return meaning
+
+
+def _set(design: dict[str, Any], path: str, value: Any) -> None:
+    *parents, name = path.split(".")
+    for parent in parents:
+        design = design.setdefault(parent, {})
+    design[name] = value
+
+
+def _from_form(visit: Visit) -> dict[str, Any]:
+    form = visit.form
+    design: dict[str, Any] = {name: _lines(form.get(name, "")) for name in ("arms", "sites")}
+    for path, text in visit.fields(*READERS).items():
+        _set(design, path, READERS[path](text))
+    design["covariates"] = [_covariate(visit, row) for row in _rows_in_use(visit)]
+    if "by_site" in form or "stratified" in form:
+        factors = [covariate.get("name") for covariate in design["covariates"] if covariate["type"] == "categorical"]
+        if "by_site" in form:
+            factors.append("site")
+        _set(design, "allocation.factors", factors)
+    if "test" in form:
+        design["test"] = True
+    if criteria := _lines(form.get("eligibility", "")):
+        design["eligibility"] = [{"name": str(number), "text": text} for number, text in enumerate(criteria, 1)]
+    design["response"] = design.get("response", {}) | posted_meaning(visit)
+    if "kits" in form:
+        design.setdefault("kits", {})
+    design["blinded"] = "blinded" in form or "kits" in design
+    return design
+
+
+def posted_design(visit: Visit) -> Design:
+    fields = _from_form(visit)
+    rows = _rows_in_use(visit)
+    try:
+        return Design.parse(fields)
+    except Invalid as invalid:
+        # Empty rows were left out, and a fault belongs beside its own.
+        for error in invalid.errors:
+            error["field"] = re.sub(r"(?<=^covariates\.)\d+", lambda place: str(rows[int(place[0])]), error["field"])
+        raise
