@@ -5,12 +5,9 @@ from unittest import mock
 import pandas as pd
 import pytest
 
-from caraway.access.roles import Permission
-from caraway.access.tokens import ADMIN
 from caraway.errors import Unavailable
-from caraway.ledger.kinds.kits import KitList, Shipping
+from caraway.ledger.kinds.kits import KitList
 from caraway.mail import sending
-from caraway.trials.service import Context, writing
 from tests.support.api import faults, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
 from tests.support.clock import clock_off_by
@@ -174,10 +171,13 @@ def test_kits_that_an_earlier_format_let_in_after_their_recall_are_not_drawn(lit
     late = kit_list(ARMS, 20, 1)
     with monkeypatch.context() as as_in_format_2:
         as_in_format_2.setattr(KitList, "of", lambda state, kits, key: KitList(kits, key))
+        as_in_format_2.setattr("caraway.trials.holding.writer.FORMAT", 2)
         ok(lite.upload(late, "kits"), 201)
-        refused(lite.post("shipments", {"kits": list(late.code[:8])}), 409, "kit_conflict")
-        with writing(Context(lite.service, ADMIN, "t"), Permission.SUPPLY) as writer:
-            writer.append(Shipping(2, None, list(late.code[:8])))
+    parcel = {"kits": list(late.code[:8])}
+    refused(lite.post("shipments", parcel), 409, "kit_conflict")
+    with monkeypatch.context() as as_in_format_2:
+        as_in_format_2.setattr("caraway.trials.holding.writer.FORMAT", 2)
+        ok(lite.post("shipments", parcel), 201)
     ok(lite.post("shipments/2/receipt", {}))
     refused(lite.enrol("p"), 409, "out_of_stock")
     assert "Recall each lot again" in words(as_token(lite).get(f"{HERE}/kits"))

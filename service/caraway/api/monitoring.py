@@ -6,8 +6,9 @@ from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Analysing, Limit, Position, replies
 from caraway.formats.views import Page
+from caraway.report.look_schema import Rerandomisation
 from caraway.trials.results import looks, rerandomisation
-from caraway.trials.results.rerandomisation import NewRerandomisation, Rerandomisation
+from caraway.trials.results.rerandomisation import NewRerandomisation
 from caraway.web.lanes import long_work
 
 router = routing.router("/v1/trials/{trial}", "Monitoring")

@@ -5,7 +5,7 @@ The models that replies are parsed into are imported by the commands, as they wo
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -14,8 +14,12 @@ from caraway.cli.files import open_output
 from caraway.cli.printing import AsJson, say, show_grids, show_json
 from caraway.presentation.text import Json
 
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
 app = typer.Typer()
 
+Model = TypeVar("Model", bound="BaseModel")
 Key = Annotated[str | None, typer.Option(help="Your own name for it. The same key again gives the same answer.")]
 Html = Annotated[Path | None, typer.Option(help="Also write a self-contained page with plots.")]
 
@@ -49,6 +53,11 @@ def report(
         _show_report(reply, design, looks)
 
 
+def _parsed(model: type[Model], reply: Json) -> Model:
+    """A later release of the service may send fields that this one does not know."""
+    return model.model_validate(reply, extra="ignore")
+
+
 def _write_page(path: Path, text: str) -> None:
     with open_output(path) as page:
         page.write(text)
@@ -62,11 +71,10 @@ def _show_report(report_json: Json, design_json: Json, looks_json: Sequence[Json
     from caraway.report.look_schema import Look
     from caraway.report.verdict import reach_verdict
 
-    closed_report = Report.model_validate(report_json)
-    design = Design.model_validate(design_json)
-    looks = [
-        look for look in map(Look.model_validate, looks_json) if look.ledger_position <= closed_report.ledger_position
-    ]
+    closed_report = _parsed(Report, report_json)
+    design = _parsed(Design, design_json)
+    taken = [_parsed(Look, look_json) for look_json in looks_json]
+    looks = [look for look in taken if look.ledger_position <= closed_report.ledger_position]
     verdict = reach_verdict(closed_report, design, looks)
     say(f"{summary.heading(verdict)}: {closed_report.trial}", "bold")
     say(labels.outcome_sentence(design))
@@ -95,7 +103,7 @@ def _show_open_report(report_json: Json) -> None:
     from caraway.presentation import conduct
     from caraway.report.pooled import OpenReport
 
-    pooled = OpenReport.model_validate(report_json)
+    pooled = _parsed(OpenReport, report_json)
     say(f"Open report: {pooled.trial}, on {pooled.date}", "bold")
     for sentence in conduct.sentences(pooled):
         say(sentence)
@@ -127,10 +135,10 @@ def _show_look(look_json: Json, design_json: Json) -> None:
     from caraway.presentation.look_grids import look_grids
     from caraway.report.look_schema import Look
 
-    taken = Look.model_validate(look_json)
+    taken = _parsed(Look, look_json)
     if taken.deviation:
         say(f"Warning: this is on record as a deviation from the plan. {taken.deviation}", "yellow")
-    show_grids(look_grids([taken], Design.model_validate(design_json)))
+    show_grids(look_grids([taken], _parsed(Design, design_json)))
 
 
 @app.command()
@@ -153,6 +161,6 @@ def rerandomise(
 
 def _show_rerandomisation(test_json: Json) -> None:
     from caraway.presentation.look_grids import rerandomisation_grid
-    from caraway.trials.results.rerandomisation import Rerandomisation
+    from caraway.report.look_schema import Rerandomisation
 
-    show_grids([rerandomisation_grid([Rerandomisation.model_validate(test_json)])])
+    show_grids([rerandomisation_grid([_parsed(Rerandomisation, test_json)])])

@@ -52,7 +52,12 @@ def _meanings(design: Design, name: str, kind: str) -> dict[str, str]:
         usual = {"0": "No event: censored", "1": "The event happened"} if name == "event" else {"0": "0", "1": "1"}
         words: dict[Any, str] = design.response.labels or usual
         return {f"={code}": words[code] for code in "01"} | {MISSING: "Missing"}
-    levels = design.arms if name == "arm" else design.levels_of(name) if kind == "level" else None
+    if name == "arm":
+        levels = design.arms
+    elif kind == "level":
+        levels = design.levels_of(name) or []
+    else:
+        return {}
     return {f"={level}": level for level in levels} | {MISSING: "Missing"} if levels else {}
 
 

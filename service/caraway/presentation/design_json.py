@@ -1,4 +1,4 @@
-"""For callers that hold a design as JSON."""
+"""A design as JSON, which is how a blinded role's page gets it: with the hidden parts left out."""
 
 from caraway.design import Design
 from caraway.presentation.text import Json

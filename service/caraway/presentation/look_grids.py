@@ -1,17 +1,14 @@
 """The tables of a trial's looks, and of its re-randomisation tests."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from caraway.design import Design
 from caraway.presentation.monitoring import DECISIONS, sidedness
 from caraway.presentation.scale import Scale
 from caraway.presentation.text import Columns, Grid, grid_of, interval, number, p_value, percent
-from caraway.report.look_schema import Comparison, Look
+from caraway.report.look_schema import Comparison, Look, Rerandomisation
 from caraway.report.verdict import stops
-
-if TYPE_CHECKING:
-    from caraway.trials.results.rerandomisation import Rerandomisation
 
 
 class LookRow(NamedTuple):
@@ -92,7 +89,7 @@ def _stopping_grid(looks: Sequence[Look], rows: Sequence[LookRow], design: Desig
     return grid_of(f"Adjusted for stopping{scale.in_units}", columns, stopped, labels=2)
 
 
-def rerandomisation_grid(tests: Sequence["Rerandomisation"]) -> Grid:
+def rerandomisation_grid(tests: Sequence[Rerandomisation]) -> Grid:
     rows = [
         [
             comparison.arm,

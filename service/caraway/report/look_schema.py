@@ -68,3 +68,25 @@ class Look(View):
     comparisons: list[Comparison]
     ledger_position: int
     time: str
+
+
+class RerandomisedComparison(View):
+    arm: str
+    versus: str
+    z: float | None
+    p_value: float | None
+    adjusted_p_value: float | None
+    mc_error: float | None
+
+
+class Rerandomisation(View):
+    replicates: int
+    seed: int
+    statistic: Statistic
+    comparisons: list[RerandomisedComparison]
+    data_position: int
+    """The ledger position up to which the trial was tested."""
+    software: str
+    key: str | None = Field(None, exclude_if=absent)
+    ledger_position: int
+    time: str

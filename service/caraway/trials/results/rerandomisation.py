@@ -12,13 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from caraway import __version__
 from caraway.access.roles import Permission
-from caraway.design.fields import WHOLE, Level, Strict, absent
-from caraway.design.monitoring import Statistic
+from caraway.design.fields import WHOLE, Level, Strict
 from caraway.errors import Busy, KeyConflict
 from caraway.formats.nullable import plain
-from caraway.formats.views import Page, View, page_of
+from caraway.formats.views import Page, page_of
 from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
+from caraway.report.look_schema import Rerandomisation
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
 from caraway.store.chains import LEDGER
@@ -33,28 +33,6 @@ class NewRerandomisation(Strict):
     """Default: a new one, which is recorded."""
     key: Level | None = None
     """Your own name for this test. It makes a retry safe."""
-
-
-class RerandomisedComparison(View):
-    arm: str
-    versus: str
-    z: float | None
-    p_value: float | None
-    adjusted_p_value: float | None
-    mc_error: float | None
-
-
-class Rerandomisation(View):
-    replicates: int
-    seed: int
-    statistic: Statistic
-    comparisons: list[RerandomisedComparison]
-    data_position: int
-    """The ledger position up to which the trial was tested."""
-    software: str
-    key: str | None = Field(None, exclude_if=absent)
-    ledger_position: int
-    time: str
 
 
 def _end_with_the_server() -> None:
