@@ -48,7 +48,9 @@ def server():
 def documented(server, program):
     """Runs the command as the docs have it, with only its words in capitals filled in."""
     page = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
-    (command,) = re.findall(f"^ *({program} .+)", "".join(re.findall(r"```sh\n(.*?)```", page, re.S)), re.M)
+    (command,) = re.findall(
+        f"^ *({program} .+)", "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)), re.MULTILINE
+    )
     words = {
         "URL": server.url("live", "caraway"),
         "NEW_URL": server.url("restored", "caraway"),

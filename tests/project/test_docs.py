@@ -62,12 +62,14 @@ def test_links_lead_somewhere_and_no_table_is_empty(page):
         if anchor:
             assert anchor in [
                 re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
-                for title in re.findall("^#+ (.*)", target.read_text(), re.M)
+                for title in re.findall("^#+ (.*)", target.read_text(), re.MULTILINE)
             ]
 
 
 def test_the_example_design_is_valid():
     assert (
-        Design.parse(json.loads(re.search("```json(.*?)```", (ROOT / "docs/designs.md").read_text(), re.S)[1])).burn_in
+        Design.parse(
+            json.loads(re.search("```json(.*?)```", (ROOT / "docs/designs.md").read_text(), re.DOTALL)[1])
+        ).burn_in
         == 20
     )

@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[2]
 
 def copied_into_the_image():
     """The wheel below is built from these alone, as the image's is."""
-    copies = re.findall(r"^COPY (?!--from)(.+) \S+$", (ROOT / "docker/Dockerfile").read_text(), re.M)
-    let_through = re.findall(r"^!(.+)$", (ROOT / "docker/Dockerfile.dockerignore").read_text(), re.M)
+    copies = re.findall(r"^COPY (?!--from)(.+) \S+$", (ROOT / "docker/Dockerfile").read_text(), re.MULTILINE)
+    let_through = re.findall(r"^!(.+)$", (ROOT / "docker/Dockerfile.dockerignore").read_text(), re.MULTILINE)
     return set(" ".join(copies).split()) & set(let_through)
 
 

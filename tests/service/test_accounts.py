@@ -218,7 +218,7 @@ def set_up_authenticator(browser):
     app = pyotp.TOTP(re.search('id="secret">(.*?)<', page.text)[1])
     assert submit(browser, page, "Turn it on", code="12345").status_code == 422
     page = submit(browser, page, "Turn it on", code=(used := app.now()))
-    return app, used, re.search('id="codes">(.*?)<', page.text, re.S)[1].split()
+    return app, used, re.search('id="codes">(.*?)<', page.text, re.DOTALL)[1].split()
 
 
 def test_a_code_is_needed_and_is_never_taken_twice(api):

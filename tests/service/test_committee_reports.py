@@ -144,7 +144,7 @@ def test_a_coded_report_is_that_of_a_trial_whose_arms_were_named_so(lite, family
         assert leaves(report | {"trial": ""}) == leaves(lite.report() | {"trial": ""}, roughly=True)
         tables = [
             re.findall(
-                r"<caption>(?:Looks|Adjusted for).*?</table>|<section class=\"card lead.*?</section>", each, re.S
+                r"<caption>(?:Looks|Adjusted for).*?</table>|<section class=\"card lead.*?</section>", each, re.DOTALL
             )
             for each in (page, lite.get("report.html").text)
         ]

@@ -222,7 +222,7 @@ def test_a_refusal_is_in_the_words_of_its_page(lite, page, form, said):
     ok(lite.enrol("only", "north"), 201)
     files = {"file": ("r.csv", form.pop("file"))} if "file" in form else None
     text = lite.http.post(f"/console/{page}", data={**form, "csrf": sign_in(lite.http)}, files=files).text
-    alert = re.search('role="alert".*?</section>', text, re.S)[0]
+    alert = re.search('role="alert".*?</section>', text, re.DOTALL)[0]
     assert said in alert
     assert not re.search(r"pattern|=COLUMN|max_|\d\.[a-z]", re.sub("<.*?>", "", alert))
 

@@ -40,7 +40,9 @@ STORES_EVERY_TIME = {"Show the treatment"}
 CLAIMS = re.compile(
     r"\bSaved\b|is recorded\. Pack|^(?!.*Nothing was changed).*(\d is received|newly marked|New kits at)"
 )
-DENIES = re.compile("not saved|Nothing was changed|did not work|check this|(issued|done) before|is randomised", re.I)
+DENIES = re.compile(
+    "not saved|Nothing was changed|did not work|check this|(issued|done) before|is randomised", re.IGNORECASE
+)
 
 #: What two people would type, by the field's name or by the button and the name. The rest is guessed.
 TYPED = {

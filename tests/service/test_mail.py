@@ -112,7 +112,7 @@ def test_an_unknown_certificate_gets_no_password_and_no_mail(staffed, smtp, monk
 
 
 def troubles(api):
-    metrics = dict(re.findall(r"^caraway_mail_(\w+) (\d+)", api.get("/metrics").text, re.M))
+    metrics = dict(re.findall(r"^caraway_mail_(\w+) (\d+)", api.get("/metrics").text, re.MULTILINE))
     return ok(api.get("/health")).get("warnings", []), metrics
 
 

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 
 from caraway.ledger.draw import block_draw, draw
 from caraway.simulation.estimands import Estimands
+from caraway.simulation.expectations import Expectations
 from caraway.simulation.measures import Targets, measure
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
-from caraway.simulation.theory import Expectations
 from caraway.stats.allocation.lazy import LazyRandomiser
 from caraway.stats.allocation.randomiser import PHASES
 from caraway.stats.allocation.rules import RULES

@@ -21,7 +21,7 @@ WHY = {"reason": "because"}
 def text_of(api):
     response = api.get("report.html")
     assert response.status_code == 200
-    body = re.sub(r"<(style|svg|head)\b.*?</\1>", "", response.text, flags=re.S)
+    body = re.sub(r"<(style|svg|head)\b.*?</\1>", "", response.text, flags=re.DOTALL)
     return " ".join(html.unescape(re.sub("<[^>]+>", " ", body)).split())
 
 

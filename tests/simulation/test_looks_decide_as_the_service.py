@@ -10,10 +10,10 @@ from caraway.errors import NotEstimable
 from caraway.report import Snapshot
 from caraway.report.methods import newest_method
 from caraway.simulation.estimands import Estimands
+from caraway.simulation.expectations import Expectations
 from caraway.simulation.measures import Targets, measure
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
-from caraway.simulation.theory import Expectations
 from caraway.stats.cohort import Cohort
 from tests.support.trials import any_design, any_scenario
 

@@ -77,7 +77,7 @@ def null_trials(body, site_sd, replicates=400, n=120):
         randomiser.enrol(x[:, i], levels[:, i], arm, chances, rng.random(replicates))
     cohort = randomiser.cohort
     eta = 0.5 * x[:, :, 2] + np.take_along_axis(rng.normal(0, site_sd, (replicates, sites)), levels[:, :, 1], axis=1)
-    cohort.y[:] = rng.exponential(np.exp(eta)) if design.censored else rng.normal(eta)
+    cohort.y[:] = rng.exponential(np.exp(eta)) if design.response.kind.compares_hazards else rng.normal(eta)
     cohort.responded[:] = rng.random(shape) > 0.1
     return design.evidence(cohort).comparisons[0]
 

@@ -22,9 +22,9 @@ def sign_in(http, token=TOKEN):
 
 def submit(http, page, button, **typed):
     """Send the form that has this button, with its hidden fields."""
-    forms = re.findall(r'<form method="post" action="(.*?)"(.*?)</form>', page.text, re.S)
+    forms = re.findall(r'<form method="post" action="(.*?)"(.*?)</form>', page.text, re.DOTALL)
     action, inner = next(each for each in forms if f">{button}</button>" in each[1])
-    hidden = re.findall(r'<input type="hidden" name="(.*?)" value="(.*?)">', inner, re.S)
+    hidden = re.findall(r'<input type="hidden" name="(.*?)" value="(.*?)">', inner, re.DOTALL)
     return http.post(html.unescape(action), data={name: html.unescape(text) for name, text in hidden} | typed)
 
 

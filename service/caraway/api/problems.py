@@ -51,7 +51,9 @@ async def _refusal(_: Request, refusal: Exception) -> Response:
 async def _invalid(request: Request, error: Exception) -> Response:
     assert isinstance(error, RequestValidationError)
     # A location starts with "body" or "query".
-    return await _refusal(request, Invalid.from_pydantic({**each, "loc": each["loc"][1:]} for each in error.errors()))
+    return await _refusal(
+        request, Invalid.from_pydantic({**fault, "loc": fault["loc"][1:]} for fault in error.errors())
+    )
 
 
 async def _http(_: Request, error: Exception) -> Response:

@@ -25,7 +25,7 @@ class Header(NamedTuple):
 
     @property
     def secrets(self) -> list[bytes | None]:
-        return [None if each is None else bytes.fromhex(each) for each in (self.secret, *self.later_secrets)]
+        return [None if text is None else bytes.fromhex(text) for text in (self.secret, *self.later_secrets)]
 
     @property
     def claims(self) -> dict[str, Any]:
@@ -50,8 +50,8 @@ class Bundle(NamedTuple):
         """One that has been verified."""
         first, *rest = (json.loads(line) for line in lines if line.strip())
         header = Header(**first)
-        accesses = [Entry.from_json(each["access"]) for each in rest[header.entries :]]
-        return cls(header, [Entry.from_json(each) for each in rest[: header.entries]], accesses)
+        accesses = [Entry.from_json(line["access"]) for line in rest[header.entries :]]
+        return cls(header, [Entry.from_json(line) for line in rest[: header.entries]], accesses)
 
 
 def entry_line(entry: Entry) -> str:

@@ -2,25 +2,19 @@
 
 from collections.abc import Sequence
 from datetime import date
-from typing import Any
 
-from msgspec.structs import asdict
-
+from caraway.audit.looks import check_look
 from caraway.audit.refit import FitChecker
 from caraway.errors import Refusal
 from caraway.ledger.draw import block_draw, commitment, draw, kit_draw
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import Creation, Refitting, read_change
-from caraway.ledger.kinds.base import Fault, alike, require
+from caraway.ledger.kinds.base import Fault, require
 from caraway.ledger.kinds.kits import Dispensing, GivenKit
 from caraway.ledger.kinds.monitoring import Look
 from caraway.ledger.kinds.patients import Allocation
 from caraway.ledger.state import TrialState
-from caraway.report import Analysis, Snapshot, build_report
-from caraway.report.looks import METHOD, assess
 from caraway.stats.allocation.rules import FixedRule
-
-COMPARISONS: dict[str, Any] = {"comparisons": True, "strata": {"__all__": {"comparisons"}}}
 
 
 class Auditor:
@@ -59,7 +53,7 @@ class Auditor:
         if isinstance(change, Allocation):
             self._check_draws(change)
         elif isinstance(change, Look):
-            self._check_look(change)
+            check_look(state, change)
         if isinstance(change, Allocation | Dispensing) and change.kit:
             self._check_kit(change.kit, entry)
         state.apply(entry)
@@ -89,15 +83,3 @@ class Auditor:
         secret = self._secret
         number = self.state.kits.handed_out + 1
         require(secret is None or kit.draw == kit_draw(secret, number), "its kit's draw is not the secret's")
-
-    def _check_look(self, look: Look) -> None:
-        require(1 <= look.method <= METHOD, "its method is one that only a later release of Caraway knows")
-        earlier = (each["method"] for each in self.state.monitoring.looks)
-        since = max([2 if look.statistic == "design_based" else 1, *earlier])
-        require(look.method >= since, "it names a method that was no longer in use")
-        analysis = Analysis(Snapshot.of(self.state))
-        found = assess(analysis, look.final, look.method, look.arm)
-        require(alike(found, asdict(look), 1e-6), "its boundary or statistics are not those that the data give")
-        if look.method > 1:
-            compared = build_report(analysis).model_dump(include=COMPARISONS)
-            require(alike(compared, look.report, 1e-6), "its report's comparisons are not those that the data give")

@@ -69,7 +69,7 @@ def _in_reply(value: Any) -> Iterator[Receipt]:
     if isinstance(value, str):
         yield from _in_text(value)
     elif isinstance(value, list):
-        yield from (receipt for each in value for receipt in _in_reply(each))
+        yield from (receipt for item in value for receipt in _in_reply(item))
     elif isinstance(value, dict) and "ledger_hash" not in value:
         yield from _in_reply(value.get("items") or value.get("receipt"))
     elif isinstance(value, dict) and value["ledger_hash"]:
@@ -116,7 +116,7 @@ def _in_text(text: str) -> list[Receipt]:
     if RECEIPT in rest or any(not HASH.fullmatch(word) for word in re.findall(r"\b[0-9a-fA-F]{40,}\b", rest)):
         raise ValueError
     signed = [_claimed(note) for note in notes_in(text) if note.text.startswith(RECEIPT)]
-    return [*signed, *(Receipt(each.lower()) for each in HASH.findall(rest))]
+    return [*signed, *(Receipt(digits.lower()) for digits in HASH.findall(rest))]
 
 
 def _claimed(note: Note) -> Receipt:

@@ -42,7 +42,7 @@ class Verdict:
 
 
 def verify(lines: Iterable[bytes], receipts: Iterable[Receipt | str] = (), keys: Collection[PublicKey] = ()) -> Verdict:
-    read = [each for given in receipts for each in (read_receipts(given) if isinstance(given, str) else [given])]
+    read = [receipt for given in receipts for receipt in (read_receipts(given) if isinstance(given, str) else [given])]
     walk = _Walk((line for line in lines if line.strip()), read, keys)
     try:
         walk.run()
@@ -124,7 +124,7 @@ class _Walk:
         own = [note for note in notes_in(header.signature or "") if note.signed_by(self.keys)]
         require(own, "its signature is not by any of the keys given")
         require(own[0].text == note_text(BUNDLE, canonical(header.claims)), "it is not the one that was signed")
-        signed = {receipt.note: receipt.hash for each in self.receipts.values() for receipt in each if receipt.note}
+        signed = {receipt.note: receipt.hash for copies in self.receipts.values() for receipt in copies if receipt.note}
         for note, entry_hash in signed.items():
             self.place = f"The receipt for {entry_hash}"
             require(note.signed_by(self.keys), "it was changed, or its signature is not by any of the keys given")

@@ -22,8 +22,8 @@ MOST_TRIALS = 1000
 
 def matches_in(roles: list[Context], text: str) -> finding.Matches:
     found = [finding.find_patients(context, text) for context in roles]
-    items = {(each.patient, each.matched, each.kit): each for matches in found for each in matches.items}
-    exact_first = sorted(items.values(), key=lambda each: not each.is_exact)
+    items = {(match.patient, match.matched, match.kit): match for matches in found for match in matches.items}
+    exact_first = sorted(items.values(), key=lambda match: not match.is_exact)
     # A patient who has left one of this person's sites may be at another.
     notes = [note for note in finding.NOTES if any(note in matches.notes for matches in found)]
     if len(roles) > 1 and any(match.is_exact for match in exact_first):
@@ -55,7 +55,7 @@ def emergency_page(visit: Visiting, find: str = "", id: str | None = None, kit: 
     visit.require(Permission.UNBLIND)
     matches = None
     if find.strip():
-        matches = matches_in([each for each in visit.each_role if each.caller.may(Permission.UNBLIND)], find)
+        matches = matches_in([context for context in visit.each_role if context.caller.may(Permission.UNBLIND)], find)
         if only := matches.only_patient:
             return visit.go_to("emergency", id=only.patient, kit=only.kit)
     subject = unblinding.subject_of(visit.context, id, kit) if id else None

@@ -97,7 +97,9 @@ def _mapping(visit: Visit, parts: list[Part]) -> Mapping:
             if meaning not in part.meanings:
                 raise Invalid.field(f"code.{part.name}.{part.column}.{code}", "needs a meaning")
         read = int if kinds[part.name] == "truth" else str
-        values[part.name] = {code: None if each == MISSING else read(each[1:]) for code, each in part.codes.items()}
+        values[part.name] = {
+            code: None if meaning == MISSING else read(meaning[1:]) for code, meaning in part.codes.items()
+        }
     if form.get("from") and "response" in columns:
         ends = [columns["response"], *visit.fields("otherwise").values()]
         columns["response"] = {"from": form["from"], "to": ends}
@@ -116,7 +118,7 @@ def _mapping(visit: Visit, parts: list[Part]) -> Mapping:
 
 
 def _start(visit: Visit, refusal: Refusal | None = None) -> Response:
-    names = [each.name for each in mappings.list_mappings(visit.context, MOST_MAPPINGS, 0).items]
+    names = [mapping.name for mapping in mappings.list_mappings(visit.context, MOST_MAPPINGS, 0).items]
     stored = {
         name: json.dumps(mappings.read_mapping(visit.context, name), indent=2, ensure_ascii=False) for name in names
     }

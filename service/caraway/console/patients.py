@@ -45,7 +45,7 @@ def patient_list(
     refusal = None
     matches = None
     if find.strip():
-        matches = matches_in([each for each in visit.each_role if each.caller.sees(Sight.PATIENTS)], find)
+        matches = matches_in([context for context in visit.each_role if context.caller.sees(Sight.PATIENTS)], find)
         if only := matches.only_patient:
             return visit.go_to("patient", id=only.patient, kit=only.kit)
         if not (matches.items or matches.notes):

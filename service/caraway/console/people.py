@@ -91,8 +91,12 @@ def _live_access(visit: Visit) -> tuple[set[str], dict[str, grants.GrantView]]:
     """The ids of all tokens and roles, and the invitations that can still be accepted."""
     listed = grants.list_grants(visit.service, visit.caller, ALL, 0, visit.trial).items
     issued = tokens.list_tokens(visit.service, visit.caller, ALL, None, visit.trial).items
-    ids = {each.id for each in listed if not each.revoked_at} | {each.id for each in issued if not each.revoked_at}
-    return ids, {each.id: each for each in listed if each.id in ids and not (each.accepted_at or each.needs_new_link)}
+    ids = {access.id for access in listed if not access.revoked_at} | {
+        access.id for access in issued if not access.revoked_at
+    }
+    return ids, {
+        grant.id: grant for grant in listed if grant.id in ids and not (grant.accepted_at or grant.needs_new_link)
+    }
 
 
 def _take_away(visit: Visit, page: str, act: Callable[[], None], meant: str) -> Response:
@@ -100,8 +104,8 @@ def _take_away(visit: Visit, page: str, act: Callable[[], None], meant: str) -> 
     before, invited_before = _live_access(visit)
     act()
     after, invited_after = _live_access(visit)
-    died = (each for each in invited_before.values() if each.id not in invited_after)
-    names = sorted({f"{each.name} ({each.email})" for each in died if meant not in (each.id, each.account)})
+    died = (grant for grant in invited_before.values() if grant.id not in invited_after)
+    names = sorted({f"{grant.name} ({grant.email})" for grant in died if meant not in (grant.id, grant.account)})
     if not names:
         return visit.done(page, stored=bool(before - after))
     return visit.hand_over("people", {"died": names}, lambda sent: _people(visit, sent=sent))

@@ -67,7 +67,7 @@ def place(error: Mapping[str, Any], labels: Mapping[str, tuple[str, str]]) -> tu
     for end in range(len(path), 0, -1):
         if found := labels.get(".".join(path[:end])):
             return found
-    text = " ".join(f"{int(each) + 1}," if each.isdecimal() else each for each in path).replace("_", " ").rstrip(",")
+    text = " ".join(f"{int(part) + 1}," if part.isdecimal() else part for part in path).replace("_", " ").rstrip(",")
     return PLACES.get(error["field"], text[:1].upper() + text[1:]), None
 
 

@@ -146,7 +146,7 @@ class Page(PublicPage):
         sign_in = visit.signed_in
         wanted = visit.form.get("as")
         roles = sign_in.at(visit.trial) if sign_in.account else sign_in.roles
-        visit.role = role = next((each for each in roles if wanted in (None, each.grant_id)), None)
+        visit.role = role = next((held for held in roles if wanted in (None, held.grant_id)), None)
         visit.other_roles = roles[1:] if visit.request.method == "GET" else []
         if role and role.grant_id:
             await briefly(note_use, visit.service, grants, role.grant_id)

@@ -16,7 +16,7 @@ OPTIONS = ("mapping", "patient_id", "response", "exposure", "event", "decimal", 
 
 
 def _page(visit: Visit, refusal: Refusal | None = None, result: object = None) -> Response:
-    names = [each.name for each in mappings.list_mappings(visit.context, MOST_MAPPINGS, 0).items]
+    names = [mapping.name for mapping in mappings.list_mappings(visit.context, MOST_MAPPINGS, 0).items]
     return visit.render("upload.html", refusal, result=result, mappings=names)
 
 

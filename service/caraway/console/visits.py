@@ -54,7 +54,7 @@ def _templates() -> jinja2.Environment:
         "explanations": explanations,
         "refusals": refusals,
     }
-    made.globals |= {each.__name__: each for each in (plan_sentences, outcome_sentence, title_of, record_of)}
+    made.globals |= {helper.__name__: helper for helper in (plan_sentences, outcome_sentence, title_of, record_of)}
     return made
 
 
@@ -153,11 +153,11 @@ class Visit:
 
     @cached_property
     def sites(self) -> dict[str, SiteView]:
-        return {each.site: each for each in list_sites(self.context, MAX_SITES, 0).items}
+        return {view.site: view for view in list_sites(self.context, MAX_SITES, 0).items}
 
     @cached_property
     def site_names(self) -> dict[str, str]:
-        return {site: each.name for site, each in self.sites.items()}
+        return {site: view.name for site, view in self.sites.items()}
 
     @property
     def arms_withheld(self) -> bool:

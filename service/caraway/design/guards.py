@@ -22,7 +22,7 @@ class Criterion(Strict):
 
 def fits(patient_id: str, form: str) -> bool:
     """In the format, A is a letter, 9 a digit, and anything else itself."""
-    pattern = "".join({"A": "[a-z]", "9": "[0-9]"}.get(each, re.escape(each.casefold())) for each in form)
+    pattern = "".join({"A": "[a-z]", "9": "[0-9]"}.get(symbol, re.escape(symbol.casefold())) for symbol in form)
     return bool(re.fullmatch(pattern, fold(patient_id)))
 
 

@@ -3,13 +3,13 @@
 import re
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from caraway.design.covariates import Described
 from caraway.design.fields import Level, Name, Positive, absent, distinct, fold, nested
-from caraway.design.outcomes import Outcome, OutcomeKind, kind_of
+from caraway.design.outcomes import OutcomeKind, kind_of
 from caraway.stats.linalg import Array
 from caraway.stats.models.families import FAMILIES, Family
 from caraway.stats.models.links import LINKS
@@ -108,35 +108,3 @@ class Response(Meaning):
         """The declared range, and on a side that has none, the fence of `values`."""
         low, high = fences(self.distribution, values)
         return low if self.min is None else self.min, high if self.max is None else self.max
-
-    # Until their last callers ask the kind.
-    @property
-    def scale(self) -> Any:
-        return getattr(self.kind, "scale", None)
-
-    @property
-    def largest_difference(self) -> float:
-        return self.kind.largest_difference
-
-    @property
-    def allowed(self) -> str:
-        return self.kind.allowed
-
-    @property
-    def needs_queries(self) -> bool:
-        return self.kind.needs_queries
-
-    def coded(self, value: Any) -> Any:
-        return self.kind.coded(value)
-
-    def check(self, value: Any, exposure: Any = None, event: Any = None) -> Outcome:
-        return self.kind.read(value, exposure, event)
-
-    def stored(self, value: Any, exposure: float | None = None, event: bool | None = None) -> Outcome:
-        return self.kind.stored(value, exposure, event)
-
-    def fields(self, outcome: Outcome) -> dict[str, Any]:
-        return self.kind.fields(outcome)
-
-    def follows(self, earlier: Outcome, later: Outcome) -> bool:
-        return self.kind.follows(earlier, later)

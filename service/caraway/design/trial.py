@@ -243,10 +243,6 @@ class Design(Strict):
     def hypothesis_of(self, arm: str) -> Hypothesis:
         return next(hypothesis for hypothesis in self.hypotheses if hypothesis.arm == arm)
 
-    @property
-    def censored(self) -> bool:
-        return self.response.kind.compares_hazards
-
     def adjusted(self, p: Array) -> Array:
         """P-values (…, K − 1) after Holm's adjustment within each series, which has an alpha of its own."""
         return np.concatenate([holm(p[..., series.columns]) for series in self.look_series], axis=-1)

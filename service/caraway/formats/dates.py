@@ -13,7 +13,9 @@ Order = Literal["dmy", "mdy"]
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = r"(?:[ T:](?P<time>\d\d?:\d\d.{0,20}))?"
 YEAR_FIRST = re.compile(rf"(?P<y>\d{{4}})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?){_TIME}", re.ASCII)
-MONTH_NAMED = re.compile(rf"(?P<d>\d\d?)[- ]?(?P<m>{'|'.join(MONTHS)})[- ]?(?P<y>\d{{4}}){_TIME}", re.ASCII | re.I)
+MONTH_NAMED = re.compile(
+    rf"(?P<d>\d\d?)[- ]?(?P<m>{'|'.join(MONTHS)})[- ]?(?P<y>\d{{4}}){_TIME}", re.ASCII | re.IGNORECASE
+)
 YEAR_LAST = re.compile(rf"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<y>\d{{4}}){_TIME}", re.ASCII)
 #: A date in the sender's own zone can be a day off UTC's.
 SLACK = timedelta(days=1)

@@ -100,7 +100,7 @@ class Entry(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         """A damaged body that is no JSON object is given as the text that it is."""
-        fields = {name: str(each) if isinstance(each, bytes) else each for name, each in self._asdict().items()}
+        fields = {name: str(value) if isinstance(value, bytes) else value for name, value in self._asdict().items()}
         with suppress(ValueError, TypeError):
             if isinstance(body := json.loads(self.body), dict):
                 return {**fields, "body": body}

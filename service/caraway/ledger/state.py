@@ -24,11 +24,6 @@ class TrialState(TrialFacts):
     def follow_clock(self) -> None:
         self.time = max(self.time, timestamp())
 
-    @property
-    def randomiser(self) -> Randomiser:
-        """Until its last callers use the method."""
-        return self.caught_up_randomiser()
-
     def apply(self, entry: Entry) -> Change:
         """Take in an entry that has been written."""
         if not entry.follows(self.head.position, self.head.hash):

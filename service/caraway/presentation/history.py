@@ -47,7 +47,7 @@ class Wording(NamedTuple):
         return f"{TITLES.get(name, name)}: {_plain(value)}"
 
     def _covariates(self, values: Mapping[str, Any]) -> str:
-        titles = {each.name: each.title(each.name) for each in self.design.covariates}
+        titles = {covariate.name: covariate.title(covariate.name) for covariate in self.design.covariates}
         return "; ".join(f"{titles[name]}: {_plain(value)}" for name, value in values.items())
 
     def table(self, events: Iterable[Event]) -> str:
@@ -60,7 +60,7 @@ class Wording(NamedTuple):
 
 def _plain(value: Any) -> str:
     if isinstance(value, dict):
-        return "; ".join(f"{name}: {_plain(each)}" for name, each in value.items())
+        return "; ".join(f"{name}: {_plain(part)}" for name, part in value.items())
     if isinstance(value, list):
         return ", ".join(map(_plain, value))
     if isinstance(value, float):

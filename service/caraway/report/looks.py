@@ -161,13 +161,3 @@ class Method(ABC):
     @abstractmethod
     def checked_in_report(self, analysis: Analysis) -> dict[str, Any]:
         """The part of a look's frozen report that `verify` recomputes."""
-
-
-# Until the auditor calls `audit.looks.check_look`.
-METHOD = 2
-
-
-def assess(analysis: Analysis, final: bool, number: int, arm: str | None) -> dict[str, Any]:
-    from caraway.report.methods import METHODS
-
-    return METHODS[number].record(METHODS[number].assess(analysis, final, arm))

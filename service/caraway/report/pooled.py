@@ -49,7 +49,7 @@ class Blinded(NamedTuple):
             withdrawn=patient.withdrawn,
             randomised_in_error=patient.randomised_in_error,
             manual=patient.phase == "manual",
-            response_corrections=patient.response_corrections,
+            response_corrections=patient.responses.corrections,
             covariate_corrections=patient.covariate_corrections,
             unblindings=patient.unblindings or patient.unblinded,
             imported=imported,

@@ -244,13 +244,16 @@ class Scenario(Spread):
         may_be_missing = {covariate.name for covariate in self.design.covariates if covariate.if_missing is not None}
         for name in self.unknown.keys() - may_be_missing:
             yield f"unknown.{name}", "is not a covariate with an if_missing"
+        yield from self._check_added_arms()
+        if self.looks != sorted(set(self.looks)):
+            yield "looks", "must increase"
+
+    def _check_added_arms(self) -> Faults:
         for added in self.design.added_arms or ():
             if added.after >= self.patients:
                 yield "design.added_arms", f"must open before the last patient, and {added.name} does not"
             if self.design.monitoring.looks is not None and not self.design.series_of(added.name).planned_information:
                 yield "design.added_arms", f"must give {added.name} a planned size, for its looks"
-        if self.looks != sorted(set(self.looks)):
-            yield "looks", "must increase"
 
     def _check_looks(self, design: Design) -> Faults:
         field = "looks" if self.looks else "design.monitoring.looks"

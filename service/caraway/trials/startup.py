@@ -10,7 +10,7 @@ from caraway.trials.service import Service
 def open_service(settings: Settings) -> Service:
     """Over a database that is migrated already."""
     tokens = (
-        each.get_secret_value().strip() if each else "" for each in (settings.admin_token, settings.metrics_token)
+        token.get_secret_value().strip() if token else "" for token in (settings.admin_token, settings.metrics_token)
     )
     admin_token, metrics_token = (token or None for token in tokens)
     key_file = KeyFile(settings.key_file) if settings.key_file else None

@@ -62,7 +62,7 @@ def _unreadable(invalid: Invalid) -> RedcapError:
     error = invalid.errors[0]
     cause = "; the token may lack full export rights" if "among the columns" in error["message"] else ""
     # What is listed as the columns could be a patient's row.
-    message = re.sub(r"columns \(.*", "columns", error["message"], flags=re.S)
+    message = re.sub(r"columns \(.*", "columns", error["message"], flags=re.DOTALL)
     place = error.get("column") or ("a row" if "row" in error else f"the {error['field']}")
     return RedcapError(f"REDCap's export cannot be read: {place} {message}{cause}.")
 

@@ -120,6 +120,10 @@ class Mapping(Strict):
                     yield f"{part}.{name}", f"is not one of this design's columns: {listing(kinds, 80)}"
                 elif name == "patient_id" and part != "columns":
                     yield f"{part}.{name}", "must be left out, as an id is taken from every row as it stands"
+        yield from self._faults_of_sources(kinds)
+        yield from self._faults_of_codes(design, kinds)
+
+    def _faults_of_sources(self, kinds: dict[str, str]) -> Iterator[tuple[str, str]]:
         for name, source in self.columns.items():
             if isinstance(source, Days) and kinds.get(name, "number") != "number":
                 yield f"columns.{name}", "cannot be a number of days"
@@ -127,6 +131,8 @@ class Mapping(Strict):
                 yield f"columns.{name}", "cannot be told from whether a column is filled"
             elif not isinstance(source, str) and name in self.values:
                 yield f"values.{name}", "must be left out, as that column is worked out"
+
+    def _faults_of_codes(self, design: Design, kinds: dict[str, str]) -> Iterator[tuple[str, str]]:
         for name, codes in self.values.items():
             if len(set(map(code_of, codes))) < len(codes):
                 yield f"values.{name}", "has a code twice: case, spaces and 1 against 1.0 make no difference"

@@ -24,7 +24,7 @@ PERHAPS_VISIT = re.compile(r"day|week|month|period|cycle|wave|session|time|stage
 MEASUREMENT = re.compile(r"(param|\w\wtest)(cd)?")
 BEFORE_TREATMENT = re.compile(r"base_?line|screening")
 #: REDCap's boxes read 0 on a form that nobody has opened. The form's status is the next such column.
-CHECKBOX = re.compile(r".*(___|\(choice=).*", re.S)
+CHECKBOX = re.compile(r".*(___|\(choice=).*", re.DOTALL)
 STATUS = re.compile(r".*_complete|complete\?")
 WITH_THE_RESPONSE = ("event", "exposure", "response_happened_at")
 

@@ -186,5 +186,5 @@ class Amendment(Decision):
     @classmethod
     def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         """What a lost one changed is unknown, so each needs an amendment of its own."""
-        lost = [each for each in state.recovery.losses if each.kind == cls.kind and each.after == loss.after]
+        lost = [other for other in state.recovery.losses if other.kind == cls.kind and other.after == loss.after]
         return sum(amendment["ledger_position"] > loss.after for amendment in state.conduct.amendments) >= len(lost)

@@ -275,7 +275,7 @@ class Dispensing(OfKits):
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
         patient = enrolled(state, self.patient)
-        require(self.key not in (each.key for each in patient.kits), "its key was used before")
+        require(self.key not in (given.key for given in patient.kits), "its key was used before")
         if self.kit.draw is None:
             # By hand, it may have come from any site's shelf.
             (kit,) = _known(state, [self.kit.code])

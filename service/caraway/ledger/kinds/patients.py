@@ -233,17 +233,17 @@ class Import(FromTable):
 
     def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.last_import_at = place.time
-        for each in self.patients:
-            patient = _add(state, each, "imported", place)
-            if each.has_history:
-                patient.happened_at = each.happened_at
-                patient.as_randomised = each.as_randomised or each.covariates
-                patient.ineligible = each.ineligible
+        for row in self.patients:
+            patient = _add(state, row, "imported", place)
+            if row.has_history:
+                patient.happened_at = row.happened_at
+                patient.as_randomised = row.as_randomised or row.covariates
+                patient.ineligible = row.ineligible
                 for mark in MARKS:
-                    state.patients.set_mark(patient, mark, getattr(each, mark))
-            if each.value is not None:
-                outcome = outcome_of(state, each)
-                state.patients.set_responses(patient, Responses((Recorded(outcome, place, each.response_happened_at),)))
+                    state.patients.set_mark(patient, mark, getattr(row, mark))
+            if row.value is not None:
+                outcome = outcome_of(state, row)
+                state.patients.set_responses(patient, Responses((Recorded(outcome, place, row.response_happened_at),)))
 
 
 @register

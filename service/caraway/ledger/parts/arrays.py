@@ -94,8 +94,8 @@ class Arrays:
         if len(changed) > FEW or randomiser.cohort.responded[0, indices].any():
             randomiser.revise(indices, y, extra)
         else:
-            for each in zip(indices[:, None], y[:, None], extra[:, None], strict=True):
-                randomiser.respond(randomiser.everyone, *each)
+            for response in zip(indices[:, None], y[:, None], extra[:, None], strict=True):
+                randomiser.respond(randomiser.everyone, *response)
 
 
 def _alike(patient: Patient) -> tuple[int, object]:

@@ -64,7 +64,7 @@ class Shelf(list[tuple[str, str]]):
     """Expiry dates and codes in order, so that those which last long enough are its end."""
 
     def first_usable(self, after: str) -> int:
-        return bisect_right(self, after, key=lambda each: each[0])
+        return bisect_right(self, after, key=lambda dated: dated[0])
 
     def count_usable(self, after: str) -> int:
         return len(self) - self.first_usable(after)
@@ -108,7 +108,7 @@ class Kits:
         return self._shelves[status, site, arm]
 
     def of_lot(self, lot: str) -> list[Kit]:
-        spellings = {each for each in {kit.lot for kit in self} if fold(each) == fold(lot)}
+        spellings = {spelling for spelling in {kit.lot for kit in self} if fold(spelling) == fold(lot)}
         return [kit for kit in self if kit.lot in spellings]
 
     def can_be_shipped(self, kit: Kit) -> bool:

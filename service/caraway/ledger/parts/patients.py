@@ -72,10 +72,6 @@ class Patient(Struct, gc=False):
         return self.responses.outcome
 
     @property
-    def response_corrections(self) -> int:
-        return self.responses.corrections
-
-    @property
     def is_outstanding(self) -> bool:
         """Whether a first response is still to be expected."""
         return not self.responses and not self.withdrawn

@@ -71,11 +71,11 @@ class Event(View):
 def _bodies(entry: Entry) -> Iterator[tuple[str, Json]]:
     if entry.kind == "response_batch":
         # A file may be grouped by arm.
-        rows = sorted(read_change(entry).body()["responses"], key=lambda each: fold(each["patient"]))
+        rows = sorted(read_change(entry).body()["responses"], key=lambda row: fold(row["patient"]))
         yield from (("response", row) for row in rows)
     elif entry.kind == "amendment":
         body = read_change(entry).body()
-        changes = {name: each for name, each in body["changes"].items() if name in SHOWN[entry.kind]}
+        changes = {name: value for name, value in body["changes"].items() if name in SHOWN[entry.kind]}
         # One that also drops an arm or tunes the rule has a reason that would tell of that.
         if changes:
             yield entry.kind, changes | ({"reason": body["reason"]} if changes == body["changes"] else {})
@@ -124,9 +124,9 @@ class _EventReader:
         self._observed_before: dict[int, str | None] = {}
         self._site_details: dict[str, Json] = {}
         self._away_from_depot = {kit.code for kit in state.kits if kit.has_left_depot} if with_kits else set()
-        for each in [patient] if patient else state.patients:
-            self._site_of[each.id] = each.site
-            self._observed_before.update(each.amended)
+        for followed in [patient] if patient else state.patients:
+            self._site_of[followed.id] = followed.site
+            self._observed_before.update(followed.amended)
 
     def events(self, entries: Iterable[Entry]) -> Iterator[Event]:
         for entry in entries:

@@ -91,7 +91,7 @@ class Cache:
         if not state and not slot.users:
             del self._slots[trial]
         if self._over_budget():
-            for idle in [name for name, each in self._slots.items() if not each.users and each is not slot]:
+            for idle in [name for name, other in self._slots.items() if not other.users and other is not slot]:
                 if self._over_budget():
                     self._patients -= self._slots.pop(idle).patients
 

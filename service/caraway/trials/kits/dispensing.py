@@ -33,7 +33,7 @@ def dispense(context: Context, patient_id: str, request: NewKit) -> tuple[Dispen
         state = writer.state
         require_kits(state)
         patient = context.patient(state, patient_id)
-        earlier = next((each for each in patient.kits if each.key == request.key), None)
+        earlier = next((given for given in patient.kits if given.key == request.key), None)
         if earlier and request.kit and fold(request.kit) != fold(earlier.code):
             raise KeyConflict(f"Kit {earlier.code} was recorded with this key. Another kit needs another key.")
         if earlier is None:

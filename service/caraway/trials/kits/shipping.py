@@ -92,20 +92,20 @@ def _own(context: Context, state: TrialState) -> list[Shipment]:
 
 def shipments_on_the_way(context: Context) -> list[ShipmentView]:
     with reading(context, Permission.VIEW) as state:
-        return [_view(context, state, each) for each in _own(context, state) if not each.received_at]
+        return [_view(context, state, sent) for sent in _own(context, state) if not sent.received_at]
 
 
 def list_shipments(context: Context, limit: int, after: int) -> Page[ShipmentView]:
     with reading(context, Permission.VIEW) as state:
         page = page_of(_own(context, state), limit, after)
-        return Page(items=[_view(context, state, each) for each in page.items], next=page.next)
+        return Page(items=[_view(context, state, sent) for sent in page.items], next=page.next)
 
 
 def receive(context: Context, number: int, request: Receipt) -> ShipmentView:
     with writing(context, Permission.DISPENSE) as writer:
         state = writer.state
         receipt = {}
-        if (sent := next((each for each in _own(context, state) if each.number == number), None)) is None:
+        if (sent := next((parcel for parcel in _own(context, state) if parcel.number == number), None)) is None:
             raise ShipmentNotFound
         if not set(map(fold, request.damaged)) <= set(map(fold, sent.kits)):
             raise Invalid.field("damaged", "may list only kits of this shipment")
@@ -123,5 +123,5 @@ def list_proposals(context: Context, limit: int, after: int) -> Page[ProposalVie
     with reading(context, Permission.SUPPLY) as state:
         require_kits(state)
         demand = None if state.conduct.status == "closed" else Demand.of(state)
-    found = sorted(demand.proposals() if demand else (), key=lambda each: not each.out_of_stock)
-    return page_of([ProposalView(**each._asdict()) for each in found], limit, after)
+    found = sorted(demand.proposals() if demand else (), key=lambda proposal: not proposal.out_of_stock)
+    return page_of([ProposalView(**proposal._asdict()) for proposal in found], limit, after)

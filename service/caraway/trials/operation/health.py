@@ -27,7 +27,9 @@ def look_for_damage(database: Database) -> dict[str, int]:
     """At the start. Only each ledger's first and last entries are checked, as reading them all could take minutes."""
     with database.connect() as connection:
         ends = [(trial, {1, max(LEDGER.head(connection, trial)[0], 1)}) for trial in trial_ids(connection)]
-        found = [(trial, each) for trial, both in ends for each in both if is_damaged(connection, trial, each)]
+        found = [
+            (trial, position) for trial, both in ends for position in both if is_damaged(connection, trial, position)
+        ]
     for trial, position in found:
         note_damage(database, trial, position)
     return Troubles.of(database).damage

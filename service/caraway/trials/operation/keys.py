@@ -51,16 +51,16 @@ def _all_secrets(database: Database) -> list[Secrets]:
 
 def locked_trials(database: Database, keyring: Keyring | None) -> list[str]:
     """Those whose latest secret these keys do not open."""
-    return [each.trial for each in _all_secrets(database) if not each.latest_opens(keyring)]
+    return [secrets.trial for secrets in _all_secrets(database) if not secrets.latest_opens(keyring)]
 
 
 def encrypt_secrets(database: Database, keyring: Keyring) -> list[str]:
     """Bring every secret under the key in use, a trial at a time. Returns the trials whose secret lay in the clear."""
-    behind = [each for each in _all_secrets(database) if each.under(keyring) != each]
+    behind = [secrets for secrets in _all_secrets(database) if secrets.under(keyring) != secrets]
     for trial, _ in behind:
         with database.transaction(f"trial {trial}") as connection:
             Secrets.of(connection, trial).under(keyring).update(connection)
-    if were_plain := [each.trial for each in behind if each.any_plain]:
+    if were_plain := [secrets.trial for secrets in behind if secrets.any_plain]:
         with database.connect() as connection:
             erase_old_rows(connection)
     return were_plain

@@ -111,7 +111,7 @@ def list_patients(
             patients.reverse()
         if after:
             last = _from_cursor(context, state, after)
-            patients = patients[next(index for index, each in enumerate(patients) if each is last) + 1 :]
+            patients = patients[next(index for index, listed in enumerate(patients) if listed is last) + 1 :]
         if outstanding:
             patients = [patient for patient in patients if patient.is_outstanding]
         if overdue:

@@ -60,8 +60,8 @@ def restore(
     """
     keyring = service.vault.keyring()
     with service.database.connect() as connection:
-        held = {each: LEDGER.hashes(connection, each) for each in trial_ids(connection)}
-        if keyring is None and any(Secrets.of(connection, each).any_encrypted for each in held):
+        held = {name: LEDGER.hashes(connection, name) for name in trial_ids(connection)}
+        if keyring is None and any(Secrets.of(connection, name).any_encrypted for name in held):
             raise Invalid.field("CARAWAY_KEY_FILE", "must be set, as the trials' secrets are encrypted")
     for bundle in bundles:
         name = bundle.header.trial
@@ -76,7 +76,7 @@ def restore(
         suspend_service_wide_access(service)
     for name in sorted(held.keys() | by_trial.keys()):
         own = sorted(
-            (bundle for bundle in bundles if bundle.header.trial == name), key=lambda each: -each.header.entries
+            (bundle for bundle in bundles if bundle.header.trial == name), key=lambda given: -given.header.entries
         )
         finding = Finding(name, compared=bool(own or name in by_trial))
         if name not in held:
@@ -110,13 +110,13 @@ def with_sound_entries(service: Service, lines: list[bytes]) -> list[bytes]:
 def _sorted_out(receipts: Sequence[Receipt], held: dict[str, set[str]], trial: str | None) -> dict[str, list[Receipt]]:
     """By trial, and of those for one entry the one that says most."""
     found: dict[str, dict[str, Receipt]] = {}
-    for receipt in sorted(receipts, key=lambda each: (bool(each.note), sum(map(bool, each)))):
+    for receipt in sorted(receipts, key=lambda kept: (bool(kept.note), sum(map(bool, kept)))):
         holders = [name for name in held if receipt.hash in held[name]] or list(held)
         name = receipt.trial or (holders[0] if len(holders) == 1 else trial)
         if name is None:
             raise Invalid.field("trial", f"is needed, as the lost entry {receipt.hash} does not say whose it is")
         found.setdefault(name, {})[receipt.hash] = receipt
-    return {name: list(each.values()) for name, each in found.items()}
+    return {name: list(by_hash.values()) for name, by_hash in found.items()}
 
 
 def _loss(receipt: Receipt, after: int, has_kits: bool = False) -> Loss:
@@ -195,7 +195,7 @@ class _Mending:
     def _compare(self, state: TrialState, receipts: list[Receipt]) -> None:
         accounted = self.known | state.recovery.missing | {loss.hash for loss in self.lost}
         new = [receipt for receipt in receipts if receipt.hash not in accounted]
-        new.sort(key=lambda each: (each.time or "", each.position or 0))
+        new.sort(key=lambda receipt: (receipt.time or "", receipt.position or 0))
         self.lost += [_loss(receipt, state.head.position, state.design.kits is not None) for receipt in new]
         # The trial has seen these times, whatever the clock says now.
         state.time = max([state.time, *(receipt.time for receipt in new if receipt.note and receipt.time)])

@@ -173,7 +173,7 @@ def open_report(context: Context) -> OpenReport:
 def probabilities(context: Context, query: Query) -> Probabilities:
     with reading(context, Permission.ANALYSE) as state:
         design = state.design
-        rule = state.randomiser.rule
+        rule = state.caught_up_randomiser().rule
         covariates = design.check_covariates(query.covariates)
         needs_site = "site" in rule.settings.get("factors", ())
         site = design.check_site(query.site) if needs_site or query.site else None

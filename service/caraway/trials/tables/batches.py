@@ -56,7 +56,7 @@ def remarks(state: TrialState, table: Table, new: dict[int, tuple[str, Any]], dr
     """A result's `warnings` and `understood`. `new` has the patient and the value, by the table's index."""
     indices = list(new)
     values = [value for _, value in new.values()]
-    far = [indices[each] for each in queries.outlying(state, values, values)[:MOST_QUERIES]]
+    far = [indices[place] for place in queries.outlying(state, values, values)[:MOST_QUERIES]]
     found = {
         "warnings": [queries.query(new[index][0], **table.place(index, "response")) for index in far],
         "understood": table.understood() if dry_run else [],
@@ -112,7 +112,7 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
                 table.fault(index, "response", "differs from this patient's response on record or in an earlier row")
         table.finish()
         more = remarks(
-            writer.state, table, {index: (each.patient, each.value) for index, each in new.items()}, options.dry_run
+            writer.state, table, {index: (row.patient, row.value) for index, row in new.items()}, options.dry_run
         )
         place = None
         if new:

@@ -76,7 +76,7 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
         imported=len(new),
         responses=len(answered),
         unchanged=len(rows) - len(new),
-        skipped=sorted(skipped, key=lambda each: each.row),
+        skipped=sorted(skipped, key=lambda skip: skip.row),
         ignored_columns=table.ignored,
         dry_run=options.dry_run,
         **remarks,
@@ -87,7 +87,7 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
 def _first_values(design: Design) -> dict[str, Any]:
     """The columns in which our own export has each covariate as randomised."""
     columns = {f"{covariate.name}_as_randomised": covariate for covariate in design.covariates}
-    return {name: each for name, each in columns.items() if name not in column_kinds(design)}
+    return {name: covariate for name, covariate in columns.items() if name not in column_kinds(design)}
 
 
 def _names_arms(design: Design, cell: Any) -> bool:

@@ -73,7 +73,7 @@ def put_mapping(context: Context, name: str, mapping: Mapping) -> tuple[dict[str
         known = writer.state.conduct.mappings
         # It would take the arms' codes away unseen, or find them out by which version is no change.
         versions = [mapping.stored(), *([known[name].mapping] if name in known else [])]
-        if not context.caller.sees_results and any("arm" in each[part] for each in versions for part in PARTS):
+        if not context.caller.sees_results and any("arm" in version[part] for version in versions for part in PARTS):
             raise Forbidden("Only an administrator may store or replace a mapping that speaks of arms.")
         mapping.check(writer.state.design)
         if is_new := name not in known or known[name].mapping != mapping.stored():
@@ -95,7 +95,7 @@ def read_mapping(context: Context, name: str) -> dict[str, Any]:
             return found.mapping
     # The arms' codes would unblind anyone who can see the other system.
     return found.mapping | {
-        part: {name: each for name, each in found.mapping[part].items() if name != "arm"} for part in PARTS
+        part: {name: setting for name, setting in found.mapping[part].items() if name != "arm"} for part in PARTS
     }
 
 
