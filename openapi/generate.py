@@ -11,7 +11,7 @@ from fastapi.testclient import TestClient
 
 from caraway.access.links import open_with_password
 from caraway.access.throttle import Source
-from caraway.audit.receipts import Receipt
+from caraway.audit.receipts import KeptReceipt
 from caraway.server import create_app
 from caraway.settings import Settings
 from caraway.store.keys import KeyFile
@@ -142,7 +142,7 @@ def record_examples(client):
     key = invited["link"].partition("key=")[2]
     open_with_password(client.app.state.service, key, secrets.token_hex(16), Source("", ""))
     call("recover_account", None, {}, account=invited["account"])
-    lost = Receipt(
+    lost = KeptReceipt(
         secrets.token_hex(32),
         "demo",
         "allocation",

@@ -11,7 +11,7 @@ from hypothesis import given
 from caraway import CarawayError, Client
 from caraway.client.redcap import server
 from caraway.client.redcap.checking import check_access, check_dictionary
-from caraway.client.redcap.link import Link, Settings
+from caraway.client.redcap.link import LinkSettings, RedcapLink
 from caraway.client.redcap.records import read_records
 from caraway.client.redcap.server import Redcap, RedcapError
 from caraway.client.redcap.syncing import sync
@@ -80,12 +80,12 @@ class Both:
         self.api, self.redcap = api, redcap
         api.create(body)
         ok(api.put("mappings/redcap", mapping), 201)
-        self.settings = Settings.parse({**LINK, "url": redcap.url, **link})
+        self.settings = LinkSettings.parse({**LINK, "url": redcap.url, **link})
         self.clients = [client_of(api.as_role("site", site)) for site in body.get("sites", [None])]
 
     @contextmanager
     def link(self, token=TOKEN):
-        yield Link(self.settings, redcap := Redcap(self.redcap.url, token), self.clients)
+        yield RedcapLink(self.settings, redcap := Redcap(self.redcap.url, token), self.clients)
         redcap.close()
 
     def sync(self):

@@ -13,7 +13,7 @@ from schemathesis.specs.openapi.checks import response_schema_conformance
 
 from caraway.access.links import open_with_password
 from caraway.access.throttle import Source
-from caraway.audit.receipts import Receipt
+from caraway.audit.receipts import KeptReceipt
 from caraway.store.keys import KeyFile
 from caraway.trials.recovery.restoring import restore
 from tests.support.api import TOKEN, Api, design, ok, open_api
@@ -57,7 +57,7 @@ def live(tmp_path_factory):
         api.create(id="restored")
         invited = invite(api, "ann@example.org", "manager", trial="restored")
         open_with_password(api.service, invited["link"].partition("key=")[2], PASSWORD, Source("", ""))
-        lost = Receipt(LOST, "restored", "allocation", "2020-01-01T00:00:00.000000Z", "N-001", "control")
+        lost = KeptReceipt(LOST, "restored", "allocation", "2020-01-01T00:00:00.000000Z", "N-001", "control")
         restore(api.service, [], [lost], None, dry_run=False)
     server = Server(url, folder, key_file=str(key_file)).start()
     server.account = invited["account"]

@@ -11,7 +11,7 @@ import caraway
 from caraway import errors
 from caraway.cli import app
 from caraway.design import Design
-from caraway.design.allocation import Allocation
+from caraway.design.allocation import AllocationPlan
 from caraway.design.monitoring import Futility, Monitoring
 from caraway.design.response import Meaning
 from caraway.formats.tables.mappings import Mapping
@@ -33,7 +33,7 @@ WARNINGS = [
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("designs", [*Design.model_fields, *Allocation.model_fields, *FAMILIES, *RULES]),
+        ("designs", [*Design.model_fields, *AllocationPlan.model_fields, *FAMILIES, *RULES]),
         ("monitoring", [*Monitoring.model_fields, *Futility.model_fields, *DECISIONS]),
         ("outcomes", Meaning.model_fields),
         ("tables", Mapping.model_fields),

@@ -15,7 +15,7 @@ from caraway.errors import Refusal
 from caraway.ledger.draw import draw, kit_draw
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import conduct, kits, patients, recovery, responses, sites
-from caraway.ledger.kinds.base import Fault
+from caraway.ledger.kinds.base import Unsound
 from caraway.ledger.parts.recovery import Loss
 from caraway.stats.allocation.randomiser import choose
 from caraway.store.chains import LEDGER
@@ -64,7 +64,7 @@ class Requests:
             probabilities, phase = state.next_probabilities(COVARIATES, self.site, self.ineligible)
         uniform = draw(SECRET, number)
         arm = ARMS[choose(probabilities, np.array([uniform]))[0]]
-        change = patients.Allocation(
+        change = patients.AllocationEntry(
             patient=self.new_id,
             site=self.site,
             covariates=COVARIATES,
@@ -86,7 +86,9 @@ class Requests:
         arm = self.rng.choice(ARMS)
         body = {"id": self.new_id, "site": self.site, "covariates": COVARIATES, "arm": arm, "reason": REASON}
         body["ineligible"] = self.ineligible or []
-        change = patients.ManualAllocation(self.new_id, self.site, COVARIATES, arm, REASON, ineligible=self.ineligible)
+        change = patients.ManualAllocationEntry(
+            self.new_id, self.site, COVARIATES, arm, REASON, ineligible=self.ineligible
+        )
         return "POST", "manual-allocations", body, change
 
     def import_two(self):
@@ -98,13 +100,13 @@ class Requests:
     def respond(self):
         value = self.rng.choice([0.0, 1.0, 2.0])
         body = {"patient": self.patient.id, "value": value, "happened_at": self.happened_at}
-        return "POST", "responses", body, responses.Response(**body)
+        return "POST", "responses", body, responses.ResponseEntry(**body)
 
     def correct_response(self):
         value = self.rng.choice([0.0, 1.0, 2.0])
         body = {"value": value, "happened_at": self.happened_at, "reason": REASON}
         before = {"value": self.patient.outcome.value if self.patient.outcome else 0.0}
-        change = responses.ResponseCorrection(self.patient.id, before=before, **body)
+        change = responses.ResponseCorrectionEntry(self.patient.id, before=before, **body)
         return "PUT", f"patients/{self.patient.id}/response", body, change
 
     def withdraw(self):
@@ -113,11 +115,21 @@ class Requests:
 
     def amend_size(self):
         changes = {"max_patients": max(1, len(self.state.patients) + self.rng.choice([-1, 0, 1, 30, 30]))}
-        return "POST", "amendments", {**changes, "reason": REASON}, conduct.Amendment.of(self.state, changes, REASON)
+        return (
+            "POST",
+            "amendments",
+            {**changes, "reason": REASON},
+            conduct.AmendmentEntry.of(self.state, changes, REASON),
+        )
 
     def add_site(self):
         changes = {"add_sites": ["east"]}
-        return "POST", "amendments", {**changes, "reason": REASON}, conduct.Amendment.of(self.state, changes, REASON)
+        return (
+            "POST",
+            "amendments",
+            {**changes, "reason": REASON},
+            conduct.AmendmentEntry.of(self.state, changes, REASON),
+        )
 
     def rename_site(self):
         name = self.rng.choice(["East", "South", "North"])
@@ -205,7 +217,7 @@ def verify_accepts(auditor, change):
         with suppress(Undo), state.tentatively():
             auditor.check(entry)
             raise Undo
-    except (Fault, Refusal):
+    except (Unsound, Refusal):
         return False
     return True
 
@@ -269,5 +281,5 @@ def test_a_newer_rule_does_not_condemn_an_older_ledger(lite, format, is_accepted
     lite.create(design(arms=ARMS))
     (first,) = ledger_of(lite)
     older = Entry.seal("t", 1, first.kind, first.actor, first.to_json()["body"] | {"format": format}, first.previous)
-    change = patients.ManualAllocation("p", None, COVARIATES, "a", REASON, ineligible=["a"])
+    change = patients.ManualAllocationEntry("p", None, COVARIATES, "a", REASON, ineligible=["a"])
     assert verify_accepts(Auditor(older, [SECRET]), change) == is_accepted

@@ -18,7 +18,7 @@ import pytest
 from argon2 import PasswordHasher
 from fastapi.routing import iter_route_contexts
 
-from caraway.audit.receipts import Receipt
+from caraway.audit.receipts import KeptReceipt
 from caraway.store.backup import back_up
 from caraway.trials.recovery.restoring import restore
 from tests.support.api import design, ok, open_api
@@ -152,7 +152,7 @@ def prepare(api):
     """Between them, the trials are in every state in which some form is shown."""
     api.create(BODY, id="paused")
     api.create(BODY, id="restored")
-    restore(api.service, [], [Receipt("0" * 64, "restored")], None, dry_run=False)
+    restore(api.service, [], [KeptReceipt("0" * 64, "restored")], None, dry_run=False)
     api.create(BODY, id="plain", response={"family": "binomial", "better": "higher", "label": "Cure"})
     run(api, patients(BODY, 60))
     ok(api.enrol("waiting", "north"), 201)

@@ -12,7 +12,7 @@ from scipy import stats
 from caraway.audit.entries import Auditor
 from caraway.ledger.draw import draw
 from caraway.ledger.entry import Entry
-from caraway.ledger.kinds.base import Fault
+from caraway.ledger.kinds.base import Unsound
 from caraway.simulation.rerandomisation import Recording
 from caraway.stats.allocation.rules import RULES
 from caraway.store.chains import LEDGER
@@ -272,7 +272,7 @@ def test_verify_finds_a_covariance_that_is_not_the_datas(lite):
     first, second = entries_of(lite)
     changed = second.to_json()["body"]
     changed["fit"][0]["covariance_root"] = (1.01 * np.array(changed["fit"][0]["covariance_root"])).tolist()
-    with pytest.raises(Fault, match="its fit is not that"):
+    with pytest.raises(Unsound, match="its fit is not that"):
         Auditor(first, [None]).check(Entry.seal("t", 2, second.kind, second.actor, changed, first.hash))
 
 

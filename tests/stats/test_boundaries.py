@@ -6,7 +6,7 @@ from statsmodels.stats.multitest import multipletests
 
 from caraway.stats.distributions import holm
 from caraway.stats.inference.boundaries import Boundaries, conditional_power
-from caraway.stats.inference.stagewise import Outcomes
+from caraway.stats.inference.stagewise import StoppedTrials
 
 RPACT = Boundaries(0.025, sides=1, schedule=(0.4, 0.7), beta=0.2)
 
@@ -55,7 +55,7 @@ def test_futility_has_the_values_of_rpact():
 
 def test_inference_after_stopping_has_the_values_of_rpact():
     estimate, z = 0.05285714, 3.127122
-    outcomes = Outcomes(RPACT.stages(RPACT.following((), [0.4])[:1]), np.array([z]), 0.7)
+    outcomes = StoppedTrials(RPACT.stages(RPACT.following((), [0.4])[:1]), np.array([z]), 0.7)
     found = [estimate + outcomes.correction(tail)[0] * estimate / z for tail in (0.5, 0.025, 0.975)]
     assert_allclose(found, [0.052477, 0.018949, 0.085747], atol=1e-6)
     assert outcomes.p_value(1)[0] == pytest.approx(0.0011664, abs=1e-7)
@@ -108,7 +108,7 @@ def test_the_adjusted_estimate_is_median_unbiased_and_its_interval_and_p_value_e
     crossed = (z if sides == 1 else np.abs(z)) >= efficacy
     stop, above = np.where(crossed.any(axis=1), crossed.argmax(axis=1), 2), 0
     for look, fraction in enumerate(fractions):
-        outcomes = Outcomes(plan.stages(looks[:look]), at_stop := z[stop == look, look], fraction)
+        outcomes = StoppedTrials(plan.stages(looks[:look]), at_stop := z[stop == look, look], fraction)
         ends = np.array([at_stop + outcomes.correction(tail) for tail in (0.05, 0.5, 0.95)]) / fraction**0.5
         above += (ends > drift).sum(axis=1)
         assert np.array_equal(outcomes.p_value(sides) <= 0.05 * sides, crossed[stop == look, look])
@@ -119,7 +119,7 @@ def test_the_adjusted_estimate_is_median_unbiased_and_its_interval_and_p_value_e
 @pytest.mark.parametrize("z", [-60, -12, 12, 60])
 def test_an_extreme_outcome_is_bounded_by_the_look_that_it_did_not_cross(z):
     first = RPACT.following((), [0.4])[0]
-    shift = Outcomes(RPACT.stages([first]), np.array([z, np.nan]), 0.7).correction(0.5)
+    shift = StoppedTrials(RPACT.stages([first]), np.array([z, np.nan]), 0.7).correction(0.5)
     # Far above, only the first boundary is in doubt. Far below, it does not matter.
     assert (z + shift[0]) / 0.7**0.5 == pytest.approx(first.efficacy / 0.4**0.5 if z > 0 else z / 0.7**0.5, abs=1e-5)
     assert np.isnan(shift[1])

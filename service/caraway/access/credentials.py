@@ -12,7 +12,7 @@ from caraway.access import passwords, sign_ins
 from caraway.access.accounts import Account, change_account, changing_accounts, find_account, record_change
 from caraway.access.gate import Gate
 from caraway.access.sign_ins import SignIn
-from caraway.access.throttle import Limit, Source, attempt
+from caraway.access.throttle import RateLimit, Source, attempt
 from caraway.access.tokens import digest
 from caraway.design.fields import narrow
 from caraway.errors import Forbidden, Invalid, Unauthenticated
@@ -63,7 +63,7 @@ def give_code(gate: Gate, sign_in: SignIn, code: str, source: Source) -> None:
     """From the authenticator, or a recovery code. Neither is taken twice."""
     with gate.database.connect() as connection:
         account = _own(connection, sign_in)
-        limit = Limit.of(connection, f"code of {account.id}", account, source)
+        limit = RateLimit.of(connection, f"code of {account.id}", account, source)
     with attempt(gate, limit), changing_accounts(gate) as connection:
         account = _own(connection, sign_in)
         secret = account.authenticator_secret

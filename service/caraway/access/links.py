@@ -41,7 +41,7 @@ LIFETIMES: dict[Purpose, tuple[timedelta, str]] = {
 BETWEEN_RESETS = timedelta(minutes=5)
 
 
-class Link(NamedTuple):
+class OneTimeLink(NamedTuple):
     hash: str
     purpose: Purpose
     account: Account
@@ -129,22 +129,22 @@ def live_hashes(connection: sa.Connection) -> set[str]:
     return set(connection.scalars(sa.select(links.c.hash).where(_is_live())))
 
 
-def _find(connection: sa.Connection, key: str) -> Link:
+def _find(connection: sa.Connection, key: str) -> OneTimeLink:
     row = connection.execute(sa.select(links).where(links.c.hash == digest(key), _is_live())).first()
     if row and (account := find_account(connection, id=row.account)):
-        link = Link(row.hash, row.purpose, account, _offers(connection, row.hash))
+        link = OneTimeLink(row.hash, row.purpose, account, _offers(connection, row.hash))
         if link.offers or link.purpose != "invitation":
             return link
     raise LinkNotFound
 
 
-def read(gate: Gate, key: str) -> Link:
+def read(gate: Gate, key: str) -> OneTimeLink:
     """This does not use it up, as mail scanners open links too."""
     with gate.database.connect() as connection:
         return _find(connection, key)
 
 
-def _use(connection: sa.Connection, link: Link) -> None:
+def _use(connection: sa.Connection, link: OneTimeLink) -> None:
     account = link.account
     offered = (grants.c.link == link.hash) & grants.c.revoked_at.is_(None)
     # Someone may hold a recovery link that they could not have made for the roles that the account has from now on.

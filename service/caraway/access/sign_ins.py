@@ -10,7 +10,7 @@ from caraway.access import passwords
 from caraway.access.accounts import Account, account_at, changing_accounts, find_account, from_now, roles_of
 from caraway.access.gate import Gate
 from caraway.access.roles import Caller
-from caraway.access.throttle import Limit, Source, attempt, remember_device
+from caraway.access.throttle import RateLimit, Source, attempt, remember_device
 from caraway.access.tokens import authenticate, digest
 from caraway.design.fields import fold
 from caraway.errors import Invalid, TooManyAttempts, Unauthenticated
@@ -91,7 +91,7 @@ def begin(connection: sa.Connection, account: Account, source: Source, proved_at
 def with_password(gate: Gate, email: str, password: str, source: Source) -> str:
     with gate.database.connect() as connection:
         account = account_at(connection, email)
-        limit = Limit.of(connection, f"password of {fold(email)}", account, source)
+        limit = RateLimit.of(connection, f"password of {fold(email)}", account, source)
     with attempt(gate, limit):
         if not (passwords.matches(account, password) and account):
             raise Unauthenticated(WRONG)
@@ -153,7 +153,7 @@ def require_proof(gate: Gate, sign_in: SignIn, password: str) -> None:
         if not password:
             raise Invalid.field("password", "is required")
         try:
-            with attempt(gate, Limit.of_sign_in(sign_in.hash)):
+            with attempt(gate, RateLimit.of_sign_in(sign_in.hash)):
                 if not passwords.matches(account, password):
                     raise Invalid.field("password", "is not right")
         except TooManyAttempts:

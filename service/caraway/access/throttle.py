@@ -29,18 +29,18 @@ class Source(NamedTuple):
     address: str
 
 
-class Limit(NamedTuple):
+class RateLimit(NamedTuple):
     """The most failures that each counter allows, and where to wait for a hash."""
 
     counters: dict[str, int]
     queue: passwords.Queue
 
     @classmethod
-    def of_sign_in(cls, key_hash: str) -> "Limit":
+    def of_sign_in(cls, key_hash: str) -> "RateLimit":
         return cls({f"sign-in {key_hash}": MOST}, passwords.SIGNED_IN)
 
     @classmethod
-    def of(cls, connection: sa.Connection, what: str, account: Account | None, source: Source) -> "Limit":
+    def of(cls, connection: sa.Connection, what: str, account: Account | None, source: Source) -> "RateLimit":
         known = account and connection.scalar(
             sa.select(devices.c.hash).where(
                 devices.c.hash == digest(source.device),
@@ -53,7 +53,7 @@ class Limit(NamedTuple):
         return cls({f"{what} from {source.address}": MOST, what: MOST_FROM_STRANGERS}, passwords.STRANGERS)
 
 
-def _require_room(connection: sa.Connection, limit: Limit) -> None:
+def _require_room(connection: sa.Connection, limit: RateLimit) -> None:
     for name, most in limit.counters.items():
         recent = (attempts.c.counter == digest(name)) & (attempts.c.expires_at > timestamp())
         if connection.execute(sa.select(sa.func.count()).where(recent)).scalar_one() >= most:
@@ -61,7 +61,7 @@ def _require_room(connection: sa.Connection, limit: Limit) -> None:
 
 
 @contextmanager
-def attempt(gate: Gate, limit: Limit) -> Iterator[None]:
+def attempt(gate: Gate, limit: RateLimit) -> Iterator[None]:
     """It counts as a failure from the start, or many at once would all pass. Leaving without an error undoes that."""
     with gate.database.connect() as connection:
         _require_room(connection, limit)

@@ -9,10 +9,10 @@ from caraway.errors import Refusal
 from caraway.ledger.draw import block_draw, commitment, draw, kit_draw
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import Creation, Refitting, read_change
-from caraway.ledger.kinds.base import Fault, require
+from caraway.ledger.kinds.base import Unsound, require
 from caraway.ledger.kinds.kits import Dispensing, GivenKit
-from caraway.ledger.kinds.monitoring import Look
-from caraway.ledger.kinds.patients import Allocation
+from caraway.ledger.kinds.monitoring import LookEntry
+from caraway.ledger.kinds.patients import AllocationEntry
 from caraway.ledger.state import TrialState
 from caraway.stats.allocation.rules import FixedRule
 
@@ -48,13 +48,13 @@ class Auditor:
         try:
             change.admit(state, state.format)
         except Refusal as refusal:
-            raise Fault(f"the service would have refused it: {refusal}") from None
+            raise Unsound(f"the service would have refused it: {refusal}") from None
         change.recompute(state)
-        if isinstance(change, Allocation):
+        if isinstance(change, AllocationEntry):
             self._check_draws(change)
-        elif isinstance(change, Look):
+        elif isinstance(change, LookEntry):
             check_look(state, change)
-        if isinstance(change, Allocation | Dispensing) and change.kit:
+        if isinstance(change, AllocationEntry | Dispensing) and change.kit:
             self._check_kit(change.kit, entry)
         state.apply(entry)
         self._check_secret()
@@ -63,7 +63,7 @@ class Auditor:
             agrees = self.fits.agrees(state.caught_up_randomiser().cohort, change.fit)
             require(agrees, "its fit is not that of the responses so far")
 
-    def _check_draws(self, allocation: Allocation) -> None:
+    def _check_draws(self, allocation: AllocationEntry) -> None:
         if (secret := self._secret) is None:
             self.draws_unchecked += 1
             return

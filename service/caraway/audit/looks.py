@@ -3,7 +3,7 @@
 from msgspec.structs import asdict
 
 from caraway.ledger.kinds.base import alike, require
-from caraway.ledger.kinds.monitoring import Look
+from caraway.ledger.kinds.monitoring import LookEntry
 from caraway.ledger.state import TrialState
 from caraway.report import Snapshot
 from caraway.report.methods import METHODS
@@ -12,8 +12,8 @@ from caraway.report.methods import METHODS
 TOLERANCE = 1e-6
 
 
-def check_look(state: TrialState, look: Look) -> None:
-    """`state` is the trial just before the look. Raises Fault."""
+def check_look(state: TrialState, look: LookEntry) -> None:
+    """`state` is the trial just before the look. Raises Unsound."""
     require(look.method in METHODS, "its method is one that only a later release of Caraway knows")
     method = METHODS[look.method]
     superseded = any(earlier["method"] > look.method for earlier in state.monitoring.looks)

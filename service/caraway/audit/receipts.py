@@ -17,7 +17,7 @@ NOTE = re.compile(rf"({RECEIPT}|{BUNDLE})\s+(\{{[^—]*\}})\s+— {NAME}\s+((?:[
 KEY = re.compile(rf"{NAME}\+[0-9a-f]{{8}}\+([A-Za-z0-9+/]{{44}})|^\s*([A-Za-z0-9+/]{{43}}=)\s*$", re.MULTILINE)
 
 
-class Receipt(NamedTuple):
+class KeptReceipt(NamedTuple):
     """Only the hash is always known."""
 
     hash: str
@@ -44,7 +44,7 @@ def notes_in(text: str) -> list[Note]:
     ]
 
 
-def read_receipts(text: str, name: str = "receipt") -> list[Receipt]:
+def read_receipts(text: str, name: str = "receipt") -> list[KeptReceipt]:
     """From signed receipts, the API's replies as JSON or JSON Lines, or bare hashes."""
     try:
         found = [receipt for value in _json_values(text) for receipt in _in_reply(value)] or _in_text(text)
@@ -65,7 +65,7 @@ def _json_values(text: str) -> list[Any]:
     return values
 
 
-def _in_reply(value: Any) -> Iterator[Receipt]:
+def _in_reply(value: Any) -> Iterator[KeptReceipt]:
     if isinstance(value, str):
         yield from _in_text(value)
     elif isinstance(value, list):
@@ -81,7 +81,7 @@ def _in_reply(value: Any) -> Iterator[Receipt]:
         yield best._replace(position=position)
 
 
-def _guessed(receipt: Receipt, reply: dict[str, Any]) -> Receipt:
+def _guessed(receipt: KeptReceipt, reply: dict[str, Any]) -> KeptReceipt:
     """An unsigned reply does not name its entry's kind, but its fields often show it."""
     text = {name: value for name, value in reply.items() if isinstance(value, str)}
     # The reply to a correction shows the whole patient too, beside the correction's own hash.
@@ -95,15 +95,15 @@ def _guessed(receipt: Receipt, reply: dict[str, Any]) -> Receipt:
     if reply.get("status") == "closed":
         kind = "close"
     elif "changed" in reply:
-        return _with_marking(Receipt(receipt.hash, kind="kit_status"), reply)
+        return _with_marking(KeptReceipt(receipt.hash, kind="kit_status"), reply)
     elif "kit" in text and "patient" in text:
         kind = "dispensing"
     kit = text.get("kit") if kind in ("allocation", "dispensing") else None
     time = text.get("enrolled_at") if allocation else None
-    return Receipt(receipt.hash, trial, kind, time, text.get("id") or text.get("patient"), text.get("arm"), kit=kit)
+    return KeptReceipt(receipt.hash, trial, kind, time, text.get("id") or text.get("patient"), text.get("arm"), kit=kit)
 
 
-def _with_marking(receipt: Receipt, fields: dict[str, Any]) -> Receipt:
+def _with_marking(receipt: KeptReceipt, fields: dict[str, Any]) -> KeptReceipt:
     return receipt._replace(
         kits=tuple(map(str, fields.get("kits") or ())),
         ending=fields["status"] if fields.get("status") in get_args(Ending) else None,
@@ -111,20 +111,20 @@ def _with_marking(receipt: Receipt, fields: dict[str, Any]) -> Receipt:
     )
 
 
-def _in_text(text: str) -> list[Receipt]:
+def _in_text(text: str) -> list[KeptReceipt]:
     rest = NOTE.sub(" ", text)
     if RECEIPT in rest or any(not HASH.fullmatch(word) for word in re.findall(r"\b[0-9a-fA-F]{40,}\b", rest)):
         raise ValueError
     signed = [_claimed(note) for note in notes_in(text) if note.text.startswith(RECEIPT)]
-    return [*signed, *(Receipt(digits.lower()) for digits in HASH.findall(rest))]
+    return [*signed, *(KeptReceipt(digits.lower()) for digits in HASH.findall(rest))]
 
 
-def _claimed(note: Note) -> Receipt:
+def _claimed(note: Note) -> KeptReceipt:
     claims = json.loads(note.text.splitlines()[1])
     told: dict[str, Any] = {
         name: str(claims[name]) for name in ("trial", "kind", "time", "patient", "arm", "kit") if claims.get(name)
     }
-    return _with_marking(Receipt(str(claims["ledger_hash"]), note=note, **told), claims)
+    return _with_marking(KeptReceipt(str(claims["ledger_hash"]), note=note, **told), claims)
 
 
 def read_keys(text: str) -> list[PublicKey]:

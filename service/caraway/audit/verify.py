@@ -7,12 +7,12 @@ from typing import Any
 
 from caraway.audit.bundle import Header
 from caraway.audit.entries import Auditor
-from caraway.audit.receipts import Receipt, notes_in, read_receipts
+from caraway.audit.receipts import KeptReceipt, notes_in, read_receipts
 from caraway.errors import Refusal
 from caraway.formats import jsontext
 from caraway.formats.jsontext import canonical
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
-from caraway.ledger.kinds.base import Fault, require
+from caraway.ledger.kinds.base import Unsound, require
 from caraway.ledger.notes import BUNDLE, PublicKey, note_text
 from caraway.ledger.state import TrialState
 
@@ -41,13 +41,15 @@ class Verdict:
     head: str | None = None
 
 
-def verify(lines: Iterable[bytes], receipts: Iterable[Receipt | str] = (), keys: Collection[PublicKey] = ()) -> Verdict:
+def verify(
+    lines: Iterable[bytes], receipts: Iterable[KeptReceipt | str] = (), keys: Collection[PublicKey] = ()
+) -> Verdict:
     read = [receipt for given in receipts for receipt in (read_receipts(given) if isinstance(given, str) else [given])]
     walk = _Walk((line for line in lines if line.strip()), read, keys)
     try:
         walk.run()
         walk.verdict.sound = True
-    except (Fault, Refusal) as fault:
+    except (Unsound, Refusal) as fault:
         walk.verdict.fault = f"{walk.place}: {fault}"
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         walk.verdict.fault = f"{walk.place}: it is not in the bundle's format ({type(error).__name__}: {error})"
@@ -55,12 +57,12 @@ def verify(lines: Iterable[bytes], receipts: Iterable[Receipt | str] = (), keys:
 
 
 class _Walk:
-    def __init__(self, lines: Iterator[bytes], receipts: list[Receipt], keys: Collection[PublicKey]) -> None:
+    def __init__(self, lines: Iterator[bytes], receipts: list[KeptReceipt], keys: Collection[PublicKey]) -> None:
         self.lines = lines
         self.keys = keys
         self.verdict = Verdict()
         self.place = "The header"
-        self.receipts: dict[str, list[Receipt]] = {}
+        self.receipts: dict[str, list[KeptReceipt]] = {}
         for receipt in receipts:
             self.receipts.setdefault(receipt.hash, []).append(receipt)
 
@@ -82,7 +84,7 @@ class _Walk:
             verdict.entries = entry.position
             verdict.head = entry.hash
         if auditor is None:
-            raise Fault("it lists no entries")
+            raise Unsound("it lists no entries")
         for _ in self._chain(header.trial, header.access_entries, header.access_head, "Access log entry"):
             pass
         self.place = "The bundle"
@@ -96,9 +98,11 @@ class _Walk:
         require(whole if closed else not any(secrets), "only a closed trial's has the secret, and it always does")
         if unexplained := sorted(missing - state.recovery.missing):
             others = f", nor has any of {len(unexplained) - 1} more" if len(unexplained) > 1 else ""
-            raise Fault(f"no entry has the hash {unexplained[0]}{others}: the ledger was rewritten or cut short since")
+            raise Unsound(
+                f"no entry has the hash {unexplained[0]}{others}: the ledger was rewritten or cut short since"
+            )
         if missing:
-            raise Fault(
+            raise Unsound(
                 f"no entry has the hash {min(missing)}: a restore from backup lost it, as the ledger says. So it is "
                 f"for all {len(missing)} of the receipts that are not found, and every other check passed"
             )
@@ -154,7 +158,7 @@ class _Walk:
         require(previous == head, "its last hash is not that of the last entry")
 
 
-def _told_truly(receipt: Receipt, state: TrialState) -> bool:
+def _told_truly(receipt: KeptReceipt, state: TrialState) -> bool:
     """`state` has just taken in the receipt's entry."""
     if receipt.note is None:
         return True
@@ -172,4 +176,4 @@ def _parse(line: bytes) -> Any:
     try:
         return jsontext.parse(line) if line else None
     except Refusal as refusal:
-        raise Fault(f"its line {refusal.errors[0]['message']}") from None
+        raise Unsound(f"its line {refusal.errors[0]['message']}") from None

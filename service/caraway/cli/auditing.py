@@ -12,7 +12,7 @@ from caraway.cli.printing import AsJson, say, show_json
 from caraway.errors import Invalid
 
 if TYPE_CHECKING:
-    from caraway.audit.receipts import Receipt
+    from caraway.audit.receipts import KeptReceipt
     from caraway.ledger.notes import PublicKey
 
 app = typer.Typer()
@@ -33,7 +33,7 @@ def _given(argument: str) -> str:
     return text_of(Path(argument)) if os.path.isfile(argument) else argument
 
 
-def receipts_from(arguments: Iterable[str]) -> list["Receipt"]:
+def receipts_from(arguments: Iterable[str]) -> list["KeptReceipt"]:
     from caraway.audit.receipts import read_receipts
 
     named = ((each, each if os.path.isfile(each) else "receipt") for each in arguments)

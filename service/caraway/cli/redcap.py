@@ -16,7 +16,7 @@ from caraway.errors import Invalid, Refusal
 from caraway.formats.documents import read_document
 
 if TYPE_CHECKING:
-    from caraway.client.redcap.link import Link
+    from caraway.client.redcap.link import RedcapLink
     from caraway.client.redcap.syncing import Round
 
 app = typer.Typer(
@@ -28,12 +28,12 @@ COUNTS = ("randomised", "responses", "corrected", "retracted")
 
 
 @contextmanager
-def _linking(file: Path, url: str | None) -> Iterator[Callable[[], "Link"]]:
+def _linking(file: Path, url: str | None) -> Iterator[Callable[[], "RedcapLink"]]:
     from caraway.client import CarawayError, Client
-    from caraway.client.redcap.link import Link, Settings
+    from caraway.client.redcap.link import LinkSettings, RedcapLink
     from caraway.client.redcap.server import Redcap, RedcapError
 
-    settings = Settings.parse(read_document(file))
+    settings = LinkSettings.parse(read_document(file))
     tokens = os.environ.get("CARAWAY_TOKEN", "").replace(",", " ").split()
     if not tokens:
         raise Invalid.field("CARAWAY_TOKEN", "must hold a site token for each site, with spaces or commas between")
@@ -43,7 +43,7 @@ def _linking(file: Path, url: str | None) -> Iterator[Callable[[], "Link"]]:
         with ExitStack() as stack:
             stack.callback((redcap := Redcap(settings.url, redcap_token)).close)
             clients = [stack.enter_context(Client(url, token)) for token in tokens]
-            yield lambda: Link(settings, redcap, clients)
+            yield lambda: RedcapLink(settings, redcap, clients)
     except (RedcapError, CarawayError) as error:
         raise Refusal(str(error)) from None
 

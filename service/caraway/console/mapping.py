@@ -36,7 +36,7 @@ TITLES = {
 }
 
 
-class Part(NamedTuple):
+class MappedColumn(NamedTuple):
     """One of our columns, and its choices."""
 
     name: str
@@ -61,7 +61,7 @@ def _meanings(design: Design, name: str, kind: str) -> dict[str, str]:
     return {f"={level}": level for level in levels} | {MISSING: "Missing"} if levels else {}
 
 
-def _parts(visit: Visit, sample: Sample) -> list[Part]:
+def _parts(visit: Visit, sample: Sample) -> list[MappedColumn]:
     design = visit.design
     form = visit.form
     parts = []
@@ -81,11 +81,11 @@ def _parts(visit: Visit, sample: Sample) -> list[Part]:
         for code in sorted(found):
             guessed = own.get(fold(code), MISSING if cells.is_missing(code) else "")
             codes[code] = form.get(f"code.{name}.{column}.{code}", guessed)
-        parts.append(Part(name, titles[name], column, meanings, codes))
+        parts.append(MappedColumn(name, titles[name], column, meanings, codes))
     return parts
 
 
-def _mapping(visit: Visit, parts: list[Part]) -> Mapping:
+def _mapping(visit: Visit, parts: list[MappedColumn]) -> Mapping:
     form = visit.form
     kinds = column_kinds(visit.design)
     columns: dict[str, Any] = {part.name: part.column for part in parts if part.column}

@@ -128,7 +128,7 @@ class PublicPage(LanedRoute):
             return visit.render("refused.html", refusal)
 
 
-class Page(PublicPage):
+class SignedInPage(PublicPage):
     async def admit(self, visit: Visit) -> Response | None:
         if not visit.key:
             raise Unauthenticated
@@ -152,7 +152,7 @@ class Page(PublicPage):
             await briefly(note_use, visit.service, grants, role.grant_id)
 
 
-def pages(prefix: str = "/console/trials/{trial}", kind: type[APIRoute] = Page) -> APIRouter:
+def pages(prefix: str = "/console/trials/{trial}", kind: type[APIRoute] = SignedInPage) -> APIRouter:
     return APIRouter(prefix=prefix, route_class=kind, include_in_schema=False)
 
 

@@ -45,10 +45,10 @@ class RuleSettings(Strict):
     """Minimisation's probability for the preferred arm. Default 0.8, or 2/3 with no factors."""
 
 
-class Allocation(RuleSettings):
+class AllocationPlan(RuleSettings):
     rule: str = Field("softmax", json_schema_extra={"enum": list(RULES)})
 
-    def completed(self, layout: Layout) -> "Allocation":
+    def completed(self, layout: Layout) -> "AllocationPlan":
         """With the rule's defaults filled in."""
         if self.rule not in RULES:
             raise nested("allocation.rule", f"must be one of: {', '.join(RULES)}")
@@ -70,7 +70,7 @@ class Allocation(RuleSettings):
             RULES[self.rule](layout, settings)
         except SettingError as error:
             raise nested(f"allocation.{error.setting}", str(error)) from None
-        return Allocation(rule=self.rule, **settings)
+        return AllocationPlan(rule=self.rule, **settings)
 
     def build(self, layout: Layout) -> Rule:
         return RULES[self.rule](layout, self.model_dump(exclude={"rule"}))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 from caraway.design.covariates import Categorical, as_number, limits, not_text
 from caraway.design.fields import fold, nested
 from caraway.errors import Invalid
-from caraway.stats.inference.design_based import Comparison, compare_means, compare_times
+from caraway.stats.inference.design_based import ArmContrast, compare_means, compare_times
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 
@@ -162,7 +162,7 @@ class OutcomeKind:
         """How far a margin lies from no difference, on the scale that is tested."""
         return margin
 
-    def compare_arms(self, evidence: Evidence) -> list[Comparison]:
+    def compare_arms(self, evidence: Evidence) -> list[ArmContrast]:
         """The design-based comparison of each later arm with the control."""
         return compare_means(evidence.rule, evidence.cohort, evidence.samples, evidence.fit)
 
@@ -317,5 +317,5 @@ class CensoredTime(OutcomeKind):
     def distance_of(self, margin: float) -> float:
         return abs(math.log(margin))
 
-    def compare_arms(self, evidence: Evidence) -> list[Comparison]:
+    def compare_arms(self, evidence: Evidence) -> list[ArmContrast]:
         return compare_times(evidence.rule, evidence.cohort, evidence.horizon)

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from caraway.design import intake
-from caraway.design.allocation import Allocation
+from caraway.design.allocation import AllocationPlan
 from caraway.design.covariates import Covariate
 from caraway.design.encoding import TermEncoding
 from caraway.design.encoding import Values as Values
@@ -66,7 +66,7 @@ class Design(Strict):
     )
     """Pairs of covariates. The products of their terms are terms too."""
     response: Response
-    allocation: Allocation = Field(default_factory=Allocation)
+    allocation: AllocationPlan = Field(default_factory=AllocationPlan)
     burn_in: Count | None = None
     """Responses that each arm needs before allocation adapts. Default max(20, 5 × terms)."""
     max_patients: Count | None = None

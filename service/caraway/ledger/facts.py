@@ -8,7 +8,7 @@ from caraway.ledger.entry import Entry, Place
 from caraway.ledger.parts.arrays import Arrays
 from caraway.ledger.parts.conduct import Conduct, RuleVersion
 from caraway.ledger.parts.kits import Kits
-from caraway.ledger.parts.monitoring import Monitoring
+from caraway.ledger.parts.monitoring import Analyses
 from caraway.ledger.parts.patients import Patients
 from caraway.ledger.parts.recovery import Recovery
 from caraway.ledger.parts.sites import Sites
@@ -36,7 +36,7 @@ class TrialFacts:
         )
         self.patients = Patients()
         self.steering = Steering(adaptive=design.adapts and not design.burn_in)
-        self.monitoring = Monitoring()
+        self.monitoring = Analyses()
         self.recovery = Recovery()
         self.sites = Sites()
         self.kits = Kits()

@@ -7,13 +7,13 @@ from caraway.design import Design
 from caraway.presentation.monitoring import DECISIONS, sidedness
 from caraway.presentation.scale import Scale
 from caraway.presentation.text import Columns, Grid, grid_of, interval, number, p_value, percent
-from caraway.report.look_schema import Comparison, Look, Rerandomisation
+from caraway.report.look_schema import Look, LookComparison, Rerandomisation
 from caraway.report.verdict import stops
 
 
 class LookRow(NamedTuple):
     look: Look
-    comparison: Comparison
+    comparison: LookComparison
 
 
 def look_grids(looks: Sequence[Look], design: Design) -> list[Grid]:

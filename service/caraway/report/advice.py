@@ -8,10 +8,10 @@ import numpy as np
 from caraway.formats.nullable import plain
 from caraway.report import schedule
 from caraway.report.analysis import Analysis
-from caraway.report.look_schema import Comparison
+from caraway.report.look_schema import LookComparison
 from caraway.report.looks import Occasion
 from caraway.stats.inference.boundaries import conditional_power
-from caraway.stats.inference.stagewise import Outcomes
+from caraway.stats.inference.stagewise import StoppedTrials
 from caraway.stats.linalg import Array
 
 #: The fields that follow from the stage-wise ordering.
@@ -33,7 +33,7 @@ class _Moves(NamedTuple):
     adjusted: Array
 
 
-def add_advice(comparisons: list[Comparison], analysis: Analysis, occasion: Occasion) -> None:
+def add_advice(comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion) -> None:
     """Fill in the decided comparisons of a look."""
     direction = analysis.design.direction
     plan = occasion.series.boundaries
@@ -41,7 +41,7 @@ def add_advice(comparisons: list[Comparison], analysis: Analysis, occasion: Occa
     benefit = direction * np.array([comparison.z for comparison in comparisons], float)
     stopped = np.array([occasion.final or comparison.crossed for comparison in comparisons])
     stages = plan.stages(schedule.boundaries_of(occasion.earlier)) if stopped.any() else []
-    outcomes = Outcomes(stages, np.where(stopped, benefit, np.nan), taken.fraction)
+    outcomes = StoppedTrials(stages, np.where(stopped, benefit, np.nan), taken.fraction)
     for comparison, p_value in zip(comparisons, outcomes.p_value(plan.sides), strict=True):
         comparison.overall_p_value = plain(p_value)
     moves = _Moves(
@@ -59,7 +59,7 @@ def _in_order(ends: Array) -> tuple[float | None, float | None]:
     return plain(ends.min()), plain(ends.max())
 
 
-def _add_differences(comparisons: list[Comparison], analysis: Analysis, occasion: Occasion, moves: _Moves) -> None:
+def _add_differences(comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion, moves: _Moves) -> None:
     design = analysis.design
     effect = analysis.evidence.effect(design.monitoring.statistic, design.null).of(occasion.series.columns)
     most = design.response.kind.largest_difference
@@ -71,7 +71,9 @@ def _add_differences(comparisons: list[Comparison], analysis: Analysis, occasion
         comparison.adjusted_lower, comparison.adjusted_upper = _in_order(adjusted[1:, k])
 
 
-def _add_hazard_ratios(comparisons: list[Comparison], analysis: Analysis, occasion: Occasion, moves: _Moves) -> None:
+def _add_hazard_ratios(
+    comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion, moves: _Moves
+) -> None:
     minus_log = analysis.evidence.tested_effect("design_based").of(occasion.series.columns)
     ratio = np.exp(-minus_log.estimate)
     repeated, adjusted = (np.exp(-minus_log.estimate - move * minus_log.std_error) for move in moves)
@@ -83,7 +85,7 @@ def _add_hazard_ratios(comparisons: list[Comparison], analysis: Analysis, occasi
 
 
 def _add_conditional_power(
-    comparisons: list[Comparison], analysis: Analysis, occasion: Occasion, benefit: Array
+    comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion, benefit: Array
 ) -> None:
     plan = occasion.series.boundaries
     fraction = occasion.taken.fraction
@@ -101,7 +103,7 @@ def _add_conditional_power(
                 comparison.planned_conditional_power = plain(conditional_power(z, fraction, later, plan.drift))
 
 
-def _keep_first_crossings(comparisons: list[Comparison], occasion: Occasion) -> None:
+def _keep_first_crossings(comparisons: list[LookComparison], occasion: Occasion) -> None:
     """The ordering knows no outcome after a crossing, so an arm's first one stands."""
     for k, comparison in enumerate(comparisons):
         history = (look["comparisons"][k] for look in occasion.earlier)

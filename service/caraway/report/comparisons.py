@@ -91,7 +91,7 @@ def _nominal_columns(analysis: Analysis, pair: Pair, difference: Difference) -> 
     }
 
 
-def _overall_columns(analysis: Analysis, hypothesis: Hypothesis, comparison: design_based.Comparison) -> Columns:
+def _overall_columns(analysis: Analysis, hypothesis: Hypothesis, comparison: design_based.ArmContrast) -> Columns:
     pair = comparison.pair
     difference = comparison.difference
     control_mean, mean = difference.means
@@ -105,7 +105,7 @@ def _overall_columns(analysis: Analysis, hypothesis: Hypothesis, comparison: des
         "control_mean": control_mean,
         "heterogeneity_p_value": comparison.heterogeneity_p_value,
     }
-    if isinstance(comparison, design_based.SurvivalComparison):
+    if isinstance(comparison, design_based.SurvivalContrast):
         columns["horizon"] = comparison.horizon
         columns |= _ratio_columns(analysis, "hazard_ratio", *comparison.log_hazard_ratio)
     if levels := analysis.design.response.levels:

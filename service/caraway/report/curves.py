@@ -14,7 +14,7 @@ from caraway.report.schedule import boundaries_of, looks_at, planned_information
 from caraway.stats.allocation.proportions import multinomial
 from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.allocation.rules.winners import Urn
-from caraway.stats.inference.design_based import Comparison, SurvivalComparison
+from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.inference.sequences import LEAST_RESPONSES
 from caraway.stats.inference.survival import Survival
 from caraway.stats.linalg import Array
@@ -213,7 +213,7 @@ def _next_boundary(analysis: Analysis, series: LookSeries) -> BoundaryCurve | No
     )
 
 
-def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: Comparison) -> IntervalSequence | None:
+def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: ArmContrast) -> IntervalSequence | None:
     responses_so_far = comparison.pair.observed[:, 0].cumsum(axis=1)
     ready = np.flatnonzero(responses_so_far.min(axis=0) >= LEAST_RESPONSES)
     if not len(ready):
@@ -235,10 +235,10 @@ def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: Comparison
     )
 
 
-def _survival_panels(comparisons: dict[Hypothesis, Comparison]) -> list[SurvivalPanel]:
+def _survival_panels(comparisons: dict[Hypothesis, ArmContrast]) -> list[SurvivalPanel]:
     by_patients: dict[bytes, SurvivalPanel] = {}
     for hypothesis, comparison in comparisons.items():
-        if not isinstance(comparison, SurvivalComparison) or not comparison.pair.enough[0]:
+        if not isinstance(comparison, SurvivalContrast) or not comparison.pair.enough[0]:
             continue
         survival = comparison.survival
         ticks = _round_times(survival.times[0, -1])

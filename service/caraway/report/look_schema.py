@@ -8,7 +8,7 @@ from caraway.formats.views import View
 from caraway.stats.inference.decisions import LookDecision
 
 
-class Comparison(View):
+class LookComparison(View):
     """A look taken under version 0.1.0 has nothing after `decision`."""
 
     arm: str
@@ -65,7 +65,7 @@ class Look(View):
     """What departs from the plan."""
     reason: str | None
     key: str | None = Field(None, exclude_if=absent)
-    comparisons: list[Comparison]
+    comparisons: list[LookComparison]
     ledger_position: int
     time: str
 

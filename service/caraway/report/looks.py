@@ -15,7 +15,7 @@ from caraway.errors import Invalid, LookNotPlanned, LooksFinished, NoNewInformat
 from caraway.formats.nullable import plain
 from caraway.report import schedule
 from caraway.report.analysis import Analysis, Snapshot
-from caraway.report.look_schema import Comparison
+from caraway.report.look_schema import LookComparison
 from caraway.stats.inference.boundaries import Taken, spent
 from caraway.stats.inference.decisions import can_be_taken, decide
 from caraway.stats.inference.statistics import Evidence, Findings
@@ -83,7 +83,7 @@ class Assessment:
     occasion: Occasion
     method: int
     #: One for each of the series' hypotheses. Only the fields that the method has set are recorded.
-    comparisons: list[Comparison]
+    comparisons: list[LookComparison]
 
     @property
     def deviation(self) -> str | None:
@@ -130,7 +130,7 @@ class Method(ABC):
         occasion = Occasion.of(analysis.snapshot, arm, final)
         return Assessment(occasion, self.number, self.compare(analysis, occasion))
 
-    def compare(self, analysis: Analysis, occasion: Occasion) -> list[Comparison]:
+    def compare(self, analysis: Analysis, occasion: Occasion) -> list[LookComparison]:
         """Decide each hypothesis."""
         series = occasion.series
         taken = occasion.taken
@@ -139,7 +139,7 @@ class Method(ABC):
             raise NotEstimable
         decided = decide(analysis.design.claim, z, estimate, taken.efficacy, taken.futility, occasion.final)
         return [
-            Comparison(
+            LookComparison(
                 arm=hypothesis.arm,
                 versus=hypothesis.comparator,
                 z=plain(z[k]),

@@ -9,7 +9,7 @@ from caraway.formats.nullable import plain
 from caraway.report.advice import add_advice
 from caraway.report.analysis import Analysis
 from caraway.report.build import build_report
-from caraway.report.look_schema import Comparison
+from caraway.report.look_schema import LookComparison
 from caraway.report.looks import Assessment, Method, Occasion
 from caraway.report.method_1 import Method1
 from caraway.report.schedule import RecordedLook
@@ -38,7 +38,7 @@ class Method2(Method):
         design = analysis.design
         return analysis.evidence.findings(design.monitoring.statistic, design.null)
 
-    def compare(self, analysis: Analysis, occasion: Occasion) -> list[Comparison]:
+    def compare(self, analysis: Analysis, occasion: Occasion) -> list[LookComparison]:
         comparisons = super().compare(analysis, occasion)
         add_advice(comparisons, analysis, occasion)
         return comparisons

@@ -18,7 +18,7 @@ TOLERANCE = 0.1
 RecordedLook = dict[str, Any]
 
 
-class NextLook(NamedTuple):
+class PlannedLook(NamedTuple):
     """The next planned look."""
 
     number: int
@@ -69,7 +69,7 @@ def pending(design: Design, fractions: Sequence[float]) -> list[float]:
 
 def _next_look(
     design: Design, series: LookSeries, looks: Sequence[RecordedLook], cohort: Cohort, closed: bool
-) -> NextLook | None:
+) -> PlannedLook | None:
     earlier = looks_at(series.added_arm, looks)
     planned = planned_information(series, earlier)
     if design.monitoring.looks is None or planned is None or (earlier and earlier[-1]["final"]):
@@ -82,19 +82,19 @@ def _next_look(
     ahead = [*(count for count in counts if count < most), most]
     # Of several that are overdue, only the last can still be taken.
     needs = max((count for count in ahead if count <= information), default=ahead[0])
-    return NextLook(len(looks) + 1, needs == most, needs / planned, needs, information, series.added_arm)
+    return PlannedLook(len(looks) + 1, needs == most, needs / planned, needs, information, series.added_arm)
 
 
 def next_looks(
     design: Design, looks: Sequence[RecordedLook], cohort: Cohort, closed: bool, dropped: Collection[str]
-) -> list[NextLook]:
+) -> list[PlannedLook]:
     """That of the first arms and that of each added arm, with any that are due first."""
     still_open = [series for series in design.look_series if series.added_arm not in dropped]
     coming = [_next_look(design, series, looks, cohort, closed) for series in still_open]
     return sorted(filter(None, coming), key=lambda look: not look.due)
 
 
-def next_looks_of(state: TrialState) -> list[NextLook]:
+def next_looks_of(state: TrialState) -> list[PlannedLook]:
     if state.design.monitoring.looks is None:
         return []
     closed = state.conduct.status == "closed"

@@ -96,7 +96,7 @@ class StoppingEstimate:
     """An arm's estimate, allowing for the looks before the one at which it stopped."""
 
     look: Look
-    comparison: look_schema.Comparison
+    comparison: look_schema.LookComparison
     thresholds: Thresholds
 
 
@@ -236,9 +236,9 @@ def _series(arms: Sequence[ArmVerdict], looks: Sequence[Look]) -> list[SeriesVer
     return series
 
 
-def stops(looks: Sequence[Look]) -> dict[str, tuple[Look, look_schema.Comparison]]:
+def stops(looks: Sequence[Look]) -> dict[str, tuple[Look, look_schema.LookComparison]]:
     """For each arm that has stopped, by a crossing or at the final look, where it did. Later looks only repeat it."""
-    first: dict[str, tuple[Look, look_schema.Comparison]] = {}
+    first: dict[str, tuple[Look, look_schema.LookComparison]] = {}
     for look in looks:
         for row in look.comparisons:
             if row.overall_p_value is not None:

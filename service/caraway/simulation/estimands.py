@@ -5,7 +5,7 @@ import numpy as np
 from caraway.design import Design
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.outcomes import simulated_outcome
-from caraway.stats.inference.design_based import Comparison
+from caraway.stats.inference.design_based import ArmContrast
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 
@@ -44,7 +44,7 @@ class Estimands:
         return (alike | cancelled).tolist()
 
     @np.errstate(all="ignore")
-    def of(self, comparison: Comparison, arm: int, shift: Array) -> Array:
+    def of(self, comparison: ArmContrast, arm: int, shift: Array) -> Array:
         """The mean of E[μ_k − μ_0 | u_i] over a comparison's patients i, (B,).
 
         The `shift` u (B, n) is what the time and the site at which each enrolled added to η.

@@ -13,7 +13,7 @@ from caraway.simulation.runner import Inputs, follow_up_at
 from caraway.simulation.scenario import Scenario
 from caraway.stats.inference.boundaries import Looks, Taken
 from caraway.stats.inference.decisions import can_be_taken, decide
-from caraway.stats.inference.stagewise import Outcomes
+from caraway.stats.inference.stagewise import StoppedTrials
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 
@@ -195,7 +195,7 @@ def _estimates(course: _Course, seen: Seen, crossed_early: Array) -> Measures:
     for history in np.unique(histories):
         alike = histories == history
         benefit = seen.benefit[alike]
-        outcomes = Outcomes(plan.stages(course.looks_in(history)), benefit, seen.fraction[alike, None])
+        outcomes = StoppedTrials(plan.stages(course.looks_in(history)), benefit, seen.fraction[alike, None])
         correction[alike] = outcomes.correction(0.5)
         tail[alike] = outcomes.tail(benefit - direction * seen.error[alike] / seen.std_error[alike])
     adjusted = seen.error + direction * correction * seen.std_error

@@ -15,7 +15,7 @@ from caraway.simulation.scenario import Scenario
 from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK, Randomiser
 from caraway.stats.cohort import Cohort
 from caraway.stats.distributions import critical_value, normal_critical_value, two_sided
-from caraway.stats.inference.design_based import SurvivalComparison
+from caraway.stats.inference.design_based import SurvivalContrast
 from caraway.stats.inference.sequences import anytime_multiplier
 from caraway.stats.inference.standardised import Standardised
 from caraway.stats.inference.statistics import Evidence
@@ -145,7 +145,7 @@ def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: 
         }
         if len(design.terms) > 1:
             row["heterogeneity_rejected"] = comparison.heterogeneity_p_value <= alpha
-        if isinstance(comparison, SurvivalComparison):
+        if isinstance(comparison, SurvivalContrast):
             log_ratio, std_error = comparison.log_hazard_ratio
             row["hazard_ratio_rejected"] = np.abs(log_ratio) > critical * std_error
         rows.append(row)

@@ -16,7 +16,7 @@ from caraway.simulation import hazards
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.scenario import Censoring
 from caraway.simulation.truth import TrueModel
-from caraway.stats.inference.design_based import Comparison, SurvivalComparison
+from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.linalg import Array
 from caraway.stats.models.families.glm import Ordinal
 
@@ -106,7 +106,7 @@ class SimulatedOutcome:
         ]
         return MeanTable(shifts, means)
 
-    def true_means(self, table: MeanTable, comparison: Comparison, arm: int, shift: Array) -> Array:
+    def true_means(self, table: MeanTable, comparison: ArmContrast, arm: int, shift: Array) -> Array:
         """An arm's mean as `comparison` defines it, for patients whose η has `shift` added. Both are (B, n)."""
         return table.at(arm, shift)
 
@@ -192,9 +192,9 @@ class SimulatedTimes(SimulatedOutcome):
             log_means.append(np.log(restricted @ mass))
         return MeanTable(log_horizons, log_means)
 
-    def true_means(self, table: MeanTable, comparison: Comparison, arm: int, shift: Array) -> Array:
+    def true_means(self, table: MeanTable, comparison: ArmContrast, arm: int, shift: Array) -> Array:
         """Adding u to η multiplies times by e^u, so the restricted mean is e^u R_k(h e^(−u))."""
-        assert isinstance(comparison, SurvivalComparison)
+        assert isinstance(comparison, SurvivalContrast)
         return np.exp(shift + table.at(arm, np.log(comparison.horizon)[:, None] - shift))
 
 

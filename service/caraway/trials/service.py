@@ -14,7 +14,7 @@ from caraway.access.roles import Caller, Permission
 from caraway.design import Design
 from caraway.errors import KeyUnavailable, LedgerDamaged, PatientNotFound, Unavailable
 from caraway.ledger.entry import Entry, Place
-from caraway.ledger.kinds.patients import Unblinding
+from caraway.ledger.kinds.patients import UnblindingEntry
 from caraway.ledger.notes import Signer
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
@@ -220,6 +220,6 @@ def _unblinding_since(connection: sa.Connection, trial: str, start: Place) -> En
     if head == start.hash:
         return None
     same_start = LEDGER.hash_at(connection, trial, start.position) == start.hash
-    if not same_start or LEDGER.kinds(connection, trial, start.position + 1, position) != {Unblinding.kind}:
+    if not same_start or LEDGER.kinds(connection, trial, start.position + 1, position) != {UnblindingEntry.kind}:
         raise Unavailable("The trial changed meanwhile, and nothing was stored. Send the same request again.")
     return LEDGER.at(connection, trial, position)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from caraway.client.redcap.link import EVENT, GROUP, KEYS, DictionaryField, Link
+from caraway.client.redcap.link import EVENT, GROUP, KEYS, DictionaryField, RedcapLink
 from caraway.client.redcap.server import csv_rows
 from caraway.design import Categorical, Continuous, Design
 from caraway.design.fields import fold, listing
@@ -19,7 +19,7 @@ class ProjectFinding(NamedTuple):
     message: str
 
 
-def check_dictionary(link: Link) -> list[ProjectFinding]:
+def check_dictionary(link: RedcapLink) -> list[ProjectFinding]:
     absent = [
         title
         for title in (*link.exported, link.settings.receipt)
@@ -41,7 +41,7 @@ def check_dictionary(link: Link) -> list[ProjectFinding]:
     return findings
 
 
-def check_access(link: Link) -> list[ProjectFinding]:
+def check_access(link: RedcapLink) -> list[ProjectFinding]:
     """What takes further requests to find out."""
     header = next(csv_rows(link.export()), [])
     findings = [
@@ -69,7 +69,7 @@ def check_access(link: Link) -> list[ProjectFinding]:
     return findings
 
 
-def _link_fields(link: Link) -> Iterator[ProjectFinding]:
+def _link_fields(link: RedcapLink) -> Iterator[ProjectFinding]:
     """Of those that the link's own file names."""
     settings = link.settings
     columns = link.columns
@@ -96,7 +96,7 @@ def _link_fields(link: Link) -> Iterator[ProjectFinding]:
         yield ProjectFinding(False, "arm", "is not set in the link, so sites must look the arm up in Caraway")
 
 
-def _meaning(link: Link, name: str, code: str) -> Any:
+def _meaning(link: RedcapLink, name: str, code: str) -> Any:
     """As a table would read it: None for missing, and `WRONG` for a code that it would refuse."""
     design = link.design
     mapping = link.mapping
@@ -126,7 +126,7 @@ def _words(design: Design, name: str) -> dict[str, Any]:
     return {fold(level): level for level in design.levels_of(name)}
 
 
-def _column(link: Link, name: str) -> Iterator[ProjectFinding]:
+def _column(link: RedcapLink, name: str) -> Iterator[ProjectFinding]:
     source = link.mapping.columns.get(name, name)
     kind = column_kinds(link.design)[name]
     for title in link.titles(name):
@@ -146,7 +146,7 @@ def _column(link: Link, name: str) -> Iterator[ProjectFinding]:
             yield from _limits(link.design, name, title, field)
 
 
-def _choices(link: Link, name: str, title: str, field: DictionaryField) -> Iterator[ProjectFinding]:
+def _choices(link: RedcapLink, name: str, title: str, field: DictionaryField) -> Iterator[ProjectFinding]:
     words = _words(link.design, name)
     if name == "event" and CENSORING.fullmatch(fold(title)) and not link.mapping.gives_codes(name):
         yield ProjectFinding(
@@ -189,7 +189,7 @@ def _limits(design: Design, name: str, title: str, field: DictionaryField) -> It
         yield ProjectFinding(False, title, f"takes values that the design refuses: it must be {allowed}")
 
 
-def _rows(link: Link, name: str) -> Iterator[ProjectFinding]:
+def _rows(link: RedcapLink, name: str) -> Iterator[ProjectFinding]:
     conditions = link.mapping.conditions(name)
     title = link.titles(name)[-1]
     events = link.events_of(title)

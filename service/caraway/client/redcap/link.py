@@ -24,7 +24,7 @@ GROUP = "redcap_data_access_group"
 KEYS = (EVENT, INSTRUMENT, INSTANCE, GROUP)
 
 
-class Settings(Strict):
+class LinkSettings(Strict):
     """A link's file. Tokens are not in it."""
 
     url: Annotated[str, Field(max_length=2000)]
@@ -67,10 +67,10 @@ class DictionaryField:
         return cls(row["field_name"], row["form_name"], kind, fixed.get(kind, listed), validation, limits)
 
 
-class Link:
+class RedcapLink:
     """Both ends as they stand now. It is made afresh for each round, as either may have been changed."""
 
-    def __init__(self, settings: Settings, redcap: Redcap, clients: list[Client]) -> None:
+    def __init__(self, settings: LinkSettings, redcap: Redcap, clients: list[Client]) -> None:
         self.settings = settings
         self.redcap = redcap
         trial = settings.trial

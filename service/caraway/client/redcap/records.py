@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from caraway.client.redcap.link import EVENT, INSTANCE, INSTRUMENT, Link
+from caraway.client.redcap.link import EVENT, INSTANCE, INSTRUMENT, RedcapLink
 from caraway.client.redcap.server import RedcapError, csv_rows, malformed
 from caraway.design import Outcome
 from caraway.design.trial import Values
@@ -38,7 +38,7 @@ class Record:
     place: dict[str, str] | None
 
 
-def read_records(link: Link) -> list[Record]:
+def read_records(link: RedcapLink) -> list[Record]:
     data = link.export()
     lines = csv_rows(data)
     header = next(lines, [link.key])
@@ -68,7 +68,7 @@ def _unreadable(invalid: Invalid) -> RedcapError:
 
 
 class _RecordReader:
-    def __init__(self, link: Link, table: Table, titles: list[str]) -> None:
+    def __init__(self, link: RedcapLink, table: Table, titles: list[str]) -> None:
         self.link = link
         self.table = table
         self.raw = {title: [cell.strip() for cell in table.selection.raw(title)] for title in titles}

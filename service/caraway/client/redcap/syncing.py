@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from caraway.client.arguments import Json
 from caraway.client.http import Client
 from caraway.client.redcap.checking import check_dictionary
-from caraway.client.redcap.link import Link
+from caraway.client.redcap.link import RedcapLink
 from caraway.client.redcap.records import Record, read_records
 from caraway.client.redcap.server import RedcapError
 from caraway.client.transport import CarawayError
@@ -39,7 +39,7 @@ class Round:
     notices: list[tuple[str, str]] = field(default_factory=list)
 
 
-def sync(link: Link) -> Round:
+def sync(link: RedcapLink) -> Round:
     for finding in check_dictionary(link):
         if finding.stops:
             raise RedcapError(f"{finding.field} {finding.message}. `caraway redcap check` lists all such faults.")
@@ -53,14 +53,14 @@ def _status(patient: Json) -> str:
     return f"{RANDOMISED}{patient['id']}{when}{kit}{receipt}"
 
 
-def _outcome(link: Link, response: Json | None) -> Outcome | None:
+def _outcome(link: RedcapLink, response: Json | None) -> Outcome | None:
     if response is None:
         return None
     return link.design.response.kind.stored(response["value"], response.get("exposure"), response.get("event"))
 
 
 class _Sync:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: RedcapLink) -> None:
         self.link = link
         self.trial = link.settings.trial
         self.kind = link.design.response.kind

@@ -13,13 +13,13 @@ from caraway.ledger.fits import Record
 from caraway.ledger.parts.recovery import Loss
 
 
-class Fault(Exception):
+class Unsound(Exception):
     """What is wrong with an entry that no request could lead to. One that a request can lead to gets a `Refusal`."""
 
 
 def require(condition: object, otherwise: str) -> None:
     if not condition:
-        raise Fault(otherwise)
+        raise Unsound(otherwise)
 
 
 def require_not_closed(state: TrialFacts) -> None:

@@ -119,7 +119,7 @@ class NewMapping(Change):
 
 
 @register
-class Amendment(Decision):
+class AmendmentEntry(Decision):
     kind = "amendment"
     overwrites = True
 

@@ -8,7 +8,7 @@ from caraway.design.fields import fold, listing
 from caraway.errors import KitConflict, NoKits, OutOfStock, StockUnchecked
 from caraway.ledger.entry import Place
 from caraway.ledger.facts import TrialFacts
-from caraway.ledger.kinds.base import Body, Change, Fault, register, require
+from caraway.ledger.kinds.base import Body, Change, Unsound, register, require
 from caraway.ledger.kinds.responses import enrolled
 from caraway.ledger.parts.kits import Ending, Kit, Shipment
 from caraway.ledger.parts.patients import HandedOut, Patient
@@ -204,7 +204,7 @@ class Receiving(OfKits):
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
         if not 1 <= self.number <= len(state.kits.shipments):
-            raise Fault("there is no such shipment")
+            raise Unsound("there is no such shipment")
         sent = state.kits.shipments[self.number - 1]
         require(
             sent.received_at is None and sent.is_parcel(self.site, self.kits), "it was received already, or is another"

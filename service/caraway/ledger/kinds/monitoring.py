@@ -13,7 +13,7 @@ def _summary(change: Change, place: Place) -> dict[str, Any]:
 
 
 @register
-class Look(Change):
+class LookEntry(Change):
     kind = "look"
     after_closing = True
     overwrites = True
@@ -49,7 +49,7 @@ class Look(Change):
 
 
 @register
-class Rerandomisation(Change):
+class RerandomisationEntry(Change):
     kind = "rerandomisation"
     after_closing = True
 

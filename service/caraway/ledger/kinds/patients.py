@@ -116,7 +116,7 @@ def _add(state: TrialFacts, new: Arrival | ImportedPatient, phase: str, place: P
 
 
 @register
-class Allocation(Arrival):
+class AllocationEntry(Arrival):
     kind = "allocation"
 
     number: int
@@ -168,7 +168,7 @@ class Allocation(Arrival):
 
 
 @register
-class ManualAllocation(Arrival):
+class ManualAllocationEntry(Arrival):
     kind = "manual_allocation"
 
     reason: str
@@ -247,7 +247,7 @@ class Import(FromTable):
 
 
 @register
-class CovariateCorrection(Refitting):
+class CovariateCorrectionEntry(Refitting):
     kind = "covariate_correction"
     overwrites = True
 
@@ -308,7 +308,7 @@ class RandomisationError(Marking):
 
 
 @register
-class Unblinding(Marking):
+class UnblindingEntry(Marking):
     kind = "unblinding"
     mark = "unblinded"
     after_closing = True

@@ -8,7 +8,7 @@ from caraway.errors import Invalid, ResponseConflict
 from caraway.formats.dates import SLACK, day_of
 from caraway.ledger.entry import Place
 from caraway.ledger.facts import TrialFacts
-from caraway.ledger.kinds.base import Body, Fault, FromTable, Refitting, register, require
+from caraway.ledger.kinds.base import Body, FromTable, Refitting, Unsound, register, require
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.parts.recovery import Loss
 from caraway.ledger.parts.responses import Recorded
@@ -23,7 +23,7 @@ def outcome_of(state: TrialFacts, written: Any) -> Outcome:
 
 def enrolled(state: TrialFacts, patient_id: str) -> Patient:
     if (patient := state.patients.find(patient_id)) is None:
-        raise Fault("it is about a patient who is not enrolled")
+        raise Unsound("it is about a patient who is not enrolled")
     return patient
 
 
@@ -104,7 +104,7 @@ def _record(state: TrialFacts, new: OfOnePatient | BatchedResponse, place: Place
 
 
 @register
-class Response(OfOnePatient):
+class ResponseEntry(OfOnePatient):
     """A first one, or a later follow-up."""
 
     kind = "response"
@@ -148,7 +148,7 @@ class ResponseBatch(FromTable):
 
 
 @register
-class ResponseCorrection(OfOnePatient, kw_only=True):
+class ResponseCorrectionEntry(OfOnePatient, kw_only=True):
     kind = "response_correction"
     overwrites = True
 

@@ -12,7 +12,7 @@ UNEVEN = 0.4
 FEW_AT_RISK = 10
 
 #: A comparison as the report has it, and the statistics that it came from.
-Sourced = tuple[Comparison, design_based.Comparison]
+Sourced = tuple[Comparison, design_based.ArmContrast]
 
 
 def about_comparisons(analysis: Analysis, compared: list[Comparison]) -> Warnings:
@@ -97,7 +97,7 @@ def _missing_parts(analysis: Analysis, row: Comparison) -> list[str]:
 def _about_horizons(estimable: list[Sourced]) -> Warnings:
     thin = []
     for row, source in estimable:
-        if not isinstance(source, design_based.SurvivalComparison):
+        if not isinstance(source, design_based.SurvivalContrast):
             continue
         if row.estimate is None:
             yield (

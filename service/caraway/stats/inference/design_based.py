@@ -23,7 +23,7 @@ RESPONSES_PER_PARAMETER = 2
 CARRIED_IN_SUBGROUPS = 0.1
 
 
-class Comparison(ABC):
+class ArmContrast(ABC):
     """One arm against the control, among the patients to whom both were open."""
 
     def __init__(self, cohort: Cohort, arm: int) -> None:
@@ -61,7 +61,7 @@ class Comparison(ABC):
         return np.where(np.isfinite(self.z), heterogeneity(self.tested, self.basis).p_value, np.nan)
 
 
-class MeanComparison(Comparison):
+class MeanComparison(ArmContrast):
     """Of means, risks or rates, with the arms' own fits as the working model."""
 
     def __init__(self, cohort: Cohort, arm: int, predictions: Predictions, exposed: bool, cells: list[Array]) -> None:
@@ -84,7 +84,7 @@ class MeanComparison(Comparison):
         return part.pair, part.difference
 
 
-class SurvivalComparison(Comparison):
+class SurvivalContrast(ArmContrast):
     """Restricted means as the estimate, and the log-rank test adjusted for the covariates. No model of the times."""
 
     def __init__(
@@ -148,14 +148,14 @@ def balanced_cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array
     return [cell_numbers(cohort.levels, factors) for factors in balanced]
 
 
-def compare_times(rule: Rule, cohort: Cohort, horizon: float | None) -> list[Comparison]:
+def compare_times(rule: Rule, cohort: Cohort, horizon: float | None) -> list[ArmContrast]:
     cells = balanced_cells(rule, cohort, beyond_terms=False)
     beyond_terms = balanced_cells(rule, cohort, beyond_terms=True)
-    return [SurvivalComparison(cohort, arm, horizon, cells, beyond_terms) for arm in range(1, rule.layout.arms)]
+    return [SurvivalContrast(cohort, arm, horizon, cells, beyond_terms) for arm in range(1, rule.layout.arms)]
 
 
 @np.errstate(all="ignore")
-def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> list[Comparison]:
+def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> list[ArmContrast]:
     """`samples` and `fit` are those of the cohort's responses."""
     model = samples.model
     rows = samples.rows()
@@ -165,7 +165,7 @@ def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> lis
     leverages = samples.unpack(leverage(samples, fit), cohort.size)
     cells = balanced_cells(rule, cohort, beyond_terms=True)
     exposed = model.family.extra == "exposure"
-    comparisons: list[Comparison] = []
+    comparisons: list[ArmContrast] = []
     for arm in range(1, model.arms):
         pair = [0, arm]
         by_arm = np.stack([np.where(cohort.arm == side, leverages, 0.0) for side in pair])

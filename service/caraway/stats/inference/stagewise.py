@@ -15,7 +15,7 @@ from caraway.stats.linalg import Array
 LARGEST_Z = 25.0
 
 
-class Outcomes:
+class StoppedTrials:
     """Of trials that went on through the `earlier` looks, and stopped with `z` at `fraction`."""
 
     def __init__(self, earlier: Sequence[Stage], z: Array, fraction: Array | float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
-from caraway.stats.inference.design_based import Comparison, SurvivalComparison
+from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.inference.margins import widened
 from caraway.stats.inference.score import compare_arms
 from caraway.stats.inference.standardised import Contrast, Standardised
@@ -26,7 +26,7 @@ class ComparedOutcome(Protocol):
     is_proportion: ClassVar[bool]
     compares_hazards: ClassVar[bool]
 
-    def compare_arms(self, evidence: "Evidence") -> list[Comparison]: ...
+    def compare_arms(self, evidence: "Evidence") -> list[ArmContrast]: ...
 
 
 class Findings(NamedTuple):
@@ -76,7 +76,7 @@ class Evidence:
         return covariance(self.samples, self.fit)
 
     @cached_property
-    def comparisons(self) -> list[Comparison]:
+    def comparisons(self) -> list[ArmContrast]:
         return self.outcome.compare_arms(self)
 
     @cached_property
@@ -142,7 +142,7 @@ class Evidence:
             return self.effect(statistic, null)
         by_arm = []
         for comparison in self.comparisons:
-            assert isinstance(comparison, SurvivalComparison)
+            assert isinstance(comparison, SurvivalContrast)
             log_ratio, std_error = comparison.log_hazard_ratio
             by_arm.append((-log_ratio, std_error))
         return _normal_contrast(by_arm)

@@ -78,7 +78,7 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
         raise Invalid.field("body", f"must change something: {', '.join(Changes.model_fields)}")
     with writing(context, Permission.RUN if changes.keys() == {"add_sites"} else Permission.MANAGE) as writer:
         state = writer.state
-        new = conduct.Amendment.of(writer.state, changes, request.reason)
+        new = conduct.AmendmentEntry.of(writer.state, changes, request.reason)
         is_new = (new.design, new.dropped_arms) != (state.design.model_dump(), state.conduct.dropped)
         if is_new:
             writer.append(new)

@@ -62,7 +62,7 @@ def out_of_stock(state: TrialState, site: str | None) -> Notice:
 
 def _about_kits(state: TrialState, change: Change) -> Iterator[Notice]:
     touched: list[str] = []
-    if isinstance(change, patients.Allocation | patients.ManualAllocation | kits.Dispensing) and change.kit:
+    if isinstance(change, patients.AllocationEntry | patients.ManualAllocationEntry | kits.Dispensing) and change.kit:
         touched = [change.kit.code]
     elif isinstance(change, kits.KitMarking):
         touched = change.kits
@@ -87,7 +87,7 @@ def _happened(patient_id: str, site: str | None, details: Site, what: str, time:
     return f"Patient {patient_id}{where} was {what} on {moment:%Y-%m-%d at %H:%M %Z}, by {actor}."
 
 
-def unblinded(change: patients.Unblinding, site: str | None, details: Site, time: str, caller: Caller) -> Notice:
+def unblinded(change: patients.UnblindingEntry, site: str | None, details: Site, time: str, caller: Caller) -> Notice:
     text = _happened(change.patient, site, details, "unblinded", time, caller.actor)
     if change.unconfirmed:
         text += " This is unconfirmed: they were signed in, but their organisation did not confirm that it was they."
@@ -96,7 +96,7 @@ def unblinded(change: patients.Unblinding, site: str | None, details: Site, time
     return Notice(["manager"], "a patient was unblinded", text, page, otherwise=["admin"], by_grant=caller.grant_id)
 
 
-def _randomised(state: TrialState, change: patients.Allocation, actor: str) -> Notice:
+def _randomised(state: TrialState, change: patients.AllocationEntry, actor: str) -> Notice:
     text = _happened(change.patient, change.site, state.sites[change.site], "randomised", state.head.time, actor)
     page = f"patient?{urlencode({'id': change.patient})}"
     return Notice(SITE_ROLES, "a patient was randomised", text, page, change.site)
@@ -124,9 +124,9 @@ def notices_of(state: TrialState, changes: Sequence[Change], actor: str) -> list
     notices: list[Notice] = []
     for change in changes:
         notices += _about_kits(state, change)
-        if isinstance(change, patients.Allocation):
+        if isinstance(change, patients.AllocationEntry):
             notices.append(_randomised(state, change, actor))
-    if not all(isinstance(change, patients.Allocation) for change in changes):
+    if not all(isinstance(change, patients.AllocationEntry) for change in changes):
         notices += _looks_due(state)
     return [notice.of_trial(state.design.id, state.design.test) for notice in notices]
 

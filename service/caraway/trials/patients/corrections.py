@@ -19,7 +19,7 @@ from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits.stock import find_kit, was_used_in_a_lost_entry
 from caraway.trials.patients import queries
 from caraway.trials.patients.enrolment import Covariates, NewPatient, check_enrolment, is_same_arrival
-from caraway.trials.patients.queries import Query
+from caraway.trials.patients.queries import DataQuery
 from caraway.trials.patients.responses import Event, Exposure
 from caraway.trials.patients.views import Allocation, Backdrop, PatientView, allocation_view, patient_view
 from caraway.trials.service import Context, writing
@@ -81,7 +81,7 @@ def correct_response(
     moment = request.happened_at
     if not given and not moment:
         raise Invalid.field("value", "is required: the right value, or null to retract the response")
-    warnings: list[Query] = []
+    warnings: list[DataQuery] = []
 
     def decide(state: TrialState, patient: Patient) -> Change | None:
         kind = state.design.response.kind
@@ -103,7 +103,7 @@ def correct_response(
         warnings.extend(queries.query_one(state, patient.id, after["value"], changed, confirmed).get("warnings", ()))
         if after == before and moment in (None, responses.happened_at):
             return None
-        return kinds.responses.ResponseCorrection(
+        return kinds.responses.ResponseCorrectionEntry(
             patient.id, **after, happened_at=moment, before=before, reason=request.reason
         )
 
@@ -136,7 +136,7 @@ def correct_covariates(context: Context, patient_id: str, request: CovariateCorr
         if after != patient.covariates:
             if newly and not patient.randomised_in_error:
                 writer.append(kinds.patients.RandomisationError(patient.id, request.reason))
-            change = kinds.patients.CovariateCorrection(
+            change = kinds.patients.CovariateCorrectionEntry(
                 patient.id, after, patient.covariates, request.reason, bool(outside)
             )
             place = writer.append(change)
@@ -169,7 +169,7 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
         ineligible = design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
-            change = kinds.patients.ManualAllocation(
+            change = kinds.patients.ManualAllocationEntry(
                 patient=request.id,
                 site=site,
                 covariates=covariates,

@@ -101,7 +101,7 @@ def _allocate(
     site: str | None,
     confirmed: list[str] | None,
     ineligible: list[str] | None,
-) -> kinds.patients.Allocation:
+) -> kinds.patients.AllocationEntry:
     state = writer.state
     secret = writer.secret
     number = len(state.patients) + 1
@@ -111,7 +111,7 @@ def _allocate(
     uniform = draw(secret, number)
     rule = state.caught_up_randomiser().rule
     arm = state.design.arms[choose(probabilities, np.array([uniform]))[0]]
-    return kinds.patients.Allocation(
+    return kinds.patients.AllocationEntry(
         patient=patient_id,
         number=number,
         site=site,

@@ -14,7 +14,7 @@ OUTLYING = "is far from the trial's other responses. Check that it is not a slip
 MOST_QUERIES = 50
 
 
-class Query(View):
+class DataQuery(View):
     code: Literal["outlying_response"]
     message: str
     patient: str
@@ -32,13 +32,15 @@ def outlying(state: TrialState, values: Sequence[float], new: Sequence[float]) -
     return [index for index, value in enumerate(values) if not low <= value <= high]
 
 
-def query(patient: str, **place: object) -> Query:
-    return Query.model_validate(
+def query(patient: str, **place: object) -> DataQuery:
+    return DataQuery.model_validate(
         {"code": "outlying_response", "message": f"The response {OUTLYING}.", "patient": patient, **place}
     )
 
 
-def query_one(state: TrialState, patient: str, value: float, is_new: bool, confirmed: bool) -> dict[str, list[Query]]:
+def query_one(
+    state: TrialState, patient: str, value: float, is_new: bool, confirmed: bool
+) -> dict[str, list[DataQuery]]:
     """A reply's `warnings`, if any. Unless it is `confirmed`, a new value that stands out is refused."""
     if not outlying(state, [value], [value] * is_new):
         return {}

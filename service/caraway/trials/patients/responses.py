@@ -7,9 +7,9 @@ from pydantic import WithJsonSchema
 from caraway.access.roles import Permission
 from caraway.design.fields import PatientId, Strict
 from caraway.formats.dates import Moment
-from caraway.ledger.kinds.responses import Response, is_new
+from caraway.ledger.kinds.responses import ResponseEntry, is_new
 from caraway.trials.patients import queries
-from caraway.trials.patients.queries import Query
+from caraway.trials.patients.queries import DataQuery
 from caraway.trials.patients.views import Acknowledgement, ResponseValue, receipt_fields
 from caraway.trials.service import Context, writing
 
@@ -32,7 +32,7 @@ class NewResponse(Strict):
 
 class RecordedResponse(ResponseValue, Acknowledgement):
     patient: str
-    warnings: list[Query] = []
+    warnings: list[DataQuery] = []
 
 
 def respond(context: Context, request: NewResponse, confirmed: bool = True) -> tuple[RecordedResponse, bool]:
@@ -49,7 +49,7 @@ def respond(context: Context, request: NewResponse, confirmed: bool = True) -> t
         new = is_new(kind, patient.responses.outcomes, outcome)
         warnings = queries.query_one(state, patient.id, outcome.value, new, confirmed)
         if new:
-            writer.append(Response(**fields, happened_at=request.happened_at))
+            writer.append(ResponseEntry(**fields, happened_at=request.happened_at))
         recorded = next(recorded for recorded in patient.responses.standing if recorded.outcome == outcome)
     fields |= warnings
     if recorded.happened_at:

@@ -99,7 +99,7 @@ def _arm_of(connection: sa.Connection, trial: str, subject: Subject) -> str:
     if subject.kit:
         giving = _sound_change(connection, trial, subject.kit.ledger_position)
         if not (
-            isinstance(giving, patients.Allocation | patients.ManualAllocation | kits.Dispensing)
+            isinstance(giving, patients.AllocationEntry | patients.ManualAllocationEntry | kits.Dispensing)
             and giving.kit
             and (giving.patient, giving.kit.code) == (patient.id, subject.kit.code)
         ):
@@ -111,7 +111,7 @@ def _arm_of(connection: sa.Connection, trial: str, subject: Subject) -> str:
     raise LedgerDamaged.at(trial, patient.ledger_position)
 
 
-def _record(context: Context, subject: Subject, change: patients.Unblinding) -> Entry:
+def _record(context: Context, subject: Subject, change: patients.UnblindingEntry) -> Entry:
     """Commits the entry and the mail together."""
     service = context.service
     trial = context.trial
@@ -144,7 +144,9 @@ def unblind(
         arm = _arm_of(connection, context.trial, subject)
         context.service.vault.try_keys(connection, context.trial)
     asked_for = subject.kit.code if subject.kit else None
-    entry = _record(context, subject, patients.Unblinding(subject.patient.id, request.reason, asked_for, unconfirmed))
+    entry = _record(
+        context, subject, patients.UnblindingEntry(subject.patient.id, request.reason, asked_for, unconfirmed)
+    )
     place = Place(entry.position, entry.kind, entry.time, entry.hash)
     reply = Unblinding(
         id=subject.patient.id, arm=arm, **receipt_fields(context, place, patient=subject.patient.id, arm=arm)

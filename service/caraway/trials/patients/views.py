@@ -12,7 +12,7 @@ from caraway.ledger.parts.kits import Ending
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
-from caraway.trials.patients.queries import Query
+from caraway.trials.patients.queries import DataQuery
 from caraway.trials.service import Context
 
 Phase = Literal["burn_in", "adaptive", "fallback", "fixed", "imported", "manual"]
@@ -100,7 +100,7 @@ class PatientView(Allocation):
     due_on: str | None = None
     overdue: bool | None = None
     """With `due_on`, where the design has `due_days`."""
-    warnings: list[Query] = []
+    warnings: list[DataQuery] = []
     """In the reply to a correction."""
 
 

@@ -4,24 +4,24 @@ from msgspec.structs import astuple, replace
 
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import Change, conduct, kits, monitoring, patients, read_change, recovery, responses
-from caraway.ledger.kinds.base import Fault, require
+from caraway.ledger.kinds.base import Unsound, require
 from caraway.ledger.parts.recovery import Loss
 from caraway.ledger.state import TrialState
 
 
 def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> Change | None:
-    """None if the trial says the same already, or the restore stands for it. Raises Fault if it cannot be done.
+    """None if the trial says the same already, or the restore stands for it. Raises Unsound if it cannot be done.
 
     `shared` is the last position that the two histories have in common.
     """
-    if isinstance(change, monitoring.Look | monitoring.Rerandomisation | recovery.Restore):
-        raise Fault("it speaks of data as they were in the other history")
+    if isinstance(change, monitoring.LookEntry | monitoring.RerandomisationEntry | recovery.Restore):
+        raise Unsound("it speaks of data as they were in the other history")
     if isinstance(change, conduct.Pause | conduct.Resume | conduct.NewSecret):
         return None
     if isinstance(change, conduct.Close):
         return None if state.conduct.status == "closed" else change
-    if isinstance(change, conduct.Amendment):
-        again = conduct.Amendment.of(state, change.changes, change.reason)
+    if isinstance(change, conduct.AmendmentEntry):
+        again = conduct.AmendmentEntry.of(state, change.changes, change.reason)
         if (again.design, again.dropped_arms) == (state.design.model_dump(), state.conduct.dropped):
             return None
         # Whoever amended in its stead may have meant to decide otherwise.
@@ -36,13 +36,13 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
     if isinstance(change, kits.OfKits):
         return _about_kits(state, change)
     if _holds(state, change):
-        if isinstance(change, patients.Allocation | patients.ManualAllocation) and change.kit:
+        if isinstance(change, patients.AllocationEntry | patients.ManualAllocationEntry) and change.kit:
             # The patient may have been recorded again without it.
             return _about_kits(state, kits.Dispensing(change.patient, entry.hash, "Lost in a restore", change.kit))
         return None
-    if isinstance(change, patients.Allocation):
+    if isinstance(change, patients.AllocationEntry):
         reason = f"Allocated by the service at {entry.time}, in the lost entry {entry.hash}"
-        return patients.ManualAllocation(
+        return patients.ManualAllocationEntry(
             change.patient,
             change.site,
             change.covariates,
@@ -69,7 +69,7 @@ def _about_kits(state: TrialState, change: kits.OfKits) -> Change | None:
         if isinstance(change, kits.Shipping):
             return None if sent else replace(change, number=len(state.kits.shipments) + 1)
         if sent is None:
-            raise Fault("its shipment is not on record")
+            raise Unsound("its shipment is not on record")
         if not sent.received_at:
             return replace(change, number=sent.number)
         return kits.KitMarking(change.damaged, "damaged", "On receipt, as a restore found") if change.damaged else None
@@ -86,7 +86,7 @@ def _is_listed(state: TrialState, listed: kits.ListedKit) -> bool:
     return kit is not None and (kit.code, *kit.contents) == astuple(listed)
 
 
-def _has_had(state: TrialState, response: responses.Response | responses.BatchedResponse) -> bool:
+def _has_had(state: TrialState, response: responses.ResponseEntry | responses.BatchedResponse) -> bool:
     patient = state.patients.find(response.patient)
     outcome = responses.outcome_of(state, response)
     return patient is not None and patient.responses.has_had(outcome)
@@ -98,11 +98,11 @@ def _holds(state: TrialState, change: Change) -> bool:
     if isinstance(change, patients.Arrival):
         same_covariates = change.covariates in (patient.as_randomised, patient.covariates)
         return patient.arm == change.arm and patient.site == change.site and same_covariates
-    if isinstance(change, responses.Response):
+    if isinstance(change, responses.ResponseEntry):
         return _has_had(state, change)
-    if isinstance(change, responses.ResponseCorrection):
+    if isinstance(change, responses.ResponseCorrectionEntry):
         return patient.outcome == responses.outcome_of(state, change)
-    if isinstance(change, patients.CovariateCorrection):
+    if isinstance(change, patients.CovariateCorrectionEntry):
         return patient.covariates == change.covariates
     if isinstance(change, responses.ResponseRetraction):
         return patient.outcome is None or (change.latest_only and patient.responses.retracted_because is not None)
@@ -116,7 +116,7 @@ def losses_in(entry: Entry, shared: int) -> list[Loss]:
     loss = Loss(entry.hash, shared, entry.kind, entry.time, patient, conflict=True)
     if isinstance(change, patients.Arrival):
         loss.arm = change.arm
-    if isinstance(change, patients.Allocation | patients.ManualAllocation | kits.Dispensing) and change.kit:
+    if isinstance(change, patients.AllocationEntry | patients.ManualAllocationEntry | kits.Dispensing) and change.kit:
         loss.kits = [change.kit.code]
     elif isinstance(change, kits.KitMarking):
         loss.kits = change.kits

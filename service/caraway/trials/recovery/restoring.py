@@ -10,13 +10,13 @@ import sqlalchemy as sa
 from caraway.access.restoring import forget_sign_ins, revoke_again, suspend_service_wide_access
 from caraway.access.tokens import COMMAND_LINE
 from caraway.audit.bundle import Bundle, Header, entry_line
-from caraway.audit.receipts import Receipt
+from caraway.audit.receipts import KeptReceipt
 from caraway.design.trial import trial_key
 from caraway.errors import Invalid, LedgerDamaged, Refusal, UnknownFormat
 from caraway.ledger.draw import commitment
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import read_change
-from caraway.ledger.kinds.base import Fault
+from caraway.ledger.kinds.base import Unsound
 from caraway.ledger.kinds.recovery import Restore, outstanding
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.recovery import Loss
@@ -52,7 +52,7 @@ class Finding:
 
 
 def restore(
-    service: Service, bundles: Sequence[Bundle], receipts: Sequence[Receipt], trial: str | None, dry_run: bool
+    service: Service, bundles: Sequence[Bundle], receipts: Sequence[KeptReceipt], trial: str | None, dry_run: bool
 ) -> list[Finding]:
     """The bundles must have been verified. `trial` is that of the receipts that name none.
 
@@ -107,9 +107,11 @@ def with_sound_entries(service: Service, lines: list[bytes]) -> list[bytes]:
     return mended
 
 
-def _sorted_out(receipts: Sequence[Receipt], held: dict[str, set[str]], trial: str | None) -> dict[str, list[Receipt]]:
+def _sorted_out(
+    receipts: Sequence[KeptReceipt], held: dict[str, set[str]], trial: str | None
+) -> dict[str, list[KeptReceipt]]:
     """By trial, and of those for one entry the one that says most."""
-    found: dict[str, dict[str, Receipt]] = {}
+    found: dict[str, dict[str, KeptReceipt]] = {}
     for receipt in sorted(receipts, key=lambda kept: (bool(kept.note), sum(map(bool, kept)))):
         holders = [name for name in held if receipt.hash in held[name]] or list(held)
         name = receipt.trial or (holders[0] if len(holders) == 1 else trial)
@@ -119,7 +121,7 @@ def _sorted_out(receipts: Sequence[Receipt], held: dict[str, set[str]], trial: s
     return {name: list(by_hash.values()) for name, by_hash in found.items()}
 
 
-def _loss(receipt: Receipt, after: int, has_kits: bool = False) -> Loss:
+def _loss(receipt: KeptReceipt, after: int, has_kits: bool = False) -> Loss:
     loss = Loss(receipt.hash, after, receipt.kind, receipt.time, receipt.patient, receipt.arm)
     if has_kits:
         loss.kits = [receipt.kit] if receipt.kit else list(receipt.kits)
@@ -140,7 +142,7 @@ class _Mending:
         self.redone: list[str] = []
         self.lost: list[Loss] = []
 
-    def run(self, bundles: list[Bundle], receipts: list[Receipt], dry_run: bool) -> None:
+    def run(self, bundles: list[Bundle], receipts: list[KeptReceipt], dry_run: bool) -> None:
         connection = self.connection
         finding = self.finding
         end = LEDGER.head(connection, finding.trial)[0]
@@ -189,10 +191,10 @@ class _Mending:
                 writer.append(again)
                 self.finding.redone.append(entry.kind)
             self.redone.append(entry.hash)
-        except (Fault, Refusal):
+        except (Unsound, Refusal):
             self.lost += [loss for loss in losses_in(entry, shared) if loss.conflict or loss.hash not in self.known]
 
-    def _compare(self, state: TrialState, receipts: list[Receipt]) -> None:
+    def _compare(self, state: TrialState, receipts: list[KeptReceipt]) -> None:
         accounted = self.known | state.recovery.missing | {loss.hash for loss in self.lost}
         new = [receipt for receipt in receipts if receipt.hash not in accounted]
         new.sort(key=lambda receipt: (receipt.time or "", receipt.position or 0))

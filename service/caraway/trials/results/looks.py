@@ -47,7 +47,7 @@ def _taken_already(state: TrialState, request: NewLook) -> Look | None:
     return earlier
 
 
-def _work_out(snapshot: Snapshot, request: NewLook, needs_reason: bool) -> kinds.monitoring.Look:
+def _work_out(snapshot: Snapshot, request: NewLook, needs_reason: bool) -> kinds.monitoring.LookEntry:
     method = newest_method()
     analysis = method.analyse(snapshot)
     arm = request.arm and analysis.design.check_arm(request.arm)
@@ -59,7 +59,7 @@ def _work_out(snapshot: Snapshot, request: NewLook, needs_reason: bool) -> kinds
     analysis.snapshot.looks.append(body)
     report = build_report(analysis)
     report.ledger_position += 1
-    return kinds.monitoring.Look(**body, report=report.model_dump(), key=request.key)
+    return kinds.monitoring.LookEntry(**body, report=report.model_dump(), key=request.key)
 
 
 def take_look(context: Context, request: NewLook, needs_reason: bool = False) -> tuple[Look, bool]:

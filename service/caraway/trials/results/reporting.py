@@ -65,7 +65,7 @@ class ReportOptions(Strict):
     """For a sensitivity analysis: any of `withdrawn`, `randomised_in_error` and `manual`, separated by commas."""
 
 
-class Query(Strict):
+class ReportQuery(Strict):
     covariates: Covariates = {}
     site: Level | None = None
     """Needed only where the rule balances over sites."""
@@ -170,7 +170,7 @@ def open_report(context: Context) -> OpenReport:
     return pooled.open_report(design, status, patients, now[:10], sites, caller.site)
 
 
-def probabilities(context: Context, query: Query) -> Probabilities:
+def probabilities(context: Context, query: ReportQuery) -> Probabilities:
     with reading(context, Permission.ANALYSE) as state:
         design = state.design
         rule = state.caught_up_randomiser().rule

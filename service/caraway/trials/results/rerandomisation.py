@@ -73,7 +73,7 @@ def rerandomise(context: Context, request: NewRerandomisation) -> tuple[Rerandom
     return earlier, False
 
 
-def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.monitoring.Rerandomisation:
+def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.monitoring.RerandomisationEntry:
     """In a process of its own at the lowest priority, with no lock on the trial meanwhile."""
     if not _running.acquire(blocking=False):
         raise Busy
@@ -103,7 +103,7 @@ def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.
         "data_position": position,
         "software": __version__,
     }
-    return kinds.monitoring.Rerandomisation(**plain(body), key=request.key)
+    return kinds.monitoring.RerandomisationEntry(**plain(body), key=request.key)
 
 
 def list_rerandomisations(context: Context, limit: int, after: int) -> Page[Rerandomisation]:

@@ -11,7 +11,7 @@ from caraway.formats.views import View
 from caraway.ledger.kinds.responses import TOO_EARLY, BatchedResponse, ResponseBatch, comes_first, is_new
 from caraway.ledger.state import TrialState
 from caraway.trials.patients import queries
-from caraway.trials.patients.queries import MOST_QUERIES, Query
+from caraway.trials.patients.queries import MOST_QUERIES, DataQuery
 from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing, writing_at_length
 from caraway.trials.tables import mappings
@@ -42,7 +42,7 @@ class BatchResult(Acknowledgement):
     skipped: list[SkippedRow]
     """Of those, the ones whose id is not an enrolled patient's, such as screen failures."""
     ignored_columns: list[str]
-    warnings: list[Query] = []
+    warnings: list[DataQuery] = []
     understood: list[Understood] = []
     """In a dry run."""
     dry_run: bool

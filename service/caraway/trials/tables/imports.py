@@ -14,7 +14,7 @@ from caraway.ledger.kinds.patients import Import, ImportedPatient, require_impor
 from caraway.ledger.kinds.responses import TOO_EARLY, comes_first, outcome_of
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
-from caraway.trials.patients.queries import Query
+from caraway.trials.patients.queries import DataQuery
 from caraway.trials.patients.views import Signed, receipt_fields
 from caraway.trials.service import Context, reading, writing_at_length
 from caraway.trials.tables import batches, mappings
@@ -39,7 +39,7 @@ class ImportResult(Signed):
     skipped: list[SkippedRow]
     """Rows with no arm, such as screen failures, and with `incomplete=skip` those that lack a covariate."""
     ignored_columns: list[str]
-    warnings: list[Query] = []
+    warnings: list[DataQuery] = []
     understood: list[Understood] = []
     """In a dry run."""
     dry_run: bool
