@@ -15,7 +15,9 @@ class Refusal(Exception):
     def __init__(self, detail: str | None = None, errors: Sequence[dict[str, Any]] = ()) -> None:
         """Each of `errors` has a `message`, and a `field` or a `row` and `column`."""
         if errors:
-            detail = describe(errors[0]) + (f" (and {len(errors) - 1} more)" if len(errors) > 1 else "")
+            detail = describe(errors[0])
+        if len(errors) > 1:
+            detail = f"{detail} (and {len(errors) - 1} more)"
         self.detail = detail or self.title()
         self.errors = list(errors[:MOST_ERRORS])
         super().__init__(self.detail)
@@ -44,7 +46,7 @@ class Invalid(Refusal, ValueError):
     @classmethod
     def from_pydantic(cls, errors: Iterable[Mapping[str, Any]]) -> "Invalid":
         """Keeps each error's place and message, and drops the input, which may be patient data."""
-        found = []
+        faults = []
         for error in errors:
             # Tags of union members are written <like this>, and name no field.
             path = [str(part)[:100] for part in error["loc"] if not str(part).startswith("<")]
@@ -53,8 +55,8 @@ class Invalid(Refusal, ValueError):
             message = error["msg"].removeprefix("Value error, ")
             if error["type"] in PLAIN_MESSAGES:
                 message = PLAIN_MESSAGES[error["type"]].format(**error.get("ctx", {}))
-            found.append({"field": ".".join(path) or "body", "message": message.replace("Input should", "must")})
-        return cls(found)
+            faults.append({"field": ".".join(path) or "body", "message": message.replace("Input should", "must")})
+        return cls(faults)
 
 
 PLAIN_MESSAGES = {
@@ -71,8 +73,9 @@ PLAIN_MESSAGES = {
 
 
 def describe(error: Mapping[str, Any]) -> str:
-    place = [f"{key} {error[key]}" for key in ("row", "column") if key in error] or [error["field"]]
-    return f"{', '.join(place)}: {error['message']}"
+    cell = ", ".join(f"{key} {error[key]}" for key in ("row", "column") if key in error)
+    place = cell or error["field"]
+    return f"{place}: {error['message']}"
 
 
 class Unauthenticated(Refusal):

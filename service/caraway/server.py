@@ -36,7 +36,8 @@ def create_app(service: Service) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         service = app.state.service
-        with in_background(service.database, service.relay) if service.relay else nullcontext():
+        sending_mail = in_background(service.database, service.relay) if service.relay else nullcontext()
+        with sending_mail:
             yield
         app.state.service.database.close()
 

@@ -33,8 +33,8 @@ class Settings(BaseSettings):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            found = Invalid.from_pydantic(error.errors()).errors
-            raise Invalid([{**each, "field": f"CARAWAY_{each['field'].upper()}"} for each in found]) from None
+            faults = Invalid.from_pydantic(error.errors()).errors
+            raise Invalid([{**fault, "field": f"CARAWAY_{fault['field'].upper()}"} for fault in faults]) from None
         for name, others in NEEDS.items():
             for other in others:
                 if getattr(self, name) and not getattr(self, other):

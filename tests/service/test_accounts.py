@@ -52,7 +52,7 @@ def test_a_link_expires_and_is_replaced_by_the_next(lite, monkeypatch):
     first, second = (invite(lite, NURSE, "monitor")["link"] for _ in range(2))
     assert [lite.http.get(each).status_code for each in (first, second)] == [404, 200]
     assert len(lite.items("/v1/grants")) == 1
-    monkeypatch.setitem(links.LIFETIMES, "invitation", (timedelta(0), ""))
+    monkeypatch.setitem(links.LIFETIMES, "invitation", links.LinkLifetime(timedelta(0), ""))
     assert lite.http.get(invite(lite, NURSE, "monitor")["link"]).status_code == 404
 
 

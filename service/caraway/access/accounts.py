@@ -17,12 +17,13 @@ from caraway.ledger.entry import timestamp
 from caraway.store.database import take_lock
 from caraway.store.schema import accounts, grants
 
+LONGEST_ADDRESS = 254
 _ATOM = r"[a-z0-9!#$%&'*+/=?^_`{|}~-]+"
 ADDRESS = re.compile(rf"(?!.*=\?){_ATOM}(\.{_ATOM})*@[a-z0-9-]+(\.[a-z0-9-]+)+")
 
 
 def _check_email(text: str) -> str:
-    if len(text) > 254 or not ADDRESS.fullmatch(fold(text)):
+    if len(text) > LONGEST_ADDRESS or not ADDRESS.fullmatch(fold(text)):
         raise ValueError("must be one email address, such as name@example.org")
     return fold(text)
 
@@ -65,7 +66,9 @@ def find_account(connection: sa.Connection, **wanted: str) -> Account | None:
 
 def account_at(connection: sa.Connection, email: str) -> Account | None:
     """For whatever was typed as an address."""
-    return find_account(connection, email=fold(email)) if ADDRESS.fullmatch(fold(email[:254])) else None
+    if not ADDRESS.fullmatch(fold(email[:LONGEST_ADDRESS])):
+        return None
+    return find_account(connection, email=fold(email))
 
 
 def change_account(connection: sa.Connection, account: Account, **values: Any) -> Account:
@@ -95,8 +98,9 @@ def changing_accounts(gate: Gate) -> Iterator[sa.Connection]:
 
 def record_change(connection: sa.Connection, actor: str, trial: str | None, kind: str, body: dict[str, Any]) -> None:
     """Within `changing_accounts`."""
-    take_lock(connection, f"access {trial or WHOLE_SERVICE}")
-    record_access(connection, actor, trial or WHOLE_SERVICE, kind, body)
+    scope = trial or WHOLE_SERVICE
+    take_lock(connection, f"access {scope}")
+    record_access(connection, actor, scope, kind, body)
 
 
 def from_now(span: timedelta) -> str:

@@ -87,7 +87,7 @@ class GrantView(View):
     """Of those, the ones that it refused for good. The address may be wrong."""
 
 
-def _held(connection: sa.Connection, account: str) -> list[sa.Row[Any]]:
+def _live_grants(connection: sa.Connection, account: str) -> list[sa.Row[Any]]:
     """Accepted or not."""
     return list(connection.execute(sa.select(grants).where(grants.c.account == account, LIVE)))
 
@@ -96,6 +96,11 @@ def _scope(caller: Caller, trial: str | None) -> str | None:
     scope = trial_key(trial) if trial else caller.trial
     caller.require(Permission.RUN, scope)
     return scope
+
+
+def _within(scope: str | None) -> sa.ColumnElement[bool]:
+    """The grants in one trial, or all of them."""
+    return grants.c.trial == scope if scope else sa.true()
 
 
 def invite(
@@ -115,28 +120,33 @@ def invite(
     design = design_of(trial) if trial else None
     errors = []
     offered: dict[Account, list[str]] = defaultdict(list)
-    names: dict[str, str] = {}
+    first_listed_as: dict[str, str] = {}
     with changing_accounts(gate) as connection:
         for index, person in enumerate(request.people):
             caller.require_to_grant(person.role)
             try:
-                wanted = Caller(person.name, person.role, trial, check_scope(person.role, person.site, design))
+                site = check_scope(person.role, person.site, design)
+                wanted = Caller(person.name, person.role, trial, site)
                 account = _account_for(connection, person)
-                name = account.name if query_known_names else names.setdefault(person.email, person.name)
+                first_listed_as.setdefault(person.email, person.name)
+                name = account.name if query_known_names else first_listed_as[person.email]
                 if fold(name) != fold(person.name) and not request.same_person:
                     raise Invalid.field("email", f"is also that of {name}. {IF_ONE_PERSON}")
                 offered[account] += _offer(connection, caller, account, wanted, design)
             except Invalid as invalid:
-                errors += [{**each, "field": f"people.{index}.{each['field']}"} for each in invalid.errors]
+                errors += [{**error, "field": f"people.{index}.{error['field']}"} for error in invalid.errors]
         if errors:
             raise Invalid(errors)
         confirm(connection)
-        sent = [
-            _sent(account, links.issue(gate, connection, account, "invitation", base_url, ids, caller))
-            for account, ids in offered.items()
-            if ids
-        ]
-    return Invitations(invited=sent, unchanged=[account.email for account, ids in offered.items() if not ids])
+        invited = []
+        unchanged = []
+        for account, grant_ids in offered.items():
+            if grant_ids:
+                link = links.issue(gate, connection, account, "invitation", base_url, grant_ids, caller)
+                invited.append(_sent(account, link))
+            else:
+                unchanged.append(account.email)
+    return Invitations(invited=invited, unchanged=unchanged)
 
 
 def _sent(account: Account, link: str | None) -> SentLink:
@@ -144,11 +154,14 @@ def _sent(account: Account, link: str | None) -> SentLink:
 
 
 def _account_for(connection: sa.Connection, person: Invitee) -> Account:
-    if (account := find_account(connection, email=person.email)) is None:
+    account = find_account(connection, email=person.email)
+    if account is None:
         connection.execute(accounts.insert(), {"id": secrets.token_hex(6), "email": person.email, "name": person.name})
         return _account_for(connection, person)
+    if _live_grants(connection, account.id):
+        return account
     # With no role left, as after a slip of the pen, the name is free again.
-    return account if _held(connection, account.id) else change_account(connection, account, name=person.name)
+    return change_account(connection, account, name=person.name)
 
 
 def _mailbox(email: str) -> str:
@@ -158,13 +171,13 @@ def _mailbox(email: str) -> str:
 
 def _require_fit(caller: Caller, held: Caller, wanted: Caller, design: Design) -> None:
     """That one person may have both roles."""
-    beside = f"cannot go with the one that they have, {held.record.title}"
+    refusal = f"cannot go with the one that they have, {held.record.title}"
     if design.blinded and held.is_blind(design) != wanted.is_blind(design):
-        raise Invalid.field("role", f"{beside}: only one of the two sees arms")
-    tells = learns_more_together(held, wanted, design) or learns_more_together(wanted, held, design)
-    if tells and not caller.may(Permission.MANAGE):
+        raise Invalid.field("role", f"{refusal}: only one of the two sees arms")
+    reveals_results = learns_more_together(held, wanted, design) or learns_more_together(wanted, held, design)
+    if reveals_results and not caller.may(Permission.MANAGE):
         raise Invalid.field(
-            "role", f"{beside}: with both they could work out the results by arm. Only an administrator can allow that"
+            "role", f"{refusal}: with both they could work out the results by arm. Only an administrator can allow that"
         )
 
 
@@ -172,29 +185,34 @@ def _offer(
     connection: sa.Connection, caller: Caller, account: Account, wanted: Caller, design: Design | None
 ) -> list[str]:
     """The id of the grant that awaits acceptance, if one does."""
-    others = []
-    for row in _held(connection, account.id):
+    other_roles = []
+    for row in _live_grants(connection, account.id):
         if (row.role, row.trial, row.site) == (wanted.role, wanted.trial, wanted.site):
             return [] if row.accepted_at else [row.id]
         if row.trial in (None, wanted.trial):
-            others.append(Caller(account.name, row.role))
+            other_roles.append(Caller(account.name, row.role))
     if design:
         if caller.email and _mailbox(caller.email) == _mailbox(account.email):
-            others.append(caller)
-        for other in others:
+            other_roles.append(caller)
+        for other in other_roles:
             _require_fit(caller, other, wanted, design)
-    fields = {"id": secrets.token_hex(6), "role": wanted.role, "trial": wanted.trial, "site": wanted.site}
+    grant_id = secrets.token_hex(6)
+    fields = {"id": grant_id, "role": wanted.role, "trial": wanted.trial, "site": wanted.site}
     connection.execute(
         grants.insert(), {**fields, "account": account.id, "granted_by": caller.actor, "granted_at": timestamp()}
     )
     record_change(connection, caller.actor, wanted.trial, "grant_made", {**fields, "name": account.actor})
-    return [str(fields["id"])]
+    return [grant_id]
 
 
 def list_grants(gate: Gate, caller: Caller, limit: int, after: int, trial: str | None = None) -> Page[GrantView]:
     scope = _scope(caller, trial)
-    query = sa.select(grants, accounts.c.email, accounts.c.name).join(accounts)
-    query = query.where(grants.c.trial == scope if scope else sa.true()).order_by(grants.c.granted_at, grants.c.id)
+    query = (
+        sa.select(grants, accounts.c.email, accounts.c.name)
+        .join(accounts)
+        .where(_within(scope))
+        .order_by(grants.c.granted_at, grants.c.id)
+    )
     with gate.database.connect() as connection:
         waiting, given_up = outbox.trouble(connection)
         live_links = links.live_hashes(connection)
@@ -214,7 +232,9 @@ def end_grant(connection: sa.Connection, actor: str, row: sa.Row[Any]) -> None:
     """Within `changing_accounts`. With a person's last role goes every way into their account."""
     connection.execute(grants.update().where(grants.c.id == row.id).values(revoked_at=timestamp(), link=None))
     record_change(connection, actor, row.trial, "grant_revoked", {"id": row.id})
-    if not _held(connection, row.account) and (account := find_account(connection, id=row.account)):
+    if _live_grants(connection, row.account):
+        return
+    if account := find_account(connection, id=row.account):
         change_account(connection, account, password_hash=None, issuer=None, subject=None, **NO_AUTHENTICATOR)
         sign_ins.sign_out_everywhere(connection, account)
         for table in (schema.links, schema.devices, schema.outbox):
@@ -224,9 +244,8 @@ def end_grant(connection: sa.Connection, actor: str, row: sa.Row[Any]) -> None:
 def revoke_grant(gate: Gate, caller: Caller, grant_id: str) -> None:
     caller.require(Permission.RUN)
     with changing_accounts(gate) as connection:
-        row = (
-            connection.execute(sa.select(grants).where(grants.c.id == grant_id)).first() if grant_id.isalnum() else None
-        )
+        query = sa.select(grants).where(grants.c.id == grant_id)
+        row = connection.execute(query).first() if grant_id.isalnum() else None
         if row is None or caller.trial not in (None, row.trial):
             raise GrantNotFound
         caller.require_to_grant(row.role)
@@ -235,14 +254,15 @@ def revoke_grant(gate: Gate, caller: Caller, grant_id: str) -> None:
             end_grant(connection, caller.actor, row)
 
 
-def _known(connection: sa.Connection, scope: str | None, account_id: str) -> Account:
+def _account_in_scope(connection: sa.Connection, scope: str | None, account_id: str) -> Account:
     """Someone who has or had a role in this trial."""
-    query = sa.select(grants.c.id).where(
-        grants.c.account == account_id, grants.c.trial == scope if scope else sa.true()
-    )
-    if account_id.isalnum() and connection.scalar(query) and (account := find_account(connection, id=account_id)):
-        return account
-    raise AccountNotFound
+    query = sa.select(grants.c.id).where(grants.c.account == account_id, _within(scope))
+    if not account_id.isalnum() or not connection.scalar(query):
+        raise AccountNotFound
+    account = find_account(connection, id=account_id)
+    if account is None:
+        raise AccountNotFound
+    return account
 
 
 def remove_person(gate: Gate, caller: Caller, account_id: str, trial: str | None = None) -> None:
@@ -252,10 +272,12 @@ def remove_person(gate: Gate, caller: Caller, account_id: str, trial: str | None
     """
     scope = _scope(caller, trial)
     with changing_accounts(gate) as connection:
-        account = _known(connection, scope, account_id)
+        account = _account_in_scope(connection, scope, account_id)
         by_them = f" <{account.email}>"
-        shown = grants.c.granted_by.endswith(by_them, autoescape=True) & grants.c.accepted_at.is_(None)
-        theirs = (grants.c.account == account.id) | (sa.false() if gate.mails else shown)
+        theirs = grants.c.account == account.id
+        if not gate.mails:
+            # With no mail, they were shown the link of each invitation that they made.
+            theirs |= grants.c.granted_by.endswith(by_them, autoescape=True) & grants.c.accepted_at.is_(None)
         for row in connection.execute(sa.select(grants).where(LIVE, theirs)).all():
             if scope in (None, row.trial):
                 caller.require_to_grant(row.role)
@@ -272,8 +294,8 @@ def recover_account(gate: Gate, caller: Caller, account_id: str, base_url: str) 
     """The link opens the account, so only someone who could grant all of its roles may make one."""
     scope = _scope(caller, None)
     with changing_accounts(gate) as connection:
-        account = _known(connection, scope, account_id)
-        held = _held(connection, account.id)
+        account = _account_in_scope(connection, scope, account_id)
+        held = _live_grants(connection, account.id)
         if any(scope not in (None, row.trial) or row.role not in caller.grants for row in held):
             raise Forbidden("This person has a role that you cannot grant, so ask the service's administrator.")
         if account.email == caller.email:
@@ -282,4 +304,5 @@ def recover_account(gate: Gate, caller: Caller, account_id: str, base_url: str) 
             raise Invalid.field("account", "has not been opened, or has no role left. Invite them again instead")
         for trial in sorted({row.trial or WHOLE_SERVICE for row in held}):
             record_change(connection, caller.actor, trial, "recovery_link_made", {"name": account.actor})
-        return _sent(account, links.issue(gate, connection, account, "recovery", base_url, [], caller))
+        link = links.issue(gate, connection, account, "recovery", base_url, [], caller)
+        return _sent(account, link)

@@ -33,10 +33,17 @@ from caraway.store.schema import devices, grants, links, tokens
 
 #: A `reset` is asked for by the person. A `recovery` is made for them, and also takes away a lost authenticator.
 Purpose = Literal["invitation", "reset", "recovery"]
-LIFETIMES: dict[Purpose, tuple[timedelta, str]] = {
-    "invitation": (timedelta(days=7), "7 days"),
-    "reset": (timedelta(hours=1), "an hour"),
-    "recovery": (timedelta(days=1), "a day"),
+
+
+class LinkLifetime(NamedTuple):
+    span: timedelta
+    in_words: str
+
+
+LIFETIMES: dict[Purpose, LinkLifetime] = {
+    "invitation": LinkLifetime(timedelta(days=7), "7 days"),
+    "reset": LinkLifetime(timedelta(hours=1), "an hour"),
+    "recovery": LinkLifetime(timedelta(days=1), "a day"),
 }
 BETWEEN_RESETS = timedelta(minutes=5)
 
@@ -75,25 +82,37 @@ def issue(
 ) -> str | None:
     """Within `changing_accounts`. The link, unless it goes by mail. `offered` are the ids of grants."""
     key = secrets.token_urlsafe(32)
-    (lifetime, in_words) = LIFETIMES[purpose]
+    link_hash = digest(key)
+    shown_to = None
+    if maker and not gate.mails:
+        shown_to = maker.grant_id or maker.token_id
     connection.execute(links.delete().where(links.c.expires_at <= timestamp()))
-    row = {"hash": digest(key), "account": account.id, "purpose": purpose, "expires_at": from_now(lifetime)}
-    shown_to = (maker.grant_id or maker.token_id) if maker and not gate.mails else None
-    connection.execute(links.insert(), {**row, "shown_to": shown_to})
-    connection.execute(grants.update().where(grants.c.id.in_(offered)).values(link=digest(key)))
+    row = {
+        "hash": link_hash,
+        "account": account.id,
+        "purpose": purpose,
+        "expires_at": from_now(LIFETIMES[purpose].span),
+        "shown_to": shown_to,
+    }
+    connection.execute(links.insert(), row)
+    connection.execute(grants.update().where(grants.c.id.in_(offered)).values(link=link_hash))
     address = f"{gate.settings.public_url or base_url.rstrip('/')}/console/link?key={key}"
     if not gate.mails:
         return address
+    _queue_mail(connection, account, purpose, address, link_hash)
+    return None
+
+
+def _queue_mail(connection: sa.Connection, account: Account, purpose: Purpose, address: str, link_hash: str) -> None:
     if purpose == "invitation":
-        roles = "".join(f"  {each}\n" for each in _offers(connection, digest(key)))
+        roles = "".join(f"  {offer}\n" for offer in _offers(connection, link_hash))
         subject = "An invitation to Caraway"
         text = f"You are invited to work in Caraway as:\n\n{roles}\nTo accept"
     else:
         subject = "Your Caraway account"
         text = "To choose a new password"
-    ending = f"It works once, for {in_words}. If you did not expect it, you can ignore this message."
+    ending = f"It works once, for {LIFETIMES[purpose].in_words}. If you did not expect it, you can ignore this message."
     outbox.queue(connection, account.id, subject, f"{text}, open this link:\n\n{address}\n\n{ending}\n")
-    return None
 
 
 def ask_for_reset(gate: Gate, email: str) -> None:
@@ -108,7 +127,7 @@ def ask_for_reset(gate: Gate, email: str) -> None:
 
 
 def _asked_lately(connection: sa.Connection, account: Account) -> bool:
-    recent = links.c.expires_at > from_now(LIFETIMES["reset"][0] - BETWEEN_RESETS)
+    recent = links.c.expires_at > from_now(LIFETIMES["reset"].span - BETWEEN_RESETS)
     query = sa.select(links.c.hash).where(links.c.account == account.id, links.c.purpose == "reset", recent)
     return connection.execute(query).first() is not None
 
@@ -131,11 +150,15 @@ def live_hashes(connection: sa.Connection) -> set[str]:
 
 def _find(connection: sa.Connection, key: str) -> Link:
     row = connection.execute(sa.select(links).where(links.c.hash == digest(key), _is_live())).first()
-    if row and (account := find_account(connection, id=row.account)):
-        link = Link(row.hash, row.purpose, account, _offers(connection, row.hash))
-        if link.offers or link.purpose != "invitation":
-            return link
-    raise LinkNotFound
+    if row is None:
+        raise LinkNotFound
+    account = find_account(connection, id=row.account)
+    if account is None:
+        raise LinkNotFound
+    offers = _offers(connection, row.hash)
+    if row.purpose == "invitation" and not offers:
+        raise LinkNotFound
+    return Link(row.hash, row.purpose, account, offers)
 
 
 def read(gate: Gate, key: str) -> Link:
@@ -173,7 +196,7 @@ def _open(connection: sa.Connection, key: str, **credentials: str) -> Account:
         cleared |= NO_AUTHENTICATOR
     elif "subject" in credentials:
         raise Forbidden("This link is for choosing a new password.")
-    account = change_account(connection, link.account, **cleared | credentials)
+    account = change_account(connection, link.account, **(cleared | credentials))
     sign_ins.sign_out_everywhere(connection, account)
     connection.execute(devices.delete().where(devices.c.account == account.id))
     record_change(connection, account.actor, None, "link_used", {"account": account.id, "purpose": link.purpose})
@@ -185,7 +208,8 @@ def open_with_password(gate: Gate, key: str, password: str, source: Source) -> s
     """The key for the cookie."""
     password_hash = passwords.hash_new(read(gate, key).account, password)
     with changing_accounts(gate) as connection:
-        return sign_ins.begin(connection, _open(connection, key, password_hash=password_hash), source, timestamp())
+        account = _open(connection, key, password_hash=password_hash)
+        return sign_ins.begin(connection, account, source, timestamp())
 
 
 def open_with_provider(gate: Gate, key: str, issuer: str, subject: str, source: Source, proved_at: str | None) -> str:
@@ -196,4 +220,5 @@ def open_with_provider(gate: Gate, key: str, issuer: str, subject: str, source: 
                 f"That sign-in belongs to the account of {other.email}. If that is you, ask to be invited at that "
                 "address. If not, sign out at your organisation first."
             )
-        return sign_ins.begin(connection, _open(connection, key, issuer=issuer, subject=subject), source, proved_at)
+        account = _open(connection, key, issuer=issuer, subject=subject)
+        return sign_ins.begin(connection, account, source, proved_at)

@@ -53,8 +53,9 @@ def hash_new(account: Account, password: str, field: str = "password") -> str:
         raise Invalid.field(field, f"must be {SHORTEST} to {LONGEST} characters long. Three or four words will do")
     obvious = (account.email, account.name, "password", "caraway", "1234567890", "qwertyuiop")
     rest = fold(password)
-    for each in obvious:
-        rest = rest.replace(fold(each), "") if len(each) > 3 else rest
+    for word in obvious:
+        if len(word) > 3:
+            rest = rest.replace(fold(word), "")
     if len(set(rest)) < 5:
         raise Invalid.field(field, "is too easy to guess. Three or four unrelated words will do")
     with KNOWN.turn():
@@ -62,7 +63,7 @@ def hash_new(account: Account, password: str, field: str = "password") -> str:
 
 
 @cache
-def _nobodys() -> str:
+def _dummy_hash() -> str:
     return HASHER.hash("")
 
 
@@ -70,6 +71,6 @@ def matches(account: Account | None, password: str) -> bool:
     """It takes as long with no such account, so that the time does not say who has one."""
     stored = account.password_hash if account else None
     try:
-        return HASHER.verify(stored or _nobodys(), _encoded(password)) and bool(stored)
+        return HASHER.verify(stored or _dummy_hash(), _encoded(password)) and bool(stored)
     except VerificationError:
         return False

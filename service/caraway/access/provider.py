@@ -28,7 +28,7 @@ class Identity(NamedTuple):
 
 
 @contextmanager
-def _talking() -> Iterator[None]:
+def _asking_the_provider() -> Iterator[None]:
     try:
         yield
     except (httpx2.HTTPError, AuthlibBaseError, JoseError, LookupError, RuntimeError, ValueError) as error:
@@ -54,10 +54,11 @@ class Provider:
 
     async def begin(self) -> tuple[str, dict[str, str]]:
         """Where to send the browser, and what it must hold until it is back."""
-        with _talking():
+        with _asking_the_provider():
             # Wards share computers, so whoever the provider last saw there must not be taken for this person.
             flow = await self._client.create_authorization_url(self._way_back, prompt="login", max_age=0)
-        return flow.pop("url"), flow
+        address = flow.pop("url")
+        return address, flow
 
     async def finish(self, flow: Mapping[str, str], query: Mapping[str, str]) -> Identity:
         expected = str(flow.get("state", ""))
@@ -66,13 +67,15 @@ class Provider:
             raise Unauthenticated("That sign-in took too long, or began in another browser. Try again.")
         if "code" not in query:
             raise Unauthenticated("Your organisation did not sign you in. Try again.")
-        with _talking():
+        with _asking_the_provider():
             tokens = await self._client.fetch_access_token(
                 self._way_back, code=query["code"], code_verifier=flow["code_verifier"]
             )
             claims = await self._client.parse_id_token(tokens, flow["nonce"])
             if not claims or claims["iss"].rstrip("/") != self._issuer:
                 raise ValueError
-            moment = claims.get("auth_time")
-            proved_at = timestamp(min(datetime.fromtimestamp(moment, UTC), datetime.now(UTC))) if moment else None
+            proved_at = None
+            if auth_time := claims.get("auth_time"):
+                claimed = datetime.fromtimestamp(auth_time, UTC)
+                proved_at = timestamp(min(claimed, datetime.now(UTC)))
             return Identity(claims["iss"], str(claims["sub"]), proved_at)

@@ -35,13 +35,15 @@ class Access(NamedTuple):
 def service_wide_access(gate: Gate, only_suspended: bool = False) -> list[Access]:
     """All that has not been revoked."""
     of_tokens = sa.select(tokens.c.id, "Token: " + tokens.c.name, tokens.c.created_at)
-    of_people = sa.select(grants.c.id, accounts.c.name + " <" + accounts.c.email + ">", grants.c.granted_at)
-    found: list[Access] = []
+    holder = accounts.c.name + " <" + accounts.c.email + ">"
+    of_people = sa.select(grants.c.id, holder, grants.c.granted_at).join_from(grants, accounts)
+    accesses: list[Access] = []
     with gate.database.connect() as connection:
-        for table, query in ((tokens, of_tokens), (grants, of_people.join_from(grants, accounts))):
+        for table, query in ((tokens, of_tokens), (grants, of_people)):
             wanted = table.c.suspended_at.is_not(None) if only_suspended else sa.true()
-            found += map(Access._make, connection.execute(query.where(_service_wide(table), wanted)))
-    return sorted(found, key=lambda access: access.given_at)
+            rows = connection.execute(query.where(_service_wide(table), wanted))
+            accesses += [Access(*row) for row in rows]
+    return sorted(accesses, key=lambda access: access.given_at)
 
 
 def _service_wide(table: sa.Table) -> sa.ColumnElement[bool]:
@@ -79,19 +81,27 @@ def revoke_again(gate: Gate, trial: str, log: list[Entry], dry_run: bool) -> tup
     given = {body["id"]: body["name"] for kind, body in bodies if kind in ("token_issued", "grant_made")}
     with changing_accounts(gate) as connection:
         take_lock(connection, f"access {trial}")
-        queries = sa.select(tokens), sa.select(grants, accounts.c.name).join(accounts)
-        rows = [row for query in queries for row in connection.execute(query) if row.trial == trial]
+        token_rows = connection.execute(sa.select(tokens)).all()
+        grant_rows = connection.execute(sa.select(grants, accounts.c.name).join(accounts)).all()
+        rows = [row for row in (*token_rows, *grant_rows) if row.trial == trial]
         revived = [row for row in rows if row.id in ended and not row.revoked_at]
         if not dry_run:
-            head = ACCESS_LOG.head(connection, trial)[1]
-            for entry in log:
-                if entry.previous == head:
-                    ACCESS_LOG.append(connection, entry)
-                    head = entry.hash
+            _put_back(connection, trial, log)
             for row in revived:
-                if "account" in row._fields:
+                is_grant = "account" in row._fields
+                if is_grant:
                     end_grant(connection, COMMAND_LINE.actor, row)
                 else:
                     end_token(connection, COMMAND_LINE, trial, row.id)
-    known = ended | {row.id for row in rows}
-    return [row.name for row in revived], [name for each, name in given.items() if each not in known]
+    accounted_for = ended | {row.id for row in rows}
+    lacking = [name for access_id, name in given.items() if access_id not in accounted_for]
+    return [row.name for row in revived], lacking
+
+
+def _put_back(connection: sa.Connection, trial: str, log: list[Entry]) -> None:
+    """Append those entries that follow on from the stored log."""
+    _, head = ACCESS_LOG.head(connection, trial)
+    for entry in log:
+        if entry.previous == head:
+            ACCESS_LOG.append(connection, entry)
+            head = entry.hash

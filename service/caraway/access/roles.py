@@ -225,8 +225,8 @@ class Caller:
 def learns_more_together(overseer: Caller, other: Caller, design: Design) -> bool:
     """Whether the first role reads every site's responses blind, and the second would tell it of arms."""
     reads_all_blind = overseer.sees_data and not overseer.record.at_a_site and overseer.is_blind(design)
-    tells = not other.is_blind(design) or (design.kits is not None and other.sees(Sight.KITS))
-    return reads_all_blind and tells
+    tells_of_arms = not other.is_blind(design) or (design.kits is not None and other.sees(Sight.KITS))
+    return reads_all_blind and tells_of_arms
 
 
 def check_scope(role: Role, site: str | None, design: Design | None) -> str | None:

@@ -47,15 +47,19 @@ class SignIn(NamedTuple):
         return _is_recent(self.proved_at)
 
     @property
+    def _is_through_provider(self) -> bool:
+        return self.account is not None and self.account.subject is not None
+
+    @property
     def may_give_access(self) -> bool:
         """Some providers never say when the person proved themselves. Having just been there is then all we can ask."""
-        is_silent = self.account is not None and self.account.subject is not None and self.proved_at is None
+        is_silent = self._is_through_provider and self.proved_at is None
         return self.is_fresh or (is_silent and _is_recent(self.began_at))
 
     @property
     def is_unconfirmed(self) -> bool:
         """Signed in through the provider, which has not confirmed just now that it is still this person."""
-        return self.account is not None and self.account.subject is not None and not self.is_fresh
+        return self._is_through_provider and not self.is_fresh
 
     @property
     def provider_did_not_ask(self) -> bool:
@@ -63,7 +67,7 @@ class SignIn(NamedTuple):
         return self.is_unconfirmed and _is_recent(self.began_at)
 
     def at(self, trial: str | None) -> list[Caller]:
-        return [each for each in self.roles if each.trial in (None, trial)]
+        return [role for role in self.roles if role.trial in (None, trial)]
 
 
 def _add(connection: sa.Connection, lifetime: timedelta, **fields: Any) -> str:
@@ -75,7 +79,8 @@ def _add(connection: sa.Connection, lifetime: timedelta, **fields: Any) -> str:
 
 def with_token(gate: Gate, token: str) -> str:
     """The key for the cookie, as from each function here that signs someone in."""
-    authenticate(gate, token_hash := digest(token.strip()))
+    token_hash = digest(token.strip())
+    authenticate(gate, token_hash)
     with gate.database.transaction() as connection:
         return _add(connection, LIFETIME, token_hash=token_hash)
 
@@ -93,13 +98,15 @@ def with_password(gate: Gate, email: str, password: str, source: Source) -> str:
         account = account_at(connection, email)
         limit = Limit.of(connection, f"password of {fold(email)}", account, source)
     with attempt(gate, limit):
-        if not (passwords.matches(account, password) and account):
+        # Hashed even with no account, so that the time does not say who has one.
+        is_right = passwords.matches(account, password)
+        if not is_right or account is None:
             raise Unauthenticated(WRONG)
     with changing_accounts(gate) as connection:
-        now = find_account(connection, id=account.id)
-        if now is None or now.password_hash != account.password_hash:  # it was reset meanwhile
+        current = find_account(connection, id=account.id)
+        if current is None or current.password_hash != account.password_hash:  # it was reset meanwhile
             raise Unauthenticated(WRONG)
-        return begin(connection, now, source, timestamp())
+        return begin(connection, current, source, timestamp())
 
 
 def with_provider(gate: Gate, issuer: str, subject: str, source: Source, proved_at: str | None) -> str:
@@ -126,7 +133,7 @@ def signed_in(gate: Gate, key: str) -> SignIn:
         row = connection.execute(sa.select(sign_ins).where(current)).first()
         if row and row.account and (account := find_account(connection, id=row.account)):
             roles = [] if row.awaits_code else roles_of(connection, account)
-            roles.sort(key=lambda each: each.grant_id != row.grant_id)
+            roles.sort(key=lambda role: role.grant_id != row.grant_id)  # the one last chosen comes first
             began_at = timestamp(datetime.fromisoformat(row.expires_at) - LIFETIME)
             return SignIn(row.hash, roles, account, row.proved_at, bool(row.awaits_code), began_at)
     if row is None or row.token_hash is None:

@@ -41,22 +41,25 @@ class Limit(NamedTuple):
 
     @classmethod
     def of(cls, connection: sa.Connection, what: str, account: Account | None, source: Source) -> "Limit":
-        known = account and connection.scalar(
-            sa.select(devices.c.hash).where(
-                devices.c.hash == digest(source.device),
-                devices.c.account == account.id,
-                devices.c.expires_at > timestamp(),
-            )
-        )
-        if known:
-            return cls({f"{what} on {known}": MOST}, passwords.KNOWN)
+        if account and _is_remembered(connection, account, source):
+            return cls({f"{what} on {digest(source.device)}": MOST}, passwords.KNOWN)
         return cls({f"{what} from {source.address}": MOST, what: MOST_FROM_STRANGERS}, passwords.STRANGERS)
+
+
+def _device(account: Account, source: Source) -> sa.ColumnElement[bool]:
+    return (devices.c.hash == digest(source.device)) & (devices.c.account == account.id)
+
+
+def _is_remembered(connection: sa.Connection, account: Account, source: Source) -> bool:
+    query = sa.select(devices.c.hash).where(_device(account, source), devices.c.expires_at > timestamp())
+    return connection.scalar(query) is not None
 
 
 def _require_room(connection: sa.Connection, limit: Limit) -> None:
     for name, most in limit.counters.items():
         recent = (attempts.c.counter == digest(name)) & (attempts.c.expires_at > timestamp())
-        if connection.execute(sa.select(sa.func.count()).where(recent)).scalar_one() >= most:
+        failures = connection.execute(sa.select(sa.func.count()).where(recent)).scalar_one()
+        if failures >= most:
             raise TooManyAttempts
 
 
@@ -78,7 +81,7 @@ def attempt(gate: Gate, limit: Limit) -> Iterator[None]:
 
 def remember_device(connection: sa.Connection, account: Account, source: Source) -> None:
     """Within `changing_accounts`."""
-    this = (devices.c.hash == digest(source.device)) & (devices.c.account == account.id)
-    connection.execute(devices.delete().where(this | (devices.c.expires_at <= timestamp())))
+    expired = devices.c.expires_at <= timestamp()
+    connection.execute(devices.delete().where(_device(account, source) | expired))
     row = {"hash": digest(source.device), "account": account.id, "expires_at": from_now(REMEMBERED)}
     connection.execute(devices.insert(), row)

@@ -99,16 +99,19 @@ def admit_to_metrics(gate: Gate, token_hash: str) -> None:
 
 
 def issue_token(gate: Gate, caller: Caller, request: NewToken, design_of: Callable[[str], Design]) -> IssuedToken:
-    trial = request.trial and trial_key(request.trial)
-    caller.require(Permission.RUN, trial or (WHOLE_SERVICE if request.role == "admin" else None))
+    trial = trial_key(request.trial) if request.trial else None
+    is_for_whole_service = not trial and request.role == "admin"
+    caller.require(Permission.RUN, WHOLE_SERVICE if is_for_whole_service else trial)
     caller.require_to_grant(request.role)
-    site = check_scope(request.role, request.site, design_of(trial) if trial else None)
+    design = design_of(trial) if trial else None
+    site = check_scope(request.role, request.site, design)
     expiry = request.expires_at
     if expiry and not datetime.now(UTC) < expiry < datetime(9999, 1, 1, tzinfo=UTC):
         raise Invalid.field("expires_at", "must be in the future, and before the year 9999")
-    fields = {"name": request.name, "role": request.role, "trial": trial, "site": site}
+    expires_at = timestamp(expiry) if expiry else None
+    fields = {"name": request.name, "role": request.role, "trial": trial, "site": site, "expires_at": expires_at}
     with gate.database.transaction(f"access {trial or WHOLE_SERVICE}") as connection:
-        return _add(connection, caller, {**fields, "expires_at": expiry and timestamp(expiry)})
+        return _add(connection, caller, fields)
 
 
 def _add(connection: sa.Connection, caller: Caller, fields: dict[str, Any], generated: bool = False) -> IssuedToken:
@@ -138,7 +141,8 @@ def list_tokens(gate: Gate, caller: Caller, limit: int, after: str | None, trial
         if after not in ids:
             raise Invalid.field("after", "must be the `next` of an earlier page")
         views = views[ids.index(after) + 1 :]
-    return Page(items=views[:limit], next=views[limit - 1].id if len(views) > limit else None)
+    next_after = views[limit - 1].id if len(views) > limit else None
+    return Page(items=views[:limit], next=next_after)
 
 
 def revoke_token(gate: Gate, caller: Caller, token_id: str) -> None:

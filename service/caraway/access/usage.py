@@ -10,12 +10,12 @@ from caraway.access.gate import Gate
 from caraway.errors import Unavailable
 from caraway.ledger.entry import timestamp
 
-#: Seconds. A commit for every request would double the cost of an enrolment.
-EVERY = 900
+#: A commit for every request would double the cost of an enrolment.
+SECONDS_BETWEEN_NOTES = 900
 
 
 def note_use(gate: Gate, table: sa.Table, row_id: str) -> None:
-    if time.monotonic() - gate.noted.get(row_id, -math.inf) > EVERY:
+    if time.monotonic() - gate.noted.get(row_id, -math.inf) > SECONDS_BETWEEN_NOTES:
         gate.noted[row_id] = time.monotonic()
         # A database that takes no writes can still be read.
         with suppress(Unavailable), gate.database.transaction() as connection:

@@ -47,6 +47,7 @@ def main() -> None:
     try:
         app(prog_name="caraway")
     except Refusal as refusal:
-        for line in [describe(error) for error in refusal.errors] or [refusal.detail]:
+        lines = [describe(error) for error in refusal.errors] or [refusal.detail]
+        for line in lines:
             print(f"Error: {line}", file=sys.stderr)
         sys.exit(2)

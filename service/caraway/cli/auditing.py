@@ -1,5 +1,6 @@
 """The command that checks a bundle."""
 
+import codecs
 import os
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -13,6 +14,7 @@ from caraway.errors import Invalid
 
 if TYPE_CHECKING:
     from caraway.audit.receipts import Receipt
+    from caraway.audit.verify import Verdict
     from caraway.ledger.notes import PublicKey
 
 app = typer.Typer()
@@ -22,7 +24,8 @@ def text_of(path: Path) -> str:
     """Windows' shells save text as UTF-16."""
     try:
         data = path.read_bytes()
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return data.decode("utf-16" if is_utf16 else "utf-8-sig")
     except OSError as error:
         raise Invalid.field(str(path), f"cannot be read: {error.strerror}") from None
     except UnicodeError:
@@ -30,14 +33,18 @@ def text_of(path: Path) -> str:
 
 
 def _given(argument: str) -> str:
+    """The argument itself, or the text of the file that it names."""
     return text_of(Path(argument)) if os.path.isfile(argument) else argument
 
 
 def receipts_from(arguments: Iterable[str]) -> list["Receipt"]:
     from caraway.audit.receipts import read_receipts
 
-    named = ((each, each if os.path.isfile(each) else "receipt") for each in arguments)
-    return [receipt for argument, name in named for receipt in read_receipts(_given(argument), name)]
+    receipts: list[Receipt] = []
+    for argument in arguments:
+        name = argument if os.path.isfile(argument) else "receipt"
+        receipts += read_receipts(_given(argument), name)
+    return receipts
 
 
 def keys_from(arguments: Iterable[str]) -> list["PublicKey"]:
@@ -74,35 +81,36 @@ def verify(
     elif not verdict.sound:
         say(f"NOT SOUND. {verdict.fault}", "bold red")
     else:
-        say(f"Sound: trial {verdict.trial}, {verdict.entries} entries, {verdict.patients} patients.", "bold green")
-        theirs = verdict.refits.get("statsmodels", 0)
-        ours = verdict.refits.get("caraway", 0)
-        say(
-            f"Fits: {theirs} checked with statsmodels, and {ours} for which it has no answer with Caraway's own solver."
-        )
-        if verdict.draws_unchecked:
-            say(f"Draws: {verdict.draws_unchecked} could NOT be checked, as their secret was lost.", "yellow")
-        else:
-            draws = "checked against the secret" if verdict.draws_checked else "not checked until the trial is closed"
-            say(f"Draws: {draws}.")
-        say(
-            f"Signatures: the bundle's, and {verdict.signatures_checked - 1} of receipts."
-            if keys
-            else "Signatures: not checked, as no --key was given."
-        )
-        say(
-            f"Receipts: {verdict.receipts_found} found."
-            if receipt
-            else "Receipts: none given, so a rewritten or shortened ledger could pass."
-        )
-        if unchecked := verdict.refits.get("unchecked"):
-            say(
-                f"{unchecked} fits could NOT be checked, as responses or exposures span over 15 orders of magnitude.",
-                "yellow",
-            )
-        if verdict.entries_lost:
-            say(f"Restores from backup lost {verdict.entries_lost} entries, as its `restore` entries say.", "yellow")
-        if verdict.clock_set_back:
-            say(f"The clock was set back: {verdict.clock_set_back} entries predate the one before them.", "yellow")
-        say(f"Last hash: {verdict.head}")
+        _show_sound(verdict, keys_given=bool(keys), receipts_given=bool(receipt))
     raise typer.Exit(0 if verdict.sound else 1)
+
+
+def _show_sound(verdict: "Verdict", keys_given: bool, receipts_given: bool) -> None:
+    say(f"Sound: trial {verdict.trial}, {verdict.entries} entries, {verdict.patients} patients.", "bold green")
+    theirs = verdict.refits.get("statsmodels", 0)
+    ours = verdict.refits.get("caraway", 0)
+    say(f"Fits: {theirs} checked with statsmodels, and {ours} for which it has no answer with Caraway's own solver.")
+    if verdict.draws_unchecked:
+        say(f"Draws: {verdict.draws_unchecked} could NOT be checked, as their secret was lost.", "yellow")
+    elif verdict.draws_checked:
+        say("Draws: checked against the secret.")
+    else:
+        say("Draws: not checked until the trial is closed.")
+    if keys_given:
+        say(f"Signatures: the bundle's, and {verdict.signatures_checked - 1} of receipts.")
+    else:
+        say("Signatures: not checked, as no --key was given.")
+    if receipts_given:
+        say(f"Receipts: {verdict.receipts_found} found.")
+    else:
+        say("Receipts: none given, so a rewritten or shortened ledger could pass.")
+    if unchecked := verdict.refits.get("unchecked"):
+        say(
+            f"{unchecked} fits could NOT be checked, as responses or exposures span over 15 orders of magnitude.",
+            "yellow",
+        )
+    if verdict.entries_lost:
+        say(f"Restores from backup lost {verdict.entries_lost} entries, as its `restore` entries say.", "yellow")
+    if verdict.clock_set_back:
+        say(f"The clock was set back: {verdict.clock_set_back} entries predate the one before them.", "yellow")
+    say(f"Last hash: {verdict.head}")

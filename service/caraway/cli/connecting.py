@@ -23,8 +23,9 @@ def connected(url: str | None) -> Iterator["Client"]:
     """There is no option for the token, as a command's arguments can be seen by other users of the machine."""
     from caraway.client import CarawayError, Client
 
+    token = os.environ.get("CARAWAY_TOKEN") or os.environ.get("CARAWAY_ADMIN_TOKEN")
     try:
-        with Client(url, os.environ.get("CARAWAY_TOKEN") or os.environ.get("CARAWAY_ADMIN_TOKEN")) as client:
+        with Client(url, token) as client:
             yield client
     except CarawayError as error:
         raise Refusal(error.detail, error.errors) from None

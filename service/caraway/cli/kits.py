@@ -31,11 +31,13 @@ def resupply(
     """Show the shipments that are due."""
     rows = []
     with connected(url) as client:
-        for each in client.resupply(trial):
-            number = client.ship(trial, each["site"], each["kits"])["number"] if ship and each["kits"] else ""
-            kits = ", ".join(each["kits"]) or f"The depot lacks: {', '.join(each['lacking'])}"
-            rows.append([each["site"] or "", kits, number])
-    show("Resupply", ["Site", "Kits", "Shipment"], rows, 3)
+        for proposal in client.resupply(trial):
+            number = ""
+            if ship and proposal["kits"]:
+                number = client.ship(trial, proposal["site"], proposal["kits"])["number"]
+            kits = ", ".join(proposal["kits"]) or f"The depot lacks: {', '.join(proposal['lacking'])}"
+            rows.append([proposal["site"] or "", kits, number])
+    show("Resupply", ["Site", "Kits", "Shipment"], rows, labels=3)
     say(f"{len(rows)} due.")
 
 

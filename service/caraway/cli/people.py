@@ -42,7 +42,8 @@ def history(
     with connected(url) as client:
         events = client.history(trial, site=site, patient=patient, kind=kind)
     if as_json:
-        return show_json({"items": events})
+        show_json({"items": events})
+        return
     columns = ("time", "actor", "kind", "patient", "site", "reason")
-    rows = [[each[name] or "" for name in columns] for each in events]
-    return show("History", [name.capitalize() for name in columns], rows, len(columns))
+    rows = [[event[name] or "" for name in columns] for event in events]
+    show("History", [name.capitalize() for name in columns], rows, labels=len(columns))

@@ -25,11 +25,13 @@ def say(text: str, style: str = "") -> None:
 
 
 def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 2) -> None:
+    """The first `labels` columns are aligned left, and the others right. A table with no rows is not shown."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, name in enumerate(header):
         table.add_column(Text(name), overflow="fold", justify="left" if index < labels else "right")
     for row in rows:
-        table.add_row(*(Text(cell if isinstance(cell, str) else number(cell)) for cell in row))
+        cells = [cell if isinstance(cell, str) else number(cell) for cell in row]
+        table.add_row(*map(Text, cells))
     if table.row_count:
         say(f"\n{title}", "bold")
         _console().print(table)

@@ -13,6 +13,7 @@ from caraway.errors import Invalid
 if TYPE_CHECKING:
     from caraway.access.restoring import Access
     from caraway.audit.bundle import Bundle
+    from caraway.audit.receipts import Receipt
     from caraway.ledger.notes import PublicKey
     from caraway.trials.recovery.restoring import Finding
     from caraway.trials.service import Service
@@ -51,12 +52,11 @@ def restore(
 
     service = migrate_and_open(Settings(), create=False)
     receipts = receipts_from(receipt or ())
-    keys = keys_from(key or ()) + (keyring.public_keys if (keyring := service.vault.keyring()) else [])
-    for each in receipts:
-        if keys and each.note and not each.note.signed_by(keys):
-            raise Invalid.field(
-                "receipt", f"for the entry {each.hash} was not signed with any key in the key file or --key"
-            )
+    keys = keys_from(key or ())
+    if keyring := service.vault.keyring():
+        keys += keyring.public_keys
+    if keys:
+        _require_signed(receipts, keys)
     bundles = [_verified(service, path, keys) for path in bundle or ()]
     findings = restoring.restore(service, bundles, receipts, trial, dry_run)
     suspended = service_wide_access(service)
@@ -67,10 +67,26 @@ def restore(
         for finding in findings:
             _tell(finding)
         _show_suspended(suspended)
-        then = " Then resume each paused trial." if any(finding.status == "paused" for finding in findings) else ""
-        advice = f"Revoke again any other token that was revoked since the backup.{then}"
-        say(f"\n{'This was a dry run: nothing above has been done.' if dry_run else advice}")
-    raise typer.Exit(int(any(finding.lost or finding.fault for finding in findings)))
+        say(f"\n{_what_next(findings, dry_run)}")
+    is_harmed = any(finding.lost or finding.fault for finding in findings)
+    raise typer.Exit(1 if is_harmed else 0)
+
+
+def _require_signed(receipts: list["Receipt"], keys: list["PublicKey"]) -> None:
+    for receipt in receipts:
+        if receipt.note and not receipt.note.signed_by(keys):
+            raise Invalid.field(
+                "receipt", f"for the entry {receipt.hash} was not signed with any key in the key file or --key"
+            )
+
+
+def _what_next(findings: list["Finding"], dry_run: bool) -> str:
+    if dry_run:
+        return "This was a dry run: nothing above has been done."
+    advice = "Revoke again any other token that was revoked since the backup."
+    if any(finding.status == "paused" for finding in findings):
+        advice += " Then resume each paused trial."
+    return advice
 
 
 @app.command("confirm-access")
@@ -82,7 +98,8 @@ def confirm(ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...", s
 
     service = migrate_and_open(Settings(), create=False)
     confirm_access(service, ids or ())
-    _show_suspended(suspended := service_wide_access(service, only_suspended=True))
+    suspended = service_wide_access(service, only_suspended=True)
+    _show_suspended(suspended)
     say(f"Confirmed: {len(ids or ())}. Still suspended: {len(suspended)}.")
 
 
@@ -100,8 +117,9 @@ def _verified(service: "Service", path: Path, keys: list["PublicKey"]) -> "Bundl
 
     lines = with_sound_entries(service, text_of(path).encode().splitlines())
     # One from before the key file has no signature to check.
+    is_signed = bool(lines) and b'"signature"' in lines[0]
     with threadpool_limits(1):
-        verdict = verify(lines, (), keys if lines and b'"signature"' in lines[0] else ())
+        verdict = verify(lines, (), keys if is_signed else ())
     if not verdict.sound:
         raise Invalid.field(str(path), f"is not a sound bundle, so nothing was done. {verdict.fault}")
     return Bundle.read(lines)
@@ -118,31 +136,32 @@ def _tell(finding: "Finding") -> None:
         return
     standing = {None: "is not in the database at all", "closed": "is closed"}
     say(f"\nTrial {finding.trial} {standing.get(finding.status, 'is paused, and has a new secret')}.", "bold")
-    lines = {
-        "No bundle or receipt was given for it, so what it lost is unknown.": not finding.compared,
-        f"Put back unchanged: {_counted(finding.recovered)}.": finding.recovered,
-        f"Made again in new entries: {_counted(finding.redone)}.": finding.redone,
-        "Nothing is lost that these bundles and receipts show.": finding.compared and not finding.lost,
-        f"Access revoked again: {', '.join(finding.revoked)}.": finding.revoked,
-        f"Access that no longer works, and must be given again: {', '.join(finding.unknown_tokens)}.": (
-            finding.unknown_tokens
-        ),
-        f"At least {finding.unaccounted} more entries are lost, for which no receipt was given.": finding.unaccounted,
-        "Before it is resumed, have each site check its shelf against the Kits page, and supply its recalls.": (
-            finding.has_kits and finding.status == "paused"
-        ),
-    }
-    for line in filter(lines.get, lines):
-        say(line)
-    rows = [
-        [
-            loss.hash,
-            *(each or "unknown" for each in (loss.kind, loss.time)),
-            loss.patient or "",
-            ", ".join(loss.kits) or ("unknown" if loss.gave_kit else ""),
-            CONFLICT * loss.conflict,
-        ]
-        for loss in finding.lost
-    ]
+    if not finding.compared:
+        say("No bundle or receipt was given for it, so what it lost is unknown.")
+    if finding.recovered:
+        say(f"Put back unchanged: {_counted(finding.recovered)}.")
+    if finding.redone:
+        say(f"Made again in new entries: {_counted(finding.redone)}.")
+    if finding.compared and not finding.lost:
+        say("Nothing is lost that these bundles and receipts show.")
+    if finding.revoked:
+        say(f"Access revoked again: {', '.join(finding.revoked)}.")
+    if finding.unknown_tokens:
+        say(f"Access that no longer works, and must be given again: {', '.join(finding.unknown_tokens)}.")
+    if finding.unaccounted:
+        say(f"At least {finding.unaccounted} more entries are lost, for which no receipt was given.")
+    if finding.has_kits and finding.status == "paused":
+        say("Before it is resumed, have each site check its shelf against the Kits page, and supply its recalls.")
+    _show_losses(finding)
+
+
+def _show_losses(finding: "Finding") -> None:
+    rows = []
+    for loss in finding.lost:
+        kits = ", ".join(loss.kits)
+        if loss.gave_kit and not kits:
+            kits = "unknown"
+        remark = CONFLICT if loss.conflict else ""
+        rows.append([loss.hash, loss.kind or "unknown", loss.time or "unknown", loss.patient or "", kits, remark])
     title = "LOST. Record each again (an allocation as a manual one) or write it off; until then it cannot resume"
     show(title if finding.status else "LOST", ["Entry", "Kind", "Time", "Patient", "Kits", ""], rows, labels=6)

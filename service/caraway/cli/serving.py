@@ -29,12 +29,14 @@ def serve(
     """Migrate the database, then serve the API and the console."""
     if demo:
         os.environ["CARAWAY_DATABASE_URL"] = DEMO_DATABASE
-    with _folder_for_metrics() if workers > 1 else nullcontext():
+    shared_metrics = _folder_for_metrics() if workers > 1 else nullcontext()
+    with shared_metrics:
         import uvicorn
 
         from caraway.web.request_log import LOGGING
 
-        _prepare(f"http://{f'[{host}]' if ':' in host else host}:{port}", demo)
+        host_in_url = f"[{host}]" if ":" in host else host
+        _prepare(f"http://{host_in_url}:{port}", demo)
         uvicorn.run(
             "caraway.server:worker",
             factory=True,
@@ -74,7 +76,8 @@ def _prepare(address: str, demo: bool) -> None:
 
     service = migrate_and_open(Settings())
     notices = protect(service)
-    notices += [damage_warning(*each) for each in look_for_damage(service.database).items()]
+    for trial, position in look_for_damage(service.database).items():
+        notices.append(damage_warning(trial, position))
     if demo:
         seed_demo(service)
     token = None if service.admin_token else generate_admin_token(service, replace=demo)

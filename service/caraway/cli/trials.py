@@ -1,5 +1,6 @@
 """The daily work, through a running service."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,13 +24,13 @@ Option = Annotated[
 
 
 def _pairs(pairs: list[str] | None) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    values: dict[str, Any] = {}
     for pair in pairs or ():
         name, equals, value = pair.partition("=")
-        if not equals or name in found:
+        if not equals or name in values:
             raise Invalid.field(name, "must be given once, as NAME=VALUE")
-        found[name] = value
-    return found
+        values[name] = value
+    return values
 
 
 def _number(text: str) -> float | str:
@@ -42,38 +43,44 @@ def _number(text: str) -> float | str:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, dict):
-        return ", ".join(
-            f"{key}: {each:.4g}" if isinstance(each, float) else f"{key}: {_cell(each)}" for key, each in value.items()
-        )
+        return ", ".join(f"{key}: {_inner_cell(item)}" for key, item in value.items())
     if isinstance(value, list):
-        return ("\n" if value and isinstance(value[0], dict) else ", ").join(str(_cell(each)) for each in value)
+        separator = "\n" if value and isinstance(value[0], dict) else ", "
+        return separator.join(str(_cell(item)) for item in value)
     return f"{value:.15g}" if isinstance(value, float) else value
+
+
+def _inner_cell(value: Any) -> Any:
+    """Several share a line, so numbers are shorter."""
+    return f"{value:.4g}" if isinstance(value, float) else _cell(value)
+
+
+def _show_understood(columns: Iterable[dict[str, Any]]) -> None:
+    rows = []
+    for column in columns:
+        for reading in column["readings"]:
+            read_as = "missing" if reading["value"] is None else str(_cell(reading["value"]))
+            rows.append([column["name"], column["column"], reading["written"], read_as, reading["count"]])
+    show("What was understood", ["Ours", "Column", "Written", "Read as", "Count"], rows, labels=4)
 
 
 def _answer(title: str, reply: Any, as_json: bool) -> None:
     if as_json:
-        return show_json(reply)
-    fields = {
-        name: value
+        show_json(reply)
+        return
+    fields = [
+        (name, _cell(value))
         for name, value in reply.items()
         if value not in (None, []) and name not in ("understood", "warnings")
-    }
-    show(title, ["Field", "Value"], [(name, _cell(value)) for name, value in fields.items()])
-    readings = [
-        [
-            column["name"],
-            column["column"],
-            each["written"],
-            "missing" if each["value"] is None else str(_cell(each["value"])),
-            each["count"],
-        ]
-        for column in reply.get("understood", ())
-        for each in column["readings"]
     ]
-    show("What was understood", ["Ours", "Column", "Written", "Read as", "Count"], readings, 4)
+    show(title, ["Field", "Value"], fields)
+    _show_understood(reply.get("understood", ()))
     for warning in reply.get("warnings", ()):
         say(f"Warning: patient {warning['patient']}. {warning['message']}", "yellow")
-    return None
+
+
+def _table_options(dry_run: bool, mapping: str | None, pairs: list[str] | None) -> dict[str, Any]:
+    return {"dry_run": dry_run, "mapping": mapping, **_pairs(pairs)}
 
 
 @app.command()
@@ -105,7 +112,8 @@ def enrol(
     if "=" in patient:
         raise Invalid.field("patient", "looks like a covariate: give the patient's id first")
     with connected(url) as client:
-        numeric = {each["name"] for each in client.design(trial)["covariates"] if each["type"] == "continuous"}
+        declared = client.design(trial)["covariates"]
+        numeric = {covariate["name"] for covariate in declared if covariate["type"] == "continuous"}
         values = {name: typed_number(text) if name in numeric else text for name, text in _pairs(covariates).items()}
         allocation, is_new = client._enrol(trial, patient, values, site, confirm or (), ineligible or ())
     _answer("Randomised" if is_new else "Randomised already", allocation, as_json)
@@ -132,10 +140,9 @@ def respond(
 ) -> None:
     """Record one response, or a table of them."""
     with connected(url) as client:
-        if file and all(each is None for each in (patient, exposure, event, happened_at)):
-            reply = client.import_responses(
-                trial, read_bytes(file), **{"dry_run": dry_run, "mapping": mapping, **_pairs(option)}
-            )
+        is_for_one_patient = any(argument is not None for argument in (patient, exposure, event, happened_at))
+        if file and not is_for_one_patient:
+            reply = client.import_responses(trial, read_bytes(file), **_table_options(dry_run, mapping, option))
         elif patient and value is not None and not (file or mapping or option or dry_run):
             given = value if "levels" in client.design(trial)["response"] else _number(value)
             reply = client.respond(trial, patient, given, exposure=exposure, event=event, happened_at=happened_at)
@@ -156,9 +163,7 @@ def import_patients(
 ) -> None:
     """Bring in patients who were allocated elsewhere."""
     with connected(url) as client:
-        reply = client.import_patients(
-            trial, read_bytes(file), **{"dry_run": dry_run, "mapping": mapping, **_pairs(option)}
-        )
+        reply = client.import_patients(trial, read_bytes(file), **_table_options(dry_run, mapping, option))
     _answer("Dry run: nothing was stored" if reply["dry_run"] else "Imported", reply, as_json)
 
 
@@ -171,18 +176,26 @@ def put_or_show_mapping(
 ) -> None:
     """Store how to read another system's files."""
     with connected(url) as client:
-        show_json(client.put_mapping(trial, name, read_document(file)) if file else client.mapping(trial, name))
+        if file:
+            show_json(client.put_mapping(trial, name, read_document(file)))
+        else:
+            show_json(client.mapping(trial, name))
 
 
 @app.command()
 def overdue(trial: Trial, url: Url = None, as_json: AsJson = False) -> None:
     """List the patients whose response is overdue."""
     with connected(url) as client:
-        found = [{key: each[key] for key in ("id", "site", "due_on")} for each in client.patients(trial, overdue=True)]
+        patients = [
+            {"id": patient["id"], "site": patient["site"], "due_on": patient["due_on"]}
+            for patient in client.patients(trial, overdue=True)
+        ]
     if as_json:
-        return show_json({"items": found})
-    show("Overdue", ["Patient", "Site", "Due"], [[each["id"], each["site"] or "", each["due_on"]] for each in found], 3)
-    return say(f"{len(found)} overdue.")
+        show_json({"items": patients})
+        return
+    rows = [[patient["id"], patient["site"] or "", patient["due_on"]] for patient in patients]
+    show("Overdue", ["Patient", "Site", "Due"], rows, labels=3)
+    say(f"{len(patients)} overdue.")
 
 
 @app.command()
@@ -202,11 +215,9 @@ def close(
                 "close anyway."
             )
         standing = client.close_trial(trial, reason)
-    _answer(
-        "Closed",
-        standing if as_json else {key: standing[key] for key in ("status", "ledger_position", "ledger_hash")},
-        as_json,
-    )
+    if not as_json:
+        standing = {key: standing[key] for key in ("status", "ledger_position", "ledger_hash")}
+    _answer("Closed", standing, as_json)
 
 
 @app.command()

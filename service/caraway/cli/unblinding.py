@@ -43,7 +43,8 @@ def unblind(
 
     request = Reason.parse({"reason": reason})
     service = _open()
-    context = Context(service, replace(COMMAND_LINE, name=f"command line ({_asker(by)})"), trial_key(trial))
+    caller = replace(COMMAND_LINE, name=f"command line ({_asker(by)})")
+    context = Context(service, caller, trial_key(trial))
     match = _one_match(context, patient, only)
     revealed = unblinding.unblind(context, match.patient, request, match.kit)
     if as_json:
@@ -84,18 +85,23 @@ def _open() -> "Service":
 def _one_match(context: "Context", text: str, only: Kind | None) -> "Match":
     from caraway.trials.patients.finding import NOTES, find_patients
 
-    found = find_patients(context, text)
-    exact = [match for match in found.items if match.is_exact and only in (None, match.matched)]
-    if found.notes and not (exact and only):
-        raise Refusal(
-            " ".join(NOTES[note] for note in found.notes) + (" Or say what you mean with --only." if exact else "")
-        )
+    matches = find_patients(context, text)
+    exact = [match for match in matches.items if match.is_exact and only in (None, match.matched)]
+    if matches.notes and not (exact and only):
+        notes = " ".join(NOTES[note] for note in matches.notes)
+        advice = " Or say what you mean with --only." if exact else ""
+        raise Refusal(notes + advice)
     if len({match.patient for match in exact}) == 1:
         return exact[0]
     if exact:
-        described = [f"patient {match.patient}, by {f'kit {match.kit}' if match.kit else 'id'}" for match in exact]
-        raise Refusal(
-            f"Nobody was unblinded, as that matches: {'; '.join(described)}. Give the patient's id, with --only id."
-        )
-    near = ", ".join(match.patient for match in found.items) + (" and more" if found.more else "")
+        described = "; ".join(_described(match) for match in exact)
+        raise Refusal(f"Nobody was unblinded, as that matches: {described}. Give the patient's id, with --only id.")
+    near = ", ".join(match.patient for match in matches.items)
+    if matches.more:
+        near += " and more"
     raise PatientNotFound(f"No patient has that id or kit. These come near: {near}." if near else None)
+
+
+def _described(match: "Match") -> str:
+    matched_by = f"kit {match.kit}" if match.kit else "id"
+    return f"patient {match.patient}, by {matched_by}"

@@ -64,7 +64,7 @@ def claim(database: Database) -> list[Message]:
             return []
     with database.transaction("outbox") as connection:
         messages = [Message(*row) for row in connection.execute(due)]
-        claimed = outbox.c.id.in_([each.id for each in messages])
+        claimed = outbox.c.id.in_([message.id for message in messages])
         connection.execute(outbox.update().where(claimed).values(due_at=timestamp(datetime.now(UTC) + LEASE)))
     return messages
 
@@ -72,15 +72,22 @@ def claim(database: Database) -> list[Message]:
 def settle(database: Database, messages: list[Message], sent: Collection[str], refused: Collection[str]) -> None:
     """The ids of those that were `sent`, and `refused` for good. The others are tried again."""
     with database.transaction("outbox") as connection:
-        reached = outbox.c.account.in_(sa.select(outbox.c.account).where(outbox.c.id.in_(sent)).correlate(None))
+        # Once a message has got through to an account, those that were given up before are no longer a trouble.
+        recipients = sa.select(outbox.c.account).where(outbox.c.id.in_(sent)).correlate(None)
+        reached = outbox.c.account.in_(recipients)
         overtaken = connection.scalars(sa.select(outbox.c.id).where(reached, outbox.c.given_up_at.is_not(None))).all()
         done = outbox.c.id.in_([*sent, *overtaken])
         connection.execute(outbox.delete().where(done, outbox.c.once.is_(None)))
         connection.execute(outbox.update().where(done).values(due_at=None, given_up_at=None, body=""))
         given_up = outbox.update().where(outbox.c.id.in_(refused))
         connection.execute(given_up.values(due_at=None, given_up_at=timestamp(), body=""))
-        for each in messages:
-            if each.id not in sent and each.id not in refused:
-                wait = timedelta(seconds=min(FIRST_WAIT * 2 ** min(each.failures, 20), LONGEST_WAIT))
-                later = {"due_at": timestamp(datetime.now(UTC) + wait), "failures": each.failures + 1}
-                connection.execute(outbox.update().where(outbox.c.id == each.id).values(later))
+        for message in messages:
+            if message.id not in sent and message.id not in refused:
+                _postpone(connection, message)
+
+
+def _postpone(connection: sa.Connection, message: Message) -> None:
+    doublings = min(message.failures, 20)
+    wait = timedelta(seconds=min(FIRST_WAIT * 2**doublings, LONGEST_WAIT))
+    later = {"due_at": timestamp(datetime.now(UTC) + wait), "failures": message.failures + 1}
+    connection.execute(outbox.update().where(outbox.c.id == message.id).values(later))

@@ -54,7 +54,9 @@ def _is_for_good(error: Exception) -> bool:
     """A reply of 5xx is permanent, and one of 4xx is not. Nor will a message that cannot be composed ever be."""
     if isinstance(error, smtplib.SMTPRecipientsRefused):
         return all(code >= 500 for code, _ in error.recipients.values())
-    return not isinstance(error, smtplib.SMTPDataError) or error.smtp_code >= 500
+    if isinstance(error, smtplib.SMTPDataError):
+        return error.smtp_code >= 500
+    return True
 
 
 class Relay:
@@ -71,7 +73,7 @@ class Relay:
         self._url = url
         self._host = url.hostname
         self._from = settings.mail_from.strip()
-        self._sender = parseaddr(self._from)[1]
+        _, self._sender = parseaddr(self._from)
         if "@" not in self._sender or not self._from.isprintable():
             raise Invalid.field("CARAWAY_MAIL_FROM", "must be an address, such as Trials Unit <trials@example.org>")
 
@@ -79,11 +81,12 @@ class Relay:
     def _connection(self) -> Iterator[smtplib.SMTP]:
         url = self._url
         trusted = ssl.create_default_context()  # without it, smtplib takes any certificate
-        with (
-            smtplib.SMTP_SSL(self._host, self._port, timeout=TIMEOUT, context=trusted)
-            if url.scheme == "smtps"
-            else smtplib.SMTP(self._host, self._port, timeout=TIMEOUT)
-        ) as server:
+        server: smtplib.SMTP
+        if url.scheme == "smtps":
+            server = smtplib.SMTP_SSL(self._host, self._port, timeout=TIMEOUT, context=trusted)
+        else:
+            server = smtplib.SMTP(self._host, self._port, timeout=TIMEOUT)
+        with server:
             if url.scheme == "smtp":
                 server.starttls(context=trusted)
             if url.username:
@@ -91,12 +94,13 @@ class Relay:
             yield server
 
     def _compose(self, message: outbox.Message) -> EmailMessage:
+        _, _, domain = self._sender.rpartition("@")
         mail = EmailMessage()
         mail["From"] = self._from
         mail["To"] = message.email
         mail["Subject"] = message.subject
         # A worker that dies after sending leaves a message to be sent again, and readers then see it once.
-        mail["Message-ID"] = f"<{message.id}@{self._sender.rpartition('@')[2]}>"
+        mail["Message-ID"] = f"<{message.id}@{domain}>"
         mail["Date"] = datetime.fromisoformat(message.created_at)
         mail["Auto-Submitted"] = "auto-generated"
         mail.set_content(message.body, cte="quoted-printable")
@@ -129,7 +133,8 @@ class Relay:
 
 def send_due(database: Database, relay: Relay) -> int:
     """How many were sent."""
-    if not (messages := outbox.claim(database)):
+    messages = outbox.claim(database)
+    if not messages:
         return 0
     sent, refused = relay.send(messages)
     outbox.settle(database, messages, sent, refused)

@@ -24,7 +24,8 @@ def back_up(url: str, destination: Path) -> None:
         with closing(sqlite3.connect(source, timeout=30)) as live, closing(sqlite3.connect(destination)) as copy:
             live.backup(copy)
             copy.execute("PRAGMA journal_mode = DELETE")  # so that the copy is one file
-            if (finding := copy.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
+            (finding,) = copy.execute("PRAGMA integrity_check").fetchone()
+            if finding != "ok":
                 raise sqlite3.DatabaseError(finding)
     except sqlite3.Error as error:
         destination.unlink()

@@ -22,8 +22,10 @@ def _slices(rows: list[Row]) -> Iterator[list[Row]]:
 
 def for_each(connection: sa.Connection, statement: str, rows: list[Row]) -> None:
     """Run a statement, which has a ? for each value, with every row."""
-    for some in _slices(rows):
-        connection.exec_driver_sql(statement if _on_sqlite(connection) else statement.replace("?", "%s"), some)
+    if not _on_sqlite(connection):
+        statement = statement.replace("?", "%s")
+    for batch in _slices(rows):
+        connection.exec_driver_sql(statement, batch)
 
 
 def _on_sqlite(connection: sa.Connection) -> bool:
@@ -53,8 +55,8 @@ class NewRows:
         elif len(self.rows) >= MANY and not _on_sqlite(connection):
             from caraway.store.postgresql import copy
 
-            for some in _slices(self.rows):
-                copy(connection, metadata.tables[self.table], self.columns, some)
+            for batch in _slices(self.rows):
+                copy(connection, metadata.tables[self.table], self.columns, batch)
         elif self.rows:
             self._one_by_one(connection, self.table)
 

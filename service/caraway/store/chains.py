@@ -15,24 +15,25 @@ Connect = Callable[[], AbstractContextManager[sa.Connection]]
 
 class Chain:
     def __init__(self, table: sa.Table) -> None:
-        own = table.c.trial == sa.bindparam("trial")
+        of_trial = table.c.trial == sa.bindparam("trial")
         span = table.c.position.between(sa.bindparam("first"), sa.bindparam("last"))
         newest_first = table.c.position.desc()
         self._insert = table.insert()
-        self._span = sa.select(table).where(own, span).order_by(table.c.position)
+        self._span = sa.select(table).where(of_trial, span).order_by(table.c.position)
         self._span_of_kinds = self._span.where(table.c.kind.in_(sa.bindparam("kinds", expanding=True)))
-        self._kinds = sa.select(table.c.kind).where(own, span).distinct()
-        self._size = sa.select(sa.func.sum(sa.func.length(table.c.body))).where(own, span)
-        self._head = sa.select(table.c.position, table.c.hash).where(own).order_by(newest_first).limit(1)
-        self._last = sa.select(table).where(own).order_by(newest_first).limit(1)
+        self._kinds = sa.select(table.c.kind).where(of_trial, span).distinct()
+        self._size = sa.select(sa.func.sum(sa.func.length(table.c.body))).where(of_trial, span)
+        self._head = sa.select(table.c.position, table.c.hash).where(of_trial).order_by(newest_first).limit(1)
+        self._last = sa.select(table).where(of_trial).order_by(newest_first).limit(1)
         by_then = table.c.time <= sa.bindparam("time")
-        self._last_by = sa.select(table.c.position).where(own, by_then).order_by(newest_first).limit(1)
-        self._hashes = sa.select(table.c.hash).where(own)
-        self._hash = sa.select(table.c.hash).where(own, table.c.position == sa.bindparam("position"))
+        self._last_by = sa.select(table.c.position).where(of_trial, by_then).order_by(newest_first).limit(1)
+        self._hashes = sa.select(table.c.hash).where(of_trial)
+        self._hash = sa.select(table.c.hash).where(of_trial, table.c.position == sa.bindparam("position"))
 
     def head(self, connection: sa.Connection, trial: str) -> tuple[int, str]:
+        """The last entry's position and hash."""
         row = connection.execute(self._head, {"trial": trial}).first()
-        return (row[0], row[1]) if row else (0, GENESIS)
+        return (row.position, row.hash) if row else (0, GENESIS)
 
     def last(self, connection: sa.Connection, trial: str) -> Entry | None:
         row = connection.execute(self._last, {"trial": trial}).first()

@@ -24,7 +24,7 @@ def is_damaged(connection: sa.Connection, trial: str, position: int) -> bool:
 def first_damaged(database: Database, trial: str) -> int | None:
     """Checks every hash of the ledger, and nothing of what its entries say."""
     with database.connect() as connection:
-        end = LEDGER.head(connection, trial)[0]
+        end, _ = LEDGER.head(connection, trial)
     position = 0
     previous = GENESIS
     for entry in LEDGER.stream(database.connect, trial, 1, end):
@@ -46,8 +46,8 @@ def note_damage(database: Database, trial: str, position: int) -> None:
 
 def known_damage(connection: sa.Connection) -> dict[str, int]:
     """By trial, the first entry that has been noted and is damaged still."""
-    found: dict[str, int] = {}
+    positions: dict[str, int] = {}
     for trial, position in connection.execute(sa.select(damage).order_by(damage.c.position)).all():
-        if trial not in found and is_damaged(connection, trial, position):
-            found[trial] = position
-    return found
+        if trial not in positions and is_damaged(connection, trial, position):
+            positions[trial] = position
+    return positions

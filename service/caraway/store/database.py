@@ -57,16 +57,22 @@ def parse_url(text: str) -> sa.URL:
 def _make_url(text: str) -> sa.URL:
     """SQLAlchemy takes several hosts only in the query, and libpq's users write `host:port,host:port`."""
     parts = re.fullmatch(r"(postgres[\w+]*://(?:[^:/]*(?::[^@]*)?@)?)([^/?]*)(.*)", text)
-    if not parts or "," not in parts[2]:
+    if not parts:
+        return sa.make_url(text)
+    scheme_and_user, addresses, path_and_query = parts.groups()
+    if "," not in addresses:
         return sa.make_url(text)
     hosts = []
     ports = []
-    for each in parts[2].split(","):
-        if not (address := re.fullmatch(r"(\[.+\]|[^:\s]+)(?::(\d+))?", each)):
+    for address in addresses.split(","):
+        host_and_port = re.fullmatch(r"(\[.+\]|[^:\s]+)(?::(\d+))?", address)
+        if not host_and_port:
             raise ValueError
-        hosts.append(unquote(address[1].strip("[]")))
-        ports.append(address[2] or "")
-    return sa.make_url(parts[1] + parts[3]).update_query_dict({"host": ",".join(hosts), "port": ",".join(ports)})
+        host, port = host_and_port.groups(default="")
+        hosts.append(unquote(host.strip("[]")))
+        ports.append(port)
+    url = sa.make_url(scheme_and_user + path_and_query)
+    return url.update_query_dict({"host": ",".join(hosts), "port": ",".join(ports)})
 
 
 def require_file(url: sa.URL) -> None:
@@ -157,12 +163,12 @@ class Database:
                 # The connection died while idle. Nothing has been done on it, so a new one can take its place.
                 connection.rollback()
                 result = connection.exec_driver_sql("; ".join(statements))
-        found = result.scalar() if self._revision else None
-        self._other_schema = found != self._revision
+        revision = result.scalar() if self._revision else None
+        self._other_schema = revision != self._revision
         if self._other_schema:
             log.error("the database's schema is not this release's")
             raise Unavailable(
-                f"The database's schema has changed to revision {found}, and this server needs {self._revision}. "
+                f"The database's schema has changed to revision {revision}, and this server needs {self._revision}. "
                 "Restart it with the release that migrated the database, or a later one."
             )
         connection.info["trusted_until"] = time.monotonic() + TRUSTED_FOR
@@ -171,7 +177,8 @@ class Database:
     def connect(self) -> Iterator[sa.Connection]:
         """A connection for reading. Any failure of the database becomes Unavailable."""
         with self._connection() as connection:
-            if self._revision and (self._other_schema or connection.info.get("trusted_until", 0) <= time.monotonic()):
+            is_check_due = self._other_schema or connection.info.get("trusted_until", 0) <= time.monotonic()
+            if self._revision and is_check_due:
                 self._start(connection)
             yield connection
 
@@ -205,7 +212,8 @@ class Database:
 
     @contextmanager
     def _committing(self, connection: sa.Connection, lock: str | None) -> Iterator[None]:
-        self._start(connection, "BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(connection, lock))
+        begin = "BEGIN IMMEDIATE" if self.is_sqlite else _begin_on_postgresql(connection, lock)
+        self._start(connection, begin)
         yield
         try:
             connection.commit()

@@ -7,6 +7,7 @@ from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -17,6 +18,7 @@ from caraway.ledger.notes import PublicKey, Signer
 
 FILE_FORMAT = 1
 NONCE_BYTES = 12
+MOST_FILE_BYTES = 1 << 20
 
 
 class Key:
@@ -31,18 +33,22 @@ class Key:
 
     @classmethod
     def new(cls) -> "Key":
-        signing, encryption = (b64encode(secrets.token_bytes(32)).decode() for _ in range(2))
+        signing = b64encode(secrets.token_bytes(32)).decode()
+        encryption = b64encode(secrets.token_bytes(32)).decode()
         return cls({"created_at": timestamp(), "signing": signing, "encryption": encryption})
 
     def encrypt(self, plain: bytes, purpose: str) -> str:
         """The result opens only for the same `purpose`, so it cannot be moved to another row."""
         nonce = secrets.token_bytes(NONCE_BYTES)
-        return f"{self.id}:{b64encode(nonce + self._cipher.encrypt(nonce, plain, purpose.encode())).decode()}"
+        encrypted = self._cipher.encrypt(nonce, plain, purpose.encode())
+        return f"{self.id}:{b64encode(nonce + encrypted).decode()}"
 
     def decrypt(self, stored: str, purpose: str) -> bytes | None:
         key_id, _, text = stored.partition(":")
+        if key_id != self.id:
+            return None
         try:
-            data = b64decode(text) if key_id == self.id else b""
+            data = b64decode(text)
             return self._cipher.decrypt(data[:NONCE_BYTES], data[NONCE_BYTES:], purpose.encode())
         except (ValueError, InvalidTag):
             return None
@@ -60,30 +66,39 @@ class Keyring:
         return [key.signer.public for key in self.keys]
 
     def decrypt(self, stored: str, purpose: str) -> bytes | None:
-        return next(filter(None, (key.decrypt(stored, purpose) for key in self.keys)), None)
+        for key in self.keys:
+            if plain := key.decrypt(stored, purpose):
+                return plain
+        return None
 
     def text(self) -> str:
         return json.dumps({"caraway_keys": FILE_FORMAT, "keys": [key.fields for key in self.keys]}, indent=1) + "\n"
 
 
+class _ParsedKeyFile(NamedTuple):
+    data: bytes
+    keyring: Keyring
+
+
 class KeyFile:
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
-        self._last: tuple[bytes, Keyring] | None = None
+        self._last: _ParsedKeyFile | None = None
 
     def read(self) -> Keyring:
         """Asks the disk every time, so that a rotation holds at once. The same contents give the same object."""
         try:
             with open(self.path, "rb", buffering=0) as file:
-                data = file.read(min(os.fstat(file.fileno()).st_size, 1 << 20))
+                data = file.read(min(os.fstat(file.fileno()).st_size, MOST_FILE_BYTES))
         except OSError as error:
             raise KeyUnavailable.because(
                 f"the file named by CARAWAY_KEY_FILE cannot be read ({error.strerror})"
             ) from None
         last = self._last
-        if last is None or last[0] != data:
-            last = self._last = data, _parse(data)
-        return last[1]
+        if last is None or last.data != data:
+            last = _ParsedKeyFile(data, _parse(data))
+            self._last = last
+        return last.keyring
 
     def create(self) -> Keyring:
         keyring = Keyring([Key.new()])
@@ -110,7 +125,8 @@ class KeyFile:
     @contextmanager
     def _replacement(self) -> Iterator[tuple[int, Path]]:
         """A new file beside this one. There is only ever one, so two rotations cannot lose each other's key."""
-        temporary = (target := self.path.resolve()).with_name(f"{target.name}.new")
+        target = self.path.resolve()
+        temporary = target.with_name(f"{target.name}.new")
         try:
             file = os.open(temporary, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
             try:
@@ -132,7 +148,7 @@ def _parse(data: bytes) -> Keyring:
     try:
         fields = json.loads(data)
         if fields["caraway_keys"] == FILE_FORMAT:
-            return Keyring([Key(each) for each in fields["keys"]])
+            return Keyring([Key(key_fields) for key_fields in fields["keys"]])
     except (ValueError, LookupError, TypeError):
         pass
     raise KeyUnavailable.because("the file named by CARAWAY_KEY_FILE is not a key file that this release can read")

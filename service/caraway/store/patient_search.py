@@ -47,7 +47,8 @@ class PatientSearch(NamedTuple):
         return [PatientRow(*row) for row in self.connection.execute(query)]
 
     def with_id(self, text: str) -> PatientRow | None:
-        return next(iter(self._patients(patients.c.folded_id == _comparable(text), 1)), None)
+        rows = self._patients(patients.c.folded_id == _comparable(text), most=1)
+        return rows[0] if rows else None
 
     def with_similar_id(self, text: str, most: int) -> list[PatientRow]:
         return self._patients(patients.c.id_skeleton == skeleton(text), most)
@@ -61,11 +62,12 @@ class PatientSearch(NamedTuple):
 
     def has_moved_away(self, text: str) -> bool:
         """Whether it is the id or the kit of a patient who was randomised at this site, and is now at another."""
-        moved = (
-            (patients.c.trial == self.trial) & (patients.c.site == self.site) & (patients.c.current_site != self.site)
-        )
+        if self.site is None:
+            return False
+        randomised_here = (patients.c.trial == self.trial) & (patients.c.site == self.site)
+        moved = randomised_here & (patients.c.current_site != self.site)
         by_id = sa.select(patients.c.number).where(moved, patients.c.folded_id == _comparable(text))
-        return self.site is not None and bool(self.connection.scalar(by_id) or self._kits(moved, text))
+        return bool(self.connection.scalar(by_id) or self._kits(moved, text))
 
     def _kits(self, among: sa.ColumnElement[bool], text: str) -> list[KitRow]:
         of_holder = (given_kits.c.trial == patients.c.trial) & (given_kits.c.number == patients.c.number)

@@ -49,16 +49,17 @@ class Connection(psycopg.Connection[Any]):
         try:
             return super().wait(gen, interval, timeout or self.deadline)
         except psycopg.Error:
-            if (
-                self.pgconn.transaction_status == psycopg.pq.TransactionStatus.ACTIVE
-                and not self.pgconn.pipeline_status
-            ):
+            awaits_answer = self.pgconn.transaction_status == psycopg.pq.TransactionStatus.ACTIVE
+            if awaits_answer and not self.pgconn.pipeline_status:
                 self.close()  # the answer may still come, and would be taken for the next statement's
             raise
 
 
 def install(engine: sa.Engine, patience: float) -> None:
-    sa.event.listen(engine, "do_connect", lambda _, __, arguments, options: connect(patience, *arguments, **options))
+    def do_connect(_dialect: Any, _record: Any, arguments: list[Any], options: dict[str, Any]) -> Connection:
+        return connect(patience, *arguments, **options)
+
+    sa.event.listen(engine, "do_connect", do_connect)
     sa.event.listen(engine, "checkout", _replace_if_dead)
     sa.event.listen(engine, "handle_error", _leave_if_read_only)
 
@@ -66,14 +67,15 @@ def install(engine: sa.Engine, patience: float) -> None:
 def connect(patience: float, *arguments: Any, **options: Any) -> Connection:
     fixed: dict[str, Any] = {"autocommit": True, "client_encoding": "UTF8", "cursor_factory": Cursor}
     connection = Connection.connect(*arguments, **{**NETWORK, **options, **fixed})
-    if (encoding := connection.info.parameter_status("server_encoding")) != "UTF8":
+    encoding = connection.info.parameter_status("server_encoding")
+    if encoding != "UTF8":
         connection.close()
         raise psycopg.OperationalError(
             f"its encoding is {encoding}, and Caraway needs UTF8 to store every id and name. Make a database with "
             "`createdb --template template0 --encoding UTF8`, and restore any data into it"
         )
-    warned: set[str | None] = set()
     connection.deadline = 2 * patience + 2
+    warned: set[str | None] = set()
     connection.warned = warned
     connection.add_notice_handler(lambda notice: warned.add(notice.source_function))
     if _is_pooled(connection):
@@ -110,12 +112,13 @@ def copy(connection: sa.Connection, table: sa.Table, columns: str, rows: list[tu
     SQLAlchemy has no COPY, so the driver's errors are wrapped here as it would wrap them.
     """
     driver: Any = connection.connection.driver_connection
+    types = [table.c[name].type.compile(connection.dialect).lower() for name in columns.split(", ")]
     try:
         with (
             driver.cursor() as cursor,
             cursor.copy(f"COPY {table.name} ({columns}) FROM STDIN (FORMAT BINARY)") as stream,
         ):
-            stream.set_types([table.c[name].type.compile(connection.dialect).lower() for name in columns.split(", ")])
+            stream.set_types(types)
             for row in rows:
                 stream.write_row(row)
     except psycopg.Error as error:

@@ -4,9 +4,9 @@ import threading
 
 import sqlalchemy as sa
 
-from caraway.ledger.entry import timestamp
+from caraway.store.confirmation import confirm
 from caraway.store.database import Database, held
-from caraway.store.schema import heartbeat, metadata
+from caraway.store.schema import metadata
 
 # Those that hold our tables and their indexes, and in which this role may make a temporary table.
 _TABLESPACES = sa.text("""
@@ -32,7 +32,7 @@ class Probe:
         with held(self._lock, self._database.patience), self._database.transaction() as connection:
             if not self._database.is_sqlite:
                 _take_room(connection)
-            connection.execute(heartbeat.update().values(time=timestamp()))
+            confirm(connection)
 
 
 def _take_room(connection: sa.Connection) -> None:

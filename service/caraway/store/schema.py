@@ -37,13 +37,18 @@ trials = Table(
 
 def _chain(name: str, *constraints: ForeignKeyConstraint) -> Table:
     # Bodies are text: JSONB would rewrite numbers and key order, and so break the hashes.
-    fields = ("kind", "actor", "time", "body", "salt", "previous", "hash")
     return Table(
         name,
         metadata,
         Column("trial", Text, primary_key=True),
         Column("position", Integer, primary_key=True, autoincrement=False),
-        *(Column(field, Text, nullable=False) for field in fields),
+        Column("kind", Text, nullable=False),
+        Column("actor", Text, nullable=False),
+        Column("time", Text, nullable=False),
+        Column("body", Text, nullable=False),
+        Column("salt", Text, nullable=False),
+        Column("previous", Text, nullable=False),
+        Column("hash", Text, nullable=False),
         *constraints,
     )
 
@@ -171,7 +176,11 @@ accounts = Table(
     Column("id", Text, primary_key=True),
     Column("email", Text, nullable=False, unique=True),
     Column("name", Text, nullable=False),
-    *(Column(name, Text) for name in ("password_hash", "authenticator_secret", "recovery_codes", "issuer", "subject")),
+    Column("password_hash", Text),
+    Column("authenticator_secret", Text),
+    Column("recovery_codes", Text),
+    Column("issuer", Text),
+    Column("subject", Text),
     Column("authenticator_step", Integer),
     UniqueConstraint("issuer", "subject"),
 )
@@ -187,10 +196,17 @@ grants = Table(
     metadata,
     Column("id", Text, primary_key=True),
     _account(index=True),
-    *(Column(name, Text, nullable=False) for name in ("role", "granted_by", "granted_at")),
+    Column("role", Text, nullable=False),
+    Column("granted_by", Text, nullable=False),
+    Column("granted_at", Text, nullable=False),
     Column("trial", Text, ForeignKey("trials.id"), index=True),
-    # `link` is the hash of the one invitation by which it can be accepted.
-    *(Column(name, Text) for name in ("site", "link", "accepted_at", "last_used_at", "revoked_at", "suspended_at")),
+    Column("site", Text),
+    # The hash of the one invitation by which it can be accepted.
+    Column("link", Text),
+    Column("accepted_at", Text),
+    Column("last_used_at", Text),
+    Column("revoked_at", Text),
+    Column("suspended_at", Text),
 )
 
 links = Table(
@@ -235,7 +251,9 @@ outbox = Table(
     metadata,
     Column("id", Text, primary_key=True),
     _account(),
-    *(Column(name, Text, nullable=False) for name in ("subject", "body", "created_at")),
+    Column("subject", Text, nullable=False),
+    Column("body", Text, nullable=False),
+    Column("created_at", Text, nullable=False),
     # A message that must not be queued twice keeps its row once it is sent, with no `due_at`.
     Column("once", Text, index=True),
     Column("due_at", Text, index=True),

@@ -1,7 +1,6 @@
 """Each trial's row, which holds its secrets: in hex, or encrypted if there is a key file."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -12,6 +11,11 @@ from caraway.store.keys import Keyring
 from caraway.store.schema import trials
 
 _SECRETS = sa.select(trials.c.secret).where(trials.c.id == sa.bindparam("trial"))
+
+
+def _is_encrypted(stored: str) -> bool:
+    """An encrypted secret begins with its key's id and a colon."""
+    return ":" in stored
 
 
 class Secrets(NamedTuple):
@@ -29,26 +33,28 @@ class Secrets(NamedTuple):
 
     @property
     def any_plain(self) -> bool:
-        return any(":" not in each for each in self.stored)
+        return not all(_is_encrypted(stored) for stored in self.stored)
 
     @property
     def any_encrypted(self) -> bool:
-        return any(":" in each for each in self.stored)
+        return any(_is_encrypted(stored) for stored in self.stored)
 
     def _open(self, stored: str, keyring: Keyring | None) -> bytes | None:
-        if ":" not in stored:
+        if _is_encrypted(stored):
+            return keyring.decrypt(stored, self._purpose) if keyring else None
+        try:
+            return bytes.fromhex(stored)
+        except ValueError:
             # One that is damaged must stop only its own trial.
-            with suppress(ValueError):
-                return bytes.fromhex(stored)
             return None
-        return keyring.decrypt(stored, self._purpose) if keyring else None
 
     def _seal(self, secret: bytes, keyring: Keyring | None) -> str:
         return keyring.current.encrypt(secret, self._purpose) if keyring else secret.hex()
 
     def opened(self, keyring: Keyring | None) -> dict[str, bytes]:
         """Those that these keys open, by their SHA-256."""
-        return {commitment(secret): secret for each in self.stored if (secret := self._open(each, keyring))}
+        secrets = [self._open(stored, keyring) for stored in self.stored]
+        return {commitment(secret): secret for secret in secrets if secret}
 
     def latest_opens(self, keyring: Keyring | None) -> bool:
         return bool(self.stored and self._open(self.stored[-1], keyring))
@@ -56,14 +62,18 @@ class Secrets(NamedTuple):
     def adding(self, secrets: Iterable[bytes], keyring: Keyring | None) -> "Secrets":
         if keyring is None and self.any_encrypted:
             raise KeyUnavailable.because("this trial's secrets are encrypted, and CARAWAY_KEY_FILE is not set")
-        return self._replace(stored=[*self.stored, *(self._seal(secret, keyring) for secret in secrets)])
+        sealed = [self._seal(secret, keyring) for secret in secrets]
+        return self._replace(stored=[*self.stored, *sealed])
 
     def under(self, keyring: Keyring) -> "Secrets":
         """Each that can be opened, encrypted with the key in use."""
-        prefix = f"{keyring.current.id}:"
-        opened = [None if each.startswith(prefix) else self._open(each, keyring) for each in self.stored]
-        pairs = zip(self.stored, opened, strict=True)
-        return self._replace(stored=[self._seal(secret, keyring) if secret else each for each, secret in pairs])
+        return self._replace(stored=[self._reseal(stored, keyring) for stored in self.stored])
+
+    def _reseal(self, stored: str, keyring: Keyring) -> str:
+        if stored.startswith(f"{keyring.current.id}:"):
+            return stored
+        secret = self._open(stored, keyring)
+        return self._seal(secret, keyring) if secret else stored
 
     def insert(self, connection: sa.Connection) -> None:
         connection.execute(trials.insert(), {"id": self.trial, "secret": " ".join(self.stored)})
@@ -79,6 +89,8 @@ def trial_ids(connection: sa.Connection) -> list[str]:
 
 def erase_old_rows(connection: sa.Connection) -> None:
     """An update leaves the old row in the database's files. Needs to be outside a transaction."""
-    on_sqlite = ("VACUUM", "PRAGMA wal_checkpoint(TRUNCATE)")
-    for statement in on_sqlite if connection.dialect.name == "sqlite" else ("VACUUM FULL trials",):
-        connection.exec_driver_sql(statement)
+    if connection.dialect.name == "sqlite":
+        connection.exec_driver_sql("VACUUM")
+        connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
+    else:
+        connection.exec_driver_sql("VACUUM FULL trials")

@@ -79,6 +79,8 @@ class File:
         self._patience = patience
         self._anchor: sqlite3.Connection | None = None
         self._files: dict[str, tuple[int, int]] = {}
+        #: The count of changes to the schema, and the size in pages, when the header was last read.
+        self._reached = (0, 0)
         self._overwritten = False
 
     def connect(self, *_: Any) -> sqlite3.Connection:
@@ -86,32 +88,36 @@ class File:
         connection = sqlite3.connect(address, self._patience, check_same_thread=False, uri=True)
         # A damaged byte is then a failed hash in one trial, and not a failed query.
         connection.text_factory = partial(str, encoding="utf-8", errors="replace")
-        deadline = time.monotonic() + self._patience
-        while True:
-            try:
-                connection.execute("PRAGMA journal_mode = WAL")
-                break
-            except sqlite3.OperationalError as error:
-                # The first switch to WAL does not wait for other processes.
-                if "locked" not in str(error) or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.02)
+        self._switch_to_wal(connection)
         for pragma in PRAGMAS:
             connection.execute(f"PRAGMA {pragma}")
         return connection
 
+    def _switch_to_wal(self, connection: sqlite3.Connection) -> None:
+        """The first switch does not wait for other processes, so it is tried again while they hold the file."""
+        deadline = time.monotonic() + self._patience
+        while True:
+            try:
+                connection.execute("PRAGMA journal_mode = WAL")
+                return
+            except sqlite3.OperationalError as error:
+                if "locked" not in str(error) or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.02)
+
     def _open(self) -> None:
         # While one connection that has read stays open, SQLite itself removes neither the log nor its index.
         anchor = self.connect()
-        real = os.path.realpath(self._path)
+        real_path = os.path.realpath(self._path)
         anchor.execute("PRAGMA schema_version").fetchall()
-        files = {path: _identity(path) for path in (self._path, f"{real}-wal", f"{real}-shm")}
-        key = files[self._path]
+        files = {path: _identity(path) for path in (self._path, f"{real_path}-wal", f"{real_path}-shm")}
+        identity = files[self._path]
         with _lock:
             if self._anchor:  # another thread came first
                 anchor.close()
                 return
-            self._reader = _readers[key] = _readers.get(key) or _Reader(real)
+            self._reader = _readers.get(identity) or _Reader(real_path)
+            _readers[identity] = self._reader
             self._files = files
             self._reached = (0, 0)
             self._anchor = anchor
@@ -130,10 +136,12 @@ class File:
                 return False
             with _lock:
                 self._reader.seek(0)
-                mode, pages, schema = HEADER.unpack(self._reader.read(HEADER.size).ljust(HEADER.size, b"\0"))
+                header = self._reader.read(HEADER.size).ljust(HEADER.size, b"\0")
+                mode, pages, schema = HEADER.unpack(header)
                 # A copy over the file keeps its identity. But ours is in WAL mode, and only a new schema shrinks it.
-                self._overwritten |= mode != WAL or (schema, pages) < self._reached
-                self._reached = schema, pages
+                if mode != WAL or (schema, pages) < self._reached:
+                    self._overwritten = True
+                self._reached = (schema, pages)
         except OSError:
             return False
         return not self._overwritten

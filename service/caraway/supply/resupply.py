@@ -37,9 +37,12 @@ def shortfall(
     `shares` has the open arms, and `held` every arm. `levels` are what the site held after its last shipment.
     """
     # A dropped arm is kept as it was, so that the site sees no change.
-    dropped = [arm for arm in held if arm not in shares]
-    wanted = +Counter({arm: levels.get(arm, size // len(held)) - held[arm] for arm in dropped})
-    if levels and not held.keys() <= levels.keys():
+    of_dropped_arms = Counter[str]()
+    for arm in held:
+        level = levels.get(arm, size // len(held))
+        if arm not in shares and level > held[arm]:
+            of_dropped_arms[arm] = level - held[arm]
+    if levels and any(arm not in levels for arm in held):
         # An added arm's kits must not come in a parcel of their own.
         return Counter({arm: max(levels.get(arm, 0) - held[arm], 0) + plan.stock_per_arm for arm in held})
     # A site that was given more than the plan says is kept at that, or its first shipment would be of one arm alone.
@@ -47,7 +50,8 @@ def shortfall(
     lacking = sum(max(plan.least_per_arm - held[arm], 0) for arm in shares)
     if max(room, lacking) < plan.resupply_every:
         return Counter()
-    return wanted + plan.share_out(max(room - wanted.total(), lacking), held, shares)
+    to_share = max(room - of_dropped_arms.total(), lacking)
+    return of_dropped_arms + plan.share_out(to_share, held, shares)
 
 
 def expected_shares(state: TrialState) -> dict[str, float]:
@@ -58,7 +62,9 @@ def expected_shares(state: TrialState) -> dict[str, float]:
     if design.adapts:
         recent = state.patients.all[-RECENT_PATIENTS:]
         chances = [
-            each.probabilities for each in recent if each.probabilities and rules[each.design_version - 1] is rules[-1]
+            patient.probabilities
+            for patient in recent
+            if patient.probabilities and rules[patient.design_version - 1] is rules[-1]
         ]
         if chances:
             shares = dict(zip(design.arms, np.mean(chances, axis=0).tolist(), strict=True))
@@ -98,24 +104,30 @@ class Demand(NamedTuple):
         after = usable_after(state, state.today)
         open_arms = [arm for arm in design.arms if arm not in state.conduct.dropped]
         sites: list[str | None] = [*design.sites] or [None]
-        needs = [
-            Need(site, wanted, not state.kits.has_each(site, open_arms, after))
-            for site in sites
-            if not state.sites[site].suspended and (wanted := needed_at(state, site))
-        ]
-        depot = {arm: state.kits.shelf("depot", None, arm).usable(after) for arm in design.arms if needs}
+        needs = []
+        for site in sites:
+            if state.sites[site].suspended:
+                continue
+            if wanted := needed_at(state, site):
+                out_of_stock = not state.kits.has_each(site, open_arms, after)
+                needs.append(Need(site, wanted, out_of_stock))
+        depot = {}
+        if needs:
+            depot = {arm: state.kits.shelf("depot", None, arm).usable(after) for arm in design.arms}
         return cls(needs, depot, open_arms, state.first_hash)
+
+    def _shuffled(self, codes: list[str]) -> list[str]:
+        return sorted(codes, key=lambda code: hashlib.sha256(f"{self.key} {code}".encode()).digest())
 
     def proposals(self) -> Iterator[Proposal]:
         # At random, and not the oldest first: the arm that is used most would reach the next lot alone.
-        depot = {
-            arm: sorted(codes, key=lambda code: hashlib.sha256(f"{self.key} {code}".encode()).digest())
-            for arm, codes in self.depot.items()
-        }
+        depot = {arm: self._shuffled(codes) for arm, codes in self.depot.items()}
         dropped = [arm for arm in depot if arm not in self.open_arms]
         for site, wanted, out_of_stock in self.needs:
             for arm in dropped:
-                if (missing := wanted[arm] - len(depot[arm])) > 0:
+                missing = wanted[arm] - len(depot[arm])
+                if missing > 0:
+                    # The open arms make up the number, in turn.
                     wanted[arm] -= missing
                     wanted.update(self.open_arms[index % len(self.open_arms)] for index in range(missing))
             lacking = [arm for arm, codes in depot.items() if wanted[arm] > len(codes)]

@@ -41,7 +41,10 @@ def _spares_an_arm(marked: Collection[Kit], going: Sequence[Kit], staying: Seque
 
 
 def _chance_of_at_most(most: int, of_arm: int, drawn: int, total: int) -> float:
-    """The hypergeometric distribution function. scipy.stats has it, but takes seconds to import."""
+    """The hypergeometric distribution function. scipy.stats has it, but takes seconds to import.
+
+    It is the sum over k ≤ most of C(of_arm, k) C(total − of_arm, drawn − k) / C(total, drawn).
+    """
 
     def log_ways(n: int, k: int) -> float:
         return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
@@ -62,10 +65,11 @@ def _empties_an_arm(marked: Collection[Kit], going: Sequence[Kit], staying: Sequ
     for kit in staying:
         if not kit.patient:
             left[kit.site].add(kit.arm)
-    return any(
-        lost[kit.site][kit.arm] >= fewest
-        and kit.arm not in left[kit.site]
-        and bool(left[kit.site] - lost[kit.site].keys())
-        for kit in marked
-        if not kit.patient
-    )
+    for kit in marked:
+        if kit.patient:
+            continue
+        is_emptied = lost[kit.site][kit.arm] >= fewest and kit.arm not in left[kit.site]
+        untouched_arms = left[kit.site] - lost[kit.site].keys()
+        if is_emptied and untouched_arms:
+            return True
+    return False

@@ -61,10 +61,14 @@ def _limiter(lane: Lane) -> CapacityLimiter | None:
     trial = _trial.get() if lane is Lane.ORDINARY else None
     if lane is Lane.ORDINARY and trial is None:
         return None
-    if (limiters := _limiters.get(None)) is None:
-        _limiters.set(limiters := WeakValueDictionary())
-    if (limiter := limiters.get((lane, trial))) is None:
-        limiter = limiters[lane, trial] = CapacityLimiter(THREADS[lane])
+    limiters = _limiters.get(None)
+    if limiters is None:
+        limiters = WeakValueDictionary()
+        _limiters.set(limiters)
+    limiter = limiters.get((lane, trial))
+    if limiter is None:
+        limiter = CapacityLimiter(THREADS[lane])
+        limiters[lane, trial] = limiter
     return limiter
 
 
@@ -76,7 +80,10 @@ async def briefly(function: Callable[..., T], *arguments: Any) -> T:
 
 async def at_length(pieces: Iterator[str]) -> AsyncIterator[str]:
     """Each piece is made in the long lane, which a slow download thus does not hold."""
-    while (piece := await to_thread.run_sync(next, pieces, None, limiter=_limiter(Lane.LONG))) is not None:
+    while True:
+        piece = await to_thread.run_sync(next, pieces, None, limiter=_limiter(Lane.LONG))
+        if piece is None:
+            return
         yield piece
 
 
@@ -91,9 +98,9 @@ def _on_a_thread(endpoint: Callable[..., Any], lane: Lane) -> Callable[..., Any]
 class LanedRoute(APIRoute):
     def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
         self.lane = getattr(endpoint, "lane", Lane.ORDINARY)
-        super().__init__(
-            path, endpoint if iscoroutinefunction(endpoint) else _on_a_thread(endpoint, self.lane), **options
-        )
+        if not iscoroutinefunction(endpoint):
+            endpoint = _on_a_thread(endpoint, self.lane)
+        super().__init__(path, endpoint, **options)
 
     def guarded(self, handle: Handler) -> Handler:
         """Wraps the endpoint's handler in whatever must come before it."""

@@ -30,6 +30,19 @@ Series = dict[str, list[float]]
 log = logging.getLogger(__name__)
 
 
+def _read_counts(path: Path) -> Iterator[tuple[str, list[float]]]:
+    data = path.read_bytes()
+    end_of_whole_records = len(data) - len(data) % RECORD.size
+    for padded_key, *values in RECORD.iter_unpack(data[:end_of_whole_records]):
+        if key := padded_key.rstrip(b"\0"):
+            yield key.decode(), values
+
+
+def _add_to(sums: Series, key: str, values: list[float]) -> None:
+    so_far = sums.get(key, [0.0] * len(values))
+    sums[key] = [value + total for value, total in zip(values, so_far, strict=True)]
+
+
 class Metrics:
     """Only the event loop's thread may call `count`."""
 
@@ -59,26 +72,28 @@ class Metrics:
         self._file = self._file or FileIO(path, "w")
         for key in sorted(self._unsaved, key=self._offsets.__getitem__):
             self._file.seek(self._offsets[key])
-            if self._file.write(RECORD.pack(key.encode(), *self._series[key])) != RECORD.size:
+            record = RECORD.pack(key.encode(), *self._series[key])
+            if self._file.write(record) != RECORD.size:
                 raise OSError
             self._unsaved.remove(key)
 
     def _of_all_workers(self) -> Iterator[tuple[str, list[float]]]:
         """Those that have ended too, so that no count goes down."""
         yield from self._series.copy().items()
-        for path in self._path.parent.glob("*.counts") if self._path else ():
-            with suppress(OSError):
-                data = b"" if path == self._path else path.read_bytes()
-                for key, *values in RECORD.iter_unpack(data[: len(data) - len(data) % RECORD.size]):
-                    if key := key.rstrip(b"\0"):
-                        yield key.decode(), values
+        if self._path is None:
+            return
+        for path in self._path.parent.glob("*.counts"):
+            if path != self._path:
+                with suppress(OSError):
+                    yield from _read_counts(path)
 
     def collect(self) -> list[Metric]:
         by_status: Series = {}
         by_route: Series = {}
         for key, values in self._of_all_workers():
-            for sums, name in ((by_status, key), (by_route, key.rpartition(" ")[0])):
-                sums[name] = [sum(pair) for pair in zip(values, sums.get(name, [0.0] * len(values)), strict=True)]
+            method_and_route, _, _ = key.rpartition(" ")
+            _add_to(by_status, key, values)
+            _add_to(by_route, method_and_route, values)
         requests = CounterMetricFamily("caraway_requests", "Requests answered.", labels=["method", "route", "status"])
         for key, (*counts, _) in sorted(by_status.items()):
             requests.add_metric(key.split(), sum(counts))

@@ -37,9 +37,10 @@ class JsonFormatter(logging.Formatter):
         if request_id := REQUEST_ID.get():
             line["request_id"] = request_id
         line |= {name: record.__dict__[name] for name in LOGGED if name in record.__dict__}
-        if record.exc_info and record.exc_info[0]:
-            line["error"] = record.exc_info[0].__name__
-            line["frames"] = [f"{each.filename}:{each.lineno}" for each in traceback.extract_tb(record.exc_info[2])]
+        error_class, _, trace = record.exc_info or (None, None, None)
+        if error_class:
+            line["error"] = error_class.__name__
+            line["frames"] = [f"{frame.filename}:{frame.lineno}" for frame in traceback.extract_tb(trace)]
         return json.dumps(line)
 
 
@@ -62,7 +63,8 @@ class Observe:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
-            return await self.app(scope, receive, send)
+            await self.app(scope, receive, send)
+            return
         headers = dict(scope["headers"])
         started = time.perf_counter()
         status = 0
@@ -90,19 +92,19 @@ class Observe:
             await self.failure()(scope, receive, stamped)
         finally:
             _record(scope, status, time.perf_counter() - started)
-        return None
 
 
 def _record(scope: Scope, status: int, seconds: float) -> None:
     method = scope["method"] if scope["method"] in METHODS else "OTHER"
     route = getattr(scope.get("route"), "path_format", "other")
     METRICS.count(method, route, status, seconds)
-    log.info(
-        "request", extra={"method": method, "route": route, "status": status, "milliseconds": round(seconds * 1e3, 1)}
-    )
+    milliseconds = round(seconds * 1e3, 1)
+    log.info("request", extra={"method": method, "route": route, "status": status, "milliseconds": milliseconds})
 
 
 def metrics(troubles: Troubles | None) -> Response:
     """With None if the database is down."""
-    text = METRICS.text() + (trouble_text(troubles) if troubles else b"")
+    text = METRICS.text()
+    if troubles:
+        text += trouble_text(troubles)
     return Response(text, media_type=prometheus.CONTENT_TYPE_PLAIN_0_0_4)
