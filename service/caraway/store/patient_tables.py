@@ -52,10 +52,11 @@ def writes(state: TrialState, journal: Journal) -> Writes:
     trial = state.trial
     patients = state.patients.all
     added = patients[journal.size :]
-    edited = [(each, patients[each.number - 1]) for each in journal.before.values()]
+    edited = [(then, patients[then.number - 1]) for then in journal.before.values()]
     changed = [now for then, now in edited if then.covariates is not now.covariates or _marks(then) != _marks(now)]
     answered = [(then, now) for then, now in edited if then.responses is not now.responses]
-    responders = [each for each in (*added, *(now for _, now in answered)) if each.responses]
+    responders = [patient for patient in added if patient.responses]
+    responders += [now for _, now in answered if now.responses]
     given = [(patient, kit) for patient in added for kit in patient.kits]
     given += [(now, kit) for then, now in edited for kit in now.kits[len(then.kits) :]]
     kit_rows = [(trial, bare_code(kit.code), kit.code, patient.number, kit.place.position) for patient, kit in given]
