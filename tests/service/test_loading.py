@@ -77,7 +77,8 @@ def assert_same(ours, theirs):
     assert ours.patients.all == theirs.patients.all
     for name in ("phases", "responded", "marked"):
         assert getattr(ours.patients, name) == getattr(theirs.patients, name)
-    one, other = ours.randomiser, theirs.randomiser
+    one = ours.caught_up_randomiser()
+    other = theirs.caught_up_randomiser()
     for name in ("x", "levels", "arm", "chance", "y", "extra", "responded"):
         assert_array_equal(getattr(one.cohort, name), getattr(other.cohort, name))
     for name in ("enrolled", "allocated", "responded"):
