@@ -270,6 +270,7 @@ def test_verify_refuses_each_entry_that_the_service_refuses(lite):
         ("amendment", "add_sites.0"),
         ("site_details", "name"),
         ("resume", "losses_outstanding"),
+        ("close", "losses_outstanding"),
         ("shipment", "kit_conflict"),
         ("dispensing", "kit_conflict"),
         ("dispensing", "stock_unchecked"),

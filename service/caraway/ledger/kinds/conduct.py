@@ -25,7 +25,7 @@ AMENDED = {
 MOST_MAPPINGS = 100
 
 
-def require_no_losses(losses: list[Loss]) -> None:
+def _require_no_losses(losses: list[Loss]) -> None:
     if losses:
         raise LossesOutstanding(f"{LossesOutstanding.title()} There are {len(losses)} left.")
 
@@ -55,7 +55,7 @@ class Resume(StatusChange):
 
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
-        require_no_losses(outstanding(state))
+        _require_no_losses(outstanding(state))
 
     def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.status = "open"
@@ -65,6 +65,18 @@ class Resume(StatusChange):
 @register
 class Close(Decision):
     kind = "close"
+
+    #: A restore is recording a closing that it had lost, and which has happened whatever else is outstanding.
+    redone: bool = False
+
+    def needs_format(self) -> int:
+        return 3 if self.redone else 1
+
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        if format >= 3 and not self.redone:
+            # A closed trial takes nothing more, so its losses could never be made good.
+            _require_no_losses([loss for loss in outstanding(state) if loss.kind != self.kind])
 
     def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.status = "closed"

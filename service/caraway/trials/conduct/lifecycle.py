@@ -8,7 +8,6 @@ from caraway.design.amendment import Changes
 from caraway.design.fields import Sentence, Strict
 from caraway.errors import Invalid
 from caraway.ledger.kinds import conduct
-from caraway.ledger.kinds.recovery import outstanding
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.state import TrialState
 from caraway.trials.conduct.designs import HIDDEN_FROM_THE_BLINDED
@@ -55,10 +54,6 @@ def change_status(context: Context, action: Action, request: Reason) -> Standing
     decision, status = ACTIONS[action]
     with writing(context, Permission.MANAGE if action == "close" else Permission.RUN) as writer:
         if writer.state.conduct.status != status:
-            if action == "close":
-                # A closed trial's losses could never be made good.
-                # This is no rule of the entry, as a restore must be able to record a lost closing again.
-                conduct.require_no_losses([loss for loss in outstanding(writer.state) if loss.kind != "close"])
             writer.append(decision(request.reason))
         return standing(context, writer.state)
 

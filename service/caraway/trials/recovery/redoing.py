@@ -19,7 +19,7 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
     if isinstance(change, conduct.Pause | conduct.Resume | conduct.NewSecret):
         return None
     if isinstance(change, conduct.Close):
-        return None if state.conduct.status == "closed" else change
+        return None if state.conduct.status == "closed" else replace(change, redone=True)
     if isinstance(change, conduct.AmendmentEntry):
         again = conduct.AmendmentEntry.of(state, change.changes, change.reason)
         if (again.design, again.dropped_arms) == (state.design.model_dump(), state.conduct.dropped):
