@@ -40,7 +40,7 @@ def read_arm_codes(context: Analysing) -> reporting.ArmCodes:
 @router.post("/probabilities", **replies())
 @long_work
 def read_probabilities(context: Analysing, query: reporting.ReportQuery) -> reporting.Probabilities:
-    """What the next such patient would get. Nobody is enrolled, and no draw is used."""
+    """What the next such patient would get, and each arm's prediction. Nobody is enrolled, and no draw is used."""
     return reporting.probabilities(context, query)
 
 

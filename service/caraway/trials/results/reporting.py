@@ -22,6 +22,7 @@ from caraway.report.curves import curves
 from caraway.report.illustrated import IllustratedReport
 from caraway.report.look_schema import Look
 from caraway.report.pooled import Blinded, OpenReport
+from caraway.report.predictions import ArmPrediction, predictions
 from caraway.report.proportions import at_covariates
 from caraway.report.verdict import reach_verdict
 from caraway.store.chains import LEDGER
@@ -80,6 +81,8 @@ class Probabilities(View):
     """π(θ̂, x) at the latest fit; null while that cannot be estimated."""
     sigma: Matrix
     """Remark 3.2(d)."""
+    predictions: list[ArmPrediction]
+    """Each arm's mean for such a patient, at the latest fit. They hold only if the model is right."""
 
 
 class ArmCodes(View):
@@ -183,7 +186,8 @@ def probabilities(context: Context, query: ReportQuery) -> Probabilities:
         snapshot = Snapshot.of(state)
     x, levels = design.encode([covariates], [site])
     barred = np.array([design.barred(ineligible)])
-    target, sigma = at_covariates(Analysis(snapshot), x, levels, barred)
+    analysis = Analysis(snapshot)
+    target, sigma = at_covariates(analysis, x, levels, barred)
     context.record_read("probabilities", ledger_position=snapshot.position)
     return Probabilities.model_validate(
         {
@@ -191,5 +195,6 @@ def probabilities(context: Context, query: ReportQuery) -> Probabilities:
             "probabilities": dict(zip(design.arms, next_patient[0].tolist(), strict=True)),
             "target": dict(zip(design.arms, target, strict=True)) if np.isfinite(target).all() else None,
             "sigma": sigma,
+            "predictions": predictions(analysis, x),
         }
     )
