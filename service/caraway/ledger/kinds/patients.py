@@ -15,6 +15,7 @@ from caraway.ledger.kinds.base import Body, Change, FromTable, Refitting, alike,
 from caraway.ledger.kinds.kits import GivenKit, has_lost_kit
 from caraway.ledger.kinds.responses import enrolled, outcome_of, require_in_order
 from caraway.ledger.parts.arrays import FITTED
+from caraway.ledger.parts.past_fits import pack
 from caraway.ledger.parts.patients import MARKS, Mark, Patient
 from caraway.ledger.parts.recovery import Loss
 from caraway.ledger.parts.responses import Recorded, Responses
@@ -161,6 +162,7 @@ class AllocationEntry(Arrival):
     def apply(self, state: TrialFacts, place: Place) -> None:
         patient = _add(state, self, self.phase, place)
         patient.probabilities = self.probabilities
+        patient.fit = pack(self.fit) if self.fit else None
         patient.block_draw = self.block_draw or 0.0
         patient.ineligible = self.ineligible
         if self.kit:

@@ -11,6 +11,7 @@ from caraway.design import Outcome
 from caraway.design.fields import fold
 from caraway.design.trial import Values
 from caraway.ledger.entry import Place
+from caraway.ledger.parts.past_fits import PackedFit, PastFits
 from caraway.ledger.parts.responses import NO_RESPONSES, Responses
 from caraway.stats.allocation.randomiser import PHASES
 
@@ -44,6 +45,8 @@ class Patient(Struct, gc=False):
     design_version: int
     place: Place
     probabilities: list[float] | None = None
+    #: The one that those probabilities followed from, if any.
+    fit: PackedFit | None = None
     block_draw: float = 0.0
     responses: Responses = NO_RESPONSES
     withdrawn: bool = False
@@ -114,6 +117,12 @@ class Patients:
     def any_allocated(self) -> bool:
         """By the service itself."""
         return any(self.phases[phase] for phase in PHASES)
+
+    def past_fits(self) -> PastFits:
+        """A copy, which later entries do not change."""
+        corrected = [patient for patient in self.all if patient.covariate_corrections]
+        as_randomised = {patient.number - 1: patient.as_randomised for patient in corrected}
+        return PastFits([patient.fit for patient in self.all], as_randomised, kept=slice(None), arms=slice(None))
 
     def add(self, patient: Patient) -> None:
         self.all.append(patient)
