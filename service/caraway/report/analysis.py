@@ -12,6 +12,7 @@ from caraway.design import Design
 from caraway.design.hypotheses import Hypothesis
 from caraway.errors import Invalid
 from caraway.formats.nullable import plain
+from caraway.ledger.parts.past_fits import PastFits
 from caraway.ledger.state import TrialState
 from caraway.report.schedule import RecordedLook, with_deviations
 from caraway.stats.allocation.proportions import Proportions
@@ -41,6 +42,7 @@ class Snapshot:
     cohort: Cohort
     #: None where it must be made again.
     fit: Fit | None
+    past_fits: PastFits
     adaptive: bool
     phases: Counter[str]
     marked: dict[str, list[int]]
@@ -80,6 +82,7 @@ class Snapshot:
             rule=conduct.design.rule(conduct.dropped),
             cohort=randomiser.cohort.copy(),
             fit=randomiser.fit.copy(),
+            past_fits=patients.past_fits(),
             adaptive=state.steering.adaptive,
             phases=patients.phases.copy(),
             marked=marked,
@@ -121,7 +124,8 @@ class Snapshot:
         if keep.all():
             return self
         unknown = {name: missing[keep] for name, missing in self.unknown.items()}
-        return replace(self, cohort=self.cohort.copy(keep), unknown=unknown, whole=self)
+        past_fits = self.past_fits.keeping(keep)
+        return replace(self, cohort=self.cohort.copy(keep), past_fits=past_fits, unknown=unknown, whole=self)
 
     @property
     def outside_the_theory(self) -> str | None:
