@@ -79,6 +79,12 @@ class Report(Mapping[str, Any]):
         return _frame({**_levels(stratum), **row} for stratum in self["strata"] for row in stratum["comparisons"])
 
     @property
+    def gains(self) -> "DataFrame":
+        """Of the learned rule over each single arm. Empty if the report has no such rule."""
+        rule = self.get("learned_rule")
+        return _frame(rule["gains"] if rule else [])
+
+    @property
     def effects(self) -> "DataFrame":
         return _frame(self["effects"])
 

@@ -8,6 +8,7 @@ from caraway.design import Design
 from caraway.presentation import conduct, reports
 from caraway.presentation.comparison_grids import comparison_grids
 from caraway.presentation.labels import labelled
+from caraway.presentation.learned import learned_rule_grids
 from caraway.presentation.look_grids import look_grids
 from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.text import Grid
@@ -27,6 +28,7 @@ ABOUT_THE_MODEL = {
 class Topic(Enum):
     PLAN = auto()
     COMPARISONS = auto()
+    LEARNED_RULE = auto()
     ALLOCATION = auto()
     CONDUCT = auto()
     MODEL = auto()
@@ -66,6 +68,9 @@ def report_sections(
             "even if the model that steers allocation is wrong, or responses drift."
         ),
     )
+    results = [plan, comparisons]
+    if learned := learned_rule_grids(report, design):
+        results.append(Section(Topic.LEARNED_RULE, "Who should get what?", learned))
     allocation = Section(
         Topic.ALLOCATION,
         "Patients, and how they are allocated",
@@ -82,8 +87,8 @@ def report_sections(
         warnings=[warning for warning in report.warnings if warning.code in ABOUT_THE_MODEL],
     )
     if pooled is None:
-        return [plan, comparisons, allocation, model]
+        return [*results, allocation, model]
     recruitment = Section(
         Topic.CONDUCT, "Recruitment and conduct", conduct.grids(pooled), note="As in the open report."
     )
-    return [plan, comparisons, allocation, recruitment, model]
+    return [*results, allocation, recruitment, model]

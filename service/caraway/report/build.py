@@ -10,6 +10,7 @@ from caraway.report.analysis import Analysis
 from caraway.report.arms import arm_reports, joint_variance
 from caraway.report.baseline import baseline
 from caraway.report.flow import flow
+from caraway.report.learned import learned_rule
 from caraway.report.proportions import allocation_report
 from caraway.report.schema import Report, ReportWarning, Stratum
 from caraway.stats.linalg import Array
@@ -28,6 +29,7 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
     if len(strata) > MOST_STRATA:
         cautions.append(("strata_cut", f"Only the {MOST_STRATA} largest of {len(strata)} strata are shown."))
         strata = largest(strata, [len(members) for _, members in strata])
+    rule, why_no_rule = learned_rule(analysis)
     responded = analysis.responded.sum()
     return Report.of(
         trial=analysis.design.id,
@@ -45,6 +47,8 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
         strata=[_stratum(analysis, levels, members) for levels, members in strata],
         measure=analysis.model.family.measure,
         comparisons=design_based,
+        learned_rule=rule,
+        no_learned_rule=why_no_rule,
         effects=model_effects,
         ratios=effects.ratios(analysis, means),
         tests=effects.tests(analysis),

@@ -61,6 +61,7 @@ def coded(snapshot: Snapshot) -> Snapshot:
         rule=coded_design.rule(dropped),
         cohort=_cohort(snapshot.cohort, arms),
         fit=None,
+        past_fits=replace(snapshot.past_fits, arms=arms),
         dropped=dropped,
         looks=looks,
         coded=True,

@@ -172,6 +172,45 @@ class Stratum(Part):
     ratios: list[Ratio]
 
 
+class RuleGain(Part):
+    """Of the successive rules over giving everyone one arm. Positive is better, whichever way the response runs."""
+
+    versus: str
+    patients: int
+    """Those of the rule's patients to whom that arm was open."""
+    estimate: Number
+    """Null until 10 of them have had that arm."""
+    std_error: Number
+    lower: Number
+    upper: Number
+    """With `lower`, the nominal interval at the design's level, as a comparison's is."""
+
+
+class CovariateRange(Part):
+    at_least: float | None = None
+    below: float | None = None
+
+
+class RuleGroup(Part):
+    where: dict[str, list[str] | CovariateRange]
+    """By covariate: some of its levels, or a range. Empty for all patients."""
+    patients: int
+    shares: list[float]
+    """For each arm, the share of these patients for whom the latest fit thinks it the best that is open."""
+
+
+class LearnedRule(Part):
+    """Giving each patient the open arm that the fit in use before their draw thought best."""
+
+    patients: int
+    """Those whom a fit allocated, and who have a response."""
+    gains: list[RuleGain]
+    personalising_helps: bool
+    """Whether the interval of the gain lies above 0 for every arm that was open to any of them."""
+    groups: list[RuleGroup]
+    """What the trial would now give to whom. The groups are found from the fit, and are no hypotheses."""
+
+
 class Flow(Part):
     """What became of an arm's patients, before any are left out."""
 
@@ -211,6 +250,9 @@ class Report(Part):
     """What the means are: risk, rate, mean, mean score or mean time."""
     comparisons: list[SurvivalComparison | OrdinalComparison | Comparison] | None = Field(None, exclude_if=absent)
     """Each later arm against the control. Only a report that a look froze under version 0.1.0 lacks them."""
+    learned_rule: LearnedRule | None = None
+    no_learned_rule: str | None = Field(None, exclude_if=absent)
+    """Why `learned_rule` is null, in a design that has covariates."""
     effects: list[OverallEffect]
     """With `ratios` and `tests`, what the model says."""
     ratios: list[Ratio]
