@@ -148,6 +148,7 @@ def simulation_grids(study: Study) -> Iterator[Grid]:
     monitored = [(label, design.looks) for label, design in cases(study.truths) if design.looks]
     yield _endings_grid(monitored)
     yield _stopping_grid(monitored)
+    yield _learned_rule_grid(study)
     yield _kits_grid(study)
     first = study.truths[0]
     for index, (label, design) in enumerate(cases(study.truths)):
@@ -198,6 +199,16 @@ def _stopping_grid(monitored: list[tuple[str, SimulatedLooks]]) -> Grid:
         for comparison in looks.comparisons
     ]
     return Grid(title, header, rows, labels=2)
+
+
+def _learned_rule_grid(study: Study) -> Grid:
+    rows = [
+        [label, _rate(design.learned_rule.personalising_helps), _rate(design.learned_rule.coverage)]
+        for label, design in cases(study.truths)
+        if design.learned_rule
+    ]
+    header = ["Case", "Finds that personalising helps", "Coverage of the gains"]
+    return Grid("The learned rule, if the trial runs to its end", header, rows)
 
 
 def _kits_grid(study: Study) -> Grid:

@@ -169,6 +169,14 @@ class SimulatedLooks(Part):
     comparisons: list[ComparisonAtStopping]
 
 
+class SimulatedLearnedRule(Part):
+    """In trials run to the end."""
+
+    coverage: MonteCarloMean
+    """The share of a trial's intervals, one for each arm, that hold what its own successive rules truly gained."""
+    personalising_helps: MonteCarloMean
+
+
 class KitsToPack(Part):
     arm: str
     expected: Number
@@ -195,6 +203,7 @@ class SimulatedDesign(Part):
     effects: list[SimulatedEffect]
     interaction_rejection: MonteCarloMean | None
     any_rejection: FamilywiseRejections
+    learned_rule: SimulatedLearnedRule | None
     looks: SimulatedLooks | None
     kits: list[KitsToPack] | None = Field(None, exclude_if=absent)
 

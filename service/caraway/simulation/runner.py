@@ -52,6 +52,14 @@ class Trials:
     randomiser: Randomiser
     phase: Array  # (B, n)
     used_firth: Array  # (B, n)
+    #: (n, K, B) each patient's η by the fit from before their draw, if the design `learns_a_rule`.
+    predictors: Array | None
+
+
+def learns_a_rule(design: Design) -> bool:
+    """Whether its report can have a learned rule."""
+    allocates_by_a_fit = bool(design.allocation.update_every)
+    return allocates_by_a_fit and design.model.has_interaction and not design.response.kind.compares_hazards
 
 
 def new_seed() -> int:
@@ -149,6 +157,7 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
     cohort = randomiser.cohort
     phase = np.empty((size, n), np.int8)
     used_firth = np.empty((size, n), bool)
+    predictors = np.empty((n, len(design.arms), size)) if learns_a_rule(design) else None
     y = np.ones((size, n))
     extra = np.ones((size, n))
 
@@ -166,6 +175,8 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
         x_at_enrolment = inputs.x_at_enrolment[:, patient]
         draw = inputs.draw[:, patient]
         probabilities, phase[:, patient] = randomiser.for_draw(x_at_enrolment, levels, barred, draw)
+        if predictors is not None:
+            predictors[patient] = randomiser.predictors_before_draw(x_at_enrolment).T
         used_firth[:, patient] = (randomiser.fit_in_use.estimator == FIRTH).any(axis=1)
         arm = choose(probabilities, draw)
         randomiser.enrol(x, levels, arm, probabilities, inputs.block_draw[:, patient], barred)
@@ -186,7 +197,7 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
     cohort.responded[:] = inputs.arrival != NEVER
     np.copyto(cohort.y, y, where=cohort.responded)
     np.copyto(cohort.extra, extra, where=cohort.responded)
-    return Trials(randomiser, phase, used_firth & (phase == ADAPTIVE))
+    return Trials(randomiser, phase, used_firth & (phase == ADAPTIVE), predictors)
 
 
 def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomiser:

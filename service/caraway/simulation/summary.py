@@ -14,6 +14,7 @@ from caraway.simulation.looks import ENDINGS
 from caraway.simulation.measures import Measures, Targets
 from caraway.simulation.outcomes import simulated_outcome
 from caraway.simulation.results import MonteCarloMean
+from caraway.simulation.runner import learns_a_rule
 from caraway.simulation.tally import Histogram, Moments
 from caraway.simulation.theory import Theory
 from caraway.stats.allocation.proportions import after_burn_in, multinomial
@@ -74,6 +75,7 @@ class Summary:
             any_rejection=results.FamilywiseRejections(
                 design_based=self._mean("design_based_any"), score=self._mean("score_any"), wald=self._mean("wald_any")
             ),
+            learned_rule=self._learned_rule() if learns_a_rule(design) else None,
             looks=self._looks() if self.scenario.has_looks else None,
             kits=self._kits(),
         )
@@ -184,6 +186,11 @@ class Summary:
             rejection=results.ModelRejections(
                 score=self._mean("score_rejected", k), wald=self._mean("wald_rejected", k)
             ),
+        )
+
+    def _learned_rule(self) -> results.SimulatedLearnedRule:
+        return results.SimulatedLearnedRule(
+            coverage=self._mean("learned_rule_covered"), personalising_helps=self._mean("personalising_helps")
         )
 
     def _looks(self) -> results.SimulatedLooks:

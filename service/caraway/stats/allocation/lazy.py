@@ -22,6 +22,8 @@ class LazyRandomiser(Randomiser):
     """
 
     _running: RunningFits | None = None
+    #: The replicates and arms (m,) that only the last draw may have had refitted, and their coefficients (m, d) before.
+    _before_draw: tuple[Array, Array, Array] | None = None
 
     @staticmethod
     def suits(model: Model, rule: Rule) -> bool:
@@ -49,6 +51,7 @@ class LazyRandomiser(Randomiser):
         the floor leaves free. The arm is certain if the draw is further from every boundary than the sum of those
         margins.
         """
+        self._before_draw = None
         probabilities, phase = self.probabilities(x, levels, barred)
         if not self.adaptive.any():
             return probabilities, phase
@@ -65,8 +68,19 @@ class LazyRandomiser(Randomiser):
         which = np.flatnonzero(doubtful_models & self._stale & self.adaptive[:, None])
         if not len(which):
             return probabilities, phase
+        arms, replicates = np.nonzero((margins <= WIDEST) & ~certain)
+        self._before_draw = (replicates, arms, self.model.by_arm(self.fit_in_use.coefficients)[replicates, arms])
         self._refit_exactly(self._running, which)
         return self.probabilities(x, levels, barred)
+
+    def predictors_before_draw(self, x: Array) -> Array:
+        """A refit that the draw prompted would tell of the patient's arm, so there the running fit stands."""
+        eta = super().predictors_before_draw(x)
+        if self._before_draw is not None:
+            replicates, arms, coefficients = self._before_draw
+            running = np.vecdot(coefficients, x[replicates])
+            eta[replicates, arms] = np.where(np.isnan(eta[replicates, arms]), np.nan, running)
+        return eta
 
     def _refit_exactly(self, running: RunningFits, which: Array) -> None:
         fit = self.fit

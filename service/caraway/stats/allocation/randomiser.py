@@ -93,6 +93,14 @@ class Randomiser:
         """`probabilities`, which need be exact only as far as the arm that the draw (B,) chooses."""
         return self.probabilities(x, levels, barred)
 
+    def predictors_before_draw(self, x: Array) -> Array:
+        """η (B, K) of the patient (B, d) whom `for_draw` was just asked about. It owes nothing to their draw.
+
+        It is NaN in the burn-in, and where the fit in use does not determine it.
+        """
+        eta = self.model.predictors(self.fit_in_use, x[:, None])[:, 0]
+        return np.where(self.adaptive[:, None], eta, np.nan)
+
     def _balance(self, rule: FixedRule, x: Array, levels: Array, barred: Array | None) -> Array:
         """Probabilities (B, K) under a rule that ignores responses."""
         if barred is None:
