@@ -8,6 +8,7 @@ from scipy import special
 
 from caraway.design import Design
 from caraway.simulation.estimands import Estimands
+from caraway.simulation.learned import learned_rule_measures
 from caraway.simulation.looks import Measures as Measures
 from caraway.simulation.looks import follow_plan
 from caraway.simulation.runner import Inputs, Trials, run
@@ -60,6 +61,7 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
         enrolled = np.arange(cohort.size) < measures["sample_size"][:, None]
         until_stopping = _benefit(design, inputs, cohort, enrolled)
         measures |= {f"{name}_until_stopping": values for name, values in until_stopping.items()}
+    measures |= learned_rule_measures(scenario, design, inputs, trials)
     return {name: np.where(np.isfinite(values), values, np.nan) for name, values in measures.items()}
 
 
