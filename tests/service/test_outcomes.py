@@ -53,7 +53,7 @@ def test_a_description_that_makes_no_sense_is_refused(lite, family, response, fi
         (
             "binomial",
             {"label": "Post-ERCP event", "labels": LABELS},
-            ["The chance of pancreatitis is", "risk of pancreatitis"],
+            ["The chance of the outcome “pancreatitis” is", "chance (pancreatitis)"],
         ),
         ("gaussian", {"label": "pain", "unit": "cm"}, ["The mean pain is", "Difference in mean pain, in cm"]),
         (

@@ -120,14 +120,23 @@ def look(
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
-    """Take a planned look, which spends alpha."""
+    """Take a planned look, which spends alpha. If the final look is due, it takes that one."""
     with connected(url) as client:
         design = client.design(trial)
+        is_repeat = key is not None and any(taken.get("key") == key for taken in client.looks(trial))
+        final = final or (not is_repeat and _final_is_due(client.progress(trial), arm))
         reply = client.take_look(trial, final=final, reason=reason, arm=arm, key=key)
     if as_json:
         show_json(reply)
     else:
         _show_look(reply, design)
+
+
+def _final_is_due(progress: Json, arm: str | None) -> bool:
+    if progress["status"] == "closed":
+        return True
+    planned = progress.get("next_look")
+    return bool(planned and planned["final"] and planned["due"] and planned.get("arm") == arm)
 
 
 def _show_look(look_json: Json, design_json: Json) -> None:

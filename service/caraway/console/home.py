@@ -63,5 +63,8 @@ def choose_role(visit: Visiting) -> Response:
 @router.get("/trials/{trial}")
 def overview(visit: Visiting) -> Response:
     return visit.render(
-        "progress.html", progress=listing.progress(visit.context), design=designs.read_design(visit.context)
+        "progress.html",
+        progress=listing.progress(visit.context),
+        design=designs.read_design(visit.context),
+        size_for_looks=listing.size_for_looks(visit.context),
     )

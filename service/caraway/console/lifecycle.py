@@ -61,8 +61,7 @@ def _added_arm(visit: Visit) -> dict[str, Any]:
 
 def _changes(visit: Visit) -> dict[str, Any]:
     changes: dict[str, Any] = {name: [text] for name, text in visit.fields("add_sites", "drop_arms").items()}
-    if visit.fields("max_patients"):
-        changes["max_patients"] = typed_count(visit.form["max_patients"])
+    changes |= {name: typed_count(text) for name, text in visit.fields("max_patients", "max_events").items()}
     if "add_arms.0.name" in visit.form:
         changes["add_arms"] = [_added_arm(visit)]
     if meaning := posted_meaning(visit):

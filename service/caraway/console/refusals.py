@@ -16,7 +16,6 @@ SENTENCES = {
     "and the service's administrator at once. Emergency unblinding still works.",
     "stock_unchecked": "No kit can be drawn just now: the records were restored from a backup, and the shelves have to "
     "be checked against them. The trial's manager resumes the trial once that is done.",
-    "look_not_planned": "The design has no planned size, and a look needs one. An amendment can add it.",
     "key_unavailable": "Nobody can be randomised until the service's administrator has put its keys right. Tell the "
     "trial's manager. Responses and emergency unblinding still work.",
 }
@@ -32,6 +31,11 @@ PHRASES = {
     r"is not a known field": "does not apply here",
     r"a finite number": "a number",
     r"must be a whole number$": "must be a whole number, in digits alone",
+    r"the design's max_patients\. An amendment.*": "a planned size. An administrator can set it under Manage.",
+    r"the design's monitoring\.max_events\. An amendment.*": "a planned number of events. An administrator can set it "
+    "under Manage.",
+    r"the arm's max_patients": "the arm's planned size",
+    r"the arm's max_events": "the arm's planned events",
     r"\bmax_patients\b": "the planned size",
     r"\b(monitoring\.)?max_events\b": "the planned events",
     r"(, but text was sent)(: leave out the quotation marks)?": "",

@@ -13,7 +13,7 @@ from caraway.console.visits import Visit
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_count
 from caraway.presentation.look_grids import look_grids, rerandomisation_grid
-from caraway.presentation.monitoring import plan_sentences
+from caraway.presentation.monitoring import plan_sentences, planned_size_name
 from caraway.trials.patients import listing
 from caraway.trials.results import audit, looks, reporting, rerandomisation
 from caraway.web import downloads
@@ -64,8 +64,8 @@ def open_report_file(visit: Visiting) -> Response:
 
 @router.get("/export.csv")
 @long_work
-def table(visit: Visiting) -> Response:
-    return downloads.table(visit.context)
+def table(visit: Visiting, at: int | None = None, coded: bool = False, exclude: str = "") -> Response:
+    return downloads.table(visit.context, reporting.ReportOptions(at=at, coded=coded, exclude=[exclude]))
 
 
 @router.get("/bundle")
@@ -80,6 +80,8 @@ def _looks(visit: Visit, refusal: Refusal | None = None) -> Response:
     added_arms = [arm.name for arm in design.added_arms or ()]
     # None stands for the first arms, as it does in a look.
     unfinished = {None, *added_arms} - {look.arm for look in taken if look.final}
+    ending = listing.final_looks_due(visit.context)
+    has_no_size = not taken and not any(series.planned_information for series in design.look_series)
     return visit.render(
         "looks.html",
         refusal,
@@ -88,6 +90,9 @@ def _looks(visit: Visit, refusal: Refusal | None = None) -> Response:
         grids=[*look_grids(taken, design), rerandomisation_grid(tests)],
         added_arms=added_arms,
         can_look=bool(unfinished),
+        ending=ending,
+        all_are_ending=unfinished <= set(ending),
+        lacking=planned_size_name(design) if has_no_size else None,
         next=listing.progress(visit.context).next_look,
         retry_key=secrets.token_hex(8),
     )
@@ -107,7 +112,9 @@ def take_look(visit: Visiting) -> Response:
             test = rerandomisation.NewRerandomisation.parse(numbers | visit.fields("key"))
             rerandomisation.rerandomise(visit.context, test)
         else:
-            request = looks.NewLook.parse({"final": "final" in visit.form, **visit.fields("reason", "arm", "key")})
+            # The page names each series whose final look it announced.
+            is_final = "final" in visit.form or f"ending.{visit.form.get('arm', '')}" in visit.form
+            request = looks.NewLook.parse({"final": is_final, **visit.fields("reason", "arm", "key")})
             looks.take_look(visit.context, request, needs_reason=True)
     except Refusal as refusal:
         return _looks(visit, refusal)

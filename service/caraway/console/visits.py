@@ -32,7 +32,7 @@ from caraway.errors import (
 )
 from caraway.ledger.entry import timestamp
 from caraway.presentation.labels import outcome_sentence, title_of
-from caraway.presentation.monitoring import plan_sentences
+from caraway.presentation.monitoring import counts_events, plan_sentences
 from caraway.presentation.templating import environment, moment
 from caraway.trials.conduct.designs import current_design
 from caraway.trials.conduct.sites import SiteView, list_sites
@@ -54,7 +54,8 @@ def _templates() -> jinja2.Environment:
         "explanations": explanations,
         "refusals": refusals,
     }
-    made.globals |= {helper.__name__: helper for helper in (plan_sentences, outcome_sentence, title_of, record_of)}
+    helpers = (counts_events, plan_sentences, outcome_sentence, title_of, record_of)
+    made.globals |= {helper.__name__: helper for helper in helpers}
     return made
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from caraway.design import Design
+from caraway.presentation import intervals
 from caraway.presentation.scale import Scale, confidence_level
-from caraway.presentation.text import Columns, Grid, grid_of, interval, number, p_value, percent, stratum_name
+from caraway.presentation.text import Columns, Grid, grid_of, number, p_value, percent, stratum_name
 from caraway.report.schema import Comparison, OrdinalComparison, Report, SurvivalComparison
 from caraway.report.verdict import TrialVerdict
 
@@ -16,7 +17,7 @@ def comparison_grids(report: Report, design: Design, verdict: TrialVerdict) -> l
     if design.covariates:
         heterogeneity["Heterogeneity p"] = lambda row: p_value(row.heterogeneity_p_value)
     if of_times := [row for row in comparisons if isinstance(row, SurvivalComparison)]:
-        grids = [_hazard_grid(of_times, design, tests | heterogeneity), _restricted_mean_grid(of_times, design)]
+        grids = [_hazard_grid(of_times, report, design, tests | heterogeneity), _restricted_mean_grid(of_times, design)]
     else:
         grids = [_difference_grid(comparisons, design, tests), _ratio_grid(comparisons, design, heterogeneity)]
     if of_levels := [row for row in comparisons if isinstance(row, OrdinalComparison)]:
@@ -38,19 +39,21 @@ def _test_columns(design: Design, verdict: TrialVerdict) -> Columns[Comparison]:
 
 def _mean_columns(design: Design) -> Columns[Comparison]:
     scale = Scale.of(design)
+    of_times = design.response.kind.compares_hazards
     return {
         "On the arm": lambda row: scale.mean(row.mean),
         f"On {design.arms[0]}": lambda row: scale.mean(row.control_mean),
         "Difference": lambda row: scale.difference(row.estimate),
-        _interval_heading(design): lambda row: scale.interval(row.lower, row.upper),
-        "Any-time interval": lambda row: scale.interval(row.anytime_lower, row.anytime_upper),
+        _interval_heading(design): lambda row: intervals.difference_interval(row, scale, of_times),
+        "Any-time interval": lambda row: intervals.anytime_interval(row, scale, of_times),
     }
 
 
 def _ratio_columns(design: Design) -> Columns[Comparison]:
+    of_times = design.response.kind.compares_hazards
     return {
         "Ratio": lambda row: number(row.ratio),
-        f"Its {_interval_heading(design)}": lambda row: interval(row.ratio_lower, row.ratio_upper),
+        f"Its {_interval_heading(design)}": lambda row: intervals.ratio_interval(row, of_times),
     }
 
 
@@ -70,12 +73,14 @@ def _ratio_grid(rows: Sequence[Comparison], design: Design, heterogeneity: Colum
     return grid_of("Ratios, and whether the difference varies" if heterogeneity else "Ratios", columns, rows)
 
 
-def _hazard_grid(rows: Sequence[SurvivalComparison], design: Design, tests: Columns[Comparison]) -> Grid:
+def _hazard_grid(
+    rows: Sequence[SurvivalComparison], report: Report, design: Design, tests: Columns[Comparison]
+) -> Grid:
     columns: Columns[SurvivalComparison] = {
         "Arm": lambda row: row.arm,
         "Patients": lambda row: number(row.patients),
         "Hazard ratio": lambda row: number(row.hazard_ratio),
-        f"Its {_interval_heading(design)}": lambda row: interval(row.hazard_ratio_lower, row.hazard_ratio_upper),
+        f"Its {_interval_heading(design)}": lambda row: intervals.hazard_interval(row, report),
         **tests,
     }
     return grid_of(f"Hazards against {design.arms[0]}", columns, rows)
@@ -95,7 +100,7 @@ def _win_grid(rows: Sequence[OrdinalComparison], design: Design) -> Grid:
     columns: Columns[OrdinalComparison] = {
         "Arm": lambda row: row.arm,
         "Win probability": lambda row: percent(row.win_probability),
-        _interval_heading(design): lambda row: interval(row.win_probability_lower, row.win_probability_upper, percent),
+        _interval_heading(design): intervals.win_interval,
     }
     return grid_of(f"The chance of doing better than a patient on {design.arms[0]}", columns, rows)
 
@@ -108,7 +113,7 @@ def _stratum_grid(report: Report, design: Design) -> Grid:
             comparison.arm,
             number(comparison.patients),
             scale.difference(comparison.estimate),
-            scale.interval(comparison.lower, comparison.upper),
+            intervals.difference_interval(comparison, scale, design.response.kind.compares_hazards),
         ]
         for stratum in report.strata
         for comparison in stratum.comparisons or ()

@@ -34,12 +34,20 @@ def _naming_columns() -> Columns[LookRow]:
     return {"Look": lambda row: _look_name(row.look), "Arm": lambda row: row.comparison.arm}
 
 
+def _finding(row: LookComparison) -> str:
+    # A look records a null conditional power once the arm or the control has been dropped.
+    is_dropped = "conditional_power" in row.model_fields_set and row.conditional_power is None
+    if row.decision == "continue" and is_dropped:
+        return DECISIONS["not_significant"]
+    return DECISIONS[row.decision].format(versus=row.versus)
+
+
 def _findings_grid(rows: Sequence[LookRow], design: Design) -> Grid:
     def on_the_scale_of_z(boundary: float | None) -> str:
         return number(boundary and design.direction * boundary)
 
     columns = _naming_columns()
-    columns["Finding"] = lambda row: DECISIONS[row.comparison.decision].format(versus=row.comparison.versus)
+    columns["Finding"] = lambda row: _finding(row.comparison)
     columns["Information"] = lambda row: percent(row.look.information_fraction, 0)
     columns["z"] = lambda row: number(row.comparison.z)
     if design.monitoring.sides == 1:

@@ -37,12 +37,26 @@ def margin_text(design: Design) -> str:
     return f"{exact(margin)} {response.unit}" if response.unit else exact(margin)
 
 
-def plan_sentences(design: Design | Json, taken: Sequence[Look] = ()) -> list[str]:
+def counts_events(design: Design | Json) -> bool:
+    return as_design(design).response.kind.information_unit == "events"
+
+
+def planned_size_name(design: Design) -> str:
+    return "a planned number of events" if counts_events(design) else "a planned size"
+
+
+def plan_sentences(design: Design | Json, taken: Sequence[Look] = (), frozen: int | None = None) -> list[str]:
+    """The first look freezes the planned information. A reader who may not see those `taken` gives it as `frozen`."""
+    # A blinded reader's design does not say which arms were added, and so which share the alpha.
+    is_whole = isinstance(design, Design) or "allocation" in design
     design = as_design(design)
     plan = design.monitoring
-    sentences = [_test_sentence(design)]
+    sentences = [_test_sentence(design, is_whole)]
+    size = next((look.planned_information for look in taken if not look.arm), frozen or design.planned_information)
     if plan.looks is not None:
-        sentences.append(_schedule_sentence(design, taken))
+        sentences.append(_schedule_sentence(design, size))
+    if size and design.planned_information and size != design.planned_information:
+        sentences.append(_resized_sentence(design, size, design.planned_information))
     if plan.futility:
         sentences.append(
             f"A futility boundary, which does not bind, keeps {_share(plan.futility.power)} power by "
@@ -55,22 +69,28 @@ def _share(value: float) -> str:
     return f"{100 * value:.6g}%"
 
 
-def _test_sentence(design: Design) -> str:
+def _test_sentence(design: Design, with_split: bool) -> str:
     plan = design.monitoring
     if plan.margin:
         aim = f"non-inferiority, with a margin of {margin_text(design)}"
     else:
         aim = "benefit" if plan.sides == 1 else "a difference"
     level = f"a {sidedness(design)} level of {_share(plan.alpha)}"
-    if len(design.first_arms) > 2:
+    if with_split and len(design.first_arms) > 2:
         level += ", split equally over the first arms" if design.added_arms else ", split equally over the arms"
     return f"The {STATISTICS[plan.statistic]} test is for {aim}, at {level}."
 
 
-def _schedule_sentence(design: Design, taken: Sequence[Look]) -> str:
+def _resized_sentence(design: Design, frozen: int, amended: int) -> str:
+    unit = design.response.kind.information_unit
+    change = f"An amendment after the first look changed the plan from {frozen:,} {unit} to {amended:,}"
+    if amended < frozen:
+        return f"{change}, so the final look comes at {amended:,}."
+    return f"{change}, but the final look still comes at {frozen:,}."
+
+
+def _schedule_sentence(design: Design, size: int | None) -> str:
     plan = design.monitoring
-    # The first look freezes the planned size.
-    size = next((look.planned_information for look in taken if not look.arm), design.planned_information)
     whole = f"{size:,} {design.response.kind.information_unit}" if size else "the information"
     if not plan.looks:
         return f"One look is planned, at {whole}."

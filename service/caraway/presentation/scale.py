@@ -26,12 +26,15 @@ class Scale(NamedTuple):
         response = design.response
         measure = response.kind.measure
         if response.kind.is_proportion:
+            # A risk is of something bad.
+            is_harm = response.better == "lower"
             if response.labels:
-                what = response.labels["1"]
-                short = f"{measure} of {what}"
+                # A label may be any part of speech, as "died" and "remission" are.
+                what = f"the outcome “{response.labels['1']}”"
+                short = f"{measure if is_harm else 'chance'} ({response.labels['1']})"
             else:
                 what = f"a response of 1 for {response.label}" if response.label else "a response of 1"
-                short = measure
+                short = measure if is_harm else "chance of success"
             return cls(f"chance of {what}", short, 100.0, " percentage points")
         name = measure
         # "Mean pain", but "rate of seizures". A time's label names the event, and not what is averaged.

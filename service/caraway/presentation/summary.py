@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 
 from caraway.design import Design
+from caraway.presentation.intervals import why_no_difference_interval, why_no_hazard_interval, why_no_win_interval
 from caraway.presentation.scale import Scale, confidence_level
 from caraway.presentation.text import interval, number, p_statement, percent
 from caraway.presentation.verdicts import verdict_sentences
 from caraway.report.schema import Comparison, OrdinalComparison, Report, SurvivalComparison
 from caraway.report.verdict import ArmVerdict, HeterogeneityVerdict, TrialVerdict, VerdictBasis
+
+#: A p-value below this is strong evidence.
+STRONG = 0.001
 
 
 def heading(verdict: TrialVerdict) -> str:
@@ -20,7 +24,7 @@ def sentences(report: Report, design: Design, verdict: TrialVerdict) -> Iterator
     # Beside any other verdict, the any-time interval would be a second one.
     with_anytime = verdict.basis is VerdictBasis.ANYTIME_INTERVALS
     for arm in verdict.arms:
-        if estimates := list(_estimates(arm, design, with_anytime)):
+        if estimates := list(_estimates(arm, report, design, with_anytime)):
             yield " ".join(estimates)
     if verdict.heterogeneity:
         yield _heterogeneity(verdict.heterogeneity, design)
@@ -66,12 +70,12 @@ def _nominal_test(verdict: ArmVerdict, design: Design) -> str:
     return test
 
 
-def _estimates(verdict: ArmVerdict, design: Design, with_anytime: bool) -> Iterator[str]:
+def _estimates(verdict: ArmVerdict, report: Report, design: Design, with_anytime: bool) -> Iterator[str]:
     comparison = verdict.comparison
     scale = Scale.of(design)
     test = _nominal_test(verdict, design)
     if isinstance(comparison, SurvivalComparison):
-        yield from _hazard_ratio(comparison, design, test)
+        yield from _hazard_ratio(comparison, report, design, test)
         horizon = number(comparison.horizon)
         until = f"{horizon}{scale.unit}" if scale.unit else f"time {horizon}"
         subject = f"Up to {until}, the mean time without {_event(design)}"
@@ -82,21 +86,23 @@ def _estimates(verdict: ArmVerdict, design: Design, with_anytime: bool) -> Itera
         yield from _win_probability(comparison, design)
 
 
-def _hazard_ratio(comparison: SurvivalComparison, design: Design, test: str) -> Iterator[str]:
+def _hazard_ratio(comparison: SurvivalComparison, report: Report, design: Design, test: str) -> Iterator[str]:
     subject = f"The hazard ratio of {comparison.arm} to {comparison.versus}"
     if comparison.hazard_ratio is not None:
         ends = interval(comparison.hazard_ratio_lower, comparison.hazard_ratio_upper)
-        details = _bracketed(f"{confidence_level(design)} interval {ends}", test)
-        yield f"{subject} is {number(comparison.hazard_ratio)}{details}."
+        nominal = f"{confidence_level(design)} interval {ends}"
+        if comparison.hazard_ratio_lower is None or comparison.hazard_ratio_upper is None:
+            nominal = f"no interval: {why_no_hazard_interval(comparison, report)}"
+        yield f"{subject} is {number(comparison.hazard_ratio)}{_bracketed(nominal, test)}."
     elif test:
-        yield f"{subject} cannot be estimated{_bracketed(test)}."
+        yield f"{subject} cannot be estimated{_bracketed(why_no_hazard_interval(comparison, report), test)}."
 
 
 def _difference(subject: str, comparison: Comparison, design: Design, test: str, with_anytime: bool) -> Iterator[str]:
     if comparison.estimate is None:
         return
     scale = Scale.of(design)
-    nominal = ""
+    nominal = f"no interval: {why_no_difference_interval(comparison, design.response.kind.compares_hazards)}"
     if comparison.lower is not None:
         nominal = f"{confidence_level(design)} interval {scale.interval(comparison.lower, comparison.upper)}"
     anytime = ""
@@ -111,7 +117,7 @@ def _difference(subject: str, comparison: Comparison, design: Design, test: str,
 def _win_probability(comparison: OrdinalComparison, design: Design) -> Iterator[str]:
     if comparison.win_probability is None:
         return
-    details = ""
+    details = _bracketed(f"no interval: {why_no_win_interval(comparison)}")
     if comparison.win_probability_lower is not None:
         ends = interval(comparison.win_probability_lower, comparison.win_probability_upper, percent)
         details = _bracketed(f"{confidence_level(design)} interval {ends}")
@@ -133,7 +139,9 @@ def _heterogeneity(verdict: HeterogeneityVerdict, design: Design) -> str:
         test += " after Holm"
         if verdict.is_significant:
             effect += f" for {verdict.arm}"
-    strength = "some" if verdict.is_significant else "no clear"
+    strength = "no clear"
+    if verdict.is_significant:
+        strength = "strong" if verdict.p_value < STRONG else "some"
     return (
         f"There is {strength} evidence that the {effect} depends on the covariates ({test}, against {null} for all "
         "patients)."

@@ -65,6 +65,12 @@ def interval(lower: float | None, upper: float | None, show: Callable[[float], s
     return UNKNOWN if lower is None or upper is None else f"{show(lower)} to {show(upper)}"
 
 
+def joined(names: Sequence[str], conjunction: str = "and") -> str:
+    """Such as "a, b and c"."""
+    *others, last = names
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
 def stratum_name(levels: Mapping[str, str]) -> str:
     return ", ".join(f"{name}: {level}" for name, level in levels.items())
 

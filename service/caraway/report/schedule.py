@@ -102,6 +102,17 @@ def next_looks_of(state: TrialState) -> list[PlannedLook]:
     return next_looks(state.design, state.monitoring.looks, cohort, closed, state.conduct.dropped)
 
 
+def ending_series(state: TrialState) -> list[str | None]:
+    """The series whose next look is the final one, and is due. None stands for the first arms.
+
+    A closed trial gets no more data, so that holds for all its unfinished series, with a schedule or without.
+    """
+    if state.conduct.status != "closed":
+        return [look.arm for look in next_looks_of(state) if look.final and look.due]
+    finished = {look.get("arm") for look in state.monitoring.looks if look["final"]}
+    return [series.added_arm for series in state.design.look_series if series.added_arm not in finished]
+
+
 def _share(fraction: float) -> str:
     return f"{100 * fraction:.1f}%".replace(".0%", "%")
 

@@ -1,5 +1,6 @@
 """What a report concludes. Pages and the terminal put it in words, and judge nothing again."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -7,7 +8,7 @@ from enum import Enum, auto
 from caraway.design import Design
 from caraway.report import look_schema
 from caraway.report.look_schema import Look
-from caraway.report.schema import Comparison, Report
+from caraway.report.schema import Comparison, Report, SurvivalComparison
 
 #: In each of the two arms. With 3 of 3 against 0 of 3, p is 0.014, where Fisher's exact test gives 0.1.
 FEWEST_FOR_A_VERDICT = 10
@@ -37,6 +38,8 @@ class Conclusion(Enum):
     FUTILE = auto()
     #: The last test that there will be found nothing.
     NOT_SHOWN = auto()
+    #: The last test that there will be could not be made.
+    UNTESTED = auto()
     UNDECIDED = auto()
 
 
@@ -73,6 +76,9 @@ class ArmVerdict:
     look: Look | None = None
     #: Whether looks have crossed both the boundary of benefit and that of harm.
     conflicts: bool = False
+    #: The latest look at the arm, if it came after the first crossing, and whether it found the same.
+    later_look: Look | None = None
+    is_confirmed: bool = False
 
     @property
     def arm(self) -> str:
@@ -89,6 +95,20 @@ class SeriesVerdict:
 
     looks: list[Look]
     arms: list[ArmVerdict]
+
+
+@dataclass(frozen=True)
+class ChangedData:
+    """An arm on which the looks have concluded, and whose data are no longer those of the latest."""
+
+    verdict: ArmVerdict
+    since: Look
+    #: What the report's own data would show, if they were tested once with no allowance for looks.
+    nominal: Conclusion
+
+    @property
+    def undermines(self) -> bool:
+        return self.verdict.is_significant and self.nominal is not self.verdict.conclusion
 
 
 @dataclass(frozen=True)
@@ -116,12 +136,19 @@ class TrialVerdict:
     is_final: bool
     #: One for each comparison, in the design's order.
     arms: list[ArmVerdict]
-    #: In the order of their first looks.
+    #: Those with a crossing first, and otherwise in the order of their first looks.
     series: list[SeriesVerdict]
     #: The looks that departed from the plan, which put the error rate in doubt.
     deviations: list[Look]
     stopping_estimates: list[StoppingEstimate]
     heterogeneity: HeterogeneityVerdict | None
+    changed: list[ChangedData]
+    #: Whether the report is a sensitivity analysis, without some of the patients whom the looks had.
+    excludes_patients: bool
+    #: The arms that get no more patients. The control may be one.
+    dropped: list[str]
+    #: Under a one-sided plan, whose looks cannot find harm: the arms that are nominally worse than the control.
+    seem_harmful: list[str]
 
 
 def reach_verdict(report: Report, design: Design, looks: Sequence[Look]) -> TrialVerdict:
@@ -136,7 +163,19 @@ def reach_verdict(report: Report, design: Design, looks: Sequence[Look]) -> Tria
         deviations=[look for look in looks if look.deviation],
         stopping_estimates=_stopping_estimates(design, looks),
         heterogeneity=_heterogeneity(report, design),
+        changed=[change for verdict in arms if (change := _changed_data(verdict, report, design))],
+        excludes_patients=sum(arm.randomised for arm in report.flow or ()) > report.enrolled,
+        dropped=_dropped(report),
+        seem_harmful=[verdict.arm for verdict in arms if _seems_harmful(verdict, design)],
     )
+
+
+def _dropped(report: Report) -> list[str]:
+    """Those at which the amended rule aims no patients at all."""
+    was_amended = any(warning.code == "amended_allocation" for warning in report.warnings)
+    if not was_amended or report.allocation.target is None:
+        return []
+    return [arm.name for arm, share in zip(report.arms, report.allocation.target, strict=True) if share == 0]
 
 
 def _basis(report: Report, design: Design, looks: Sequence[Look]) -> VerdictBasis:
@@ -189,15 +228,18 @@ def _by_looks(comparison: Comparison, thresholds: Thresholds, looks: Sequence[Lo
     findings = [(look, row) for look in looks for row in look.comparisons if row.arm == comparison.arm]
     if not findings:
         return ArmVerdict(comparison, thresholds, Conclusion.UNDECIDED)
+    latest, latest_row = findings[-1]
     for look, row in findings:
         if row.crossed:
             conflicts = {"arm_better", "arm_worse"} <= {other.decision for _, other in findings}
-            return ArmVerdict(comparison, thresholds, CROSSINGS[row.decision], look, conflicts)
-    latest, row = findings[-1]
-    if row.decision == "futile":
+            later_look = None if latest is look else latest
+            is_confirmed = latest_row.decision == row.decision
+            conclusion = CROSSINGS[row.decision]
+            return ArmVerdict(comparison, thresholds, conclusion, look, conflicts, later_look, is_confirmed)
+    if latest_row.decision == "futile":
         conclusion = Conclusion.FUTILE
     elif latest.final:
-        conclusion = Conclusion.NOT_SHOWN
+        conclusion = Conclusion.UNTESTED if latest_row.z is None else Conclusion.NOT_SHOWN
     else:
         conclusion = Conclusion.UNDECIDED
     return ArmVerdict(comparison, thresholds, conclusion, latest)
@@ -214,7 +256,7 @@ def _by_anytime_interval(comparison: Comparison, design: Design) -> Conclusion:
 def _by_single_test(comparison: Comparison, design: Design, thresholds: Thresholds, responses: int) -> Conclusion:
     p_value = comparison.adjusted_p_value
     if comparison.z is None or p_value is None or responses < FEWEST_FOR_A_VERDICT:
-        return Conclusion.NOT_SHOWN
+        return Conclusion.UNTESTED
     if p_value > thresholds.nominal_alpha:
         return Conclusion.NOT_SHOWN
     return _which_way(comparison, design, is_larger=comparison.z > 0)
@@ -227,13 +269,73 @@ def _which_way(comparison: Comparison, design: Design, is_larger: bool) -> Concl
     return Conclusion.BETTER if is_larger == (design.direction > 0) else Conclusion.WORSE
 
 
+def _changed_data(verdict: ArmVerdict, report: Report, design: Design) -> ChangedData | None:
+    """An undecided arm's data are meant to change."""
+    latest = verdict.later_look or verdict.look
+    if latest is None or verdict.conclusion is Conclusion.UNDECIDED:
+        return None
+    if _has_same_estimates(latest, verdict.comparison, report):
+        return None
+    return ChangedData(verdict, latest, _nominal_conclusion(verdict, design))
+
+
+def _has_same_estimates(look: Look, comparison: Comparison, report: Report) -> bool:
+    row = next(row for row in look.comparisons if row.arm == comparison.arm)
+    if look.statistic != "design_based":
+        effect = next(effect for effect in report.effects if effect.arm == comparison.arm)
+        return _is_same(row.estimate, effect.estimate)
+    ratio = comparison.hazard_ratio if isinstance(comparison, SurvivalComparison) else None
+    if ratio and row.hazard_ratio and not _is_same(row.hazard_ratio, ratio):
+        return False
+    return _is_same(row.estimate, comparison.estimate)
+
+
+def _is_same(then: float | None, now: float | None) -> bool:
+    if then is None or now is None:
+        return then is now
+    return math.isclose(then, now, rel_tol=1e-5, abs_tol=1e-9)
+
+
+def _nominal_conclusion(verdict: ArmVerdict, design: Design) -> Conclusion:
+    comparison = verdict.comparison
+    if design.monitoring.margin:
+        is_within = _is_within_margin(comparison, design, design.monitoring.margin)
+        return Conclusion.NON_INFERIOR if is_within else Conclusion.NOT_SHOWN
+    return _nominal_difference(verdict, design)
+
+
+def _seems_harmful(verdict: ArmVerdict, design: Design) -> bool:
+    if design.monitoring.sides != 1 or verdict.look is None or verdict.is_significant:
+        return False
+    return _nominal_difference(verdict, design) is Conclusion.WORSE
+
+
+def _nominal_difference(verdict: ArmVerdict, design: Design) -> Conclusion:
+    comparison = verdict.comparison
+    p_value = comparison.adjusted_p_value
+    if comparison.z is None or p_value is None or p_value > verdict.thresholds.nominal_alpha:
+        return Conclusion.NOT_SHOWN
+    return _which_way(comparison, design, is_larger=comparison.z > 0)
+
+
+def _is_within_margin(comparison: Comparison, design: Design, margin: float) -> bool:
+    """Whether the nominal interval's worse end is."""
+    larger_is_better = design.direction > 0
+    if isinstance(comparison, SurvivalComparison):
+        if larger_is_better:
+            return (comparison.hazard_ratio_upper or math.inf) < margin
+        return (comparison.hazard_ratio_lower or 0) > min(margin, 1 / margin)
+    worse_end = comparison.lower if larger_is_better else comparison.upper
+    return worse_end is not None and design.direction * worse_end > -margin
+
+
 def _series(arms: Sequence[ArmVerdict], looks: Sequence[Look]) -> list[SeriesVerdict]:
     series = []
     for added_arm in dict.fromkeys(look.arm for look in looks):
         its_looks = [look for look in looks if look.arm == added_arm]
         its_arms = [verdict for verdict in arms if verdict.look and verdict.look.arm == added_arm]
         series.append(SeriesVerdict(its_looks, its_arms))
-    return series
+    return sorted(series, key=lambda each: not any(verdict.is_significant for verdict in each.arms))
 
 
 def stops(looks: Sequence[Look]) -> dict[str, tuple[Look, look_schema.LookComparison]]:

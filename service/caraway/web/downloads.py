@@ -24,8 +24,11 @@ def attachment(context: Context, ending: str) -> dict[str, str]:
     return {"Content-Disposition": f'attachment; filename="{practice}{context.trial}{ending}"'}
 
 
-def table(context: Context) -> Response:
-    return Response(exports.export_table(context), headers=attachment(context, ".csv"), media_type=CSV)
+def table(context: Context, options: reporting.ReportOptions | None = None) -> Response:
+    """With `options`, the data of that report."""
+    text = exports.export_table(context, options)
+    ending = "-coded.csv" if options and options.coded else ".csv"
+    return Response(text, headers=attachment(context, ending), media_type=CSV)
 
 
 def history(context: Context, filters: Filters) -> Response:

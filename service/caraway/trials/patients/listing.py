@@ -9,13 +9,14 @@ from pydantic import Field
 
 from caraway.access.roles import Caller, Permission
 from caraway.design.fields import absent, fold
+from caraway.design.outcomes import OutcomeKind
 from caraway.errors import Invalid, PatientNotFound
 from caraway.formats.views import Page, View
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
-from caraway.report.schedule import next_looks_of
+from caraway.report.schedule import ending_series, looks_at, next_looks_of, planned_information
 from caraway.trials.patients.views import (
     Backdrop,
     GivenKitView,
@@ -61,6 +62,9 @@ class Progress(Tally):
     status: Status
     max_patients: int | None
     mean_response: float | None = None
+    """Null for censored times, whose mean would mislead."""
+    events: int | None = None
+    """For censored times."""
     sites: list[SiteProgress]
     design_version: int | None = None
     dropped_arms: list[str] | None = None
@@ -157,8 +161,7 @@ def progress(context: Context) -> Progress:
             **_tally(caller, patients, due).model_dump(exclude_unset=True),
         )
         if caller.sees_data:
-            values = [patient.responses.latest.outcome.value for patient in patients if patient.responses]
-            result.mean_response = sum(value / len(values) for value in values) if values else None
+            _add_outcomes(result, state.design.response.kind, patients)
         if caller.sees_results:
             result.design_version = state.conduct.design_version
             result.dropped_arms = state.conduct.dropped
@@ -166,6 +169,27 @@ def progress(context: Context) -> Progress:
             planned = next(iter(next_looks_of(state)), None)
             result.next_look = planned and NextLook(**planned._asdict(), due=planned.due)
     return result
+
+
+def _add_outcomes(result: Progress, kind: OutcomeKind, patients: Sequence[Patient]) -> None:
+    outcomes = [patient.responses.latest.outcome for patient in patients if patient.responses]
+    result.mean_response = None
+    if kind.information_unit == "events":
+        result.events = sum(not kind.awaits_follow_up(outcome) for outcome in outcomes)
+    elif outcomes:
+        result.mean_response = sum(outcome.value / len(outcomes) for outcome in outcomes)
+
+
+def size_for_looks(context: Context) -> int | None:
+    """The responses or events of which the first arms' looks are fractions."""
+    with reading(context, Permission.VIEW) as state:
+        return planned_information(state.design.series_of(None), looks_at(None, state.monitoring.looks))
+
+
+def final_looks_due(context: Context) -> list[str | None]:
+    """Each an added arm, or None for the first arms."""
+    with reading(context, Permission.ANALYSE) as state:
+        return ending_series(state)
 
 
 def _tally(caller: Caller, patients: Sequence[Patient], due: Due) -> Tally:

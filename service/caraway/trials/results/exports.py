@@ -4,6 +4,8 @@ import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 from caraway.access.roles import Permission
 from caraway.audit.bundle import Header, access_line, entry_line
@@ -14,24 +16,66 @@ from caraway.formats.tables.writing import SafeWriter
 from caraway.ledger.entry import FORMAT
 from caraway.ledger.parts.patients import MARKS, Patient
 from caraway.ledger.state import TrialState
+from caraway.report import Snapshot, coding
 from caraway.store.chains import ACCESS_LOG, LEDGER
 from caraway.store.damage import note_damage
+from caraway.trials.results.reporting import ReportOptions, _as_it_stood
 from caraway.trials.service import Context, reading
 
+#: Whoever knew one patient's arm, or the order of an import, could read a coded table's letters from these.
+IDENTIFYING = ("patient_id", "number", "enrolled_at", "kits", "happened_at", "response_happened_at")
 
-def export_table(context: Context) -> str:
-    with reading(context, Permission.ANALYSE) as state:
-        design = state.design
-        patients = list(map(copy, state.patients))
-        position = state.head.position
-    context.record_read("export", ledger_position=position)
+
+class _Extract(NamedTuple):
+    """What a table is written from. In a coded one, the design and the patients have letters for arms."""
+
+    design: Design
+    patients: list[Patient]
+    position: int
+
+
+def export_table(context: Context, options: ReportOptions | None = None) -> str:
+    """The data of the report that has these options."""
+    options = options or ReportOptions()
+    design, patients, position = _as_it_stood(context, options, partial(_extract, options))
+    context.record_read("coded_export" if options.coded else "export", ledger_position=position)
+    described = _descriptions(design, patients)
+    headings = _headings(design, described)
+    rows = ([*_row(design, patient), *(cell(patient) for cell in described.values())] for patient in patients)
     text = io.StringIO()
     writer = SafeWriter(text)
-    described = _descriptions(design, patients)
-    writer.write(_headings(design, described))
-    for patient in patients:
-        writer.write([*_row(design, patient), *(cell(patient) for cell in described.values())])
+    table: Iterable[Sequence[object]] = chain([headings], rows)
+    if options.coded:
+        table = _anonymous(design, headings, rows)
+    for row in table:
+        writer.write(row)
     return text.getvalue()
+
+
+def _extract(options: ReportOptions, state: TrialState) -> _Extract:
+    design = state.design
+    patients = list(map(copy, state.patients))
+    if options.exclude:
+        marked = Snapshot.of(state).without(options.exclude).marked
+        left_out = {index for mark in options.exclude for index in marked[mark]}
+        patients = [patient for index, patient in enumerate(patients) if index not in left_out]
+    if options.coded:
+        design = coding.coded(Snapshot.of(state)).design
+        order = coding.order(state.design, state.first_hash)
+        letters = {arm: letter for letter, arm in coding.codes(state.design, state.first_hash).items()}
+        for patient in patients:
+            patient.arm = letters[patient.arm]
+            patient.ineligible = patient.ineligible and sorted(letters[arm] for arm in patient.ineligible)
+            patient.probabilities = patient.probabilities and [patient.probabilities[arm] for arm in order]
+    return _Extract(design, patients, state.head.position)
+
+
+def _anonymous(design: Design, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[list[object]]:
+    """The headings and rows without the columns that identify a patient, in an order that tells nothing."""
+    covariates = [covariate.name for covariate in design.covariates]
+    kept = [place for place, name in enumerate(headings) if name in covariates or name.rstrip("_") not in IDENTIFYING]
+    shortened = [[row[place] for place in kept] for row in rows]
+    return [[headings[place] for place in kept], *sorted(shortened, key=repr)]
 
 
 def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Callable[[Patient], object]]:
