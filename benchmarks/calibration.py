@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 import caraway
 from benchmarks.pages import publish, table
@@ -19,10 +20,14 @@ from benchmarks.scenarios import scenario
 from caraway.simulation.parallel import spread
 from caraway.simulation.population import load
 from caraway.simulation.rerandomisation import p_values
-from caraway.simulation.runner import draw_inputs, run
+from caraway.simulation.runner import chunks, draw_inputs, run
+from caraway.stats.inference.statistics import CURRENT_EVIDENCE, Evidence
 from tests.support.trials import categorical, continuous
 
 REPLICATES, SIZES = 10_000, (200, 500)
+TAIL_REPLICATES = 100_000
+#: The normal deviates with 5%, 1%, 0.1% and 0.02% beyond them, on both sides together.
+DEVIATES = (1.96, 2.576, 3.291, 3.719)
 RERANDOMISED, RERANDOMISATIONS = 2000, 19
 
 
@@ -266,6 +271,65 @@ def stopping():
     return table(["Response", *header], rows)
 
 
+def z_by_version(made, replicates, *name):
+    """The plan's statistic in the same trials (2, replicates): today's, and that of version 2 of the methods."""
+    population = load(made)
+    design = population.scenario.design
+    found = []
+    for chunk in chunks(design, made["patients"], replicates):
+        inputs = draw_inputs(population, zlib.crc32(repr(name).encode()), chunk)
+        with np.errstate(all="ignore"):
+            trials = run(population.scenario, design, inputs).randomiser
+            versions = (design.evidence(trials.cohort, version=each) for each in (CURRENT_EVIDENCE, Evidence))
+            found.append([evidence.z("design_based", design.null)[:, 0] for evidence in versions])
+    return np.hstack(found)
+
+
+def tails():
+    rows = []
+    for name, n in product(("Binary", "Normal", "Censored times"), (12, 20, 60)):
+        made = world(RESPONSES[name], n, ("drift", "wrong"))
+        made["design"]["allocation"] = {"rule": "complete"}
+        today, before = np.abs(z_by_version(made, TAIL_REPLICATES, name, n, "tails"))
+        shares = [f"{100 * np.mean(today >= c):.3f} ({100 * np.mean(before >= c):.3f})" for c in DEVIATES]
+        rows.append([name, n, *shares])
+    return table(["Response", "n", "5", "1", "0.1", "0.02"], rows)
+
+
+def level():
+    rows = []
+    for name in ("Binary", "Normal", "Censored times"):
+        response = RESPONSES[name]
+        worlds = (
+            world(response, 200),
+            world(response, 200, ("drift", "wrong")),
+            world(response, 200, effect=response.effect / 200**0.5),
+        )
+        found = (np.abs(z_by_version(made, REPLICATES, name, k, "level")) >= 1.96 for k, made in enumerate(worlds))
+        rows.append([name, *(f"{100 * today.mean():.1f} ({100 * before.mean():.1f})" for today, before in found)])
+    return table(["Response", "Type I", "With drift and a wrong model", "Power"], rows)
+
+
+def hazard_margin():
+    """Each row's follow-up gives so many events on average, if the arm's hazard is at the margin."""
+    rows = []
+    for weights, events in product(([1, 1], [1, 2], [2, 1], [4, 1]), (6, 12, 40)):
+        shares = np.divide(weights, sum(weights))
+        follow_up = optimize.brentq(lambda time: 120 * shares @ -np.expm1([-time, -1.3 * time]) - events, 0, 9)  # noqa: B023
+        found = []
+        for ratio in (1.3, 0.1):
+            made = scenario("exponential", [(0, 0, 0), (-np.log(ratio), 0, 0)], 120, censoring={"follow_up": follow_up})
+            made["design"] |= {"covariates": [], "monitoring": {"margin": 1.3}}
+            made["design"]["allocation"] = {"rule": "complete", "weights": weights}
+            made["covariates"] = {}
+            for truth in made["truth"].values():
+                truth["coefficients"] = {"intercept": truth["coefficients"]["intercept"]}
+            today, before = z_by_version(made, REPLICATES, weights, events, ratio) >= 1.96
+            found.append(f"{100 * today.mean():.1f} ({100 * before.mean():.1f})")
+        rows.append([":".join(map(str, weights)), events, *found])
+    return table(["Control:arm", "Events", "Type I", "Power at a ratio of 0.1"], rows)
+
+
 def rerandomised_p_values(population, seed, chunk, count=RERANDOMISATIONS):
     """Run each trial, then run its design again on its own covariates, responses and order, with fresh draws."""
     made, inputs = population.scenario, draw_inputs(population, seed, chunk)
@@ -283,10 +347,11 @@ def rerandomisation():
     rows = []
     for seed, name in enumerate(("Binary", "Poisson", "Censored times")):
         work = partial(rerandomised_p_values, load(world(RESPONSES[name], 200, ("drift", "wrong"))), seed)
-        chunks = (range(start, start + 25) for start in range(0, RERANDOMISED, 25))
-        rows.append([name, f"{100 * np.mean(np.concatenate(list(spread(work, chunks, None, None))) <= 0.05):.1f}"])
+        parts = (range(start, start + 25) for start in range(0, RERANDOMISED, 25))
+        rows.append([name, f"{100 * np.mean(np.concatenate(list(spread(work, parts, None, None))) <= 0.05):.1f}"])
     return table(["Response", "Type I"], rows)
 
 
 if __name__ == "__main__":
-    publish("calibration.md", [no_effect, rare, power, curves, cohorts, sites, monitoring, stopping, rerandomisation])
+    studies = [no_effect, rare, power, curves, cohorts, sites, monitoring, stopping, rerandomisation]
+    publish("calibration.md", [tails, level, hazard_margin, *studies])

@@ -7,26 +7,26 @@ import pytest
 
 from caraway.audit.verify import verify
 from caraway.design import Design, trial
-from caraway.report.methods import METHODS, Method2, newest_method
-from caraway.stats.inference.statistics import Evidence
+from caraway.report.methods import METHODS, Method3, newest_method
+from caraway.stats.inference.statistics import TemperedEvidence
 from tests.releases.test_releases import RELEASES
 from tests.support.api import design, ok
 from tests.support.bundles import assert_sound, bundle_of, verdict_on
 from tests.support.trials import patients
 
 
-class Shrunken(Evidence):
+class Shrunken(TemperedEvidence):
     def z(self, statistic, null=0.0):
         return 0.9 * super().z(statistic, null)
 
 
-class Method3(Method2):
-    number = 3
+class Method4(Method3):
+    number = 4
     evidence = Shrunken
 
 
-def release_method_3(monkeypatch):
-    monkeypatch.setitem(METHODS, 3, Method3())
+def release_method_4(monkeypatch):
+    monkeypatch.setitem(METHODS, 4, Method4())
     monkeypatch.setattr(trial, "CURRENT_EVIDENCE", Shrunken)
 
 
@@ -36,7 +36,7 @@ def test_reports_and_simulations_compute_as_the_newest_method_does():
 
 
 def test_released_bundles_still_verify(monkeypatch):
-    release_method_3(monkeypatch)
+    release_method_4(monkeypatch)
     methods = set()
     for path in (path for release in RELEASES for path in release.glob("*.jsonl.gz")):
         lines = gzip.decompress(path.read_bytes()).splitlines()
@@ -54,9 +54,9 @@ def test_a_running_trial_takes_its_next_look_with_the_new_method(lite, monkeypat
     ok(lite.upload(patients(body, 100)), 201)
     before = ok(lite.post("looks"), 201)
     with monkeypatch.context() as later_release:
-        release_method_3(later_release)
+        release_method_4(later_release)
         after = ok(lite.post("looks", {"final": True}), 201)
-        assert (before["method"], after["method"]) == (2, 3)
+        assert (before["method"], after["method"]) == (3, 4)
         assert after["comparisons"][0]["z"] == pytest.approx(0.9 * before["comparisons"][0]["z"])
         assert ok(lite.get("looks/2"))["report"]["comparisons"][0]["z"] == after["comparisons"][0]["z"]
         assert_sound(lite)

@@ -29,10 +29,12 @@ def interval(prefix, centre, margin, scale=float):
 
 
 def assert_agrees_with_the_oracle(report, body, frame, alpha=0.05):
-    critical, men, control = stats.norm.isf(alpha / 2), (frame.sex == "male").to_numpy(), body["arms"][0]
+    normal, men, control = stats.norm.isf(alpha / 2), (frame.sex == "male").to_numpy(), body["arms"][0]
     for arm, row, stratum in zip(
         body["arms"][1:], report["comparisons"], report["strata"][1]["comparisons"], strict=True
     ):
+        counted = weighted.observed(frame, control) | weighted.observed(frame, arm)
+        critical, among_men = (weighted.unstar(normal, m) for m in (counted.sum(), counted[men].sum()))
         if "event" in frame:
             pair, horizon = [control, arm], body["response"]["horizon"]
             overall, part = (weighted.restricted_means(rows, pair, horizon) for rows in (frame, frame[men]))
@@ -43,13 +45,14 @@ def assert_agrees_with_the_oracle(report, body, frame, alpha=0.05):
         else:
             overall, part = (weighted.augmented(body, frame, arm, rows) for rows in (slice(None), men))
             z = overall.z
-        for ours, theirs, n in ((row, overall, len(frame)), (stratum, part, men.sum())):
+        for ours, theirs, n, c in ((row, overall, len(frame), critical), (stratum, part, men.sum(), among_men)):
             assert (ours["arm"], ours["versus"], ours["patients"]) == (arm, control, n)
             assert_holds(ours, {"estimate": theirs.estimate, "std_error": theirs.std_error})
-            assert_holds(ours, interval("", theirs.estimate, critical * theirs.std_error))
+            assert_holds(ours, interval("", theirs.estimate, c * theirs.std_error))
         ratio = overall.means[1] / overall.means[0]
         assert_holds(row, {"control_mean": overall.means[0], "mean": overall.means[1], "ratio": ratio})
         assert_holds(row, interval("ratio_", np.log(ratio), critical * overall.log_ratio_error, np.exp))
+        z = weighted.star(z, counted.sum())
         assert_holds(row, {"z": z, "p_value": 2 * stats.norm.sf(abs(z))})
 
 
@@ -66,7 +69,7 @@ def test_the_veterans_agree_with_rs_survival_package(lite, data):
     report = imported(lite, body, (data / "veteran.csv").read_bytes(), response="followup_days", event="died")
     (row,) = report["comparisons"]
     assert_holds(row, {"horizon": 365, "mean": 112.4041, "control_mean": 118.9715, "hazard_ratio": np.exp(0.01640174)})
-    assert_holds(row, interval("hazard_ratio_", 0.01640174, 1.959964 * 0.1757005, np.exp))
+    assert_holds(row, interval("hazard_ratio_", 0.01640174, weighted.unstar(1.959964, 137) * 0.1757005, np.exp))
     assert row["std_error"] == pytest.approx(np.hypot(14.87, 13.02), rel=0.02)  # Greenwood's
 
 
@@ -135,7 +138,8 @@ def test_the_any_time_interval_splits_alpha_and_waits_for_twenty_responses_an_ar
     # Tuning it to a size chosen after seeing results would void it.
     ok(lite.post("amendments", {"max_patients": 90, **WHY}), 201)
     low, high = lite.report()["comparisons"]
-    assert_holds(low, interval("anytime_", low["estimate"], weighted.reach(59, tuned_to, 0.05) * low["std_error"]))
+    reach = weighted.unstar(weighted.reach(59, tuned_to, 0.05), 40)
+    assert_holds(low, interval("anytime_", low["estimate"], reach * low["std_error"]))
     assert (high["anytime_lower"], high["anytime_upper"], high["lower"] < high["upper"]) == (None, None, True)
 
 

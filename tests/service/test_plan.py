@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from caraway.report.methods import METHODS
+from tests.support import weighted
 from tests.support.api import codes, design, faults, ok
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
 from tests.support.trials import any_design, patients
@@ -78,8 +80,9 @@ def test_a_plan_is_stored_with_its_defaults_and_a_design_without_one_gains_nothi
 
 
 @pytest.mark.parametrize("better", ["higher", "lower"])
-def test_a_trial_gives_the_values_of_rpact(api, better):
+def test_a_trial_gives_the_values_of_rpact(api, better, monkeypatch):
     """rpact 3.3.4, for estimates 0.04 and 0.05285714 with z = 1.788854 and 3.127122."""
+    monkeypatch.delitem(METHODS, 3)  # rpact takes z to be the estimate over its error, as version 2 does.
     sign, frame = 1 if better == "higher" else -1, normal_patients((400, 0), (300, 0))
     api.create(normal_design(better, **PLAN), id="scratch")
     difference = np.where(frame.index < 400, 0.04, 0.07) * (frame.arm == "treatment")
@@ -120,7 +123,9 @@ def test_one_side_never_crosses_for_harm_and_futility_does_not_bind(lite):
     assert (harmful["decision"], harmful["crossed"], harmful["z"] < -4) == ("futile", False, True)
     assert "the futility boundary was crossed for treatment" in lite.get("report.html").text
     (overall,) = lite.report()["comparisons"]
-    assert overall["upper"] - overall["estimate"] == pytest.approx(1.959964 * overall["std_error"])
+    assert overall["upper"] - overall["estimate"] == pytest.approx(
+        weighted.unstar(1.959964, 400) * overall["std_error"]
+    )
     final = look_after(lite, frame[400:])
     assert (final["comparisons"][0]["decision"], final["futility_boundary"], final["deviation"]) == (
         "arm_better",
@@ -156,14 +161,15 @@ def test_the_margin_of_censored_times_is_a_hazard_ratio(lite, better, margin, nu
     look_after(lite, frame[:280])
     look = look_after(lite, frame[280:], final=True)
     (found,), (plain,) = look["comparisons"], lite.report()["comparisons"]
-    error = np.log(plain["hazard_ratio_upper"] / plain["hazard_ratio"]) / 1.959964
-    assert (found["decision"], found["z"]) == (
-        "non_inferior",
-        pytest.approx(np.log(null / plain["hazard_ratio"]) / error),
-    )
-    assert found["repeated_hazard_ratio_upper"] == pytest.approx(
-        plain["hazard_ratio"] * np.exp(look["boundary"] * error)
-    )
+    trial = weighted.as_imported(frame, body["arms"])
+
+    def z_at(ratio):
+        return min(weighted.margin_test(trial, body["arms"], ratio), key=abs)
+
+    assert (found["decision"], found["z"]) == ("non_inferior", pytest.approx(z_at(null)))
+    assert found["hazard_ratio"] == plain["hazard_ratio"]
+    ends = [z_at(found[f"repeated_hazard_ratio_{end}"]) for end in ("lower", "upper")]
+    assert ends == pytest.approx([-look["boundary"], look["boundary"]])
     assert not found["adjusted_hazard_ratio_lower"] < null < found["adjusted_hazard_ratio_upper"]
     assert "Adjusted for stopping" in lite.get("report.html").text
     assert_sound(lite)
@@ -285,7 +291,8 @@ def test_with_few_events_a_margin_is_tested_as_farrington_and_manning_do(lite, s
     risks = np.linspace(0, 0.9, 90_001)
     risk = risks[(stats.binom.logpmf(control, size, risks) + stats.binom.logpmf(treatment, size, risks + 0.1)).argmax()]
     variance = (risk * (1 - risk) + (risk + 0.1) * (0.9 - risk)) / size
-    assert found["z"] == pytest.approx(((treatment - control) / size - 0.1) / variance**0.5, rel=0.03)
+    theirs = ((treatment - control) / size - 0.1) / variance**0.5
+    assert weighted.unstar(found["z"], 2 * size) == pytest.approx(theirs, rel=0.03)
     assert found["crossed"] == (found["adjusted_upper"] < 0.1)
 
 
@@ -293,7 +300,7 @@ def test_a_few_patients_who_all_differ_by_arm_cross_no_early_boundary(lite):
     lite.create(covariates=[], max_patients=100, monitoring={"looks": [0.1]})
     (found,) = look_after(lite, binary_patients(5, 0, 5))["comparisons"]
     pearson = stats.chi2_contingency([[5, 0], [0, 5]], correction=False).statistic
-    assert (found["decision"], found["z"] ** 2) == ("continue", pytest.approx(pearson))
+    assert (found["decision"], weighted.unstar(found["z"], 10) ** 2) == ("continue", pytest.approx(pearson))
 
 
 def test_calling_the_same_data_final_to_win_a_crossing_is_a_deviation(lite):

@@ -12,6 +12,7 @@ from caraway.presentation import summary
 from caraway.report import Report
 from caraway.report.look_schema import Look
 from caraway.report.verdict import Conclusion, VerdictBasis, reach_verdict
+from tests.support import weighted
 from tests.support.api import codes, ok
 from tests.support.trials import any_design, patients
 
@@ -35,11 +36,11 @@ def verdict_of(api):
 
 
 def trial_with(api, z, n=100, **changes):
-    """Two arms of normal responses whose means lie about z standard errors apart."""
+    """Two arms of normal responses whose test gives this z."""
     api.create(any_design("gaussian", covariates=[], **changes))
     noise = np.tile([-1.0, 1.0], n // 2)
     arms = np.repeat(["control", "treatment"], n // 2)
-    response = noise + (arms == "treatment") * z * 2 / (np.sqrt(n) * (1 - 2 / n))
+    response = noise + (arms == "treatment") * weighted.unstar(z, n) * 2 / (np.sqrt(n) * (1 - 2 / n))
     ok(api.upload(pd.DataFrame({"patient_id": range(n), "arm": arms, "response": response})), 201)
     assert api.report()["comparisons"][0]["z"] == pytest.approx(z)
 

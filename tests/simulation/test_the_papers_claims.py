@@ -33,7 +33,7 @@ def test_the_doubly_adaptive_coin():
 
 def test_the_tests_and_the_looks_keep_their_size():
     world = {**calibration.world(calibration.RESPONSES["Poisson"], 120), "looks": [1 / 3, 2 / 3]}
-    result = caraway.simulate(world, 2000, seed=0, jobs=1)
+    result = caraway.simulate(world, 6000, seed=0, jobs=1)
     (ours,), (model,) = result["comparisons"], result["effects"]
     assert ours["rejection_is"] == "type_i_error"
     for rate in (ours["rejection"], model["rejection"]["score"], result["looks"]["rejection"]):

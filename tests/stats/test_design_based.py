@@ -69,7 +69,9 @@ def test_the_variance_is_welchs_or_the_pooled_one_whichever_is_larger(noisy, lar
     samples = [frame.response[frame.arm == arm] for arm in reversed(ARMS)]
     classical = [stats.ttest_ind(*samples, equal_var=pooled).statistic for pooled in (False, True)]
     assert np.argmin(np.abs(classical)) == larger
-    assert evidence_of(body, frame).z("design_based")[0, 0] == pytest.approx(classical[larger], rel=0.006)
+    evidence = evidence_of(body, frame)
+    assert evidence.comparisons[0].z[0] == pytest.approx(classical[larger], rel=0.006)
+    assert evidence.z("design_based")[0, 0] == pytest.approx(weighted.star(classical[larger], 400), rel=0.006)
 
 
 def test_a_fitted_mean_is_kept_within_the_range_of_the_responses():

@@ -89,7 +89,16 @@ def test_a_stratums_curve_is_carried_on_only_a_little_unless_it_has_reached_zero
 def test_the_hazard_ratio_solves_the_weighted_score_and_its_error_is_the_jackknifes(seed, stretch):
     frame = untidy(seed)
     frame.loc[frame.arm == "treatment", "response"] *= stretch
+    frame["response"] = frame.response.round(1)  # The oracle ties only equal times.
     assert_allclose(np.ravel(compared(BODY, frame).survival.log_hazard_ratio()), weighted.cox(frame, ARMS), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("ratio", [0.2, 1.3, 5])
+def test_a_margin_is_tested_by_coxs_score_with_the_larger_variance(seed, ratio):
+    frame = untidy(seed)
+    expected = min(weighted.margin_test(frame, ARMS, ratio), key=abs)
+    assert compared(BODY, frame).survival.score_z(np.log(ratio))[0] == pytest.approx(expected)
 
 
 def test_with_equal_chances_the_hazard_ratio_is_statsmodels():

@@ -82,6 +82,16 @@ def plain_heterogeneity(found, x):
     return stats.chi2.sf(fit.params[1:] @ np.linalg.solve(rows @ rows.T, fit.params[1:]), x.shape[1] - 1)
 
 
+def star(z, m):
+    """z*, for m responses on the two arms."""
+    return z / np.sqrt(1 + z**2 / m)
+
+
+def unstar(c, m):
+    """The z whose z* is c."""
+    return optimize.brentq(lambda z: star(z, m) - c, -1e4, 1e4, xtol=1e-13)
+
+
 def reach(m, tuned_to, alpha):
     """Waudby-Smith and others' confidence sequence in standard errors, written with their ρ²."""
     rho2 = (-2 * np.log(alpha) + np.log(1 - 2 * np.log(alpha))) / tuned_to
@@ -128,6 +138,19 @@ def cox(frame, arms):
     beta = optimize.brentq(score, -10, 10, args=(weight,), xtol=1e-13)
     slope = oracle.jacobian(lambda at: score(at[0], weight), [beta])[0]
     return beta, np.linalg.norm(weight * oracle.jacobian(lambda at: score(beta, at), weight) / slope)
+
+
+def margin_test(frame, arms, ratio):
+    """Cox's score at that hazard ratio, over its robust error and over the error that the null expects of it."""
+    time, event, weight, second = timed(frame, arms)
+    risk = (time >= time[:, None]) * ratio**second  # a row for each patient's time
+
+    def score(weight):
+        return (weight * event) @ (second - risk @ (weight * second) / (risk @ weight))
+
+    surprise = second - (risk @ (weight * second) / (risk @ weight))[:, None]
+    expected = (weight * event / (risk @ weight)) @ (risk * surprise**2) @ weight**2
+    return -score(weight) / np.array([np.linalg.norm(weight * oracle.jacobian(score, weight)), np.sqrt(expected)])
 
 
 def log_rank(body, frame, arm):

@@ -318,4 +318,4 @@ class CensoredTime(OutcomeKind):
         return abs(math.log(margin))
 
     def compare_arms(self, evidence: Evidence) -> list[ArmContrast]:
-        return compare_times(evidence.rule, evidence.cohort, evidence.horizon)
+        return compare_times(evidence.rule, evidence.cohort, evidence.horizon, evidence.time_tolerance)

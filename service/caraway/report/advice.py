@@ -25,7 +25,7 @@ AFTER_STOPPING = frozenset(
 
 
 class _Moves(NamedTuple):
-    """How many standard errors from the estimate each value lies, toward larger responses."""
+    """How far from the estimate each value lies, on the scale of z and toward larger responses."""
 
     #: The two ends, (2, hypotheses).
     repeated: Array
@@ -61,9 +61,10 @@ def _in_order(ends: Array) -> tuple[float | None, float | None]:
 
 def _add_differences(comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion, moves: _Moves) -> None:
     design = analysis.design
-    effect = analysis.evidence.effect(design.monitoring.statistic, design.null).of(occasion.series.columns)
-    most = design.response.kind.largest_difference
-    repeated, adjusted = (np.clip(effect.estimate + move * effect.std_error, -most, most) for move in moves)
+    statistic = design.monitoring.statistic
+    columns = occasion.series.columns
+    effect = analysis.evidence.effect(statistic, design.null).of(columns)
+    repeated, adjusted = (analysis.evidence.differences_at(move, columns, statistic, design.null) for move in moves)
     for k, comparison in enumerate(comparisons):
         comparison.std_error = plain(effect.std_error[0, k])
         comparison.repeated_lower, comparison.repeated_upper = _in_order(repeated[:, k])
@@ -74,9 +75,9 @@ def _add_differences(comparisons: list[LookComparison], analysis: Analysis, occa
 def _add_hazard_ratios(
     comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion, moves: _Moves
 ) -> None:
-    minus_log = analysis.evidence.tested_effect("design_based").of(occasion.series.columns)
-    ratio = np.exp(-minus_log.estimate)
-    repeated, adjusted = (np.exp(-minus_log.estimate - move * minus_log.std_error) for move in moves)
+    columns = occasion.series.columns
+    ratio = np.exp(-analysis.evidence.tested_effect("design_based").of(columns).estimate)
+    repeated, adjusted = (analysis.evidence.hazard_ratios_at(move, columns, analysis.design.null) for move in moves)
     for k, comparison in enumerate(comparisons):
         comparison.hazard_ratio = plain(ratio[0, k])
         comparison.repeated_hazard_ratio_lower, comparison.repeated_hazard_ratio_upper = _in_order(repeated[:, k])

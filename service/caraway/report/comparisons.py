@@ -6,7 +6,6 @@ Each statistic is an array (1), as the live trial is a batch of one. An interval
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from caraway.design.hypotheses import Hypothesis
 from caraway.report.analysis import Analysis
@@ -42,30 +41,20 @@ def in_stratum(analysis: Analysis, members: Array) -> list[StratumComparison]:
     return [StratumComparison.of(**row) for row in _rows(analysis, by_arm)]
 
 
-def nominal_interval(analysis: Analysis, difference: Difference) -> Array:
-    """Δ̂ ± z SE, for the normal quantile z at the design's two-sided alpha."""
-    return _difference_interval(analysis, difference, _critical_value(analysis))
+def nominal_interval(analysis: Analysis, pair: Pair, difference: Difference) -> Array:
+    """At the design's two-sided alpha."""
+    return analysis.evidence.difference_interval(pair, difference, _critical_value(analysis))
 
 
 def anytime_interval(analysis: Analysis, hypothesis: Hypothesis, pair: Pair, difference: Difference) -> Array:
-    """Δ̂ ± c SE, for the confidence sequence's multiplier c at the hypothesis's own alpha and planned size."""
+    """The confidence sequence, at the hypothesis's own alpha and planned size."""
     size = analysis.snapshot.planned_patients(hypothesis)
     multiplier = anytime_multiplier(pair, size, hypothesis.two_sided_alpha)
-    return _difference_interval(analysis, difference, multiplier)
+    return analysis.evidence.difference_interval(pair, difference, multiplier)
 
 
 def _critical_value(analysis: Analysis) -> float:
     return normal_critical_value(analysis.design.monitoring.two_sided_alpha)
-
-
-def _interval(centre: Array, margin: Array) -> Array:
-    return np.array([centre - margin, centre + margin])
-
-
-def _difference_interval(analysis: Analysis, difference: Difference, multiplier: Array | float) -> Array:
-    """Cut to the differences that the outcome allows."""
-    largest = analysis.design.response.kind.largest_difference
-    return _interval(difference.estimate, multiplier * difference.std_error).clip(-largest, largest)
 
 
 def _row_type(analysis: Analysis) -> type[Comparison]:
@@ -81,7 +70,7 @@ def _rows(analysis: Analysis, by_arm: list[Columns], **more: Array) -> list[dict
 
 
 def _nominal_columns(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
-    lower, upper = nominal_interval(analysis, difference)
+    lower, upper = nominal_interval(analysis, pair, difference)
     return {
         "patients": pair.patients[:, 0],
         "estimate": difference.estimate,
@@ -98,7 +87,7 @@ def _overall_columns(analysis: Analysis, hypothesis: Hypothesis, comparison: des
     anytime_lower, anytime_upper = anytime_interval(analysis, hypothesis, pair, difference)
     columns = {
         **_nominal_columns(analysis, pair, difference),
-        **_ratio_columns(analysis, "ratio", np.log(mean / control_mean), difference.log_ratio_error),
+        **_ratio_columns(analysis, pair, "ratio", np.log(mean / control_mean), difference.log_ratio_error),
         "anytime_lower": anytime_lower,
         "anytime_upper": anytime_upper,
         "mean": mean,
@@ -107,28 +96,25 @@ def _overall_columns(analysis: Analysis, hypothesis: Hypothesis, comparison: des
     }
     if isinstance(comparison, design_based.SurvivalContrast):
         columns["horizon"] = comparison.horizon
-        columns |= _ratio_columns(analysis, "hazard_ratio", *comparison.log_hazard_ratio)
+        columns |= _ratio_columns(analysis, pair, "hazard_ratio", *comparison.log_hazard_ratio)
     if levels := analysis.design.response.levels:
         columns |= _ordinal_columns(analysis, pair, len(levels))
     return columns
 
 
-def _ratio_columns(analysis: Analysis, name: str, log_ratio: Array, std_error: Array) -> Columns:
-    """exp(log R ± z SE), where SE is that of log R. A ratio with no interval is not given."""
-    margin = _critical_value(analysis) * std_error
-    lower, upper = np.exp(_interval(log_ratio, margin))
-    ratio = np.where(np.isfinite(margin), np.exp(log_ratio), np.nan)
+def _ratio_columns(analysis: Analysis, pair: Pair, name: str, log_ratio: Array, std_error: Array) -> Columns:
+    """`std_error` is that of the log. A ratio that has none is not given."""
+    lower, upper = analysis.evidence.ratio_interval(pair, log_ratio, std_error, _critical_value(analysis))
+    ratio = np.where(np.isfinite(std_error), np.exp(log_ratio), np.nan)
     return {name: ratio, f"{name}_lower": lower, f"{name}_upper": upper}
 
 
 def _ordinal_columns(analysis: Analysis, pair: Pair, levels: int) -> Columns:
-    """The win probability W has the interval expit(logit W ± z SE/(W(1 − W))), which stays between 0 and 1."""
     level = analysis.cohort.extra.astype(int) - 1
     cells = design_based.balanced_cells(analysis.snapshot.rule, analysis.cohort, False)
     chance_of_higher, std_error = ordinal.win_probability(pair, level, levels, cells)
     win = chance_of_higher if analysis.design.direction > 0 else 1 - chance_of_higher
-    logit_margin = _critical_value(analysis) * std_error / (win * (1 - win))
-    lower, upper = special.expit(_interval(special.logit(win), logit_margin))
+    lower, upper = analysis.evidence.chance_interval(pair, win, std_error, _critical_value(analysis))
     on_control, on_arm = np.where(pair.enough[:, None], ordinal.distributions(pair, level, levels), np.nan)
     return {
         "win_probability": win,

@@ -230,7 +230,7 @@ def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: ArmContras
         arm=hypothesis.arm,
         enrolled=sizes,
         estimate=_finite(np.hstack([difference.estimate for _, difference in readings])),
-        nominal=_finite(np.hstack([nominal_interval(analysis, difference) for _, difference in readings])),
+        nominal=_finite(np.hstack([nominal_interval(analysis, pair, difference) for pair, difference in readings])),
         anytime=_finite(anytime),
     )
 

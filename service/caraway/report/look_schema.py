@@ -28,7 +28,7 @@ class LookComparison(View):
     """The same at the effect for which the futility boundary was drawn."""
     repeated_lower: float | None = None
     repeated_upper: float | None = None
-    """With `repeated_lower`, an interval that holds at all the looks at once."""
+    """With `repeated_lower`, an interval that holds at all the looks at once. An unbounded end is null."""
     adjusted_estimate: float | None = None
     """Median-unbiased. It and the next three allow for stopping, and are null until a crossing or the final look."""
     adjusted_lower: float | None = None
@@ -55,7 +55,7 @@ class Look(View):
     information_fraction: float
     statistic: Statistic
     method: int = 1
-    """The version of the statistic's computation. 2 compares concurrent patients only."""
+    """The version of the statistic's computation. 2 compares concurrent patients only, and 3 holds the tails too."""
     alpha_spent: float
     """For each comparison, up to and including this look."""
     boundary: float

@@ -13,7 +13,7 @@ from caraway.report.look_schema import LookComparison
 from caraway.report.looks import Assessment, Method, Occasion
 from caraway.report.method_1 import Method1
 from caraway.report.schedule import RecordedLook
-from caraway.stats.inference.statistics import Evidence, Findings
+from caraway.stats.inference.statistics import Evidence, Findings, TemperedEvidence
 
 
 class Method2(Method):
@@ -52,7 +52,14 @@ class Method2(Method):
         return build_report(analysis).model_dump(include={**comparisons, "strata": {"__all__": comparisons}})
 
 
-METHODS: dict[int, Method] = {method.number: method for method in (Method1(), Method2())}
+class Method3(Method2):
+    """It holds the design-based tails, tests a hazard ratio's margin by its score, and ties times split by rounding."""
+
+    number = 3
+    evidence = TemperedEvidence
+
+
+METHODS: dict[int, Method] = {method.number: method for method in (Method1(), Method2(), Method3())}
 
 
 def newest_method() -> Method:

@@ -11,6 +11,7 @@ from caraway.design.monitoring import needed_for
 from caraway.simulation.estimands import Estimands
 from caraway.simulation.runner import Inputs, follow_up_at
 from caraway.simulation.scenario import Scenario
+from caraway.stats.inference import tails
 from caraway.stats.inference.boundaries import Looks, Taken
 from caraway.stats.inference.decisions import can_be_taken, decide
 from caraway.stats.inference.stagewise import StoppedTrials
@@ -38,6 +39,8 @@ class Seen(NamedTuple):
     #: Of the tested effect: the estimate less the truth, and its standard error.
     error: Array
     std_error: Array
+    #: The m by which z and its intervals allow for the tails.
+    tail_size: Array
 
 
 class _Course:
@@ -113,8 +116,9 @@ class _Course:
         decision = decide(design.claim, z, estimate, efficacy, futility, final).decision
         effect = evidence.tested_effect(statistic, design.null)
         error = (effect.estimate - self.truth.tested(design, evidence, self.inputs.shift))[:, columns]
-        seen = Seen(enrolled, history, fraction, decision, design.direction * z, error, effect.std_error[:, columns])
-        return seen, taken
+        std_error = effect.std_error[:, columns]
+        tail_size = evidence.tail_sizes(statistic)[:, columns]
+        return Seen(enrolled, history, fraction, decision, design.direction * z, error, std_error, tail_size), taken
 
     def looks(self) -> Iterator[Seen]:
         """Each planned look, whatever the earlier ones decided."""
@@ -184,7 +188,10 @@ def _follow(course: _Course) -> tuple[Measures, Measures]:
 
 
 def _estimates(course: _Course, seen: Seen, crossed_early: Array) -> Measures:
-    """As a final look at the moment of stopping would give them."""
+    """As a final look at the moment of stopping would give them.
+
+    With a margin for the hazard ratio, Cox's standard error stands in for inverting the score test.
+    """
     plan = course.series.boundaries
     direction = course.design.direction
     # A final look on no new information takes the last look's place.
@@ -192,13 +199,14 @@ def _estimates(course: _Course, seen: Seen, crossed_early: Array) -> Measures:
     histories = seen.history & ((1 << places_before) - 1)
     correction = np.empty_like(seen.benefit)
     tail = np.empty_like(seen.benefit)
+    z_at_truth = tails.tempered(direction * seen.error / seen.std_error, seen.tail_size)
     for history in np.unique(histories):
         alike = histories == history
         benefit = seen.benefit[alike]
         outcomes = StoppedTrials(plan.stages(course.looks_in(history)), benefit, seen.fraction[alike, None])
         correction[alike] = outcomes.correction(0.5)
-        tail[alike] = outcomes.tail(benefit - direction * seen.error[alike] / seen.std_error[alike])
-    adjusted = seen.error + direction * correction * seen.std_error
+        tail[alike] = outcomes.tail(benefit - z_at_truth[alike])
+    adjusted = seen.error + direction * tails.reach(correction, seen.tail_size) * seen.std_error
     return {
         "stopping_error": seen.error,
         "adjusted_error": adjusted,

@@ -137,19 +137,19 @@ def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: 
         difference = comparison.difference
         truth = targets.estimands.of(comparison, arm, inputs.shift)
         error = difference.estimate - truth
-        critical = normal_critical_value(alpha)
+        reach = evidence.reach(comparison.pair, normal_critical_value(alpha))
         row = {
             "comparison": difference.estimate,
             "comparison_std_error": difference.std_error,
             "comparison_truth": truth,
             "comparison_error": error,
-            "comparison_covered": _within(error, critical * difference.std_error),
+            "comparison_covered": _within(error, reach * difference.std_error),
         }
         if len(design.terms) > 1:
             row["heterogeneity_rejected"] = comparison.heterogeneity_p_value <= alpha
         if isinstance(comparison, SurvivalContrast):
             log_ratio, std_error = comparison.log_hazard_ratio
-            row["hazard_ratio_rejected"] = np.abs(log_ratio) > critical * std_error
+            row["hazard_ratio_rejected"] = np.abs(log_ratio) > reach * std_error
         rows.append(row)
     measures = {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]}
     return measures | _test("design_based", evidence.z("design_based", design.null), design)
@@ -162,9 +162,9 @@ def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs
     for hypothesis, comparison in zip(design.hypotheses, evidence.comparisons, strict=True):
         truth = targets.estimands.of(comparison, hypothesis.arm_index, inputs.shift[:, : evidence.cohort.size])
         distance = np.abs(comparison.difference.estimate - truth) / comparison.difference.std_error
-        reach = anytime_multiplier(comparison.pair, hypothesis.planned_patients, hypothesis.two_sided_alpha)
-        nominal = np.where(np.isnan(reach), np.nan, critical)
-        misses.append([distance > reach, distance > nominal])
+        anytime = anytime_multiplier(comparison.pair, hypothesis.planned_patients, hypothesis.two_sided_alpha)
+        nominal = np.where(np.isnan(anytime), np.nan, critical)
+        misses.append([distance > evidence.reach(comparison.pair, each) for each in (anytime, nominal)])
     return np.array(misses)
 
 
@@ -180,4 +180,5 @@ def _test(name: str, z: Array, design: Design, blind_to_margins: bool = False) -
 
 
 def _within(error: Array, margin: Array) -> Array:
-    return np.where(np.isfinite(error + margin), np.abs(error) <= margin, np.nan)
+    """An unbounded interval covers."""
+    return np.where(np.isfinite(error) & ~np.isnan(margin), np.abs(error) <= margin, np.nan)

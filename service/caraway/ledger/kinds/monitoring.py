@@ -40,7 +40,7 @@ class LookEntry(Change):
         return {"the looks"}
 
     def needs_format(self) -> int:
-        if self.key:
+        if self.key or self.method >= 3:
             return 3
         return 1 if self.method == 1 else 2
 

@@ -77,7 +77,7 @@ def _about_one(analysis: Analysis, row: Comparison, pair: Pair) -> Warnings:
         yield (
             "incomplete_comparison",
             f"The comparison of {row.arm} has no {', no '.join(missing)}. That happens when an arm has no events, "
-            "a mean is not positive, or the data do not vary or are extreme.",
+            "a mean is not positive, the data do not vary or are extreme, or too few responses bound an interval.",
         )
 
 

@@ -46,7 +46,7 @@ class ArmContrast(ABC):
 
     @property
     def z(self) -> Array:
-        """Positive where the arm's responses are the larger, (B,)."""
+        """Positive where the arm's responses are the larger, (B,). `Evidence.z` makes the test's statistic of it."""
         return self.tested.difference.z
 
     @cached_property
@@ -88,10 +88,17 @@ class SurvivalContrast(ArmContrast):
     """Restricted means as the estimate, and the log-rank test adjusted for the covariates. No model of the times."""
 
     def __init__(
-        self, cohort: Cohort, arm: int, horizon: float | None, cells: list[Array], beyond_terms: list[Array]
+        self,
+        cohort: Cohort,
+        arm: int,
+        times: tuple[Array, Array],
+        horizon: float | None,
+        cells: list[Array],
+        beyond_terms: list[Array],
     ) -> None:
+        """`times` is what `distinct_times` gives."""
         super().__init__(cohort, arm)
-        self.survival = Survival(self.pair, *distinct_times(cohort.y), cohort.extra, cells)
+        self.survival = Survival(self.pair, *times, cohort.extra, cells)
         self._horizon = horizon
         self._beyond_terms = beyond_terms
 
@@ -148,10 +155,15 @@ def balanced_cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array
     return [cell_numbers(cohort.levels, factors) for factors in balanced]
 
 
-def compare_times(rule: Rule, cohort: Cohort, horizon: float | None) -> list[ArmContrast]:
+def compare_times(rule: Rule, cohort: Cohort, horizon: float | None, tolerance: float) -> list[ArmContrast]:
+    """Times that differ by no more than the share `tolerance` are tied, with each other and with the horizon."""
+    time = cohort.y
+    if horizon:
+        time = np.where(np.abs(time - horizon) <= tolerance * horizon, horizon, time)
+    times = distinct_times(time, tolerance)
     cells = balanced_cells(rule, cohort, beyond_terms=False)
     beyond_terms = balanced_cells(rule, cohort, beyond_terms=True)
-    return [SurvivalContrast(cohort, arm, horizon, cells, beyond_terms) for arm in range(1, rule.layout.arms)]
+    return [SurvivalContrast(cohort, arm, times, horizon, cells, beyond_terms) for arm in range(1, rule.layout.arms)]
 
 
 @np.errstate(all="ignore")

@@ -1,18 +1,20 @@
-"""The z statistics that looks and the re-randomisation test act on, and the estimates that go with them."""
+"""The z statistics that reports, looks and simulations act on, and the estimates and intervals that go with them."""
 
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
+from scipy import special
 
 from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort
+from caraway.stats.inference import tails
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.inference.margins import widened
 from caraway.stats.inference.score import compare_arms
 from caraway.stats.inference.standardised import Contrast, Standardised
-from caraway.stats.inference.weighting import Pair
+from caraway.stats.inference.weighting import Difference, Pair
 from caraway.stats.linalg import Array
 from caraway.stats.models.covariance import Covariance, covariance
 from caraway.stats.models.fitting import fit_all
@@ -25,6 +27,9 @@ class ComparedOutcome(Protocol):
 
     is_proportion: ClassVar[bool]
     compares_hazards: ClassVar[bool]
+
+    @property
+    def largest_difference(self) -> float: ...
 
     def compare_arms(self, evidence: "Evidence") -> list[ArmContrast]: ...
 
@@ -41,8 +46,13 @@ class Evidence:
 
     `fit` is the fit of the cohort's responses if that is at hand, and `start` one to start from if not.
 
+    An interval is its two ends, (2, B), at a `critical` value of the normal distribution. An end may be infinite.
+
     `verify` recomputes looks with this class, so what it gives must not change. A new formula goes in a subclass.
     """
+
+    #: Censored times that differ by no more than this share are tied.
+    time_tolerance: ClassVar[float] = 0.0
 
     def __init__(
         self,
@@ -141,15 +151,97 @@ class Evidence:
         if not (statistic == "design_based" and self.outcome.compares_hazards):
             return self.effect(statistic, null)
         by_arm = []
-        for comparison in self.comparisons:
-            assert isinstance(comparison, SurvivalContrast)
+        for comparison in self._survival_comparisons:
             log_ratio, std_error = comparison.log_hazard_ratio
             by_arm.append((-log_ratio, std_error))
         return _normal_contrast(by_arm)
 
+    @property
+    def _survival_comparisons(self) -> list[SurvivalContrast]:
+        return [comparison for comparison in self.comparisons if isinstance(comparison, SurvivalContrast)]
+
+    def tail_size(self, pair: Pair) -> Array:
+        """The m of `tails` for a design-based comparison, (B,). An infinite one leaves z and its intervals normal."""
+        return np.full(len(pair.included), np.inf)
+
+    def tail_sizes(self, statistic: str) -> Array:
+        """The same for each arm. The model's statistics have their own allowance for small samples."""
+        if statistic != "design_based":
+            return np.full((self.cohort.replicates, self.model.arms - 1), np.inf)
+        return np.stack([self.tail_size(comparison.pair) for comparison in self.comparisons], axis=1)
+
+    def reach(self, pair: Pair, critical: Array | float) -> Array:
+        """How many standard errors a design-based interval reaches to each side, (B,)."""
+        return tails.reach(critical, self.tail_size(pair))
+
+    def difference_interval(self, pair: Pair, difference: Difference, critical: Array | float) -> Array:
+        """Δ̂ ± reach · SE, cut to the differences that the outcome allows."""
+        margin = self.reach(pair, critical) * difference.std_error
+        return self._possible(_either_side(difference.estimate, margin))
+
+    def ratio_interval(self, pair: Pair, log_ratio: Array, std_error: Array, critical: float) -> Array:
+        """exp(log R ± reach · SE), where SE is that of log R."""
+        return np.exp(_either_side(log_ratio, self.reach(pair, critical) * std_error))
+
+    def chance_interval(self, pair: Pair, chance: Array, std_error: Array, critical: float) -> Array:
+        """expit(logit W ± reach · SE/(W(1 − W))), which stays between 0 and 1."""
+        margin = self.reach(pair, critical) * std_error / (chance * (1 - chance))
+        return special.expit(_either_side(special.logit(chance), margin))
+
+    def differences_at(self, moves: Array, columns: list[int], statistic: str, null: float) -> Array:
+        """For one trial: the differences that lie `moves` (M, columns) above the estimates, on the scale of z."""
+        effect = self.effect(statistic, null).of(columns)
+        return self._possible(self._moved(effect, moves, columns, statistic))
+
+    def hazard_ratios_at(self, moves: Array, columns: list[int], null: float) -> Array:
+        """The same for the hazard ratio. A move is toward longer times, and so toward a lower ratio."""
+        minus_log = self.tested_effect("design_based", null).of(columns)
+        return np.exp(-self._moved(minus_log, moves, columns, "design_based"))
+
+    def _moved(self, effect: Contrast, moves: Array, columns: list[int], statistic: str) -> Array:
+        return effect.estimate + tails.reach(moves, self.tail_sizes(statistic)[:, columns]) * effect.std_error
+
+    def _possible(self, differences: Array) -> Array:
+        largest = self.outcome.largest_difference
+        return differences.clip(-largest, largest)
+
+
+class TemperedEvidence(Evidence):
+    """Design-based tests use z*, a margin for the hazard ratio has a score test, and rounding splits no tie.
+
+    `verify` recomputes looks with this class too.
+    """
+
+    time_tolerance = 1e-8
+
+    def tail_size(self, pair: Pair) -> Array:
+        return pair.responses.sum(axis=0)
+
+    def z(self, statistic: str, null: float = 0.0) -> Array:
+        if statistic != "design_based":
+            return super().z(statistic, null)
+        if null and self.outcome.compares_hazards:
+            # Its variance is taken under the null already, so it is not tempered.
+            return np.stack([comparison.survival.score_z(-null) for comparison in self._survival_comparisons], axis=1)
+        return tails.tempered(super().z(statistic, null), self.tail_sizes(statistic))
+
+    def hazard_ratios_at(self, moves: Array, columns: list[int], null: float) -> Array:
+        """With a margin they invert its test, so that an interval excludes the margin just when the test does."""
+        if not null:
+            return super().hazard_ratios_at(moves, columns, null)
+        log_ratios = np.full(moves.shape, np.nan)
+        for row, place in np.argwhere(~np.isnan(moves)):
+            survival = self._survival_comparisons[columns[place]].survival
+            log_ratios[row, place] = survival.log_ratio_at(-moves[row, place])[0]
+        return np.exp(log_ratios)
+
 
 #: What reports and simulations compute with. It is that of the newest of `report.methods`, and a test checks.
-CURRENT_EVIDENCE: type[Evidence] = Evidence
+CURRENT_EVIDENCE: type[Evidence] = TemperedEvidence
+
+
+def _either_side(centre: Array, margin: Array) -> Array:
+    return np.array([centre - margin, centre + margin])
 
 
 def _normal_contrast(by_arm: list[tuple[Array, Array]]) -> Contrast:

@@ -16,13 +16,19 @@ from caraway.stats.linalg import Array
 
 COX_ITERATIONS = 60
 COX_TOLERANCE = 1e-10
+#: How far from 0 a limit for the log hazard ratio is sought, and in how many bisections.
+FARTHEST_LIMIT = 15.0
+BISECTIONS = 45
 
 
-def distinct_times(time: Array) -> tuple[Array, Array]:
-    """The distinct values (B, T) of `time` (B, n), padded with the last, and each patient's place among them."""
+def distinct_times(time: Array, tolerance: float = 0.0) -> tuple[Array, Array]:
+    """The distinct values (B, T) of `time` (B, n), padded with the last, and each patient's place among them.
+
+    A time is tied with the one before it unless the gap is over the share `tolerance` of it. The latest stands for all.
+    """
     order = np.argsort(time, axis=1)
     ordered = np.take_along_axis(time, order, axis=1)
-    steps = (np.diff(ordered, prepend=ordered[:, :1]) > 0).cumsum(axis=1)
+    steps = (np.diff(ordered, prepend=ordered[:, :1]) > tolerance * ordered).cumsum(axis=1)
     times = np.repeat(time.max(axis=1, keepdims=True, initial=0.0), steps.max(initial=0) + 1, axis=1)
     rank = np.empty_like(steps)
     np.put_along_axis(times, steps, ordered, axis=1)
@@ -129,9 +135,7 @@ class Survival:
             if not np.abs(step).max() > COX_TOLERANCE:
                 break
             beta += np.clip(step, -1, 1)
-        surprise = np.stack([-expected, 1 - expected])
-        hazard = _share(events, risk) * np.stack([np.ones_like(beta), np.exp(beta)])
-        score = self.event * surprise.take(self._place) - (surprise * hazard).cumsum(axis=-1).take(self._place)
+        score = self._score_residuals(beta, risk, expected)
         variance = total((self._weight * score) ** 2) / information**2
         if self.cells:
             residual = pair.observed * score * at_risk[..., :1] * np.array([-1, 1])[:, None, None]
@@ -139,6 +143,50 @@ class Survival:
         # Where all times are tied only rounding is left.
         spread = exists & (variance[:, 0] > 1e-20)
         return np.where(exists, beta[:, 0], np.nan), np.sqrt(np.where(spread, variance[:, 0], np.nan))
+
+    def _score_residuals(self, beta: Array, risk: Array, expected: Array) -> Array:
+        """sᵢ = δᵢ(Aᵢ − E(tᵢ)) − e^(βAᵢ) Σ_{t ≤ tᵢ}(Aᵢ − E(t))dΛ(t), (B, n), where A is 1 on the arm.
+
+        `beta` is (B, 1). `risk` is R₀ + e^β R₁ and `expected` is E, each (B, T), and dΛ = dN/`risk`.
+        """
+        surprise = np.stack([-expected, 1 - expected])
+        hazard = _share(self.events.sum(axis=0), risk) * np.stack([np.ones_like(beta), np.exp(beta)])
+        return self.event * surprise.take(self._place) - (surprise * hazard).cumsum(axis=-1).take(self._place)
+
+    @np.errstate(all="ignore")
+    def score_z(self, log_ratio: Array | float) -> Array:
+        """Cox's score test that the log hazard ratio is β, (B,). It needs no estimate, so an arm may have no events.
+
+        z = −U/√V, for the score U = Σ_t (dN₁ − E dN). It is positive where the arm's hazard is lower than that.
+        V is the larger of Σ(wᵢsᵢ)² and what the null expects of it, Σ_t (Q₀E² + e^β Q₁(1 − E)²)dΛ, where Q sums w² over
+        those at risk. The first alone is far too small when the smaller arm has no events by chance.
+        """
+        beta = np.broadcast_to(log_ratio, len(self.times))[:, None]
+        ratio = np.exp(beta)
+        events = self.events.sum(axis=0)
+        risk = self.at_risk[0] + ratio * self.at_risk[1]
+        expected = _share(ratio * self.at_risk[1], risk)
+        score = total(self.events[1] - events * expected)[:, 0]
+        robust = total((self._weight * self._score_residuals(beta, risk, expected)) ** 2)
+        squares = _from_the_end(self.tabulate(self._weight**2))
+        spread = squares[0] * expected**2 + ratio * squares[1] * (1 - expected) ** 2
+        variance = np.maximum(robust, total(spread * _share(events, risk)))[:, 0]
+        return np.where(self.pair.enough & (variance > 1e-20), -score / np.sqrt(variance), np.nan)
+
+    def log_ratio_at(self, z: float) -> Array:
+        """The log hazard ratio (B,) at which `score_z` is `z`, or an infinity if it never gets there.
+
+        `score_z` rises with the ratio. It is 0 at Cox's estimate, so that is infinite if an arm has no events.
+        """
+        high = np.full(len(self.times), FARTHEST_LIMIT)
+        low = -high
+        unbounded = [self.score_z(low) > z, self.score_z(high) < z]
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            is_short = self.score_z(middle) < z
+            low = np.where(is_short, middle, low)
+            high = np.where(is_short, high, middle)
+        return np.select([np.isnan(self.score_z(0.0)), *unbounded], [np.nan, -np.inf, np.inf], middle)
 
     @np.errstate(all="ignore")
     def log_rank_scores(self) -> Array:
