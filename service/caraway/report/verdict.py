@@ -10,7 +10,7 @@ from caraway.report import look_schema
 from caraway.report.look_schema import Look
 from caraway.report.schema import Comparison, Report, SurvivalComparison
 
-#: In each of the two arms. With 3 of 3 against 0 of 3, p is 0.014, where Fisher's exact test gives 0.1.
+#: In each of the two arms. With fewer, p is rough: 3 of 3 against 0 of 3 gives 0.083, and Fisher's exact test 0.1.
 FEWEST_FOR_A_VERDICT = 10
 
 

@@ -120,7 +120,8 @@ def about_amendments(analysis: Analysis) -> Warnings:
         )
     while_running = [amendment for amendment in snapshot.amendments if amendment["enrolled"]]
     changed = {setting for amendment in while_running for setting in amendment["changes"]}
-    if sizes := " and ".join(sorted(changed & {"max_patients", "max_events"})):
+    words = {"max_events": "the planned events", "max_patients": "the planned size"}
+    if sizes := " and ".join(words[setting] for setting in words if setting in changed):
         yield (
             "amended_size",
             f"An amendment changed {sizes}. If unblinded results prompted it, the type I error is not protected.",

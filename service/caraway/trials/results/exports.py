@@ -19,7 +19,7 @@ from caraway.ledger.state import TrialState
 from caraway.report import Snapshot, coding
 from caraway.store.chains import ACCESS_LOG, LEDGER
 from caraway.store.damage import note_damage
-from caraway.trials.results.reporting import ReportOptions, _as_it_stood
+from caraway.trials.results.reporting import ReportOptions, as_it_stood
 from caraway.trials.service import Context, reading
 
 #: Whoever knew one patient's arm, or the order of an import, could read a coded table's letters from these.
@@ -37,7 +37,7 @@ class _Extract(NamedTuple):
 def export_table(context: Context, options: ReportOptions | None = None) -> str:
     """The data of the report that has these options."""
     options = options or ReportOptions()
-    design, patients, position = _as_it_stood(context, options, partial(_extract, options))
+    design, patients, position = as_it_stood(context, options, partial(_extract, options))
     context.record_read("coded_export" if options.coded else "export", ledger_position=position)
     described = _descriptions(design, patients)
     headings = _headings(design, described)

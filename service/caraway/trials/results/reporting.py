@@ -102,7 +102,7 @@ def _position(context: Context, options: ReportOptions) -> int | None:
     return position
 
 
-def _as_it_stood(context: Context, options: ReportOptions, take: Callable[[TrialState], T]) -> T:
+def as_it_stood(context: Context, options: ReportOptions, take: Callable[[TrialState], T]) -> T:
     with reading(context, Permission.ANALYSE) as state:
         at = _position(context, options)
         # A cut-off may find an entry that another worker has only just written.
@@ -126,7 +126,7 @@ def _analyse(context: Context, options: ReportOptions, snapshot: Snapshot) -> An
 
 
 def report(context: Context, options: ReportOptions) -> Report:
-    snapshot = _as_it_stood(context, options, Snapshot.of)
+    snapshot = as_it_stood(context, options, Snapshot.of)
     return build_report(_analyse(context, options, snapshot), options.by)
 
 
@@ -136,7 +136,7 @@ def illustrated_report(context: Context, options: ReportOptions) -> IllustratedR
         cut_off = state.head.time if options.at else min(options.cut_off or now, now)
         return Snapshot.of(state), cut_off, Blinded.all_of(state, cut_off), copy(state.sites)
 
-    snapshot, cut_off, patients, sites = _as_it_stood(context, options, take)
+    snapshot, cut_off, patients, sites = as_it_stood(context, options, take)
     analysis = _analyse(context, options, snapshot)
     closed_report = build_report(analysis, options.by)
     looks = [Look.model_validate(look) for look in analysis.snapshot.looks]
