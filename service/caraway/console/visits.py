@@ -24,13 +24,10 @@ from caraway.errors import (
     ChangedMeanwhile,
     Forbidden,
     Refusal,
-    SiteSuspended,
-    TrialClosed,
-    TrialFull,
-    TrialPaused,
     Unavailable,
 )
 from caraway.ledger.entry import timestamp
+from caraway.ledger.kinds.patients import require_enrolling, require_room
 from caraway.presentation.labels import outcome_sentence, title_of
 from caraway.presentation.monitoring import counts_events, plan_sentences
 from caraway.presentation.templating import environment, moment
@@ -143,14 +140,12 @@ class Visit:
     def no_enrolment(self) -> str | None:
         """Why this person can randomise nobody just now."""
         with reading(self.context, Permission.VIEW) as state:
-            limit = state.design.max_patients
-            causes = {
-                TrialClosed: state.conduct.status == "closed",
-                TrialPaused: state.conduct.status == "paused",
-                SiteSuspended: state.sites[self.caller.site].suspended,
-                TrialFull: limit is not None and len(state.patients) >= limit,
-            }
-        return next((refusals.sentence(cause(), False) for cause, holds in causes.items() if holds), None)
+            try:
+                require_enrolling(state, self.caller.site)
+                require_room(state, 1)
+            except Refusal as refusal:
+                return refusals.sentence(refusal, False)
+        return None
 
     @cached_property
     def sites(self) -> dict[str, SiteView]:

@@ -254,12 +254,9 @@ def _by_anytime_interval(comparison: Comparison, design: Design) -> Conclusion:
 
 
 def _by_single_test(comparison: Comparison, design: Design, thresholds: Thresholds, responses: int) -> Conclusion:
-    p_value = comparison.adjusted_p_value
-    if comparison.z is None or p_value is None or responses < FEWEST_FOR_A_VERDICT:
+    if comparison.z is None or comparison.adjusted_p_value is None or responses < FEWEST_FOR_A_VERDICT:
         return Conclusion.UNTESTED
-    if p_value > thresholds.nominal_alpha:
-        return Conclusion.NOT_SHOWN
-    return _which_way(comparison, design, is_larger=comparison.z > 0)
+    return _nominal_difference(comparison, design, thresholds)
 
 
 def _which_way(comparison: Comparison, design: Design, is_larger: bool) -> Conclusion:
@@ -301,19 +298,18 @@ def _nominal_conclusion(verdict: ArmVerdict, design: Design) -> Conclusion:
     if design.monitoring.margin:
         is_within = _is_within_margin(comparison, design, design.monitoring.margin)
         return Conclusion.NON_INFERIOR if is_within else Conclusion.NOT_SHOWN
-    return _nominal_difference(verdict, design)
+    return _nominal_difference(verdict.comparison, design, verdict.thresholds)
 
 
 def _seems_harmful(verdict: ArmVerdict, design: Design) -> bool:
     if design.monitoring.sides != 1 or verdict.look is None or verdict.is_significant:
         return False
-    return _nominal_difference(verdict, design) is Conclusion.WORSE
+    return _nominal_difference(verdict.comparison, design, verdict.thresholds) is Conclusion.WORSE
 
 
-def _nominal_difference(verdict: ArmVerdict, design: Design) -> Conclusion:
-    comparison = verdict.comparison
+def _nominal_difference(comparison: Comparison, design: Design, thresholds: Thresholds) -> Conclusion:
     p_value = comparison.adjusted_p_value
-    if comparison.z is None or p_value is None or p_value > verdict.thresholds.nominal_alpha:
+    if comparison.z is None or p_value is None or p_value > thresholds.nominal_alpha:
         return Conclusion.NOT_SHOWN
     return _which_way(comparison, design, is_larger=comparison.z > 0)
 

@@ -73,8 +73,7 @@ class GivenKit(Body):
         self, state: TrialFacts, site: str | None, arm: str, ineligible: Collection[str] | None, format: int
     ) -> None:
         (kit,) = _known(state, [self.code])
-        # A restore may have lost the kit's shipment too.
-        anywhere = self.draw is None and fold(kit.code) in state.kits.used_in_lost_entries
+        anywhere = self.draw is None and state.kits.was_used_in_a_lost_entry(kit)
         if kit.patient:
             raise KitConflict("That kit was given to another patient.")
         if not (kit.shipment or anywhere):

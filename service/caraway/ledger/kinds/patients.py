@@ -87,15 +87,19 @@ def require_imports_open(state: TrialFacts) -> None:
         raise ImportsClosed
 
 
-def admit_to_randomise(
-    state: TrialFacts, patient_id: str, site: str | None, confirmed: Collection[str], ineligible: list[str] | None
-) -> list[str] | None:
-    """The part of an allocation's rule that is asked before anything is drawn. It gives the criteria to record."""
+def require_enrolling(state: TrialFacts, site: str | None) -> None:
     require_not_closed(state)
     if state.conduct.status == "paused":
         raise TrialPaused
     if state.sites[site].suspended:
         raise SiteSuspended
+
+
+def admit_to_randomise(
+    state: TrialFacts, patient_id: str, site: str | None, confirmed: Collection[str], ineligible: list[str] | None
+) -> list[str] | None:
+    """The part of an allocation's rule that is asked before anything is drawn. It gives the criteria to record."""
+    require_enrolling(state, site)
     criteria = state.design.check_new_patient(patient_id, confirmed)
     if state.recovery.allocated and fold(patient_id) in state.recovery.allocated:
         raise PatientConflict(

@@ -111,9 +111,13 @@ class Kits:
         spellings = {spelling for spelling in {kit.lot for kit in self} if fold(spelling) == fold(lot)}
         return [kit for kit in self if kit.lot in spellings]
 
+    def was_used_in_a_lost_entry(self, kit: Kit) -> bool:
+        """Its shipment may have been lost too, so it can be anywhere."""
+        return fold(kit.code) in self.used_in_lost_entries
+
     def can_be_shipped(self, kit: Kit) -> bool:
         """A shipment that a restore lost is recorded again whole, even with the kits that were used from it."""
-        return kit.status == "depot" or (not kit.shipment and fold(kit.code) in self.used_in_lost_entries)
+        return kit.status == "depot" or (not kit.shipment and self.was_used_in_a_lost_entry(kit))
 
     def held(self, site: str | None, arm: str, after: str) -> int:
         """At the site or on the way there, and expiring after that day."""

@@ -6,7 +6,6 @@ from caraway.errors import KeyUnavailable
 from caraway.ledger.draw import commitment, new_secret
 from caraway.ledger.entry import FORMAT, Entry, Place
 from caraway.ledger.kinds import Change
-from caraway.ledger.kinds.base import require_not_closed
 from caraway.ledger.kinds.conduct import NewSecret
 from caraway.ledger.parts.patients import Journal
 from caraway.ledger.state import TrialState
@@ -39,10 +38,6 @@ class Writer:
         if not isinstance(self._secret, bytes):
             raise self._secret or KeyUnavailable
         return self._secret
-
-    def require_not_closed(self) -> None:
-        """For a use case that would otherwise work, or refuse for another cause, before its entry is judged."""
-        require_not_closed(self.state)
 
     def admit(self, change: Change) -> None:
         """Raise what `append` would, and write nothing."""

@@ -3,6 +3,7 @@
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, fold
 from caraway.errors import KeyConflict
+from caraway.ledger.kinds.base import require_not_closed
 from caraway.ledger.kinds.kits import Dispensing, GivenKit, require_on_treatment
 from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits.drawing import draw_kit, notifying_supply_of_stock_outs, require_stock
@@ -37,7 +38,7 @@ def dispense(context: Context, patient_id: str, request: NewKit) -> tuple[Dispen
         if earlier and request.kit and fold(request.kit) != fold(earlier.code):
             raise KeyConflict(f"Kit {earlier.code} was recorded with this key. Another kit needs another key.")
         if earlier is None:
-            writer.require_not_closed()
+            require_not_closed(state)
             if request.kit:
                 kit = GivenKit(find_kit(context, state, request.kit).code)
             else:

@@ -6,7 +6,6 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from caraway.access.roles import Caller, Permission, Sight
-from caraway.design.fields import fold
 from caraway.errors import KitNotFound, NoKits
 from caraway.formats.tables.writing import SafeWriter
 from caraway.formats.views import Page, View, page_of
@@ -54,11 +53,6 @@ def find_kit(context: Context, state: TrialState, code: str) -> Kit:
     if (kit := state.kits.find(code)) is None or not sees(context.caller, state, kit):
         raise KitNotFound
     return kit
-
-
-def was_used_in_a_lost_entry(state: TrialState, kit: Kit) -> bool:
-    """Its shipment may have been lost too, so it can be anywhere."""
-    return fold(kit.code) in state.kits.used_in_lost_entries
 
 
 def _visible(context: Context, state: TrialState) -> list[Kit]:

@@ -16,7 +16,7 @@ from caraway.ledger.kinds.kits import GivenKit
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.trials.conduct.lifecycle import Reason
-from caraway.trials.kits.stock import find_kit, was_used_in_a_lost_entry
+from caraway.trials.kits.stock import find_kit
 from caraway.trials.patients import queries
 from caraway.trials.patients.enrolment import Covariates, NewPatient, check_enrolment, is_same_arrival
 from caraway.trials.patients.queries import DataQuery
@@ -163,7 +163,7 @@ def record_manual_allocation(context: Context, request: ManualAllocation) -> tup
         covariates, site = check_enrolment(context.caller, design, request)
         kit = find_kit(context, state, request.kit) if request.kit else None
         arm = design.check_arm(request.arm or (kit and kit.arm))
-        if kit and (kit.arm != arm or not (kit.site == site or was_used_in_a_lost_entry(state, kit))):
+        if kit and (kit.arm != arm or not (kit.site == site or state.kits.was_used_in_a_lost_entry(kit))):
             raise Invalid.field("kit", "is of another arm, or was not shipped to that site")
         patient = state.patients.find(request.id)
         ineligible = design.check_ineligible(request.ineligible)

@@ -10,6 +10,7 @@ from caraway.errors import Invalid, PatientConflict
 from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import DATES, MARKS, Mapping, column_kinds
 from caraway.formats.tables.records import WRONG, Table, Understood, response_columns
+from caraway.ledger.kinds.base import require_not_closed
 from caraway.ledger.kinds.patients import Import, ImportedPatient, require_imports_open
 from caraway.ledger.kinds.responses import TOO_EARLY, comes_first, outcome_of
 from caraway.ledger.parts.patients import Patient
@@ -59,7 +60,7 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
     rows = _patients(table, table.ids(find), options, skipped)
     with writing_at_length(context, Permission.MANAGE) as writer:
         state = writer.state
-        writer.require_not_closed()
+        require_not_closed(state)
         batches.require_unchanged(design, state)
         require_imports_open(state)
         new = _not_yet_imported(state, table, rows)
