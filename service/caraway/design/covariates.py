@@ -71,7 +71,12 @@ class Described(Strict):
         return (self.label or otherwise) + (f" ({self.unit})" if self.unit else "")
 
 
-class Continuous(Described):
+class Adjusting(Described):
+    steers: bool | None = Field(None, exclude_if=absent)
+    """False keeps it out of the model that allocates. It still adjusts the comparisons, and can stratify."""
+
+
+class Continuous(Adjusting):
     """Enters the model as (value − center)/scale, and with knots as a natural cubic spline of that."""
 
     name: CovariateName
@@ -159,7 +164,7 @@ def _spline(u: Array, knots: Array) -> Array:
     return (curve + slope * np.maximum(u - last, 0)) / (last - knots[0]) ** 2
 
 
-class Categorical(Described):
+class Categorical(Adjusting):
     """Enters the model as one indicator for each level after the first."""
 
     name: CovariateName

@@ -26,10 +26,17 @@ class TermEncoding:
 
         terms_of = {covariate.name: covariate.terms for covariate in covariates}
         self.terms = ["intercept"]
+        adjusting = {covariate.name for covariate in covariates if covariate.steers is False}
+        steers = [True]
         for covariate in covariates:
             self.terms += covariate.terms
+            steers += [covariate.name not in adjusting for _ in covariate.terms]
         for one, other in interactions:
-            self.terms += [f"{left}:{right}" for left in terms_of[one] for right in terms_of[other]]
+            products = [f"{left}:{right}" for left in terms_of[one] for right in terms_of[other]]
+            self.terms += products
+            steers += [adjusting.isdisjoint((one, other)) for _ in products]
+        #: The places of the terms that steer the allocation. A product steers if both of its covariates do.
+        self.steering = [place for place, term_steers in enumerate(steers) if term_steers]
 
         self.factors = {
             covariate.name: covariate.levels for covariate in covariates if isinstance(covariate, Categorical)
@@ -37,10 +44,13 @@ class TermEncoding:
         if sites:
             self.factors["site"] = sites
 
+    def codes(self, patients: Sequence[Values]) -> list[Array]:
+        """Each covariate's values or level numbers, (n,)."""
+        return [covariate.codes([values[covariate.name] for values in patients]) for covariate in self._covariates]
+
     def encode(self, patients: Sequence[Values], sites: Sequence[str | None]) -> tuple[Array, Array]:
         """Terms (n, d) and levels (n, F) of checked covariates."""
-        codes = [covariate.codes([values[covariate.name] for values in patients]) for covariate in self._covariates]
-        return self.assemble(codes, np.array([self._site_index.get(site, 0) for site in sites], int))
+        return self.assemble(self.codes(patients), np.array([self._site_index.get(site, 0) for site in sites], int))
 
     def assemble(self, codes: Sequence[Array], site: Array) -> tuple[Array, Array]:
         """Terms (…, d) and levels (…, F) from each covariate's values or level numbers (…)."""

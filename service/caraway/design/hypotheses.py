@@ -1,9 +1,13 @@
 """What a monitoring plan tests, and which of its tests are looked at together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from caraway.design.outcomes import OutcomeKind
-from caraway.stats.cohort import Cohort
+from caraway.stats.cohort import Cohort, Question
+from caraway.stats.distributions import holm
 from caraway.stats.inference.boundaries import Boundaries
 from caraway.stats.linalg import Array
 
@@ -14,22 +18,43 @@ class Hypothesis:
 
     arm: str
     comparator: str
-    #: The arm's place among the design's.
-    arm_index: int
-    #: Its own share, over all looks. Two-sided, whatever the plan's sides.
+    #: None for everyone.
+    subgroup: str | None
+    #: The same three, by their places in the design.
+    question: Question
+    #: Its own share, over all looks and before any is recycled. Two-sided, whatever the plan's sides.
     two_sided_alpha: float
+    #: Of the whole series. `share` of them are planned to be in its subgroup.
     planned_patients: int | None
+    share: float
     #: Whether it joined the running trial.
     added: bool
 
     @property
-    def column(self) -> int:
-        """Its place in what `Evidence` gives."""
-        return self.arm_index - 1
+    def arm_index(self) -> int:
+        return self.question.arm
 
     def patients(self, cohort: Cohort) -> Array:
-        """Those to whom both arms were open, (B, n)."""
-        return cohort.concurrent(self.arm_index)
+        """Those of its subgroup to whom both arms were open, (B, n)."""
+        return cohort.concurrent(self.question)
+
+
+def questions_of(hypotheses: Sequence[Hypothesis]) -> tuple[Question, ...]:
+    return tuple(hypothesis.question for hypothesis in hypotheses)
+
+
+def adjusted(hypotheses: Sequence[Hypothesis], p: Array) -> Array:
+    """P-values (…, hypotheses) after Holm's adjustment, weighted by each one's alpha.
+
+    The first arms are one family. Each added arm is another, as it has an alpha of its own.
+    """
+    families = [hypothesis.arm if hypothesis.added else None for hypothesis in hypotheses]
+    alphas = np.array([hypothesis.two_sided_alpha for hypothesis in hypotheses])
+    result = np.empty_like(p)
+    for family in set(families):
+        members = np.array([family == other for other in families])
+        result[..., members] = holm(p[..., members], alphas[members] / alphas[members].max())
+    return result
 
 
 @dataclass(frozen=True)
@@ -41,7 +66,7 @@ class LookSeries:
     hypotheses: tuple[Hypothesis, ...]
     #: Over all its hypotheses and looks, with the plan's sides.
     alpha: float
-    #: For each of its hypotheses.
+    #: For its first hypothesis. Without subgroups, all have the same.
     boundaries: Boundaries
     outcome: OutcomeKind
     planned_information: int | None
@@ -49,14 +74,15 @@ class LookSeries:
     opened_after: int = 0
 
     @property
-    def columns(self) -> list[int]:
-        return [hypothesis.column for hypothesis in self.hypotheses]
+    def questions(self) -> tuple[Question, ...]:
+        """For `Evidence.about`."""
+        return questions_of(self.hypotheses)
 
     def information_by_patient(self, cohort: Cohort) -> Array:
         """Responses or events, (B, n). The first arms count the whole trial's, and an added arm its own patients'."""
         counted = cohort.responded
         if self.added_arm:
-            counted = counted & self.hypotheses[0].patients(cohort)
+            counted = counted & cohort.concurrent(Question(self.hypotheses[0].arm_index))
         return self.outcome.information(counted, cohort.extra)
 
     def information(self, cohort: Cohort) -> int:

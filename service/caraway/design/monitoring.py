@@ -44,7 +44,9 @@ class Monitoring(Strict):
     margin: Positive | None = Field(None, exclude_if=absent)
     """For non-inferiority: how much worse than the control is too much. For censored times, a hazard ratio."""
     futility: Futility | None = Field(None, exclude_if=absent)
-    """A non-binding boundary."""
+    """A non-binding boundary. In a subgroup it is z ≤ 0."""
+    everyone: bool | None = Field(None, exclude_if=absent)
+    """With subgroups, true also tests each arm in all the patients."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -5,12 +5,14 @@ not test which kind it has.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from caraway.design.covariates import Categorical, as_number, limits, not_text
 from caraway.design.fields import fold, nested
 from caraway.errors import Invalid
+from caraway.stats.cohort import Question
 from caraway.stats.inference.design_based import ArmContrast, compare_means, compare_times
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
@@ -162,9 +164,9 @@ class OutcomeKind:
         """How far a margin lies from no difference, on the scale that is tested."""
         return margin
 
-    def compare_arms(self, evidence: Evidence) -> list[ArmContrast]:
+    def compare_arms(self, evidence: Evidence, questions: Sequence[Question]) -> list[ArmContrast]:
         """The design-based comparison of each later arm with the control."""
-        return compare_means(evidence.rule, evidence.cohort, evidence.samples, evidence.fit)
+        return compare_means(evidence.rule, evidence.cohort, questions, evidence.samples, evidence.fit)
 
 
 K = TypeVar("K", bound=OutcomeKind)
@@ -317,5 +319,5 @@ class CensoredTime(OutcomeKind):
     def distance_of(self, margin: float) -> float:
         return abs(math.log(margin))
 
-    def compare_arms(self, evidence: Evidence) -> list[ArmContrast]:
-        return compare_times(evidence.rule, evidence.cohort, evidence.horizon, evidence.time_tolerance)
+    def compare_arms(self, evidence: Evidence, questions: Sequence[Question]) -> list[ArmContrast]:
+        return compare_times(evidence.rule, evidence.cohort, questions, evidence.horizon, evidence.time_tolerance)

@@ -3,29 +3,30 @@
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from caraway.design import intake
+from caraway.design import intake, testing
 from caraway.design.allocation import AllocationPlan
 from caraway.design.covariates import Covariate
 from caraway.design.encoding import TermEncoding
 from caraway.design.encoding import Values as Values
 from caraway.design.fields import Count, Level, Name, Sentence, Strict, absent, distinct, fold, listing, nested
 from caraway.design.guards import Criterion
-from caraway.design.hypotheses import Hypothesis, LookSeries
+from caraway.design.hypotheses import Hypothesis, LookSeries, adjusted, questions_of
 from caraway.design.kits import KitPlan
 from caraway.design.monitoring import Monitoring
 from caraway.design.platform import AddedArm
 from caraway.design.response import Response
+from caraway.design.subgroups import MAX_SUBGROUPS, Partition, Subgroup, check_names
 from caraway.errors import Invalid, TrialNotFound
 from caraway.stats.allocation.randomiser import Randomiser
 from caraway.stats.allocation.rules import RULES, AdaptiveRule, Layout, Rule
-from caraway.stats.cohort import Cohort
-from caraway.stats.distributions import holm
+from caraway.stats.cohort import NO_SUBGROUP, Cohort
 from caraway.stats.inference.boundaries import Boundaries
 from caraway.stats.inference.decisions import Claim
 from caraway.stats.inference.statistics import CURRENT_EVIDENCE, Evidence
@@ -59,12 +60,16 @@ class Design(Strict):
     id: Annotated[str, AfterValidator(_check_id)] = Field(json_schema_extra={"pattern": TRIAL_ID})
     title: Sentence | None = None
     arms: Annotated[list[Level], Field(min_length=2, max_length=MAX_ARMS), AfterValidator(distinct)]
-    """The first is the control."""
+    """The first is the control, if there is one."""
+    control: bool | None = Field(None, exclude_if=absent)
+    """False for a trial with no control, in which every pair of arms is compared."""
     covariates: list[Covariate] = Field([], max_length=MAX_TERMS)
     interactions: list[Annotated[list[Name], Field(min_length=2, max_length=2)]] | None = Field(
         None, exclude_if=absent, max_length=MAX_TERMS
     )
     """Pairs of covariates. The products of their terms are terms too."""
+    subgroups: list[Subgroup] | None = Field(None, exclude_if=absent, max_length=MAX_SUBGROUPS)
+    """The plan then tests each arm in each of them. They may not overlap."""
     response: Response
     allocation: AllocationPlan = Field(default_factory=AllocationPlan)
     burn_in: Count | None = None
@@ -107,6 +112,8 @@ class Design(Strict):
         _check_distinct("eligibility", self._criteria)
         if self.patient_id_format and not set(self.patient_id_format) & {"A", "9"}:
             raise nested("patient_id_format", "must have an A for each letter or a 9 for each digit, such as AA-999")
+        testing.check_plan(self)
+        self._check_subgroups()
         self.monitoring.check_margin(self.response.kind)
         self.monitoring.check_size(self.planned_information, self.size_setting)
         return self
@@ -139,8 +146,14 @@ class Design(Strict):
         _check_distinct("covariates", [covariate.name for covariate in self.covariates])
         _check_distinct("covariates", self.terms)
 
+    def _check_subgroups(self) -> None:
+        if self.subgroups:
+            check_names(self.subgroups)
+            # Making the partition checks it.
+            _check_distinct("subgroups", self.partition.names)
+
     def _complete_burn_in(self) -> None:
-        terms = len(self.terms)
+        terms = len(self.steering_terms)
         if self.allocation.update_every:
             self.burn_in = self.burn_in or max(20, 5 * terms)
             if self.burn_in <= terms:
@@ -178,11 +191,22 @@ class Design(Strict):
 
     @cached_property
     def model(self) -> Model:
+        """The one that allocates, whose fits the ledger records. It takes all the terms, and uses those that steer."""
+        errors = getattr(RULES[self.allocation.rule], "needs_errors", False)
+        steering = self._encoding.steering
+        unused = len(self.terms) - len(steering)
+        used = tuple(steering) if unused else None
+        return replace(self._model_of(len(steering)), keeps_errors=errors, used=used, unused=unused)
+
+    @cached_property
+    def adjusting_model(self) -> Model:
+        """The one that comparisons use, which has every term. It is `model` itself if they all steer."""
+        return self._model_of(len(self.terms)) if self.model.used else self.model
+
+    def _model_of(self, terms: int) -> Model:
         response = self.response
         common = response.slopes == "common"
-        sandwich = response.variance == "sandwich"
-        errors = getattr(RULES[self.allocation.rule], "needs_errors", False)
-        return Model(response.distribution, len(self.arms), len(self.terms), common, sandwich, errors)
+        return Model(response.distribution, len(self.arms), terms, common, response.variance == "sandwich")
 
     def _layout(self, dropped: Collection[str], enrolled: float = math.inf) -> Layout:
         joined = [arm for arm in self.added_arms or () if arm.after <= enrolled]
@@ -208,28 +232,24 @@ class Design(Strict):
 
     # What is tested.
 
+    @property
+    def has_control(self) -> bool:
+        return self.control is not False
+
+    @cached_property
+    def partition(self) -> Partition:
+        """Only for a design with subgroups."""
+        return Partition(self.subgroups or (), self.covariates, bool(self.monitoring.everyone))
+
+    @cached_property
+    def comparisons(self) -> list[Hypothesis]:
+        """Those in everyone, which a report shows and `evidence` answers. With subgroups the plan tests others."""
+        return testing.comparisons(self)
+
     @cached_property
     def look_series(self) -> list[LookSeries]:
         """That of the first arms, and then one for each added arm."""
-        series = [self._series(self.first_arms[1:], None)]
-        return series + [self._series([arm.name], arm) for arm in self.added_arms or ()]
-
-    def _series(self, arms: list[str], added: AddedArm | None) -> LookSeries:
-        alpha = (added and added.alpha) or self.monitoring.alpha
-        share = self.monitoring.as_two_sided(alpha) / len(arms)
-        patients = (added or self).max_patients
-        events = (added or self.monitoring).max_events
-        return LookSeries(
-            added_arm=added.name if added else None,
-            hypotheses=tuple(
-                Hypothesis(arm, self.arms[0], self.arms.index(arm), share, patients, bool(added)) for arm in arms
-            ),
-            alpha=alpha,
-            boundaries=self.monitoring.boundaries(share),
-            outcome=self.response.kind,
-            planned_information=events if self._counts_events else patients,
-            opened_after=added.after if added else 0,
-        )
+        return [testing.look_series(self, added) for added in (None, *(self.added_arms or ()))]
 
     def series_of(self, arm: str | None) -> LookSeries:
         """An added arm's own. For any other arm, or None, that of the first arms."""
@@ -237,15 +257,16 @@ class Design(Strict):
 
     @property
     def hypotheses(self) -> list[Hypothesis]:
-        """In the order of `Evidence`'s columns."""
+        """All that the plan tests."""
         return [hypothesis for series in self.look_series for hypothesis in series.hypotheses]
 
     def hypothesis_of(self, arm: str) -> Hypothesis:
-        return next(hypothesis for hypothesis in self.hypotheses if hypothesis.arm == arm)
+        """The arm against the first, in everyone."""
+        return next(hypothesis for hypothesis in self.comparisons if hypothesis.arm == arm)
 
     def adjusted(self, p: Array) -> Array:
-        """P-values (…, K − 1) after Holm's adjustment within each series, which has an alpha of its own."""
-        return np.concatenate([holm(p[..., series.columns]) for series in self.look_series], axis=-1)
+        """The p-values of `comparisons`, after Holm's adjustment."""
+        return adjusted(self.comparisons, p)
 
     @property
     def boundaries(self) -> Boundaries:
@@ -291,8 +312,15 @@ class Design(Strict):
         start: Fit | None = None,
         version: type[Evidence] | None = None,
     ) -> Evidence:
+        """About `comparisons`. `fit` and `start` are of `model`, so they are of no use if that lacks some terms."""
         version = version or CURRENT_EVIDENCE
-        return version(self.model, self.response.kind, self.rule(), cohort, self.response.horizon, fit, start)
+        if self.model.used:
+            fit = start = None
+        questions = questions_of(self.comparisons)
+        response = self.response
+        return version(
+            self.adjusting_model, response.kind, self.rule(), cohort, questions, response.horizon, fit, start
+        )
 
     # What is sent about a patient.
 
@@ -347,6 +375,11 @@ class Design(Strict):
         return self._encoding.terms
 
     @property
+    def steering_terms(self) -> list[str]:
+        """Those of `model`."""
+        return [self.terms[place] for place in self._encoding.steering]
+
+    @property
     def factors(self) -> dict[str, list[str]]:
         """The levels of each categorical covariate and of the site, in the order of `Cohort.levels`."""
         return self._encoding.factors
@@ -360,6 +393,18 @@ class Design(Strict):
 
     def encode(self, patients: Sequence[Values], sites: Sequence[str | None]) -> tuple[Array, Array]:
         return self._encoding.encode(patients, sites)
+
+    def subgroups_of(self, patients: Sequence[Values]) -> Array:
+        """As `Cohort.subgroup` has them, (n,)."""
+        if not self.subgroups:
+            return np.full(len(patients), NO_SUBGROUP)
+        return self.partition.place_of(self._encoding.codes(patients))
+
+    def subgroup_of(self, covariates: Values) -> str | None:
+        if not self.subgroups:
+            return None
+        place = self.subgroups_of([covariates])[0]
+        return None if place == NO_SUBGROUP else self.subgroups[place].name
 
     def assemble(self, codes: Sequence[Array], site: Array) -> tuple[Array, Array]:
         return self._encoding.assemble(codes, site)

@@ -62,9 +62,9 @@ def _in_order(ends: Array) -> tuple[float | None, float | None]:
 def _add_differences(comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion, moves: _Moves) -> None:
     design = analysis.design
     statistic = design.monitoring.statistic
-    columns = occasion.series.columns
-    effect = analysis.evidence.effect(statistic, design.null).of(columns)
-    repeated, adjusted = (analysis.evidence.differences_at(move, columns, statistic, design.null) for move in moves)
+    evidence = analysis.evidence.about(occasion.series.questions)
+    effect = evidence.effect(statistic, design.null)
+    repeated, adjusted = (evidence.differences_at(move, statistic, design.null) for move in moves)
     for k, comparison in enumerate(comparisons):
         comparison.std_error = plain(effect.std_error[0, k])
         comparison.repeated_lower, comparison.repeated_upper = _in_order(repeated[:, k])
@@ -75,9 +75,9 @@ def _add_differences(comparisons: list[LookComparison], analysis: Analysis, occa
 def _add_hazard_ratios(
     comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion, moves: _Moves
 ) -> None:
-    columns = occasion.series.columns
-    ratio = np.exp(-analysis.evidence.tested_effect("design_based").of(columns).estimate)
-    repeated, adjusted = (analysis.evidence.hazard_ratios_at(move, columns, analysis.design.null) for move in moves)
+    evidence = analysis.evidence.about(occasion.series.questions)
+    ratio = np.exp(-evidence.tested_effect("design_based").estimate)
+    repeated, adjusted = (evidence.hazard_ratios_at(move, analysis.design.null) for move in moves)
     for k, comparison in enumerate(comparisons):
         comparison.hazard_ratio = plain(ratio[0, k])
         comparison.repeated_hazard_ratio_lower, comparison.repeated_hazard_ratio_upper = _in_order(repeated[:, k])

@@ -4,12 +4,15 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from caraway.design import Design
-from caraway.design.hypotheses import Hypothesis
+from caraway.design import Design, testing
+from caraway.design.fields import listing
+from caraway.design.hypotheses import Hypothesis, questions_of
+from caraway.design.subgroups import Closures
 from caraway.errors import Invalid
 from caraway.formats.nullable import plain
 from caraway.ledger.parts.past_fits import PastFits
@@ -24,6 +27,7 @@ from caraway.stats.allocation.rules.winners import Thompson
 from caraway.stats.cohort import Cohort
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
+from caraway.stats.models.fitted import Fitted
 from caraway.stats.models.model import Fit
 
 EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
@@ -48,6 +52,7 @@ class Snapshot:
     marked: dict[str, list[int]]
     design_version: int
     dropped: list[str]
+    closures: Closures
     rule_changes: int
     amendments: list[dict[str, Any]]
     looks: list[RecordedLook]
@@ -88,6 +93,7 @@ class Snapshot:
             marked=marked,
             design_version=conduct.design_version,
             dropped=conduct.dropped,
+            closures=conduct.closures,
             rule_changes=conduct.rule_changes,
             amendments=list(conduct.amendments),
             looks=looks_of(state),
@@ -110,9 +116,19 @@ class Snapshot:
         """Before any patients were left out."""
         return self.design.series_of(arm).information((self.whole or self).cohort)
 
+    def is_stopped(self, arm: str, subgroup: str | None) -> bool:
+        """Whether an arm gets no more patients: of that subgroup, or for None, of any."""
+        return arm in self.dropped or (subgroup is not None and self.closures.stops(arm, subgroup))
+
+    def is_retired(self, hypothesis: Hypothesis) -> bool:
+        """A test in everyone ends once either arm stops in a subgroup, as later patients were chosen by the results."""
+        arms = (hypothesis.arm, hypothesis.comparator)
+        return hypothesis.subgroup is None and any(map(self.closures.stops_anywhere, arms))
+
     def planned_patients(self, hypothesis: Hypothesis) -> int | None:
         """The size to which its any-time interval is tuned, which no amendment moves."""
-        return hypothesis.planned_patients if hypothesis.added else self.planned_size
+        planned = hypothesis.planned_patients if hypothesis.added else self.planned_size
+        return planned and max(round(planned * hypothesis.share), 1)
 
     def without(self, marks: Sequence[str]) -> "Snapshot":
         """For a sensitivity analysis."""
@@ -139,32 +155,69 @@ class Snapshot:
         return None
 
 
+def rows_of(hypotheses: Sequence[Hypothesis], **columns: Array) -> list[dict[str, Any]]:
+    """One for each hypothesis, from columns (1, hypotheses)."""
+    rows = []
+    for column, hypothesis in enumerate(hypotheses):
+        cells = {name: values[0, column] for name, values in columns.items()}
+        rows.append({"arm": hypothesis.arm, "versus": hypothesis.comparator, **cells})
+    return rows
+
+
+def _other_comparator(design: Design, versus: str | None) -> str | None:
+    if versus is None:
+        return None
+    try:
+        arm = design.check_arm(versus)
+    except Invalid:
+        raise Invalid.field("versus", f"must be one of the arms: {listing(design.arms)}") from None
+    return None if design.has_control and arm == design.arms[0] else arm
+
+
 class Analysis:
     """Arrays here keep the core's leading axis, of length one."""
 
     @np.errstate(all="ignore")
-    def __init__(self, snapshot: Snapshot, version: type[Evidence] | None = None) -> None:
-        """`version` is for a look under older methods."""
+    def __init__(self, snapshot: Snapshot, version: type[Evidence] | None = None, versus: str | None = None) -> None:
+        """`version` is for a look under older methods. `versus` is an arm to compare the others with."""
         self.snapshot = snapshot
         self.design = snapshot.design
         self.cohort = snapshot.cohort
-        self.model = snapshot.design.model
         self.n = snapshot.cohort.size
+        #: None if the comparisons are the design's own.
+        self.versus = _other_comparator(self.design, versus)
+        #: In everyone.
+        self.compared = self._compared()
         fit = None if snapshot.excluded else snapshot.fit
-        self.evidence = self.design.evidence(self.cohort, fit, start=snapshot.fit, version=version)
-        self.samples = self.evidence.samples
-        self.fit = self.evidence.fit
-        self.covariance = self.evidence.covariance
+        evidence = self.design.evidence(self.cohort, fit, start=snapshot.fit, version=version)
+        self.evidence = evidence.about(questions_of(self.compared))
+        #: The model that allocates, with its `samples`, `fit` and `covariance`. The evidence's may have more terms.
+        self.model = snapshot.design.model
+        allocating = Fitted(self.model, self.cohort, fit, snapshot.fit) if self.model.used else evidence.fitted
+        self.samples = allocating.samples
+        self.fit = allocating.fit
+        self.covariance = allocating.covariance
         self.enrolled = np.bincount(self.cohort.arm[0], minlength=self.model.arms)
         self.responded = np.bincount(self.cohort.arm[self.cohort.responded], minlength=self.model.arms)
 
+    def _compared(self) -> list[Hypothesis]:
+        design = self.design
+        if self.versus is None:
+            return design.comparisons
+        return testing.sharing_alpha(design, [(self.versus, arm) for arm in design.arms if arm != self.versus])
+
+    def among_the_rest(self, subgroup: str | None = None) -> list[Hypothesis]:
+        """Once the control has been dropped, there or for everyone: every pair of the other arms, in everyone."""
+        design = self.design
+        control, *others = design.arms
+        dropped = [*self.snapshot.dropped, *self.snapshot.closures.dropped.get(subgroup or "", ())]
+        if self.versus or not design.has_control or control not in dropped:
+            return []
+        return testing.sharing_alpha(design, list(combinations(others, 2)))
+
     def rows(self, **columns: Array) -> list[dict[str, Any]]:
-        """One for each hypothesis, from columns (1, K − 1)."""
-        rows = []
-        for hypothesis in self.design.hypotheses:
-            cells = {name: values[0, hypothesis.column] for name, values in columns.items()}
-            rows.append({"arm": hypothesis.arm, "versus": hypothesis.comparator, **cells})
-        return rows
+        """One for each of `compared`."""
+        return rows_of(self.compared, **columns)
 
     @cached_property
     def known(self) -> Knowledge:

@@ -43,7 +43,7 @@ def _coefficients(analysis: Analysis) -> list[list[Coefficient]]:
             Coefficient(
                 term=term, estimate=estimates[k, j], std_error=errors[k, j], lower=lower[k, j], upper=upper[k, j]
             )
-            for j, term in enumerate(analysis.design.terms)
+            for j, term in enumerate(analysis.design.steering_terms)
         ]
 
     return [of_arm(k) for k in range(analysis.model.arms)]

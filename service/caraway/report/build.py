@@ -12,7 +12,9 @@ from caraway.report.baseline import baseline
 from caraway.report.flow import flow
 from caraway.report.learned import learned_rule
 from caraway.report.proportions import allocation_report
+from caraway.report.ranking import ranking
 from caraway.report.schema import Report, ReportWarning, Stratum
+from caraway.report.subgroups import compare_all
 from caraway.stats.linalg import Array
 
 
@@ -20,7 +22,7 @@ from caraway.stats.linalg import Array
 def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
     snapshot = analysis.snapshot
     limit = analysis.proportions.limit()
-    design_based = comparisons.overall(analysis)
+    design_based, subgroups = compare_all(analysis)
     means = effects.standardise(analysis)
     arms = arm_reports(analysis, limit.gradient, means.means[0])
     model_effects = effects.overall_effects(analysis, means)
@@ -40,13 +42,17 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
         enrolled=analysis.n,
         responded=responded,
         outstanding=analysis.n - responded,
-        terms=analysis.design.terms,
+        terms=analysis.design.steering_terms,
         arms=arms,
         joint_variance=joint_variance(analysis) if analysis.model.common else None,
         allocation=allocation_report(analysis, limit),
         strata=[_stratum(analysis, levels, members) for levels, members in strata],
         measure=analysis.model.family.measure,
-        comparisons=design_based,
+        versus=analysis.versus,
+        dropped_arms=snapshot.dropped,
+        comparisons=design_based + comparisons.compare(analysis, analysis.among_the_rest()),
+        subgroups=subgroups,
+        ranking=ranking(analysis),
         learned_rule=rule,
         no_learned_rule=why_no_rule,
         effects=model_effects,

@@ -3,12 +3,13 @@
 Each statistic is an array (1), as the live trial is a batch of one. An interval is its two ends, (2, 1).
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
-from caraway.design.hypotheses import Hypothesis
-from caraway.report.analysis import Analysis
+from caraway.design.hypotheses import Hypothesis, adjusted, questions_of
+from caraway.report.analysis import Analysis, rows_of
 from caraway.report.schema import Comparison, OrdinalComparison, StratumComparison, SurvivalComparison
 from caraway.stats.distributions import normal_critical_value, two_sided
 from caraway.stats.inference import design_based, ordinal
@@ -20,30 +21,39 @@ from caraway.stats.linalg import Array
 Columns = dict[str, Array]
 
 
-def overall(analysis: Analysis) -> list[Comparison]:
-    design = analysis.design
+def compare(
+    analysis: Analysis, hypotheses: Sequence[Hypothesis], untested: Sequence[Hypothesis] = ()
+) -> list[Comparison]:
+    """Their p-values are adjusted for each other. The `untested` keep their alpha, and have no adjusted one."""
     row_type = _row_type(analysis)
-    if not analysis.n:
+    if not (analysis.n and hypotheses):
         unknown = dict.fromkeys(row_type.model_fields)
-        return [row_type.of(**{**unknown, **row, "patients": 0}) for row in analysis.rows()]
+        return [row_type.of(**{**unknown, **row, "patients": 0}) for row in rows_of(hypotheses)]
+    evidence = analysis.evidence.about(questions_of(hypotheses))
     by_arm = [
         _overall_columns(analysis, hypothesis, comparison)
-        for hypothesis, comparison in zip(design.hypotheses, analysis.evidence.comparisons, strict=True)
+        for hypothesis, comparison in zip(hypotheses, evidence.comparisons, strict=True)
     ]
-    z = analysis.evidence.z("design_based")
+    z = evidence.z("design_based")
     p_value = two_sided(z)
-    rows = _rows(analysis, by_arm, z=z, p_value=p_value, adjusted_p_value=design.adjusted(p_value))
-    return [row_type.of(**row) for row in rows]
+    is_tested = [hypothesis not in untested for hypothesis in hypotheses]
+    tests = {
+        "z": z,
+        "p_value": p_value,
+        "adjusted_p_value": adjusted(hypotheses, np.where(is_tested, p_value, np.nan)),
+        "probability_better": special.ndtr(analysis.design.direction * z),
+    }
+    return [row_type.of(**row) for row in rows_of(hypotheses, **_stacked(by_arm), **tests)]
 
 
 def in_stratum(analysis: Analysis, members: Array) -> list[StratumComparison]:
     by_arm = [_nominal_columns(analysis, *comparison.within(members)) for comparison in analysis.evidence.comparisons]
-    return [StratumComparison.of(**row) for row in _rows(analysis, by_arm)]
+    return [StratumComparison.of(**row) for row in analysis.rows(**_stacked(by_arm))]
 
 
 def nominal_interval(analysis: Analysis, pair: Pair, difference: Difference) -> Array:
     """At the design's two-sided alpha."""
-    return analysis.evidence.difference_interval(pair, difference, _critical_value(analysis))
+    return analysis.evidence.difference_interval(pair, difference, critical_value(analysis))
 
 
 def anytime_interval(analysis: Analysis, hypothesis: Hypothesis, pair: Pair, difference: Difference) -> Array:
@@ -53,7 +63,7 @@ def anytime_interval(analysis: Analysis, hypothesis: Hypothesis, pair: Pair, dif
     return analysis.evidence.difference_interval(pair, difference, multiplier)
 
 
-def _critical_value(analysis: Analysis) -> float:
+def critical_value(analysis: Analysis) -> float:
     return normal_critical_value(analysis.design.monitoring.two_sided_alpha)
 
 
@@ -64,9 +74,8 @@ def _row_type(analysis: Analysis) -> type[Comparison]:
     return OrdinalComparison if response.levels else Comparison
 
 
-def _rows(analysis: Analysis, by_arm: list[Columns], **more: Array) -> list[dict[str, Any]]:
-    stacked = {name: np.stack([columns[name] for columns in by_arm], axis=1) for name in by_arm[0]}
-    return analysis.rows(**stacked, **more)
+def _stacked(by_arm: list[Columns]) -> Columns:
+    return {name: np.stack([columns[name] for columns in by_arm], axis=1) for name in by_arm[0]}
 
 
 def _nominal_columns(analysis: Analysis, pair: Pair, difference: Difference) -> Columns:
@@ -104,7 +113,7 @@ def _overall_columns(analysis: Analysis, hypothesis: Hypothesis, comparison: des
 
 def _ratio_columns(analysis: Analysis, pair: Pair, name: str, log_ratio: Array, std_error: Array) -> Columns:
     """`std_error` is that of the log. A ratio that has none is not given."""
-    lower, upper = analysis.evidence.ratio_interval(pair, log_ratio, std_error, _critical_value(analysis))
+    lower, upper = analysis.evidence.ratio_interval(pair, log_ratio, std_error, critical_value(analysis))
     ratio = np.where(np.isfinite(std_error), np.exp(log_ratio), np.nan)
     return {name: ratio, f"{name}_lower": lower, f"{name}_upper": upper}
 
@@ -114,7 +123,7 @@ def _ordinal_columns(analysis: Analysis, pair: Pair, levels: int) -> Columns:
     cells = design_based.balanced_cells(analysis.snapshot.rule, analysis.cohort, False)
     chance_of_higher, std_error = ordinal.win_probability(pair, level, levels, cells)
     win = chance_of_higher if analysis.design.direction > 0 else 1 - chance_of_higher
-    lower, upper = analysis.evidence.chance_interval(pair, win, std_error, _critical_value(analysis))
+    lower, upper = analysis.evidence.chance_interval(pair, win, std_error, critical_value(analysis))
     on_control, on_arm = np.where(pair.enough[:, None], ordinal.distributions(pair, level, levels), np.nan)
     return {
         "win_probability": win,

@@ -108,7 +108,7 @@ def curves(analysis: Analysis) -> ReportCurves:
     if not analysis.n:
         return ReportCurves()
     design = analysis.design
-    comparisons = dict(zip(design.hypotheses, analysis.evidence.comparisons, strict=True))
+    comparisons = dict(zip(analysis.compared, analysis.evidence.comparisons, strict=True))
     boundaries = [_next_boundary(analysis, series) for series in design.look_series]
     sequences = [_sequence(analysis, hypothesis, comparison) for hypothesis, comparison in comparisons.items()]
     return ReportCurves(
@@ -159,7 +159,7 @@ def _steering_covariates(analysis: Analysis) -> list[Continuous | Categorical]:
     # The urn knows only its factors.
     if isinstance(rule, Urn) and design.allocation.factors is not None:
         return [covariate for covariate in design.covariates if covariate.name in design.allocation.factors]
-    return design.covariates
+    return [covariate for covariate in design.covariates if covariate.steers is not False]
 
 
 def _across(analysis: Analysis, covariate: Continuous | Categorical) -> CovariateCurve:
@@ -201,14 +201,14 @@ def _next_boundary(analysis: Analysis, series: LookSeries) -> BoundaryCurve | No
         reached = taken[-1].fraction if taken else 0.0
         fractions = np.linspace(reached, 1, FRACTIONS_AHEAD + 1)[1:]
     ahead = [series.boundaries.look(taken, fraction, fraction >= 1) for fraction in fractions.tolist()]
-    z = analysis.evidence.z(design.monitoring.statistic, design.null)
+    z = analysis.evidence.about(series.questions).z(design.monitoring.statistic, design.null)
     return BoundaryCurve(
         arm=series.added_arm,
         fractions=fractions,
         efficacy=_finite([look.efficacy for look in ahead]),
         futility=_finite([look.futility for look in ahead]),
         present_fraction=snapshot.information(series.added_arm) / planned,
-        present_z=_finite(z[0, series.columns]),
+        present_z=_finite(z[0]),
         first_arm_index=series.hypotheses[0].arm_index,
     )
 

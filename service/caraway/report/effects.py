@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from caraway.design.hypotheses import adjusted
 from caraway.report.analysis import Analysis
 from caraway.report.schema import Effect, OverallEffect, Ratio, Test
 from caraway.stats.distributions import two_sided
@@ -12,7 +13,8 @@ from caraway.stats.linalg import Array
 
 def standardise(analysis: Analysis, members: Array | None = None) -> Standardised:
     x = analysis.cohort.x if members is None else analysis.cohort.x.take(members, axis=1)
-    return Standardised(analysis.model, analysis.fit, analysis.covariance, x)
+    evidence = analysis.evidence
+    return Standardised(evidence.model, evidence.fit, evidence.covariance, x)
 
 
 def _wald_columns(analysis: Analysis, difference: Contrast) -> dict[str, Array]:
@@ -24,21 +26,24 @@ def _wald_columns(analysis: Analysis, difference: Contrast) -> dict[str, Array]:
         "lower": difference.estimate - margin,
         "upper": difference.estimate + margin,
         "p_value": p,
-        "adjusted_p_value": analysis.design.adjusted(p),
+        "adjusted_p_value": adjusted(analysis.compared, p),
     }
 
 
 def effects(analysis: Analysis, means: Standardised) -> list[Effect]:
-    return [Effect.of(**row) for row in analysis.rows(**_wald_columns(analysis, means.difference()))]
+    return [
+        Effect.of(**row)
+        for row in analysis.rows(**_wald_columns(analysis, means.difference(analysis.evidence.questions)))
+    ]
 
 
 def overall_effects(analysis: Analysis, means: Standardised) -> list[OverallEffect]:
-    difference = means.difference()
+    difference = means.difference(analysis.evidence.questions)
     p = two_sided(analysis.evidence.score_z)
     score = {
         "score_z": analysis.evidence.score_z,
         "score_p_value": p,
-        "adjusted_score_p_value": analysis.design.adjusted(p),
+        "adjusted_score_p_value": adjusted(analysis.compared, p),
     }
     return [
         OverallEffect.of(**row)
@@ -47,20 +52,21 @@ def overall_effects(analysis: Analysis, means: Standardised) -> list[OverallEffe
 
 
 def ratios(analysis: Analysis, means: Standardised) -> list[Ratio]:
-    log = means.log_ratio()
+    log = means.log_ratio(analysis.evidence.questions)
     estimate, lower, upper = np.exp([log.estimate, log.estimate - log.margin, log.estimate + log.margin])
     return [Ratio.of(**row) for row in analysis.rows(estimate=estimate, lower=lower, upper=upper)]
 
 
 def tests(analysis: Analysis) -> list[Test]:
     no_difference = _test(analysis, "no_difference", slopes_only=False)
-    if not analysis.model.has_interaction:
+    if not analysis.evidence.model.has_interaction:
         return [no_difference]
     return [no_difference, _test(analysis, "no_interaction", slopes_only=True)]
 
 
 def _test(analysis: Analysis, name: str, slopes_only: bool) -> Test:
-    result = arms_agree(analysis.model, analysis.fit, analysis.covariance, slopes_only)
+    evidence = analysis.evidence
+    result = arms_agree(evidence.model, evidence.fit, evidence.covariance, slopes_only)
     df = result.df.item()
     return Test.of(
         name=name,

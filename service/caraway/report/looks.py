@@ -134,7 +134,7 @@ class Method(ABC):
         """Decide each hypothesis."""
         series = occasion.series
         taken = occasion.taken
-        z, estimate = (values[0, series.columns] for values in self.findings(analysis))
+        z, estimate = (values[0] for values in self.findings(analysis, series))
         if not can_be_taken(z):
             raise NotEstimable
         decided = decide(analysis.design.claim, z, estimate, taken.efficacy, taken.futility, occasion.final)
@@ -151,7 +151,7 @@ class Method(ABC):
         ]
 
     @abstractmethod
-    def findings(self, analysis: Analysis) -> Findings:
+    def findings(self, analysis: Analysis, series: LookSeries) -> Findings:
         """What its looks decide on."""
 
     @abstractmethod

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from caraway.design.hypotheses import LookSeries
 from caraway.report.analysis import Analysis
 from caraway.report.effects import standardise
 from caraway.report.looks import Assessment, Method
@@ -19,12 +20,13 @@ class Method1(Method):
     statistics = ("score", "wald")
     evidence = Evidence
 
-    def findings(self, analysis: Analysis) -> Findings:
+    def findings(self, analysis: Analysis, series: LookSeries) -> Findings:
         effect = standardise(analysis).difference()
         if analysis.design.monitoring.statistic == "wald":
             return Findings(effect.z, effect.estimate)
         everyone = analysis.cohort.seen_with(chance=np.ones_like(analysis.cohort.chance))
-        return Findings(compare_arms(analysis.model, everyone, analysis.fit, by_follow_up=False), effect.estimate)
+        z = compare_arms(analysis.model, everyone, series.questions, analysis.fit, by_follow_up=False)
+        return Findings(z, effect.estimate)
 
     def record(self, look: Assessment) -> RecordedLook:
         return look.essentials()

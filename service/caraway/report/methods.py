@@ -5,6 +5,7 @@ To change what a look computes or records, extend the newest class under the nex
 
 from typing import Any, ClassVar
 
+from caraway.design.hypotheses import LookSeries
 from caraway.formats.nullable import plain
 from caraway.report.advice import add_advice
 from caraway.report.analysis import Analysis
@@ -34,9 +35,9 @@ class Method2(Method):
         }
     )
 
-    def findings(self, analysis: Analysis) -> Findings:
+    def findings(self, analysis: Analysis, series: LookSeries) -> Findings:
         design = analysis.design
-        return analysis.evidence.findings(design.monitoring.statistic, design.null)
+        return analysis.evidence.about(series.questions).findings(design.monitoring.statistic, design.null)
 
     def compare(self, analysis: Analysis, occasion: Occasion) -> list[LookComparison]:
         comparisons = super().compare(analysis, occasion)
@@ -49,7 +50,9 @@ class Method2(Method):
 
     def checked_in_report(self, analysis: Analysis) -> dict[str, Any]:
         comparisons: dict[str, Any] = {"comparisons": {"__all__": set(self.compared)}}
-        return build_report(analysis).model_dump(include={**comparisons, "strata": {"__all__": comparisons}})
+        checked = build_report(analysis).model_dump(include={**comparisons, "strata": {"__all__": comparisons}})
+        # Its reports did not compare the other arms once the control was dropped.
+        return {**checked, "comparisons": checked["comparisons"][: len(analysis.compared)]}
 
 
 class Method3(Method2):

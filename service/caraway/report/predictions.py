@@ -23,7 +23,8 @@ def predictions(analysis: Analysis, x: Array) -> list[ArmPrediction]:
     link = analysis.model.family.link
     covariance = analysis.covariance
     eta = analysis.model.predictors(analysis.fit, x[None])[0, 0]
-    std_error = np.where(covariance.known[0], np.linalg.norm(x[0] @ covariance.theta[0], axis=-1), np.nan)
+    terms = analysis.model.own(x[0])
+    std_error = np.where(covariance.known[0], np.linalg.norm(terms @ covariance.theta[0], axis=-1), np.nan)
     margin = critical_value(covariance.freedom[0]) * std_error
     mean = np.where(np.isnan(eta), np.nan, link.mean(eta))
     ends = link.mean(np.stack([eta - margin, eta + margin]))

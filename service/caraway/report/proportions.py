@@ -75,5 +75,6 @@ def at_covariates(analysis: Analysis, x: Array, levels: Array, barred: Array) ->
     """π(θ̂, x), (K), and the variance (K, K) of the paper's Remark 3.2(d), for one row of terms (1, d)."""
     proportions = analysis.rule_at(x, levels, barred)
     limit = proportions.limit()
-    patients_alike = (analysis.cohort.x[0] == x).all(axis=1).sum()
+    own = analysis.model.own
+    patients_alike = (own(analysis.cohort.x[0]) == own(x)).all(axis=1).sum()
     return limit.target, proportions.stratum_sigma(limit, patients_alike / max(analysis.n, 1))

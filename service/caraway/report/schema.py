@@ -63,7 +63,7 @@ class StratumComparison(Part):
     patients: int
     """Those to whom both arms were open, whichever they got."""
     estimate: Number
-    """The arm's mean in those patients less the control's. For censored times, the means are restricted ones."""
+    """The arm's mean in those patients less that of `versus`. For censored times, the means are restricted ones."""
     std_error: Number
     lower: Number
     upper: Number
@@ -77,7 +77,10 @@ class Comparison(StratumComparison):
     """Positive where the arm's responses are the larger. For censored times, of the adjusted log-rank test."""
     p_value: Number
     adjusted_p_value: Number
-    """By Holm's method, over the first arms. An added arm has an alpha of its own, so its p-value is left as it is."""
+    """By Holm's method, over the first arms' hypotheses. An added arm has an alpha of its own. With subgroups, it is
+    null for a comparison in everyone that the plan does not test, or has retired."""
+    probability_better: Number = None
+    """That the arm is better than `versus`, under a flat prior: Φ(z), signed by `better`. It allows for no looks."""
     anytime_lower: Number
     anytime_upper: Number
     """With `anytime_lower`, an interval that holds however often the report is read, and for all arms at once."""
@@ -109,6 +112,42 @@ class OrdinalComparison(Comparison):
     distribution: Vector
     control_distribution: Vector
     """With `distribution`, the weighted share at each level."""
+
+
+AnyComparison = SurvivalComparison | OrdinalComparison | Comparison
+
+
+class SubgroupMean(Part):
+    arm: str
+    mean: Number
+    lower: Number
+    upper: Number
+    """With `lower`, the nominal interval at the design's level. Null where the arm's responses do not vary."""
+
+
+class SubgroupReport(Part):
+    """Its members are so by their covariates as randomised. A comparison needs 10 of their responses on each arm."""
+
+    name: str
+    patients: int
+    enrolled: list[int]
+    responded: list[int]
+    closed: bool
+    dropped_arms: list[str]
+    """Those that were dropped in this subgroup alone."""
+    means: list[SubgroupMean]
+    comparisons: list[AnyComparison]
+    """As the report's own."""
+
+
+class RankedArm(Part):
+    arm: str
+    mean: Number
+    """Design-based, from the arm's comparison that has the most patients."""
+    std_error: Number
+    probability_best: Number
+    probability_worst: Number
+    """With `probability_best`, under a flat prior. They allow for no looks, and so decide nothing."""
 
 
 class Ratio(Part):
@@ -241,6 +280,7 @@ class Report(Part):
     responded: int
     outstanding: int
     terms: list[str]
+    """Of the model that allocates, which `arms` and `allocation` describe."""
     arms: list[ArmReport]
     joint_variance: Matrix
     """With common slopes, n times the covariance of all arms' coefficients in turn, Kd × Kd. Otherwise null."""
@@ -248,8 +288,15 @@ class Report(Part):
     strata: list[Stratum]
     measure: str
     """What the means are: risk, rate, mean, mean score or mean time."""
-    comparisons: list[SurvivalComparison | OrdinalComparison | Comparison] | None = Field(None, exclude_if=absent)
-    """Each later arm against the control. Only a report that a look froze under version 0.1.0 lacks them."""
+    versus: str | None = Field(None, exclude_if=absent)
+    """The arm that was asked for in the control's place. The plan does not test these comparisons."""
+    dropped_arms: list[str] = []
+    comparisons: list[AnyComparison] | None = Field(None, exclude_if=absent)
+    """Each later arm against the control, or with no control every pair. Once the control is dropped, the other arms'
+    pairs follow, outside the plan. Only a report that a look froze under version 0.1.0 lacks them."""
+    subgroups: list[SubgroupReport] | None = Field(None, exclude_if=absent)
+    ranking: list[RankedArm] | None = Field(None, exclude_if=absent)
+    """In the design's order."""
     learned_rule: LearnedRule | None = None
     no_learned_rule: str | None = Field(None, exclude_if=absent)
     """Why `learned_rule` is null, in a design that has covariates."""

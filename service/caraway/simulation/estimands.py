@@ -72,8 +72,8 @@ class Estimands:
     def tested(self, design: Design, evidence: Evidence, shift: Array) -> Array:
         """The same for the patients whom a look compares, (B, K − 1) or (K − 1,)."""
         if self._compares_hazards or design.monitoring.statistic != "design_based":
-            return self.overall(design)
-        by_arm = [self.of(comparison, arm, shift) for arm, comparison in enumerate(evidence.comparisons, 1)]
+            return self.overall(design)[[question.arm - 1 for question in evidence.questions]]
+        by_arm = [self.of(comparison, comparison.question.arm, shift) for comparison in evidence.comparisons]
         return np.stack(by_arm, axis=1)
 
     def is_null(self, design: Design, arm: int) -> bool:

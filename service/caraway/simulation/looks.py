@@ -106,8 +106,8 @@ class _Course:
         """A look in the trials in which it is `due`, and which of them could take it."""
         design = self.design
         statistic = design.monitoring.statistic
-        columns = self.series.columns
-        z, estimate = (values[:, columns] for values in evidence.findings(statistic, design.null))
+        evidence = evidence.about(self.series.questions)
+        z, estimate = evidence.findings(statistic, design.null)
         z = np.where(due[:, None], z, np.nan)
         taken = can_be_taken(z)
         boundaries = np.full((len(z), len(Taken._fields)), np.nan)
@@ -115,9 +115,9 @@ class _Course:
         _, efficacy, futility = boundaries.T[:, :, None]
         decision = decide(design.claim, z, estimate, efficacy, futility, final).decision
         effect = evidence.tested_effect(statistic, design.null)
-        error = (effect.estimate - self.truth.tested(design, evidence, self.inputs.shift))[:, columns]
-        std_error = effect.std_error[:, columns]
-        tail_size = evidence.tail_sizes(statistic)[:, columns]
+        error = effect.estimate - self.truth.tested(design, evidence, self.inputs.shift)
+        std_error = effect.std_error
+        tail_size = evidence.tail_sizes(statistic)
         return Seen(enrolled, history, fraction, decision, design.direction * z, error, std_error, tail_size), taken
 
     def looks(self) -> Iterator[Seen]:

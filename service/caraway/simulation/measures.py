@@ -159,7 +159,7 @@ def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs
     """Whether the any-time and the nominal interval miss now, (K − 1, 2, B). Both wait for the first to exist."""
     misses = []
     critical = normal_critical_value(design.monitoring.two_sided_alpha)
-    for hypothesis, comparison in zip(design.hypotheses, evidence.comparisons, strict=True):
+    for hypothesis, comparison in zip(design.comparisons, evidence.comparisons, strict=True):
         truth = targets.estimands.of(comparison, hypothesis.arm_index, inputs.shift[:, : evidence.cohort.size])
         distance = np.abs(comparison.difference.estimate - truth) / comparison.difference.std_error
         anytime = anytime_multiplier(comparison.pair, hypothesis.planned_patients, hypothesis.two_sided_alpha)
@@ -171,7 +171,7 @@ def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs
 def _test(name: str, z: Array, design: Design, blind_to_margins: bool = False) -> Measures:
     """Of the plan's hypotheses, once and at the end."""
     p = special.ndtr(-design.direction * z) if design.monitoring.sides == 1 else two_sided(z)
-    alpha = np.array([design.series_of(hypothesis.arm).alpha for hypothesis in design.hypotheses])
+    alpha = np.array([design.series_of(hypothesis.arm).alpha for hypothesis in design.comparisons])
     any_rejected = np.any(design.adjusted(p) <= alpha, axis=1)
     measures = {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": any_rejected}
     if blind_to_margins and design.null:

@@ -1,10 +1,33 @@
 """The enrolled patients of B trials, as arrays."""
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 
 from caraway.stats.linalg import Array
+
+NO_SUBGROUP = -1
+#: What a column holds until it is set. Any other holds 0.
+BLANK = {"y": 1, "extra": 1, "subgroup": NO_SUBGROUP}
+
+
+class Question(NamedTuple):
+    """Two arms to compare, and in whom. Each is its place in the design."""
+
+    arm: int
+    comparator: int = 0
+    #: None for everyone.
+    subgroup: int | None = None
+
+    @property
+    def sides(self) -> list[int]:
+        """In the order of the arrays that lead with an axis of two."""
+        return [self.comparator, self.arm]
+
+
+def against_control(arms: int) -> tuple[Question, ...]:
+    return tuple(Question(arm) for arm in range(1, arms))
 
 
 def widen(values: Array, axis: int, size: int, fill: float = 0) -> Array:
@@ -24,6 +47,7 @@ class Cohort:
     arm: Array  # (B, n)
     chance: Array  # (B, n, K) of each arm, as comparisons weight by it; 0 exactly where the arm was not open
     barred: Array  # (B, n), with bit k set if the patient was ineligible for arm k
+    subgroup: Array  # (B, n) its place in the design as they were randomised, or NO_SUBGROUP; only analyses read it
     y: Array  # (B, n), 1 while outstanding, which every family admits
     #: (B, n), the response's second number, here and wherever `extra` is an argument: a count's exposure, a censored
     #: time's event indicator, or an ordinal level's place from 1. It is 1 for any other, and while outstanding.
@@ -41,6 +65,7 @@ class Cohort:
             "arm": np.zeros(shape, np.int8),
             "chance": np.zeros((*shape, arms)),
             "barred": np.zeros(shape, np.int32),
+            "subgroup": np.full(shape, NO_SUBGROUP, np.int8),
             "y": np.ones(shape),
             "extra": np.ones(shape),
             "responded": np.zeros(shape, bool),
@@ -53,8 +78,7 @@ class Cohort:
 
     def _grow(self, capacity: int) -> None:
         self._storage = {
-            name: widen(values, 1, capacity, fill=1 if name in ("y", "extra") else 0)
-            for name, values in self._storage.items()
+            name: widen(values, 1, capacity, fill=BLANK.get(name, 0)) for name, values in self._storage.items()
         }
 
     def _show(self, size: int) -> None:
@@ -97,9 +121,10 @@ class Cohort:
         vars(twin).update(columns)
         return twin
 
-    def concurrent(self, arm: int) -> Array:
-        """Who could have had both this arm and the control, (B, n)."""
-        return (self.chance[:, :, 0] > 0) & (self.chance[:, :, arm] > 0)
+    def concurrent(self, question: Question) -> Array:
+        """Who is in the question's subgroup, and could have had both of its arms, (B, n)."""
+        both_open = (self.chance[:, :, question.comparator] > 0) & (self.chance[:, :, question.arm] > 0)
+        return both_open if question.subgroup is None else both_open & (self.subgroup == question.subgroup)
 
     def by_arm(self, values: Array, arms: int) -> Array:
         """Sum per-patient values (B, n) within arms, (B, K)."""

@@ -33,13 +33,16 @@ def two_sided(z: Array) -> Array:
     return 2 * special.ndtr(-np.abs(z))
 
 
-def holm(p: Array) -> Array:
+def holm(p: Array, weights: Array | None = None) -> Array:
     """Holm's adjustment along the last axis: of m p-values, the i-th least becomes max_{j≤i} (m − j + 1) p_(j).
 
+    With `weights` (m,), they are ordered by p/w, and Σ_{k≥j} w_(k)/w_(j) takes the place of m − j + 1.
     None goes above 1. A comparison that is NaN still counts in the family.
     """
-    order = np.argsort(p, axis=-1)
-    stepped = np.take_along_axis(p, order, axis=-1) * np.arange(p.shape[-1], 0, -1)
+    weights = np.ones(p.shape[-1]) if weights is None else weights
+    order = np.argsort(p / weights, axis=-1)
+    weight_left = np.flip(np.flip(weights[order], axis=-1).cumsum(axis=-1), axis=-1)
+    stepped = np.take_along_axis(p / weights, order, axis=-1) * weight_left
     adjusted = np.empty_like(p)
     np.put_along_axis(adjusted, order, np.minimum(np.maximum.accumulate(stepped, axis=-1), 1.0), axis=-1)
     return adjusted

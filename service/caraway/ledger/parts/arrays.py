@@ -80,6 +80,9 @@ class Arrays:
             probabilities = [patient.probabilities for patient in run]
             block_draws = [patient.block_draw for patient in run]
             self.randomiser.enrol_many(*columns, np.array([probabilities]), np.array([block_draws]), adapted, barred)
+        if conduct.design.subgroups:
+            subgroups = conduct.design.subgroups_of([patient.as_randomised for patient in run])
+            self.randomiser.cohort.subgroup[0, -len(run) :] = subgroups
 
     def _set_outcomes(self, changed: list[Patient]) -> None:
         randomiser = self.randomiser

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 from msgspec import Struct
 
 from caraway.design import Design
+from caraway.design.subgroups import Closures
 from caraway.stats.allocation.rules import Rule
 
 Status = Literal["open", "paused", "closed"]
@@ -40,6 +41,7 @@ class Conduct(Struct):
     amendments: tuple[dict[str, Any], ...] = ()
     #: Amendments that changed how patients are allocated, once there were patients.
     rule_changes: int = 0
+    closures: Closures = Closures()
     mappings: dict[str, StoredMapping] = {}
     last_import_at: str | None = None
 

@@ -88,7 +88,7 @@ def _missing_parts(analysis: Analysis, row: Comparison) -> list[str]:
         "test": row.z is None,
         "interval": row.lower is None and not awaits_means,
         "ratio": row.ratio is None and not awaits_means,
-        "test of heterogeneity": row.heterogeneity_p_value is None and analysis.model.terms > 1,
+        "test of heterogeneity": row.heterogeneity_p_value is None and len(analysis.design.terms) > 1,
         "hazard ratio": isinstance(row, SurvivalComparison) and row.hazard_ratio is None,
     }
     return [part for part, missing in is_missing.items() if missing]

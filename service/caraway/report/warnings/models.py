@@ -9,6 +9,7 @@ from caraway.report.analysis import Analysis
 from caraway.report.arms import arm_events
 from caraway.report.schema import ArmReport, Comparison, OverallEffect, SurvivalComparison
 from caraway.report.warnings.trial import Warnings
+from caraway.stats.cohort import Question
 from caraway.stats.inference import misfit
 from caraway.stats.inference.score import AddedVariables
 
@@ -85,8 +86,8 @@ def about_effects(
     yield from _misfit(analysis)
     if analysis.design.response.kind.compares_hazards:
         yield from _extrapolation(analysis, arms)
-    for arm_index, (effect, comparison) in enumerate(zip(effects, compared, strict=True), 1):
-        yield from _about_one_effect(analysis, arm_index, effect, comparison)
+    for question, effect, comparison in zip(analysis.evidence.questions, effects, compared, strict=True):
+        yield from _about_one_effect(analysis, question, effect, comparison)
     yield from _few_events(analysis)
 
 
@@ -100,8 +101,10 @@ def _extrapolation(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
         )
 
 
-def _about_one_effect(analysis: Analysis, arm_index: int, effect: OverallEffect, comparison: Comparison) -> Warnings:
-    gap = _disagreement(analysis, arm_index, effect, comparison)
+def _about_one_effect(
+    analysis: Analysis, question: Question, effect: OverallEffect, comparison: Comparison
+) -> Warnings:
+    gap = _disagreement(analysis, question, effect, comparison)
     if gap > DISAGREEMENT:
         yield (
             "model_disagrees",
@@ -119,7 +122,7 @@ def _about_one_effect(analysis: Analysis, arm_index: int, effect: OverallEffect,
 
 
 def _misfit(analysis: Analysis) -> Warnings:
-    added = AddedVariables(analysis.samples, analysis.fit)
+    added = AddedVariables(analysis.evidence.samples, analysis.evidence.fit)
     statistic = analysis.design.monitoring.statistic
     advice = "Rely on the design-based comparisons, which do not suffer from it."
     if statistic != "design_based":
@@ -160,7 +163,7 @@ def _p_statement(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
-def _disagreement(analysis: Analysis, arm_index: int, effect: OverallEffect, comparison: Comparison) -> float:
+def _disagreement(analysis: Analysis, question: Question, effect: OverallEffect, comparison: Comparison) -> float:
     """How far the model's estimate lies from the design-based one, in the latter's standard errors.
 
     To set like against like, the model's mean times μ (2, n) are restricted to the same horizon τ: μ(1 − exp(−τ/μ)).
@@ -169,8 +172,8 @@ def _disagreement(analysis: Analysis, arm_index: int, effect: OverallEffect, com
         return 0.0
     modelled = effect.estimate
     if isinstance(comparison, SurvivalComparison) and comparison.horizon:
-        eta = analysis.model.predictors(analysis.fit, analysis.cohort.x)[0]
-        means = np.exp(eta.T[[0, arm_index]])
+        eta = analysis.evidence.model.predictors(analysis.evidence.fit, analysis.cohort.x)[0]
+        means = np.exp(eta.T[question.sides])
         restricted = means * -np.expm1(-comparison.horizon / means)
         on_control, on_arm = restricted.mean(axis=1)
         modelled = float(on_arm - on_control)

@@ -78,7 +78,7 @@ class LazyRandomiser(Randomiser):
         eta = super().predictors_before_draw(x)
         if self._before_draw is not None:
             replicates, arms, coefficients = self._before_draw
-            running = np.vecdot(coefficients, x[replicates])
+            running = np.vecdot(coefficients, self.model.own(x[replicates]))
             eta[replicates, arms] = np.where(np.isnan(eta[replicates, arms]), np.nan, running)
         return eta
 

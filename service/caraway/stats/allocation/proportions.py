@@ -50,7 +50,7 @@ class Proportions:
         self.mass = mass[:, None]
         self.rule = rule
         self.covariance = covariance
-        self.x = x
+        self.x = model.own(x)
         self.scale = scale
         self.gamma = rule.gamma if isinstance(rule, SmoothRule) else 0.0
         self.has_theory = given is None

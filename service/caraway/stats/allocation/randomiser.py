@@ -47,7 +47,8 @@ class Randomiser:
         self.rule = rule
         self.burn_in = burn_in
         self.everyone = np.arange(replicates)
-        self.cohort = Cohort(replicates, model.arms, model.terms, len(rule.layout.factors), capacity)
+        terms = model.terms + model.unused
+        self.cohort = Cohort(replicates, model.arms, terms, len(rule.layout.factors), capacity)
         #: Each arm's patients (B, K): all of them, those whom this procedure allocated, and those with a response.
         self.enrolled = np.zeros((replicates, model.arms), int)
         self.allocated = np.zeros_like(self.enrolled)

@@ -102,7 +102,8 @@ class Augmented:
         least = np.abs(first[1] - first[0]) / np.sqrt(pair.responses.sum(axis=0))
         floored = np.where((least > 0) & pair.enough, np.fmax(unguarded.std_error, least), np.nan)
         std_error = np.where(constant.all(axis=0), floored, unguarded.std_error)
-        return Difference(means, std_error, np.where(has_ratio, unguarded.log_ratio_error, np.nan))
+        log_ratio_error = np.where(has_ratio, unguarded.log_ratio_error, np.nan)
+        return Difference(means, std_error, log_ratio_error, unguarded.influence)
 
 
 def bounds_of(values: Array, responded: Array) -> tuple[Array, Array]:

@@ -1,12 +1,13 @@
-"""Design-based comparisons of each arm with the control. docs/comparisons.md gives the formulas."""
+"""Design-based comparisons of two arms at a time. docs/comparisons.md gives the formulas."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from caraway.stats.allocation.rules import Rule
-from caraway.stats.cohort import Cohort
+from caraway.stats.cohort import Cohort, Question
 from caraway.stats.inference.augmented import Augmented, Predictions, bounds_of
 from caraway.stats.inference.factors import cell_numbers
 from caraway.stats.inference.heterogeneity import heterogeneity
@@ -24,11 +25,12 @@ CARRIED_IN_SUBGROUPS = 0.1
 
 
 class ArmContrast(ABC):
-    """One arm against the control, among the patients to whom both were open."""
+    """One arm against another, among the patients to whom both were open."""
 
-    def __init__(self, cohort: Cohort, arm: int) -> None:
+    def __init__(self, cohort: Cohort, question: Question) -> None:
         self.cohort = cohort
-        self.pair = Pair.of(cohort, arm)
+        self.question = question
+        self.pair = Pair.of(cohort, question)
 
     @property
     @abstractmethod
@@ -49,6 +51,11 @@ class ArmContrast(ABC):
         """Positive where the arm's responses are the larger, (B,). `Evidence.z` makes the test's statistic of it."""
         return self.tested.difference.z
 
+    def is_constant(self, side: int) -> bool:
+        """For one trial: whether all the responses on one side of the pair are the same."""
+        observed = self.pair.observed[side]
+        return not (np.ptp(self.cohort.y[observed]) or np.ptp(self.cohort.extra[observed]))
+
     @cached_property
     def basis(self) -> Array:
         """The terms made orthonormal over the comparison's patients, (B, d, n)."""
@@ -64,8 +71,10 @@ class ArmContrast(ABC):
 class MeanComparison(ArmContrast):
     """Of means, risks or rates, with the arms' own fits as the working model."""
 
-    def __init__(self, cohort: Cohort, arm: int, predictions: Predictions, exposed: bool, cells: list[Array]) -> None:
-        super().__init__(cohort, arm)
+    def __init__(
+        self, cohort: Cohort, question: Question, predictions: Predictions, exposed: bool, cells: list[Array]
+    ) -> None:
+        super().__init__(cohort, question)
         exposure = cohort.extra if exposed else None
         rates = cohort.y / cohort.extra if exposed else cohort.y
         self._means = Augmented(self.pair, cohort.y, exposure, predictions, bounds_of(rates, cohort.responded), cells)
@@ -90,14 +99,14 @@ class SurvivalContrast(ArmContrast):
     def __init__(
         self,
         cohort: Cohort,
-        arm: int,
+        question: Question,
         times: tuple[Array, Array],
         horizon: float | None,
         cells: list[Array],
         beyond_terms: list[Array],
     ) -> None:
         """`times` is what `distinct_times` gives."""
-        super().__init__(cohort, arm)
+        super().__init__(cohort, question)
         self.survival = Survival(self.pair, *times, cohort.extra, cells)
         self._horizon = horizon
         self._beyond_terms = beyond_terms
@@ -109,7 +118,9 @@ class SurvivalContrast(ArmContrast):
 
     @cached_property
     def difference(self) -> Difference:
-        return self.survival.restricted_means(self.horizon)
+        if self.question.subgroup is None:
+            return self.survival.restricted_means(self.horizon)
+        return self.survival.restricted_means(self.horizon, CARRIED_IN_SUBGROUPS)
 
     @cached_property
     def log_hazard_ratio(self) -> tuple[Array, Array]:
@@ -155,7 +166,9 @@ def balanced_cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array
     return [cell_numbers(cohort.levels, factors) for factors in balanced]
 
 
-def compare_times(rule: Rule, cohort: Cohort, horizon: float | None, tolerance: float) -> list[ArmContrast]:
+def compare_times(
+    rule: Rule, cohort: Cohort, questions: Sequence[Question], horizon: float | None, tolerance: float
+) -> list[ArmContrast]:
     """Times that differ by no more than the share `tolerance` are tied, with each other and with the horizon."""
     time = cohort.y
     if horizon:
@@ -163,11 +176,13 @@ def compare_times(rule: Rule, cohort: Cohort, horizon: float | None, tolerance: 
     times = distinct_times(time, tolerance)
     cells = balanced_cells(rule, cohort, beyond_terms=False)
     beyond_terms = balanced_cells(rule, cohort, beyond_terms=True)
-    return [SurvivalContrast(cohort, arm, times, horizon, cells, beyond_terms) for arm in range(1, rule.layout.arms)]
+    return [SurvivalContrast(cohort, question, times, horizon, cells, beyond_terms) for question in questions]
 
 
 @np.errstate(all="ignore")
-def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> list[ArmContrast]:
+def compare_means(
+    rule: Rule, cohort: Cohort, questions: Sequence[Question], samples: Samples, fit: Fit
+) -> list[ArmContrast]:
     """`samples` and `fit` are those of the cohort's responses."""
     model = samples.model
     rows = samples.rows()
@@ -178,8 +193,8 @@ def compare_means(rule: Rule, cohort: Cohort, samples: Samples, fit: Fit) -> lis
     cells = balanced_cells(rule, cohort, beyond_terms=True)
     exposed = model.family.extra == "exposure"
     comparisons: list[ArmContrast] = []
-    for arm in range(1, model.arms):
-        pair = [0, arm]
-        by_arm = np.stack([np.where(cohort.arm == side, leverages, 0.0) for side in pair])
-        comparisons.append(MeanComparison(cohort, arm, Predictions(means[pair], by_arm), exposed, cells))
+    for question in questions:
+        by_arm = np.stack([np.where(cohort.arm == side, leverages, 0.0) for side in question.sides])
+        predictions = Predictions(means[question.sides], by_arm)
+        comparisons.append(MeanComparison(cohort, question, predictions, exposed, cells))
     return comparisons

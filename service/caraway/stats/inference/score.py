@@ -1,11 +1,12 @@
 """Score tests for adding one variable to a fitted model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from caraway.stats.cohort import Cohort
+from caraway.stats.cohort import Cohort, Question
 from caraway.stats.distributions import t_to_z
 from caraway.stats.linalg import Array, solve
 from caraway.stats.models.fitting import fit_all
@@ -64,35 +65,36 @@ class AddedVariables:
 
 
 @np.errstate(all="ignore")
-def compare_arms(model: Model, cohort: Cohort, fit: Fit | None = None, by_follow_up: bool = True) -> Array:
-    """z (B, K − 1) for "this arm and the control are alike", positive where the arm's responses exceed the pooled fit.
+def compare_arms(
+    model: Model, cohort: Cohort, questions: Sequence[Question], fit: Fit | None = None, by_follow_up: bool = True
+) -> Array:
+    """z (B, questions) for "the two arms are alike", positive where the arm's responses exceed the pooled fit.
 
     One model is fitted to the two arms' concurrent patients together, and the arm's indicator is the added variable.
     The arms' own `fit` to the cohort, if at hand, only saves time.
     """
     pooled = replace(model, arms=1, common=False, keeps_errors=False)
-    z = np.empty((cohort.replicates, model.arms - 1))
+    z = np.empty((cohort.replicates, len(questions)))
     as_one_arm = cohort.seen_with(arm=np.zeros_like(cohort.arm))
-    for arm in range(1, model.arms):
-        pair = cohort.responded & ((cohort.arm == 0) | (cohort.arm == arm))
-        concurrent = pair & cohort.concurrent(arm)
+    for column, question in enumerate(questions):
+        pair = cohort.responded & np.isin(cohort.arm, question.sides)
+        concurrent = pair & cohort.concurrent(question)
         samples = Samples(pooled, as_one_arm, concurrent)
         same_data = fit is not None and not model.common and np.array_equal(pair, concurrent)
-        start = _pooled_start(samples, fit, arm) if fit and same_data else None
+        start = _pooled_start(samples, fit, question.sides) if fit and same_data else None
         added = AddedVariables(samples, fit_all(samples, start), by_follow_up)
-        score, variance = added.test(samples.pack(cohort.arm == arm), model.sandwich)
+        score, variance = added.test(samples.pack(cohort.arm == question.arm), model.sandwich)
         statistic = score / np.sqrt(variance)
         if model.family.estimates_dispersion and not model.sandwich:
             # φ̂ under the null holds the tested contrast. Taking it out gives the linear model's exact t.
             freedom = samples.count - samples.rows().rank - 1.0
             statistic = t_to_z(statistic * np.sqrt(freedom / np.maximum(freedom + 1 - statistic**2, 0.0)), freedom)
-        z[:, arm - 1] = statistic
+        z[:, column] = statistic
     return z if model.family.link.increasing else -z
 
 
-def _pooled_start(samples: Samples, fit: Fit, arm: int) -> Fit:
+def _pooled_start(samples: Samples, fit: Fit, pair: list[int]) -> Fit:
     """Where both arms have a full-rank MLE, so have the two together, and it lies near their average."""
-    pair = [0, arm]
     regular = (fit.estimator[:, pair] == MLE).all(axis=1) & ~fit.null[:, pair].any(axis=(1, 2, 3))
     samples.separation[regular] = OVERLAPPING
     start = Fit.empty(len(regular), 1, samples.model.parameters)

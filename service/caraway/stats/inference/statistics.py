@@ -1,14 +1,16 @@
 """The z statistics that reports, looks and simulations act on, and the estimates and intervals that go with them."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import special
 
 from caraway.stats.allocation.rules import Rule
-from caraway.stats.cohort import Cohort
+from caraway.stats.cohort import Cohort, Question
 from caraway.stats.inference import tails
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.inference.margins import widened
@@ -16,8 +18,8 @@ from caraway.stats.inference.score import compare_arms
 from caraway.stats.inference.standardised import Contrast, Standardised
 from caraway.stats.inference.weighting import Difference, Pair
 from caraway.stats.linalg import Array
-from caraway.stats.models.covariance import Covariance, covariance
-from caraway.stats.models.fitting import fit_all
+from caraway.stats.models.covariance import Covariance
+from caraway.stats.models.fitted import Fitted
 from caraway.stats.models.model import Fit, Model
 from caraway.stats.models.samples import Samples
 
@@ -31,20 +33,20 @@ class ComparedOutcome(Protocol):
     @property
     def largest_difference(self) -> float: ...
 
-    def compare_arms(self, evidence: "Evidence") -> list[ArmContrast]: ...
+    def compare_arms(self, evidence: "Evidence", questions: Sequence[Question]) -> list[ArmContrast]: ...
 
 
 class Findings(NamedTuple):
-    """What a look decides on, each (B, K − 1) and positive where the arm's responses are the larger."""
+    """What a look decides on, each (B, questions) and positive where the arm's responses are the larger."""
 
     z: Array
     estimate: Array
 
 
 class Evidence:
-    """What B trials' data say, each part computed when it is first asked for. Results are (B, K − 1).
+    """What B trials' data say, each part computed when it is first asked for. Results are (B, questions).
 
-    `fit` is the fit of the cohort's responses if that is at hand, and `start` one to start from if not.
+    `fit` and `start` are as in `Fitted`.
 
     An interval is its two ends, (2, B), at a `critical` value of the normal distribution. An end may be infinite.
 
@@ -60,6 +62,7 @@ class Evidence:
         outcome: ComparedOutcome,
         rule: Rule,
         cohort: Cohort,
+        questions: Sequence[Question],
         horizon: float | None = None,
         fit: Fit | None = None,
         start: Fit | None = None,
@@ -68,32 +71,53 @@ class Evidence:
         self.outcome = outcome
         self.rule = rule
         self.cohort = cohort
+        self.questions = tuple(questions)
         self.horizon = horizon
-        self._fit = fit
-        self._start = start
+        self.fitted = Fitted(model, cohort, fit, start)
+        # These two are shared with every `about`, so that nothing is worked out twice.
+        self._contrasts: dict[Question, ArmContrast] = {}
+        self._score_z: dict[Question, Array] = {}
 
-    @cached_property
-    @np.errstate(all="ignore")
+    def about(self, questions: Sequence[Question]) -> Self:
+        """What the same data say to other questions."""
+        if tuple(questions) == self.questions:
+            return self
+        other = copy.copy(self)
+        other.questions = tuple(questions)
+        vars(other).pop("concurrent_effects", None)
+        return other
+
+    @property
     def samples(self) -> Samples:
-        return Samples(self.model, self.cohort)
+        return self.fitted.samples
 
-    @cached_property
+    @property
     def fit(self) -> Fit:
-        return self._fit or fit_all(self.samples, self._start)
+        return self.fitted.fit
 
-    @cached_property
+    @property
     def covariance(self) -> Covariance:
-        return covariance(self.samples, self.fit)
+        return self.fitted.covariance
 
-    @cached_property
+    @property
     def comparisons(self) -> list[ArmContrast]:
-        return self.outcome.compare_arms(self)
+        self._compare(self.questions)
+        return [self._contrasts[question] for question in self.questions]
 
-    @cached_property
+    def _compare(self, questions: Sequence[Question]) -> None:
+        if new := [question for question in questions if question not in self._contrasts]:
+            self._contrasts.update(zip(new, self.outcome.compare_arms(self, new), strict=True))
+
+    @property
     def score_z(self) -> Array:
-        # The arms' own fit speeds the test up, but by less than it costs to make.
-        fit_at_hand = self._fit or vars(self).get("fit")
-        return compare_arms(self.model, self.cohort, fit_at_hand)
+        self._test_scores()
+        return self._where_enough(np.stack([self._score_z[question] for question in self.questions], axis=1))
+
+    def _test_scores(self) -> None:
+        if new := [question for question in self.questions if question not in self._score_z]:
+            # The arms' own fit speeds the test up, but by less than it costs to make.
+            z = compare_arms(self.model, self.cohort, new, self.fitted.fit_at_hand)
+            self._score_z.update(zip(new, z.T, strict=True))
 
     @cached_property
     @np.errstate(all="ignore")
@@ -101,22 +125,29 @@ class Evidence:
         """Standardised effects, each from a fit to the patients who could have had both arms."""
         columns = []
         by_patients: dict[bytes, Contrast] = {}
-        for arm in range(1, self.model.arms):
-            concurrent = self.cohort.concurrent(arm)
+        for column, question in enumerate(self.questions):
+            concurrent = self.cohort.concurrent(question)
             patients = concurrent.tobytes()
             if patients not in by_patients:
                 by_patients[patients] = self._effects_among(concurrent)
             effects = by_patients[patients]
-            columns.append([part[:, arm - 1] for part in (effects.estimate, effects.std_error, effects.freedom)])
-        return Contrast(*np.stack(columns, axis=-1))
+            columns.append([part[:, column] for part in (effects.estimate, effects.std_error, effects.freedom)])
+        estimate, std_error, freedom = np.stack(columns, axis=-1)
+        return Contrast(self._where_enough(estimate), std_error, freedom)
 
     def _effects_among(self, patients: Array) -> Contrast:
         cohort = self.cohort
-        evidence = self
+        fitted = self.fitted
         if (cohort.responded & ~patients).any():
-            theirs_alone = cohort.seen_with(responded=cohort.responded & patients)
-            evidence = type(self)(self.model, self.outcome, self.rule, theirs_alone)
-        return Standardised(self.model, evidence.fit, evidence.covariance, cohort.x, patients).difference()
+            fitted = Fitted(self.model, cohort.seen_with(responded=cohort.responded & patients))
+        return Standardised(self.model, fitted.fit, fitted.covariance, cohort.x, patients).difference(self.questions)
+
+    def _where_enough(self, values: Array) -> Array:
+        """The model's statistics (B, questions), with none for a subgroup too small for a design-based one."""
+        for column, question in enumerate(self.questions):
+            if question.subgroup is not None:
+                values[~Pair.of(self.cohort, question).enough, column] = np.nan
+        return values
 
     @np.errstate(all="ignore")
     def z(self, statistic: str, null: float = 0.0) -> Array:
@@ -141,8 +172,8 @@ class Evidence:
         if not (null and self.outcome.is_proportion):
             return effect
         errors = [
-            widened(error, Pair.of(self.cohort, arm), self.cohort.y, null)
-            for arm, error in enumerate(effect.std_error.T, 1)
+            widened(error, Pair.of(self.cohort, question), self.cohort.y, null)
+            for question, error in zip(self.questions, effect.std_error.T, strict=True)
         ]
         return replace(effect, std_error=np.stack(errors, axis=1))
 
@@ -165,9 +196,9 @@ class Evidence:
         return np.full(len(pair.included), np.inf)
 
     def tail_sizes(self, statistic: str) -> Array:
-        """The same for each arm. The model's statistics have their own allowance for small samples."""
+        """The same for each question. The model's statistics have their own allowance for small samples."""
         if statistic != "design_based":
-            return np.full((self.cohort.replicates, self.model.arms - 1), np.inf)
+            return np.full((self.cohort.replicates, len(self.questions)), np.inf)
         return np.stack([self.tail_size(comparison.pair) for comparison in self.comparisons], axis=1)
 
     def reach(self, pair: Pair, critical: Array | float) -> Array:
@@ -188,18 +219,17 @@ class Evidence:
         margin = self.reach(pair, critical) * std_error / (chance * (1 - chance))
         return special.expit(_either_side(special.logit(chance), margin))
 
-    def differences_at(self, moves: Array, columns: list[int], statistic: str, null: float) -> Array:
-        """For one trial: the differences that lie `moves` (M, columns) above the estimates, on the scale of z."""
-        effect = self.effect(statistic, null).of(columns)
-        return self._possible(self._moved(effect, moves, columns, statistic))
+    def differences_at(self, moves: Array, statistic: str, null: float) -> Array:
+        """For one trial: the differences that lie `moves` (M, questions) above the estimates, on the scale of z."""
+        return self._possible(self._moved(self.effect(statistic, null), moves, statistic))
 
-    def hazard_ratios_at(self, moves: Array, columns: list[int], null: float) -> Array:
+    def hazard_ratios_at(self, moves: Array, null: float) -> Array:
         """The same for the hazard ratio. A move is toward longer times, and so toward a lower ratio."""
-        minus_log = self.tested_effect("design_based", null).of(columns)
-        return np.exp(-self._moved(minus_log, moves, columns, "design_based"))
+        minus_log = self.tested_effect("design_based", null)
+        return np.exp(-self._moved(minus_log, moves, "design_based"))
 
-    def _moved(self, effect: Contrast, moves: Array, columns: list[int], statistic: str) -> Array:
-        return effect.estimate + tails.reach(moves, self.tail_sizes(statistic)[:, columns]) * effect.std_error
+    def _moved(self, effect: Contrast, moves: Array, statistic: str) -> Array:
+        return effect.estimate + tails.reach(moves, self.tail_sizes(statistic)) * effect.std_error
 
     def _possible(self, differences: Array) -> Array:
         largest = self.outcome.largest_difference
@@ -225,13 +255,13 @@ class TemperedEvidence(Evidence):
             return np.stack([comparison.survival.score_z(-null) for comparison in self._survival_comparisons], axis=1)
         return tails.tempered(super().z(statistic, null), self.tail_sizes(statistic))
 
-    def hazard_ratios_at(self, moves: Array, columns: list[int], null: float) -> Array:
+    def hazard_ratios_at(self, moves: Array, null: float) -> Array:
         """With a margin they invert its test, so that an interval excludes the margin just when the test does."""
         if not null:
-            return super().hazard_ratios_at(moves, columns, null)
+            return super().hazard_ratios_at(moves, null)
         log_ratios = np.full(moves.shape, np.nan)
         for row, place in np.argwhere(~np.isnan(moves)):
-            survival = self._survival_comparisons[columns[place]].survival
+            survival = self._survival_comparisons[place].survival
             log_ratios[row, place] = survival.log_ratio_at(-moves[row, place])[0]
         return np.exp(log_ratios)
 

@@ -1,7 +1,7 @@
 """What every design-based comparison is made of: two arms' patients weighted by their chances, and the variance.
 
 Weighting by 1/chance undoes the adaptation, whatever model steered it. Arrays that lead with an axis of two hold the
-control and then the arm.
+comparator and then the arm.
 """
 
 from collections.abc import Sequence
@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caraway.stats.cohort import Cohort
+from caraway.stats.cohort import Cohort, Question
 from caraway.stats.inference.factors import Balance, allow_for_factors
 from caraway.stats.linalg import Array
 
 #: Fewer responses in an arm say nothing of its spread.
 LEAST_RESPONSES = 3
+#: A subgroup is often small when a boundary is far out, where the normal tails need more.
+LEAST_IN_A_SUBGROUP = 10
 MOST_LEVERAGE = 0.9
 
 
@@ -27,24 +29,28 @@ def total(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Pair:
-    """An arm and the control, and the patients to whom both were open."""
+    """An arm and its comparator, and the patients to whom both were open."""
 
     included: Array  # (B, n)
     responded: Array  # (B, n), on any arm
     observed: Array  # (2, B, n) O: included, on this arm, and with a response
     chance: Array  # (2, B, n) p, or 1 where not included
+    #: On each arm, for there to be any estimate.
+    least_responses: int = LEAST_RESPONSES
 
     @classmethod
-    def of(cls, cohort: Cohort, arm: int) -> "Pair":
-        included = cohort.concurrent(arm)
+    def of(cls, cohort: Cohort, question: Question) -> "Pair":
+        included = cohort.concurrent(question)
         responded = included & cohort.responded
-        observed = np.stack([responded & (cohort.arm == side) for side in (0, arm)])
-        chance = np.stack([np.where(included, cohort.chance[:, :, side], 1.0) for side in (0, arm)])
-        return cls(included, responded, observed, chance)
+        observed = np.stack([responded & (cohort.arm == side) for side in question.sides])
+        chance = np.stack([np.where(included, cohort.chance[:, :, side], 1.0) for side in question.sides])
+        least = LEAST_RESPONSES if question.subgroup is None else LEAST_IN_A_SUBGROUP
+        return cls(included, responded, observed, chance, least)
 
     def within(self, members: Array) -> "Pair":
         columns = (self.included, self.responded, self.observed, self.chance)
-        return Pair(*(column.take(members, -1) for column in columns))
+        included, responded, observed, chance = (column.take(members, -1) for column in columns)
+        return Pair(included, responded, observed, chance, self.least_responses)
 
     @cached_property
     def patients(self) -> Array:
@@ -58,7 +64,7 @@ class Pair:
 
     @cached_property
     def enough(self) -> Array:
-        return self.responses.min(axis=0) >= LEAST_RESPONSES
+        return self.responses.min(axis=0) >= self.least_responses
 
     @cached_property
     def inverse_chance(self) -> Array:
@@ -82,11 +88,13 @@ class Pair:
 
 
 class Difference(NamedTuple):
-    """The arm's mean less the control's, (B,); NaN where it cannot be estimated."""
+    """The arm's mean less the comparator's, (B,); NaN where it cannot be estimated."""
 
     means: Array  # (2, B)
     std_error: Array
     log_ratio_error: Array
+    #: f/n, (2, B, n): each patient's part in each mean's error.
+    influence: Array
 
     @property
     def estimate(self) -> Array:
@@ -125,6 +133,7 @@ def difference(
         np.where(pair.enough, means, np.nan),
         np.where(usable, error, np.nan),
         np.where(usable & (means > 0).all(axis=0), np.sqrt(log_variance), np.nan),
+        influence,
     )
 
 

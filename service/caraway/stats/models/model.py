@@ -62,6 +62,14 @@ class Model:
     common: bool = False
     sandwich: bool = False
     keeps_errors: bool = False
+    #: The places of its `terms` among a patient's, if it has only some of them.
+    used: tuple[int, ...] | None = None
+    #: How many more a patient has.
+    unused: int = 0
+
+    def own(self, x: Array) -> Array:
+        """The model's own terms (…, d), out of all of a patient's. Every method here takes all of them."""
+        return x if self.used is None else x[..., self.used]
 
     def no_fit(self, replicates: int = 1) -> Fit:
         return Fit.empty(replicates, self.groups, self.parameters, self.keeps_errors)
@@ -119,6 +127,7 @@ class Model:
 
     def rows(self, x: Array, arm: Array) -> Array:
         """Design-matrix rows (…, p) of patients with terms x (…, d)."""
+        x = self.own(x)
         if not self.common:
             return x
         return np.concatenate([np.eye(self.arms)[arm], x[..., 1:]], axis=-1)
@@ -129,6 +138,7 @@ class Model:
 
     def predictors(self, fit: Fit, x: Array) -> Array:
         """η = xθ̂_k (B, n, K) for terms x (B, n, d); NaN where an arm has no fit or its data do not determine η."""
+        x = self.own(x)
         # Laid out arm by arm in memory: NumPy is slow along a short last axis.
         eta = transpose(self.by_arm(fit.coefficients) @ transpose(x))
         if not fit.estimator.all():
@@ -143,7 +153,7 @@ class Model:
     def errors(self, fit: Fit, x: Array) -> Array:
         """The standard errors ‖xL_k‖ (B, n, K) of `predictors`, with L_k arm k's loadings; 0 where it has none."""
         assert fit.loadings is not None
-        return transpose(np.linalg.norm(x[:, None] @ self.by_arm(fit.loadings), axis=-1))
+        return transpose(np.linalg.norm(self.own(x)[:, None] @ self.by_arm(fit.loadings), axis=-1))
 
     def coefficients(self, fit: Fit) -> Array:
         """θ̂ (B, K, d), NaN where a coefficient is not identified."""

@@ -94,7 +94,7 @@ class Samples:
         self.patient[filled] = np.broadcast_to(np.arange(include.shape[1]), members.shape)[members]
         self.x, self.z = np.zeros((2, size, p, capacity))
         self.y, self.extra = np.ones((2, size, capacity))
-        terms = model.rows(cohort.x.reshape(-1, model.terms).take(source, axis=0), cohort.arm.take(source))
+        terms = model.rows(cohort.x.reshape(-1, cohort.x.shape[2]).take(source, axis=0), cohort.arm.take(source))
         for j in range(p):
             self.x[:, j][filled] = terms[:, j]
         self.y[filled] = cohort.y.take(source)

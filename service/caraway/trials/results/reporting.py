@@ -62,6 +62,8 @@ class ReportOptions(Strict):
     """Letters for the arms' names. `GET /arm-codes` has the key."""
     by: Names | None = None
     """The strata: categorical covariates and `site`, separated by commas. Default: all categorical covariates."""
+    versus: Level | None = None
+    """An arm to compare the others with, in the control's place. In a coded report, its letter."""
     exclude: Names = []
     """For a sensitivity analysis: any of `withdrawn`, `randomised_in_error` and `manual`, separated by commas."""
 
@@ -120,7 +122,7 @@ def _analyse(context: Context, options: ReportOptions, snapshot: Snapshot) -> An
     """Works on a copy, so that the trial goes on enrolling meanwhile."""
     if options.coded:
         snapshot = coding.coded(snapshot)
-    analysis = Analysis(snapshot.without(options.exclude))
+    analysis = Analysis(snapshot.without(options.exclude), versus=options.versus)
     context.record_read("coded_report" if options.coded else "report", ledger_position=snapshot.position)
     return analysis
 
