@@ -1,15 +1,17 @@
 """The numbers behind the report's plots. Whatever cannot be estimated is NaN."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from caraway.design import Categorical, Continuous
-from caraway.design.hypotheses import Hypothesis, LookSeries
+from caraway.design import Categorical, Continuous, testing
+from caraway.design.hypotheses import Hypothesis, LookSeries, questions_of
 from caraway.report.analysis import Analysis
 from caraway.report.comparisons import anytime_interval, nominal_interval
 from caraway.report.proportions import band, why_no_band
+from caraway.report.ranking import mean_on
 from caraway.report.schedule import boundaries_of, looks_at, planned_information
 from caraway.stats.allocation.proportions import multinomial
 from caraway.stats.allocation.rules import AdaptiveRule
@@ -25,6 +27,10 @@ READINGS = 40
 COVARIATE_VALUES = 41
 FRACTIONS_AHEAD = 20
 MOST_TICKS = 7
+#: With no control, more pairs than this are cut to those of the leading arm.
+MOST_PAIRS = 6
+#: With more comparisons in subgroups than this, only those in everyone are followed over the trial.
+MOST_IN_SUBGROUPS = 12
 
 
 @dataclass(frozen=True)
@@ -56,16 +62,24 @@ class BoundaryCurve:
     efficacy: Array
     futility: Array
     present_fraction: float
-    #: One for each of the series' arms, which follow each other in the design from `first_arm_index`.
+    #: One for each of `hypotheses`. With a control, their arms follow each other in the design from `first_arm_index`.
     present_z: Array
     first_arm_index: int
+    #: Those of the series that have these boundaries, and their places among a look's comparisons.
+    hypotheses: list[Hypothesis]
+    places: list[int]
+    #: None for everyone.
+    subgroup: str | None
 
 
 @dataclass(frozen=True)
 class IntervalSequence:
-    """An arm's difference from control among the first so many patients, with their responses as now known."""
+    """An arm's difference from another among the first so many patients, with their responses as now known."""
 
     arm: str
+    versus: str
+    #: None for everyone.
+    subgroup: str | None
     #: The sizes (R), the estimates (R), and the two ends (2, R) of each kind of interval.
     enrolled: Array
     estimate: Array
@@ -86,12 +100,14 @@ class SurvivalCurve:
 
 @dataclass(frozen=True)
 class SurvivalPanel:
-    """The control's curve, then those of the arms that have the same concurrent controls."""
+    """The curves of arms that were open to the same patients, with the comparator's first."""
 
     patients: int
     ticks: Array
     curves: list[SurvivalCurve]
     horizons: list[float]
+    #: None for everyone.
+    subgroup: str | None
 
 
 @dataclass(frozen=True)
@@ -108,16 +124,41 @@ def curves(analysis: Analysis) -> ReportCurves:
     if not analysis.n:
         return ReportCurves()
     design = analysis.design
-    comparisons = dict(zip(analysis.compared, analysis.evidence.comparisons, strict=True))
-    boundaries = [_next_boundary(analysis, series) for series in design.look_series]
-    sequences = [_sequence(analysis, hypothesis, comparison) for hypothesis, comparison in comparisons.items()]
+    shown = _shown(analysis)
+    comparisons = dict(zip(shown, analysis.evidence.about(questions_of(shown)).comparisons, strict=True))
+    sequences = [_sequence(analysis, hypothesis, comparisons[hypothesis]) for hypothesis in _followed(analysis, shown)]
     return ReportCurves(
         allocation=_allocation_over_time(analysis),
         covariates=[_across(analysis, covariate) for covariate in _steering_covariates(analysis)],
-        boundaries=[curve for curve in boundaries if curve],
+        boundaries=[curve for series in design.look_series for curve in _next_boundaries(analysis, series)],
         sequences=[sequence for sequence in sequences if sequence],
         survival=_survival_panels(comparisons),
     )
+
+
+def _shown(analysis: Analysis) -> list[Hypothesis]:
+    """The report's comparisons, each with the alpha that its table gives it: in everyone, then by subgroup."""
+    tested = testing.by_subgroup(analysis.design, analysis.compared)
+    in_everyone = [hypothesis for hypothesis in tested if hypothesis.subgroup is None] or analysis.compared
+    return [*in_everyone, *(hypothesis for hypothesis in tested if hypothesis.subgroup is not None)]
+
+
+def _followed(analysis: Analysis, shown: list[Hypothesis]) -> list[Hypothesis]:
+    """Those that get a plot over the trial. The intervals hold for all at once, so choosing by the results is safe."""
+    design = analysis.design
+    if not design.has_control and not analysis.versus and len(shown) > MOST_PAIRS:
+        leader = _leading_arm(analysis)
+        return [hypothesis for hypothesis in shown if leader in hypothesis.question.sides]
+    if len(design.partition.names) * len(analysis.compared) > MOST_IN_SUBGROUPS:
+        shown = [hypothesis for hypothesis in shown if hypothesis.subgroup is None]
+    return [hypothesis for hypothesis in shown if not analysis.snapshot.is_retired(hypothesis)]
+
+
+def _leading_arm(analysis: Analysis) -> int:
+    design = analysis.design
+    comparisons = analysis.evidence.comparisons
+    means = np.array([mean_on(arm, comparisons).mean for arm in range(len(design.arms))])
+    return int(np.nan_to_num(design.direction * means, nan=-np.inf).argmax())
 
 
 def _finite(values: ArrayLike) -> Array:
@@ -187,13 +228,13 @@ def _across(analysis: Analysis, covariate: Continuous | Categorical) -> Covariat
     return CovariateCurve(covariate, _finite(values), _finite(targets).T)
 
 
-def _next_boundary(analysis: Analysis, series: LookSeries) -> BoundaryCurve | None:
+def _next_boundaries(analysis: Analysis, series: LookSeries) -> Iterator[BoundaryCurve]:
     design = analysis.design
     snapshot = analysis.snapshot
     looks = looks_at(series.added_arm, snapshot.looks)
     planned = planned_information(series, looks)
-    if planned is None or snapshot.findings_withheld:
-        return None
+    if planned is None or snapshot.findings_withheld or design.subgroups:
+        return
     taken = boundaries_of(looks)
     if looks and looks[-1]["final"]:
         fractions = np.empty(0)
@@ -202,7 +243,7 @@ def _next_boundary(analysis: Analysis, series: LookSeries) -> BoundaryCurve | No
         fractions = np.linspace(reached, 1, FRACTIONS_AHEAD + 1)[1:]
     ahead = [series.boundaries.look(taken, fraction, fraction >= 1) for fraction in fractions.tolist()]
     z = analysis.evidence.about(series.questions).z(design.monitoring.statistic, design.null)
-    return BoundaryCurve(
+    yield BoundaryCurve(
         arm=series.added_arm,
         fractions=fractions,
         efficacy=_finite([look.efficacy for look in ahead]),
@@ -210,6 +251,9 @@ def _next_boundary(analysis: Analysis, series: LookSeries) -> BoundaryCurve | No
         present_fraction=snapshot.information(series.added_arm) / planned,
         present_z=_finite(z[0]),
         first_arm_index=series.hypotheses[0].arm_index,
+        hypotheses=list(series.hypotheses),
+        places=list(range(len(series.hypotheses))),
+        subgroup=None,
     )
 
 
@@ -228,6 +272,8 @@ def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: ArmContras
         return None
     return IntervalSequence(
         arm=hypothesis.arm,
+        versus=hypothesis.comparator,
+        subgroup=hypothesis.subgroup,
         enrolled=sizes,
         estimate=_finite(np.hstack([difference.estimate for _, difference in readings])),
         nominal=_finite(np.hstack([nominal_interval(analysis, pair, difference) for pair, difference in readings])),
@@ -236,26 +282,28 @@ def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: ArmContras
 
 
 def _survival_panels(comparisons: dict[Hypothesis, ArmContrast]) -> list[SurvivalPanel]:
-    by_patients: dict[bytes, SurvivalPanel] = {}
+    by_patients: dict[tuple[str | None, bytes], SurvivalPanel] = {}
     for hypothesis, comparison in comparisons.items():
         if not isinstance(comparison, SurvivalContrast) or not comparison.pair.enough[0]:
             continue
         survival = comparison.survival
-        ticks = _round_times(survival.times[0, -1])
-        included = comparison.pair.included.tobytes()
-        if included not in by_patients:
-            on_control = _survival_curve(hypothesis.comparator, 0, survival, ticks)
-            by_patients[included] = SurvivalPanel(int(comparison.pair.patients[0, 0]), ticks, [on_control], [])
-        panel = by_patients[included]
-        panel.curves.append(_survival_curve(hypothesis.arm, hypothesis.arm_index, survival, ticks))
+        patients = (hypothesis.subgroup, comparison.pair.included.tobytes())
+        if patients not in by_patients:
+            ticks = _round_times(survival.times[0, -1])
+            size = int(comparison.pair.patients[0, 0])
+            by_patients[patients] = SurvivalPanel(size, ticks, [], [], hypothesis.subgroup)
+        panel = by_patients[patients]
+        drawn = {curve.arm for curve in panel.curves}
+        for side, arm in enumerate((hypothesis.comparator, hypothesis.arm)):
+            if arm not in drawn:
+                panel.curves.append(_survival_curve(arm, hypothesis.question.sides[side], side, survival, panel.ticks))
         if np.isfinite(comparison.horizon[0]):
             panel.horizons.append(float(comparison.horizon[0]))
     return list(by_patients.values())
 
 
-def _survival_curve(arm: str, arm_index: int, survival: Survival, ticks: Array) -> SurvivalCurve:
+def _survival_curve(arm: str, arm_index: int, side: int, survival: Survival, ticks: Array) -> SurvivalCurve:
     """Thinned to the corners that a plot can show."""
-    side = 1 if arm_index else 0
     falls = np.flatnonzero(survival.events[side, 0])
     if len(falls):
         falls = falls[_spaced(len(falls), 2 * POINTS)]
