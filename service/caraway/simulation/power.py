@@ -37,7 +37,7 @@ def model_based(theory: Theory) -> list[EffectPlan]:
     """The Wald test of the standardised difference."""
     world = theory.world
     design = theory.design
-    means = Standardised(design.model, theory.fit, theory.covariance, world.points.x[None], world.mass[None])
+    means = Standardised(design.adjusting_model, theory.fit, theory.covariance, world.points.x[None], world.mass[None])
     difference = means.difference()
     null = design.null
     if null and design.response.kind.compares_hazards:

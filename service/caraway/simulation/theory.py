@@ -1,5 +1,6 @@
 """A scenario and a design in the limit: the first paragraph of the paper's Remark 3.2."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from caraway.design import Design
 from caraway.errors import Invalid
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.outcomes import simulated_outcome
+from caraway.simulation.steering import SmallerModel, lacks_true_terms
 from caraway.stats.allocation.proportions import Proportions, multinomial
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, SmoothRule
+from caraway.stats.allocation.rules.winners import Urn
 from caraway.stats.cohort import Cohort
 from caraway.stats.linalg import Array
 from caraway.stats.models.covariance import Covariance, covariance
-from caraway.stats.models.model import MLE, Fit
+from caraway.stats.models.model import MLE, Fit, Model
 from caraway.stats.models.samples import Samples
 
 
@@ -40,10 +43,8 @@ class Theory:
         self.rule = design.rule()
         #: π at the true θ, (P, K).
         self.chances = self._chances()
-        samples = self._samples()
-        self.fit = _true_fit(world, design)
-        self.fit.null[:] = samples.null
-        self.covariance = self._covariance(samples)
+        #: Of the model that has every term.
+        self.fit, self.covariance = self.estimates(design.adjusting_model)
         self.proportions = self._proportions()
         limit = self.proportions.limit()
         self.sigma1 = multinomial(limit.target)
@@ -55,17 +56,36 @@ class Theory:
         limit = self.proportions.limit(members)
         return LimitingShares(share, limit.target, limit.sigma2, self.proportions.stratum_sigma(limit, share))
 
+    def estimates(self, model: Model, members: Array | None = None) -> tuple[Fit, Covariance]:
+        """A true model's θ, and its covariance when fitted to everyone, or to the points that `members` (P,) marks.
+
+        V_k = I_k⁻¹, with I_k = (1 − missing) E[π_k(x) I_k(θ_k | x)], after Remark 3.2(a).
+        """
+        samples = Samples(model, self._cohort, None if members is None else np.tile(members, (1, model.arms)))
+        fit = _true_fit(self.world, model, self.design.id)
+        fit.null[:] = samples.null
+        weights = self.chances.T * self.world.mass * (1 - self.world.scenario.missing)
+        return fit, covariance(samples, fit, samples.pack(weights.reshape(1, -1)))
+
+    @cached_property
+    def _steers_by_a_wrong_model(self) -> bool:
+        uses_the_model = self.design.adapts and not isinstance(self.rule, Urn)
+        return uses_the_model and lacks_true_terms(self.world, self.design)
+
     def _chances(self) -> Array:
         world = self.world
         if isinstance(self.rule, AdaptiveRule):
+            if self._steers_by_a_wrong_model:
+                return SmallerModel(world, self.outcome, self.design).chances(self.rule)
             eta = world.points.x @ world.truth.theta.T
             return self.rule.in_the_limit(eta, world.truth.dispersion, world.points.levels, world.mass)
         assert isinstance(self.rule, FixedRule)
         return np.tile(self.rule.target, (len(world.mass), 1))
 
-    def _samples(self) -> Samples:
+    @cached_property
+    def _cohort(self) -> Cohort:
         """One trial of K × P patients, in which every point is put on every arm and responds as expected."""
-        model = self.design.model
+        model = self.design.adjusting_model
         points = self.world.points
         count = len(points.x)
         cohort = Cohort(1, model.arms, model.terms, 0, model.arms * count)
@@ -74,28 +94,24 @@ class Theory:
         cohort.y[0] = self.outcome.expected_values(self.world).T.ravel()
         cohort.extra[0] = np.tile(points.exposure, model.arms)
         cohort.responded[:] = True
-        return Samples(model, cohort)
-
-    def _covariance(self, samples: Samples) -> Covariance:
-        """V_k = I_k⁻¹, with I_k = (1 − missing) E[π_k(x) I_k(θ_k | x)], after Remark 3.2(a)."""
-        weights = self.chances.T * self.world.mass * (1 - self.world.scenario.missing)
-        return covariance(samples, self.fit, samples.pack(weights.reshape(1, -1)))
+        return cohort
 
     def _proportions(self) -> Proportions:
         x = self.world.points.x
         given = None
-        if self.design.adapts and not isinstance(self.rule, SmoothRule):
-            # Such a rule has a target, but no Σ.
+        if self._steers_by_a_wrong_model or (self.design.adapts and not isinstance(self.rule, SmoothRule)):
+            # There is then a target, but no Σ.
             given = (self.chances, np.ones(len(x), bool))
-        return Proportions(self.design.model, self.rule, self.fit, self.covariance, x, 1.0, self.world.mass, given)
+        model = self.design.model
+        fit, spread = self.estimates(model) if model.used else (self.fit, self.covariance)
+        return Proportions(model, self.rule, fit, spread, x, 1.0, self.world.mass, given)
 
 
-def _true_fit(world: Expectations, design: Design) -> Fit:
-    model = design.model
-    theta = world.truth.theta
+def _true_fit(world: Expectations, model: Model, design_id: str) -> Fit:
+    theta = model.own(world.truth.theta)
     dispersion = world.truth.dispersion
     if model.common and (np.ptp(theta[:, 1:], axis=0).any() or np.ptp(dispersion)):
-        raise Invalid.field("truth", f"must give all arms the same slopes and dispersion, as design {design.id} does")
+        raise Invalid.field("truth", f"must give all arms the same slopes and dispersion, as design {design_id} does")
     fit = Fit.empty(1, model.groups, model.parameters)
     fit.coefficients[0, model.group[:, None], model.column] = theta
     fit.dispersion[0, model.group] = dispersion
