@@ -9,6 +9,8 @@ from caraway.design.outcomes import OutcomeKind
 from caraway.stats.cohort import Cohort, Question
 from caraway.stats.distributions import holm
 from caraway.stats.inference.boundaries import Boundaries
+from caraway.stats.inference.decisions import Claim
+from caraway.stats.inference.family import Family
 from caraway.stats.linalg import Array
 
 
@@ -59,7 +61,7 @@ def adjusted(hypotheses: Sequence[Hypothesis], p: Array) -> Array:
 
 @dataclass(frozen=True)
 class LookSeries:
-    """Hypotheses that share their looks, and so their information and boundaries."""
+    """Hypotheses that share their looks and an alpha."""
 
     #: By which requests and the ledger name it. None for the arms with which the trial began.
     added_arm: str | None
@@ -77,6 +79,20 @@ class LookSeries:
     def questions(self) -> tuple[Question, ...]:
         """For `Evidence.about`."""
         return questions_of(self.hypotheses)
+
+    def family(self, claim: Claim, has_control: bool) -> Family:
+        """For `look_at`."""
+        alphas = tuple(hypothesis.two_sided_alpha / 2 for hypothesis in self.hypotheses)
+        return Family(claim, self.questions, alphas, self.boundaries, ranks=not has_control)
+
+    def own_fractions(self, cohort: Cohort, planned: int) -> Array:
+        """Each hypothesis's responses or events, over its share of those `planned` for the series, (B, H)."""
+        columns = [
+            self.outcome.information(cohort.responded & hypothesis.patients(cohort), cohort.extra).sum(axis=1)
+            / (hypothesis.share * planned)
+            for hypothesis in self.hypotheses
+        ]
+        return np.stack(columns, axis=1)
 
     def information_by_patient(self, cohort: Cohort) -> Array:
         """Responses or events, (B, n). The first arms count the whole trial's, and an added arm its own patients'."""

@@ -20,7 +20,20 @@ class LookComparison(View):
     crossed: bool
     """An efficacy boundary. Futility is not a crossing."""
     decision: LookDecision
-    """arms_differ: the boundary is crossed, but z and the estimate point opposite ways."""
+    """arms_differ: the boundary is crossed, but z and the estimate point opposite ways. retired: a test in everyone,
+    once either arm has stopped in a subgroup."""
+    subgroup: str | None = None
+    """Null for everyone. Looks under methods 1 and 2 lack this and the next five."""
+    information_fraction: float | None = None
+    """The hypothesis's own, which may pass 1. Without subgroups it is the look's."""
+    boundary: float | None = None
+    """Its own, for efficacy. Null if it has no test at this look."""
+    alpha: float | None = None
+    """The level at which it was tested, over all looks: after recycling, and with the plan's sides."""
+    probability_better: float | None = None
+    """Φ(z), signed so that it is of benefit. With a margin, it is of being no worse than that."""
+    boundary_probability: float | None = None
+    """Φ(boundary), which `probability_better` must reach to cross for benefit."""
     std_error: float | None = None
     conditional_power: float | None = None
     """The chance of crossing for benefit at a later look, if the present trend is the truth. Null at the final look."""
@@ -57,8 +70,9 @@ class Look(View):
     method: int = 1
     """The version of the statistic's computation. 2 compares concurrent patients only, and 3 holds the tails too."""
     alpha_spent: float
-    """For each comparison, up to and including this look."""
+    """For each comparison, up to and including this look. With subgroups, the most that all together have spent."""
     boundary: float
+    """With subgroups, that of a single test with all the alpha. Each comparison is then decided by its own."""
     futility_boundary: float | None
     """On the scale where larger is better. Null without one, and at the final look."""
     deviation: str | None
@@ -66,6 +80,11 @@ class Look(View):
     reason: str | None
     key: str | None = Field(None, exclude_if=absent)
     comparisons: list[LookComparison]
+    best: str | None = None
+    """With no control: the arm that crosses `best_boundary` against every other, if one does. `worst` likewise."""
+    worst: str | None = None
+    best_boundary: float | None = None
+    """With no control: the boundary that is not adjusted for the number of pairs."""
     ledger_position: int
     time: str
 

@@ -1,4 +1,4 @@
-"""What a look decides. The service, `verify` and the simulator all ask here."""
+"""What a look decides of one hypothesis, given its boundaries. `family` finds those."""
 
 from typing import Literal, NamedTuple
 
@@ -15,6 +15,7 @@ LookDecision = Literal[
     "arms_differ",
     "not_significant",
     "not_estimable",
+    "retired",
 ]
 
 
