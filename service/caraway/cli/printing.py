@@ -39,7 +39,9 @@ def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], label
 
 def show_grids(grids: Iterable[Grid]) -> None:
     for grid in grids:
-        show(*grid)
+        show(grid.title, grid.header, grid.rows, grid.labels)
+        if grid.rows and grid.note:
+            say(grid.note)
 
 
 def show_json(value: Any) -> None:

@@ -14,15 +14,17 @@ class Grid(NamedTuple):
     rows: Sequence[Sequence[str]]
     #: How many leading columns hold words. The rest hold numbers, and are set to the right.
     labels: int = 1
+    #: How to read it. It stands under the table.
+    note: str = ""
 
 
 #: Each heading, and how a row fills its cell.
 Columns = dict[str, Callable[[Row], str]]
 
 
-def grid_of(title: str, columns: Columns[Row], rows: Iterable[Row], labels: int = 1) -> Grid:
+def grid_of(title: str, columns: Columns[Row], rows: Iterable[Row], labels: int = 1, note: str = "") -> Grid:
     cells = [[cell(row) for cell in columns.values()] for row in rows]
-    return Grid(title, list(columns), cells, labels)
+    return Grid(title, list(columns), cells, labels, note)
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -51,6 +53,15 @@ def percent(value: float | None, decimals: int = 1) -> str:
     return UNKNOWN if value is None else f"{100 * value:.{decimals}f}%"
 
 
+def probability(value: float | None) -> str:
+    """Of a claim, which no trial makes certain."""
+    if value is not None and value > 0.999:
+        return ">99.9%"
+    if value is not None and value < 0.001:
+        return "<0.1%"
+    return percent(value)
+
+
 def p_value(value: float | None) -> str:
     if value is None:
         return UNKNOWN
@@ -62,7 +73,10 @@ def p_statement(value: float) -> str:
 
 
 def interval(lower: float | None, upper: float | None, show: Callable[[float], str] = number) -> str:
-    return UNKNOWN if lower is None or upper is None else f"{show(lower)} to {show(upper)}"
+    """One missing end is unbounded. With both missing there is no interval."""
+    if lower is None:
+        return UNKNOWN if upper is None else f"{show(upper)} or less"
+    return f"{show(lower)} or more" if upper is None else f"{show(lower)} to {show(upper)}"
 
 
 def joined(names: Sequence[str], conjunction: str = "and") -> str:
