@@ -10,7 +10,7 @@ from caraway.stats.cohort import Cohort, Question
 from caraway.stats.distributions import holm
 from caraway.stats.inference.boundaries import Boundaries
 from caraway.stats.inference.decisions import Claim
-from caraway.stats.inference.family import Family
+from caraway.stats.inference.family import HypothesisFamily
 from caraway.stats.linalg import Array
 
 
@@ -80,10 +80,10 @@ class LookSeries:
         """For `Evidence.about`."""
         return questions_of(self.hypotheses)
 
-    def family(self, claim: Claim, has_control: bool) -> Family:
+    def family(self, claim: Claim, has_control: bool) -> HypothesisFamily:
         """For `look_at`."""
         alphas = tuple(hypothesis.two_sided_alpha / 2 for hypothesis in self.hypotheses)
-        return Family(claim, self.questions, alphas, self.boundaries, ranks=not has_control)
+        return HypothesisFamily(claim, self.questions, alphas, self.boundaries, ranks=not has_control)
 
     def own_fractions(self, cohort: Cohort, planned: int) -> Array:
         """Each hypothesis's responses or events, over its share of those `planned` for the series, (B, H)."""

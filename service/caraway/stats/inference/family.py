@@ -16,7 +16,7 @@ NO_ARM = -1
 
 
 @dataclass(frozen=True)
-class Family:
+class HypothesisFamily:
     """What a plan fixes about H hypotheses."""
 
     claim: Claim
@@ -81,7 +81,7 @@ class Looked(NamedTuple):
 
 @np.errstate(all="ignore")
 def look_at(
-    family: Family,
+    family: HypothesisFamily,
     history: History,
     z: Array,
     estimate: Array,
@@ -139,7 +139,7 @@ def _shared_looks(plan: Boundaries, history: History, fraction: Array, final: Ar
     return now
 
 
-def _unadjusted_looks(family: Family, history: History, fraction: Array, final: Array) -> Array:
+def _unadjusted_looks(family: HypothesisFamily, history: History, fraction: Array, final: Array) -> Array:
     """The same for a single test that has all the alpha, and no futility."""
     plan = family.unadjusted
     fractions = np.column_stack([history.taken[:, :, 0], fraction])
@@ -156,7 +156,7 @@ def spending_times(own_fractions: Array, trial_fractions: Array, final: Array) -
 
 
 def _recycle(
-    family: Family, history: History, z: Array, fraction: Array, own_fractions: Array, final: Array
+    family: HypothesisFamily, history: History, z: Array, fraction: Array, own_fractions: Array, final: Array
 ) -> tuple[Array, Array]:
     """Each hypothesis's boundary and alpha (B, H), by Holm's weighted procedure in Maurer and Bretz's sequential form.
 
@@ -185,7 +185,7 @@ def _recycle(
     return boundary, alpha
 
 
-def _best_and_worst(family: Family, z: Array, estimate: Array, boundary: Array) -> tuple[Array, Array]:
+def _best_and_worst(family: HypothesisFamily, z: Array, estimate: Array, boundary: Array) -> tuple[Array, Array]:
     """The arm that is better than every other at the unadjusted boundary, and the one that is worse, (B,)."""
     decision = decide(family.claim, z, estimate, boundary[:, None], -np.inf, False).decision
     arm, comparator = np.array([(question.arm, question.comparator) for question in family.questions]).T
