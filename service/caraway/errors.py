@@ -255,6 +255,12 @@ class TrialClosed(Refusal):
     code = "trial_closed"
 
 
+class SubgroupClosed(Refusal):
+    """The patient's subgroup is closed, or has fewer than two arms left for them. Nothing was recorded."""
+
+    code = "subgroup_closed"
+
+
 class LookNotPlanned(Refusal):
     """The design does not say how much information the trial will have."""
 

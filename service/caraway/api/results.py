@@ -10,7 +10,7 @@ from caraway.api.routing import PAGE, Analysing, Limit, Position, Viewing, file_
 from caraway.formats.views import Page
 from caraway.report import Report
 from caraway.report.pooled import OpenReport
-from caraway.trials.results import audit, reporting
+from caraway.trials.results import audit, probabilities, reporting
 from caraway.web import downloads
 from caraway.web.lanes import long_work
 
@@ -37,11 +37,11 @@ def read_arm_codes(context: Analysing) -> reporting.ArmCodes:
     return reporting.arm_codes(context)
 
 
-@router.post("/probabilities", **replies())
+@router.post("/probabilities", **replies(errors.SubgroupClosed))
 @long_work
-def read_probabilities(context: Analysing, query: reporting.ReportQuery) -> reporting.Probabilities:
+def read_probabilities(context: Analysing, query: probabilities.ReportQuery) -> probabilities.Probabilities:
     """What the next such patient would get, and each arm's prediction. Nobody is enrolled, and no draw is used."""
-    return reporting.probabilities(context, query)
+    return probabilities.probabilities(context, query)
 
 
 @router.get("/ledger", **replies())
@@ -74,9 +74,9 @@ def export_open_report(context: Viewing) -> Response:
 
 @router.get("/export.csv", **file_reply(downloads.CSV))
 @long_work
-def export_table(context: Analysing) -> Response:
-    """The analysis table: one row for each patient."""
-    return downloads.table(context)
+def export_table(context: Analysing, options: Annotated[reporting.ReportOptions, Query()]) -> Response:
+    """The analysis table: one row for each patient. With a report's options, the rows behind that report."""
+    return downloads.table(context, options)
 
 
 @router.get("/bundle", **file_reply(downloads.JSON_LINES, errors.KeyUnavailable))

@@ -60,6 +60,7 @@ def read_design(context: Viewing) -> dict[str, Any]:
         errors.TrialFull,
         errors.TrialPaused,
         errors.SiteSuspended,
+        errors.SubgroupClosed,
         errors.OutOfStock,
         errors.TrialClosed,
         errors.KeyUnavailable,

@@ -7,8 +7,11 @@ from pydantic import BeforeValidator, Field
 from caraway.design.allocation import RuleSettings
 from caraway.design.covariates import Described
 from caraway.design.fields import Count, Key, Level, Strict, fold, listing
+from caraway.design.intake import as_spelt
+from caraway.design.openings import Openings
 from caraway.design.platform import ArmToAdd, NewArm
 from caraway.design.response import Meaning
+from caraway.design.subgroups import MAX_SUBGROUPS, Closures
 from caraway.design.trial import MAX_ARMS, MAX_SITES, MAX_TERMS, Design
 from caraway.errors import Invalid
 from caraway.stats.allocation.rules import SettingError
@@ -62,12 +65,31 @@ def _check_plan(design: Design, arm: str, enrolled: int) -> None:
         raise Invalid.field("add_arms", f"must give the arm's {design.response.kind.size_field}, for its looks")
 
 
+def _spelt_arms(design: Design, names: list[str]) -> list[str]:
+    """Arms to drop, in the design's order and spelling."""
+    folded = set(map(fold, names))
+    arms = [arm for arm in design.arms if fold(arm) in folded]
+    if len(arms) < len(folded):
+        raise Invalid.field("drop_arms", f"must be among: {listing(design.arms)}")
+    return arms
+
+
+def _spelt_subgroup(design: Design, field: str, name: str) -> str:
+    if not design.subgroups:
+        raise Invalid.field(field, "must be left out, as the design has no subgroups")
+    return as_spelt(field, name, {fold(known): known for known in design.partition.names})
+
+
 class Changes(Strict):
     add_sites: Annotated[list[Level], Field(max_length=MAX_SITES)] = []
     add_arms: Annotated[list[NewArm], Field(max_length=MAX_ARMS)] = []
     """Each a name, or a name with its own alpha and planned size."""
     drop_arms: Annotated[list[Level], Field(max_length=MAX_ARMS)] = []
     """They get no more patients, and stay in the analysis."""
+    subgroup: Level | None = None
+    """With `drop_arms`: they are dropped in this subgroup alone. With under two arms left, it takes no patients."""
+    close_subgroups: Annotated[list[Level], Field(max_length=MAX_SUBGROUPS)] = []
+    """They take no more patients, and stay in the analysis."""
     allocation: RuleSettings | None = None
     """Only the settings that change. The rule itself cannot."""
     max_patients: Count | None = None
@@ -83,11 +105,13 @@ class Changes(Strict):
         """The design and the dropped arms after these changes. Applying them twice changes nothing more."""
         if self.add_sites and not design.sites:
             raise Invalid.field("add_sites", "needs a design with sites, as earlier patients would have none")
+        if self.add_arms and not design.has_control:
+            raise Invalid.field("add_arms", "needs a control to compare a new arm with, and this trial has none")
         fields = design.model_dump()
         sites = set(map(fold, design.sites))
         fields["sites"] += [site for site in self.add_sites if fold(site) not in sites]
         for index, arm in enumerate(self.add_arms):
-            if fold(arm.name) in set(map(fold, dropped)) - set(map(fold, self.drop_arms)):
+            if fold(arm.name) in set(map(fold, dropped)) - set(map(fold, self._dropped_for_everyone)):
                 raise Invalid.field(f"add_arms.{index}.name", "is that of a dropped arm, which cannot be opened again")
             _add_arm(fields, arm, enrolled, f"add_arms.{index}")
         fields["allocation"] |= self.allocation.model_dump() if self.allocation else {}
@@ -99,11 +123,30 @@ class Changes(Strict):
             _check_plan(amended, name, enrolled)
         return amended, self._dropped_from(amended, dropped)
 
+    def closures_after(self, amended: Design, dropped: list[str], before: Closures) -> Closures:
+        """What is stopped in the subgroups, given what `applied` returned. Nothing is ever opened again."""
+        closing = {_spelt_subgroup(amended, "close_subgroups", name) for name in self.close_subgroups}
+        dropped_in = dict(before.dropped)
+        if self.subgroup is not None:
+            subgroup = _spelt_subgroup(amended, "subgroup", self.subgroup)
+            if not self.drop_arms:
+                raise Invalid.field("subgroup", "needs drop_arms beside it. To close a subgroup, use close_subgroups")
+            leaving = [arm for arm in _spelt_arms(amended, self.drop_arms) if arm not in dropped]
+            if leaving and subgroup not in before.closed:
+                dropped_in[subgroup] = _spelt_arms(amended, [*dropped_in.get(subgroup, ()), *leaving])
+        names = [subgroup.name for subgroup in amended.subgroups or ()]
+        after = Closures(dropped_in, tuple(name for name in names if name in closing or name in before.closed))
+        if not Openings(amended, dropped, after).open_arms:
+            field = "close_subgroups" if closing else "drop_arms"
+            raise Invalid.field(field, "must leave some subgroup open, with two arms; pause or close the trial instead")
+        return after
+
+    @property
+    def _dropped_for_everyone(self) -> list[str]:
+        return self.drop_arms if self.subgroup is None else []
+
     def _dropped_from(self, amended: Design, already: list[str]) -> list[str]:
-        leaving = set(map(fold, [*already, *self.drop_arms]))
-        dropped = [arm for arm in amended.arms if fold(arm) in leaving]
-        if len(dropped) < len(leaving):
-            raise Invalid.field("drop_arms", f"must be among: {listing(amended.arms)}")
+        dropped = _spelt_arms(amended, [*already, *self._dropped_for_everyone])
         if len(amended.arms) - len(dropped) < 2:
             raise Invalid.field("drop_arms", "must leave at least two arms; pause or close the trial instead")
         try:

@@ -64,7 +64,8 @@ class TrialFacts:
     def next_probabilities(
         self, covariates: Values, site: str | None, ineligible: list[str] | None = None
     ) -> tuple[Array, str]:
-        barred = np.array([self.design.barred(ineligible)]) if ineligible else None
+        barred_arms = self.conduct.barred_arms(covariates, ineligible)
+        barred = np.array([self.design.barred(barred_arms)]) if barred_arms else None
         x, levels = self.design.encode([covariates], [site])
         probabilities, phase = self.caught_up_randomiser().probabilities(x, levels, barred)
         return probabilities, PHASES[phase[0]]

@@ -5,6 +5,7 @@ from typing import Any, Self
 from caraway.design import Design
 from caraway.design.amendment import Changes
 from caraway.design.fields import fold
+from caraway.design.subgroups import Closures
 from caraway.errors import Invalid, LossesOutstanding
 from caraway.formats.tables.mappings import Mapping
 from caraway.ledger.entry import Place
@@ -140,12 +141,24 @@ class AmendmentEntry(Decision):
     design: dict[str, Any]
     dropped_arms: list[str]
     enrolled: int
+    #: All that is stopped in the subgroups after them.
+    dropped_in_subgroups: dict[str, list[str]] = {}
+    closed_subgroups: list[str] = []
+
+    @property
+    def closures(self) -> Closures:
+        return Closures(self.dropped_in_subgroups, tuple(self.closed_subgroups))
+
+    def changes_nothing(self, state: TrialFacts) -> bool:
+        conduct = state.conduct
+        same_arms = self.dropped_arms == conduct.dropped and self.closures == conduct.closures
+        return same_arms and self.design == conduct.design.model_dump()
 
     def subjects(self) -> set[str]:
         return {AMENDED[name] for name in self.changes if name in AMENDED}
 
     def needs_format(self) -> int:
-        if "clear" in self.changes:
+        if self.changes.keys() & {"clear", "subgroup", "close_subgroups"} or self.closures != Closures():
             return 3
         later = self.design["allocation"].keys() & {"control_share", "factor_weights"} or (
             "factors" in self.design["allocation"] and self.design["burn_in"]
@@ -154,8 +167,12 @@ class AmendmentEntry(Decision):
 
     @classmethod
     def of(cls, state: TrialFacts, changes: dict[str, Any], reason: str) -> Self:
-        design, dropped = Changes.parse(changes).applied(state.design, state.conduct.dropped, len(state.patients))
-        return cls(reason, changes, design.model_dump(), dropped, len(state.patients))
+        asked = Changes.parse(changes)
+        enrolled = len(state.patients)
+        design, dropped = asked.applied(state.design, state.conduct.dropped, enrolled)
+        closures = asked.closures_after(design, dropped, state.conduct.closures)
+        dropped_in = {subgroup: list(arms) for subgroup, arms in closures.dropped.items()}
+        return cls(reason, changes, design.model_dump(), dropped, enrolled, dropped_in, list(closures.closed))
 
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
@@ -173,6 +190,7 @@ class AmendmentEntry(Decision):
         given = self.of(state, self.changes, self.reason)
         same = alike([given.design, given.dropped_arms], [self.design, self.dropped_arms], 0)
         require(same, "its design is not the one that its changes give")
+        require(given.closures == self.closures, "what it stops in the subgroups is not what its changes give")
 
     def apply(self, state: TrialFacts, place: Place) -> None:
         conduct = state.conduct
@@ -183,6 +201,8 @@ class AmendmentEntry(Decision):
             and design.arms == conduct.design.arms
             and self.dropped_arms == conduct.dropped
         )
+        closes_more = self.closures != conduct.closures
+        conduct.closures_by_version += (self.closures,)
         conduct.design = design
         conduct.rules += (conduct.rules[-1] if allocates_alike else RuleVersion(design, self.dropped_arms),)
         summary = {key: value for key, value in self.body().items() if key != "design"}
@@ -190,7 +210,7 @@ class AmendmentEntry(Decision):
         if not started:
             conduct.planned_size = design.max_patients
             conduct.first_planned = design.planned_information
-        if not allocates_alike:
+        if closes_more or not allocates_alike:
             conduct.rule_changes += started
             state.steering.wait = 0
             state.steering.advance(conduct, state.patients, 0)

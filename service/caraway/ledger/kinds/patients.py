@@ -96,7 +96,12 @@ def require_enrolling(state: TrialFacts, site: str | None) -> None:
 
 
 def admit_to_randomise(
-    state: TrialFacts, patient_id: str, site: str | None, confirmed: Collection[str], ineligible: list[str] | None
+    state: TrialFacts,
+    patient_id: str,
+    site: str | None,
+    covariates: Values,
+    confirmed: Collection[str],
+    ineligible: list[str] | None,
 ) -> list[str] | None:
     """The part of an allocation's rule that is asked before anything is drawn. It gives the criteria to record."""
     require_enrolling(state, site)
@@ -107,8 +112,7 @@ def admit_to_randomise(
             "trial's administrator to record the arm that they were given, as a manual allocation."
         )
     require_room(state, 1)
-    if ineligible:
-        state.design.check_choice_left(ineligible, state.conduct.dropped)
+    state.conduct.openings.require_choice(state.design.subgroup_of(covariates), ineligible)
     return criteria
 
 
@@ -143,13 +147,14 @@ class AllocationEntry(Arrival):
 
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
-        admit_to_randomise(state, self.patient, self.site, self.confirmed or (), self.ineligible)
+        admit_to_randomise(state, self.patient, self.site, self.covariates, self.confirmed or (), self.ineligible)
         number = len(state.patients) + 1
         require(self.number == number, f"the patient's number should be {number}")
         require(self.design_version == state.conduct.design_version, "it names another version of the design")
         require(bool(state.design.kits) == bool(self.kit and self.kit.day), "it lacks a drawn kit, or should have none")
         if self.kit:
-            self.kit.admit(state, self.site, self.arm, self.ineligible, format)
+            barred = state.conduct.barred_arms(self.covariates, self.ineligible)
+            self.kit.admit(state, self.site, self.arm, barred, format)
 
     def recompute(self, state: TrialFacts) -> None:
         probabilities, phase = state.next_probabilities(self.covariates, self.site, self.ineligible)

@@ -1,6 +1,6 @@
 """The state as the statistical core needs it. It catches up when asked for, so a load fills it in one sweep."""
 
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from caraway.ledger.parts.conduct import Conduct, RuleVersion
 from caraway.ledger.parts.patients import Patient, Patients
 from caraway.ledger.parts.steering import Steering
 from caraway.stats.allocation.randomiser import Randomiser
+from caraway.stats.linalg import Array
 from caraway.stats.models.model import Fit
 
 #: Up to this many first responses are added one by one, which keeps the samples that a refit starts from.
@@ -68,9 +69,8 @@ class Arrays:
         x, levels = conduct.design.encode([patient.as_randomised for patient in run], [patient.site for patient in run])
         index = {arm: place for place, arm in enumerate(conduct.design.arms)}
         columns = (x[None], levels[None], np.array([[index[patient.arm] for patient in run]]))
-        barred = None
-        if any(patient.ineligible for patient in run):
-            barred = np.array([[conduct.design.barred(patient.ineligible) for patient in run]])
+        subgroups = conduct.design.subgroups_of([patient.as_randomised for patient in run])
+        barred = _barred(conduct, run, subgroups)
         if run[0].phase == "imported":
             self.randomiser.admit_imported(*columns, barred)
         elif run[0].phase == "manual":
@@ -80,9 +80,7 @@ class Arrays:
             probabilities = [patient.probabilities for patient in run]
             block_draws = [patient.block_draw for patient in run]
             self.randomiser.enrol_many(*columns, np.array([probabilities]), np.array([block_draws]), adapted, barred)
-        if conduct.design.subgroups:
-            subgroups = conduct.design.subgroups_of([patient.as_randomised for patient in run])
-            self.randomiser.cohort.subgroup[0, -len(run) :] = subgroups
+        self.randomiser.cohort.subgroup[0, -len(run) :] = subgroups
 
     def _set_outcomes(self, changed: list[Patient]) -> None:
         randomiser = self.randomiser
@@ -99,6 +97,27 @@ class Arrays:
         else:
             for response in zip(indices[:, None], y[:, None], extra[:, None], strict=True):
                 randomiser.respond(randomiser.everyone, *response)
+
+
+def _barred(conduct: Conduct, run: list[Patient], subgroups: Array) -> Array | None:
+    """`Cohort.barred` (1, m): each patient's ineligibility, and what had been dropped in their subgroup by then."""
+    design = conduct.design
+    version = run[0].design_version - 1
+    dropped_in = conduct.closures_by_version[version].dropped
+    if not (dropped_in or any(patient.ineligible for patient in run)):
+        return None
+    own = np.array([design.barred(patient.ineligible) for patient in run])
+    barred = own.copy()
+    for subgroup, arms in dropped_in.items():
+        members = subgroups == design.partition.names.index(subgroup)
+        # A file in which the subgroup has patients on an arm is from before the arm was dropped there.
+        in_the_file = {patient.arm for patient in compress(run, members) if patient.phase == "imported"}
+        barred[members] |= design.barred([arm for arm in arms if arm not in in_the_file])
+    # An allocation by hand is recorded even if no arm was left, and a patient's chances must add up to 1.
+    rule = conduct.rules[version]
+    open_arms = design.barred(rule.design.arms) & ~design.barred(rule.dropped)
+    barred = np.where(open_arms & ~barred, barred, own)
+    return barred[None] if barred.any() else None
 
 
 def _alike(patient: Patient) -> tuple[int, object]:

@@ -5,7 +5,9 @@ from typing import Any, Literal, NamedTuple
 from msgspec import Struct
 
 from caraway.design import Design
+from caraway.design.openings import Openings
 from caraway.design.subgroups import Closures
+from caraway.design.trial import Values
 from caraway.stats.allocation.rules import Rule
 
 Status = Literal["open", "paused", "closed"]
@@ -41,7 +43,8 @@ class Conduct(Struct):
     amendments: tuple[dict[str, Any], ...] = ()
     #: Amendments that changed how patients are allocated, once there were patients.
     rule_changes: int = 0
-    closures: Closures = Closures()
+    #: For each version of the design, as `rules` is. They are apart, as other subgroups' open blocks go on.
+    closures_by_version: tuple[Closures, ...] = (Closures(),)
     mappings: dict[str, StoredMapping] = {}
     last_import_at: str | None = None
 
@@ -52,3 +55,22 @@ class Conduct(Struct):
     @property
     def dropped(self) -> list[str]:
         return self.rules[-1].dropped
+
+    @property
+    def closures(self) -> Closures:
+        return self.closures_by_version[-1]
+
+    @property
+    def openings(self) -> Openings:
+        return Openings(self.design, self.dropped, self.closures)
+
+    def barred_arms(self, covariates: Values, ineligible: list[str] | None, version: int | None = None) -> list[str]:
+        """A patient's own ineligibility, and what was dropped in their subgroup by a version (default: the present).
+
+        It tells of the committee's decisions, so it is neither recorded nor shown.
+        """
+        dropped_in = self.closures_by_version[(version or self.design_version) - 1].dropped
+        if not dropped_in:
+            return ineligible or []
+        barred = {*(ineligible or ()), *dropped_in.get(self.design.subgroup_of(covariates) or "", ())}
+        return [arm for arm in self.design.arms if arm in barred]

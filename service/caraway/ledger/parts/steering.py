@@ -21,7 +21,7 @@ class Steering(Struct):
         """After so many new responses: end the burn-in if it is over, and take the latest fit if one is due."""
         design = conduct.design
         if not self.adaptive and design.adapts:
-            open_arms = [arm for arm in design.arms if arm not in conduct.dropped]
+            open_arms = conduct.openings.open_arms
             responded = [patients.responded[arm] for arm in awaited_arms(open_arms, design.first_arms)]
             self.adaptive = burn_in_is_over(responded, design.burn_in or 0)
         update_every = design.allocation.update_every

@@ -74,7 +74,7 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
     with writing(context, Permission.RUN if changes.keys() == {"add_sites"} else Permission.MANAGE) as writer:
         state = writer.state
         new = conduct.AmendmentEntry.of(writer.state, changes, request.reason)
-        is_new = (new.design, new.dropped_arms) != (state.design.model_dump(), state.conduct.dropped)
+        is_new = not new.changes_nothing(state)
         if is_new:
             writer.append(new)
         return standing(context, state), is_new

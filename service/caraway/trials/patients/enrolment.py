@@ -79,7 +79,7 @@ def enrol(context: Context, request: Enrolment) -> tuple[Allocation, bool]:
         ineligible = design.check_ineligible(request.ineligible)
         is_new = patient is None
         if patient is None:
-            confirmed = admit_to_randomise(state, request.id, site, request.confirmed, ineligible)
+            confirmed = admit_to_randomise(state, request.id, site, covariates, request.confirmed, ineligible)
             writer.append(_allocate(writer, request.id, covariates, site, confirmed, ineligible))
             patient = state.patients.all[-1]
         elif not is_same_arrival(patient, site, covariates, ineligible):
@@ -106,7 +106,7 @@ def _allocate(
     secret = writer.secret
     number = len(state.patients) + 1
     if state.design.kits:
-        require_stock(state, site, ineligible)
+        require_stock(state, site, state.conduct.barred_arms(covariates, ineligible))
     probabilities, phase = state.next_probabilities(covariates, site, ineligible)
     uniform = draw(secret, number)
     rule = state.caught_up_randomiser().rule

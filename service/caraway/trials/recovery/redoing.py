@@ -22,7 +22,7 @@ def left_to_do(state: TrialState, change: Change, entry: Entry, shared: int) -> 
         return None if state.conduct.status == "closed" else replace(change, redone=True)
     if isinstance(change, conduct.AmendmentEntry):
         again = conduct.AmendmentEntry.of(state, change.changes, change.reason)
-        if (again.design, again.dropped_arms) == (state.design.model_dump(), state.conduct.dropped):
+        if again.changes_nothing(state):
             return None
         # Whoever amended in its stead may have meant to decide otherwise.
         since = [amendment for amendment in state.conduct.amendments if amendment["ledger_position"] > shared]

@@ -1,18 +1,15 @@
-"""The closed and the open report, and the probabilities that a patient would get."""
+"""The closed and the open report."""
 
 from collections.abc import Callable
 from copy import copy
 from datetime import UTC, datetime
 from typing import Annotated, TypeVar
 
-import numpy as np
-from pydantic import AfterValidator, ConfigDict, Field
+from pydantic import AfterValidator, ConfigDict
 
 from caraway.access.roles import Permission
 from caraway.design.fields import Level, Strict
-from caraway.design.trial import MAX_ARMS
 from caraway.errors import Forbidden, Invalid
-from caraway.formats.nullable import Matrix
 from caraway.formats.views import View
 from caraway.ledger.entry import timestamp
 from caraway.ledger.parts.sites import Sites
@@ -22,12 +19,8 @@ from caraway.report.curves import curves
 from caraway.report.illustrated import IllustratedReport
 from caraway.report.look_schema import Look
 from caraway.report.pooled import Blinded, OpenReport
-from caraway.report.predictions import ArmPrediction, predictions
-from caraway.report.proportions import at_covariates
 from caraway.report.verdict import reach_verdict
 from caraway.store.chains import LEDGER
-from caraway.trials.patients.enrolment import Covariates
-from caraway.trials.patients.views import Phase
 from caraway.trials.service import Context, reading, reporting_damage
 
 T = TypeVar("T")
@@ -66,25 +59,6 @@ class ReportOptions(Strict):
     """An arm to compare the others with, in the control's place. In a coded report, its letter."""
     exclude: Names = []
     """For a sensitivity analysis: any of `withdrawn`, `randomised_in_error` and `manual`, separated by commas."""
-
-
-class ReportQuery(Strict):
-    covariates: Covariates = {}
-    site: Level | None = None
-    """Needed only where the rule balances over sites."""
-    ineligible: Annotated[list[Level], Field(max_length=MAX_ARMS)] = []
-
-
-class Probabilities(View):
-    phase: Phase
-    probabilities: dict[str, float]
-    """What the next such patient would get."""
-    target: dict[str, float] | None
-    """π(θ̂, x) at the latest fit; null while that cannot be estimated."""
-    sigma: Matrix
-    """Remark 3.2(d)."""
-    predictions: list[ArmPrediction]
-    """Each arm's mean for such a patient, at the latest fit. They hold only if the model is right."""
 
 
 class ArmCodes(View):
@@ -173,30 +147,3 @@ def open_report(context: Context) -> OpenReport:
         sites = copy(state.sites)
         patients = [patient for patient in Blinded.all_of(state, now) if caller.site in (None, patient.site)]
     return pooled.open_report(design, status, patients, now[:10], sites, caller.site)
-
-
-def probabilities(context: Context, query: ReportQuery) -> Probabilities:
-    with reading(context, Permission.ANALYSE) as state:
-        design = state.design
-        rule = state.caught_up_randomiser().rule
-        covariates = design.check_covariates(query.covariates)
-        needs_site = "site" in rule.settings.get("factors", ())
-        site = design.check_site(query.site) if needs_site or query.site else None
-        if ineligible := design.check_ineligible(query.ineligible):
-            design.check_choice_left(ineligible, state.conduct.dropped)
-        next_patient, phase = state.next_probabilities(covariates, site, ineligible)
-        snapshot = Snapshot.of(state)
-    x, levels = design.encode([covariates], [site])
-    barred = np.array([design.barred(ineligible)])
-    analysis = Analysis(snapshot)
-    target, sigma = at_covariates(analysis, x, levels, barred)
-    context.record_read("probabilities", ledger_position=snapshot.position)
-    return Probabilities.model_validate(
-        {
-            "phase": phase,
-            "probabilities": dict(zip(design.arms, next_patient[0].tolist(), strict=True)),
-            "target": dict(zip(design.arms, target, strict=True)) if np.isfinite(target).all() else None,
-            "sigma": sigma,
-            "predictions": predictions(analysis, x),
-        }
-    )
