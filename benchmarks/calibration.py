@@ -29,6 +29,19 @@ TAIL_REPLICATES = 100_000
 #: The normal deviates with 5%, 1%, 0.1% and 0.02% beyond them, on both sides together.
 DEVIATES = (1.96, 2.576, 3.291, 3.719)
 RERANDOMISED, RERANDOMISATIONS = 2000, 19
+MARGIN = 1.3
+MARGIN_REPLICATES = 20_000
+#: O'Brien and Fleming's spending of a one-sided 2.5% gives this at half way. It has 0.15% beyond it.
+EARLY_BOUNDARY = 2.963
+#: Each design's allocation, how far the arms' effects cross between the sexes, and its numbers of events.
+MARGIN_DESIGNS = {
+    **{
+        f"{control}:{arm}": ({"rule": "complete", "weights": [control, arm]}, 0, (6, 12, 40, 90))
+        for control, arm in ((1, 1), (2, 1), (4, 1), (1, 4))
+    },
+    "Adaptive": ({"strength": 1}, 0, (6, 12, 40, 90)),
+    "Strongly adaptive": ({"strength": 3, "floor": 0.1}, 1, (12, 40)),
+}
 
 
 class Response(NamedTuple):
@@ -310,24 +323,38 @@ def level():
     return table(["Response", "Type I", "With drift and a wrong model", "Power"], rows)
 
 
+def margin_world(allocation, crossing, events, ratio):
+    """120 patients, followed for long enough to give so many events in the planned shares, at a ratio of `MARGIN`.
+
+    `crossing` is added to a man's η on the control and to a woman's on the arm, so that each arm suits one sex.
+    """
+    weights = allocation.get("weights", [1, 1])
+    shares = np.divide(weights, sum(weights))
+    hazards = np.outer([1, MARGIN], [1, np.exp(-crossing)])
+    follow_up = optimize.brentq(lambda time: 120 * shares @ -np.expm1(-time * hazards).mean(axis=1) - events, 0, 9)
+    truth = [(0, 0, crossing), (crossing - np.log(ratio), 0, -crossing)]
+    made = scenario("exponential", truth, 120, censoring={"follow_up": follow_up})
+    made["design"] |= {"allocation": allocation, "monitoring": {"margin": MARGIN}}
+    return made
+
+
 def hazard_margin():
-    """Each row's follow-up gives so many events on average, if the arm's hazard is at the margin."""
     rows = []
-    for weights, events in product(([1, 1], [1, 2], [2, 1], [4, 1]), (6, 12, 40)):
-        shares = np.divide(weights, sum(weights))
-        follow_up = optimize.brentq(lambda time: 120 * shares @ -np.expm1([-time, -1.3 * time]) - events, 0, 9)  # noqa: B023
-        found = []
-        for ratio in (1.3, 0.1):
-            made = scenario("exponential", [(0, 0, 0), (-np.log(ratio), 0, 0)], 120, censoring={"follow_up": follow_up})
-            made["design"] |= {"covariates": [], "monitoring": {"margin": 1.3}}
-            made["design"]["allocation"] = {"rule": "complete", "weights": weights}
-            made["covariates"] = {}
-            for truth in made["truth"].values():
-                truth["coefficients"] = {"intercept": truth["coefficients"]["intercept"]}
-            today, before = z_by_version(made, REPLICATES, weights, events, ratio) >= 1.96
-            found.append(f"{100 * today.mean():.1f} ({100 * before.mean():.1f})")
-        rows.append([":".join(map(str, weights)), events, *found])
-    return table(["Control:arm", "Events", "Type I", "Power at a ratio of 0.1"], rows)
+    for name, (allocation, crossing, counts) in MARGIN_DESIGNS.items():
+        for events in counts:
+            better = 0.1 if events < 40 else 0.5
+            null, real = (
+                z_by_version(margin_world(allocation, crossing, events, ratio), replicates, name, events, ratio)
+                for ratio, replicates in ((MARGIN, MARGIN_REPLICATES), (better, REPLICATES // 2))
+            )
+            found = [beyond(null, 1.96, ".1f"), beyond(null, EARLY_BOUNDARY, ".2f"), better, beyond(real, 1.96, ".0f")]
+            rows.append([name, events, *found])
+    return table(["Allocation", "Events", "Type I at 2.5", "At 0.15", "True ratio", "Power"], rows)
+
+
+def beyond(z, boundary, style):
+    today, before = 100 * np.mean(z >= boundary, axis=1)
+    return f"{today:{style}} ({before:{style}})"
 
 
 def rerandomised_p_values(population, seed, chunk, count=RERANDOMISATIONS):

@@ -57,23 +57,33 @@ def test_an_arm_with_no_events_can_be_non_inferior(lite, better, arms):
     lite.create(body)
     (found,) = look_after(lite, frame)["comparisons"]
     null = 1.3 if better == "higher" else 1 / 1.3
-    robust, _ = weighted.margin_test(weighted.as_imported(frame, ARMS), ARMS, null)
-    assert (found["decision"], found["z"], found["hazard_ratio"]) == ("non_inferior", pytest.approx(robust), None)
+    z = min(weighted.margin_test(weighted.as_imported(frame, ARMS), ARMS, null), key=abs)
+    assert (found["decision"], found["z"], found["hazard_ratio"]) == ("non_inferior", pytest.approx(z), None)
     lower, upper = (found[f"repeated_hazard_ratio_{end}"] for end in ("lower", "upper"))
     assert (lower == 0 and upper < null) if better == "higher" else (lower > null and upper is None)
     assert "non-inferior" in lite.get("report.html").text
     assert_sound(lite)
 
 
-def test_a_small_arm_with_no_events_by_chance_is_not_non_inferior(lite):
-    """At the margin, all six events fall on the control in about 18% of such trials."""
-    frame = timed_patients(followed(80, 6), followed(20, 0))
-    lite.create(timed_design(margin=1.3, max_events=6))
+@pytest.mark.parametrize(
+    ("control", "arm", "events", "decision"),
+    [
+        (80, 20, 6, "not_significant"),
+        (80, 20, 8, "not_significant"),
+        (80, 20, 14, "non_inferior"),
+        (20, 80, 3, "non_inferior"),
+    ],
+)
+def test_no_events_on_the_arm_is_non_inferior_only_if_that_is_unlikely_at_the_margin(
+    lite, control, arm, events, decision
+):
+    """At the margin all the events fall on the control in about 18%, 10%, 2% and 0.4% of such trials."""
+    frame = timed_patients(followed(control, events), followed(arm, 0))
+    lite.create(timed_design(margin=1.3, max_events=events))
     (found,) = look_after(lite, frame)["comparisons"]
-    robust, expected = weighted.margin_test(weighted.as_imported(frame, ARMS), ARMS, 1.3)
-    assert robust > 1.96
-    assert (found["decision"], found["z"]) == ("not_significant", pytest.approx(expected))
-    assert found["repeated_hazard_ratio_upper"] > 1.3
+    z = min(weighted.margin_test(weighted.as_imported(frame, ARMS), ARMS, 1.3))
+    assert (found["decision"], found["z"]) == (decision, pytest.approx(z))
+    assert (found["repeated_hazard_ratio_upper"] < 1.3) == (decision == "non_inferior")
 
 
 @pytest.mark.parametrize("unit", [1, 2.0**-40, 2.0**20])

@@ -141,16 +141,21 @@ def cox(frame, arms):
 
 
 def margin_test(frame, arms, ratio):
-    """Cox's score at that hazard ratio, over its robust error and over the error that the null expects of it."""
+    """Cox's score at that hazard ratio, over two errors that allow for skewness: the robust one and the null's."""
     time, event, weight, second = timed(frame, arms)
     risk = (time >= time[:, None]) * ratio**second  # a row for each patient's time
 
     def score(weight):
         return (weight * event) @ (second - risk @ (weight * second) / (risk @ weight))
 
-    surprise = second - (risk @ (weight * second) / (risk @ weight))[:, None]
-    expected = (weight * event / (risk @ weight)) @ (risk * surprise**2) @ weight**2
-    return -score(weight) / np.array([np.linalg.norm(weight * oracle.jacobian(score, weight)), np.sqrt(expected)])
+    # What an event at each time would add to the score if it fell on each patient, and the chance that it does.
+    jump = weight * (second - (risk @ (weight * second) / (risk @ weight))[:, None])
+    chance = risk / risk.sum(axis=1, keepdims=True)
+    variance, third_moment = (event @ (chance * jump**power).sum(axis=1) for power in (2, 3))
+    change = score(weight) * third_moment / variance
+    robust = np.sum((weight * oracle.jacobian(score, weight)) ** 2)
+    # One of the two can be negative, and is then not the larger.
+    return -score(weight) / np.sqrt(np.maximum([robust - 0.75 * change, variance + 0.25 * change], 1e-300))
 
 
 def log_rank(body, frame, arm):

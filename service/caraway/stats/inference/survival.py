@@ -19,6 +19,9 @@ COX_TOLERANCE = 1e-10
 #: How far from 0 a limit for the log hazard ratio is sought, and in how many bisections.
 FARTHEST_LIMIT = 15.0
 BISECTIONS = 45
+#: Cornish and Fisher's allowance for skewness at a deviate c is the share (1 − 1/c²)/3, which is this at c = 2.
+#: Holding it fixed keeps z at 0 where the score is 0.
+SKEW_SHARE = 0.25
 
 
 def distinct_times(time: Array, tolerance: float = 0.0) -> tuple[Array, Array]:
@@ -158,20 +161,42 @@ class Survival:
         """Cox's score test that the log hazard ratio is β, (B,). It needs no estimate, so an arm may have no events.
 
         z = −U/√V, for the score U = Σ_t (dN₁ − E dN). It is positive where the arm's hazard is lower than that.
-        V is the larger of Σ(wᵢsᵢ)² and what the null expects of it, Σ_t (Q₀E² + e^β Q₁(1 − E)²)dΛ, where Q sums w² over
-        those at risk. The first alone is far too small when the smaller arm has no events by chance.
+
+        With few events U is skewed, so its variance changes on the way from the null to the data, by about S = Uκ₃/κ₂.
+        V is the variance a quarter of the way along. It is reached from both ends, and the larger is kept: from the
+        null's κ₂, and from the robust Σ(wᵢsᵢ)², which is still right if patients differ in their hazards.
         """
         beta = np.broadcast_to(log_ratio, len(self.times))[:, None]
         ratio = np.exp(beta)
-        events = self.events.sum(axis=0)
         risk = self.at_risk[0] + ratio * self.at_risk[1]
         expected = _share(ratio * self.at_risk[1], risk)
-        score = total(self.events[1] - events * expected)[:, 0]
+        score = total(self.events[1] - self.events.sum(axis=0) * expected)
         robust = total((self._weight * self._score_residuals(beta, risk, expected)) ** 2)
-        squares = _from_the_end(self.tabulate(self._weight**2))
-        spread = squares[0] * expected**2 + ratio * squares[1] * (1 - expected) ** 2
-        variance = np.maximum(robust, total(spread * _share(events, risk)))[:, 0]
-        return np.where(self.pair.enough & (variance > 1e-20), -score / np.sqrt(variance), np.nan)
+        second, third = (self._null_cumulant(order, ratio, expected) for order in (2, 3))
+        change = score * _share(third, second)
+        variance = np.maximum(second + SKEW_SHARE * change, robust - (1 - SKEW_SHARE) * change)
+        return np.where(self.pair.enough[:, None] & (variance > 1e-20), -score / np.sqrt(variance), np.nan)[:, 0]
+
+    def _null_cumulant(self, order: int, ratio: Array, expected: Array) -> Array:
+        """The score's κ₂ or κ₃ (B, 1), if each event falls on a patient at risk with a chance in proportion to ratio^A.
+
+        The events are counted without weights. With them, a small arm that has few by chance would shrink the variance.
+        """
+        patients = self._powers_at_risk[0]
+        powers = self._powers_at_risk[order]
+        moment = powers[0] * (-expected) ** order + ratio * powers[1] * (1 - expected) ** order
+        return total(self._event_counts * _share(moment, patients[0] + ratio * patients[1]))
+
+    @cached_property
+    def _powers_at_risk(self) -> dict[int, Array]:
+        """For each power k, the sums of wᵏ over those at risk, (2, B, T)."""
+        observed = self._weight > 0
+        return {k: _from_the_end(self.tabulate(np.where(observed, self._weight**k, 0.0))) for k in (0, 2, 3)}
+
+    @cached_property
+    def _event_counts(self) -> Array:
+        """On both arms together and unweighted, (B, T)."""
+        return self.tabulate(np.where(self._weight > 0, self.event, 0.0)).sum(axis=0)
 
     def log_ratio_at(self, z: float) -> Array:
         """The log hazard ratio (B,) at which `score_z` is `z`, or an infinity if it never gets there.
