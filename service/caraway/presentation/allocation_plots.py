@@ -1,13 +1,32 @@
 """A report's plots of how patients are allocated."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from caraway.design import Continuous
-from caraway.presentation.canvas import Plot, as_percent, colour, forest_height, intervals, marker, plot, short
+from caraway.design import Continuous, Design
+from caraway.presentation.allocation_history import change_numbers
+from caraway.presentation.canvas import (
+    GREY,
+    INK,
+    Plot,
+    as_percent,
+    colour,
+    forest_height,
+    intervals,
+    marker,
+    plot,
+    short,
+)
+from caraway.report.chances import ChanceCurve
 from caraway.report.curves import AllocationCurve, CovariateCurve
+from caraway.report.illustrated import IllustratedReport
+from caraway.report.schema import AllocationHistory
+
+#: With more arms than this, their ranges would hide each other.
+MOST_SHADED = 4
 
 
 def allocation_over_time(curve: AllocationCurve, arms: Sequence[str], any_imported: bool) -> Plot:
@@ -56,3 +75,55 @@ def across_covariate(curve: CovariateCurve, covariate_title: str, arms: Sequence
         as_percent(axes.xaxis)
 
     return plot(title, caption, paint_dots, arms, height=max(3.0, forest_height(len(levels), len(arms))))
+
+
+def chance_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
+    if history := illustrated.report.allocation_history:
+        last_patient = max((int(curve.patients.max()) for curve in illustrated.curves.chances), default=0)
+        for curve in illustrated.curves.chances:
+            yield _chances_over_time(curve, history, illustrated.design, last_patient)
+
+
+def _chances_over_time(curve: ChanceCurve, history: AllocationHistory, design: Design, last_patient: int) -> Plot:
+    # Each run is a level step, from just before its first patient to its last.
+    steps = (curve.patients.T - [1, 0]).ravel()
+    marks = _changes_in(curve.subgroup, history)
+    is_shaded = len(design.arms) <= MOST_SHADED
+
+    def paint(axes: Axes) -> None:
+        for k, mean in enumerate(curve.mean):
+            if is_shaded:
+                ends = (curve.least[k].repeat(2), curve.greatest[k].repeat(2))
+                axes.fill_between(steps, *ends, color=colour(k), alpha=0.13, linewidth=0)
+            last_open = np.flatnonzero(np.isfinite(mean.repeat(2)))[-1:].tolist()
+            axes.plot(steps, mean.repeat(2), color=colour(k), marker=marker(k), markevery=last_open, clip_on=False)
+        if history.adapted_after:
+            axes.axvline(history.adapted_after, color=GREY, linestyle=":", linewidth=1.2)
+        for patient, label in marks.items():
+            axes.axvline(patient, color=INK, linestyle="--", linewidth=0.8)
+            axes.text(patient, 1.02, label, transform=axes.get_xaxis_transform(), ha="center")
+        end = max([last_patient, *marks])
+        axes.set(xlabel="Patients enrolled in the trial", ylabel="Chance", ylim=(0, 1), xlim=(0, end * 1.02))
+        as_percent(axes.yaxis)
+
+    caption = "The mean recorded chance in each run of patients to whom the arm was open."
+    if is_shaded:
+        caption += " Shading spans the least and the greatest."
+    if history.in_burn_in:
+        caption += " The dotted line ends the burn-in, which is drawn at its planned shares."
+    if marks:
+        caption += " Dashed lines are the numbered changes."
+    title = "Chance of each arm over time"
+    if design.subgroups:
+        title += f", in {curve.subgroup or 'no subgroup'}"
+    return plot(title, caption, paint, design.arms)
+
+
+def _changes_in(subgroup: str | None, history: AllocationHistory) -> dict[int, str]:
+    """The numbers of the changes that bear on a subgroup, by the patient after whom they came."""
+    numbers = change_numbers(history)
+    by_patient = defaultdict(set)
+    for change in history.changes:
+        if change.after_patient and change.subgroup in (None, subgroup):
+            by_patient[change.after_patient].add(numbers[change.ledger_position])
+    return {patient: ", ".join(map(str, sorted(together))) for patient, together in by_patient.items()}

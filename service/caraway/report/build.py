@@ -6,6 +6,7 @@ import numpy as np
 
 from caraway.design.strata import MOST_STRATA, cells, largest
 from caraway.report import comparisons, effects, warnings
+from caraway.report.allocation_history import allocation_history
 from caraway.report.analysis import Analysis
 from caraway.report.arms import arm_reports, joint_variance
 from caraway.report.baseline import baseline
@@ -46,6 +47,7 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
         arms=arms,
         joint_variance=joint_variance(analysis) if analysis.model.common else None,
         allocation=allocation_report(analysis, limit),
+        allocation_history=allocation_history(snapshot),
         strata=[_stratum(analysis, levels, members) for levels, members in strata],
         measure=analysis.model.family.measure,
         versus=analysis.versus,

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 
 from caraway.design import Categorical, Continuous, testing
 from caraway.design.hypotheses import Hypothesis, LookSeries, questions_of
+from caraway.report.allocation_history import steering_covariates
 from caraway.report.analysis import Analysis
+from caraway.report.chances import ChanceCurve, chance_curves
 from caraway.report.comparisons import anytime_interval, nominal_interval
 from caraway.report.proportions import band, why_no_band
 from caraway.report.ranking import mean_on
 from caraway.report.schedule import boundaries_of, looks_at, planned_information
 from caraway.stats.allocation.proportions import multinomial
-from caraway.stats.allocation.rules import AdaptiveRule
-from caraway.stats.allocation.rules.winners import Urn
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.inference.sequences import LEAST_RESPONSES
 from caraway.stats.inference.survival import Survival
@@ -113,6 +113,7 @@ class SurvivalPanel:
 @dataclass(frozen=True)
 class ReportCurves:
     allocation: AllocationCurve | None = None
+    chances: list[ChanceCurve] = field(default_factory=list)
     covariates: list[CovariateCurve] = field(default_factory=list)
     boundaries: list[BoundaryCurve] = field(default_factory=list)
     sequences: list[IntervalSequence] = field(default_factory=list)
@@ -129,6 +130,7 @@ def curves(analysis: Analysis) -> ReportCurves:
     sequences = [_sequence(analysis, hypothesis, comparisons[hypothesis]) for hypothesis in _followed(analysis, shown)]
     return ReportCurves(
         allocation=_allocation_over_time(analysis),
+        chances=chance_curves(analysis.snapshot),
         covariates=[_across(analysis, covariate) for covariate in _steering_covariates(analysis)],
         boundaries=[curve for series in design.look_series for curve in _next_boundaries(analysis, series)],
         sequences=[sequence for sequence in sequences if sequence],
@@ -193,14 +195,10 @@ def _allocation_over_time(analysis: Analysis) -> AllocationCurve:
 
 
 def _steering_covariates(analysis: Analysis) -> list[Continuous | Categorical]:
-    design = analysis.design
-    rule = analysis.snapshot.rule
-    if not isinstance(rule, AdaptiveRule) or not analysis.proportions.defined.any():
+    names = steering_covariates(analysis.snapshot)
+    if not names or not analysis.proportions.defined.any():
         return []
-    # The urn knows only its factors.
-    if isinstance(rule, Urn) and design.allocation.factors is not None:
-        return [covariate for covariate in design.covariates if covariate.name in design.allocation.factors]
-    return [covariate for covariate in design.covariates if covariate.steers is not False]
+    return [covariate for covariate in analysis.design.covariates if covariate.name in names]
 
 
 def _across(analysis: Analysis, covariate: Continuous | Categorical) -> CovariateCurve:

@@ -1,6 +1,6 @@
 """The report's fields. Lists per arm follow the design's order, and whatever cannot be estimated is null."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -53,6 +53,50 @@ class AllocationReport(Part):
     lower: Vector
     upper: Vector
     """With `lower`, the 95% band around `expected` in which `observed` should lie."""
+
+
+class AllocationChange(Part):
+    """One thing that an amendment did."""
+
+    kind: Literal["settings", "arm_added", "arm_dropped", "subgroup_closed"]
+    ledger_position: int
+    time: str
+    after_patient: int
+    """How many had been enrolled."""
+    arm: str | None
+    subgroup: str | None
+    """Null for a change that holds for everyone."""
+    settings: dict[str, Any]
+    """Their new values."""
+    reason: str | None
+    """With `arm` and any weights, null in a coded report."""
+
+
+class AllocationHistory(Part):
+    """How all the patients were allocated, whomever `exclude` leaves out."""
+
+    rule: str
+    adaptive: bool
+    settings: dict[str, Any]
+    """As they now stand, with an adaptive rule's `floor` and `update_every`."""
+    steering_covariates: list[str]
+    """Those by which an adaptive rule tells patients apart. A fixed rule balances over the `factors` in `settings`."""
+    burn_in: int | None
+    """The responses that each arm needs before the rule adapts."""
+    adapted_after: int | None
+    """How many patients came before the first whom the adaptive rule allocated. Null until there is one."""
+    fits: int
+    """How many successive fits have allocated a patient."""
+    least_chance: Number
+    greatest_chance: Number
+    """With `least_chance`, of any open arm for a patient after the burn-in. Under a fixed rule, the planned shares."""
+    imported: int
+    manual: int
+    in_burn_in: int
+    by_the_rule: int
+    by_the_fallback: int
+    """With the four before it, every patient once. The fallback serves where the rule cannot be evaluated."""
+    changes: list[AllocationChange]
 
 
 class StratumComparison(Part):
@@ -285,6 +329,8 @@ class Report(Part):
     joint_variance: Matrix
     """With common slopes, n times the covariance of all arms' coefficients in turn, Kd × Kd. Otherwise null."""
     allocation: AllocationReport
+    allocation_history: AllocationHistory | None = Field(None, exclude_if=absent)
+    """Only a report that a look froze under version 0.2.0 or earlier lacks it."""
     strata: list[Stratum]
     measure: str
     """What the means are: risk, rate, mean, mean score or mean time."""
