@@ -41,7 +41,7 @@ WORLDS = {
     "two sides": (world("gaussian", 60, 0.05, futility={}), {"benefit", "harm", "futility"}),
     "lower is better": (world("poisson", 60, -0.1, better="lower", statistic="wald"), {"benefit", "no_crossing"}),
     "a margin": (world("binomial", 80, 0.0, sides=1, margin=0.15, futility={}), {"benefit", "futility"}),
-    "three arms": (world("binomial", 90, 0.3, arms="abc", statistic="score", futility={}), {"benefit", "futility"}),
+    "three arms": (world("binomial", 90, 0.3, arms="abc", statistic="score"), {"benefit", "no_crossing"}),
     "too early to estimate": (world("gaussian", 12, 0.5, looks=[0.4, 0.8]), {"benefit", "no_crossing"}),
 }
 

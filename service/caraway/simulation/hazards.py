@@ -3,11 +3,14 @@
 Where covariates predict the time, it lies nearer to 1 than any one patient's own ratio.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
 from caraway.simulation.expectations import Expectations, binned
 from caraway.simulation.scenario import Censoring
+from caraway.stats.cohort import Question, against_control
 from caraway.stats.linalg import Array
 
 TIMES = 1500
@@ -16,8 +19,8 @@ HALVINGS = 50
 
 
 @np.errstate(all="ignore")
-def log_hazard_ratios(world: Expectations, censoring: Censoring) -> Array:
-    """Of each later arm to the control with follow-up complete, (K − 1,).
+def log_hazard_ratios(world: Expectations, censoring: Censoring, pairs: Sequence[Question] | None = None) -> Array:
+    """With follow-up complete, in the world's patients, for each pair. By default, of each later arm to the first.
 
     It is the root β of the partial likelihood's expected score,
 
@@ -29,15 +32,17 @@ def log_hazard_ratios(world: Expectations, censoring: Censoring) -> Array:
     times, curves = _survival_curves(world, censoring)
     at_risk = (curves[:, 1:] + curves[:, :-1]) / 2
     events = -np.diff(curves) * np.exp(-censoring.rate * times[1:])
-    high = np.full((len(curves) - 1, 1), LARGEST_LOG_RATIO)
+    pairs = pairs or against_control(len(curves))
+    comparators, arms = np.transpose([pair.sides for pair in pairs])
+    high = np.full((len(pairs), 1), LARGEST_LOG_RATIO)
     low = -high
     for _ in range(HALVINGS):
         beta = (low + high) / 2
-        share_of_risk = np.nan_to_num(at_risk[1:] / (at_risk[1:] + at_risk[0] / np.exp(beta)))
-        score = (events[1:] - share_of_risk * (events[0] + events[1:])).sum(axis=1, keepdims=True)
+        share_of_risk = np.nan_to_num(at_risk[arms] / (at_risk[arms] + at_risk[comparators] / np.exp(beta)))
+        score = (events[arms] - share_of_risk * (events[comparators] + events[arms])).sum(axis=1, keepdims=True)
         low = np.where(score > 0, beta, low)
         high = np.where(score > 0, high, beta)
-    alike = [world.truth.alike(arm) for arm in range(1, len(curves))]
+    alike = [world.truth.alike(pair.arm, pair.comparator) for pair in pairs]
     return np.where(alike, 0.0, beta[:, 0])
 
 

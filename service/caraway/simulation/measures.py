@@ -8,12 +8,14 @@ from scipy import special
 
 from caraway.design import Design
 from caraway.simulation.estimands import Estimands
+from caraway.simulation.inputs import NEVER, with_stops
 from caraway.simulation.learned import learned_rule_measures
 from caraway.simulation.looks import Measures as Measures
-from caraway.simulation.looks import follow_plan
+from caraway.simulation.looks import Monitored
 from caraway.simulation.runner import Inputs, Trials, run
 from caraway.simulation.scenario import Scenario
 from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK, Randomiser
+from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.cohort import Cohort
 from caraway.stats.distributions import critical_value, normal_critical_value, two_sided
 from caraway.stats.inference.design_based import SurvivalContrast
@@ -22,7 +24,8 @@ from caraway.stats.inference.standardised import Standardised
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.inference.wald import arms_agree
 from caraway.stats.linalg import Array
-from caraway.stats.models.model import FIRTH
+from caraway.stats.models.fitted import Fitted
+from caraway.stats.models.model import FIRTH, Fit
 
 
 @dataclass(frozen=True)
@@ -51,25 +54,58 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     cohort = trials.randomiser.cohort
     evidence = design.evidence(cohort, start=trials.randomiser.fit)
     measures = _allocation(targets, design, inputs, trials)
-    measures |= _model_based(targets, design, evidence)
+    measures |= _model_based(targets, design, evidence, trials.randomiser.fit)
     measures |= _design_based(targets, design, evidence, inputs)
     if scenario.read_every:
         missed = np.any([*readings, _misses(targets, design, evidence, inputs)], axis=0)
         measures |= {"anytime_missed": missed[:, 0].T, "nominal_missed": missed[:, 1].T}
     if scenario.has_looks:
-        measures |= follow_plan(scenario, design, evidence, inputs, targets.estimands)
-        enrolled = np.arange(cohort.size) < measures["sample_size"][:, None]
-        until_stopping = _benefit(design, inputs, cohort, enrolled)
-        measures |= {f"{name}_until_stopping": values for name, values in until_stopping.items()}
+        measures |= _under_the_plan(targets, design, inputs, evidence)
     measures |= learned_rule_measures(scenario, design, inputs, trials)
     return {name: np.where(np.isfinite(values), values, np.nan) for name, values in measures.items()}
+
+
+def _under_the_plan(targets: Targets, design: Design, inputs: Inputs, evidence: Evidence) -> Measures:
+    """From the `evidence` of trials that were run to the end, with no heed to any look."""
+    monitored = Monitored(design, evidence, inputs, targets.estimands)
+    return _obeying(targets, design, monitored, evidence.cohort) | monitored.ignoring_futility()
+
+
+def _obeying(targets: Targets, design: Design, monitored: Monitored, cohort: Cohort) -> Measures:
+    """A trial in which a look stops an arm is run again with that stop, and is then the same up to that look.
+
+    Only its first such look counts, as the later ones saw patients whom it would not have had.
+    """
+    inputs = monitored.inputs
+    measures, wanted = monitored.obeyed()
+    enrolled = np.arange(cohort.size) < measures["sample_size"][:, None]
+    until_stopping = _benefit(design, inputs, cohort, enrolled)
+    measures |= {f"{name}_until_stopping": values for name, values in until_stopping.items()}
+
+    unheeded = np.where(wanted < inputs.stops, wanted, NEVER)
+    first = unheeded.min(axis=(1, 2), keepdims=True)
+    again = np.flatnonzero(first < NEVER)
+    if not len(again):
+        return measures
+    stops = np.where(unheeded == first, np.minimum(unheeded, inputs.stops), inputs.stops)
+    inputs = with_stops(inputs.take(again), stops[again])
+    randomiser = run(targets.scenario, design, inputs).randomiser
+    evidence = design.evidence(randomiser.cohort, start=randomiser.fit)
+    monitored = Monitored(design, evidence, inputs, targets.estimands)
+    for name, values in _obeying(targets, design, monitored, randomiser.cohort).items():
+        measures[name][again] = values
+    return measures
 
 
 def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) -> Measures:
     benefit = inputs.means * design.direction
     responded = cohort.responded & enrolled
     given = np.take_along_axis(benefit, cohort.arm[:, :, None], axis=2)[:, :, 0]
-    best_open = np.where(cohort.chance > 0, benefit, -np.inf).max(axis=2)
+    on_offer = cohort.chance > 0
+    if (inputs.stops < NEVER).any():
+        # Or a trial that gave up the best arm would be none the worse for it.
+        on_offer |= inputs.stopped & eligible(inputs.barred, np.arange(len(design.arms)))
+    best_open = np.where(on_offer, benefit, -np.inf).max(axis=2)
     return {
         "best_arm": (given == best_open).mean(axis=1, where=enrolled),
         "response": (cohort.y * responded).sum(axis=1) / responded.sum(axis=1),
@@ -97,27 +133,30 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
     }
 
 
-def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measures:
-    model = design.model
+def _model_based(targets: Targets, design: Design, evidence: Evidence, last_fit: Fit) -> Measures:
+    """As in a report, the coefficients are of the model that allocates, and the rest of the one with every term."""
+    model = evidence.model
     kind = design.response.kind
     cohort = evidence.cohort
     fit = evidence.fit
     spread = evidence.covariance
-    theta = model.coefficients(fit)
-    effect = Standardised(model, fit, spread, cohort.x).difference()
+    allocating = Fitted(design.model, cohort, start=last_fit) if design.model.used else evidence.fitted
+    theta = design.model.coefficients(allocating.fit)
+    effect = Standardised(model, fit, spread, cohort.x).difference(evidence.questions)
+    comparators, arms = np.transpose([question.sides for question in evidence.questions])
     # Over patients, exposure or events, whichever the family's mean is per.
     per = cohort.responded * (cohort.extra if kind.extra_field else 1.0)
     raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(per, model.arms)
-    margin = critical_value(spread.freedom)[:, :, None] * spread.standard_errors()
+    margin = critical_value(allocating.covariance.freedom)[:, :, None] * allocating.covariance.standard_errors()
     wald_z = replace(effect, estimate=effect.estimate - design.null).z
     measures = {
-        "firth_at_end": (fit.estimator == FIRTH).any(axis=1),
+        "firth_at_end": (allocating.fit.estimator == FIRTH).any(axis=1),
         "coefficient": theta,
-        "coefficient_covered": _within(theta - targets.theta, margin),
+        "coefficient_covered": _within(theta - design.model.own(targets.theta), margin),
         "effect": effect.estimate,
         "effect_std_error": effect.std_error,
         "effect_covered": _within(effect.estimate - targets.estimands.effects, effect.margin),
-        "raw_difference": raw[:, 1:] - raw[:, :1],
+        "raw_difference": raw.take(arms, axis=1) - raw.take(comparators, axis=1),
         # Neither can test a margin for the hazard ratio, and the score test can test none.
         **_test("wald", wald_z, design, blind_to_margins=kind.compares_hazards),
         **_test("score", evidence.score_z, design, blind_to_margins=True),
@@ -125,7 +164,7 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
     if model.has_interaction:
         p = arms_agree(model, fit, spread, slopes_only=True).p_value
         measures["interaction_rejected"] = p <= design.monitoring.two_sided_alpha
-    elif any(other.model.has_interaction for other in targets.scenario.designs):
+    elif any(other.adjusting_model.has_interaction for other in targets.scenario.designs):
         measures["interaction_rejected"] = np.full(cohort.replicates, np.nan)  # designs share one table's columns
     return measures
 
@@ -133,9 +172,9 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
 def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Measures:
     alpha = design.monitoring.two_sided_alpha
     rows = []
-    for arm, comparison in enumerate(evidence.comparisons, 1):
+    for comparison in evidence.comparisons:
         difference = comparison.difference
-        truth = targets.estimands.of(comparison, arm, inputs.shift)
+        truth = targets.estimands.of(comparison, inputs.shift)
         error = difference.estimate - truth
         reach = evidence.reach(comparison.pair, normal_critical_value(alpha))
         row = {
@@ -156,11 +195,11 @@ def _design_based(targets: Targets, design: Design, evidence: Evidence, inputs: 
 
 
 def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs) -> Array:
-    """Whether the any-time and the nominal interval miss now, (K − 1, 2, B). Both wait for the first to exist."""
+    """Whether the any-time and the nominal interval miss now, (comparisons, 2, B). Both wait for the first to exist."""
     misses = []
     critical = normal_critical_value(design.monitoring.two_sided_alpha)
     for hypothesis, comparison in zip(design.comparisons, evidence.comparisons, strict=True):
-        truth = targets.estimands.of(comparison, hypothesis.arm_index, inputs.shift[:, : evidence.cohort.size])
+        truth = targets.estimands.of(comparison, inputs.shift[:, : evidence.cohort.size])
         distance = np.abs(comparison.difference.estimate - truth) / comparison.difference.std_error
         anytime = anytime_multiplier(comparison.pair, hypothesis.planned_patients, hypothesis.two_sided_alpha)
         nominal = np.where(np.isnan(anytime), np.nan, critical)

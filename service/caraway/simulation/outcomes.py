@@ -16,6 +16,7 @@ from caraway.simulation import hazards
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.scenario import Censoring
 from caraway.simulation.truth import TrueModel
+from caraway.stats.cohort import Question
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.linalg import Array
 from caraway.stats.models.families.glm import Ordinal
@@ -68,8 +69,8 @@ class SimulatedOutcome:
         """With `chances` (P, K) of each arm. None where a trial's information is counted in responses."""
         return None
 
-    def log_hazard_ratios(self, world: Expectations) -> Array | None:
-        """Of each later arm to the control, (K − 1,), where arms are compared so."""
+    def log_hazard_ratios(self, world: Expectations, pairs: Sequence[Question] | None = None) -> Array | None:
+        """Where arms are compared so. By default, of each later arm to the first."""
         return None
 
     def design_based_limit(self, world: Expectations, chances: Array) -> tuple[Array, Array]:
@@ -158,8 +159,8 @@ class SimulatedTimes(SimulatedOutcome):
         responding = 1 - self.truth.scenario.missing
         return responding * world.mass @ (chances * self._event_chances(world)).sum(axis=1)
 
-    def log_hazard_ratios(self, world: Expectations) -> Array:
-        return hazards.log_hazard_ratios(world, self._censoring)
+    def log_hazard_ratios(self, world: Expectations, pairs: Sequence[Question] | None = None) -> Array:
+        return hazards.log_hazard_ratios(world, self._censoring, pairs)
 
     def design_based_limit(self, world: Expectations, chances: Array) -> tuple[Array, Array]:
         """Of minus the log hazard ratio. With d_k a patient's chance of an event on arm k, its variance is

@@ -16,6 +16,7 @@ from caraway.simulation.distributions import UNBOUNDED, Constant, Levels
 from caraway.simulation.patient_table import read_table
 from caraway.simulation.scenario import EXPOSURES, Scenario
 from caraway.simulation.truth import TrueModel
+from caraway.stats.cohort import NO_SUBGROUP
 from caraway.stats.linalg import Array
 
 Source = str | PathLike[str] | Mapping[str, Any]
@@ -31,6 +32,7 @@ class DrawnPatients(NamedTuple):
     levels: Array  # (…, F)
     exposure: Array  # (…)
     row: Array  # (…) of the table
+    subgroup: Array  # (…), as in Cohort
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ class Population:
         codes = [self._codes(covariate, u[..., axis], row) for axis, covariate in enumerate(design.covariates)]
         x, levels = design.assemble(codes, self._sites(u[..., SITE], row))
         exposure = scenario.exposure.draw(u[..., EXPOSURE], EXPOSURES) if scenario.exposure else np.ones(row.shape)
-        return DrawnPatients(x, levels, exposure, row)
+        subgroup = design.partition.place_of(codes) if design.subgroups else np.full(row.shape, NO_SUBGROUP, np.int8)
+        return DrawnPatients(x, levels, exposure, row, subgroup)
 
     def _codes(self, covariate: Categorical | Continuous, u: Array, row: Array) -> Array:
         if covariate.name in self.table:
@@ -92,7 +95,7 @@ class Population:
 
         scenario = self.scenario
         design = scenario.design
-        budget = int(np.clip(8e6 / (len(design.arms) * design.model.parameters), 2**12, 2**16))
+        budget = int(np.clip(8e6 / (len(design.arms) * design.adjusting_model.parameters), 2**12, 2**16))
         sources = [scenario.covariates.get(covariate.name) for covariate in design.covariates]
         sources += [None, scenario.exposure]  # the site is no term of the model
         discrete = {axis: source.masses for axis, source in enumerate(sources) if isinstance(source, Levels)}

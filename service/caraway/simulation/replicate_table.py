@@ -5,7 +5,10 @@ from itertools import product
 from typing import TextIO
 
 from caraway import __version__
+from caraway.design import Design
+from caraway.design.hypotheses import Hypothesis
 from caraway.formats.tables.writing import SafeWriter
+from caraway.simulation.looks import BY_HYPOTHESIS, every_hypothesis
 from caraway.simulation.measures import Measures, Targets
 
 
@@ -30,6 +33,12 @@ class RowWriter:
                 self._writer.write(row)
 
 
+def _label(design: Design, hypothesis: Hypothesis) -> str:
+    """Such as `new`, `new/positive`, or with no control `b_vs_a`."""
+    pair = hypothesis.arm if design.has_control else f"{hypothesis.arm}_vs_{hypothesis.comparator}"
+    return pair if hypothesis.subgroup is None else f"{pair}/{hypothesis.subgroup}"
+
+
 def _headings(targets: Targets, measures: Measures) -> Iterator[str]:
     """One for each element of each measure, such as `coefficient.control.age`."""
     design = targets.scenario.design
@@ -37,8 +46,10 @@ def _headings(targets: Targets, measures: Measures) -> Iterator[str]:
     special_axes = {
         "allocation": [design.arms],
         "stratum_allocation": [strata, design.arms],
-        "coefficient": [design.arms, design.terms],
-        "coefficient_covered": [design.arms, design.terms],
+        "coefficient": [design.arms, design.steering_terms],
+        "coefficient_covered": [design.arms, design.steering_terms],
+        "called_best": [design.arms],
+        "called_worst": [design.arms],
     }
     for name, values in measures.items():
         if name in special_axes:
@@ -46,7 +57,8 @@ def _headings(targets: Targets, measures: Measures) -> Iterator[str]:
         elif name.endswith("_at_look"):
             axes = [[str(look + 1) for look in range(values.shape[1])]]
         elif values.ndim > 1:
-            axes = [design.arms[1:]]
+            hypotheses = every_hypothesis(targets.scenario) if name in BY_HYPOTHESIS else design.comparisons
+            axes = [[_label(design, hypothesis) for hypothesis in hypotheses]]
         else:
             axes = []
         for labels in product(*axes):

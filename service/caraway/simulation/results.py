@@ -76,7 +76,7 @@ class SimulatedCoefficient(Part):
 
 
 class SimulatedContrast(Part):
-    """An arm against the control."""
+    """An arm against the control, or with no control against another."""
 
     arm: str
     versus: str
@@ -143,7 +143,30 @@ class SimulatedEndings(Part):
     """A boundary was crossed, but not in one direction throughout, as when hazards cross."""
 
 
+class SimulatedHypothesis(SimulatedContrast):
+    subgroup: str | None
+    """Null for everyone."""
+    null_is_true: bool
+    truth: Number
+    """The effect that is tested, on the looks' `scale`."""
+    rejection: MonteCarloMean
+    rejection_for_benefit: MonteCarloMean
+    futility: MonteCarloMean
+
+
+class SimulatedRank(Part):
+    """How often a look calls an arm the best, and the worst."""
+
+    arm: str
+    is_best: bool
+    """Whether it truly is better than every other. Of arms that tie, none is."""
+    is_worst: bool
+    best: MonteCarloMean
+    worst: MonteCarloMean
+
+
 class ComparisonAtStopping(SimulatedContrast):
+    subgroup: str | None = Field(None, exclude_if=absent)
     rejection: MonteCarloMean
     bias: MonteCarloMean
     adjusted_bias: MonteCarloMean
@@ -167,6 +190,14 @@ class SimulatedLooks(Part):
     response: MonteCarloMean
     scale: Literal["difference", "minus_log_hazard_ratio"]
     comparisons: list[ComparisonAtStopping]
+    familywise_error: MonteCarloMean
+    """The chance of rejecting any null that is true."""
+    familywise_error_ignoring_futility: MonteCarloMean
+    hypotheses: list[SimulatedHypothesis]
+    ranking: list[SimulatedRank] | None = Field(None, exclude_if=absent)
+    """These three are for a trial with no control."""
+    wrong_best: MonteCarloMean | None = Field(None, exclude_if=absent)
+    wrong_worst: MonteCarloMean | None = Field(None, exclude_if=absent)
 
 
 class SimulatedLearnedRule(Part):
@@ -206,6 +237,8 @@ class SimulatedDesign(Part):
     learned_rule: SimulatedLearnedRule | None
     looks: SimulatedLooks | None
     kits: list[KitsToPack] | None = Field(None, exclude_if=absent)
+    wrong_model: str | None = Field(None, exclude_if=absent)
+    """With `steers: false`: why the coefficients have no truth, and an adaptive rule's shares no theory of their SD."""
 
     @property
     def as_conducted(self) -> "SimulatedLooks | SimulatedDesign":

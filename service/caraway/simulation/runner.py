@@ -1,48 +1,30 @@
 """Run a batch of simulated trials."""
 
-import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from caraway.design import Design
-from caraway.simulation.outcomes import Streams, simulated_outcome
-from caraway.simulation.population import Population
-from caraway.simulation.scenario import DELAYS, Scenario
+from caraway.simulation.inputs import NEVER as NEVER
+from caraway.simulation.inputs import Inputs as Inputs
+from caraway.simulation.inputs import draw_inputs as draw_inputs
+from caraway.simulation.inputs import new_seed as new_seed
+from caraway.simulation.inputs import stream as stream
+from caraway.simulation.scenario import Scenario
 from caraway.stats.allocation.lazy import LazyRandomiser
 from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser, choose
+from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.allocation.rules.base import eligible
+from caraway.stats.allocation.schedule import burn_in_is_over
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import FIRTH
 
-NEVER = np.iinfo(np.int32).max
-LONGEST_DELAY = 1e9
 #: About how many numbers a chunk's largest array holds.
 CHUNK_NUMBERS = 3e6
 
 #: Responses that come in together, as their replicates and their patients. No replicate is there twice.
 Delivery = tuple[Array, Array]
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """Everything random in B trials of n patients, drawn before any design sees it."""
-
-    x: Array  # (B, n, d)
-    levels: Array  # (B, n, F)
-    shift: Array  # (B, n) what drift and the site add to every arm's η
-    means: Array  # (B, n, K) true means
-    y: Array  # (B, n, K) the response that each arm would give
-    extra: Array  # (B, n, K)
-    arrival: Array  # (B, n) the response comes just after this patient (from 0) is enrolled, or NEVER
-    draw: Array  # (B, n)
-    block_draw: Array  # (B, n)
-    barred: Array  # (B, n), as in Cohort
-    x_at_enrolment: Array  # (B, n, d), with stand-ins for what is not yet known
-
-    def take(self, replicates: Array) -> "Inputs":
-        return Inputs(*(getattr(self, field.name)[replicates] for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -60,82 +42,6 @@ def learns_a_rule(design: Design) -> bool:
     """Whether its report can have a learned rule."""
     allocates_by_a_fit = bool(design.allocation.update_every)
     return allocates_by_a_fit and design.model.has_interaction and not design.response.kind.compares_hazards
-
-
-def new_seed() -> int:
-    return secrets.randbelow(2**31)
-
-
-def stream(seed: int, replicate: int) -> np.random.Generator:
-    """Each replicate has its own, so that no result depends on how the work is split."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
-
-
-@np.errstate(all="ignore")
-def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
-    """Every use of a replicate's stream keeps its place in the order below, or a seed would give other trials."""
-    scenario = population.scenario
-    truth = population.truth
-    n = scenario.patients
-    streams = [stream(seed, replicate) for replicate in replicates]
-    uniforms = np.stack([rng.random((5 + population.dimensions, n)) for rng in streams], axis=1)
-    draw, block_draw, delay_draw, missing_draw, loss_draw = uniforms[:5]
-    patients = population.draw(np.moveaxis(uniforms[5:], 0, -1))
-    shift = _shifts(scenario, streams, patients.levels)
-    model_means = truth.model_means(patients.x, shift)
-    missing = missing_draw < scenario.missing
-    if scenario.resampled:
-        outcomes = population.table["response"][patients.row]
-        missing |= np.isnan(outcomes[:, :, 0])
-        outcomes = np.nan_to_num(outcomes, nan=1.0)
-        y = np.broadcast_to(outcomes[:, :, :1], model_means.shape)
-        extra = np.broadcast_to(outcomes[:, :, 1:], model_means.shape)
-    else:
-        y, extra = simulated_outcome(truth).draw(streams, model_means, patients.exposure, loss_draw)
-    delay = np.minimum(np.rint(scenario.delay.draw(delay_draw, DELAYS)), LONGEST_DELAY).astype(int)
-    barred = np.zeros(draw.shape, int)
-    for arm, share in scenario.ineligible.items():
-        barred[_chosen(streams, n, share)] += scenario.design.barred([arm])
-    return Inputs(
-        x=patients.x,
-        levels=patients.levels,
-        shift=shift,
-        means=truth.family.sampled_mean(model_means, truth.dispersion),
-        y=y,
-        extra=extra,
-        arrival=np.where(missing, NEVER, np.arange(n) + delay),
-        draw=draw,
-        block_draw=block_draw,
-        barred=barred,
-        x_at_enrolment=_as_known(scenario, streams, patients.x, patients.levels),
-    )
-
-
-def _chosen(streams: Streams, n: int, share: float) -> Array:
-    """A random share of each trial's patients, as a mask (B, n)."""
-    return np.stack([rng.random(n) < share for rng in streams])
-
-
-def _shifts(scenario: Scenario, streams: Streams, levels: Array) -> Array:
-    """For patient i from 0, drift × ((i + ½)/n − ½) plus their site's normal effect, (B, n)."""
-    n = scenario.patients
-    shift = np.broadcast_to(scenario.drift * ((np.arange(n) + 0.5) / n - 0.5), (len(streams), n))
-    if not scenario.site_sd:
-        return shift
-    site_effects = np.stack([rng.normal(0, scenario.site_sd, len(scenario.design.sites)) for rng in streams])
-    return shift + np.take_along_axis(site_effects, levels[:, :, -1], axis=1)
-
-
-def _as_known(scenario: Scenario, streams: Streams, x: Array, levels: Array) -> Array:
-    """The terms with a stand-in for each covariate that is not yet known at enrolment."""
-    if not scenario.unknown:
-        return x
-    codes, sites = scenario.design.disassemble(x, levels)
-    for index, covariate in enumerate(scenario.design.covariates):
-        if share := scenario.unknown.get(covariate.name):
-            unknown = _chosen(streams, scenario.patients, share)
-            codes[index] = np.where(unknown, covariate.if_missing or 0.0, codes[index])
-    return scenario.design.assemble(codes, sites)[0]
 
 
 def follow_up_at(moment: Array | int, accrual: float, arrival: Array, y: Array, event: Array) -> tuple[Array, Array]:
@@ -160,6 +66,10 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
     predictors = np.empty((n, len(design.arms), size)) if learns_a_rule(design) else None
     y = np.ones((size, n))
     extra = np.ones((size, n))
+    stopped = None
+    # Even before any arm has stopped, so that a trial which is run again with a stop is the same up to there.
+    if scenario.ineligible or scenario.drop_in_subgroups or scenario.looks_stop_arms(design):
+        stopped = inputs.stopped @ (1 << np.arange(len(design.arms)))
 
     for patient, deliveries in enumerate(_arrivals(inputs.arrival)):
         if patient in scenario.amendments:
@@ -167,11 +77,9 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
         x = inputs.x[:, patient]
         levels = inputs.levels[:, patient]
         barred = None
-        if scenario.ineligible:
-            # Someone with no choice left would not be enrolled, and a patient who is eligible for all comes instead.
-            barred = inputs.barred[:, patient]
-            has_choice = eligible(barred, randomiser.rule.active).sum(axis=1) >= 2
-            barred = barred * has_choice
+        if stopped is not None:
+            barred = _barred(inputs.barred[:, patient], stopped[:, patient], randomiser.rule.active)
+            _end_burn_in_without_stopped_arms(randomiser, inputs.stops.max(axis=1) <= patient)
         x_at_enrolment = inputs.x_at_enrolment[:, patient]
         draw = inputs.draw[:, patient]
         probabilities, phase[:, patient] = randomiser.for_draw(x_at_enrolment, levels, barred, draw)
@@ -193,11 +101,33 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
                 randomiser.advance(replicates)
         if read and cohort.size < n and cohort.size % (scenario.read_every or n) == 0:
             read(randomiser)
+    cohort.subgroup[:] = inputs.subgroup
     # No allocation is left for the rest to steer, so they go straight into the data for analysis.
     cohort.responded[:] = inputs.arrival != NEVER
     np.copyto(cohort.y, y, where=cohort.responded)
     np.copyto(cohort.extra, extra, where=cohort.responded)
     return Trials(randomiser, phase, used_firth & (phase == ADAPTIVE), predictors)
+
+
+def _barred(ineligible: Array, stopped: Array, active: Array) -> Array:
+    """The arms that the next patients may not get, (B,).
+
+    Someone with no choice left would not be enrolled, and a patient who is eligible for all comes instead. If even they
+    have none, the trial has ended, and goes on only to keep in step with its batch.
+    """
+    options = [ineligible | stopped, stopped]
+    return np.select([eligible(barred, active).sum(axis=1) >= 2 for barred in options], options, 0)
+
+
+def _end_burn_in_without_stopped_arms(randomiser: Randomiser, gone: Array) -> None:
+    """The burn-in does not wait for an arm that has stopped for everyone, which `gone` (B, K) says."""
+    if randomiser.adaptive.all() or not gone.any() or not isinstance(randomiser.rule, AdaptiveRule):
+        return
+    responded = np.where(gone, randomiser.burn_in, randomiser.responded)
+    is_over = burn_in_is_over(responded.T[randomiser.rule.layout.first_arms], randomiser.burn_in)
+    ending = np.flatnonzero(is_over & ~randomiser.adaptive)
+    randomiser.adaptive[ending] = True
+    randomiser.advance(ending, 0)
 
 
 def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomiser:
@@ -247,6 +177,6 @@ def _arrivals(arrival: Array) -> Iterator[list[Delivery]]:
 
 def chunks(design: Design, patients: int, replicates: int) -> Iterator[range]:
     """Batches whose size depends on the design alone, so that even rounding is the same on any number of cores."""
-    numbers_per_trial = patients * len(design.arms) * design.model.parameters
+    numbers_per_trial = patients * len(design.arms) * design.adjusting_model.parameters
     size = int(np.clip(CHUNK_NUMBERS // numbers_per_trial, 4, 1000))
     return (range(start, min(start + size, replicates)) for start in range(0, replicates, size))

@@ -11,6 +11,7 @@ from caraway.design import Continuous, Design
 from caraway.design.amendment import Changes
 from caraway.design.fields import Count, Key, Name, Positive, Strict, distinct, fold, listing, nested
 from caraway.design.monitoring import MOST_LOOKS
+from caraway.design.subgroups import MAX_SUBGROUPS
 from caraway.design.trial import MAX_ARMS, MAX_TERMS
 from caraway.errors import Invalid
 from caraway.formats.tables.mappings import Mapping, Text
@@ -24,12 +25,13 @@ OVERRIDABLE = ("id", "title", "allocation", "burn_in", "monitoring", "slopes", "
 #: What one named truth may change.
 WORLD = (
     *("truth", "drift", "shape", "overdispersion", "site_sd", "delay", "missing", "exposure", "censoring", "accrual"),
-    *("drop_arms", "ineligible", "unknown"),
+    *("drop_arms", "drop_in_subgroups", "ineligible", "unknown"),
 )
 #: The name of the scenario's own truth.
 BASE = "base"
 
 Faults = Iterator[tuple[str, str]]
+Drops = Annotated[dict[Key, Annotated[float, Field(gt=0, lt=1)]], Field(max_length=MAX_ARMS)]
 
 
 class Spread(Strict):
@@ -108,8 +110,10 @@ class Scenario(Spread):
     """The standard deviation of each site's own addition to every arm's η, drawn afresh for each trial."""
     accrual: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
     """For censored times: patients per unit of time. The trial then knows only the follow-up that has passed."""
-    drop_arms: dict[Key, Annotated[float, Field(gt=0, lt=1)]] = Field({}, max_length=MAX_ARMS)
+    drop_arms: Drops = {}
     """Arms that are dropped whatever the results, each with the share of `patients` enrolled by then."""
+    drop_in_subgroups: dict[Key, Drops] = Field({}, max_length=MAX_SUBGROUPS)
+    """The same by subgroup, for arms that are dropped only there."""
     ineligible: dict[Key, Annotated[float, Field(gt=0, lt=1)]] = Field({}, max_length=MAX_ARMS)
     """For some arms, the share of patients who may not get it, at random."""
     unknown: dict[Key, Annotated[float, Field(gt=0, le=1)]] = Field({}, max_length=MAX_TERMS)
@@ -245,8 +249,22 @@ class Scenario(Spread):
         for name in self.unknown.keys() - may_be_missing:
             yield f"unknown.{name}", "is not a covariate with an if_missing"
         yield from self._check_added_arms()
+        yield from self._check_drops_in_subgroups()
         if self.looks != sorted(set(self.looks)):
             yield "looks", "must increase"
+
+    def _check_drops_in_subgroups(self) -> Faults:
+        design = self.design
+        names = [subgroup.name for subgroup in design.subgroups or ()]
+        for name, drops in self.drop_in_subgroups.items():
+            if name not in names:
+                yield f"drop_in_subgroups.{name}", f"is not a subgroup; the design has: {listing(names) or 'none'}"
+            for arm in drops.keys() - set(design.arms):
+                yield f"drop_in_subgroups.{name}.{arm}", f"is not an arm; the design has: {listing(design.arms)}"
+        if self.drop_in_subgroups:
+            left = [arm for arm in design.first_arms if fold(arm) not in map(fold, self.drop_arms)]
+            if all(len(set(left) - set(self.drop_in_subgroups.get(name, ()))) < 2 for name in names):
+                yield "drop_in_subgroups", "must leave two of the first arms open in some subgroup"
 
     def _check_added_arms(self) -> Faults:
         for added in self.design.added_arms or ():
@@ -322,7 +340,18 @@ class Scenario(Spread):
 
     @property
     def has_looks(self) -> bool:
-        return bool(self.looks) or any(design.monitoring.looks is not None for design in self.designs)
+        """Subgroups, and the best of arms with no control, are decided by a look, if only by the final one."""
+        if self.looks or self.design.subgroups or not self.design.has_control:
+            return True
+        return any(design.monitoring.looks is not None for design in self.designs)
+
+    def looks_stop_arms(self, design: Design) -> bool:
+        """Whether a look can stop an arm in a trial that goes on."""
+        gives_up_arms = design.monitoring.futility and len(design.hypotheses) > 1
+        return bool(self.schedule(design) and (design.subgroups or gives_up_arms))
+
+    def enrolled_at(self, share: float) -> int:
+        return math.ceil(share * self.patients - 1e-9)  # 0.55 × 100 is just over 55
 
     @property
     def wanted_power(self) -> float:
@@ -332,9 +361,6 @@ class Scenario(Spread):
     @cached_property
     def amendments(self) -> dict[int, list[str]]:
         """The arms that have been dropped by each number of patients at which one is dropped or added."""
-        when = {
-            self.design.check_arm(arm): math.ceil(share * self.patients - 1e-9)  # 0.55 × 100 is just over 55
-            for arm, share in self.drop_arms.items()
-        }
+        when = {self.design.check_arm(arm): self.enrolled_at(share) for arm, share in self.drop_arms.items()}
         sizes = [*when.values(), *(added.after for added in self.design.added_arms or ())]
         return {size: [arm for arm in when if when[arm] <= size] for size in sizes}

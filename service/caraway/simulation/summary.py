@@ -6,23 +6,27 @@ from typing import Any
 import numpy as np
 
 from caraway.design import Design
+from caraway.design.hypotheses import Hypothesis
 from caraway.errors import Invalid
 from caraway.simulation import results
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.kits import kits_needed
-from caraway.simulation.looks import ENDINGS
+from caraway.simulation.looks import ENDINGS, columns_of
 from caraway.simulation.measures import Measures, Targets
 from caraway.simulation.outcomes import simulated_outcome
 from caraway.simulation.results import MonteCarloMean
 from caraway.simulation.runner import learns_a_rule
+from caraway.simulation.steering import lacks_true_terms
 from caraway.simulation.tally import Histogram, Moments
 from caraway.simulation.theory import Theory
 from caraway.stats.allocation.proportions import after_burn_in, multinomial
 from caraway.stats.linalg import Array
 
+WRONG_MODEL = "the model that allocates lacks a covariate that has `steers: false` and truly matters"
+
 
 class Summary:
-    """Takes the measures a chunk of replicates at a time. `k` counts the comparisons from 0, so its arm is k + 1."""
+    """Takes the measures a chunk of replicates at a time. `k` is a place among the design's `comparisons`."""
 
     def __init__(self, world: Expectations, targets: Targets, design: Design) -> None:
         self.world = world
@@ -51,7 +55,7 @@ class Summary:
             )
             for index, (levels, members) in enumerate(self.world.strata)
         ]
-        comparisons = range(len(design.arms) - 1)
+        comparisons = range(len(design.comparisons))
         return results.SimulatedDesign(
             design=design.id,
             rule=design.allocation.rule,
@@ -71,13 +75,16 @@ class Summary:
             coefficients=self._coefficients(),
             comparisons=[self._comparison(k) for k in comparisons],
             effects=[self._effect(k) for k in comparisons],
-            interaction_rejection=self._mean("interaction_rejected") if design.model.has_interaction else None,
+            interaction_rejection=self._mean("interaction_rejected")
+            if design.adjusting_model.has_interaction
+            else None,
             any_rejection=results.FamilywiseRejections(
                 design_based=self._mean("design_based_any"), score=self._mean("score_any"), wald=self._mean("wald_any")
             ),
             learned_rule=self._learned_rule() if learns_a_rule(design) else None,
             looks=self._looks() if self.scenario.has_looks else None,
             kits=self._kits(),
+            wrong_model=WRONG_MODEL if lacks_true_terms(self.world, design) else None,
         )
 
     def _mean(self, measure: str, *index: int, less: float = 0.0) -> MonteCarloMean:
@@ -138,30 +145,34 @@ class Summary:
     def _coefficients(self) -> list[results.SimulatedCoefficient]:
         if self.scenario.resampled or not simulated_outcome(self.world.truth).has_true_coefficients:
             return []
+        design = self.design
+        has_truth = not lacks_true_terms(self.world, design)
+        theta = design.model.own(self.world.truth.theta)
+        no_figure = MonteCarloMean(mean=None, mc_error=None)
         return [
             results.SimulatedCoefficient(
-                arm=self.design.arms[arm],
-                term=self.design.terms[term],
-                truth=truth,
-                bias=self._mean("coefficient", arm, term, less=truth),
-                coverage=self._mean("coefficient_covered", arm, term),
+                arm=design.arms[arm],
+                term=design.steering_terms[term],
+                truth=truth if has_truth else None,
+                bias=self._mean("coefficient", arm, term, less=truth) if has_truth else no_figure,
+                coverage=self._mean("coefficient_covered", arm, term) if has_truth else no_figure,
                 estimated_in=self._count("coefficient_covered", arm, term),
             )
-            for (arm, term), truth in np.ndenumerate(self.world.truth.theta)
+            for (arm, term), truth in np.ndenumerate(theta)
         ]
 
-    def _contrast(self, k: int) -> dict[str, Any]:
+    def _contrast(self, hypothesis: Hypothesis) -> dict[str, Any]:
         """The fields of `SimulatedContrast`."""
         return {
-            "arm": self.design.arms[k + 1],
-            "versus": self.design.arms[0],
-            "rejection_is": "type_i_error" if self.estimands.is_null(self.design, k + 1) else "power",
+            "arm": hypothesis.arm,
+            "versus": hypothesis.comparator,
+            "rejection_is": "type_i_error" if self.estimands.is_null(self.design, hypothesis.question) else "power",
         }
 
     def _comparison(self, k: int) -> results.SimulatedComparison:
         log_ratios = self.estimands.log_hazard_ratios
         return results.SimulatedComparison(
-            **self._contrast(k),
+            **self._contrast(self.design.comparisons[k]),
             truth=0.0 if self.estimands.no_effect[k] else self._mean("comparison_truth", k).mean,
             true_hazard_ratio=None if log_ratios is None else np.exp(log_ratios[k]),
             bias=self._mean("comparison_error", k),
@@ -177,7 +188,7 @@ class Summary:
     def _effect(self, k: int) -> results.SimulatedEffect:
         truth = self.estimands.effects[k]
         return results.SimulatedEffect(
-            **self._contrast(k),
+            **self._contrast(self.design.comparisons[k]),
             truth=0.0 if self.estimands.no_effect[k] else truth,
             bias=self._mean("effect", k, less=truth),
             raw_bias=self._mean("raw_difference", k, less=truth),
@@ -194,6 +205,7 @@ class Summary:
         )
 
     def _looks(self) -> results.SimulatedLooks:
+        columns = list(zip(self.design.hypotheses, columns_of(self.scenario, self.design), strict=True))
         fractions = [*self.scenario.schedule(self.design), 1.0]
         return results.SimulatedLooks(
             statistic=self.design.monitoring.statistic,
@@ -205,8 +217,39 @@ class Summary:
             best_arm=self._mean("best_arm_until_stopping"),
             response=self._mean("response_until_stopping"),
             scale="minus_log_hazard_ratio" if self.estimands.on_hazard_scale(self.design) else "difference",
-            comparisons=[self._at_stopping(k) for k in range(len(self.design.arms) - 1)],
+            comparisons=[self._at_stopping(hypothesis, column) for hypothesis, column in columns],
+            familywise_error=self._mean("familywise_error"),
+            familywise_error_ignoring_futility=self._mean("familywise_error_ignoring_futility"),
+            hypotheses=[self._hypothesis(hypothesis, column) for hypothesis, column in columns],
+            ranking=None if self.design.has_control else self._ranking(),
+            wrong_best=self._if_measured("wrong_best"),
+            wrong_worst=self._if_measured("wrong_worst"),
         )
+
+    def _hypothesis(self, hypothesis: Hypothesis, column: int) -> results.SimulatedHypothesis:
+        design = self.design
+        return results.SimulatedHypothesis(
+            **self._contrast(hypothesis),
+            subgroup=hypothesis.subgroup,
+            null_is_true=self.estimands.is_null(design, hypothesis.question),
+            truth=design.direction * self.estimands.benefit(design, hypothesis.question) or 0.0,
+            rejection=self._mean("arm_crossed", column),
+            rejection_for_benefit=self._mean("crossed_for_benefit", column),
+            futility=self._mean("found_futile", column),
+        )
+
+    def _ranking(self) -> list[results.SimulatedRank]:
+        is_best, is_worst = self.estimands.extremes(self.design)
+        return [
+            results.SimulatedRank(
+                arm=arm,
+                is_best=bool(is_best[place]),
+                is_worst=bool(is_worst[place]),
+                best=self._mean("called_best", place),
+                worst=self._mean("called_worst", place),
+            )
+            for place, arm in enumerate(self.design.arms)
+        ]
 
     def _stops_at(self, look: int, fraction: float) -> results.StopsAtLook:
         crossed = self._mean("crossed_at_look", look)
@@ -217,15 +260,16 @@ class Summary:
             futility=self._mean("futile_at_look", look),
         )
 
-    def _at_stopping(self, k: int) -> results.ComparisonAtStopping:
+    def _at_stopping(self, hypothesis: Hypothesis, column: int) -> results.ComparisonAtStopping:
         return results.ComparisonAtStopping(
-            **self._contrast(k),
-            rejection=self._mean("arm_crossed", k),
-            bias=self._mean("stopping_error", k),
-            adjusted_bias=self._mean("adjusted_error", k),
-            early_bias=self._mean("early_error", k),
-            early_adjusted_bias=self._mean("early_adjusted_error", k),
-            too_high=self._mean("stopping_too_high", k),
-            adjusted_too_high=self._mean("adjusted_too_high", k),
-            adjusted_coverage=self._mean("adjusted_covered", k),
+            **self._contrast(hypothesis),
+            subgroup=hypothesis.subgroup,
+            rejection=self._mean("arm_crossed", column),
+            bias=self._mean("stopping_error", column),
+            adjusted_bias=self._mean("adjusted_error", column),
+            early_bias=self._mean("early_error", column),
+            early_adjusted_bias=self._mean("early_adjusted_error", column),
+            too_high=self._mean("stopping_too_high", column),
+            adjusted_too_high=self._mean("adjusted_too_high", column),
+            adjusted_coverage=self._mean("adjusted_covered", column),
         )

@@ -34,10 +34,14 @@ class TrueModel:
         self.shape = np.array([arm.shape or scenario.shape or 1.0 for arm in arms])
         self.overdispersion = np.array([shared if arm.overdispersion is None else arm.overdispersion for arm in arms])
 
-    def alike(self, arm: int) -> bool:
-        """Whether an arm truly is the control over again."""
-        parts = (self.theta, self.squares, self.dispersion, self.shape, self.overdispersion)
-        return all(np.array_equal(part[arm], part[0]) for part in parts)
+    def alike(self, arm: int, other: int = 0) -> bool:
+        """Whether an arm truly is the other over again."""
+        same_means = all(np.array_equal(part[arm], part[other]) for part in (self.theta, self.squares))
+        return same_means and self.spread_alike(arm, other)
+
+    def spread_alike(self, arm: int, other: int) -> bool:
+        """Whether two arms' responses vary in the same way about a mean."""
+        return all(part[arm] == part[other] for part in (self.dispersion, self.shape, self.overdispersion))
 
     def departures(self) -> list[str]:
         """The scenario's fields that take it outside the paper's theory."""
@@ -51,6 +55,7 @@ class TrueModel:
             "overdispersion": self.overdispersion.any(),
             "site_sd": scenario.site_sd,
             "drop_arms": scenario.drop_arms,
+            "drop_in_subgroups": scenario.drop_in_subgroups,
             "ineligible": scenario.ineligible,
             "design.added_arms": scenario.design.added_arms,
             "design.response.levels": self.family.needs_levels,
