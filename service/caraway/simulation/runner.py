@@ -66,6 +66,7 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
     predictors = np.empty((n, len(design.arms), size)) if learns_a_rule(design) else None
     y = np.ones((size, n))
     extra = np.ones((size, n))
+    first_stop = inputs.stops.min()
     stopped = None
     # Even before any arm has stopped, so that a trial which is run again with a stop is the same up to there.
     if scenario.ineligible or scenario.drop_in_subgroups or scenario.looks_stop_arms(design):
@@ -79,7 +80,8 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
         barred = None
         if stopped is not None:
             barred = _barred(inputs.barred[:, patient], stopped[:, patient], randomiser.rule.active)
-            _end_burn_in_without_stopped_arms(randomiser, inputs.stops.max(axis=1) <= patient)
+        if patient >= first_stop:
+            _heed_stops(randomiser, inputs.stops, patient)
         x_at_enrolment = inputs.x_at_enrolment[:, patient]
         draw = inputs.draw[:, patient]
         probabilities, phase[:, patient] = randomiser.for_draw(x_at_enrolment, levels, barred, draw)
@@ -119,15 +121,19 @@ def _barred(ineligible: Array, stopped: Array, active: Array) -> Array:
     return np.select([eligible(barred, active).sum(axis=1) >= 2 for barred in options], options, 0)
 
 
-def _end_burn_in_without_stopped_arms(randomiser: Randomiser, gone: Array) -> None:
-    """The burn-in does not wait for an arm that has stopped for everyone, which `gone` (B, K) says."""
-    if randomiser.adaptive.all() or not gone.any() or not isinstance(randomiser.rule, AdaptiveRule):
+def _heed_stops(randomiser: Randomiser, stops: Array, enrolled: int) -> None:
+    """As with an amendment, a stop brings in the latest fit, and the burn-in waits for no arm that nobody can get."""
+    rule = randomiser.rule
+    if not isinstance(rule, AdaptiveRule):
         return
-    responded = np.where(gone, randomiser.burn_in, randomiser.responded)
-    is_over = burn_in_is_over(responded.T[randomiser.rule.layout.first_arms], randomiser.burn_in)
-    ending = np.flatnonzero(is_over & ~randomiser.adaptive)
-    randomiser.adaptive[ending] = True
-    randomiser.advance(ending, 0)
+    needs_a_fit = (stops == enrolled).any(axis=(1, 2))
+    if not randomiser.adaptive.all():
+        responded = np.where(stops.max(axis=1) <= enrolled, randomiser.burn_in, randomiser.responded)
+        ending = burn_in_is_over(responded.T[rule.layout.first_arms], randomiser.burn_in) & ~randomiser.adaptive
+        randomiser.adaptive |= ending
+        needs_a_fit |= ending
+    # So many responses end any wait.
+    randomiser.advance(np.flatnonzero(needs_a_fit), rule.update_every)
 
 
 def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomiser:
