@@ -1,9 +1,12 @@
 """A scenario's population as weighted points, over which an expectation is a sum."""
 
+import copy
+
 import numpy as np
 
 from caraway.design.strata import cells, largest
-from caraway.simulation.population import Population
+from caraway.simulation.population import DrawnPatients, Population
+from caraway.stats.cohort import Question
 from caraway.stats.linalg import Array
 
 NODES = 9
@@ -21,6 +24,24 @@ class Expectations:
         self.means = self.truth.means(self.points.x)
         strata = cells(self.scenario.design, self.points.levels, None)
         self.strata = largest(strata, [self.mass[members].sum() for _, members in strata])
+
+    def members(self, subgroup: int | None) -> Array:
+        """Which points are in a subgroup, given by its place in the design, (P,). None stands for everyone."""
+        if subgroup is None:
+            return np.ones(len(self.mass), bool)
+        design = self.scenario.design
+        return design.partition.place_of(design.disassemble(self.points.x, self.points.levels)[0]) == subgroup
+
+    def narrowed(self, question: Question) -> "Expectations":
+        """As if the question's patients were everyone, and its comparator and arm the only arms. It has no strata."""
+        members = self.members(question.subgroup)
+        world = copy.copy(self)
+        world.points = DrawnPatients(*(values[members] for values in self.points))
+        world.mass = self.mass[members] / self.mass[members].sum()
+        world.means = self.means[members][:, question.sides]
+        world.truth = self.truth.of_arms(question.sides)
+        world.strata = []
+        return world
 
     def shifts(self) -> tuple[Array, Array]:
         """What drift and sites add to η, as points and their weights, both (S,).

@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 
 from caraway import __version__
+from caraway.design.hypotheses import Hypothesis, questions_of
 from caraway.formats.nullable import Matrix, Part, Vector
-from caraway.simulation import power
+from caraway.simulation import limits
+from caraway.simulation.best_arm import BestArm, BestArmPlan
 from caraway.simulation.expectations import Expectations
+from caraway.simulation.plan_notes import PlanNote, plan_notes
 from caraway.simulation.population import Population
-from caraway.simulation.power import EffectPlan
+from caraway.simulation.power import EffectPlan, Schedule, Sizing
 from caraway.simulation.theory import Theory
+from caraway.simulation.trial_size import HypothesisPlan, TrialSize, trial_size
 from caraway.stats.linalg import Array
 
 
@@ -41,9 +45,16 @@ class DesignPlan(Part):
     expected_failures: Outcomes | None
     """For binary responses."""
     comparisons: list[EffectPlan]
-    """For the design-based test."""
+    """For the design-based test in everyone, with alpha split over these comparisons alone."""
     effects: list[EffectPlan]
-    """For the model's Wald test."""
+    """The same for the model's Wald test."""
+    hypotheses: list[HypothesisPlan]
+    """What the design's looks test."""
+    best_arm: BestArmPlan | None
+    """With no control, if one arm is truly the best."""
+    size: TrialSize | None
+    """Null if there is nothing to find."""
+    notes: list[PlanNote]
 
 
 class TruthPlan(DesignPlan):
@@ -101,10 +112,21 @@ def _truth_plan(name: str, population: Population) -> TruthPlan:
 
 
 def _design_plan(theory: Theory) -> DesignPlan:
+    design = theory.design
     overall = theory.overall
     mean_response = _mean_response(theory)
+    schedule = Schedule(theory)
+    questions = questions_of(design.comparisons)
+    comparisons = _effect_plans(theory, schedule, design.comparisons, limits.design_based(theory, questions))
+    effects = _effect_plans(theory, schedule, design.comparisons, limits.model_based(theory, questions))
+    tested = comparisons if design.monitoring.statistic == "design_based" else effects
+    if design.subgroups:
+        in_the_limit = limits.as_tested(theory, questions_of(design.hypotheses))
+        tested = _effect_plans(theory, schedule, design.hypotheses, in_the_limit)
+    hypotheses = [HypothesisPlan.about(theory, *pair) for pair in zip(design.hypotheses, tested, strict=True)]
+    best_arm = None if design.has_control else BestArm(theory, schedule, limits.as_tested(theory, questions)).plan()
     return DesignPlan(
-        design=theory.design.id,
+        design=design.id,
         target=overall.target,
         variance=_variances(theory),
         sigma1=theory.sigma1 if np.isfinite(overall.sigma2).any() else None,
@@ -113,9 +135,19 @@ def _design_plan(theory: Theory) -> DesignPlan:
         strata=[_stratum_plan(theory, levels, members) for levels, members in theory.world.strata],
         mean_response=mean_response,
         expected_failures=_expected_failures(theory, mean_response),
-        comparisons=power.design_based(theory),
-        effects=power.model_based(theory),
+        comparisons=comparisons,
+        effects=effects,
+        hypotheses=hypotheses,
+        best_arm=best_arm,
+        size=trial_size(hypotheses, best_arm),
+        notes=plan_notes(theory.world, design),
     )
+
+
+def _effect_plans(
+    theory: Theory, schedule: Schedule, hypotheses: list[Hypothesis], effects: list[limits.LimitingEffect]
+) -> list[EffectPlan]:
+    return [Sizing(theory, schedule, *pair).plan() for pair in zip(hypotheses, effects, strict=True)]
 
 
 def _variances(theory: Theory) -> list[Array]:

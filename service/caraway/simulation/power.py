@@ -1,19 +1,24 @@
 """Power and sample size in the limit, under a design's monitoring plan."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from caraway.design.hypotheses import Hypothesis
 from caraway.design.monitoring import LEAST_GAP
 from caraway.formats.nullable import Number, Part
+from caraway.simulation.limits import LimitingEffect
 from caraway.simulation.theory import Theory
-from caraway.stats.inference.boundaries import Looks
-from caraway.stats.inference.standardised import Standardised
-from caraway.stats.linalg import Array
+from caraway.stats.inference import tails
+from caraway.stats.inference.boundaries import UNREACHABLE, Boundaries, Looks, Taken
+from caraway.stats.inference.weighting import LEAST_IN_A_SUBGROUP
 
 #: Power is 1 long before this drift.
 LARGEST_DRIFT = 25.0
+#: An effect that would need more patients than this is nil, but for rounding.
+MOST_PATIENTS = 1e12
 
 
 class EffectPlan(Part):
@@ -33,98 +38,171 @@ class EffectPlan(Part):
     """For censored times: those among `patients_needed`."""
 
 
-def model_based(theory: Theory) -> list[EffectPlan]:
-    """The Wald test of the standardised difference."""
-    world = theory.world
-    design = theory.design
-    means = Standardised(design.adjusting_model, theory.fit, theory.covariance, world.points.x[None], world.mass[None])
-    difference = means.difference()
-    null = design.null
-    if null and design.response.kind.compares_hazards:
-        null = np.nan  # a margin for the hazard ratio says nothing of a difference of means
-    return _Sizing(theory).plans(difference.estimate[0], difference.std_error[0], null)
-
-
-def design_based(theory: Theory) -> list[EffectPlan]:
-    effects, variances = theory.outcome.design_based_limit(theory.world, theory.chances)
-    return _Sizing(theory).plans(effects, np.sqrt(variances), theory.design.null)
-
-
-class _Sizing:
-    """Turns an effect Δ, whose estimate from n patients has the standard error σ/√n, into power and sample size.
-
-    The drift of a trial of n, which is the mean of z at the planned information, is δ√n. Here δ = (Δ − Δ₀)/(σ√t),
-    signed so that benefit is positive; Δ₀ is the null, and t the information fraction at which the trial ends. If the
-    boundaries need a drift θ for the wanted power, the trial needs (θ/δ)² patients.
-    """
+class Schedule:
+    """When a design's looks fall, as fractions of the planned information."""
 
     def __init__(self, theory: Theory) -> None:
         self._design = theory.design
         self._scenario = theory.world.scenario
-        self._boundaries = theory.design.boundaries
-        self._events_per_patient = theory.outcome.events_per_patient(theory.world, theory.chances)
-        # Looks count responses against the planned patients, so those that never come leave the last short of 1.
-        self._end = 1 - self._scenario.missing if self._events_per_patient is None else 1.0
-        self._looks = self._looks_until(self._end)
-        one_look = (self._boundaries.look((), self._end, True),)
-        self._drift_needed = self._boundaries.drift_for(self._looks, self._scenario.wanted_power)
-        self._drift_needed_without_looks = self._boundaries.drift_for(one_look, self._scenario.wanted_power)
-        self._either_way = self._boundaries.sides == 2 and not self._boundaries.beta
-
-    def plans(self, effects: Array, sigmas: Array, null: float) -> list[EffectPlan]:
-        """From each later arm's Δ and σ, both (K − 1,)."""
-        arms = self._design.arms[1:]
-        return [self._plan(arm, effect, sigma, null) for arm, effect, sigma in zip(arms, effects, sigmas, strict=True)]
-
-    def _plan(self, arm: str, effect: float, sigma: float, null: float) -> EffectPlan:
-        delta = self._design.direction * (effect - null) / sigma / math.sqrt(self._end)
-        if self._either_way:
-            delta = abs(delta)
-        needed = _patients_for(self._drift_needed, delta)
-        expected = None
-        events = None
-        if needed is not None:
-            expected = needed * self._boundaries.expected_fraction(self._looks, self._drift_needed) / self._end
-        if needed and self._events_per_patient is not None:
-            events = math.ceil(needed * self._events_per_patient)
-        return EffectPlan(
-            arm=arm,
-            versus=self._design.arms[0],
-            difference=effect,
-            std_error=sigma / math.sqrt(self._scenario.patients),
-            power=self._power(delta),
-            patients_needed=needed,
-            patients_needed_without_looks=_patients_for(self._drift_needed_without_looks, delta),
-            expected_patients=expected,
-            events_needed=events,
-        )
-
-    def _power(self, delta: float) -> float:
-        """With the scenario's patients."""
-        size, looks = self._as_given
-        drift = np.clip(delta * math.sqrt(size), -LARGEST_DRIFT, LARGEST_DRIFT)
-        power = self._boundaries.power(looks, drift)
-        if self._either_way:
-            power += self._boundaries.power(looks, -drift)
-        return min(power, 1.0)
+        #: None where information is counted in responses.
+        self.events_per_patient = theory.outcome.events_per_patient(theory.world, theory.chances)
+        responding = 1 - self._scenario.missing
+        #: Looks count responses against the planned patients, so those that never come leave the last short of 1.
+        self.end = responding if self.events_per_patient is None else 1.0
+        #: Responses for each patient of the planned size, by the time of the planned information.
+        self.responses = responding / self.end
+        self.fractions = self._until(self.end)
 
     @cached_property
-    def _as_given(self) -> tuple[float, Looks]:
+    def as_given(self) -> tuple[float, list[float]]:
         """The patients who would bring the planned information, and the looks that the scenario's patients reach."""
         monitoring = self._design.monitoring
         patients = self._scenario.patients
-        if self._events_per_patient is None or not monitoring.max_events or monitoring.looks is None:
-            return patients, self._looks
+        if self.events_per_patient is None or not monitoring.max_events or monitoring.looks is None:
+            return patients, self.fractions
         # Such a trial ends at its planned events, or short of them if its patients have fewer.
-        size = monitoring.max_events / self._events_per_patient
-        return size, self._looks_until(min(1.0, patients / size))
+        size = monitoring.max_events / self.events_per_patient
+        return size, self._until(min(1.0, patients / size))
 
-    def _looks_until(self, end: float) -> Looks:
-        fractions = [fraction for fraction in self._scenario.schedule(self._design) if fraction < end - LEAST_GAP / 2]
-        interim = self._boundaries.following((), fractions)[:-1]
-        return (*interim, self._boundaries.look(interim, end, True))
+    def events_among(self, patients: int | None) -> int | None:
+        return math.ceil(patients * self.events_per_patient) if patients and self.events_per_patient else None
+
+    def _until(self, end: float) -> list[float]:
+        interim = [fraction for fraction in self._scenario.schedule(self._design) if fraction < end - LEAST_GAP / 2]
+        return [*interim, end]
 
 
-def _patients_for(drift: float, delta: float) -> int | None:
-    """None where the effect is nil, unknown or on the wrong side."""
-    return math.ceil((drift / delta) ** 2) if delta > 1e-6 * drift else None
+class Sizing:
+    """Turns an effect Δ, whose estimate from n patients has the standard error σ/√n, into power and sample size.
+
+    The drift of a trial of n, which is the mean of z at the planned information, is δ√n. Here δ = (Δ − Δ₀)/(σ√t),
+    signed so that benefit is positive; Δ₀ is the null, and t the information fraction at which the trial ends.
+
+    A test of z* crosses a boundary c just when z crosses c/√(1 − c²/m), for the two arms' m responses at that look. So
+    the boundaries of z depend on n, and the size for the wanted power is found by a search.
+    """
+
+    def __init__(self, theory: Theory, schedule: Schedule, hypothesis: Hypothesis, limit: LimitingEffect) -> None:
+        self._theory = theory
+        self._schedule = schedule
+        self._hypothesis = hypothesis
+        self._limit = limit
+        self._boundaries = theory.design.monitoring.boundaries(hypothesis.two_sided_alpha)
+        self._either_way = self._boundaries.sides == 2 and not self._boundaries.beta
+        delta = np.divide(theory.design.direction * (limit.effect - limit.null), limit.sigma * math.sqrt(schedule.end))
+        self.delta = float(abs(delta) if self._either_way else delta)
+
+    def plan(self) -> EffectPlan:
+        schedule = self._schedule
+        needed = self._patients_for(schedule.fractions)
+        has_looks = len(schedule.fractions) > 1
+        return EffectPlan(
+            arm=self._hypothesis.arm,
+            versus=self._hypothesis.comparator,
+            difference=self._limit.effect,
+            std_error=self._limit.sigma / math.sqrt(self._theory.world.scenario.patients),
+            power=self._power_as_given(),
+            patients_needed=needed,
+            patients_needed_without_looks=self._patients_for([schedule.end]) if has_looks else needed,
+            expected_patients=self._expected_patients(needed) if needed else None,
+            events_needed=schedule.events_among(needed),
+        )
+
+    def looks(self, size: float, fractions: list[float]) -> Looks:
+        """The boundaries of z in a trial of that planned size, at each of the looks that has a test."""
+        responses = size * self._schedule.responses * np.array(self._limit.on_each_arm)
+        if self._hypothesis.subgroup is None:
+            looks = _looks_at(self._boundaries, tuple(fractions))
+        else:
+            looks = self._looks_in_subgroup([at for at in fractions if at * responses.min() >= LEAST_IN_A_SUBGROUP])
+        if not self._limit.is_tempered:
+            return looks
+        return tuple(_for_plain_z(look, look.fraction * responses.sum()) for look in looks)
+
+    def _looks_in_subgroup(self, fractions: list[float]) -> Looks:
+        """A subgroup that fills more slowly than was planned spends its alpha more slowly too. Futility is z ≤ 0."""
+        if not fractions:
+            return ()
+        efficacy_alone = Boundaries(self._boundaries.alpha, self._boundaries.spending, self._boundaries.sides)
+        looks = _looks_at(efficacy_alone, tuple(self._pace * fraction for fraction in fractions))
+        futility = 0.0 if self._boundaries.beta else -math.inf
+        return tuple(Taken(fraction, look.efficacy, futility) for fraction, look in zip(fractions, looks, strict=True))
+
+    @cached_property
+    def _pace(self) -> float:
+        """The subgroup's true part of the information over its planned part, or 1 if that is less."""
+        theory = self._theory
+        question = self._hypothesis.question
+        members = theory.world.members(question.subgroup)
+        part = theory.world.mass[members].sum()
+        if events := self._schedule.events_per_patient:
+            # With no chance of any arm, those outside the subgroup add no events.
+            part = (theory.outcome.events_per_patient(theory.world, theory.chances * members[:, None]) or 0.0) / events
+        return min(1.0, float(part) / self._hypothesis.share)
+
+    def _power(self, size: float, fractions: list[float], sign: int = 1) -> float:
+        looks = self.looks(size, fractions)
+        drift = np.clip(sign * self.delta * math.sqrt(size), -LARGEST_DRIFT, LARGEST_DRIFT)
+        return self._boundaries.power(looks, drift) if looks else 0.0
+
+    def _power_as_given(self) -> float:
+        if math.isnan(self.delta):
+            return math.nan
+        signs = (1, -1) if self._either_way else (1,)
+        return min(sum(self._power(*self._schedule.as_given, sign) for sign in signs), 1.0)
+
+    def _patients_for(self, fractions: list[float]) -> int | None:
+        """None where the effect is nil, unknown or on the wrong side."""
+        wanted = self._theory.world.scenario.wanted_power
+        drift = _drift_for(self._boundaries, tuple(fractions), wanted)
+        if not self.delta > drift / math.sqrt(MOST_PATIENTS):
+            return None
+        plain_size = (drift / self.delta) ** 2
+        if self._hypothesis.subgroup is None and not self._limit.is_tempered:
+            return math.ceil(plain_size)
+        return least_size(lambda size: self._power(size, fractions) - wanted, plain_size)
+
+    def _expected_patients(self, size: int) -> float:
+        looks = self.looks(size, self._schedule.fractions)
+        drift = min(self.delta * math.sqrt(size), LARGEST_DRIFT)
+        return size * self._boundaries.expected_fraction(looks, drift) / self._schedule.end
+
+
+def least_size(surplus: Callable[[float], float], guess: float) -> int | None:
+    """The least number of patients at which a rising function is not negative; None if there is none."""
+    from scipy.optimize import brentq  # slow to import
+
+    surplus = lru_cache(surplus)
+    low = high = max(guess, 1.0)
+    step = 0.1
+    while surplus(high) < 0:
+        if high > MOST_PATIENTS:
+            return None
+        low = high
+        high *= 1 + step
+        step *= 2
+    while surplus(low) >= 0:
+        if low <= 1:
+            return 1
+        high = low
+        low /= 1 + step
+        step *= 2
+    return math.ceil(brentq(surplus, low, high, xtol=0.01))
+
+
+@lru_cache(1024)
+def _looks_at(boundaries: Boundaries, fractions: tuple[float, ...]) -> Looks:
+    """The last is the final one."""
+    interim = boundaries.following((), fractions[:-1])[:-1]
+    return (*interim, boundaries.look(interim, fractions[-1], True))
+
+
+@lru_cache(1024)
+def _drift_for(boundaries: Boundaries, fractions: tuple[float, ...], power: float) -> float:
+    return boundaries.drift_for(_looks_at(boundaries, fractions), power)
+
+
+def _for_plain_z(look: Taken, responses: float) -> Taken:
+    bounds = tails.reach(np.array([look.efficacy, look.futility]), np.array(responses))
+    efficacy, futility = np.clip(bounds, -UNREACHABLE, UNREACHABLE).tolist()
+    return Taken(look.fraction, efficacy, futility)

@@ -1,5 +1,7 @@
 """How a scenario's responses really come about, which need not be as the design's model says."""
 
+import copy
+
 import numpy as np
 
 from caraway.design.fields import fold
@@ -61,6 +63,16 @@ class TrueModel:
             "design.response.levels": self.family.needs_levels,
         }
         return [field for field, holds in departs.items() if holds]
+
+    def of_arms(self, arms: list[int]) -> "TrueModel":
+        """The same for some arms alone, in that order."""
+        truth = copy.copy(self)
+        truth.theta = self.theta[arms]
+        truth.squares = self.squares[arms]
+        truth.dispersion = self.dispersion[arms]
+        truth.shape = self.shape[arms]
+        truth.overdispersion = self.overdispersion[arms]
+        return truth
 
     @np.errstate(all="ignore")
     def predictors(self, x: Array) -> Array:
