@@ -86,9 +86,11 @@ def test_plan_gives_the_power_at_the_planned_events_or_at_those_that_there_will_
 def test_looks_inflate_the_size_as_rpact_says():
     """Its squared drift is 8.760104, against (z₀.₉₇₅ + z₀.₈)² = 7.848880."""
     scenario = world(effect=0.01, alpha=0.025, futility={"power": 0.8})
-    for (found,) in (caraway.plan(scenario)[part] for part in ("comparisons", "effects")):
-        assert found["patients_needed_without_looks"] == pytest.approx(7.848880 * 4 * 0.3 / 0.01**2, abs=1)
-        assert found["patients_needed"] == pytest.approx(8.760104 * 4 * 0.3 / 0.01**2, abs=1)
+    plan = caraway.plan(scenario)
+    (wald,) = plan["effects"]
+    assert wald["patients_needed_without_looks"] == pytest.approx(7.848880 * 4 * 0.3 / 0.01**2, abs=1)
+    assert wald["patients_needed"] == pytest.approx(8.760104 * 4 * 0.3 / 0.01**2, abs=1)
+    assert 0 < plan["comparisons"][0]["patients_needed"] - wald["patients_needed"] < 8  # the cost of z*
     assert caraway.plan(world(effect=-0.2))["comparisons"][0]["patients_needed"] is None
 
 

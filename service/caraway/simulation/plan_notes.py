@@ -24,7 +24,7 @@ class PlanNote(Part):
     message: str
 
 
-class Split(NamedTuple):
+class CovariateLevels(NamedTuple):
     """A covariate's way of parting the patients."""
 
     labels: list[str]
@@ -55,20 +55,22 @@ def _about_shares(world: Expectations, design: Design) -> Iterator[PlanNote]:
             yield PlanNote(code="share_far_from_planned", message=message)
 
 
-def _splits(world: Expectations, design: Design) -> Iterator[Split]:
+def _splits(world: Expectations, design: Design) -> Iterator[CovariateLevels]:
     """By each covariate that could define subgroups: its levels, or the two sides of its mean."""
     codes, _ = design.disassemble(world.points.x, world.points.levels)
     for covariate, values in zip(design.covariates, codes, strict=True):
         if isinstance(covariate, Categorical):
-            yield Split([f"{covariate.name} is {level}" for level in covariate.levels], values)
+            yield CovariateLevels([f"{covariate.name} is {level}" for level in covariate.levels], values)
         elif covariate.if_missing is None:
-            mean = world.mass @ values
+            mean = float(world.mass @ values)
             cut = f"{round(mean, 6) + 0.0:.4g}"
             labels = [f"{covariate.name} is below {cut}", f"{covariate.name} is {cut} or more"]
-            yield Split(labels, (values >= mean).astype(int))
+            yield CovariateLevels(labels, (values >= mean).astype(int))
 
 
-def _about_cancelling(world: Expectations, design: Design, pair: Hypothesis, splits: list[Split]) -> PlanNote | None:
+def _about_cancelling(
+    world: Expectations, design: Design, pair: Hypothesis, splits: list[CovariateLevels]
+) -> PlanNote | None:
     comparator, arm = world.means.T[pair.question.sides]
     benefit = design.direction * world.mass * (arm - comparator)
     if not splits or np.allclose(arm, comparator, rtol=1e-9, atol=0):
