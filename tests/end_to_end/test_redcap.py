@@ -139,6 +139,19 @@ def test_only_a_confirmed_and_complete_record_is_randomised_and_a_refusal_is_wri
     assert (both.sync()[0], old["note"][:16]) == ({"randomised": 1}, "Randomised as 2 ")
 
 
+def test_a_record_of_a_closed_subgroup_is_told_so_and_the_log_does_not_name_the_subgroup(lite, unhurried):
+    with project() as redcap:
+        both = Both(lite, redcap, BODY | {"subgroups": [{"name": "gentlemen", "where": {"sex": ["male"]}}]})
+        ok(lite.post("amendments", {"close_subgroups": ["gentlemen"], "reason": "Futility"}), 201)
+        turned_away, taken = screen(redcap, "1", sex="male"), screen(redcap, "2")
+        counts, notices = both.sync()
+        assert counts == {"randomised": 1}
+        assert notices == {"1": "was not randomised: this patient's subgroup takes no more patients"}
+        assert turned_away["note"] == "Not randomised: this patient's subgroup takes no more patients"
+        taken["gender"] = "2"
+        assert "stays in the subgroup" in both.sync()[1]["2"]
+
+
 def test_a_blinded_trial_gets_only_a_receipt_and_takes_only_site_tokens(lite, unhurried):
     with project() as redcap:
         both, row = Both(lite, redcap, {**BODY, "blinded": True}), screen(redcap, "1")

@@ -25,6 +25,8 @@ from tests.support.kits import kit_list, stock_up
 ARMS = ["a", "b", "c"]
 SITES = ["north", "south"]
 COVARIATES = {"age": 50.0, "sex": "female"}
+#: Everyone here is in the first.
+SUBGROUPS = [{"name": "women", "where": {"sex": ["female"]}}, {"name": "men", "where": {"sex": ["male"]}}]
 REASON = "because"
 STEPS = 70
 
@@ -60,7 +62,9 @@ class Requests:
     def enrol(self):
         state = self.state
         number = len(state.patients) + 1
-        with np.errstate(invalid="ignore"):
+        # With no arm left there are no probabilities to work out.
+        probabilities, phase = np.full((1, len(ARMS)), 1 / len(ARMS)), "fixed"
+        with np.errstate(invalid="ignore"), suppress(IndexError):
             probabilities, phase = state.next_probabilities(COVARIATES, self.site, self.ineligible)
         uniform = draw(SECRET, number)
         arm = ARMS[choose(probabilities, np.array([uniform]))[0]]
@@ -131,6 +135,26 @@ class Requests:
             conduct.AmendmentEntry.of(self.state, changes, REASON),
         )
 
+    def stop_in_a_subgroup(self):
+        subgroup = self.rng.choice(["women", "men"])
+        drop = {"drop_arms": [self.rng.choice(ARMS)], "subgroup": subgroup}
+        changes = self.rng.choice([drop, drop, drop, {"close_subgroups": [subgroup]}])
+        conduct_so_far = self.state.conduct
+        dropped = {name: list(arms) for name, arms in conduct_so_far.closures.dropped.items()}
+        closed = {*conduct_so_far.closures.closed, *changes.get("close_subgroups", ())}
+        if changes is drop and subgroup not in closed:
+            dropped[subgroup] = sorted({*dropped.get(subgroup, ()), *drop["drop_arms"]})
+        change = conduct.AmendmentEntry(
+            reason=REASON,
+            changes=changes,
+            design=self.state.design.model_dump(),
+            dropped_arms=[],
+            enrolled=len(self.state.patients),
+            dropped_in_subgroups=dropped,
+            closed_subgroups=[name for name in ("women", "men") if name in closed],
+        )
+        return "POST", "amendments", {**changes, "reason": REASON}, change
+
     def rename_site(self):
         name = self.rng.choice(["East", "South", "North"])
         change = sites.SiteDetails(self.site, REASON, name, None, None)
@@ -181,6 +205,8 @@ class Requests:
             offered.append(self.ship)
         if self.state.design.kits and self.patient:
             offered += [self.dispense, self.dispense, self.dispense_by_hand]
+        if self.state.design.subgroups:
+            offered += [self.stop_in_a_subgroup] * 3
         if is_late:
             offered += [self.close] * 3
         return self.rng.choice(offered)()
@@ -227,6 +253,8 @@ def walk(api, seed):
     rng = random.Random(seed)
     has_kits = seed % 2 == 0
     body = design(id=f"t{seed}", arms=ARMS, sites=SITES, allocation={"rule": "complete"})
+    if seed >= 12:
+        body["subgroups"] = SUBGROUPS
     api.create(body | {"kits": {}} if has_kits else body)
     if has_kits:
         stock_up(api, kit_list(ARMS, 8), SITES, 3)
@@ -252,13 +280,15 @@ def walk(api, seed):
 
 
 def test_verify_refuses_each_entry_that_the_service_refuses(lite):
-    met = sum((walk(lite, seed) for seed in range(12)), Counter())
+    met = sum((walk(lite, seed) for seed in range(16)), Counter())
     assert met.keys() >= {
         ("allocation", "trial_paused"),
         ("allocation", "trial_full"),
         ("allocation", "trial_closed"),
         ("allocation", "site_suspended"),
         ("allocation", "ineligible"),
+        ("allocation", "subgroup_closed"),
+        ("amendment", "close_subgroups"),
         ("allocation", "patient_conflict"),
         ("manual_allocation", "ineligible"),
         ("import", "imports_closed"),

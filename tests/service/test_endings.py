@@ -153,8 +153,8 @@ def test_the_plan_does_not_say_to_continue_without_the_control(lite, rule):
     create(lite, arms=("Placebo", "Low", "High"), rule=rule, max_patients=600)
     add(lite, 50, Placebo=0, Low=0.1, High=0.2)
     cost = words(as_token(lite).get(f"{CONSOLE}/manage"))
-    assert "Dropping Placebo, the control, ends every comparison." in cost
-    assert "only the 150 patients enrolled so far" in cost
+    assert "Once Placebo, the control, is dropped, the plan's looks learn nothing from later patients" in cost
+    assert "So far 150 patients are enrolled" in cost
     ok(lite.post("amendments", {"drop_arms": ["Placebo"], **WHY}), 201)
     enrol(lite, 10, Low=0, High=0)
     look(lite)

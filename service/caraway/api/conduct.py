@@ -28,7 +28,7 @@ def correct_response(context: Treating, id: str, body: corrections.ResponseCorre
 
 @router.put("/patients/{id:path}/covariates", **replies(*OF_A_PATIENT))
 def correct_covariates(context: Treating, id: str, body: corrections.CovariateCorrection) -> PatientView:
-    """Correct covariates. The model is refitted, and the covariates as randomised are kept."""
+    """Correct covariates. The model is refitted. The covariates as randomised are kept, and so is the subgroup."""
     return corrections.correct_covariates(context, id, body)
 
 
@@ -113,5 +113,5 @@ def write_off(context: Managing, body: losses.NewWriteOff) -> Standing:
 
 @router.post("/amendments", **replies(errors.TrialClosed, status=201, retry=Standing))
 def amend(context: Running, body: lifecycle.Amendment) -> Response:
-    """Add sites, drop arms, or change the rule's settings or the planned size. A manager may only add sites."""
+    """Change the sites, the arms, the subgroups that are open, the rule or the size. A manager may only add sites."""
     return routing.stored(*lifecycle.amend(context, body))

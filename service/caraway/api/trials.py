@@ -49,7 +49,10 @@ def list_trials(visitor: Anyone, limit: Limit = PAGE, after: Cursor = None) -> P
 
 @router.get("/{trial}", **_with_design(replies()))
 def read_design(context: Viewing) -> dict[str, Any]:
-    """The design as last amended. Only a statistician or administrator gets `allocation` and `burn_in`."""
+    """The design as last amended. Only a statistician or administrator gets `allocation` and `burn_in`.
+
+    What has been dropped or closed is no part of a design, and is in `/progress`.
+    """
     return designs.read_design(context)
 
 

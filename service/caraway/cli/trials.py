@@ -199,6 +199,32 @@ def overdue(trial: Trial, url: Url = None, as_json: AsJson = False) -> None:
 
 
 @app.command()
+def amend(
+    trial: Trial,
+    reason: Annotated[str, typer.Option(help="For the ledger.")],
+    drop_arm: Annotated[list[str] | None, typer.Option(help="An arm that is to get no more patients.")] = None,
+    subgroup: Annotated[str | None, typer.Option(help="Drop it in this subgroup alone.")] = None,
+    close_subgroup: Annotated[list[str] | None, typer.Option(help="One that is to take no more patients.")] = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Drop an arm or close a subgroup, for good. The rest of the trial goes on."""
+    if not (drop_arm or close_subgroup):
+        raise Invalid.field("amend", "needs --drop-arm or --close-subgroup")
+    with connected(url) as client:
+        standing = client.amend(
+            trial, reason, drop_arms=drop_arm or [], subgroup=subgroup, close_subgroups=close_subgroup or []
+        )
+    if as_json:
+        show_json(standing)
+        return
+    shown = ("dropped_arms", "dropped_in_subgroups", "closed_subgroups", "ledger_position", "ledger_hash")
+    _answer("Amended", {name: standing.get(name) or None for name in shown}, as_json)
+    for cost in standing.get("costs", ()):
+        say(cost, "yellow")
+
+
+@app.command()
 def close(
     trial: Trial,
     reason: Annotated[str, typer.Option(help="For the ledger.")],

@@ -161,8 +161,9 @@ class Client(Transport):
         exclude: list[str] | None = None,
         cut_off: str | None = None,
         coded: bool = False,
+        versus: str | None = None,
     ) -> Report:
-        options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None}
+        options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None, "versus": versus}
         return Report(self._call("GET", trial_path(trial, "report"), params=given(options)))
 
     def report_html(
@@ -174,8 +175,9 @@ class Client(Transport):
         exclude: list[str] | None = None,
         cut_off: str | None = None,
         coded: bool = False,
+        versus: str | None = None,
     ) -> str:
-        options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None}
+        options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None, "versus": versus}
         return self._download(trial_path(trial, "report.html"), "text/html", params=given(options))
 
     def arm_codes(self, trial: str) -> dict[str, str]:
@@ -189,9 +191,18 @@ class Client(Transport):
     def open_report_html(self, trial: str) -> str:
         return self._download(trial_path(trial, "open-report.html"), "text/html")
 
-    def export(self, trial: str) -> str:
-        """The analysis table, as CSV."""
-        return self._download(trial_path(trial, "export.csv"), "text/csv")
+    def export(
+        self,
+        trial: str,
+        *,
+        at: int | None = None,
+        exclude: list[str] | None = None,
+        cut_off: str | None = None,
+        coded: bool = False,
+    ) -> str:
+        """The analysis table, as CSV. With a report's options, the rows behind that report."""
+        options = {"at": at, "exclude": exclude, "cut_off": cut_off, "coded": coded or None}
+        return self._download(trial_path(trial, "export.csv"), "text/csv", params=given(options))
 
     def bundle(self, trial: str) -> str:
         """The JSON Lines that `caraway verify` checks."""
@@ -220,7 +231,10 @@ class Client(Transport):
         return self._call("POST", trial_path(trial, "rerandomisations"), body, repeatable=key is not None, timeout=3600)
 
     def amend(self, trial: str, reason: str, **changes: Any) -> Json:
-        """Such as `add_arms=["high dose"]` or `drop_arms=["low dose"]`."""
+        """Such as `add_arms=["high dose"]` or `close_subgroups=["negative"]`.
+
+        `drop_arms=["low dose"]` is for everyone, or with `subgroup="negative"` for that subgroup alone.
+        """
         return self._call("POST", trial_path(trial, "amendments"), {**changes, "reason": reason})
 
     def close_trial(self, trial: str, reason: str) -> Json:

@@ -10,7 +10,7 @@ from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design.fields import fold
 from caraway.design.guards import looks_personal
-from caraway.errors import Invalid, PatientConflict, PatientNotFound, Refusal
+from caraway.errors import Invalid, PatientConflict, PatientNotFound, Refusal, SubgroupClosed
 from caraway.formats.tables.cells import typed_number
 from caraway.trials.kits.drawing import stock_out
 from caraway.trials.patients import enrolment, finding, listing
@@ -47,7 +47,8 @@ def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
     site = visit.caller.site or visit.form.get("site")
     knows_site = site in visit.design.sites or not visit.design.sites
     out = visit.design.kits and knows_site and stock_out(visit.context, site if visit.design.sites else None)
-    return visit.render("enrol.html", refusal, stock_out=out)
+    closed = enrolment.closed_subgroups(visit.context) if visit.design.subgroups else []
+    return visit.render("enrol.html", refusal, stock_out=out, closed_subgroups=closed)
 
 
 @router.get("/enrol")
@@ -64,10 +65,11 @@ def _review(visit: Visit) -> Response:
         with suppress(PatientNotFound):
             return visit.render("randomised_already.html", patient=listing.read_patient(visit.context, request.id))
         visit.design.check_new_patient(request.id, request.confirmed)
-        if visit.design.kits and stock_out(visit.context, site, request.ineligible):
+        enrolment.require_subgroup_open(visit.context, covariates)
+        if visit.design.kits and stock_out(visit.context, site, covariates, request.ineligible):
             return _form(visit)
-    except Invalid as invalid:
-        return _form(visit, invalid)
+    except (Invalid, SubgroupClosed) as refusal:
+        return _form(visit, refusal)
     similar = finding.similar_ids(visit.context, request.id)
     personal = _looks_personal(visit, request.id)
     return visit.render(
@@ -75,6 +77,7 @@ def _review(visit: Visit) -> Response:
         id=request.id,
         site=site,
         covariates=covariates,
+        subgroup=visit.design.subgroup_of(covariates),
         similar=similar,
         personal=personal,
         ineligible=request.ineligible,

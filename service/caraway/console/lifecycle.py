@@ -13,7 +13,7 @@ from caraway.design.covariates import Described
 from caraway.design.response import Meaning
 from caraway.errors import Invalid, Refusal
 from caraway.formats.tables.cells import typed_count, typed_fraction, typed_number
-from caraway.trials.conduct import lifecycle
+from caraway.trials.conduct import costs, lifecycle
 from caraway.trials.patients import corrections, listing
 from caraway.trials.recovery import losses
 
@@ -31,7 +31,7 @@ ADDED_ARM_NUMBERS = {
 def _management(visit: Visit, refusal: Refusal | None = None) -> Response:
     visit.require(Permission.RUN)
     lost = losses.list_losses(visit.context, 1000, 0).items if visit.caller.may(Permission.MANAGE) else []
-    return visit.render("manage.html", refusal, progress=listing.progress(visit.context), lost=lost)
+    return visit.render("manage.html", refusal, progress=listing.progress(visit.context), lost=lost, costs=costs)
 
 
 @router.get("/manage")
@@ -60,7 +60,11 @@ def _added_arm(visit: Visit) -> dict[str, Any]:
 
 
 def _changes(visit: Visit) -> dict[str, Any]:
-    changes: dict[str, Any] = {name: [text] for name, text in visit.fields("add_sites", "drop_arms").items()}
+    listed = visit.fields("add_sites", "drop_arms", "close_subgroups")
+    changes: dict[str, Any] = {name: [text] for name, text in listed.items()}
+    if "subgroup" in visit.form:
+        # An empty choice must not pass for a drop in everyone.
+        changes["subgroup"] = visit.form["subgroup"]
     changes |= {name: typed_count(text) for name, text in visit.fields("max_patients", "max_events").items()}
     if "add_arms.0.name" in visit.form:
         changes["add_arms"] = [_added_arm(visit)]
@@ -80,8 +84,9 @@ def manage(
 ) -> Response:
     try:
         if action == "amend":
-            if visit.form.get("drop_arms") and "sure" not in visit.form:
-                raise Invalid.field("drop_arms", "cannot be undone, so tick the box to confirm it")
+            for name in visit.fields("drop_arms", "close_subgroups"):
+                if "sure" not in visit.form:
+                    raise Invalid.field(name, "cannot be undone, so tick the box to confirm it")
             lifecycle.amend(visit.context, lifecycle.Amendment.parse(_changes(visit) | visit.fields("reason")))
         elif action == "secret":
             lifecycle.renew_secret(visit.context, lifecycle.Reason.parse(visit.fields("reason")))

@@ -17,6 +17,7 @@ from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits import dispensing
 from caraway.trials.patients import corrections, listing, responses
 from caraway.trials.patients.queries import OUTLYING
+from caraway.trials.patients.views import STAYS_IN_SUBGROUP
 
 router = pages()
 
@@ -74,6 +75,7 @@ def _page(visit: Visit, patient_id: str, refusal: Refusal | None) -> Response:
         changes=history.changes_to(visit.context, patient_id),
         wording=Wording(visit.design, sites.site_names(visit.context)),
         outlying=OUTLYING,
+        stays_in_subgroup=STAYS_IN_SUBGROUP,
         if_true=corrections.IF_TRUE,
     )
 

@@ -45,7 +45,8 @@ def _responses(pooled: OpenReport) -> str:
 
 
 def grids(pooled: OpenReport) -> list[Grid]:
-    return [_site_grid(pooled), _conduct_grid(pooled)]
+    by_subgroup = [_subgroup_grid(pooled)] if pooled.subgroups else []
+    return [_site_grid(pooled), *by_subgroup, _conduct_grid(pooled)]
 
 
 def open_report_grids(pooled: OpenReport) -> list[Grid]:
@@ -77,6 +78,17 @@ def _site_grid(pooled: OpenReport) -> Grid:
         rows.append(_site_row("All sites", pooled))
     header = ["Site", "Enrolled", "With a response", "Outstanding", "Withdrawn", "Corrections", "Unblinded"]
     return Grid("By site", [*header, "Last enrolment"], rows)
+
+
+def _subgroup_grid(pooled: OpenReport) -> Grid:
+    rows = [
+        [subgroup.name, number(subgroup.enrolled), percent(subgroup.share, 0), percent(subgroup.planned_share, 0)]
+        for subgroup in pooled.subgroups
+    ]
+    if in_none := pooled.enrolled - sum(subgroup.enrolled for subgroup in pooled.subgroups):
+        planned = max(1 - sum(subgroup.planned_share for subgroup in pooled.subgroups), 0)
+        rows.append(["In no subgroup", number(in_none), percent(in_none / pooled.enrolled, 0), percent(planned, 0)])
+    return Grid("Enrolment by subgroup", ["Subgroup", "Enrolled", "Share", "Planned share"], rows)
 
 
 def _conduct_grid(pooled: OpenReport) -> Grid:

@@ -15,6 +15,7 @@ TITLES = {
     "max_patients": "planned size",
     "max_events": "planned events",
     "add_sites": "added sites",
+    "closed_subgroups": "closed subgroups",
     "time_zone": "time zone",
 }
 
@@ -62,7 +63,7 @@ def _plain(value: Any) -> str:
     if isinstance(value, dict):
         return "; ".join(f"{name}: {_plain(part)}" for name, part in value.items())
     if isinstance(value, list):
-        return ", ".join(map(_plain, value))
+        return ", ".join(map(_plain, value)) if value else "none"
     if isinstance(value, float):
         return f"{value:.15g}"
     return "none" if value is None else str(value)

@@ -30,14 +30,17 @@ class Blinded(NamedTuple):
     unblindings: int
     imported: bool
     overdue: bool
+    #: As `Cohort.subgroup` has it.
+    subgroup: int
 
     @classmethod
     def all_of(cls, state: TrialState, now: str) -> list["Blinded"]:
         due = Due.of(state, now)
-        return [cls.of(patient, due) for patient in state.patients]
+        subgroups = subgroups_of(state.design, state.patients.all)
+        return [cls.of(patient, due, subgroup) for patient, subgroup in zip(state.patients, subgroups, strict=True)]
 
     @classmethod
-    def of(cls, patient: Patient, due: Due) -> "Blinded":
+    def of(cls, patient: Patient, due: Due, subgroup: int) -> "Blinded":
         imported = patient.phase == "imported"
         entered_at = None if imported else patient.place.time
         randomised_at = patient.randomised_at or entered_at
@@ -54,7 +57,12 @@ class Blinded(NamedTuple):
             unblindings=patient.unblindings or patient.unblinded,
             imported=imported,
             overdue=due.is_overdue(patient),
+            subgroup=subgroup,
         )
+
+
+def subgroups_of(design: Design, patients: Sequence[Patient]) -> list[int]:
+    return design.subgroups_of([patient.as_randomised for patient in patients]).tolist()
 
 
 class Counts(Part):
@@ -102,6 +110,30 @@ class PooledCovariate(Part):
     sd: Number
 
 
+class SubgroupCount(Part):
+    name: str
+    enrolled: int
+    """By their covariates as randomised, over all arms."""
+    share: Number
+    planned_share: float
+
+
+def subgroup_counts(design: Design, places: Sequence[int]) -> list[SubgroupCount]:
+    """From each patient's subgroup."""
+    if not design.subgroups:
+        return []
+    counts = Counter(places)
+    return [
+        SubgroupCount(
+            name=name,
+            enrolled=counts[place],
+            share=counts[place] / len(places) if places else None,
+            planned_share=design.partition.shares[place],
+        )
+        for place, name in enumerate(design.partition.names)
+    ]
+
+
 class OpenReport(Counts):
     """Days are UTC. A token for one site sees that site alone."""
 
@@ -121,6 +153,7 @@ class OpenReport(Counts):
     recruitment: list[Day]
     """Each day on which anyone was enrolled."""
     baseline: list[PooledCovariate]
+    subgroups: list[SubgroupCount] = []
 
 
 def open_report(
@@ -142,6 +175,7 @@ def open_report(
         sites=_site_counts(patients, [site] if site else design.sites, sites),
         recruitment=_recruitment(patients),
         baseline=_baseline(design, patients) if patients else [],
+        subgroups=subgroup_counts(design, [patient.subgroup for patient in patients]),
     )
 
 

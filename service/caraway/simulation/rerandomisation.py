@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from caraway.design import Design
+from caraway.design.hypotheses import questions_of
 from caraway.errors import Invalid, NotRerandomisable
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import Refitting
@@ -115,6 +116,9 @@ class Recording:
             "Patients were imported, and this design did not allocate them.": phases["imported"],
             "Patients were allocated by hand, and not by this design.": phases["manual"],
             "An amendment changed the allocation, and may not have been made under other draws.": conduct.rule_changes,
+            "Amendments left an arm open in no subgroup, and a replay would wait for its responses.": (
+                conduct.openings.open_arms != conduct.openings.arms_in(None)
+            ),
             "There are no responses to test.": not recorder.responded.any(),
         }
         for reason, holds in reasons.items():
@@ -157,6 +161,7 @@ class Recording:
                 trials.revise(step.patients, step.y, step.extra)
             else:
                 trials.correct(step.patient, step.x, step.levels)
+        trials.cohort.subgroup[:] = self.cohort.subgroup
         return trials.cohort
 
 
@@ -181,13 +186,14 @@ def p_values(observed: Array, replicated: Array) -> Array:
 
 
 def run_test(recording: Recording, replicates: int, seed: int) -> tuple[Array, Array]:
-    """The observed z and its p-value, for each later arm against the control."""
+    """The observed z and its p-value, for each of the design's hypotheses."""
     design = recording.design
     n = recording.cohort.size
     statistic = design.monitoring.statistic
+    questions = questions_of(design.hypotheses)
     replicated = []
     for chunk in chunks(design, n, replicates):
         draws = np.stack([stream(seed, replicate).random((2, n)) for replicate in chunk])
-        replicated.append(design.evidence(recording.rerun(draws)).z(statistic))
-    observed = design.evidence(recording.cohort).z(statistic)[0]
+        replicated.append(design.evidence(recording.rerun(draws)).about(questions).z(statistic))
+    observed = design.evidence(recording.cohort).about(questions).z(statistic)[0]
     return observed, p_values(observed, np.concatenate(replicated))

@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from caraway.design.kits import KitPlan
+from caraway.design.openings import Openings
+from caraway.design.subgroups import Closures
 from caraway.ledger.kinds.kits import usable_after
 from caraway.ledger.state import TrialState
 
@@ -57,18 +59,35 @@ def shortfall(
 def expected_shares(state: TrialState) -> dict[str, float]:
     """Of the open arms."""
     design = state.design
-    rules = state.conduct.rules
-    shares = design.planned_shares
+    conduct = state.conduct
+    shares = design.planned_shares if conduct.closures == Closures() else _planned_shares(conduct.openings)
     if design.adapts:
         recent = state.patients.all[-RECENT_PATIENTS:]
         chances = [
             patient.probabilities
             for patient in recent
-            if patient.probabilities and rules[patient.design_version - 1] is rules[-1]
+            if patient.probabilities and conduct.allocates_as(patient.design_version)
         ]
         if chances:
             shares = dict(zip(design.arms, np.mean(chances, axis=0).tolist(), strict=True))
-    return {arm: share for arm, share in shares.items() if arm not in state.conduct.dropped}
+    return {arm: shares[arm] for arm in conduct.openings.open_arms}
+
+
+def _planned_shares(openings: Openings) -> dict[str, float]:
+    """The planned ratio among each subgroup's open arms, weighted by the subgroup's planned share of the patients."""
+    design = openings.design
+    partition = design.partition
+    sizes: dict[str | None, float] = dict(zip(partition.names, partition.shares, strict=True))
+    if not partition.holds_everyone:
+        # Patients in no subgroup may come though none was planned.
+        sizes[None] = max(1 - sum(partition.shares), 0.001)
+    ratio = design.planned_shares
+    use = dict.fromkeys(design.arms, 0.0)
+    for subgroup, size in sizes.items():
+        arms = openings.arms_in(subgroup)
+        for arm in arms:
+            use[arm] += size * ratio[arm] / sum(ratio[other] for other in arms)
+    return {arm: share / sum(use.values()) for arm, share in use.items()}
 
 
 def needed_at(state: TrialState, site: str | None) -> Counter[str]:
@@ -102,7 +121,7 @@ class Demand(NamedTuple):
     def of(cls, state: TrialState) -> "Demand":
         design = state.design
         after = usable_after(state, state.today)
-        open_arms = [arm for arm in design.arms if arm not in state.conduct.dropped]
+        open_arms = state.conduct.openings.open_arms
         sites: list[str | None] = [*design.sites] or [None]
         needs = []
         for site in sites:

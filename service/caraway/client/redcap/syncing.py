@@ -21,6 +21,7 @@ from caraway.design.fields import fold
 
 RANDOMISED = "Randomised as "
 REFUSED = "Not randomised: "
+SUBGROUP_CLOSED = "this patient's subgroup takes no more patients"
 IN_DOUBT = (
     "A patient with this id is randomised already, with another site, other covariates or another response. Do not "
     "enter them again: ask the trial's office"
@@ -125,7 +126,8 @@ class _Sync:
         except CarawayError as error:
             if error.status not in REFUSALS_OF_A_RECORD:
                 raise
-            self._refuse(record, error.detail)
+            # The subgroup's name would tell the log of the patient's covariates.
+            self._refuse(record, SUBGROUP_CLOSED if error.code == "subgroup_closed" else error.detail)
             return
         self.done.counts["randomised"] += 1
         self._tell(record, dict(allocation))
@@ -198,7 +200,9 @@ class _Sync:
         if changed and not record.settled:
             self._note(record, "has changed covariates on a form that is not complete. They wait until it is")
         elif changed:
-            client.correct_covariates(self.trial, record.id, changed, self._reason(*changed))
+            corrected = client.correct_covariates(self.trial, record.id, changed, self._reason(*changed))
+            if "subgroup_note" in corrected:
+                self._note(record, "has corrected covariates, but stays in the subgroup in which it was randomised")
             self.done.counts["corrected"] += 1
         self._respond(client, record, patient["response"])
 

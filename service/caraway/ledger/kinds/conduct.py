@@ -219,4 +219,8 @@ class AmendmentEntry(Decision):
     def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         """What a lost one changed is unknown, so each needs an amendment of its own."""
         lost = [other for other in state.recovery.losses if other.kind == cls.kind and other.after == loss.after]
-        return sum(amendment["ledger_position"] > loss.after for amendment in state.conduct.amendments) >= len(lost)
+        since = [amendment for amendment in state.conduct.amendments if amendment["ledger_position"] > loss.after]
+        if state.design.subgroups:
+            # It may have closed a subgroup, which adding a site must not open again. Any other is written off.
+            since = [amendment for amendment in since if amendment["changes"].keys() & {"drop_arms", "close_subgroups"}]
+        return len(since) >= len(lost)

@@ -23,7 +23,12 @@ def usable_after(state: TrialFacts, day: str) -> str:
 
 def needed_arms(state: TrialFacts, ineligible: Collection[str] | None, *more: str) -> set[str]:
     """A site must have every one of these, or a refusal would tell which the patient has."""
-    return set(state.design.arms).difference(state.conduct.dropped, ineligible or ()).union(more)
+    return set(state.conduct.openings.open_arms).difference(ineligible or ()).union(more)
+
+
+def barred_when_randomised(state: TrialFacts, patient: Patient) -> list[str]:
+    """An arm that was dropped in their subgroup only later may be theirs, so its stock still counts."""
+    return state.conduct.barred_arms(patient.as_randomised, patient.ineligible, patient.design_version)
 
 
 def require_stock(state: TrialFacts, site: str | None, day: str, ineligible: Collection[str] | None, *own: str) -> None:
@@ -282,7 +287,7 @@ class Dispensing(OfKits):
             return
         if format >= 3:
             require_on_treatment(patient)
-        self.kit.admit(state, patient.current_site, patient.arm, patient.ineligible, format)
+        self.kit.admit(state, patient.current_site, patient.arm, barred_when_randomised(state, patient), format)
 
     def recompute(self, state: TrialFacts) -> None:
         patient = enrolled(state, self.patient)

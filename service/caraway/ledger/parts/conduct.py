@@ -64,6 +64,14 @@ class Conduct(Struct):
     def openings(self) -> Openings:
         return Openings(self.design, self.dropped, self.closures)
 
+    def allocates_as(self, version: int) -> bool:
+        """Whether patients are still allocated as they were under a version of the design."""
+        return self.rules[version - 1] is self.rules[-1] and self.closures_by_version[version - 1] == self.closures
+
+    def closed_subgroups_at(self, version: int) -> list[str]:
+        """Those that took no patients under a version of the design."""
+        return Openings(*self.rules[version - 1], self.closures_by_version[version - 1]).closed_subgroups
+
     def barred_arms(self, covariates: Values, ineligible: list[str] | None, version: int | None = None) -> list[str]:
         """A patient's own ineligibility, and what was dropped in their subgroup by a version (default: the present).
 

@@ -15,6 +15,7 @@ from caraway.formats.views import Page, View
 from caraway.ledger.draw import commitment, new_secret
 from caraway.ledger.entry import FORMAT, GENESIS, Entry
 from caraway.ledger.kinds import Creation
+from caraway.ledger.parts.conduct import Conduct
 from caraway.store.chains import LEDGER
 from caraway.store.damage import known_damage, note_damage
 from caraway.store.secrets import Secrets, trial_ids
@@ -22,6 +23,13 @@ from caraway.trials.service import Context, Service, reading
 
 #: Block sizes and the burn-in would help to guess the next arm.
 HIDDEN_FROM_THE_BLINDED = {"allocation", "burn_in", "added_arms"}
+
+
+class ClosuresView(View):
+    closed_subgroups: list[str] | None = None
+    """In a design with subgroups: those that take no patients, as they were closed or have under two arms left."""
+    dropped_in_subgroups: dict[str, list[str]] | None = None
+    """The arms dropped in each subgroup alone. Only for a statistician or an administrator."""
 
 
 class TrialSummary(View):
@@ -63,6 +71,16 @@ def current_design(context: Context, permission: Permission = Permission.VIEW) -
 def read_design(context: Context) -> dict[str, Any]:
     hidden = set() if context.caller.sees_results else HIDDEN_FROM_THE_BLINDED
     return current_design(context).model_dump(exclude=hidden)
+
+
+def closures_shown(caller: Caller, conduct: Conduct) -> dict[str, Any]:
+    """The fields of `ClosuresView` that the caller may see."""
+    if not conduct.design.subgroups:
+        return {}
+    fields: dict[str, Any] = {"closed_subgroups": conduct.openings.closed_subgroups}
+    if caller.sees_results:
+        fields["dropped_in_subgroups"] = {name: list(arms) for name, arms in conduct.closures.dropped.items()}
+    return fields
 
 
 def issue_token(service: Service, caller: Caller, request: tokens.NewToken) -> tokens.IssuedToken:

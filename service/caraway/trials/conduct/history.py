@@ -13,6 +13,7 @@ from caraway.errors import Invalid, LedgerDamaged
 from caraway.formats.views import Page, View
 from caraway.ledger.entry import Entry
 from caraway.ledger.kinds import read_change
+from caraway.ledger.parts.conduct import Conduct
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.store.chains import LEDGER
@@ -37,7 +38,7 @@ SHOWN: dict[str, tuple[str, ...]] = {
     "unblinding": ("kit", "unconfirmed"),
     "dispensing": ("kit",),
     "mapping": ("name",),
-    "amendment": ("add_sites", "max_patients", "max_events", "response", "covariates", "clear"),
+    "amendment": ("add_sites", "max_patients", "max_events", "response", "covariates", "clear", "closed_subgroups"),
     **dict.fromkeys(("withdrawal", "randomisation_error", "site_suspension", "site_resumption"), ()),
     **dict.fromkeys(("import", "kit_list", "pause", "resume", "close", "restore"), ()),
 }
@@ -68,7 +69,18 @@ class Event(View):
     """With any arm's name taken out."""
 
 
-def _bodies(entry: Entry) -> Iterator[tuple[str, Json]]:
+def _closings(conduct: Conduct) -> dict[int, Json]:
+    """By the position of each amendment that changed which subgroups take patients. Sites find that out anyway."""
+    closings = {}
+    for version, amendment in enumerate(conduct.amendments, 1):
+        before = conduct.closed_subgroups_at(version)
+        after = conduct.closed_subgroups_at(version + 1)
+        if before != after:
+            closings[amendment["ledger_position"]] = {"before": {"closed_subgroups": before}, "closed_subgroups": after}
+    return closings
+
+
+def _bodies(entry: Entry, closings: dict[int, Json]) -> Iterator[tuple[str, Json]]:
     if entry.kind == "response_batch":
         # A file may be grouped by arm.
         rows = sorted(read_change(entry).body()["responses"], key=lambda row: fold(row["patient"]))
@@ -76,9 +88,10 @@ def _bodies(entry: Entry) -> Iterator[tuple[str, Json]]:
     elif entry.kind == "amendment":
         body = read_change(entry).body()
         changes = {name: value for name, value in body["changes"].items() if name in SHOWN[entry.kind]}
-        # One that also drops an arm or tunes the rule has a reason that would tell of that.
-        if changes:
-            yield entry.kind, changes | ({"reason": body["reason"]} if changes == body["changes"] else {})
+        # One that also drops an arm, closes a subgroup or tunes the rule has a reason that would tell why.
+        reason = {"reason": body["reason"]} if changes == body["changes"] else {}
+        if shown := changes | closings.get(entry.position, {}):
+            yield entry.kind, shown | reason
     elif entry.kind in ("import", "kit_list"):
         yield entry.kind, {}
     elif entry.kind in SHOWN:
@@ -119,6 +132,7 @@ class _EventReader:
         with_kits = patient is None
         self._arms = _any_of(state.design.arms)
         self._hidden = () if context.caller.sees_kits(state.conduct.status) else KIT_CODES
+        self._closings = _closings(state.conduct)
         self._is_kit = state.kits.find
         self._site_of: dict[str, str | None] = {}
         self._observed_before: dict[int, str | None] = {}
@@ -132,7 +146,7 @@ class _EventReader:
         for entry in entries:
             if not entry.is_sound():
                 raise LedgerDamaged.at(entry.trial, entry.position)
-            for kind, body in _bodies(entry):
+            for kind, body in _bodies(entry, self._closings):
                 patient = body.get("patient")
                 if patient and patient not in self._site_of:
                     continue

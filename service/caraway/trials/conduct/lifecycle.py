@@ -10,7 +10,8 @@ from caraway.errors import Invalid
 from caraway.ledger.kinds import conduct
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.state import TrialState
-from caraway.trials.conduct.designs import HIDDEN_FROM_THE_BLINDED
+from caraway.trials.conduct import costs
+from caraway.trials.conduct.designs import HIDDEN_FROM_THE_BLINDED, ClosuresView, closures_shown
 from caraway.trials.patients.views import Signed, receipt_fields
 from caraway.trials.service import Context, writing
 
@@ -30,7 +31,7 @@ class Amendment(Changes, Reason):
     pass
 
 
-class Standing(Signed):
+class Standing(ClosuresView, Signed):
     status: Status
     design: Design
     """A manager gets it without `allocation` and `burn_in`, and gets none of the next three."""
@@ -38,11 +39,14 @@ class Standing(Signed):
     dropped_arms: list[str] | None = None
     ledger_position: int | None = None
     ledger_hash: str
+    costs: list[str] | None = None
+    """After an amendment that drops the control or stops something in a subgroup: what that does to the analysis."""
 
 
 def standing(context: Context, state: TrialState) -> Standing:
     design = Design.parse(state.design.model_dump())  # so that every default counts as set, and is sent
     fields: dict[str, Any] = {"status": state.conduct.status, **receipt_fields(context, state.head)}
+    fields |= closures_shown(context.caller, state.conduct)
     if context.caller.sees_results:
         fields |= {"design_version": state.conduct.design_version, "dropped_arms": state.conduct.dropped}
     else:
@@ -77,4 +81,7 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
         is_new = not new.changes_nothing(state)
         if is_new:
             writer.append(new)
-        return standing(context, state), is_new
+        reply = standing(context, state)
+        if incurred := list(costs.of_amendment(request, state.conduct.openings)):
+            reply.costs = incurred
+        return reply, is_new

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from caraway.access.accounts import IN_FORCE
 from caraway.access.roles import SITE_ROLES, Caller
-from caraway.ledger.kinds import Change, kits, patients
+from caraway.ledger.kinds import Change, conduct, kits, patients
 from caraway.ledger.parts.sites import Site
 from caraway.ledger.state import TrialState
 from caraway.mail import outbox
@@ -102,6 +102,19 @@ def _randomised(state: TrialState, change: patients.AllocationEntry, actor: str)
     return Notice(SITE_ROLES, "a patient was randomised", text, page, change.site)
 
 
+def _subgroups_closed(state: TrialState) -> Iterator[Notice]:
+    """By the amendment just made. A subgroup's name is left out, as it tells of covariates and may of arms."""
+    before = state.conduct.closed_subgroups_at(state.conduct.design_version - 1)
+    if set(state.conduct.openings.closed_subgroups) <= set(before):
+        return
+    subject = "a subgroup is closed"
+    text = "A subgroup takes no more patients. Check which before you ask anyone for consent."
+    yield Notice(["manager"], subject, text, "")
+    sites: list[str | None] = [*state.design.sites] or [None]
+    for site in sites:
+        yield Notice(["site"], subject, text, "enrol", site)
+
+
 def _looks_due(state: TrialState) -> Iterator[Notice]:
     for look in next_looks_of(state):
         if not look.due:
@@ -126,6 +139,8 @@ def notices_of(state: TrialState, changes: Sequence[Change], actor: str) -> list
         notices += _about_kits(state, change)
         if isinstance(change, patients.AllocationEntry):
             notices.append(_randomised(state, change, actor))
+        elif isinstance(change, conduct.AmendmentEntry):
+            notices += _subgroups_closed(state)
     if not all(isinstance(change, patients.AllocationEntry) for change in changes):
         notices += _looks_due(state)
     return [notice.of_trial(state.design.id, state.design.test) for notice in notices]

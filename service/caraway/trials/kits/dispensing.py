@@ -4,7 +4,7 @@ from caraway.access.roles import Permission
 from caraway.design.fields import Level, fold
 from caraway.errors import KeyConflict
 from caraway.ledger.kinds.base import require_not_closed
-from caraway.ledger.kinds.kits import Dispensing, GivenKit, require_on_treatment
+from caraway.ledger.kinds.kits import Dispensing, GivenKit, barred_when_randomised, require_on_treatment
 from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits.drawing import draw_kit, notifying_supply_of_stock_outs, require_stock
 from caraway.trials.kits.stock import find_kit, require_kits
@@ -43,7 +43,7 @@ def dispense(context: Context, patient_id: str, request: NewKit) -> tuple[Dispen
                 kit = GivenKit(find_kit(context, state, request.kit).code)
             else:
                 require_on_treatment(patient)
-                require_stock(state, patient.current_site, patient.ineligible, patient.arm)
+                require_stock(state, patient.current_site, barred_when_randomised(state, patient), patient.arm)
                 kit = draw_kit(writer, patient.current_site, patient.arm)
             writer.append(Dispensing(patient.id, request.key, request.reason, kit))
         code, _, place = earlier or patient.kits[-1]

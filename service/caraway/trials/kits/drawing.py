@@ -7,6 +7,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from caraway.access.roles import Permission
+from caraway.design.trial import Values
 from caraway.errors import OutOfStock, Unavailable
 from caraway.ledger.draw import kit_draw
 from caraway.ledger.kinds import kits
@@ -56,13 +57,16 @@ class StockOut(NamedTuple):
     contacts: list[str]
 
 
-def stock_out(context: Context, site: str | None, ineligible: Collection[str] | None = None) -> StockOut | None:
+def stock_out(
+    context: Context, site: str | None, covariates: Values | None = None, ineligible: list[str] | None = None
+) -> StockOut | None:
     """What an enrolment there would be refused for. Whoever is told this will not try, so supply is told too."""
     try:
         with notifying_supply_of_stock_outs(context), reading(context, Permission.TREAT) as state:
             on_its_way = any(shipment.site == site and not shipment.received_at for shipment in state.kits.shipments)
             if state.design.kits and state.conduct.status == "open":
-                require_stock(state, site, ineligible)
+                barred = state.conduct.barred_arms(covariates, ineligible) if covariates else ineligible
+                require_stock(state, site, barred)
     except OutOfStock as refusal:
         assert isinstance(refusal.notice, Notice)
         with context.service.database.connect() as connection:

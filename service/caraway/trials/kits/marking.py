@@ -54,7 +54,8 @@ def _shows_arms(state: TrialState, marked: list[Kit], status: Ending) -> bool:
     at_sites = [kit for kit in marked if kit.has_left_depot]
     if not at_sites or state.conduct.status == "closed":
         return False
-    return singles_out_arms([kit for kit in state.kits if kit.has_left_depot], at_sites, status, state.conduct.dropped)
+    stopped = set(state.design.arms).difference(state.conduct.openings.open_arms)
+    return singles_out_arms([kit for kit in state.kits if kit.has_left_depot], at_sites, status, stopped)
 
 
 def _warning(marked: list[Kit]) -> Invalid:

@@ -9,6 +9,7 @@ from caraway import __version__
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
 from caraway.design.fields import Level, Name, PatientId, Strict
+from caraway.design.subgroups import Subgroup
 from caraway.design.trial import MAX_ARMS, Values
 from caraway.errors import Forbidden, Invalid, PatientConflict
 from caraway.ledger import kinds
@@ -21,7 +22,7 @@ from caraway.stats.allocation.rules import FixedRule
 from caraway.trials.holding.writer import Writer
 from caraway.trials.kits.drawing import draw_kit, notifying_supply_of_stock_outs, require_stock
 from caraway.trials.patients.views import Allocation, Backdrop, allocation_view, why_unusable
-from caraway.trials.service import Context, writing
+from caraway.trials.service import Context, reading, writing
 
 #: Checked against the trial's design, which a request model does not know.
 Covariates = Annotated[
@@ -62,6 +63,18 @@ def check_enrolment(caller: Caller, design: Design, request: NewPatient) -> tupl
     if caller.site not in (None, site):
         raise Forbidden("Your access is to another site.")
     return covariates, site
+
+
+def closed_subgroups(context: Context) -> list[Subgroup]:
+    with reading(context, Permission.TREAT) as state:
+        closed = state.conduct.openings.closed_subgroups
+        return [subgroup for subgroup in state.design.subgroups or () if subgroup.name in closed]
+
+
+def require_subgroup_open(context: Context, covariates: Values) -> None:
+    """Ahead of an enrolment. It takes no ineligible arms, as trying them here would show what has been dropped."""
+    with reading(context, Permission.TREAT) as state:
+        state.conduct.openings.require_choice(state.design.subgroup_of(covariates), None)
 
 
 def is_same_arrival(patient: Patient, site: str | None, covariates: Values, ineligible: list[str] | None) -> bool:

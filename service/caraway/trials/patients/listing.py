@@ -16,7 +16,9 @@ from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.due import Due
+from caraway.report.pooled import SubgroupCount, subgroup_counts, subgroups_of
 from caraway.report.schedule import ending_series, looks_at, next_looks_of, planned_information
+from caraway.trials.conduct.designs import ClosuresView, closures_shown
 from caraway.trials.patients.views import (
     Backdrop,
     GivenKitView,
@@ -56,7 +58,7 @@ class NextLook(View):
     """If it is a look at an added arm."""
 
 
-class Progress(Tally):
+class Progress(ClosuresView, Tally):
     """Pooled over arms. A token for one site sees that site alone."""
 
     status: Status
@@ -66,6 +68,8 @@ class Progress(Tally):
     events: int | None = None
     """For censored times."""
     sites: list[SiteProgress]
+    subgroups: list[SubgroupCount] | None = None
+    """In a design that has them, for a role that sees covariates."""
     design_version: int | None = None
     dropped_arms: list[str] | None = None
     next_look: NextLook | None = None
@@ -158,10 +162,13 @@ def progress(context: Context) -> Progress:
             status=state.conduct.status,
             max_patients=state.design.max_patients,
             sites=sites,
+            **closures_shown(caller, state.conduct),
             **_tally(caller, patients, due).model_dump(exclude_unset=True),
         )
         if caller.sees_data:
             _add_outcomes(result, state.design.response.kind, patients)
+        if caller.sees_data and state.design.subgroups:
+            result.subgroups = subgroup_counts(state.design, subgroups_of(state.design, patients))
         if caller.sees_results:
             result.design_version = state.conduct.design_version
             result.dropped_arms = state.conduct.dropped

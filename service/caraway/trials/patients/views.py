@@ -17,6 +17,7 @@ from caraway.trials.service import Context
 
 Phase = Literal["burn_in", "adaptive", "fallback", "fixed", "imported", "manual"]
 Unusable = Literal[Ending, "expired"]
+STAYS_IN_SUBGROUP = "A correction moves nobody between subgroups: the patient is analysed as they were randomised."
 
 
 class Backdrop(NamedTuple):
@@ -87,6 +88,10 @@ class PatientView(Allocation):
     """After a transfer, when `site` is where the patient is now."""
     covariates: dict[str, float | str | None] | None = None
     covariates_as_randomised: dict[str, float | str | None] | None = None
+    subgroup: str | None = None
+    """In a design that has them. It goes by the covariates as randomised."""
+    subgroup_note: str | None = None
+    """Only if the corrected covariates would have put them in another subgroup, or in none."""
     ineligible: list[str] | None = None
     """Only for the site that gave it and for unblinded roles, as it narrows down the arm."""
     response: ResponseValue | None = None
@@ -146,6 +151,15 @@ def allocation_view(context: Context, backdrop: Backdrop, patient: Patient) -> A
     return Allocation(**_allocation_fields(context, backdrop, patient, None))
 
 
+def _subgroup_fields(design: Design, patient: Patient) -> dict[str, Any]:
+    if not design.subgroups:
+        return {}
+    fields = {"subgroup": design.subgroup_of(patient.as_randomised)}
+    if patient.covariates != patient.as_randomised and design.subgroup_of(patient.covariates) != fields["subgroup"]:
+        fields["subgroup_note"] = STAYS_IN_SUBGROUP
+    return fields
+
+
 def patient_view(context: Context, backdrop: Backdrop, patient: Patient, place: Place | None = None) -> PatientView:
     """Its receipt is of the entry at `place`, or else of the one that brought the patient in."""
     design, status, due = backdrop
@@ -160,6 +174,7 @@ def patient_view(context: Context, backdrop: Backdrop, patient: Patient, place: 
     if context.caller.sees_data:
         fields["covariates"] = patient.covariates
         fields["covariates_as_randomised"] = patient.as_randomised
+        fields |= _subgroup_fields(design, patient)
         fields["response"] = patient.outcome and ResponseValue(**design.response.kind.fields(patient.outcome))
         if patient.responses.happened_at:
             fields["response"].happened_at = patient.responses.happened_at

@@ -89,6 +89,8 @@ def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Call
         columns["current_site"] = lambda patient: patient.current_site
     if any(patient.ineligible for patient in patients):
         columns["ineligible"] = lambda patient: "; ".join(patient.ineligible or ())
+    if design.subgroups:
+        columns["subgroup"] = lambda patient: design.subgroup_of(patient.as_randomised)
     if design.kits:
         columns["kits"] = lambda patient: "; ".join(kit.code for kit in patient.kits)
     if kind.cell == "level":
@@ -98,9 +100,8 @@ def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Call
     if response.labels:
         name = "event_label" if kind.labelled_field == "event" else "response_label"
         columns[name] = lambda patient: patient.outcome and kind.label_of(patient.outcome)
-    for covariate in design.covariates:
-        if covariate.label or covariate.unit:
-            columns[f"{covariate.name}_label"] = partial(lambda title, _: title, covariate.title(covariate.name))
+    for covariate in (covariate for covariate in design.covariates if covariate.label or covariate.unit):
+        columns[f"{covariate.name}_label"] = partial(lambda title, _: title, covariate.title(covariate.name))
     if any(patient.happened_at for patient in patients):
         columns["happened_at"] = lambda patient: patient.randomised_at
     if any(patient.responses.happened_at for patient in patients):

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import threading
 from concurrent.futures import ProcessPoolExecutor
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -12,19 +12,29 @@ from threadpoolctl import threadpool_limits
 
 from caraway import __version__
 from caraway.access.roles import Permission
-from caraway.design.fields import WHOLE, Level, Strict
+from caraway.design.fields import WHOLE, Level, Strict, absent
+from caraway.design.hypotheses import Hypothesis, adjusted
 from caraway.errors import Busy, KeyConflict
 from caraway.formats.nullable import plain
 from caraway.formats.views import Page, page_of
 from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
-from caraway.report.look_schema import Rerandomisation
+from caraway.report import look_schema
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing
 
 _running = threading.Lock()
+
+
+class RerandomisedHypothesis(look_schema.RerandomisedComparison):
+    subgroup: str | None = Field(None, exclude_if=absent)
+    """Left out for a test in everyone."""
+
+
+class Rerandomisation(look_schema.Rerandomisation):
+    comparisons: list[RerandomisedHypothesis]  # type: ignore[assignment]
 
 
 class NewRerandomisation(Strict):
@@ -73,6 +83,11 @@ def rerandomise(context: Context, request: NewRerandomisation) -> tuple[Rerandom
     return earlier, False
 
 
+def _named(hypothesis: Hypothesis) -> dict[str, Any]:
+    names = {"arm": hypothesis.arm, "versus": hypothesis.comparator}
+    return names | {"subgroup": hypothesis.subgroup} if hypothesis.subgroup else names
+
+
 def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.monitoring.RerandomisationEntry:
     """In a process of its own at the lowest priority, with no lock on the trial meanwhile."""
     if not _running.acquire(blocking=False):
@@ -85,11 +100,11 @@ def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.
             z, p_values = process.submit(run_test, recording, request.replicates, seed).result()
     finally:
         _running.release()
-    control, *arms = recording.design.arms
+    hypotheses = recording.design.hypotheses
     columns = {
         "z": z,
         "p_value": p_values,
-        "adjusted_p_value": recording.design.adjusted(p_values),
+        "adjusted_p_value": adjusted(hypotheses, p_values),
         "mc_error": np.sqrt(p_values * (1 - p_values) / request.replicates),
     }
     body = {
@@ -97,8 +112,8 @@ def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.
         "seed": seed,
         "statistic": recording.design.monitoring.statistic,
         "comparisons": [
-            {"arm": arm, "versus": control, **{name: values[k] for name, values in columns.items()}}
-            for k, arm in enumerate(arms)
+            _named(hypothesis) | {name: values[place] for name, values in columns.items()}
+            for place, hypothesis in enumerate(hypotheses)
         ],
         "data_position": position,
         "software": __version__,
