@@ -33,7 +33,7 @@ class RerandomisedHypothesis(look_schema.RerandomisedComparison):
     """Left out for a test in everyone."""
 
 
-class Rerandomisation(look_schema.Rerandomisation):
+class RerandomisationResult(look_schema.Rerandomisation):
     comparisons: list[RerandomisedHypothesis]  # type: ignore[assignment]
 
 
@@ -59,16 +59,16 @@ def _give_way() -> None:
         os.nice(19)
 
 
-def _run_already(state: TrialState, request: NewRerandomisation) -> Rerandomisation | None:
+def _run_already(state: TrialState, request: NewRerandomisation) -> RerandomisationResult | None:
     for earlier in state.monitoring.rerandomisations:
         if request.key and earlier["key"] == request.key:
             if earlier["replicates"] != request.replicates or request.seed not in (None, earlier["seed"]):
                 raise KeyConflict("A test with other replicates, or another seed, was run with this key.")
-            return Rerandomisation(**earlier)
+            return RerandomisationResult(**earlier)
     return None
 
 
-def rerandomise(context: Context, request: NewRerandomisation) -> tuple[Rerandomisation, bool]:
+def rerandomise(context: Context, request: NewRerandomisation) -> tuple[RerandomisationResult, bool]:
     """The test, and whether it is new."""
     with reading(context, Permission.ANALYSE, confirmed=True) as state:
         earlier = _run_already(state, request)
@@ -78,7 +78,7 @@ def rerandomise(context: Context, request: NewRerandomisation) -> tuple[Rerandom
         with writing(context, Permission.ANALYSE) as writer:
             if (earlier := _run_already(writer.state, request)) is None:
                 writer.append(change)
-                return Rerandomisation(**writer.state.monitoring.rerandomisations[-1]), True
+                return RerandomisationResult(**writer.state.monitoring.rerandomisations[-1]), True
     context.record_read("rerandomisations")
     return earlier, False
 
@@ -121,8 +121,8 @@ def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.
     return kinds.monitoring.RerandomisationEntry(**plain(body), key=request.key)
 
 
-def list_rerandomisations(context: Context, limit: int, after: int) -> Page[Rerandomisation]:
+def list_rerandomisations(context: Context, limit: int, after: int) -> Page[RerandomisationResult]:
     with reading(context, Permission.ANALYSE) as state:
-        page = page_of([Rerandomisation(**test) for test in state.monitoring.rerandomisations], limit, after)
+        page = page_of([RerandomisationResult(**test) for test in state.monitoring.rerandomisations], limit, after)
     context.record_read("rerandomisations")
     return page
