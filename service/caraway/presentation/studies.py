@@ -1,9 +1,12 @@
 """A simulation's sentences and tables."""
 
+import math
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Protocol, TypeVar
 
-from caraway.presentation.text import UNKNOWN, Grid, number, percent, stratum_name
+from caraway.presentation.text import UNKNOWN, Grid, joined, number, percent, stratum_name
+from caraway.simulation.looks import has_adjusted_estimates
 from caraway.simulation.results import (
     MonteCarloMean,
     SimulatedComparison,
@@ -16,6 +19,8 @@ from caraway.simulation.results import (
 )
 
 OVERALL = "All patients"
+#: The cases that have looks, each with its name.
+Monitored = list[tuple[str, SimulatedLooks]]
 
 
 class OfADesign(Protocol):
@@ -49,7 +54,33 @@ def cases(truths: Sequence[UnderATruth[D]]) -> Iterator[tuple[str, D]]:
 
 
 def versus(contrast: SimulatedContrast) -> str:
-    return f"{contrast.arm} vs {contrast.versus}"
+    pair = f"{contrast.arm} vs {contrast.versus}"
+    return pair if contrast.subgroup is None else f"{pair} in {contrast.subgroup}"
+
+
+def contrast_labels(study: Study, contrast: SimulatedContrast) -> dict[str, str]:
+    """The cells that tell it from a study's others, by heading."""
+    design = study.scenario.design
+    if not design.has_control:
+        return {"Comparison": versus(contrast)}
+    if design.subgroups:
+        return {"Arm": contrast.arm, "Subgroup": contrast.subgroup or OVERALL}
+    return {"Arm": contrast.arm}
+
+
+def stopping_rule(study: Study) -> str:
+    """What the simulated committee does."""
+    design = study.scenario.design
+    if not design.has_control:
+        return "Each trial stops once an arm is called the best."
+    if design.subgroups:
+        return (
+            "An arm stops in a subgroup once it crosses a boundary there or is found futile, and a subgroup with no "
+            "arm left to test closes. Each trial stops once all have closed."
+        )
+    return (
+        "A futile arm is dropped. Each trial stops once any arm crosses a boundary, or every arm has been found futile."
+    )
 
 
 def rejection_name(contrast: SimulatedContrast) -> str:
@@ -95,35 +126,43 @@ def _performance(design: SimulatedDesign) -> str:
     verb = "has"
     if design.has_best_arm:
         verb = f"gives {percent(conducted.best_arm.mean)} of patients the arm that is best for them, with"
-    text = f"{design.design} ({design.rule}) {verb} {' and '.join(rates)}."
-    if design.looks:
-        text += f" With its looks it uses {number(design.looks.sample_size.mean)} patients on average."
-    return text
+    text = f"{design.design} ({design.rule}) {verb} {joined(rates)}."
+    return " ".join([text, *_monitored_performance(design.looks)]) if design.looks else text
+
+
+def _monitored_performance(looks: SimulatedLooks) -> Iterator[str]:
+    if len(looks.hypotheses) > 1 and any(hypothesis.null_is_true for hypothesis in looks.hypotheses):
+        yield f"Its familywise error is {percent(looks.familywise_error.mean)}."
+    for rank in looks.ranking or ():
+        if rank.is_best:
+            yield f"It finds that {rank.arm} is the best arm in {percent(rank.best.mean)} of trials."
+    yield f"With its looks it uses {number(looks.sample_size.mean)} patients on average."
 
 
 def operating_characteristics(study: Study) -> Grid:
     """One row for each truth, design and comparison. A column that says nothing is left out."""
     has_futility = any(design.monitoring.futility for design in study.scenario.designs)
-    several_arms = len(study.arms) > 2
+    several = len(study.arms) > 2 or bool(study.scenario.design.subgroups)
     rows = []
     for label, design in cases(study.truths):
-        for k, arm in enumerate(study.arms[1:]):
-            names = {"Case": label, "Arm": arm} if several_arms else {"Case": label}
+        for k, contrast in enumerate(design.as_conducted.comparisons):
+            names = {"Case": label} | (contrast_labels(study, contrast) if several else {})
             rows.append(names | _characteristics(design, k, has_futility))
     header = [heading for heading in rows[0] if any(row[heading] not in ("", UNKNOWN) for row in rows)]
     cells = [[row[heading] for heading in header] for row in rows]
-    return Grid("Operating characteristics", header, cells, labels=2 if several_arms else 1)
+    return Grid("Operating characteristics", header, cells, labels=len(names))
 
 
 def _characteristics(design: SimulatedDesign, k: int, has_futility: bool) -> dict[str, str]:
-    """The cells of the kth comparison, by heading."""
+    """The cells of the kth comparison that the design tests, by heading."""
     looks = design.looks
-    to_the_end = design.comparisons[k]
     conducted = design.as_conducted.comparisons[k]
-    cells = {"True effect": _true_effect(to_the_end), "Type I error": "", "Power": ""}
+    cells = {"True effect": _true_effect(design, k), "Type I error": "", "Power": ""}
     cells[rejection_name(conducted)] = _rate(conducted.rejection)
     if looks and has_futility:
-        cells["Any crossing, futility ignored"] = _rate(looks.rejection_ignoring_futility)
+        # Closing a subgroup gives the others its patients, so there this would be of another trial.
+        if not _has_subgroups(looks):
+            cells["Any crossing, futility ignored"] = _rate(looks.rejection_ignoring_futility)
         cells["Stops for futility"] = percent(looks.endings.futility.mean)
     if looks:
         cells["Expected size"] = number(looks.sample_size.mean)
@@ -133,11 +172,20 @@ def _characteristics(design: SimulatedDesign, k: int, has_futility: bool) -> dic
         cells["Adjusted bias"] = number(looks.comparisons[k].adjusted_bias.mean, 2)
         cells["Adjusted coverage"] = percent(looks.comparisons[k].adjusted_coverage.mean)
     else:
-        cells["Coverage"] = percent(to_the_end.coverage.mean)
+        cells["Coverage"] = percent(design.comparisons[k].coverage.mean)
     return cells
 
 
-def _true_effect(comparison: SimulatedComparison) -> str:
+def _has_subgroups(looks: SimulatedLooks) -> bool:
+    return any(hypothesis.subgroup is not None for hypothesis in looks.hypotheses)
+
+
+def _true_effect(design: SimulatedDesign, k: int) -> str:
+    looks = design.looks
+    if looks and _has_subgroups(looks):
+        truth = looks.hypotheses[k].truth
+        return number(truth) if looks.scale == "difference" or truth is None else f"HR {number(math.exp(-truth))}"
+    comparison = design.comparisons[k]
     if comparison.true_hazard_ratio is not None:
         return f"HR {number(comparison.true_hazard_ratio)}"
     return number(comparison.truth)
@@ -146,8 +194,14 @@ def _true_effect(comparison: SimulatedComparison) -> str:
 def simulation_grids(study: Study) -> Iterator[Grid]:
     """What follows the operating characteristics. Of the later truths, it covers only stopping and the first design."""
     monitored = [(label, design.looks) for label, design in cases(study.truths) if design.looks]
-    yield _endings_grid(monitored)
-    yield _stopping_grid(monitored)
+    yield _familywise_grid(monitored)
+    if study.scenario.design.has_control:
+        yield _hypotheses_grid(study, monitored)
+        yield _endings_grid(monitored)
+    else:
+        yield _ranking_grid(monitored)
+        yield _endings_with_no_control(study, monitored)
+    yield _stopping_grid(study, monitored)
     yield _learned_rule_grid(study)
     yield _kits_grid(study)
     first = study.truths[0]
@@ -162,7 +216,7 @@ def simulation_grids(study: Study) -> Iterator[Grid]:
         yield _coefficients_grid(design, under)
 
 
-def _endings_grid(monitored: list[tuple[str, SimulatedLooks]]) -> Grid:
+def _endings_grid(monitored: Monitored) -> Grid:
     arms_ever_differ = any(looks.endings.arms_differ.mean for _, looks in monitored)
     crossings = ["Benefit", "Harm", "Arms differ"] if arms_ever_differ else ["Benefit", "Harm"]
     header = ["Case", *crossings, "Futility", "No crossing", "Crossing at each look", "Futility at each look"]
@@ -179,26 +233,76 @@ def _endings_grid(monitored: list[tuple[str, SimulatedLooks]]) -> Grid:
     return Grid("How trials end", header, rows)
 
 
-def _stopping_grid(monitored: list[tuple[str, SimulatedLooks]]) -> Grid:
+def _endings_with_no_control(study: Study, monitored: Monitored) -> Grid:
+    header = ["Case", "A best arm", "Only some pair differs", "No crossing", "A best arm at each look"]
+    rows = []
+    for label, looks in monitored:
+        rates = (looks.endings.benefit, looks.endings.arms_differ, looks.endings.no_crossing)
+        rows.append([label, *map(_rate, rates), ", ".join(percent(look.mean) for look in looks.stopping)])
+    return Grid("How trials end", header, rows, note=stopping_rule(study))
+
+
+def _familywise_grid(monitored: Monitored) -> Grid:
+    rows = [
+        [label, _rate(looks.familywise_error), _rate(looks.familywise_error_ignoring_futility)]
+        for label, looks in monitored
+        if len(looks.hypotheses) > 1
+    ]
+    header = ["Case", "Looks obeyed", "If no look stops anything"]
+    return Grid("Familywise error", header, rows, note="The chance of rejecting any null hypothesis that is true.")
+
+
+def _hypotheses_grid(study: Study, monitored: Monitored) -> Grid:
+    rows = [
+        {
+            "Case": label,
+            **contrast_labels(study, hypothesis),
+            "Null is true": number(hypothesis.null_is_true),
+            "Rejected": _rate(hypothesis.rejection),
+            "For benefit": _rate(hypothesis.rejection_for_benefit),
+            "Found futile": _rate(hypothesis.futility),
+        }
+        for label, looks in monitored
+        if len(looks.hypotheses) > 1
+        for hypothesis in looks.hypotheses
+    ]
+    return _by_heading("Each hypothesis", rows, "Null is true", stopping_rule(study))
+
+
+def _ranking_grid(monitored: Monitored) -> Grid:
+    rows = []
+    for label, looks in monitored:
+        for rank in looks.ranking or ():
+            truly = "the best" if rank.is_best else "the worst" if rank.is_worst else "neither"
+            rows.append([label, rank.arm, truly, _rate(rank.best), _rate(rank.worst)])
+        if looks.ranking:
+            rows.append([label, "Any arm, wrongly", "", _rate(looks.wrong_best), _rate(looks.wrong_worst)])
+    header = ["Case", "Arm", "Truly", "Called best", "Called worst"]
+    return Grid("Best and worst", header, rows, labels=3, note="Of arms that tie, none is truly the best or the worst.")
+
+
+def _stopping_grid(study: Study, monitored: Monitored) -> Grid:
     title = "The estimate at stopping"
     if any(looks.scale != "difference" for _, looks in monitored):
         title += ", of minus the log hazard ratio"
-    header = ["Case", "Arm", "Bias", "Adjusted", "Bias if it crosses early", "Adjusted", "Too high", "Adjusted"]
-    rows = [
-        [
-            label,
-            comparison.arm,
-            _mean(comparison.bias),
-            _mean(comparison.adjusted_bias),
-            _mean(comparison.early_bias),
-            _mean(comparison.early_adjusted_bias),
-            percent(comparison.too_high.mean),
-            percent(comparison.adjusted_too_high.mean),
-        ]
-        for label, looks in monitored
-        for comparison in looks.comparisons
-    ]
-    return Grid(title, header, rows, labels=2)
+    rows = []
+    names: dict[str, str] = {}
+    for label, looks in monitored:
+        for comparison in looks.comparisons:
+            names = {"Case": label, **contrast_labels(study, comparison)}
+            biases = (comparison.bias, comparison.adjusted_bias, comparison.early_bias, comparison.early_adjusted_bias)
+            too_high = (comparison.too_high.mean, comparison.adjusted_too_high.mean)
+            rows.append([*names.values(), *map(_mean, biases), *map(percent, too_high)])
+    header = [*names, "Bias", "Adjusted", "Bias if it crosses early", "Adjusted", "Too high", "Adjusted"]
+    if not has_adjusted_estimates(study.scenario.design):
+        kept = [heading != "Adjusted" for heading in header]
+        header, *rows = (list(compress(row, kept)) for row in [header, *rows])
+    return Grid(title, header, rows, labels=len(names))
+
+
+def _by_heading(title: str, rows: list[dict[str, str]], last_label: str, note: str) -> Grid:
+    header = list(rows[0]) if rows else [last_label]
+    return Grid(title, header, [list(row.values()) for row in rows], header.index(last_label) + 1, note)
 
 
 def _learned_rule_grid(study: Study) -> Grid:
@@ -312,7 +416,8 @@ def _coefficients_grid(design: SimulatedDesign, under: str) -> Grid:
         ]
         for coefficient in design.coefficients
     ]
-    return Grid(f"{design.design}: the model's coefficients{under}", header, rows, labels=2)
+    note = f"These have no true values, as {design.wrong_model}." if design.wrong_model else ""
+    return Grid(f"{design.design}: the model's coefficients{under}", header, rows, labels=2, note=note)
 
 
 def _with_error(value: float | None, error: float | None, digits: int = 3) -> str:

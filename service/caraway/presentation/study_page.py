@@ -14,6 +14,7 @@ def simulation_page(study: Study) -> str:
         heading=studies.simulation_heading(study),
         sentences=list(studies.simulation_sentences(study)),
         characteristics=studies.operating_characteristics(study),
+        stopping_rule=studies.stopping_rule(study),
         headline_plots=list(study_plots.headline_plots(study)),
         assumptions=list(assumption_grids(study.scenario)),
         plots=list(study_plots.simulation_plots(study)),

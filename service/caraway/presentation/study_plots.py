@@ -16,8 +16,8 @@ from caraway.presentation.canvas import (
     marker,
     plot,
 )
-from caraway.presentation.studies import rejection_name, share_groups, versus
-from caraway.simulation.results import MonteCarloMean, SimulatedDesign, SimulatedTruth, Study
+from caraway.presentation.studies import contrast_labels, rejection_name, share_groups, versus
+from caraway.simulation.results import MonteCarloMean, SimulatedContrast, SimulatedDesign, SimulatedTruth, Study
 from caraway.stats.linalg import Array
 
 MOST_TRUTHS = 6
@@ -45,7 +45,8 @@ def simulation_plots(study: Study) -> Iterator[Plot]:
     """Under the first truth."""
     designs = study.truths[0].designs
     rates: Rates = {}
-    for k, arm in enumerate(study.arms[1:]):
+    for k, contrast in enumerate(designs[0].comparisons):
+        arm = contrast.arm if study.scenario.design.has_control else versus(contrast)
         comparisons = [design.comparisons[k] for design in designs]
         effects = [design.effects[k] for design in designs]
         name = rejection_name(comparisons[0])
@@ -60,7 +61,13 @@ def simulation_plots(study: Study) -> Iterator[Plot]:
 
 
 def _has_power(design: SimulatedDesign) -> bool:
-    return design.has_best_arm and not all(comparison.is_null for comparison in design.comparisons)
+    return design.has_best_arm and not all(comparison.is_null for comparison in design.as_conducted.comparisons)
+
+
+def _rejection(design: SimulatedDesign, contrast: SimulatedContrast) -> MonteCarloMean:
+    """Of the same hypothesis under another design, which may not test it."""
+    rates = {versus(comparison): comparison.rejection for comparison in design.as_conducted.comparisons}
+    return rates.get(versus(contrast), MonteCarloMean(mean=None, mc_error=None))
 
 
 def _trade_off(truth: SimulatedTruth, named: bool) -> Plot:
@@ -71,7 +78,7 @@ def _trade_off(truth: SimulatedTruth, named: bool) -> Plot:
     def paint(axes: Axes) -> None:
         for index, design in enumerate(truth.designs, 1):
             benefit = design.as_conducted.best_arm
-            power = design.as_conducted.comparisons[k].rejection
+            power = _rejection(design, comparisons[k])
             x, y = floats([benefit.mean, power.mean])
             x_error, y_error = Z_95 * floats([benefit.mc_error, power.mc_error])
             axes.errorbar(x, y, yerr=y_error, xerr=x_error, color=colour(index), marker=marker(index), markersize=7)
@@ -97,9 +104,10 @@ def _padded(low: float, high: float) -> tuple[float, float]:
 def _rejections(study: Study) -> Plot:
     rates: Rates = {}
     for truth in study.truths:
-        for k, arm in enumerate(study.arms[1:]):
-            label = f"{truth.truth_name}, {arm}" if len(study.arms) > 2 else truth.truth_name
-            rates[label] = [design.as_conducted.comparisons[k].rejection for design in truth.designs]
+        contrasts = max((design.as_conducted.comparisons for design in truth.designs), key=len)
+        for contrast in contrasts:
+            names = contrast_labels(study, contrast).values() if len(contrasts) > 1 else ()
+            rates[", ".join([truth.truth_name, *names])] = [_rejection(design, contrast) for design in truth.designs]
     caption = "Power, or where the null is true the type I error."
     return _forest("Rejections under each truth", caption, rates, study.truths[0].designs)
 

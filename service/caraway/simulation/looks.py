@@ -39,6 +39,11 @@ def columns_of(scenario: Scenario, design: Design) -> list[int]:
     return [questions.index(hypothesis.question) for hypothesis in design.hypotheses]
 
 
+def has_adjusted_estimates(design: Design) -> bool:
+    """Not with subgroups, where each trial has boundaries of its own, nor with no control, where no pair ends it."""
+    return design.has_control and not design.subgroups
+
+
 class Followed(NamedTuple):
     measures: Measures
     #: Those that the looks call for while some series of them goes on, as `Inputs.stops`.
@@ -204,14 +209,13 @@ class _Conduct:
     def _adjusted(self) -> tuple[Array, Array]:
         """The adjusted estimate's error and whether its interval covers, as a final look at stopping would give them.
 
-        With a margin for the hazard ratio, Cox's standard error stands in for inverting the score test. Both are NaN
-        with subgroups, where each trial has boundaries of its own, and with no control, where no pair's ends a trial.
+        With a margin for the hazard ratio, Cox's standard error stands in for inverting the score test.
         """
         course = self.course
         seen = Seen(*(values[self.stop, self.trials] for values in course.seen))
         correction = np.full_like(seen.z, np.nan)
         tail = np.full_like(seen.z, np.nan)
-        if self.design.subgroups or not self.design.has_control:
+        if not has_adjusted_estimates(self.design):
             return correction, tail
         plan = course.series.boundaries
         direction = self.design.direction

@@ -80,6 +80,7 @@ class SimulatedContrast(Part):
 
     arm: str
     versus: str
+    subgroup: str | None = Field(None, exclude_if=absent)
     rejection_is: Literal["type_i_error", "power"]
 
     @property
@@ -144,7 +145,7 @@ class SimulatedEndings(Part):
 
 
 class SimulatedHypothesis(SimulatedContrast):
-    subgroup: str | None
+    subgroup: str | None = None
     """Null for everyone."""
     null_is_true: bool
     truth: Number
@@ -166,7 +167,6 @@ class SimulatedRank(Part):
 
 
 class ComparisonAtStopping(SimulatedContrast):
-    subgroup: str | None = Field(None, exclude_if=absent)
     rejection: MonteCarloMean
     bias: MonteCarloMean
     adjusted_bias: MonteCarloMean

@@ -166,6 +166,7 @@ class Summary:
         return {
             "arm": hypothesis.arm,
             "versus": hypothesis.comparator,
+            "subgroup": hypothesis.subgroup,
             "rejection_is": "type_i_error" if self.estimands.is_null(self.design, hypothesis.question) else "power",
         }
 
@@ -230,7 +231,6 @@ class Summary:
         design = self.design
         return results.SimulatedHypothesis(
             **self._contrast(hypothesis),
-            subgroup=hypothesis.subgroup,
             null_is_true=self.estimands.is_null(design, hypothesis.question),
             truth=design.direction * self.estimands.benefit(design, hypothesis.question) or 0.0,
             rejection=self._mean("arm_crossed", column),
@@ -263,7 +263,6 @@ class Summary:
     def _at_stopping(self, hypothesis: Hypothesis, column: int) -> results.ComparisonAtStopping:
         return results.ComparisonAtStopping(
             **self._contrast(hypothesis),
-            subgroup=hypothesis.subgroup,
             rejection=self._mean("arm_crossed", column),
             bias=self._mean("stopping_error", column),
             adjusted_bias=self._mean("adjusted_error", column),
