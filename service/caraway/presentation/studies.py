@@ -273,7 +273,9 @@ def _ranking_grid(monitored: Monitored) -> Grid:
     rows = []
     for label, looks in monitored:
         for rank in looks.ranking or ():
-            truly = "the best" if rank.is_best else "the worst" if rank.is_worst else "neither"
+            truly = "the best" if rank.is_best else "neither"
+            if rank.is_worst:
+                truly = "the worst"
             rows.append([label, rank.arm, truly, _rate(rank.best), _rate(rank.worst)])
         if looks.ranking:
             rows.append([label, "Any arm, wrongly", "", _rate(looks.wrong_best), _rate(looks.wrong_worst)])
