@@ -18,6 +18,7 @@ def check_look(state: TrialState, look: LookEntry) -> None:
     method = METHODS[look.method]
     superseded = any(earlier["method"] > look.method for earlier in state.monitoring.looks)
     require(look.statistic in method.statistics and not superseded, "it names a method that was no longer in use")
+    require(method.can_test(state.design), "it names a method that cannot test the design's hypotheses")
 
     analysis = method.analyse(Snapshot.of(state))
     recomputed = method.record(method.assess(analysis, look.final, look.arm))

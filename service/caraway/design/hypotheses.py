@@ -94,12 +94,15 @@ class LookSeries:
         ]
         return np.stack(columns, axis=1)
 
-    def information_by_patient(self, cohort: Cohort) -> Array:
-        """Responses or events, (B, n). The first arms count the whole trial's, and an added arm its own patients'."""
-        counted = cohort.responded
+    def patients(self, cohort: Cohort) -> Array:
+        """Whose responses count, (B, n). The first arms count the whole trial's, and an added arm its own patients'."""
         if self.added_arm:
-            counted = counted & cohort.concurrent(Question(self.hypotheses[0].arm_index))
-        return self.outcome.information(counted, cohort.extra)
+            return cohort.concurrent(Question(self.hypotheses[0].arm_index))
+        return np.ones_like(cohort.responded)
+
+    def information_by_patient(self, cohort: Cohort) -> Array:
+        """Responses or events, (B, n)."""
+        return self.outcome.information(cohort.responded & self.patients(cohort), cohort.extra)
 
     def information(self, cohort: Cohort) -> int:
         """Of one trial."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from caraway.design import Design
 from caraway.design.platform import AddedArm
 from caraway.presentation.design_json import as_design
-from caraway.presentation.text import Json, exact
+from caraway.presentation.text import Json, exact, joined
 from caraway.report.look_schema import Look
 
 STATISTICS = {"design_based": "design-based", "score": "score", "wald": "Wald"}
@@ -19,6 +19,7 @@ DECISIONS = {
     "arms_differ": "Boundary crossed: the arms differ, but not in one direction throughout",
     "not_significant": "Boundary not crossed",
     "not_estimable": "Cannot be estimated",
+    "retired": "No longer tested, as an arm has stopped in a subgroup",
 }
 
 
@@ -57,7 +58,14 @@ def plan_sentences(design: Design | Json, taken: Sequence[Look] = (), frozen: in
         sentences.append(_schedule_sentence(design, size))
     if size and design.planned_information and size != design.planned_information:
         sentences.append(_resized_sentence(design, size, design.planned_information))
-    if plan.futility:
+    if design.subgroups:
+        sentences.append(_subgroups_sentence(design))
+    if is_whole and not design.has_control and len(design.arms) > 2:
+        sentences.append("An arm is the best, or the worst, if it differs from every other at the undivided level.")
+    if plan.futility and design.subgroups:
+        no_better = "no better than the margin" if plan.margin else "no better than the control"
+        sentences.append(f"An arm is futile wherever a look finds it {no_better}. That does not bind.")
+    elif plan.futility:
         sentences.append(
             f"A futility boundary, which does not bind, keeps {_share(plan.futility.power)} power by "
             f"{SPENDING[plan.futility.spending]} spending."
@@ -76,9 +84,20 @@ def _test_sentence(design: Design, with_split: bool) -> str:
     else:
         aim = "benefit" if plan.sides == 1 else "a difference"
     level = f"a {sidedness(design)} level of {_share(plan.alpha)}"
-    if with_split and len(design.first_arms) > 2:
+    if with_split and len(design.first_arms) > 2 and not design.has_control:
+        level += ", split equally over the pairs of arms"
+    elif with_split and len(design.first_arms) > 2:
         level += ", split equally over the first arms" if design.added_arms else ", split equally over the arms"
     return f"The {STATISTICS[plan.statistic]} test is for {aim}, at {level}."
+
+
+def _subgroups_sentence(design: Design) -> str:
+    partition = design.partition
+    weights = dict(zip(partition.names, partition.weights, strict=True))
+    if design.monitoring.everyone:
+        weights["everyone"] = 1 - sum(partition.weights)
+    parts = joined([f"{name} ({100 * weight:.3g}%)" for name, weight in weights.items()])
+    return f"That level is shared among the tests in {parts}. A test that crosses passes its share on to the rest."
 
 
 def _resized_sentence(design: Design, frozen: int, amended: int) -> str:

@@ -1,13 +1,14 @@
 """What a committee asks for beside a look's decision: intervals that allow for the looks, and conditional power."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from caraway.formats.nullable import plain
-from caraway.report import schedule
 from caraway.report.analysis import Analysis
+from caraway.report.courses import HypothesisCourse
 from caraway.report.look_schema import LookComparison
 from caraway.report.looks import Occasion
 from caraway.stats.inference.boundaries import conditional_power
@@ -33,25 +34,35 @@ class _Moves(NamedTuple):
     adjusted: Array
 
 
-def add_advice(comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion) -> None:
-    """Fill in the decided comparisons of a look."""
+def add_advice(
+    comparisons: list[LookComparison],
+    analysis: Analysis,
+    occasion: Occasion,
+    courses: Sequence[HypothesisCourse | None],
+) -> None:
+    """Fill in the decided comparisons of a look. One that has no course has no test, and so no advice."""
     direction = analysis.design.direction
-    plan = occasion.series.boundaries
-    taken = occasion.taken
     benefit = direction * np.array([comparison.z for comparison in comparisons], float)
     stopped = np.array([occasion.final or comparison.crossed for comparison in comparisons])
-    stages = plan.stages(schedule.boundaries_of(occasion.earlier)) if stopped.any() else []
-    outcomes = StoppedTrials(stages, np.where(stopped, benefit, np.nan), taken.fraction)
-    for comparison, p_value in zip(comparisons, outcomes.p_value(plan.sides), strict=True):
+    p_values = np.full(len(comparisons), np.nan)
+    moves = _Moves(np.full((2, len(comparisons)), np.nan), np.full((3, len(comparisons)), np.nan))
+    for course in filter(None, dict.fromkeys(courses)):
+        alike = np.array([course == other for other in courses])
+        plan = course.plan
+        stages = plan.stages(course.earlier) if stopped[alike].any() else []
+        outcomes = StoppedTrials(stages, np.where(stopped, benefit, np.nan)[alike], course.now.fraction)
+        p_values[alike] = outcomes.p_value(plan.sides)
+        moves.repeated[:, alike] = [[-course.now.efficacy], [course.now.efficacy]]
+        corrections = [outcomes.correction(tail) for tail in (0.5, plan.alpha, 1 - plan.alpha)]
+        moves.adjusted[:, alike] = direction * np.array(corrections)
+    for comparison, p_value in zip(comparisons, p_values, strict=True):
         comparison.overall_p_value = plain(p_value)
-    moves = _Moves(
-        repeated=np.outer([-1, 1], np.full(len(comparisons), taken.efficacy)),
-        adjusted=direction * np.array([outcomes.correction(tail) for tail in (0.5, plan.alpha, 1 - plan.alpha)]),
-    )
     _add_differences(comparisons, analysis, occasion, moves)
     if analysis.design.tests_hazards:
         _add_hazard_ratios(comparisons, analysis, occasion, moves)
-    _add_conditional_power(comparisons, analysis, occasion, benefit)
+    for comparison, own_course, z in zip(comparisons, courses, benefit, strict=True):
+        # With no control, it is the arm that is ahead that may yet cross.
+        _add_conditional_power(comparison, analysis, own_course, z if analysis.design.has_control else abs(z))
     _keep_first_crossings(comparisons, occasion)
 
 
@@ -86,26 +97,24 @@ def _add_hazard_ratios(
 
 
 def _add_conditional_power(
-    comparisons: list[LookComparison], analysis: Analysis, occasion: Occasion, benefit: Array
+    comparison: LookComparison, analysis: Analysis, course: HypothesisCourse | None, z: float
 ) -> None:
-    plan = occasion.series.boundaries
-    fraction = occasion.taken.fraction
-    so_far = (*schedule.boundaries_of(occasion.earlier), occasion.taken)
-    ahead = schedule.pending(analysis.design, [look.fraction for look in so_far])
-    later = () if occasion.final else plan.following(so_far, ahead)[len(so_far) :]
-    for comparison, z in zip(comparisons, benefit, strict=True):
-        comparison.conditional_power = None
-        comparison.planned_conditional_power = None
-        both_open = {comparison.arm, comparison.versus}.isdisjoint(analysis.snapshot.dropped)
-        if later and both_open and math.isfinite(z):
-            trend = z / math.sqrt(fraction)
-            comparison.conditional_power = plain(conditional_power(z, fraction, later, trend))
-            if plan.drift is not None:
-                comparison.planned_conditional_power = plain(conditional_power(z, fraction, later, plan.drift))
+    comparison.conditional_power = None
+    comparison.planned_conditional_power = None
+    is_stopped = any(
+        analysis.snapshot.is_stopped(arm, comparison.subgroup) for arm in (comparison.arm, comparison.versus)
+    )
+    if course is None or not course.later or is_stopped or not math.isfinite(z):
+        return
+    fraction = course.now.fraction
+    trend = z / math.sqrt(fraction)
+    comparison.conditional_power = plain(conditional_power(z, fraction, course.later, trend))
+    if course.plan.drift is not None:
+        comparison.planned_conditional_power = plain(conditional_power(z, fraction, course.later, course.plan.drift))
 
 
 def _keep_first_crossings(comparisons: list[LookComparison], occasion: Occasion) -> None:
-    """The ordering knows no outcome after a crossing, so an arm's first one stands."""
+    """The ordering knows no outcome after a crossing, so a hypothesis's first one stands."""
     for k, comparison in enumerate(comparisons):
         history = (look["comparisons"][k] for look in occasion.earlier)
         if first := next((recorded for recorded in history if recorded["crossed"]), None):

@@ -1,7 +1,7 @@
 """A trial with letters for its arms, for a committee that would rather not know which is which.
 
 With two arms either may be A, so everything is worked out again with A in the control's place. With more, A is the
-control, as every comparison shows, and the others are shuffled.
+control, as every comparison shows, and the others are shuffled. With no control, all are shuffled.
 """
 
 import hashlib
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from caraway.design import Design
+from caraway.design.subgroups import Closures
 from caraway.errors import Invalid
 from caraway.report.analysis import Snapshot
 from caraway.report.schedule import deviation
@@ -19,7 +20,10 @@ from caraway.stats.cohort import Cohort
 
 OPPOSITE_DECISIONS = {"arm_better": "arm_worse", "arm_worse": "arm_better"}
 #: Of a look's comparison. They stay as they are when its two arms change places.
-SYMMETRIC_FIELDS = ("std_error", "overall_p_value")
+SYMMETRIC_FIELDS = (
+    *("std_error", "overall_p_value", "conditional_power"),
+    *("information_fraction", "boundary", "boundary_probability", "alpha"),
+)
 
 
 def order(design: Design, key: str) -> list[int]:
@@ -29,7 +33,7 @@ def order(design: Design, key: str) -> list[int]:
         return hashlib.sha256(f"arm code {key} {arm}".encode()).digest()
 
     shuffled = sorted(range(len(design.first_arms)), key=lot)
-    if len(shuffled) == 2:
+    if len(shuffled) == 2 or not design.has_control:
         return shuffled
     return [0, *(arm for arm in shuffled if arm != 0)]
 
@@ -50,7 +54,7 @@ def coded(snapshot: Snapshot) -> Snapshot:
     withheld = len(arms) == 2 and bool(design.monitoring.sides == 1 or design.monitoring.futility)
     coded_design = _design(design, arms, withheld)
     dropped = sorted(letters[arm] for arm in snapshot.dropped)
-    looks = [_look(look, letters, withheld) for look in snapshot.looks]
+    looks = [_look(look, design, letters, withheld) for look in snapshot.looks]
     if withheld:
         # Whether an early end was as the plan advised would name the control too.
         for index, look in enumerate(looks):
@@ -63,6 +67,7 @@ def coded(snapshot: Snapshot) -> Snapshot:
         fit=None,
         past_fits=replace(snapshot.past_fits, arms=arms),
         dropped=dropped,
+        closures=_closures(snapshot, letters),
         looks=looks,
         coded=True,
         findings_withheld=withheld,
@@ -90,18 +95,31 @@ def _cohort(original: Cohort, arms: list[int]) -> Cohort:
     return cohort
 
 
-def _look(look: dict[str, Any], letters: dict[str, str], withheld: bool) -> dict[str, Any]:
-    rows = [] if withheld else [_row(row, letters) for row in look["comparisons"]]
-    # A reason is free text, and may name an arm.
-    return {**look, "reason": None, "comparisons": sorted(rows, key=lambda row: row["arm"])}
-
-
-def _row(row: dict[str, Any], letters: dict[str, str]) -> dict[str, Any]:
+def _closures(snapshot: Snapshot, letters: dict[str, str]) -> Closures:
+    closures = snapshot.closures
+    names = [subgroup.name for subgroup in snapshot.design.subgroups or ()]
     if len(letters) == 2:
+        # To drop one of two arms is to close the subgroup, and whoever dropped it would know its letter.
+        return Closures(closed=[name for name in names if name in closures.closed or name in closures.dropped])
+    dropped = {name: sorted(letters[arm] for arm in arms) for name, arms in closures.dropped.items()}
+    return Closures(dropped, closures.closed)
+
+
+def _look(look: dict[str, Any], design: Design, letters: dict[str, str], withheld: bool) -> dict[str, Any]:
+    rows = [] if withheld else [_row(row, design, letters) for row in look["comparisons"]]
+    subgroups = [row.get("subgroup") for row in rows]
+    rows.sort(key=lambda row: (subgroups.index(row.get("subgroup")), row["versus"], row["arm"]))
+    ranks = {rank: look.get(rank) and letters[look[rank]] for rank in ("best", "worst")}
+    # A reason is free text, and may name an arm.
+    return {**look, **ranks, "reason": None, "comparisons": rows}
+
+
+def _row(row: dict[str, Any], design: Design, letters: dict[str, str]) -> dict[str, Any]:
+    if len(letters) == 2 and design.has_control:
         # Conditional power is of benefit to the arm that is not the control.
         row = {name: value for name, value in row.items() if "power" not in name}
     row = {**row, "arm": letters[row["arm"]], "versus": letters[row["versus"]]}
-    return row if row["versus"] == "A" else _turned(row)
+    return row if row["versus"] < row["arm"] else _turned(row)
 
 
 def _turned(row: dict[str, Any]) -> dict[str, Any]:
@@ -112,7 +130,9 @@ def _turned(row: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(value, float) or name in SYMMETRIC_FIELDS:
             continue
         counterpart = name.replace("lower", "upper") if "lower" in name else name.replace("upper", "lower")
-        if "hazard_ratio" in name:
+        if name == "probability_better":
+            turned[name] = 1 - value
+        elif "hazard_ratio" in name:
             turned[counterpart] = 1 / value if value else None
         else:
             # A plain minus would make −0.0 of 0, which would tell that the row was turned.

@@ -16,7 +16,8 @@ from caraway.formats.nullable import plain
 from caraway.report import schedule
 from caraway.report.analysis import Analysis, Snapshot
 from caraway.report.look_schema import LookComparison
-from caraway.stats.inference.boundaries import Taken, spent
+from caraway.stats.cohort import Cohort
+from caraway.stats.inference.boundaries import Boundaries, Taken, spent
 from caraway.stats.inference.decisions import can_be_taken, decide
 from caraway.stats.inference.statistics import Evidence, Findings
 
@@ -34,8 +35,11 @@ class Occasion:
     planned_information: int
 
     @classmethod
-    def of(cls, snapshot: Snapshot, arm: str | None, final: bool) -> "Occasion":
-        """For an added `arm`, or else the arms with which the trial began. Raises if no look can be taken."""
+    def of(cls, snapshot: Snapshot, arm: str | None, final: bool, counted: Cohort) -> "Occasion":
+        """For an added `arm`, or else the arms with which the trial began. Raises if no look can be taken.
+
+        Its information is that of the `counted` patients.
+        """
         design = snapshot.design
         series = _series_named(design, arm)
         earlier = schedule.looks_at(arm, snapshot.looks)
@@ -46,7 +50,7 @@ class Occasion:
             if arm:
                 raise LookNotPlanned(f"The amendment that added {arm} gave it no planned size, so it has no looks.")
             raise LookNotPlanned(f"A look needs the design's {design.size_setting}. An amendment can set it.")
-        information = snapshot.information(arm)
+        information = series.information(counted)
         nothing_new = earlier and information <= earlier[-1]["information"]
         if not information or (nothing_new and not final):
             unit = series.outcome.information_unit
@@ -59,12 +63,11 @@ class Occasion:
 
     @cached_property
     def taken(self) -> Taken:
+        """Without subgroups, every hypothesis's boundaries."""
         return self.series.boundaries.look(schedule.boundaries_of(self.earlier), self.fraction, self.final)
 
-    @property
-    def alpha_spent(self) -> float:
-        """For each hypothesis, up to and including this look."""
-        plan = self.series.boundaries
+    def alpha_spent(self, plan: Boundaries) -> float:
+        """Up to and including this look."""
         return plan.sides * spent(plan.spending, plan.alpha, 1.0 if self.final else self.fraction)
 
 
@@ -84,13 +87,24 @@ class Assessment:
     method: int
     #: One for each of the series' hypotheses. Only the fields that the method has set are recorded.
     comparisons: list[LookComparison]
+    #: The boundaries and the alpha that the look records as its own.
+    taken: Taken
+    alpha_spent: float
+    #: With no control.
+    best: str | None = None
+    worst: str | None = None
+    best_boundary: float | None = None
 
     @property
     def deviation(self) -> str | None:
         occasion = self.occasion
         snapshot = occasion.snapshot
         first_planned = None if occasion.series.added_arm else snapshot.first_planned
-        return schedule.deviation(snapshot.design, first_planned, occasion.earlier, self.essentials())
+        look = {**self.essentials(), **self.ranks()}
+        return schedule.deviation(snapshot.design, first_planned, occasion.earlier, look, snapshot.is_stopped)
+
+    def ranks(self) -> schedule.RecordedLook:
+        return {"best": self.best, "worst": self.worst, "best_boundary": self.best_boundary}
 
     def essentials(self) -> schedule.RecordedLook:
         """What every version records."""
@@ -103,8 +117,8 @@ class Assessment:
             "information_fraction": occasion.fraction,
             "statistic": occasion.snapshot.design.monitoring.statistic,
             "method": self.method,
-            "alpha_spent": occasion.alpha_spent,
-            "boundary": occasion.taken.efficacy,
+            "alpha_spent": self.alpha_spent,
+            "boundary": self.taken.efficacy,
             "comparisons": [comparison.model_dump(exclude_unset=True) for comparison in self.comparisons],
         }
         if occasion.series.added_arm:
@@ -127,11 +141,24 @@ class Method(ABC):
     @np.errstate(all="ignore")
     def assess(self, analysis: Analysis, final: bool, arm: str | None = None) -> Assessment:
         """`analysis` is one from `analyse`."""
-        occasion = Occasion.of(analysis.snapshot, arm, final)
-        return Assessment(occasion, self.number, self.compare(analysis, occasion))
+        snapshot = analysis.snapshot
+        return self.assess_on(analysis, Occasion.of(snapshot, arm, final, self.counted(snapshot)))
+
+    def counted(self, snapshot: Snapshot) -> Cohort:
+        """The patients whose responses are a look's information."""
+        return snapshot.cohort
+
+    def can_test(self, design: Design) -> bool:
+        """Whether a release that took looks with it knew such a design."""
+        return design.has_control and not design.subgroups
+
+    def assess_on(self, analysis: Analysis, occasion: Occasion) -> Assessment:
+        comparisons = self.compare(analysis, occasion)
+        alpha_spent = occasion.alpha_spent(occasion.series.boundaries)
+        return Assessment(occasion, self.number, comparisons, occasion.taken, alpha_spent)
 
     def compare(self, analysis: Analysis, occasion: Occasion) -> list[LookComparison]:
-        """Decide each hypothesis."""
+        """Decide each hypothesis by the boundaries that they share."""
         series = occasion.series
         taken = occasion.taken
         z, estimate = (values[0] for values in self.findings(analysis, series))

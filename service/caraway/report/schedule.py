@@ -1,21 +1,20 @@
 """Where a trial stands against its schedule of looks."""
 
 import math
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from caraway.design import Design
+from caraway.design.fields import listing
 from caraway.design.hypotheses import LookSeries
 from caraway.design.monitoring import LEAST_GAP, needed_for
 from caraway.ledger.state import TrialState
+from caraway.report.stopping import TOLERANCE, as_advised, crossed_after_being_cut_short, has_new_crossing
+from caraway.report.stopping import RecordedLook as RecordedLook
 from caraway.stats.cohort import Cohort
 from caraway.stats.inference.boundaries import Looks, Taken
-
-#: A look within this much information of a planned one stands for it.
-TOLERANCE = 0.1
-
-#: The body of a look's entry, without its report.
-RecordedLook = dict[str, Any]
 
 
 class PlannedLook(NamedTuple):
@@ -53,6 +52,14 @@ def planned_information(series: LookSeries, looks: Sequence[RecordedLook]) -> in
     return looks[0]["planned_information"] if looks else series.planned_information
 
 
+def counted_patients(design: Design, cohort: Cohort, dropped: Collection[str]) -> Cohort:
+    """Those who inform the plan's looks. All its tests are against the control, so none do after that is dropped."""
+    if not (design.has_control and design.arms[0] in dropped):
+        return cohort
+    with_control = np.flatnonzero(cohort.chance[0, :, 0])
+    return cohort.copy(slice(with_control.max(initial=-1) + 1))
+
+
 def _stands_for(pending: Sequence[float], fraction: float) -> float | None:
     nearest = min(pending, key=lambda planned: abs(planned - fraction), default=None)
     return nearest if nearest is not None and abs(nearest - fraction) <= TOLERANCE + 1e-9 else None
@@ -68,15 +75,24 @@ def pending(design: Design, fractions: Sequence[float]) -> list[float]:
 
 
 def _next_look(
-    design: Design, series: LookSeries, looks: Sequence[RecordedLook], cohort: Cohort, closed: bool
+    design: Design,
+    series: LookSeries,
+    looks: Sequence[RecordedLook],
+    cohort: Cohort,
+    closed: bool,
+    dropped: Collection[str],
 ) -> PlannedLook | None:
     earlier = looks_at(series.added_arm, looks)
     planned = planned_information(series, earlier)
     if design.monitoring.looks is None or planned is None or (earlier and earlier[-1]["final"]):
         return None
-    information = series.information(cohort)
+    counted = counted_patients(design, cohort, dropped)
+    information = series.information(counted)
     # A trial that has been closed or made smaller will never reach what was planned.
     most = min(planned, information if closed else series.planned_information or planned)
+    if counted is not cohort:
+        # Nor will one whose control has been dropped, as no more patients count.
+        most = min(most, int(series.patients(counted).sum()))
     fractions = pending(design, [look["information_fraction"] for look in earlier])
     counts = [needed_for(fraction, planned) for fraction in fractions]
     ahead = [*(count for count in counts if count < most), most]
@@ -90,7 +106,7 @@ def next_looks(
 ) -> list[PlannedLook]:
     """That of the first arms and that of each added arm, with any that are due first."""
     still_open = [series for series in design.look_series if series.added_arm not in dropped]
-    coming = [_next_look(design, series, looks, cohort, closed) for series in still_open]
+    coming = [_next_look(design, series, looks, cohort, closed, dropped) for series in still_open]
     return sorted(filter(None, coming), key=lambda look: not look.due)
 
 
@@ -118,11 +134,18 @@ def _share(fraction: float) -> str:
 
 
 def deviation(
-    design: Design, first_planned: int | None, earlier: Sequence[RecordedLook], look: RecordedLook
+    design: Design,
+    first_planned: int | None,
+    earlier: Sequence[RecordedLook],
+    look: RecordedLook,
+    is_stopped: Callable[[str, str], bool] = lambda arm, subgroup: False,
 ) -> str | None:
-    """How a look departs from the plan. `first_planned` is the information that was planned before any patient."""
+    """How a look departs from the plan.
+
+    `first_planned` is the information that was planned before any patient. `is_stopped` is `Snapshot.is_stopped`.
+    """
     if look["final"]:
-        return _final_deviation(design, first_planned, earlier, look)
+        return _final_deviation(design, first_planned, earlier, look) or _cut_short(earlier, look, is_stopped)
     if design.monitoring.looks is None:
         return None
     fraction = look["information_fraction"]
@@ -141,13 +164,13 @@ def _final_deviation(
 ) -> str | None:
     fraction = look["information_fraction"]
     share = look["information"] / max(look["planned_information"], first_planned or 0)
-    if share < 1 - TOLERANCE - 1e-9 and not _as_advised(earlier, look):
+    if share < 1 - TOLERANCE - 1e-9 and not as_advised(earlier, look):
         planned = "planned information" if share == fraction else "information first planned"
         return (
             f"The final look came at {_share(share)} of the {planned}, and spent all the alpha that was left. Its "
             "boundary and p-value hold only if the choice to end did not depend on the results."
         )
-    if earlier and look["information"] <= earlier[-1]["information"] and _has_new_crossing(earlier, look):
+    if earlier and look["information"] <= earlier[-1]["information"] and has_new_crossing(earlier, look):
         return (
             "The final look had no more information than the look before it, and crossed only because it spent "
             "all the alpha that was left. That holds only if the choice to end did not depend on the results."
@@ -157,20 +180,22 @@ def _final_deviation(
     return None
 
 
-def _arms_crossed(looks: Sequence[RecordedLook]) -> set[str]:
-    return {comparison["arm"] for look in looks for comparison in look["comparisons"] if comparison["crossed"]}
-
-
-def _has_new_crossing(earlier: Sequence[RecordedLook], look: RecordedLook) -> bool:
-    return bool(_arms_crossed([look]) - _arms_crossed(earlier))
-
-
-def _as_advised(earlier: Sequence[RecordedLook], look: RecordedLook) -> bool:
-    """Whether the plan itself said to stop, and ending early has won no arm a crossing."""
-    if not earlier or _has_new_crossing(earlier, look):
-        return False
-    last_decisions = {comparison["decision"] for comparison in earlier[-1]["comparisons"]}
-    return last_decisions == {"futile"} or bool(_arms_crossed(earlier))
+def _cut_short(
+    earlier: Sequence[RecordedLook], look: RecordedLook, is_stopped: Callable[[str, str], bool]
+) -> str | None:
+    """It names no arm, as a coded report shows it."""
+    subgroups = [
+        row["subgroup"]
+        for row in crossed_after_being_cut_short(earlier, look)
+        if is_stopped(row["arm"], row["subgroup"]) or is_stopped(row["versus"], row["subgroup"])
+    ]
+    if not subgroups:
+        return None
+    return (
+        f"In {listing(dict.fromkeys(subgroups))}, a comparison that an amendment had stopped early crossed only at "
+        "the final look, which spent all the alpha that was left. That holds only if the choice to stop it did not "
+        "depend on the results."
+    )
 
 
 def with_deviations(design: Design, first_planned: int | None, looks: Sequence[RecordedLook]) -> list[RecordedLook]:

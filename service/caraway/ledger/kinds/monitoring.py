@@ -35,12 +35,16 @@ class LookEntry(Change):
     #: An added arm, whose looks are its own.
     arm: str | None = None
     key: str | None = None
+    #: With no control.
+    best: str | None = None
+    worst: str | None = None
+    best_boundary: float | None = None
 
     def subjects(self) -> set[str]:
         return {"the looks"}
 
     def needs_format(self) -> int:
-        if self.key or self.method >= 3:
+        if self.key or self.method >= 3 or self.best or self.worst or self.best_boundary is not None:
             return 3
         return 1 if self.method == 1 else 2
 
