@@ -4,13 +4,21 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from caraway.console.subgroup_form import PostedSubgroups
 from caraway.console.visits import Visit
 from caraway.design import Design
+from caraway.design.fields import listing
 from caraway.design.kits import KitPlan
 from caraway.errors import Invalid
 from caraway.formats.tables.cells import typed_count, typed_fraction, typed_number
 
 COVARIATE_ROWS = 8
+#: What a design with no control refuses, in the form's words.
+WITH_NO_CONTROL = {
+    "must be 2 with `control: false`": "must be two-sided with no control",
+    "`control: false` says there is none": "this trial has none",
+    "need a control: with `control: false`": "must not be ticked with subgroups: with no control",
+}
 _COUNTS = ("burn_in", "max_patients", "monitoring.max_events", *(f"kits.{name}" for name in KitPlan.model_fields))
 _FRACTIONS = ("allocation.floor", "allocation.control_share", "monitoring.alpha", "monitoring.futility.power")
 _OTHERS = (
@@ -94,6 +102,15 @@ def _rows_in_use(visit: Visit) -> list[int]:
     return [row for row in range(COVARIATE_ROWS) if _covariate(visit, row)]
 
 
+def _mark_adjusting(visit: Visit, covariates: list[dict[str, Any]]) -> None:
+    by_name = {covariate.get("name", "").strip(): covariate for covariate in covariates}
+    for names in _name_lists(visit.form.get("adjusting", "")):
+        for name in filter(None, names):
+            if name not in by_name:
+                raise Invalid.field("adjusting", f"may list only covariates: {listing(by_name) or 'none is given'}")
+            by_name[name]["steers"] = False
+
+
 def posted_meaning(visit: Visit) -> dict[str, Any]:
     """The fields of the `meaning` macro."""
     meaning = {name: text.strip() for name, text in visit.fields_under("response", "label", "unit").items()}
@@ -117,6 +134,11 @@ def _from_form(visit: Visit) -> dict[str, Any]:
     for path, text in visit.fields(*READERS).items():
         _set(design, path, READERS[path](text))
     design["covariates"] = [_covariate(visit, row) for row in _rows_in_use(visit)]
+    _mark_adjusting(visit, design["covariates"])
+    if "no_control" in form:
+        design["control"] = False
+    if "monitoring.everyone" in form:
+        _set(design, "monitoring.everyone", True)
     if "by_site" in form or "stratified" in form:
         factors = [covariate.get("name") for covariate in design["covariates"] if covariate["type"] == "categorical"]
         if "by_site" in form:
@@ -136,10 +158,23 @@ def _from_form(visit: Visit) -> dict[str, Any]:
 def posted_design(visit: Visit) -> Design:
     fields = _from_form(visit)
     rows = _rows_in_use(visit)
+    subgroups = PostedSubgroups(visit)
+    fields["subgroups"] = subgroups.as_json() or None
+    if "monitoring.everyone" in visit.form and not fields["subgroups"]:
+        raise Invalid.field("monitoring.everyone", "needs subgroups; without them the test is in everyone already")
     try:
         return Design.parse(fields)
     except Invalid as invalid:
         # Empty rows were left out, and a fault belongs beside its own.
         for error in invalid.errors:
             error["field"] = re.sub(r"(?<=^covariates\.)\d+", lambda place: str(rows[int(place[0])]), error["field"])
+            _reword_for_no_control(error)
+            subgroups.place(error)
         raise
+
+
+def _reword_for_no_control(error: dict[str, Any]) -> None:
+    if error["field"] == "subgroups" and error["message"].startswith("need a control"):
+        error["field"] = "no_control"
+    for phrase, words in WITH_NO_CONTROL.items():
+        error["message"] = error["message"].replace(phrase, words)

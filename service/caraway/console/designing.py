@@ -10,6 +10,7 @@ from caraway.access.log import WHOLE_SERVICE
 from caraway.access.roles import Permission
 from caraway.console.design_form import COVARIATE_ROWS, posted_design
 from caraway.console.routing import Visiting, pages
+from caraway.console.subgroup_form import SUBGROUP_ROWS
 from caraway.console.visits import Visit
 from caraway.design import Design
 from caraway.design.trial import trial_key
@@ -26,7 +27,15 @@ router = pages("/console/new")
 
 
 def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
-    return visit.render("new.html", refusal, families=FAMILIES, links=LINKS, rules=RULES, rows=COVARIATE_ROWS)
+    return visit.render(
+        "new.html",
+        refusal,
+        families=FAMILIES,
+        links=LINKS,
+        rules=RULES,
+        rows=COVARIATE_ROWS,
+        subgroup_rows=SUBGROUP_ROWS,
+    )
 
 
 def _exists(visit: Visit, trial: str) -> bool:

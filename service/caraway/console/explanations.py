@@ -1,9 +1,14 @@
-"""What each family, rule and setting means, for the pages on which it is chosen."""
+"""What each family, rule, setting and subgroup means, for the pages on which a design is made and shown."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from caraway.presentation.text import exact, number
+from caraway.design import Design
+from caraway.design.hypotheses import Hypothesis, LookSeries
+from caraway.design.subgroups import Range
+from caraway.presentation.design_json import as_design
+from caraway.presentation.labels import covariate_titles
+from caraway.presentation.text import Json, exact, joined, number
 
 FAMILIES = {
     "binomial": "Yes or no, such as recovery by day 28.",
@@ -56,3 +61,70 @@ def settings(allocation: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             text = min(exact(value), number(value), key=len) if isinstance(value, float) else str(value)
         if name != "rule":
             yield SETTINGS.get(name, name), text
+
+
+def subgroups(design: Json) -> list[tuple[str, str]]:
+    """Who is in each, and its planned share."""
+    if not design.get("subgroups"):
+        return []
+    parsed = as_design(design)
+    partition = parsed.partition
+    titles = covariate_titles(parsed)
+    described = []
+    for subgroup, share in zip(partition.subgroups, partition.shares, strict=True):
+        conditions = [f"{titles[name]} is {_condition(condition)}" for name, condition in subgroup.where.items()]
+        described.append((f"{subgroup.name}: {', and '.join(conditions)}", f"Planned as {_share(share)} of patients."))
+    if not partition.holds_everyone:
+        counted = "count only in the test in everyone" if parsed.monitoring.everyone else "are in none of the tests"
+        described.append(("Some patients may be in no subgroup", f"They are randomised, and {counted}."))
+    return described
+
+
+def _condition(condition: list[str] | Range) -> str:
+    if not isinstance(condition, Range):
+        return joined(condition, "or")
+    ends = {"at least": condition.lowest, "below": condition.below}
+    return " and ".join(f"{word} {exact(end)}" for word, end in ends.items() if end is not None)
+
+
+def hypotheses(design: Json) -> list[tuple[str, str]]:
+    """Each with its alpha and its patients, where there are several.
+
+    A blinded reader gets none, as their design does not say which arms were added, and so which share the alpha.
+    """
+    if "allocation" not in design:
+        return []
+    parsed = as_design(design)
+    if len(parsed.hypotheses) == 1:
+        return []
+    return [
+        (_question(parsed, hypothesis), _allowance(parsed, series, hypothesis))
+        for series in parsed.look_series
+        for hypothesis in series.hypotheses
+    ]
+
+
+def _question(design: Design, hypothesis: Hypothesis) -> str:
+    monitoring = design.monitoring
+    claim = "is better than" if monitoring.sides == 1 else "differs from"
+    if monitoring.margin:
+        claim = "is non-inferior to"
+    question = f"Whether {hypothesis.arm} {claim} {hypothesis.comparator}"
+    if hypothesis.subgroup:
+        return f"{question} in the subgroup {hypothesis.subgroup}"
+    return f"{question} in everyone" if design.subgroups else question
+
+
+def _allowance(design: Design, series: LookSeries, hypothesis: Hypothesis) -> str:
+    alpha = hypothesis.two_sided_alpha / design.monitoring.as_two_sided(1.0)
+    whole = "the added arm's own alpha" if series.added_arm else "alpha"
+    text = f"At a level of {_share(alpha)}, which is {_share(alpha / series.alpha)} of {whole}"
+    if hypothesis.planned_patients:
+        text += f", among {round(hypothesis.share * hypothesis.planned_patients):,} planned patients"
+        if len(design.arms) > 2:
+            text += " on all arms"
+    return f"{text}."
+
+
+def _share(value: float) -> str:
+    return f"{100 * value:.3g}%"

@@ -29,8 +29,7 @@ class Expectations:
         """Which points are in a subgroup, given by its place in the design, (P,). None stands for everyone."""
         if subgroup is None:
             return np.ones(len(self.mass), bool)
-        design = self.scenario.design
-        return design.partition.place_of(design.disassemble(self.points.x, self.points.levels)[0]) == subgroup
+        return self.points.subgroup == subgroup
 
     def narrowed(self, question: Question) -> "Expectations":
         """As if the question's patients were everyone, and its comparator and arm the only arms. It has no strata."""
