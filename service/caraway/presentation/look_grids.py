@@ -7,7 +7,7 @@ from caraway.design import Design
 from caraway.presentation.monitoring import DECISIONS, sidedness
 from caraway.presentation.scale import Scale
 from caraway.presentation.text import UNKNOWN, Columns, Grid, grid_of, interval, number, p_value, percent
-from caraway.report.look_schema import Look, LookComparison, Rerandomisation
+from caraway.report.look_schema import Look, LookComparison, Rerandomisation, RerandomisedComparison
 from caraway.report.verdict import stops
 
 
@@ -177,20 +177,25 @@ def _stopping_grid(looks: Sequence[Look], rows: Sequence[LookRow], design: Desig
     return grid_of(f"Adjusted for stopping{scale.in_units}", columns, stopped, labels)
 
 
+class RerandomisedRow(NamedTuple):
+    test: Rerandomisation
+    comparison: RerandomisedComparison
+
+
 def rerandomisation_grid(tests: Sequence[Rerandomisation]) -> Grid:
-    rows = [
-        [
-            comparison.arm,
-            number(comparison.z),
-            number(comparison.p_value),
-            number(comparison.mc_error),
-            number(comparison.adjusted_p_value),
-            str(test.replicates),
-            str(test.seed),
-            str(test.data_position),
-        ]
-        for test in tests
-        for comparison in test.comparisons
-    ]
-    header = ["Arm", "z", "p", "Monte Carlo error", "p, Holm", "Replicates", "Seed", "Ledger position"]
-    return Grid("Re-randomisation tests", header, rows)
+    rows = [RerandomisedRow(test, comparison) for test in tests for comparison in test.comparisons]
+    columns: Columns[RerandomisedRow] = {}
+    if any(row.comparison.subgroup for row in rows):
+        columns["Subgroup"] = lambda row: row.comparison.subgroup or "Everyone"
+    columns["Arm"] = lambda row: row.comparison.arm
+    if len({row.comparison.versus for row in rows}) > 1:
+        columns["Against"] = lambda row: row.comparison.versus
+    labels = len(columns)
+    columns["z"] = lambda row: number(row.comparison.z)
+    columns["p"] = lambda row: number(row.comparison.p_value)
+    columns["Monte Carlo error"] = lambda row: number(row.comparison.mc_error)
+    columns["p, Holm"] = lambda row: number(row.comparison.adjusted_p_value)
+    columns["Replicates"] = lambda row: str(row.test.replicates)
+    columns["Seed"] = lambda row: str(row.test.seed)
+    columns["Ledger position"] = lambda row: str(row.test.data_position)
+    return grid_of("Re-randomisation tests", columns, rows, labels)

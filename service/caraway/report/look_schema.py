@@ -96,6 +96,8 @@ class RerandomisedComparison(View):
     p_value: float | None
     adjusted_p_value: float | None
     mc_error: float | None
+    subgroup: str | None = Field(None, exclude_if=absent)
+    """Left out for a test in everyone."""
 
 
 class Rerandomisation(View):
