@@ -17,6 +17,7 @@ from caraway.report.methods import METHODS, Method3
 from caraway.stats.inference.boundaries import Boundaries
 from tests.support.api import design, ok, refused
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
+from tests.support.console import sign_in
 from tests.support.trials import any_design, patients
 
 SEXES = [{"name": "women", "where": {"sex": ["female"]}}, {"name": "men", "where": {"sex": ["male"]}}]
@@ -359,3 +360,16 @@ def test_the_tables_name_each_test_and_give_its_boundary_as_a_probability(lite):
     assert shown["The best and the worst arm"] == [
         {"Look": "1 (final)", "Best": "warfarin", "Worst": "None shown", "Boundary": "±1.96"}
     ]
+
+
+def test_the_console_shows_the_plan_the_looks_and_the_rerandomised_tests_by_subgroup(lite):
+    lite.create(by_sex(looks=[0.1], futility={}))
+    for sex in ("female", "male"):
+        enrol(lite, 50, sex, lambda _: int(next(IDS) % 3 == 0))
+    look(lite)
+    ok(lite.post("rerandomisations", {"replicates": 5}), 201)
+    sign_in(lite.http)
+    page = lite.http.get("/console/trials/t/looks").text
+    assert "shared among the tests in women (50%) and men (50%)" in page
+    assert "futile wherever a look finds it no better than the control" in page
+    assert all(">men<" in page.partition(title)[2] for title in ("as probabilities", "Re-randomisation tests"))
