@@ -3,65 +3,18 @@
 import html
 import io
 import re
-from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
-from caraway.cli import app
-from caraway.client import Client
-from tests.support.api import TOKEN, design, ok
+from tests.support.api import design, ok
 from tests.support.console import as_token, submit, words
+from tests.support.endings import WHY, add, create, enrol, lead, look, terminal, verdict
 from tests.support.trials import any_design, patients, run
 
-WHY = {"reason": "because"}
 CONSOLE = "/console/trials/t"
-
-
-def create(api, arms=("Placebo", "Drug"), rule="complete", **changes):
-    api.create(any_design("gaussian", rule=rule, arms=list(arms), covariates=[], **changes))
-
-
-def add(api, each, **means):
-    """So many more patients on each arm, whose responses lie 1 either side of its mean."""
-    first = ok(api.get("progress"))["enrolled"]
-    rows = [(arm, mean + (-1) ** index) for index in range(each) for arm, mean in means.items()]
-    table = pd.DataFrame(rows, columns=["arm", "response"])
-    ok(api.upload(table.assign(patient_id=range(first, first + len(rows)))), 201)
-
-
-def enrol(api, count, **means):
-    first = ok(api.get("progress"))["enrolled"]
-    for number in range(first, first + count):
-        arm = ok(api.post("patients", {"id": str(number), "covariates": {}}), 201)["arm"]
-        ok(api.respond(str(number), means[arm] + (-1) ** number), 201)
-
-
-def look(api, **request):
-    return ok(api.post("looks", request), 201)
-
-
-def lead(api, **options):
-    page = api.get("report.html", **options).text
-    section = re.search('aria-label="Summary">(.*?)</section>', page, re.DOTALL)[1]
-    return [html.unescape(text) for text in re.findall("<p>(.*?)</p>", section, re.DOTALL)]
-
-
-def verdict(api, **options):
-    return lead(api, **options)[0]
-
-
-def terminal(api, *arguments):
-    """The command's output, from a client whose requests stay in this process."""
-    client = Client("http://testserver", TOKEN)
-    client._http = api
-    with mock.patch("caraway.cli.monitoring.connected", lambda _: nullcontext(client)):
-        result = CliRunner().invoke(app, list(arguments))
-    assert result.exit_code == 0, result.output
-    return " ".join(result.output.split())
 
 
 def test_each_conclusion_names_its_arms_and_an_arm_with_no_look_is_undecided(lite):
@@ -162,6 +115,7 @@ def test_the_plan_does_not_say_to_continue_without_the_control(lite, rule):
         assert "no boundary was crossed for Low or High, which are undecided. The control, Placebo, has been" in said
         assert "continue" not in said
     assert "The control, A, has been dropped" in verdict(lite, coded=True)
+    assert verdict(lite).endswith("outside the plan. By the any-time intervals, High and Low are not shown to differ.")
 
 
 def test_the_plan_says_to_continue_only_with_arms_that_are_open(lite):

@@ -6,6 +6,7 @@ from pydantic import BaseModel
 
 from caraway.design import Categorical, Continuous, Design
 from caraway.presentation.monitoring import plan_sentences
+from caraway.presentation.subgroup_names import conditions_of
 from caraway.presentation.text import Grid
 from caraway.simulation.distributions import Constant, Levels, Numeric
 from caraway.simulation.scenario import Scenario, Truth
@@ -21,10 +22,11 @@ def _patients_grid(scenario: Scenario) -> Grid:
     design = scenario.design
     rows = [
         ["Patients", f"{scenario.patients:,}"],
-        ["Arms", ", ".join(design.arms) + "; the first is the control"],
+        ["Arms", f"{', '.join(design.arms)}; {'the first is the' if design.has_control else 'there is no'} control"],
     ]
     rows += [[f"Covariate {covariate.name}", _covariate(covariate, scenario)] for covariate in design.covariates]
     rows += [["Interaction", " × ".join(pair)] for pair in design.interactions or ()]
+    rows += [[f"Subgroup {each.name}", conditions_of(each.name, design)] for each in design.subgroups or ()]
     rows += [["Added arm", _text(arm)] for arm in design.added_arms or ()]
     if design.sites:
         by_default = "as in the table if it has them" if scenario.table else "equal"

@@ -5,7 +5,7 @@ import io
 import math
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -78,8 +78,9 @@ def plot(
     legend: Sequence[str] = (),
     first: int = 0,
     height: float = 3.0,
+    styles: Sequence[int] = (),
 ) -> Plot:
-    """`legend` names the series, whose colours count from `first`."""
+    """`legend` names the series, whose colours are those numbered in `styles`, or else count from `first`."""
     with _drawing, matplotlib.rc_context(STYLE), np.errstate(all="ignore"):
         columns = 3 if max(map(len, legend), default=0) <= 12 else 2
         legend_rows = math.ceil(len(legend) / columns)
@@ -88,7 +89,7 @@ def plot(
         try:
             paint(figure.subplots())
             if legend:
-                keys = [Line2D([], [], color=colour(k), marker=marker(k)) for k in range(first, first + len(legend))]
+                keys = [Line2D([], [], color=colour(k), marker=marker(k)) for k in styles or count_from(first, legend)]
                 figure.legend(keys, [short(name, 24) for name in legend], loc="outside upper center", ncols=columns)
             figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
         except (ValueError, OverflowError):
@@ -96,12 +97,17 @@ def plot(
     return Plot(title, caption, "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode())
 
 
-def intervals(axes: Axes, labels: Sequence[str], series: Sequence[Array], first: int = 0) -> None:
+def count_from(first: int, series: Sized) -> range:
+    return range(first, first + len(series))
+
+
+def intervals(
+    axes: Axes, labels: Sequence[str], series: Sequence[Array], first: int = 0, styles: Sequence[int] = ()
+) -> None:
     """A forest: for each series, rows of (point, lower, upper), one for each label."""
-    for index, values in enumerate(series):
+    for index, (values, style) in enumerate(zip(series, styles or count_from(first, series), strict=True)):
         offset = (index - (len(series) - 1) / 2) * 0.6 / len(series)
         rows = np.arange(len(labels)) + offset
-        style = first + index
         axes.hlines(rows, values[:, 1], values[:, 2], color=colour(style), linewidth=1.8)
         axes.plot(values[:, 0], rows, marker(style), color=colour(style), markersize=6)
     axes.set_yticks(range(len(labels)), [short(label) for label in labels])

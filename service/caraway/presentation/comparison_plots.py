@@ -1,6 +1,5 @@
 """A report's plots of how the arms compare."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,79 +7,26 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from caraway.design import Design
-from caraway.design.response import Response
 from caraway.presentation.canvas import (
     FAINT,
     GREY,
     INK,
-    MOST_ROWS,
     Plot,
     as_percent,
     colour,
     floats,
-    forest_height,
-    intervals,
     marker,
     plot,
     short,
 )
+from caraway.presentation.forests import difference_label
 from caraway.presentation.scale import Scale, confidence_level
-from caraway.presentation.studies import OVERALL
-from caraway.presentation.text import number, stratum_name
+from caraway.presentation.subgroup_names import among
+from caraway.presentation.text import number
 from caraway.report.curves import BoundaryCurve, IntervalSequence, SurvivalPanel
 from caraway.report.look_schema import Look
-from caraway.report.schema import Report, Stratum, StratumComparison
-
-
-def _largest_strata(report: Report) -> list[Stratum]:
-    """In the report's order."""
-    by_size = sorted(range(len(report.strata)), key=lambda index: -report.strata[index].enrolled)
-    return [report.strata[index] for index in sorted(by_size[:MOST_ROWS])]
-
-
-def _stratum_label(stratum: Stratum) -> str:
-    """With several covariates there is room only for their levels."""
-    levels = stratum.covariates
-    return ", ".join(levels.values()) if len(levels) > 1 else stratum_name(levels)
-
-
-def _difference_label(design: Design) -> str:
-    scale = Scale.of(design)
-    return textwrap.fill(f"Difference in {short(scale.short, 50)}{scale.in_units}", 40)
-
-
-def forest(report: Report, design: Design) -> Plot | None:
-    """None until there is an estimate."""
-    every_part: list[Report | Stratum] = [report, *report.strata]
-    if all(comparison.estimate is None for part in every_part for comparison in part.comparisons or ()):
-        return None
-    strata = _largest_strata(report)
-    labels = [OVERALL, *map(_stratum_label, strata)]
-    rows: list[Sequence[StratumComparison]] = [report.comparisons or []]
-    rows += [stratum.comparisons or [] for stratum in strata]
-    control, *arms = design.arms
-    factor = Scale.of(design).factor
-    # A margin for the hazard ratio has no place on an axis of differences.
-    margin = None if design.response.kind.compares_hazards else design.monitoring.margin
-
-    def paint(axes: Axes) -> None:
-        series = []
-        for of_one_arm in zip(*rows, strict=True):
-            series.append(factor * floats([(row.estimate, row.lower, row.upper) for row in of_one_arm]))
-        intervals(axes, labels, series, 1)
-        axes.axvline(0, color=INK, linewidth=1)
-        if margin:
-            axes.axvline(-design.direction * factor * margin, color=INK, linewidth=1, linestyle="--")
-        axes.set_xlabel(_difference_label(design))
-
-    side = "right" if design.direction > 0 else "left"
-    caption = f"With nominal {confidence_level(design)} intervals. To the {side} of 0 is better than {control}."
-    if len(strata) < len(report.strata):
-        caption += f" Only the {MOST_ROWS} largest strata are drawn."
-    if margin:
-        caption += " The dashed line is the margin."
-    title = f"Differences from {control}, by stratum" if strata else f"Differences from {control}"
-    return plot(title, caption, paint, arms, 1, max(3.0, forest_height(len(labels), len(arms))))
+from caraway.report.schema import Report
+from caraway.stats.linalg import Array
 
 
 def over_the_trial(sequence: IntervalSequence, report: Report, design: Design) -> Plot:
@@ -103,7 +49,7 @@ def over_the_trial(sequence: IntervalSequence, report: Report, design: Design) -
         if np.isfinite(high - low):
             bottom, top = axes.get_ylim()
             axes.set_ylim(max(bottom, low - room), min(top, high + room))
-        axes.set(xlabel="Patients enrolled", ylabel=_difference_label(design), xlim=(0, enrolled[-1] * 1.02))
+        axes.set(xlabel="Patients enrolled", ylabel=difference_label(design), xlim=(0, enrolled[-1] * 1.02))
 
     caption = (
         f"The pale band holds at {confidence_level(design)} however often it is read, and the dark one only if read "
@@ -111,10 +57,20 @@ def over_the_trial(sequence: IntervalSequence, report: Report, design: Design) -
     )
     if any(warning.code == "assumed_chances" for warning in report.warnings):
         caption += " Imported patients count in the order of their file, which may not be that of enrolment."
-    return plot(f"{sequence.arm} against {design.arms[0]}, over the trial", caption, paint)
+    if report.versus or (design.subgroups and sequence.subgroup is None and not design.monitoring.everyone):
+        caption += " The plan does not test this comparison."
+    title = f"{sequence.arm} against {sequence.versus}{_whom(sequence.subgroup, design)}, over the trial"
+    return plot(title, caption, paint)
 
 
-def kaplan_meier(panel: SurvivalPanel, enrolled: int, response: Response) -> Plot:
+def _whom(subgroup: str | None, design: Design) -> str:
+    """For a title, with a space before it. Without subgroups it goes without saying."""
+    return f" {among(subgroup)}" if design.subgroups else ""
+
+
+def kaplan_meier(panel: SurvivalPanel, enrolled: int, design: Design) -> Plot:
+    response = design.response
+
     def paint(axes: Axes) -> None:
         for curve in panel.curves:
             k = curve.arm_index
@@ -146,11 +102,16 @@ def kaplan_meier(panel: SurvivalPanel, enrolled: int, response: Response) -> Plo
         "upright line marks the horizon of the restricted means."
     )
     if panel.patients < enrolled:
-        caption += f" Only the {panel.patients:,} patients who could have had these arms count."
-    # A legend's colours run on from the first. Where an arm is skipped, the numbers at risk serve as the key.
-    skips_an_arm = any(curve.arm_index != place for place, curve in enumerate(panel.curves))
-    legend = [] if skips_an_arm else [curve.arm for curve in panel.curves]
-    return plot("Kaplan–Meier curves", caption, paint, legend, height=3.2 + 0.18 * len(panel.curves))
+        whose = "patients" if panel.subgroup is None else "patients of the subgroup"
+        caption += f" Only the {panel.patients:,} {whose} who could have had these arms count."
+    return plot(
+        f"Kaplan–Meier curves{_whom(panel.subgroup, design)}",
+        caption,
+        paint,
+        [curve.arm for curve in panel.curves],
+        height=3.2 + 0.18 * len(panel.curves),
+        styles=[curve.arm_index for curve in panel.curves],
+    )
 
 
 def _write_numbers_at_risk(axes: Axes, panel: SurvivalPanel) -> None:
@@ -165,16 +126,36 @@ def _write_numbers_at_risk(axes: Axes, panel: SurvivalPanel) -> None:
             write(number(int(count)), time, row, ha="center")
 
 
+def _at_looks(looks: Sequence[Look], places: Sequence[int], design: Design) -> Array:
+    """The information, the boundary and z of the hypotheses in those places, (3, looks, hypotheses)."""
+    marks = []
+    for look in looks:
+        for place in places:
+            row = look.comparisons[place]
+            if design.subgroups:
+                marks.append((row.information_fraction, row.boundary, row.z))
+            else:
+                marks.append((look.information_fraction, look.boundary, row.z))
+    return floats(marks).T.reshape(3, len(looks), len(places))
+
+
+def _series_of(curve: BoundaryCurve, design: Design) -> tuple[list[str], list[int]]:
+    """The legend, and each hypothesis's colour."""
+    hypotheses = curve.hypotheses
+    if design.has_control:
+        return [each.arm for each in hypotheses], [each.arm_index for each in hypotheses]
+    pairs = [f"{short(each.arm, 10)} v. {short(each.comparator, 10)}" for each in hypotheses]
+    return pairs, list(range(1, len(pairs) + 1))
+
+
 def boundaries(curve: BoundaryCurve, all_looks: Sequence[Look], design: Design) -> Plot:
     plan = design.monitoring
     benefit = design.direction
-    first = curve.first_arm_index
-    arms = design.arms[first : first + len(curve.present_z)]
+    legend, styles = _series_of(curve, design)
     looks = [look for look in all_looks if look.arm == curve.arm]
-    fractions = [look.information_fraction for look in looks]
-    efficacy = floats([look.boundary for look in looks])
-    futility = floats([look.futility_boundary for look in looks])
-    z_at_looks = floats([comparison.z for look in looks for comparison in look.comparisons]).reshape(-1, len(arms))
+    fractions, efficacy, z_at_looks = _at_looks(looks, curve.places, design)
+    # With subgroups, a look's futility boundary is not that of each hypothesis.
+    futility = floats([None if design.subgroups else look.futility_boundary for look in looks])
     z_label = f"z, {plan.statistic.replace('_', '-')} test"
     if plan.margin:
         z_label += " of the margin"
@@ -182,17 +163,18 @@ def boundaries(curve: BoundaryCurve, all_looks: Sequence[Look], design: Design) 
     def paint(axes: Axes) -> None:
         for sign in (benefit,) if plan.sides == 1 else (1, -1):
             axes.plot(curve.fractions, sign * curve.efficacy, "--", color=INK, linewidth=1)
-            axes.plot(fractions, sign * efficacy, "_", color=INK, markersize=16, markeredgewidth=2)
+            bars = np.unique(np.c_[fractions.ravel(), sign * efficacy.ravel()], axis=0)
+            axes.plot(*bars.T, "_", color=INK, markersize=16, markeredgewidth=2)
         axes.plot(curve.fractions, benefit * curve.futility, ":", color=INK, linewidth=1)
-        axes.plot(fractions, benefit * futility, "_", color=GREY, markersize=16, markeredgewidth=2)
+        axes.plot(fractions[:, 0], benefit * futility, "_", color=GREY, markersize=16, markeredgewidth=2)
         for planned in plan.looks or ():
             axes.axvline(planned, color=FAINT, zorder=0)
-        for k, z in enumerate(curve.present_z, first):
+        for column, (k, z) in enumerate(zip(styles, curve.present_z, strict=True)):
             axes.plot(curve.present_fraction, z, marker(k), color=colour(k), markerfacecolor="white", markersize=7)
-            axes.plot(fractions, z_at_looks[:, k - first], color=colour(k), marker=marker(k))
+            axes.plot(fractions[:, column], z_at_looks[:, column], color=colour(k), marker=marker(k))
         reach = max(5.0, 1.15 * np.nanmax(np.abs([0, *curve.present_z, *z_at_looks.ravel()])))
         axes.axhline(0, color=GREY, linewidth=0.8)
-        end = max(1, curve.present_fraction, *fractions)
+        end = np.nanmax([1, curve.present_fraction, *fractions.ravel()])
         axes.set(xlabel="Information", ylabel=z_label, ylim=(-reach, reach), xlim=(0, end + 0.04))
         as_percent(axes.xaxis)
 
@@ -201,10 +183,10 @@ def boundaries(curve: BoundaryCurve, all_looks: Sequence[Look], design: Design) 
         "A hollow mark is the present z, which is not a look."
     )
     if plan.futility:
-        caption += " Grey bars and dots are for futility."
+        caption += " Dots are for futility." if design.subgroups else " Grey bars and dots are for futility."
     if plan.looks:
         caption += " Upright lines are the planned looks."
     title = "The statistic against the boundaries"
     if curve.arm:
         title += f" of {curve.arm}"
-    return plot(title, caption, paint, arms, first)
+    return plot(title + _whom(curve.subgroup, design), caption, paint, legend, styles=styles)

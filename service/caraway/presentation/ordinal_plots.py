@@ -14,17 +14,20 @@ LEAST_LABELLED = 0.045
 
 
 def _bars(report: Report) -> list[tuple[str, Vector]]:
-    """Each bar's name and shares. Arms that had other controls get those beside them."""
+    """Each bar's name and shares. An arm that is compared among other patients gets another bar, for those."""
     bars: list[tuple[str, Vector]] = []
-    controls: list[Vector] = []
-    for comparison in report.comparisons or ():
-        if not isinstance(comparison, OrdinalComparison) or comparison.estimate is None:
+    drawn: dict[str, list[Vector]] = {}
+    for row in report.comparisons or ():
+        if not isinstance(row, OrdinalComparison) or row.estimate is None:
             continue
-        if comparison.control_distribution not in controls:
-            name = f"{comparison.versus}, for {comparison.arm}" if controls else comparison.versus
-            controls.append(comparison.control_distribution)
-            bars.append((name, comparison.control_distribution))
-        bars.append((comparison.arm, comparison.distribution))
+        for arm, other, shares in (
+            (row.versus, row.arm, row.control_distribution),
+            (row.arm, row.versus, row.distribution),
+        ):
+            earlier = drawn.setdefault(arm, [])
+            if shares not in earlier:
+                bars.append((f"{arm}, for {other}" if earlier else arm, shares))
+                earlier.append(shares)
     return bars
 
 

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-from caraway.presentation import allocation_plots, comparison_plots, conduct, labels, ordinal_plots, summary
+from caraway.presentation import allocation_plots, comparison_plots, conduct, forests, labels, ordinal_plots, summary
 from caraway.presentation.canvas import Plot
 from caraway.presentation.recruitment_plot import recruitment_plots
 from caraway.presentation.sections import Topic, general_warnings, report_sections
 from caraway.presentation.templating import environment
 from caraway.report.illustrated import IllustratedReport
 from caraway.report.pooled import OpenReport
+from caraway.report.verdict import VerdictBasis
 
 TEMPLATES = environment()
 
@@ -23,13 +24,29 @@ def _comparison_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
     design = illustrated.design
     report = labels.labelled(illustrated.report, design)
     for panel in illustrated.curves.survival:
-        yield comparison_plots.kaplan_meier(panel, report.enrolled, design.response)
+        if panel.subgroup is None:
+            yield comparison_plots.kaplan_meier(panel, report.enrolled, design)
     if bars := ordinal_plots.stacked_bars(report, design):
         yield bars
-    if forest := comparison_plots.forest(report, design):
+    # With subgroups, a second forest would put strata beside the plan's hypotheses as their equals.
+    if not report.subgroups and (forest := forests.forest(report, design)):
         yield forest
     for sequence in illustrated.curves.sequences:
-        yield comparison_plots.over_the_trial(sequence, report, design)
+        if sequence.subgroup is None:
+            yield comparison_plots.over_the_trial(sequence, report, design)
+
+
+def _subgroup_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
+    design = illustrated.design
+    report = illustrated.report
+    if forest := forests.subgroup_forest(report, design):
+        yield forest
+    for panel in illustrated.curves.survival:
+        if panel.subgroup is not None:
+            yield comparison_plots.kaplan_meier(panel, report.enrolled, design)
+    for sequence in illustrated.curves.sequences:
+        if sequence.subgroup is not None:
+            yield comparison_plots.over_the_trial(sequence, report, design)
 
 
 def _allocation_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
@@ -49,12 +66,15 @@ def report_content(illustrated: IllustratedReport) -> dict[str, Any]:
     verdict = illustrated.verdict
     plots = {
         Topic.PLAN: list(_boundary_plots(illustrated)),
+        Topic.SUBGROUPS: list(_subgroup_plots(illustrated)),
         Topic.COMPARISONS: list(_comparison_plots(illustrated)),
         Topic.ALLOCATION: list(_allocation_plots(illustrated)),
+        Topic.ALLOCATION_HISTORY: list(allocation_plots.chance_plots(illustrated)),
         Topic.CONDUCT: recruitment_plots(illustrated.pooled),
     }
     sections = report_sections(report, design, illustrated.looks, verdict, illustrated.pooled)
-    if not plots[Topic.PLAN]:
+    has_plan = plots[Topic.PLAN] or illustrated.looks or (design.subgroups and design.planned_information)
+    if not has_plan or verdict.basis is VerdictBasis.WITHHELD:
         # There is no plan, or a coded report withholds it.
         sections = [section for section in sections if section.topic is not Topic.PLAN]
     return {

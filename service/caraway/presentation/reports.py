@@ -1,7 +1,10 @@
 """A report's tables of its patients, and of its model."""
 
-from caraway.presentation.text import UNKNOWN, Grid, element, interval, number, p_value, percent, stratum_name
-from caraway.report.schema import Baseline, Report
+from caraway.design import Design
+from caraway.presentation.labels import covariate_titles
+from caraway.presentation.scale import Scale
+from caraway.presentation.text import UNKNOWN, Grid, element, interval, joined, number, p_value, percent, stratum_name
+from caraway.report.schema import Baseline, Effect, Report
 
 TESTS = {"no_difference": "All arms are alike", "no_interaction": "The effect is the same for all patients"}
 
@@ -10,8 +13,30 @@ def allocation_grids(report: Report) -> list[Grid]:
     return [_arm_grid(report), _best_arm_grid(report), _share_grid(report), _baseline_grid(report)]
 
 
-def model_grids(report: Report) -> list[Grid]:
-    return [_effect_grid(report), _stratum_effect_grid(report), _test_grid(report), _coefficient_grid(report)]
+def model_grids(report: Report, design: Design) -> list[Grid]:
+    coefficients = _coefficient_grid(report)._replace(note=only_adjusting(design))
+    return [_effect_grid(report, design), _stratum_effect_grid(report), _test_grid(report), coefficients]
+
+
+def only_adjusting(design: Design) -> str:
+    """Which covariates do not steer. Empty if all do."""
+    titles = covariate_titles(design)
+    names = [titles[covariate.name] for covariate in design.covariates if covariate.steers is False]
+    if not names:
+        return ""
+    if len(names) == 1:
+        return f"The covariate {names[0]} only adjusts the comparisons: it is not in the model that allocates."
+    return f"The covariates {joined(names)} only adjust the comparisons: they are not in the model that allocates."
+
+
+def _comparator(report: Report) -> str | None:
+    """That of all the model's effects, or None if they have several."""
+    first, *others = {effect.versus for effect in report.effects}
+    return None if others else first
+
+
+def _effect_name(effect: Effect, report: Report) -> str:
+    return effect.arm if _comparator(report) else f"{effect.arm} against {effect.versus}"
 
 
 def _arm_names(report: Report) -> list[str]:
@@ -73,7 +98,7 @@ def _baseline_grid(report: Report) -> Grid:
     return Grid("Baseline covariates: mean (SD), or patients (share)", ["Covariate", *_arm_names(report)], rows)
 
 
-def _effect_grid(report: Report) -> Grid:
+def _effect_grid(report: Report, design: Design) -> Grid:
     holm_matters = any(effect.adjusted_score_p_value != effect.score_p_value for effect in report.effects)
     header = ["Arm", "Difference", "95% interval", "Ratio", "95% interval", "Score p", "Wald p"]
     if holm_matters:
@@ -81,7 +106,7 @@ def _effect_grid(report: Report) -> Grid:
     rows = []
     for effect, ratio in zip(report.effects, report.ratios, strict=True):
         row = [
-            effect.arm,
+            _effect_name(effect, report),
             number(effect.estimate),
             interval(effect.lower, effect.upper),
             number(ratio.estimate),
@@ -92,14 +117,16 @@ def _effect_grid(report: Report) -> Grid:
         if holm_matters:
             row.append(p_value(effect.adjusted_score_p_value))
         rows.append(row)
-    return Grid(f"The model's standardised {report.measure}, against {report.arms[0].name}", header, rows)
+    comparator = _comparator(report)
+    against = f"against {comparator}" if comparator else "between the arms"
+    return Grid(f"The model's standardised {Scale.of(design).short}, {against}", header, rows)
 
 
 def _stratum_effect_grid(report: Report) -> Grid:
     rows = [
         [
             stratum_name(stratum.covariates),
-            effect.arm,
+            _effect_name(effect, report),
             number(stratum.enrolled),
             number(effect.estimate),
             interval(effect.lower, effect.upper),

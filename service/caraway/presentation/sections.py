@@ -6,7 +6,9 @@ from enum import Enum, auto
 
 from caraway.design import Design
 from caraway.presentation import conduct, reports
-from caraway.presentation.comparison_grids import comparison_grids
+from caraway.presentation.allocation_history import allocation_history_grids
+from caraway.presentation.arm_grids import ranking_grids, subgroup_grid
+from caraway.presentation.comparison_grids import comparison_grids, subgroup_comparison_grids
 from caraway.presentation.labels import labelled
 from caraway.presentation.learned import learned_rule_grids
 from caraway.presentation.look_grids import look_grids
@@ -23,13 +25,19 @@ ABOUT_THE_MODEL = {
     *("no_responses", "no_fit", "unidentified", "firth", "no_variance", "zero_dispersion", "overdispersion"),
     *("no_effect_estimate", "extrapolated_mean", "opposite_directions", "few_events"),
 }
+DESIGN_BASED = (
+    "These results are design-based. They weight each patient by their chance of their arm, so they hold even if the "
+    "model that steers allocation is wrong, or responses drift."
+)
 
 
 class Topic(Enum):
     PLAN = auto()
+    SUBGROUPS = auto()
     COMPARISONS = auto()
     LEARNED_RULE = auto()
     ALLOCATION = auto()
+    ALLOCATION_HISTORY = auto()
     CONDUCT = auto()
     MODEL = auto()
 
@@ -59,36 +67,43 @@ def report_sections(
         look_grids(looks, design),
         note=" ".join(plan_sentences(design, looks)),
     )
-    comparisons = Section(
-        Topic.COMPARISONS,
-        "Does it work, and for whom?",
-        comparison_grids(report, design, verdict),
-        note=(
-            "These results are design-based. They weight each patient by their chance of their arm, so they hold "
-            "even if the model that steers allocation is wrong, or responses drift."
-        ),
-    )
-    results = [plan, comparisons]
+    results = [plan, *_comparison_sections(report, design)]
     if learned := learned_rule_grids(report, design):
         results.append(Section(Topic.LEARNED_RULE, "Who should get what?", learned))
     allocation = Section(
         Topic.ALLOCATION,
-        "Patients, and how they are allocated",
+        "Patients, and the arms' shares",
         reports.allocation_grids(report),
         warnings=[warning for warning in report.warnings if warning.code in ABOUT_ALLOCATION],
         flow=report.flow,
     )
+    patients = [allocation]
+    if history := allocation_history_grids(report, design):
+        patients.append(Section(Topic.ALLOCATION_HISTORY, "How patients were allocated", history))
     family = design.response.family.replace("_", " ")
     model = Section(
         Topic.MODEL,
         "What the model says",
-        reports.model_grids(report),
+        reports.model_grids(report, design),
         note=f"These results hold only if the {family} model is right and responses do not drift.",
         warnings=[warning for warning in report.warnings if warning.code in ABOUT_THE_MODEL],
     )
     if pooled is None:
-        return [*results, allocation, model]
+        return [*results, *patients, model]
     recruitment = Section(
         Topic.CONDUCT, "Recruitment and conduct", conduct.grids(pooled), note="As in the open report."
     )
-    return [*results, allocation, recruitment, model]
+    return [*results, *patients, recruitment, model]
+
+
+def _comparison_sections(report: Report, design: Design) -> list[Section]:
+    title = "Does it work, and for whom?" if design.has_control else "Which arm is best, and for whom?"
+    note = f"{DESIGN_BASED} {reports.only_adjusting(design)}".strip()
+    in_everyone = [*ranking_grids(report, design), *comparison_grids(report, design)]
+    if not report.subgroups:
+        return [Section(Topic.COMPARISONS, title, in_everyone, note)]
+    by_subgroup = [subgroup_grid(report, design), *subgroup_comparison_grids(report, design)]
+    return [
+        Section(Topic.SUBGROUPS, title, by_subgroup, note),
+        Section(Topic.COMPARISONS, "All patients together", in_everyone),
+    ]

@@ -1,13 +1,15 @@
-"""A report's opening sentences. The first gives the verdict, and no other says which arm is better."""
+"""A report's opening sentences. The verdict comes first, and nothing after it says which arm is better."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from caraway.design import Design
 from caraway.presentation.intervals import why_no_difference_interval, why_no_hazard_interval, why_no_win_interval
 from caraway.presentation.scale import Scale, confidence_level
-from caraway.presentation.text import interval, number, p_statement, percent
+from caraway.presentation.subgroup_names import among
+from caraway.presentation.text import interval, joined, number, p_statement, percent
 from caraway.presentation.verdicts import verdict_sentences
-from caraway.report.schema import Comparison, OrdinalComparison, Report, SurvivalComparison
+from caraway.presentation.verdicts.figures import has_figures
+from caraway.report.schema import Comparison, LearnedRule, OrdinalComparison, Report, SurvivalComparison
 from caraway.report.verdict import ArmVerdict, HeterogeneityVerdict, TrialVerdict, VerdictBasis
 
 #: A p-value below this is strong evidence.
@@ -19,19 +21,49 @@ def heading(verdict: TrialVerdict) -> str:
 
 
 def sentences(report: Report, design: Design, verdict: TrialVerdict) -> Iterator[str]:
+    """`verdict` is of the plan's hypotheses, even if `report` compares with another arm."""
     yield from verdict_sentences(verdict, design)
     yield _enrolment(report, design)
     # Beside any other verdict, the any-time interval would be a second one.
     with_anytime = verdict.basis is VerdictBasis.ANYTIME_INTERVALS
     for arm in verdict.arms:
-        if estimates := list(_estimates(arm, report, design, with_anytime)):
-            yield " ".join(estimates)
+        if has_figures(arm, verdict, design):
+            yield from _paragraph(
+                arm, _estimates(arm, report, design, _nominal_test(arm, design), with_anytime), design
+            )
+    for pair in verdict.outside_the_plan:
+        if pair.is_significant or len(verdict.outside_the_plan) == 1:
+            yield from _paragraph(pair, _estimates(pair, report, design, "outside the plan", True), design)
     if verdict.heterogeneity:
         yield _heterogeneity(verdict.heterogeneity, design)
+    if report.learned_rule:
+        yield _learned_rule(report.learned_rule)
     target = report.allocation.target
     if target and report.enrolled and not verdict.is_final:
         shares = ", ".join(f"{percent(share, 0)} {arm}" for share, arm in zip(target, design.arms, strict=True))
         yield f"For patients like those enrolled, the rule now aims at {shares}."
+    if report.versus:
+        yield (
+            f"The tables and plots below compare the arms with {report.versus}, as was asked. The plan does not test "
+            "them in that way, and the verdict above is that of its own hypotheses."
+        )
+
+
+def _paragraph(verdict: ArmVerdict, estimates: Iterable[str], design: Design) -> Iterator[str]:
+    """With subgroups it opens with whom it is about. There is none if there is no estimate."""
+    text = " ".join(estimates)
+    if text and design.subgroups:
+        where = among(verdict.subgroup)
+        yield f"{where[0].upper()}{where[1:]}, {text[0].lower()}{text[1:]}"
+    elif text:
+        yield text
+
+
+def _learned_rule(rule: LearnedRule) -> str:
+    choosing = "choosing each patient's arm by their covariates, as the trial learned to,"
+    if rule.personalising_helps:
+        return f"On these data, and outside the plan, {choosing} does better than giving everyone any one arm."
+    return f"It has not been shown that {choosing} improves on giving everyone the best single arm."
 
 
 def _event(design: Design) -> str:
@@ -61,19 +93,18 @@ def _nominal_test(verdict: ArmVerdict, design: Design) -> str:
     if verdict.comparison.z is None or p_value is None:
         return ""
     test = f"nominal {design.response.kind.test_prefix}{p_statement(p_value)}"
+    if thresholds.after_holm:
+        test += " after Holm"
     if thresholds.is_own:
         test += f", to be held against its own {thresholds.nominal_alpha:.3g}"
-    elif thresholds.after_holm:
-        test += " after Holm"
     if design.monitoring.margin:
         test += " against no difference"
     return test
 
 
-def _estimates(verdict: ArmVerdict, report: Report, design: Design, with_anytime: bool) -> Iterator[str]:
+def _estimates(verdict: ArmVerdict, report: Report, design: Design, test: str, with_anytime: bool) -> Iterator[str]:
     comparison = verdict.comparison
     scale = Scale.of(design)
-    test = _nominal_test(verdict, design)
     if isinstance(comparison, SurvivalComparison):
         yield from _hazard_ratio(comparison, report, design, test)
         horizon = number(comparison.horizon)
@@ -94,7 +125,7 @@ def _hazard_ratio(comparison: SurvivalComparison, report: Report, design: Design
         if comparison.hazard_ratio_lower is None or comparison.hazard_ratio_upper is None:
             nominal = f"no interval: {why_no_hazard_interval(comparison, report)}"
         yield f"{subject} is {number(comparison.hazard_ratio)}{_bracketed(nominal, test)}."
-    elif test:
+    elif comparison.z is not None:
         yield f"{subject} cannot be estimated{_bracketed(why_no_hazard_interval(comparison, report), test)}."
 
 
@@ -138,7 +169,11 @@ def _heterogeneity(verdict: HeterogeneityVerdict, design: Design) -> str:
     if verdict.after_holm:
         test += " after Holm"
         if verdict.is_significant:
-            effect += f" for {verdict.arm}"
+            effect += (
+                f" for {verdict.arm}"
+                if design.has_control
+                else f" between {joined(sorted([verdict.arm, verdict.versus]))}"
+            )
     strength = "no clear"
     if verdict.is_significant:
         strength = "strong" if verdict.p_value < STRONG else "some"

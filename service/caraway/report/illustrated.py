@@ -16,6 +16,7 @@ class IllustratedReport:
     #: In a coded report, the design and the looks have the letters too.
     design: Design
     looks: list[Look]
+    #: Of the plan's hypotheses, even where the report and the curves compare with another arm.
     verdict: TrialVerdict
     curves: ReportCurves
     pooled: OpenReport

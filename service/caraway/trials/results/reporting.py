@@ -115,12 +115,13 @@ def illustrated_report(context: Context, options: ReportOptions) -> IllustratedR
     snapshot, cut_off, patients, sites = as_it_stood(context, options, take)
     analysis = _analyse(context, options, snapshot)
     closed_report = build_report(analysis, options.by)
+    of_the_plan = build_report(Analysis(analysis.snapshot), options.by) if analysis.versus else closed_report
     looks = [Look.model_validate(look) for look in analysis.snapshot.looks]
     return IllustratedReport(
         report=closed_report,
         design=analysis.design,
         looks=looks,
-        verdict=reach_verdict(closed_report, analysis.design, looks),
+        verdict=reach_verdict(of_the_plan, analysis.design, looks),
         curves=curves(analysis),
         pooled=pooled.open_report(snapshot.design, snapshot.status, patients, cut_off[:10], sites),
         coded=options.coded,
