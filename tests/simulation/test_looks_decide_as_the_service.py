@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from caraway.design.monitoring import needed_for
+from caraway.design.subgroups import Closures
 from caraway.errors import NotEstimable
 from caraway.report import Snapshot
 from caraway.report.methods import newest_method
@@ -59,7 +60,8 @@ def first_patients(cohort, trial, size):
 
 def service_look(design, cohort, earlier, final):
     unused = dict.fromkeys(Snapshot.__dataclass_fields__)
-    snapshot = Snapshot(**unused | {"design": design, "cohort": cohort, "looks": earlier, "dropped": []})
+    used = {"design": design, "cohort": cohort, "looks": earlier, "dropped": [], "closures": Closures()}
+    snapshot = Snapshot(**unused | used)
     method = newest_method()
     return method.record(method.assess(method.analyse(snapshot), final))
 
