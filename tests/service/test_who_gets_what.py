@@ -70,6 +70,7 @@ def test_opposite_effects_are_told_by_subgroup_and_never_averaged_away(lite):
     assert f"{headline} {positive} {negative}" in terminal(lite, "report", "t")
     page = lite.get("report.html").text
     assert "<caption>Differences in mean against Placebo (outside the plan)" in page
+    assert page.index("Each arm in each") < page.index("against Placebo in the subgroup “negative”, over the trial")
     header, *rows = table_of(page, "Differences in mean against Placebo, by subgroup")
     assert [row[header.index("P(better)")] for row in rows] == [">99.9%", "<0.1%"]
     assert table_of(page, "Each arm in each subgroup")[4][2:6] == ["Drug", "50", "50", "−1.00"]

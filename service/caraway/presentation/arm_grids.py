@@ -70,6 +70,8 @@ def ranking_grids(report: Report, design: Design) -> list[Grid]:
         "P(best) and P(worst) are probabilities with a flat prior. They describe the data and decide nothing, as they "
         "do not allow for repeated looks."
     )
+    if report.dropped_arms or design.added_arms:
+        note += " The arms were not all open at the same times, so their means may be of different patients."
     if design.subgroups:
         note += " The best arm on average need not be the best in each subgroup."
     return [

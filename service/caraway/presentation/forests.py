@@ -145,6 +145,8 @@ def subgroup_forest(report: Report, design: Design) -> Plot | None:
     )
     if not (design.monitoring.everyone or report.versus):
         caption += " The plan does not test the last row."
+    if any(subgroup.closed or subgroup.dropped_arms for subgroup in subgroups):
+        caption += " Since an arm was stopped in a subgroup, its last row leans toward the other subgroups."
     title = f"Hazard ratios to {comparator}" if of_hazards else f"Differences from {comparator}"
     height = max(3.0, forest_height(len(labels), len(arms)) + 0.3)
     legend = arms if len(arms) > 1 else []

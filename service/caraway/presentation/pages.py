@@ -31,9 +31,6 @@ def _comparison_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
     # With subgroups, a second forest would put strata beside the plan's hypotheses as their equals.
     if not report.subgroups and (forest := forests.forest(report, design)):
         yield forest
-    for sequence in illustrated.curves.sequences:
-        if sequence.subgroup is None:
-            yield comparison_plots.over_the_trial(sequence, report, design)
 
 
 def _subgroup_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
@@ -44,9 +41,11 @@ def _subgroup_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
     for panel in illustrated.curves.survival:
         if panel.subgroup is not None:
             yield comparison_plots.kaplan_meier(panel, report.enrolled, design)
+
+
+def _plots_over_the_trial(illustrated: IllustratedReport) -> Iterator[Plot]:
     for sequence in illustrated.curves.sequences:
-        if sequence.subgroup is not None:
-            yield comparison_plots.over_the_trial(sequence, report, design)
+        yield comparison_plots.over_the_trial(sequence, illustrated.report, illustrated.design)
 
 
 def _allocation_plots(illustrated: IllustratedReport) -> Iterator[Plot]:
@@ -73,6 +72,10 @@ def report_content(illustrated: IllustratedReport) -> dict[str, Any]:
         Topic.CONDUCT: recruitment_plots(illustrated.pooled),
     }
     sections = report_sections(report, design, illustrated.looks, verdict, illustrated.pooled)
+    has_own_section = any(section.topic is Topic.OVER_THE_TRIAL for section in sections)
+    topic = Topic.OVER_THE_TRIAL if has_own_section else Topic.COMPARISONS
+    plots.setdefault(topic, []).extend(_plots_over_the_trial(illustrated))
+    sections = [section for section in sections if section.grids or plots.get(section.topic)]
     has_plan = plots[Topic.PLAN] or illustrated.looks or (design.subgroups and design.planned_information)
     if not has_plan or verdict.basis is VerdictBasis.WITHHELD:
         # There is no plan, or a coded report withholds it.

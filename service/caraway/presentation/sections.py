@@ -35,6 +35,7 @@ class Topic(Enum):
     PLAN = auto()
     SUBGROUPS = auto()
     COMPARISONS = auto()
+    OVER_THE_TRIAL = auto()
     LEARNED_RULE = auto()
     ALLOCATION = auto()
     ALLOCATION_HISTORY = auto()
@@ -70,6 +71,9 @@ def report_sections(
     results = [plan, *_comparison_sections(report, design)]
     if learned := learned_rule_grids(report, design):
         results.append(Section(Topic.LEARNED_RULE, "Who should get what?", learned))
+    if design.subgroups or not design.has_control:
+        # Among the comparisons, so many plots would bury the tables.
+        results.append(Section(Topic.OVER_THE_TRIAL, "The comparisons over the trial", []))
     allocation = Section(
         Topic.ALLOCATION,
         "Patients, and the arms' shares",
