@@ -6,8 +6,9 @@ from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Analysing, Limit, Position, replies
 from caraway.formats.views import Page
+from caraway.report.look_schema import Rerandomisation
 from caraway.trials.results import looks, rerandomisation
-from caraway.trials.results.rerandomisation import NewRerandomisation, RerandomisationResult
+from caraway.trials.results.rerandomisation import NewRerandomisation
 from caraway.web.lanes import long_work
 
 router = routing.router("/v1/trials/{trial}", "Monitoring")
@@ -46,7 +47,7 @@ def read_look(context: Analysing, look: int) -> looks.FrozenLook:
 
 @router.post(
     "/rerandomisations",
-    **replies(errors.NotRerandomisable, errors.Busy, errors.KeyConflict, status=201, retry=RerandomisationResult),
+    **replies(errors.NotRerandomisable, errors.Busy, errors.KeyConflict, status=201, retry=Rerandomisation),
 )
 def rerandomise(context: Analysing, body: NewRerandomisation | None = None) -> Response:
     """Run and record the re-randomisation test. It can take minutes, while the trial goes on enrolling."""
@@ -54,6 +55,6 @@ def rerandomise(context: Analysing, body: NewRerandomisation | None = None) -> R
 
 
 @router.get("/rerandomisations", **replies())
-def list_rerandomisations(context: Analysing, limit: Limit = PAGE, after: Position = 0) -> Page[RerandomisationResult]:
+def list_rerandomisations(context: Analysing, limit: Limit = PAGE, after: Position = 0) -> Page[Rerandomisation]:
     """The re-randomisation tests run so far."""
     return rerandomisation.list_rerandomisations(context, limit, after)

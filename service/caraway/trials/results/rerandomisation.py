@@ -12,29 +12,20 @@ from threadpoolctl import threadpool_limits
 
 from caraway import __version__
 from caraway.access.roles import Permission
-from caraway.design.fields import WHOLE, Level, Strict, absent
+from caraway.design.fields import WHOLE, Level, Strict
 from caraway.design.hypotheses import Hypothesis, adjusted
 from caraway.errors import Busy, KeyConflict
 from caraway.formats.nullable import plain
 from caraway.formats.views import Page, page_of
 from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
-from caraway.report import look_schema
+from caraway.report.look_schema import Rerandomisation
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing
 
 _running = threading.Lock()
-
-
-class RerandomisedHypothesis(look_schema.RerandomisedComparison):
-    subgroup: str | None = Field(None, exclude_if=absent)
-    """Left out for a test in everyone."""
-
-
-class RerandomisationResult(look_schema.Rerandomisation):
-    comparisons: list[RerandomisedHypothesis]  # type: ignore[assignment]
 
 
 class NewRerandomisation(Strict):
@@ -59,16 +50,16 @@ def _give_way() -> None:
         os.nice(19)
 
 
-def _run_already(state: TrialState, request: NewRerandomisation) -> RerandomisationResult | None:
+def _run_already(state: TrialState, request: NewRerandomisation) -> Rerandomisation | None:
     for earlier in state.monitoring.rerandomisations:
         if request.key and earlier["key"] == request.key:
             if earlier["replicates"] != request.replicates or request.seed not in (None, earlier["seed"]):
                 raise KeyConflict("A test with other replicates, or another seed, was run with this key.")
-            return RerandomisationResult(**earlier)
+            return Rerandomisation(**earlier)
     return None
 
 
-def rerandomise(context: Context, request: NewRerandomisation) -> tuple[RerandomisationResult, bool]:
+def rerandomise(context: Context, request: NewRerandomisation) -> tuple[Rerandomisation, bool]:
     """The test, and whether it is new."""
     with reading(context, Permission.ANALYSE, confirmed=True) as state:
         earlier = _run_already(state, request)
@@ -78,7 +69,7 @@ def rerandomise(context: Context, request: NewRerandomisation) -> tuple[Rerandom
         with writing(context, Permission.ANALYSE) as writer:
             if (earlier := _run_already(writer.state, request)) is None:
                 writer.append(change)
-                return RerandomisationResult(**writer.state.monitoring.rerandomisations[-1]), True
+                return Rerandomisation(**writer.state.monitoring.rerandomisations[-1]), True
     context.record_read("rerandomisations")
     return earlier, False
 
@@ -121,8 +112,8 @@ def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.
     return kinds.monitoring.RerandomisationEntry(**plain(body), key=request.key)
 
 
-def list_rerandomisations(context: Context, limit: int, after: int) -> Page[RerandomisationResult]:
+def list_rerandomisations(context: Context, limit: int, after: int) -> Page[Rerandomisation]:
     with reading(context, Permission.ANALYSE) as state:
-        page = page_of([RerandomisationResult(**test) for test in state.monitoring.rerandomisations], limit, after)
+        page = page_of([Rerandomisation(**test) for test in state.monitoring.rerandomisations], limit, after)
     context.record_read("rerandomisations")
     return page
