@@ -198,3 +198,10 @@ def test_the_command_prints_the_size_and_the_notes(tmp_path, scenario, printed):
     path.write_text(json.dumps(scenario))
     result = CliRunner().invoke(app, ["plan", str(path)])
     assert printed in " ".join(result.output.split()), result.output
+
+
+def test_a_huge_effect_is_found_for_sure_though_an_early_boundary_is_out_of_reach():
+    plan = caraway.plan(with_no_control(0, 50, 100, monitoring={"looks": [0.1, 0.5]}))
+    assert [pair["power"] for pair in plan["hypotheses"]] == pytest.approx([1, 1, 1])
+    # z* is below √m, and two of the three arms must bring it to 1.96.
+    assert plan["best_arm"]["patients_needed"] == math.ceil(1.5 * 1.96**2)

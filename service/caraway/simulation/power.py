@@ -12,7 +12,8 @@ from caraway.formats.nullable import Number, Part
 from caraway.simulation.limits import LimitingEffect
 from caraway.simulation.theory import Theory
 from caraway.stats.inference import tails
-from caraway.stats.inference.boundaries import UNREACHABLE, Boundaries, Looks, Taken
+from caraway.stats.inference.boundaries import Boundaries, Looks, Taken
+from caraway.stats.inference.paths import REACH
 from caraway.stats.inference.weighting import LEAST_IN_A_SUBGROUP
 
 #: Power is 1 long before this drift.
@@ -141,7 +142,7 @@ class Sizing:
         return min(1.0, float(part) / self._hypothesis.share)
 
     def _power(self, size: float, fractions: list[float], sign: int = 1) -> float:
-        looks = self.looks(size, fractions)
+        looks = _within_reach(self.looks(size, fractions))
         drift = np.clip(sign * self.delta * math.sqrt(size), -LARGEST_DRIFT, LARGEST_DRIFT)
         return self._boundaries.power(looks, drift) if looks else 0.0
 
@@ -163,7 +164,7 @@ class Sizing:
         return least_size(lambda size: self._power(size, fractions) - wanted, plain_size)
 
     def _expected_patients(self, size: int) -> float:
-        looks = self.looks(size, self._schedule.fractions)
+        looks = _within_reach(self.looks(size, self._schedule.fractions))
         drift = min(self.delta * math.sqrt(size), LARGEST_DRIFT)
         return size * self._boundaries.expected_fraction(looks, drift) / self._schedule.end
 
@@ -187,7 +188,9 @@ def least_size(surplus: Callable[[float], float], guess: float) -> int | None:
         high = low
         low /= 1 + step
         step *= 2
-    return math.ceil(brentq(surplus, low, high, xtol=0.01))
+    size = math.ceil(brentq(surplus, low, high, xtol=0.01))
+    # The function can jump, as it does at a subgroup's least size, and the root may then lie just short of the jump.
+    return size if surplus(size) >= 0 else size + 1
 
 
 @lru_cache(1024)
@@ -204,5 +207,14 @@ def _drift_for(boundaries: Boundaries, fractions: tuple[float, ...], power: floa
 
 def _for_plain_z(look: Taken, responses: float) -> Taken:
     bounds = tails.reach(np.array([look.efficacy, look.futility]), np.array(responses))
-    efficacy, futility = np.clip(bounds, -UNREACHABLE, UNREACHABLE).tolist()
-    return Taken(look.fraction, efficacy, futility)
+    return Taken(look.fraction, *bounds.tolist())
+
+
+def _within_reach(looks: Looks) -> Looks:
+    """`Paths` loses those that go past its reach. They would cross later anyway, so they count as crossing there.
+
+    If the last boundary is out of reach too, the trial is too small to find anything, and there are no looks.
+    """
+    if not looks or looks[-1].efficacy > REACH:
+        return ()
+    return tuple(Taken(look.fraction, min(look.efficacy, REACH), min(look.futility, REACH)) for look in looks)
