@@ -168,12 +168,12 @@ def test_a_coded_report_has_the_same_gains_under_its_letters(lite):
         (design(), "Too few patients"),
         (any_design("exponential"), "censored times"),
         (any_design(response={"slopes": "common"}), "common slopes"),
-        (any_design(rule="complete"), "complete rule allocates without a fit"),
+        (design(covariates=[{**each, "steers": False} for each in design()["covariates"]]), "No covariate steers"),
     ],
 )
 def test_the_report_says_why_there_is_no_rule(lite, body, why):
     lite.create(body)
-    ok(lite.upload(patients(body, 60)), 201)
+    ok(lite.upload(patients(body, 30)), 201)
     report = lite.report()
     assert report["learned_rule"] is None
     assert why in report["no_learned_rule"]

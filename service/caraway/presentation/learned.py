@@ -21,10 +21,10 @@ def learned_rule_grids(report: Report, design: Design) -> list[Grid]:
         return [_answers([["Does personalising help?", f"This report cannot say. {report.no_learned_rule}"]])]
     answers = [
         ["Does personalising help?", _whether_it_helps(rule)],
-        ["What would the trial now give?", _present_rule(rule, design)],
-        ["What is the gain?", _estimand(rule)],
+        ["What would the trial now give?", _present_rule(rule, report, design)],
+        ["What is the gain?", _estimand(rule, report)],
     ]
-    return [_answers(answers), _gain_grid(rule, design), _group_grid(rule, design)]
+    return [_answers(answers), _gain_grid(rule, design), _group_grid(rule, report, design)]
 
 
 def _answers(rows: list[list[str]]) -> Grid:
@@ -53,10 +53,15 @@ def _whether_it_helps(rule: LearnedRule) -> str:
     return " ".join(sentences)
 
 
-def _present_rule(rule: LearnedRule, design: Design) -> str:
+def _present_rule(rule: LearnedRule, report: Report, design: Design) -> str:
     if not rule.groups:
         return "The latest fit has no prediction for any open arm."
-    sentences = [f"{_patients_of(group, design)}: {_arms_of(group, design)}." for group in rule.groups]
+    sentences = [f"{_patients_of(group, report, design)}: {_arms_of(group, design)}." for group in rule.groups]
+    for subgroup in report.subgroups or ():
+        if subgroup.closed:
+            sentences.append(f"The subgroup {subgroup.name} is closed.")
+        elif subgroup.dropped_arms:
+            sentences.append(f"In the subgroup {subgroup.name}, nobody gets {_either(subgroup.dropped_arms)} now.")
     if rule.personalising_helps:
         sentences.append("This is the model's best guess, and where it draws the line between patients is uncertain.")
     else:
@@ -64,10 +69,14 @@ def _present_rule(rule: LearnedRule, design: Design) -> str:
     return " ".join(sentences)
 
 
-def _patients_of(group: RuleGroup, design: Design) -> str:
+def _patients_of(group: RuleGroup, report: Report, design: Design) -> str:
     titles = covariate_titles(design)
     conditions = [f"{titles[name]} is {_condition(condition)}" for name, condition in group.where.items()]
-    return f"Where {' and '.join(conditions)}" if conditions else "All patients"
+    where = " and ".join(conditions)
+    if not any(subgroup.closed or subgroup.dropped_arms for subgroup in report.subgroups or ()):
+        return f"Where {where}" if where else "All patients"
+    patients = f"In the subgroup {group.subgroup}" if group.subgroup else "In no subgroup"
+    return f"{patients}, where {where}" if where else patients
 
 
 def _condition(condition: list[str] | CovariateRange) -> str:
@@ -90,13 +99,21 @@ def _arms_of(group: RuleGroup, design: Design) -> str:
     return ", ".join(f"{arm} for {percent(share, 0)}" for share, arm in by_share if share > 1 - NEARLY_ALL)
 
 
-def _estimand(rule: LearnedRule) -> str:
-    return (
-        f"How much better {number(rule.patients)} patients would have done, on average, on the arm that the trial "
-        "thought best for each just before they were randomised, than all on one arm. It judges the rules that the "
-        "trial had along the way; the latest has learned from more patients, and usually does better. "
-        "The interval holds even if the model is wrong."
-    )
+def _estimand(rule: LearnedRule, report: Report) -> str:
+    chosen = "the trial thought best for each just before they were randomised"
+    if rule.refitted:
+        chosen = "a fit to earlier patients alone thinks best for each"
+    sentences = [
+        f"How much better {number(rule.patients)} patients would have done, on average, on the arm that {chosen}, "
+        "than all on one arm. It judges the rules learned along the way; the latest has learned from more patients, "
+        "and usually does better. The interval holds even if the model is wrong."
+    ]
+    if rule.refitted and report.allocation_history and report.allocation_history.imported:
+        sentences.append(
+            "Imported patients are taken in a shuffled order, and count only on the assumption that they were "
+            "randomised with fixed chances."
+        )
+    return " ".join(sentences)
 
 
 def _gain_grid(rule: LearnedRule, design: Design) -> Grid:
@@ -118,9 +135,9 @@ def _interval(gain: RuleGain, scale: Scale) -> str:
     return scale.interval(gain.lower, gain.upper)
 
 
-def _group_grid(rule: LearnedRule, design: Design) -> Grid:
-    rows = [
-        [_patients_of(group, design), number(group.patients), *(percent(share, 0) for share in group.shares)]
-        for group in rule.groups
-    ]
+def _group_grid(rule: LearnedRule, report: Report, design: Design) -> Grid:
+    rows = []
+    for group in rule.groups:
+        shares = [percent(share, 0) for share in group.shares]
+        rows.append([_patients_of(group, report, design), number(group.patients), *shares])
     return Grid("Share for whom the latest fit prefers each arm", ["Patients", "Enrolled", *design.arms], rows)

@@ -20,7 +20,8 @@ from caraway.stats.linalg import Array
 
 
 @np.errstate(all="ignore")
-def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
+def build_report(analysis: Analysis, by: Sequence[str] | None = None, learns: bool = True) -> Report:
+    """Without `learns` it has no learned rule, whose refits a reader of the comparisons alone need not wait for."""
     snapshot = analysis.snapshot
     limit = analysis.proportions.limit()
     design_based, subgroups = compare_all(analysis)
@@ -32,7 +33,7 @@ def build_report(analysis: Analysis, by: Sequence[str] | None = None) -> Report:
     if len(strata) > MOST_STRATA:
         cautions.append(("strata_cut", f"Only the {MOST_STRATA} largest of {len(strata)} strata are shown."))
         strata = largest(strata, [len(members) for _, members in strata])
-    rule, why_no_rule = learned_rule(analysis)
+    rule, why_no_rule = learned_rule(analysis) if learns else (None, None)
     responded = analysis.responded.sum()
     return Report.of(
         trial=analysis.design.id,

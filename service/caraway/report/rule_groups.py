@@ -29,14 +29,18 @@ class Split(NamedTuple):
 def rule_groups(design: Design, x: Array, levels: Array, choice: Array) -> list[RuleGroup]:
     """The leaves of a small greedy tree, for patients with terms (n, d), levels (n, F) and chosen arms (K, n)."""
     codes, _ = design.disassemble(x, levels)
+    steering = [
+        (covariate, code)
+        for covariate, code in zip(design.covariates, codes, strict=True)
+        if covariate.steers is not False
+    ]
     least_improvement = LEAST_IMPROVEMENT * len(x)
 
     def describe(members: Array, where: Where, splits_left: int) -> Iterator[RuleGroup]:
-        chosen = choice[:, members]
+        chosen = choice.take(members, axis=1)
         counts = chosen.sum(axis=1)
         if splits_left and len(members) - counts.max() >= least_improvement:
-            by_covariate = zip(design.covariates, codes, strict=True)
-            splits = [_split(covariate, code[members], chosen) for covariate, code in by_covariate]
+            splits = [_split(covariate, code[members], chosen) for covariate, code in steering]
             best = max(splits, key=lambda split: split.agreeing)
             if best.agreeing - counts.max() >= least_improvement:
                 for condition, inside in best.parts:
@@ -67,8 +71,9 @@ def _by_level(covariate: Categorical, codes: Array, choice: Array) -> Split:
     for level in np.flatnonzero(counts.any(axis=0)).tolist():
         levels_by_arm.setdefault(favoured[level], []).append(level)
     split = Split(counts.max(axis=0).sum(), covariate.name, [])
-    for levels in levels_by_arm.values():
-        split.parts.append(([covariate.levels[level] for level in levels], np.isin(codes, levels)))
+    arm_of_patient = favoured[codes]
+    for arm, levels in levels_by_arm.items():
+        split.parts.append(([covariate.levels[level] for level in levels], arm_of_patient == arm))
     return split
 
 

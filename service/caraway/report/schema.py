@@ -275,8 +275,11 @@ class CovariateRange(Part):
 
 
 class RuleGroup(Part):
+    subgroup: str | None = Field(None, exclude_if=absent)
+    """Once anything is stopped in a subgroup, each that is not closed has groups of its own. Those without this
+    field then hold the patients in no subgroup."""
     where: dict[str, list[str] | CovariateRange]
-    """By covariate: some of its levels, or a range. Empty for all patients."""
+    """By covariate that steers: some of its levels, or a range. Empty for all patients."""
     patients: int
     shares: list[float]
     """For each arm, the share of these patients for whom the latest fit thinks it the best that is open."""
@@ -286,7 +289,9 @@ class LearnedRule(Part):
     """Giving each patient the open arm that the fit in use before their draw thought best."""
 
     patients: int
-    """Those whom a fit allocated, and who have a response."""
+    """Those for whom a fit chose, and who have a response."""
+    refitted: int = 0
+    """Those of them who were imported, or whose rule uses no fit. A fit to earlier patients was made for them now."""
     gains: list[RuleGain]
     personalising_helps: bool
     """Whether the interval of the gain lies above 0 for every arm that was open to any of them."""

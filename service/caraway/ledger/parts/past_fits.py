@@ -57,16 +57,26 @@ class PastFits:
     def keeping(self, patients: Array) -> "PastFits":
         return replace(self, kept=patients)
 
-    def predictors(self, design: Design, x: Array) -> Array:
-        """η (n, K) of the kept patients, whose terms are now x (n, d), as each one's own fit gave it then.
+    def terms(self, design: Design, x: Array) -> Array:
+        """The terms (n, d) with which the kept patients were randomised, given x (n, d), their terms now."""
+        return self._terms_of_all(design, x)[self.kept]
 
-        It is NaN where that fit did not determine it, or is from before the arm was added.
-        """
+    def _terms_of_all(self, design: Design, x: Array) -> Array:
         terms = np.zeros((len(self.fits), x.shape[1]))
         terms[self.kept] = x
         if self.as_randomised:
             covariates = list(self.as_randomised.values())
             terms[list(self.as_randomised)] = design.encode(covariates, [None] * len(covariates))[0]
+        return terms
+
+    def predictors(self, design: Design, x: Array) -> Array:
+        """η (n, K) of the kept patients, whose terms are now x (n, d), as each one's own fit gave it then.
+
+        It is NaN where that fit did not determine it, or is from before the arm was added.
+        """
+        if not any(self.fits):
+            return np.full((len(x), len(design.arms)), np.nan)
+        terms = self._terms_of_all(design, x)
         by_layout = defaultdict(list)
         for patient, packed in enumerate(self.fits):
             if packed:

@@ -1,9 +1,10 @@
 """What a trial gains by giving each patient the arm that it thought best for them, over giving one arm to all.
 
 Each patient is scored by the fit from before their own draw. Scoring the last fit on the patients that made it would
-find a gain even where the arms are alike.
+find a gain even where the arms are alike. Where allocation used no fit, one is made now from the earlier patients.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +13,50 @@ from caraway.stats.cohort import Cohort
 from caraway.stats.distributions import normal_critical_value
 from caraway.stats.inference.augmented import bounds_of
 from caraway.stats.linalg import Array
+from caraway.stats.models.fitted import Fitted
+from caraway.stats.models.model import Model
 
 #: A gain over an arm needs so many scored responses on that arm.
 LEAST_SCORED = 10
 #: Predictions that agree to this share of their size are tied.
 TIED = 1e-9
+#: The first refit has so many patients an arm, two for each term, or a share of them all, whichever is most.
+FIRST_REFIT = 10
+FIRST_SHARE = 1 / 16
+MOST_BY_SHARE = 500
+#: Each refit has about this many times the patients of the last.
+GROWTH = 1.25
+#: A large trial has only this number over its patients, but at least so many: its rule changes slowly.
+REFITS_TIMES_PATIENTS = 30_000
+FEWEST_REFITS = 2
+
+
+def refit_sizes(model: Model, patients: int) -> list[int]:
+    """After how many patients each refit comes. There are at most 13, each as many times the size of the last."""
+    by_share = min(FIRST_SHARE * patients, MOST_BY_SHARE)
+    first = max(model.arms * max(FIRST_REFIT, 2 * model.terms), by_share)
+    if patients <= first:
+        return []
+    wanted = math.ceil(math.log(patients / first, GROWTH))
+    affordable = max(REFITS_TIMES_PATIENTS // patients, FEWEST_REFITS)
+    sizes = np.geomspace(first, patients, min(wanted, affordable), endpoint=False)
+    return sizes.round().astype(int).tolist()
+
+
+@np.errstate(all="ignore")
+def refitted_predictors(model: Model, cohort: Cohort, order: Array) -> Array:
+    """η (B, n, K) of the patients in `order`, each from a fit to some who come before them in it. Elsewhere it is NaN.
+
+    A fit may use responses that came later than the patient, as neither their arm nor their response moved those.
+    """
+    eta = np.full((cohort.replicates, cohort.size, model.arms), np.nan)
+    sizes = refit_sizes(model, len(order))
+    fit = None
+    for size, end in zip(sizes, [*sizes[1:], len(order)], strict=False):
+        fit = Fitted(model, cohort.copy(order[:size]), start=fit).fit
+        scored = order[size:end]
+        eta[:, scored] = model.predictors(fit, cohort.x[:, scored])
+    return eta
 
 
 def best_arms(benefit: Array, is_open: Array) -> Array:
