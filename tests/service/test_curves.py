@@ -8,6 +8,7 @@ from caraway.ledger.state import replay
 from caraway.report import Analysis, Snapshot, build_report
 from caraway.report.curves import curves
 from caraway.store.chains import LEDGER
+from tests.service.test_looks_by_hypothesis import add, amend, by_sex, look
 from tests.support.api import ok
 from tests.support.trials import any_design, patients
 
@@ -63,3 +64,26 @@ def test_of_many_pairs_only_the_leading_arms_are_followed(lite):
     assert [(sequence.arm, sequence.versus) for sequence in drawn.sequences] == [("f", arm) for arm in "abcde"]
     (boundary,) = drawn.boundaries
     assert len(boundary.hypotheses) == np.isfinite(boundary.present_z).sum() == 15
+
+
+def test_a_subgroups_curve_passes_through_the_boundary_of_its_next_look(lite):
+    lite.create(by_sex(everyone=True))
+    add(lite, 30, female=(3, 29))
+    add(lite, 20, male=(10, 10))
+    look(lite)
+    add(lite, 30, female=(3, 29))
+    add(lite, 20, male=(10, 10))
+    assert look(lite)["comparisons"][0]["crossed"]
+    add(lite, 30, female=(3, 29))
+    add(lite, 20, male=(10, 10))
+    drawn = curves(analysed(lite)).boundaries
+    rows = look(lite)["comparisons"]
+    assert [curve.subgroup for curve in drawn] == ["women", "men", None]
+    for curve, row in zip(drawn, rows, strict=True):
+        found = [curve.present_fraction, *curve.present_z, curve.fractions[9], curve.efficacy[9]]
+        expected = [row["information_fraction"], row["z"], row["information_fraction"], row["boundary"]]
+        assert found == pytest.approx(expected)
+
+    amend(lite, close_subgroups=["women"])
+    drawn = curves(analysed(lite)).boundaries
+    assert [(curve.subgroup, len(curve.fractions)) for curve in drawn] == [("women", 0), ("men", 0)]

@@ -1,20 +1,20 @@
 """The numbers behind the report's plots. Whatever cannot be estimated is NaN."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from caraway.design import Categorical, Continuous, testing
-from caraway.design.hypotheses import Hypothesis, LookSeries, questions_of
+from caraway.design.hypotheses import Hypothesis, questions_of
 from caraway.report.allocation_history import steering_covariates
 from caraway.report.analysis import Analysis
+from caraway.report.boundary_curves import BoundaryCurve as BoundaryCurve
+from caraway.report.boundary_curves import next_boundaries
 from caraway.report.chances import ChanceCurve, chance_curves
 from caraway.report.comparisons import anytime_interval, nominal_interval
 from caraway.report.proportions import band, why_no_band
 from caraway.report.ranking import mean_on
-from caraway.report.schedule import boundaries_of, looks_at, planned_information
 from caraway.stats.allocation.proportions import multinomial
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.inference.sequences import LEAST_RESPONSES
@@ -25,7 +25,6 @@ POINTS = 300
 PATIENTS_AVERAGED = 200
 READINGS = 40
 COVARIATE_VALUES = 41
-FRACTIONS_AHEAD = 20
 MOST_TICKS = 7
 #: With no control, more pairs than this are cut to those of the leading arm.
 MOST_PAIRS = 6
@@ -50,26 +49,6 @@ class CovariateCurve:
     #: The covariate's values or level numbers (V), and each arm's probability there (K, V).
     values: Array
     target: Array
-
-
-@dataclass(frozen=True)
-class BoundaryCurve:
-    """The boundaries that the next look of a series would have, at each fraction at which it could be taken."""
-
-    #: An added arm, or None for the first arms.
-    arm: str | None
-    fractions: Array
-    efficacy: Array
-    futility: Array
-    present_fraction: float
-    #: One for each of `hypotheses`. With a control, their arms follow each other in the design from `first_arm_index`.
-    present_z: Array
-    first_arm_index: int
-    #: Those of the series that have these boundaries, and their places among a look's comparisons.
-    hypotheses: list[Hypothesis]
-    places: list[int]
-    #: None for everyone.
-    subgroup: str | None
 
 
 @dataclass(frozen=True)
@@ -132,7 +111,7 @@ def curves(analysis: Analysis) -> ReportCurves:
         allocation=_allocation_over_time(analysis),
         chances=chance_curves(analysis.snapshot),
         covariates=[_across(analysis, covariate) for covariate in _steering_covariates(analysis)],
-        boundaries=[curve for series in design.look_series for curve in _next_boundaries(analysis, series)],
+        boundaries=[curve for series in design.look_series for curve in next_boundaries(analysis, series)],
         sequences=[sequence for sequence in sequences if sequence],
         survival=_survival_panels(comparisons),
     )
@@ -224,35 +203,6 @@ def _across(analysis: Analysis, covariate: Continuous | Categorical) -> Covariat
         x, levels = design.assemble(sample_columns, sites[sample])
         targets.append(analysis.rule_at(x, levels, sample_barred).pi.mean(axis=0))
     return CovariateCurve(covariate, _finite(values), _finite(targets).T)
-
-
-def _next_boundaries(analysis: Analysis, series: LookSeries) -> Iterator[BoundaryCurve]:
-    design = analysis.design
-    snapshot = analysis.snapshot
-    looks = looks_at(series.added_arm, snapshot.looks)
-    planned = planned_information(series, looks)
-    if planned is None or snapshot.findings_withheld or design.subgroups:
-        return
-    taken = boundaries_of(looks)
-    if looks and looks[-1]["final"]:
-        fractions = np.empty(0)
-    else:
-        reached = taken[-1].fraction if taken else 0.0
-        fractions = np.linspace(reached, 1, FRACTIONS_AHEAD + 1)[1:]
-    ahead = [series.boundaries.look(taken, fraction, fraction >= 1) for fraction in fractions.tolist()]
-    z = analysis.evidence.about(series.questions).z(design.monitoring.statistic, design.null)
-    yield BoundaryCurve(
-        arm=series.added_arm,
-        fractions=fractions,
-        efficacy=_finite([look.efficacy for look in ahead]),
-        futility=_finite([look.futility for look in ahead]),
-        present_fraction=snapshot.information(series.added_arm) / planned,
-        present_z=_finite(z[0]),
-        first_arm_index=series.hypotheses[0].arm_index,
-        hypotheses=list(series.hypotheses),
-        places=list(range(len(series.hypotheses))),
-        subgroup=None,
-    )
 
 
 def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: ArmContrast) -> IntervalSequence | None:
