@@ -52,7 +52,7 @@ def learned_rule(analysis: Analysis) -> tuple[LearnedRule | None, str | None]:
     ]
     rule = LearnedRule.of(
         patients=found.patients[0],
-        refitted=found.included.any(axis=0)[0, refitted].sum(),
+        refitted=np.count_nonzero(found.included[:, 0, refitted].any(axis=0)),
         gains=over_each_arm,
         personalising_helps=bool(found.personalising_helps(alpha)[0]),
         groups=_present_rule(analysis),
