@@ -87,3 +87,16 @@ def test_a_subgroups_curve_passes_through_the_boundary_of_its_next_look(lite):
     amend(lite, close_subgroups=["women"])
     drawn = curves(analysed(lite)).boundaries
     assert [(curve.subgroup, len(curve.fractions)) for curve in drawn] == [("women", 0), ("men", 0)]
+
+
+def test_the_present_chances_leave_out_what_is_stopped_in_a_subgroup(lite):
+    body = any_design("gaussian", arms=["a", "b", "c"], subgroups=BY_SEX)
+    lite.create(body)
+    ok(lite.upload(patients(body, 90)), 201)
+    amend(lite, drop_arms=["c"], subgroup="men")
+    _, by_level = curves(analysed(lite)).covariates
+    assert (by_level.target > 0).tolist() == [[True, True], [True, True], [True, False]]
+    amend(lite, close_subgroups=["women"])
+    by_age, by_level = curves(analysed(lite)).covariates
+    assert np.isnan(by_level.target[:, 0]).all()
+    assert by_age.target[:2].sum(axis=0) == pytest.approx(1)

@@ -16,6 +16,7 @@ from caraway.report.comparisons import anytime_interval, nominal_interval
 from caraway.report.proportions import band, why_no_band
 from caraway.report.ranking import mean_on
 from caraway.stats.allocation.proportions import multinomial
+from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.inference.sequences import LEAST_RESPONSES
 from caraway.stats.inference.survival import Survival
@@ -191,7 +192,9 @@ def _across(analysis: Analysis, covariate: Continuous | Categorical) -> Covariat
         values: Array = np.linspace(observed.min(), observed.max(), COVARIATE_VALUES)
     else:
         values = np.arange(len(covariate.levels))
-    barred = analysis.cohort.barred[0]
+    stopped = _stopped_arms(analysis)
+    # Another value may put a patient in another subgroup, so only their own ineligibility goes with them.
+    barred = analysis.cohort.barred[0] & ~stopped[analysis.cohort.subgroup[0]]
     sample_columns = [column[sample] for column in columns]
     targets = []
     for value in values:
@@ -201,8 +204,26 @@ def _across(analysis: Analysis, covariate: Continuous | Categorical) -> Covariat
             # A level may itself be why an arm is barred, so it goes with what its own patients could have.
             sample_barred = np.resize(barred[observed == value], len(sample))
         x, levels = design.assemble(sample_columns, sites[sample])
-        targets.append(analysis.rule_at(x, levels, sample_barred).pi.mean(axis=0))
+        if stopped.any():
+            sample_barred = sample_barred | stopped[design.partition.place_of(sample_columns)]
+        targets.append(_mean_chances(analysis, x, levels, sample_barred))
     return CovariateCurve(covariate, _finite(values), _finite(targets).T)
+
+
+def _stopped_arms(analysis: Analysis) -> Array:
+    """As `Cohort.barred`, those that each subgroup no longer gets. The last place, NO_SUBGROUP's, has none."""
+    design = analysis.design
+    closures = analysis.snapshot.closures
+    by_subgroup = [[arm for arm in design.arms if closures.stops(arm, name)] for name in design.partition.names]
+    return np.array([*map(design.barred, by_subgroup), 0])
+
+
+def _mean_chances(analysis: Analysis, x: Array, levels: Array, barred: Array) -> Array:
+    """(K,), over those who could still be randomised; NaN if none could."""
+    has_choice = eligible(barred, analysis.snapshot.rule.active).sum(axis=1) >= 2
+    if not has_choice.any():
+        return np.full(analysis.model.arms, np.nan)
+    return analysis.rule_at(x[has_choice], levels[has_choice], barred[has_choice]).pi.mean(axis=0)
 
 
 def _sequence(analysis: Analysis, hypothesis: Hypothesis, comparison: ArmContrast) -> IntervalSequence | None:
