@@ -1,16 +1,12 @@
 """How patients were allocated, in the words that a paper's methods need. It is all in tables, for the terminal too."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from caraway.design import Design
 from caraway.presentation.labels import covariate_titles
 from caraway.presentation.text import Grid, exact, joined, number, percent
-from caraway.report.illustrated import IllustratedReport
 from caraway.report.schema import AllocationChange, AllocationHistory, Report
-
-if TYPE_CHECKING:
-    from caraway.presentation.sections import Section
 
 #: Each completes "The … rule".
 RULES = {
@@ -26,14 +22,6 @@ RULES = {
     "minimisation": "favours, with a biased coin, the arm that leaves the arms most alike",
     "atkinson": "favours, with a biased coin, the arm that makes the comparisons most precise given the covariates",
 }
-
-
-def allocation_section(illustrated: IllustratedReport) -> "Section":
-    # The list of sections imports this module.
-    from caraway.presentation.sections import Section, Topic
-
-    grids = allocation_history_grids(illustrated.report, illustrated.design)
-    return Section(Topic.ALLOCATION, "How patients were allocated", grids)
 
 
 def allocation_history_grids(report: Report, design: Design) -> list[Grid]:

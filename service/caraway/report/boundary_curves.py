@@ -29,8 +29,6 @@ class BoundaryCurve:
     present_fraction: float
     #: One for each of `hypotheses`.
     present_z: Array
-    #: The place in the design of the first one's arm.
-    first_arm_index: int
     #: Those of the series that have these boundaries, and their places among a look's comparisons.
     hypotheses: list[Hypothesis]
     places: list[int]
@@ -80,7 +78,6 @@ def _shared_curve(occasion: Occasion, z: Array) -> BoundaryCurve:
         futility=_finite(np.array([look.futility for look in ahead])),
         present_fraction=occasion.fraction,
         present_z=z,
-        first_arm_index=series.hypotheses[0].arm_index,
         hypotheses=list(series.hypotheses),
         places=list(range(len(z))),
         subgroup=None,
@@ -108,7 +105,6 @@ def _own_curves(occasion: Occasion, present: Array, z: Array) -> Iterator[Bounda
             futility=futility[is_known],
             present_fraction=float(present[first]),
             present_z=z[places],
-            first_arm_index=series.hypotheses[first].arm_index,
             hypotheses=[series.hypotheses[place] for place in places],
             places=places,
             subgroup=series.hypotheses[first].subgroup,
