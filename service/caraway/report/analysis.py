@@ -17,7 +17,7 @@ from caraway.errors import Invalid
 from caraway.formats.nullable import plain
 from caraway.ledger.parts.past_fits import PastFits
 from caraway.ledger.state import TrialState
-from caraway.report.schedule import RecordedLook, with_deviations
+from caraway.report.schedule import RecordedLook, counted_patients, with_deviations
 from caraway.stats.allocation.proportions import Proportions
 from caraway.stats.allocation.randomiser import knowledge
 from caraway.stats.allocation.rules import AdaptiveRule, Rule, SmoothRule
@@ -114,7 +114,8 @@ class Snapshot:
 
     def information(self, arm: str | None = None) -> int:
         """Before any patients were left out."""
-        return self.design.series_of(arm).information((self.whole or self).cohort)
+        informing = counted_patients(self.design, (self.whole or self).cohort, self.dropped)
+        return self.design.series_of(arm).information(informing)
 
     def is_stopped(self, arm: str, subgroup: str | None) -> bool:
         """Whether an arm gets no more patients: of that subgroup, or for None, of any."""
@@ -151,7 +152,7 @@ class Snapshot:
         if self.design.added_arms:
             return "an arm was added"
         if self.cohort.barred.any():
-            return "some patients were ineligible for some arms"
+            return "some patients could not have some arms"
         return None
 
 
