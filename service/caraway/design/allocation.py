@@ -47,12 +47,14 @@ class RuleSettings(Strict):
 
 class AllocationPlan(RuleSettings):
     rule: str = Field("softmax", json_schema_extra={"enum": list(RULES)})
+    outcome: Name | None = Field(None, exclude_if=absent)
+    """One of the design's `outcomes`, which then steers in the response's place."""
 
     def completed(self, layout: Layout) -> "AllocationPlan":
         """With the rule's defaults filled in."""
         if self.rule not in RULES:
             raise nested("allocation.rule", f"must be one of: {', '.join(RULES)}")
-        given = self.model_dump(exclude={"rule"})
+        given = self.model_dump(exclude={"rule", "outcome"})
         defaults = RULES[self.rule].defaults(layout, given)
         family = layout.family
         where = f"the {self.rule} rule with the {family.name} family and {family.link.name} link"
@@ -70,7 +72,7 @@ class AllocationPlan(RuleSettings):
             RULES[self.rule](layout, settings)
         except SettingError as error:
             raise nested(f"allocation.{error.setting}", str(error)) from None
-        return AllocationPlan(rule=self.rule, **settings)
+        return AllocationPlan(rule=self.rule, outcome=self.outcome, **settings)
 
     def build(self, layout: Layout) -> Rule:
-        return RULES[self.rule](layout, self.model_dump(exclude={"rule"}))
+        return RULES[self.rule](layout, self.model_dump(exclude={"rule", "outcome"}))

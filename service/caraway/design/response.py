@@ -7,13 +7,18 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from caraway.design.covariates import Described
+from caraway.design.covariates import CovariateName, Described
 from caraway.design.fields import Level, Name, Positive, absent, distinct, fold, nested
 from caraway.design.outcomes import OutcomeKind, kind_of
 from caraway.stats.linalg import Array
 from caraway.stats.models.families import FAMILIES, Family
 from caraway.stats.models.links import LINKS
 from caraway.stats.outliers import fences
+
+MAX_OUTCOMES = 8
+DAYS_IN = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+Days = Annotated[float, Field(gt=0, le=36_500)]
 
 
 class Meaning(Described):
@@ -25,7 +30,11 @@ class Meaning(Described):
     labels: dict[Literal["0", "1"], Name] | None = Field(None, exclude_if=absent)
     """What 0 and 1 mean: of a binary response, or of a censored time's event."""
     due_days: Annotated[float, Field(ge=0, le=36_500)] | None = Field(None, exclude_if=absent)
-    """How long after randomisation a response is due."""
+    """How long after randomisation a response is due. Default: `window_days`."""
+    window_days: Days | None = Field(None, exclude_if=absent)
+    """The outcome is settled so long after randomisation, as death by day 90 is. Until then no comparison counts it."""
+    visit_gap_days: Days | None = Field(None, exclude_if=absent)
+    """For censored times: the longest gap between contacts. Comparisons leave out so many of the latest days."""
 
 
 class Response(Meaning):
@@ -63,6 +72,7 @@ class Response(Meaning):
             raise nested("horizon", f"is used only with censored times, and not by {self.family}")
         self._check_levels(family.needs_levels)
         self._check_meaning()
+        self._check_timing()
         return self
 
     def _check_levels(self, needed: bool) -> None:
@@ -96,6 +106,19 @@ class Response(Meaning):
         if words["0"] in ("1", "true") or words["1"] in ("0", "false"):
             raise nested("labels", "must not call 0 what elsewhere means 1, or the reverse")
 
+    def _check_timing(self) -> None:
+        if self.kind.has_follow_ups and self.window_days:
+            raise nested("window_days", "is not used by censored times, which take `visit_gap_days`")
+        if self.visit_gap_days and not self.kind.has_follow_ups:
+            raise nested("visit_gap_days", f"is used only with censored times; {self.family} takes `window_days`")
+        if self.visit_gap_days and self.days_in_unit is None:
+            raise nested("unit", "must be days, weeks, months or years, for `visit_gap_days` to be taken off the times")
+
+    @property
+    def days_in_unit(self) -> float | None:
+        """If `unit` is one of time."""
+        return DAYS_IN.get(fold(self.unit or "").removesuffix("s"))
+
     @cached_property
     def distribution(self) -> Family:
         return FAMILIES[self.family](self.link, self.alpha, self.scores)
@@ -108,3 +131,12 @@ class Response(Meaning):
         """The declared range, and on a side that has none, the fence of `values`."""
         low, high = fences(self.distribution, values)
         return low if self.min is None else self.min, high if self.max is None else self.max
+
+
+class FurtherOutcome(Response):
+    """One beside the primary response. It may steer the allocation, and the plan does not test it."""
+
+    name: CovariateName
+    """By which responses, and a table's column, name it."""
+    harm: bool | None = Field(None, exclude_if=absent)
+    """True shows it among the harms."""

@@ -20,8 +20,9 @@ from caraway.design.guards import Criterion
 from caraway.design.hypotheses import Hypothesis, LookSeries, adjusted, questions_of
 from caraway.design.kits import KitPlan
 from caraway.design.monitoring import Monitoring
+from caraway.design.outcomes import Outcome
 from caraway.design.platform import AddedArm
-from caraway.design.response import Response
+from caraway.design.response import MAX_OUTCOMES, FurtherOutcome, Response
 from caraway.design.subgroups import MAX_SUBGROUPS, Partition, Subgroup, check_names
 from caraway.errors import Invalid, TrialNotFound
 from caraway.stats.allocation.randomiser import Randomiser
@@ -71,6 +72,9 @@ class Design(Strict):
     subgroups: list[Subgroup] | None = Field(None, exclude_if=absent, max_length=MAX_SUBGROUPS)
     """The plan then tests each arm in each of them. They may not overlap."""
     response: Response
+    """The primary outcome, which the plan tests."""
+    outcomes: list[FurtherOutcome] | None = Field(None, exclude_if=absent, max_length=MAX_OUTCOMES)
+    """Early, secondary and harmful ones."""
     allocation: AllocationPlan = Field(default_factory=AllocationPlan)
     burn_in: Count | None = None
     """Responses that each arm needs before allocation adapts. Default max(20, 5 × terms)."""
@@ -105,7 +109,12 @@ class Design(Strict):
         self._check_interactions()
         self._complete_added_arms()
         self._check_terms()
+        self._check_outcomes()
         self.allocation = self.allocation.completed(self._layout(()))
+        if self.allocation.outcome and not self.adapts:
+            raise nested(
+                "allocation.outcome", f"is not used by the {self.allocation.rule} rule, which ignores responses"
+            )
         self._complete_burn_in()
         if self.monitoring.max_events is not None and not self._counts_events:
             raise nested("monitoring.max_events", "is used only with censored times; other families use max_patients")
@@ -146,6 +155,18 @@ class Design(Strict):
         _check_distinct("covariates", [covariate.name for covariate in self.covariates])
         _check_distinct("covariates", self.terms)
 
+    def _check_outcomes(self) -> None:
+        names = self.outcome_names
+        _check_distinct("outcomes", names)
+        covariates = {fold(covariate.name) for covariate in self.covariates}
+        for index, name in enumerate(names):
+            if fold(name) in covariates:
+                raise nested(f"outcomes.{index}.name", "is that of a covariate, and a table's column could be either")
+        try:
+            self.allocation.outcome = self.check_outcome(self.allocation.outcome)
+        except Invalid as invalid:
+            raise nested("allocation.outcome", invalid.errors[0]["message"]) from None
+
     def _check_subgroups(self) -> None:
         if self.subgroups:
             check_names(self.subgroups)
@@ -165,6 +186,41 @@ class Design(Strict):
         """A scenario may leave its size for `plan` to find. A trial may not."""
         if self.monitoring.looks is not None and self.planned_information is None:
             raise Invalid.field("monitoring.looks", f"are fractions of {self.size_setting}, which must be given too")
+
+    # Its outcomes. Each is known by its name, and the primary response by None.
+
+    @property
+    def outcome_names(self) -> list[str]:
+        return [outcome.name for outcome in self.outcomes or ()]
+
+    def outcome(self, name: str | None) -> Response:
+        if name is None:
+            return self.response
+        return next(outcome for outcome in self.outcomes or () if outcome.name == name)
+
+    def check_outcome(self, name: str | None) -> str | None:
+        """In the design's spelling. The primary one may be called "response"."""
+        if name is None or fold(name) == "response":
+            return None
+        for spelt in self.outcome_names:
+            if fold(spelt) == fold(name):
+                return spelt
+        known = listing(["response", *self.outcome_names])
+        raise Invalid.field("outcome", f'is "{name}", but the trial has no such outcome. It has: {known}')
+
+    def read_response(self, outcome: str | None, value: Any, exposure: Any = None, event: Any = None) -> Outcome:
+        """What somebody has sent, checked. A refusal names a further outcome."""
+        try:
+            return self.outcome(outcome).kind.read(value, exposure, event)
+        except Invalid as invalid:
+            if outcome is None:
+                raise
+            errors = [{**error, "message": f"of the outcome {outcome} {error['message']}"} for error in invalid.errors]
+            raise Invalid(errors) from None
+
+    @property
+    def steering_outcome(self) -> Response:
+        return self.outcome(self.allocation.outcome)
 
     # How patients are allocated.
 
@@ -196,22 +252,24 @@ class Design(Strict):
         steering = self._encoding.steering
         unused = len(self.terms) - len(steering)
         used = tuple(steering) if unused else None
-        return replace(self._model_of(len(steering)), keeps_errors=errors, used=used, unused=unused)
+        return replace(
+            self._model_of(self.steering_outcome, len(steering)), keeps_errors=errors, used=used, unused=unused
+        )
 
-    @cached_property
-    def adjusting_model(self) -> Model:
-        """The one that comparisons use, which has every term. It is `model` itself if they all steer."""
-        return self._model_of(len(self.terms)) if self.model.used else self.model
+    def adjusting_model(self, outcome: str | None = None) -> Model:
+        """The one that an outcome's comparisons use, which has every term. It is `model` itself where that will do."""
+        if outcome == self.allocation.outcome and not self.model.used:
+            return self.model
+        return self._model_of(self.outcome(outcome), len(self.terms))
 
-    def _model_of(self, terms: int) -> Model:
-        response = self.response
+    def _model_of(self, response: Response, terms: int) -> Model:
         common = response.slopes == "common"
         return Model(response.distribution, len(self.arms), terms, common, response.variance == "sandwich")
 
     def _layout(self, dropped: Collection[str], enrolled: float = math.inf) -> Layout:
         joined = [arm for arm in self.added_arms or () if arm.after <= enrolled]
         opened = [*self.first_arms, *(arm.name for arm in joined)]
-        response = self.response
+        response = self.steering_outcome
         return Layout(
             response.distribution,
             response.better == "higher",
@@ -311,16 +369,19 @@ class Design(Strict):
         fit: Fit | None = None,
         start: Fit | None = None,
         version: type[Evidence] | None = None,
+        outcome: str | None = None,
     ) -> Evidence:
-        """About `comparisons`. `fit` and `start` are of `model`, so they are of no use if that lacks some terms."""
+        """About `comparisons`, for a cohort that holds that outcome.
+
+        `fit` and `start` are of `model`, so they are of no use where the comparisons have another.
+        """
         version = version or CURRENT_EVIDENCE
-        if self.model.used:
+        model = self.adjusting_model(outcome)
+        if model is not self.model:
             fit = start = None
+        response = self.outcome(outcome)
         questions = questions_of(self.comparisons)
-        response = self.response
-        return version(
-            self.adjusting_model, response.kind, self.rule(), cohort, questions, response.horizon, fit, start
-        )
+        return version(model, response.kind, self.rule(), cohort, questions, response.horizon, fit, start)
 
     # What is sent about a patient.
 

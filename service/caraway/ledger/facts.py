@@ -34,7 +34,7 @@ class TrialFacts:
             first_planned=design.planned_information,
             commitments=(secret_sha256,),
         )
-        self.patients = Patients()
+        self.patients = Patients(design.allocation.outcome)
         self.steering = Steering(adaptive=design.adapts and not design.burn_in)
         self.monitoring = Analyses()
         self.recovery = Recovery()

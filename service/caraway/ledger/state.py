@@ -57,7 +57,7 @@ class TrialState(TrialFacts):
             self.time = place.time
         if isinstance(change, Refitting):
             self.steering.fit = change.fit
-            self.steering.advance(self.conduct, self.patients, change.response_count())
+            self.steering.advance(self.conduct, self.patients, change.response_count(self.patients.steering_outcome))
 
     @contextmanager
     def tentatively(self) -> Iterator[Journal]:

@@ -90,7 +90,7 @@ class Refitting(Change, kw_only=True):
 
     fit: Record = []
 
-    def response_count(self) -> int:
+    def response_count(self, steering_outcome: str | None) -> int:
         """How far it counts toward `update_every`."""
         return 1
 

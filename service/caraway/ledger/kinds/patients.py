@@ -13,13 +13,22 @@ from caraway.ledger.facts import TrialFacts
 from caraway.ledger.fits import Record
 from caraway.ledger.kinds.base import Body, Change, FromTable, Refitting, alike, register, require, require_not_closed
 from caraway.ledger.kinds.kits import GivenKit, has_lost_kit
-from caraway.ledger.kinds.responses import enrolled, outcome_of, require_in_order
+from caraway.ledger.kinds.responses import enrolled, outcome_of, require_in_order, require_outcome
 from caraway.ledger.parts.arrays import FITTED
 from caraway.ledger.parts.past_fits import pack
 from caraway.ledger.parts.patients import MARKS, Mark, Patient
 from caraway.ledger.parts.recovery import Loss
 from caraway.ledger.parts.responses import Recorded, Responses
 from caraway.stats.allocation.randomiser import choose
+
+
+class ImportedResponse(Body):
+    """To a further outcome."""
+
+    value: float | str
+    exposure: float | None = None
+    event: bool | None = None
+    happened_at: str | None = None
 
 
 class ImportedPatient(Body):
@@ -38,6 +47,11 @@ class ImportedPatient(Body):
     randomised_in_error: bool = False
     unblinded: bool = False
     ineligible: list[str] | None = None
+    #: From format 3, by name.
+    outcomes: dict[str, ImportedResponse] | None = None
+
+    def has_response(self, outcome: str | None) -> bool:
+        return self.value is not None if outcome is None else outcome in (self.outcomes or ())
 
     @property
     def has_history(self) -> bool:
@@ -218,10 +232,12 @@ class Import(FromTable):
     patients: list[ImportedPatient]
 
     def needs_format(self) -> int:
+        if any(patient.outcomes for patient in self.patients):
+            return 3
         return 2 if self.mapping or any(patient.has_history for patient in self.patients) else 1
 
-    def response_count(self) -> int:
-        return max(1, sum(patient.value is not None for patient in self.patients))
+    def response_count(self, steering_outcome: str | None) -> int:
+        return max(1, sum(patient.has_response(steering_outcome) for patient in self.patients))
 
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
@@ -235,12 +251,17 @@ class Import(FromTable):
                 require(row.arm not in row.ineligible, "a patient is on an arm that they could not have")
             if row.response_happened_at and format >= 3:
                 require_in_order(row.response_happened_at, row.happened_at)
+            for name, response in (row.outcomes or {}).items():
+                require_outcome(state, name)
+                require_in_order(response.happened_at, row.happened_at)
 
     def recompute(self, state: TrialFacts) -> None:
         for row in self.patients:
             _require_spelt(state, row)
             if row.value is not None:
                 state.design.response.kind.read(row.value, row.exposure, row.event)
+            for name, response in (row.outcomes or {}).items():
+                state.design.read_response(name, response.value, response.exposure, response.event)
 
     def apply(self, state: TrialFacts, place: Place) -> None:
         state.conduct.last_import_at = place.time
@@ -255,6 +276,9 @@ class Import(FromTable):
             if row.value is not None:
                 outcome = outcome_of(state, row)
                 state.patients.set_responses(patient, Responses((Recorded(outcome, place, row.response_happened_at),)))
+            for name, response in (row.outcomes or {}).items():
+                recorded = Recorded(outcome_of(state, response, name), place, response.happened_at)
+                state.patients.set_responses(patient, Responses((recorded,)), name)
 
 
 @register

@@ -16,9 +16,13 @@ from caraway.ledger.parts.responses import Recorded
 TOO_EARLY = "is before the patient was randomised"
 
 
-def outcome_of(state: TrialFacts, written: Any) -> Outcome:
-    """Of anything that has a response's three fields."""
-    return state.design.response.kind.stored(written.value, written.exposure, written.event)
+def outcome_of(state: TrialFacts, written: Any, name: str | None = None) -> Outcome:
+    """Of anything that has a response's three fields, for the outcome of that name."""
+    return state.design.outcome(name).kind.stored(written.value, written.exposure, written.event)
+
+
+def require_outcome(state: TrialFacts, name: str | None) -> None:
+    require(name is None or name in state.design.outcome_names, "it names an outcome that the trial does not have")
 
 
 def enrolled(state: TrialFacts, patient_id: str) -> Patient:
@@ -27,8 +31,8 @@ def enrolled(state: TrialFacts, patient_id: str) -> Patient:
     return patient
 
 
-def _response_of(patient_id: str) -> str:
-    return f"the response of patient {patient_id}"
+def _response_of(patient_id: str, outcome: str | None) -> str:
+    return f"the {outcome} outcome of patient {patient_id}" if outcome else f"the response of patient {patient_id}"
 
 
 class BatchedResponse(Body):
@@ -37,6 +41,8 @@ class BatchedResponse(Body):
     exposure: float | None = None
     event: bool | None = None
     happened_at: str | None = None
+    #: A further one's name.
+    outcome: str | None = None
 
 
 class OfOnePatient(Refitting):
@@ -45,12 +51,24 @@ class OfOnePatient(Refitting):
     exposure: float | None = None
     event: bool | None = None
     happened_at: str | None = None
+    #: A further one's name.
+    outcome: str | None = None
 
     def needs_format(self) -> int:
+        if self.outcome:
+            return 3
         return 2 if self.happened_at else 1
 
+    def response_count(self, steering_outcome: str | None) -> int:
+        return int(self.outcome == steering_outcome)
+
+    def admit(self, state: TrialFacts, format: int) -> None:
+        super().admit(state, format)
+        require_outcome(state, self.outcome)
+        state.design.read_response(self.outcome, self.value, self.exposure, self.event)
+
     def subjects(self) -> set[str]:
-        return {_response_of(self.patient)}
+        return {_response_of(self.patient, self.outcome)}
 
     @classmethod
     def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
@@ -78,29 +96,30 @@ def require_in_order(happened_at: str | None, randomised_at: str | None) -> None
 
 
 def _admit_new(state: TrialFacts, responses: Sequence[OfOnePatient | BatchedResponse], format: int) -> None:
-    kind = state.design.response.kind
-    standing: dict[int, list[Outcome]] = {}
+    standing: dict[tuple[int, str | None], list[Outcome]] = {}
     for response in responses:
+        name = response.outcome
+        require_outcome(state, name)
+        kind = state.design.outcome(name).kind
         patient = enrolled(state, response.patient)
-        outcome = outcome_of(state, response)
-        earlier = standing.setdefault(patient.number, patient.responses.outcomes)
+        outcome = kind.stored(response.value, response.exposure, response.event)
+        earlier = standing.setdefault((patient.number, name), patient.responses_to(name).outcomes)
         require(is_new(kind, earlier, outcome), "it repeats a response")
         earlier.append(outcome)
         if format >= 3:
             require_in_order(response.happened_at, patient.randomised_at)
 
 
-def _check_before(state: TrialFacts, patient_id: str, before: dict[str, Any]) -> None:
-    outcome = enrolled(state, patient_id).outcome
-    require(
-        outcome and before == state.design.response.kind.fields(outcome), "what it corrects is not what was on record"
-    )
+def _check_before(state: TrialFacts, patient_id: str, name: str | None, before: dict[str, Any]) -> None:
+    outcome = enrolled(state, patient_id).responses_to(name).outcome
+    on_record = outcome and state.design.outcome(name).kind.fields(outcome)
+    require(on_record and before == on_record, "what it corrects is not what was on record")
 
 
 def _record(state: TrialFacts, new: OfOnePatient | BatchedResponse, place: Place) -> None:
     patient = state.patients.to_change(new.patient)
-    recorded = Recorded(outcome_of(state, new), place, new.happened_at)
-    state.patients.set_responses(patient, patient.responses.followed_by(recorded))
+    recorded = Recorded(outcome_of(state, new, new.outcome), place, new.happened_at)
+    state.patients.set_responses(patient, patient.responses_to(new.outcome).followed_by(recorded), new.outcome)
 
 
 @register
@@ -112,7 +131,6 @@ class ResponseEntry(OfOnePatient):
 
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
-        state.design.response.kind.read(self.value, self.exposure, self.event)
         _admit_new(state, [self], format)
 
     def apply(self, state: TrialFacts, place: Place) -> None:
@@ -126,13 +144,15 @@ class ResponseBatch(FromTable):
     responses: list[BatchedResponse]
 
     def needs_format(self) -> int:
+        if any(response.outcome for response in self.responses):
+            return 3
         return 2 if self.mapping or any(response.happened_at for response in self.responses) else 1
 
     def subjects(self) -> set[str]:
-        return {_response_of(response.patient) for response in self.responses}
+        return {_response_of(response.patient, response.outcome) for response in self.responses}
 
-    def response_count(self) -> int:
-        return len(self.responses)
+    def response_count(self, steering_outcome: str | None) -> int:
+        return sum(response.outcome == steering_outcome for response in self.responses)
 
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
@@ -140,7 +160,7 @@ class ResponseBatch(FromTable):
 
     def recompute(self, state: TrialFacts) -> None:
         for response in self.responses:
-            state.design.response.kind.read(response.value, response.exposure, response.event)
+            state.design.read_response(response.outcome, response.value, response.exposure, response.event)
 
     def apply(self, state: TrialFacts, place: Place) -> None:
         for response in self.responses:
@@ -157,15 +177,16 @@ class ResponseCorrectionEntry(OfOnePatient, kw_only=True):
 
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
-        state.design.response.kind.read(self.value, self.exposure, self.event)
-        _check_before(state, self.patient, self.before)
+        _check_before(state, self.patient, self.outcome, self.before)
         if format >= 3:
             require_in_order(self.happened_at, enrolled(state, self.patient).randomised_at)
 
     def apply(self, state: TrialFacts, place: Place) -> None:
-        patient = state.patients.to_amend(self.patient, place)
-        right = Recorded(outcome_of(state, self), place, self.happened_at or patient.responses.happened_at)
-        state.patients.set_responses(patient, patient.responses.corrected_to(right, state.design.response.kind))
+        name = self.outcome
+        patient = state.patients.to_amend(self.patient, place, name)
+        responses = patient.responses_to(name)
+        right = Recorded(outcome_of(state, self, name), place, self.happened_at or responses.happened_at)
+        state.patients.set_responses(patient, responses.corrected_to(right, state.design.outcome(name).kind), name)
 
 
 @register
@@ -178,17 +199,23 @@ class ResponseRetraction(Refitting):
     reason: str
     #: Only the latest goes, and the follow-ups before it hold again.
     latest_only: bool = False
+    outcome: str | None = None
 
     def needs_format(self) -> int:
-        return 3 if self.latest_only else 1
+        return 3 if self.latest_only or self.outcome else 1
+
+    def response_count(self, steering_outcome: str | None) -> int:
+        return int(self.outcome == steering_outcome)
 
     def subjects(self) -> set[str]:
-        return {_response_of(self.patient)}
+        return {_response_of(self.patient, self.outcome)}
 
     def admit(self, state: TrialFacts, format: int) -> None:
         super().admit(state, format)
-        _check_before(state, self.patient, self.before)
+        require_outcome(state, self.outcome)
+        _check_before(state, self.patient, self.outcome, self.before)
 
     def apply(self, state: TrialFacts, place: Place) -> None:
-        patient = state.patients.to_amend(self.patient, place)
-        state.patients.set_responses(patient, patient.responses.retracted(self.reason, self.latest_only))
+        patient = state.patients.to_amend(self.patient, place, self.outcome)
+        left = patient.responses_to(self.outcome).retracted(self.reason, self.latest_only)
+        state.patients.set_responses(patient, left, self.outcome)

@@ -4,6 +4,7 @@ from itertools import compress, groupby
 
 import numpy as np
 
+from caraway.design import Outcome
 from caraway.ledger import fits
 from caraway.ledger.parts.conduct import Conduct, RuleVersion
 from caraway.ledger.parts.patients import Patient, Patients
@@ -33,10 +34,11 @@ class Arrays:
         corrected = [patient for patient in patients.all[known:] if patient.covariates is not patient.as_randomised]
         for patient in corrected + [patients.all[index] for index in patients.new_covariates if index < known]:
             randomiser.correct(patient.number - 1, *conduct.design.encode([patient.covariates], [patient.site]))
+        steers = patients.steering_outcome
         answered = [patients.all[index] for index in sorted(patients.new_outcomes) if index < known]
-        answered += [patient for patient in patients.all[known:] if patient.responses]
+        answered += [patient for patient in patients.all[known:] if patient.responses_to(steers)]
         if answered:
-            self._set_outcomes(answered)
+            self._set_outcomes({patient.number - 1: patient.responses_to(steers).outcome for patient in answered})
         patients.new_outcomes.clear()
         patients.new_covariates.clear()
         if steering.fit is not self._adopted.fit:
@@ -82,17 +84,17 @@ class Arrays:
             self.randomiser.enrol_many(*columns, np.array([probabilities]), np.array([block_draws]), adapted, barred)
         self.randomiser.cohort.subgroup[0, -len(run) :] = subgroups
 
-    def _set_outcomes(self, changed: list[Patient]) -> None:
+    def _set_outcomes(self, changed: dict[int, Outcome | None]) -> None:
+        """By the patient's index."""
         randomiser = self.randomiser
-        if gone := [patient.number - 1 for patient in changed if not patient.responses]:
+        if gone := [index for index, outcome in changed.items() if outcome is None]:
             randomiser.revise(np.array(gone), None)
-        if not (changed := [patient for patient in changed if patient.responses]):
+        if not (outcomes := [outcome for outcome in changed.values() if outcome]):
             return
-        indices = np.array([patient.number - 1 for patient in changed])
-        outcomes = [patient.responses.latest.outcome for patient in changed]
+        indices = np.array([index for index, outcome in changed.items() if outcome])
         y = np.array([outcome.value for outcome in outcomes], float)
         extra = np.array([outcome.extra for outcome in outcomes], float)
-        if len(changed) > FEW or randomiser.cohort.responded[0, indices].any():
+        if len(outcomes) > FEW or randomiser.cohort.responded[0, indices].any():
             randomiser.revise(indices, y, extra)
         else:
             for response in zip(indices[:, None], y[:, None], extra[:, None], strict=True):

@@ -48,7 +48,10 @@ class Patient(Struct, gc=False):
     #: The one that those probabilities followed from, if any.
     fit: PackedFit | None = None
     block_draw: float = 0.0
+    #: To the primary outcome.
     responses: Responses = NO_RESPONSES
+    #: To the further outcomes, by name. It is replaced whole.
+    further: dict[str, Responses] | None = None
     withdrawn: bool = False
     randomised_in_error: bool = False
     unblinded: bool = False
@@ -74,6 +77,11 @@ class Patient(Struct, gc=False):
     def outcome(self) -> Outcome | None:
         return self.responses.outcome
 
+    def responses_to(self, outcome: str | None) -> Responses:
+        if outcome is None:
+            return self.responses
+        return self.further.get(outcome, NO_RESPONSES) if self.further else NO_RESPONSES
+
     @property
     def is_outstanding(self) -> bool:
         """Whether a first response is still to be expected."""
@@ -88,14 +96,15 @@ class Journal(NamedTuple):
 
 
 class Patients:
-    def __init__(self) -> None:
+    def __init__(self, steering_outcome: str | None) -> None:
+        self.steering_outcome = steering_outcome
         self.all: list[Patient] = []
         self.phases: Counter[str] = Counter()
-        #: Patients with a response, by arm.
+        #: Patients with a response to that outcome, by arm.
         self.responded: Counter[str] = Counter()
         #: Indices into `all`, as are the two sets below.
         self.marked: dict[Mark, set[int]] = {mark: set() for mark in MARKS}
-        #: Whose response, and whose covariates, the arrays have yet to take in.
+        #: Whose response to it, and whose covariates, the arrays have yet to take in.
         self.new_outcomes: set[int] = set()
         self.new_covariates: set[int] = set()
         self.journal: Journal | None = None
@@ -136,16 +145,20 @@ class Patients:
             journal.before[patient.number] = copy(patient)
         return patient
 
-    def to_amend(self, patient_id: str, place: Place) -> Patient:
+    def to_amend(self, patient_id: str, place: Place, outcome: str | None = None) -> Patient:
         """Like `to_change`, for a change that the patient's site is to be shown."""
         patient = self.to_change(patient_id)
-        patient.amended += (Amended(place.position, patient.responses.happened_at),)
+        patient.amended += (Amended(place.position, patient.responses_to(outcome).happened_at),)
         return patient
 
-    def set_responses(self, patient: Patient, responses: Responses) -> None:
-        self.responded[patient.arm] += bool(responses) - bool(patient.responses)
-        patient.responses = responses
-        self.new_outcomes.add(patient.number - 1)
+    def set_responses(self, patient: Patient, responses: Responses, outcome: str | None = None) -> None:
+        if outcome == self.steering_outcome:
+            self.responded[patient.arm] += bool(responses) - bool(patient.responses_to(outcome))
+            self.new_outcomes.add(patient.number - 1)
+        if outcome is None:
+            patient.responses = responses
+        else:
+            patient.further = {**(patient.further or {}), outcome: responses}
 
     def set_covariates(self, patient: Patient, covariates: Values) -> None:
         patient.covariates = covariates
@@ -170,7 +183,8 @@ class Patients:
 
     def _release(self, patient: Patient, before: Patient | None) -> None:
         """Take a patient's part in the counts and sets back to what it was."""
-        self.set_responses(patient, before.responses if before else NO_RESPONSES)
+        steering = self.steering_outcome
+        self.set_responses(patient, before.responses_to(steering) if before else NO_RESPONSES, steering)
         if before and before.covariates is not patient.covariates:
             self.set_covariates(patient, before.covariates)
         for mark in MARKS:

@@ -8,6 +8,7 @@ import numpy as np
 from caraway.errors import Invalid
 from caraway.formats.views import View
 from caraway.ledger.state import TrialState
+from caraway.stats.linalg import Array
 
 #: It gives no figure, as a site may not know the other sites' responses.
 OUTLYING = "is far from the trial's other responses. Check that it is not a slip, or a code for a missing value"
@@ -22,14 +23,21 @@ class DataQuery(View):
     column: str | None = None
 
 
-def outlying(state: TrialState, values: Sequence[float], new: Sequence[float]) -> list[int]:
+def outlying(state: TrialState, values: Sequence[float], new: Sequence[float], outcome: str | None = None) -> list[int]:
     """Which of `values` stand out among the trial's responses and the `new` ones, which it does not hold yet."""
-    response = state.design.response
+    response = state.design.outcome(outcome)
     if not values or not response.kind.needs_queries:
         return []
-    cohort = state.caught_up_randomiser().cohort
-    low, high = response.usual_range(np.r_[cohort.y[cohort.responded], new])
+    low, high = response.usual_range(np.r_[_on_record(state, outcome), new])
     return [index for index, value in enumerate(values) if not low <= value <= high]
+
+
+def _on_record(state: TrialState, outcome: str | None) -> Array:
+    if outcome == state.patients.steering_outcome:
+        cohort = state.caught_up_randomiser().cohort
+        return cohort.y[cohort.responded]
+    recorded = (patient.responses_to(outcome).outcome for patient in state.patients)
+    return np.array([response.value for response in recorded if response])
 
 
 def query(patient: str, **place: object) -> DataQuery:
@@ -39,10 +47,10 @@ def query(patient: str, **place: object) -> DataQuery:
 
 
 def query_one(
-    state: TrialState, patient: str, value: float, is_new: bool, confirmed: bool
+    state: TrialState, patient: str, value: float, is_new: bool, confirmed: bool, outcome: str | None = None
 ) -> dict[str, list[DataQuery]]:
     """A reply's `warnings`, if any. Unless it is `confirmed`, a new value that stands out is refused."""
-    if not outlying(state, [value], [value] * is_new):
+    if not outlying(state, [value], [value] * is_new, outcome):
         return {}
     if is_new and not confirmed:
         raise Invalid([{"field": "value", "message": OUTLYING}])

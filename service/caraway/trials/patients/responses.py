@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import WithJsonSchema
 
 from caraway.access.roles import Permission
-from caraway.design.fields import PatientId, Strict
+from caraway.design.fields import Name, PatientId, Strict
 from caraway.formats.dates import Moment
 from caraway.ledger.kinds.responses import ResponseEntry, is_new
 from caraway.trials.patients import queries
@@ -21,6 +21,8 @@ Event = Annotated[Any, WithJsonSchema({"enum": [True, False, 0, 1, None]})]
 
 class NewResponse(Strict):
     patient: PatientId
+    outcome: Name | None = None
+    """One of the design's `outcomes`. Default: the primary response."""
     value: Value
     exposure: Exposure = None
     """For counts. Default 1."""
@@ -32,6 +34,7 @@ class NewResponse(Strict):
 
 class RecordedResponse(ResponseValue, Acknowledgement):
     patient: str
+    outcome: str | None = None
     warnings: list[DataQuery] = []
 
 
@@ -42,15 +45,18 @@ def respond(context: Context, request: NewResponse, confirmed: bool = True) -> t
     """
     with writing(context, Permission.TREAT) as writer:
         state = writer.state
-        kind = state.design.response.kind
-        outcome = kind.read(request.value, request.exposure, request.event)
+        name = state.design.check_outcome(request.outcome)
+        kind = state.design.outcome(name).kind
+        outcome = state.design.read_response(name, request.value, request.exposure, request.event)
         patient = context.patient(state, request.patient)
         fields: dict[str, Any] = {"patient": patient.id, **kind.fields(outcome)}
-        new = is_new(kind, patient.responses.outcomes, outcome)
-        warnings = queries.query_one(state, patient.id, outcome.value, new, confirmed)
+        if name:
+            fields["outcome"] = name
+        new = is_new(kind, patient.responses_to(name).outcomes, outcome)
+        warnings = queries.query_one(state, patient.id, outcome.value, new, confirmed, name)
         if new:
             writer.append(ResponseEntry(**fields, happened_at=request.happened_at))
-        recorded = next(recorded for recorded in patient.responses.standing if recorded.outcome == outcome)
+        recorded = next(recorded for recorded in patient.responses_to(name).standing if recorded.outcome == outcome)
     fields |= warnings
     if recorded.happened_at:
         fields["happened_at"] = recorded.happened_at
