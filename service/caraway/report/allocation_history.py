@@ -9,8 +9,8 @@ import numpy as np
 from caraway.design import Design
 from caraway.design.amendment import Changes
 from caraway.design.fields import fold
-from caraway.report.analysis import Snapshot
 from caraway.report.schema import AllocationChange, AllocationHistory
+from caraway.report.snapshot import Snapshot
 from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.allocation.rules.winners import Urn
 from caraway.stats.linalg import Array

@@ -1,8 +1,6 @@
-"""A copy of a trial at one ledger position, and the estimates that every part of its report shares."""
+"""The estimates that every part of a report shares."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -12,148 +10,18 @@ import numpy as np
 from caraway.design import Design, testing
 from caraway.design.fields import listing
 from caraway.design.hypotheses import Hypothesis, questions_of
-from caraway.design.subgroups import Closures
 from caraway.errors import Invalid
 from caraway.formats.nullable import plain
-from caraway.ledger.parts.past_fits import PastFits
-from caraway.ledger.state import TrialState
-from caraway.report.schedule import RecordedLook, counted_patients, with_deviations
+from caraway.report.snapshot import Snapshot
 from caraway.stats.allocation.proportions import Proportions
 from caraway.stats.allocation.randomiser import knowledge
-from caraway.stats.allocation.rules import AdaptiveRule, Rule, SmoothRule
+from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.allocation.rules.adaptive import Knowledge
 from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.allocation.rules.winners import Thompson
-from caraway.stats.cohort import Cohort
 from caraway.stats.inference.statistics import Evidence
 from caraway.stats.linalg import Array
 from caraway.stats.models.fitted import Fitted
-from caraway.stats.models.model import Fit
-
-EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
-
-
-def looks_of(state: TrialState) -> list[RecordedLook]:
-    return with_deviations(state.design, state.conduct.first_planned, state.monitoring.looks)
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    design: Design
-    position: int
-    status: str
-    rule: Rule
-    cohort: Cohort
-    #: None where it must be made again.
-    fit: Fit | None
-    past_fits: PastFits
-    adaptive: bool
-    phases: Counter[str]
-    marked: dict[str, list[int]]
-    design_version: int
-    dropped: list[str]
-    closures: Closures
-    rule_changes: int
-    amendments: list[dict[str, Any]]
-    looks: list[RecordedLook]
-    planned_size: int | None
-    first_planned: int | None
-    #: Of the last entry, and of the one that closed the trial.
-    time: str
-    closed_at: str | None
-    #: What the arms' codes follow from.
-    key: str
-    #: For each covariate that may be missing, whether each patient's still is.
-    unknown: dict[str, Array]
-    #: Before any patients were left out.
-    whole: "Snapshot | None" = None
-    coded: bool = False
-    findings_withheld: bool = False
-
-    @classmethod
-    def of(cls, state: TrialState) -> "Snapshot":
-        conduct = state.conduct
-        patients = state.patients
-        randomiser = state.caught_up_randomiser()
-        marked: dict[str, list[int]] = {mark: sorted(indices) for mark, indices in patients.marked.items()}
-        marked["manual"] = []
-        if patients.phases["manual"]:
-            marked["manual"] = [patient.number - 1 for patient in patients if patient.phase == "manual"]
-        may_be_missing = [covariate.name for covariate in state.design.covariates if covariate.if_missing is not None]
-        return cls(
-            design=state.design,
-            position=state.head.position,
-            status=conduct.status,
-            rule=conduct.design.rule(conduct.dropped),
-            cohort=randomiser.cohort.copy(),
-            fit=randomiser.fit.copy(),
-            past_fits=patients.past_fits(),
-            adaptive=state.steering.adaptive,
-            phases=patients.phases.copy(),
-            marked=marked,
-            design_version=conduct.design_version,
-            dropped=conduct.dropped,
-            closures=conduct.closures,
-            rule_changes=conduct.rule_changes,
-            amendments=list(conduct.amendments),
-            looks=looks_of(state),
-            planned_size=conduct.planned_size,
-            first_planned=conduct.first_planned,
-            key=state.first_hash,
-            time=state.head.time,
-            closed_at=conduct.closed_at,
-            unknown={
-                name: np.array([patient.covariates[name] is None for patient in patients], bool)
-                for name in may_be_missing
-            },
-        )
-
-    @property
-    def excluded(self) -> int:
-        return self.whole.cohort.size - self.cohort.size if self.whole else 0
-
-    def information(self, arm: str | None = None) -> int:
-        """Before any patients were left out."""
-        informing = counted_patients(self.design, (self.whole or self).cohort, self.dropped)
-        return self.design.series_of(arm).information(informing)
-
-    def is_stopped(self, arm: str, subgroup: str | None) -> bool:
-        """Whether an arm gets no more patients: of that subgroup, or for None, of any."""
-        return arm in self.dropped or (subgroup is not None and self.closures.stops(arm, subgroup))
-
-    def is_retired(self, hypothesis: Hypothesis) -> bool:
-        """A test in everyone ends once either arm stops in a subgroup, as later patients were chosen by the results."""
-        arms = (hypothesis.arm, hypothesis.comparator)
-        return hypothesis.subgroup is None and any(map(self.closures.stops_anywhere, arms))
-
-    def planned_patients(self, hypothesis: Hypothesis) -> int | None:
-        """The size to which its any-time interval is tuned, which no amendment moves."""
-        planned = hypothesis.planned_patients if hypothesis.added else self.planned_size
-        return planned and max(round(planned * hypothesis.share), 1)
-
-    def without(self, marks: Sequence[str]) -> "Snapshot":
-        """For a sensitivity analysis."""
-        keep = np.ones(self.cohort.size, bool)
-        for mark in marks:
-            if mark not in EXCLUDABLE:
-                raise Invalid.field("exclude", f"must list some of: {', '.join(EXCLUDABLE)}")
-            keep[self.marked[mark]] = False
-        if keep.all():
-            return self
-        unknown = {name: missing[keep] for name, missing in self.unknown.items()}
-        past_fits = self.past_fits.keeping(keep)
-        return replace(self, cohort=self.cohort.copy(keep), past_fits=past_fits, unknown=unknown, whole=self)
-
-    @property
-    def outside_the_theory(self) -> str | None:
-        """Why the paper's Σ is not given, though the rule does not balance the arms."""
-        if self.design.adapts and not isinstance(self.rule, SmoothRule):
-            return f"the {self.rule.name} rule is no fixed function of the fit"
-        if self.design.added_arms:
-            return "an arm was added"
-        if self.cohort.barred.any():
-            return "some patients could not have some arms"
-        return None
 
 
 def rows_of(hypotheses: Sequence[Hypothesis], **columns: Array) -> list[dict[str, Any]]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from caraway.report.allocation_history import allocated_here, allocation_changes
-from caraway.report.analysis import Snapshot
+from caraway.report.snapshot import Snapshot
 from caraway.stats.cohort import NO_SUBGROUP
 from caraway.stats.linalg import Array
 

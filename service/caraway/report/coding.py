@@ -14,8 +14,8 @@ import numpy as np
 from caraway.design import Design
 from caraway.design.subgroups import Closures
 from caraway.errors import Invalid
-from caraway.report.analysis import Snapshot
 from caraway.report.schedule import deviation
+from caraway.report.snapshot import Snapshot
 from caraway.stats.cohort import Cohort
 
 OPPOSITE_DECISIONS = {"arm_better": "arm_worse", "arm_worse": "arm_better"}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from caraway.report.analysis import Snapshot
 from caraway.report.schema import Flow
+from caraway.report.snapshot import Snapshot
 
 
 def flow(snapshot: Snapshot) -> list[Flow]:

@@ -4,9 +4,10 @@ import numpy as np
 
 from caraway.design import Design
 from caraway.report.allocation_history import allocated_here
-from caraway.report.analysis import Analysis, Snapshot
+from caraway.report.analysis import Analysis
 from caraway.report.rule_groups import rule_groups
 from caraway.report.schema import LearnedRule, RuleGain, RuleGroup
+from caraway.report.snapshot import Snapshot
 from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.cohort import NO_SUBGROUP
 from caraway.stats.inference.learned import LEAST_SCORED, best_arms, gains, refitted_predictors

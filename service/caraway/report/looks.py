@@ -14,8 +14,9 @@ from caraway.design.monitoring import Statistic
 from caraway.errors import Invalid, LookNotPlanned, LooksFinished, NoNewInformation, NotEstimable
 from caraway.formats.nullable import plain
 from caraway.report import schedule
-from caraway.report.analysis import Analysis, Snapshot
+from caraway.report.analysis import Analysis
 from caraway.report.look_schema import LookComparison
+from caraway.report.snapshot import Snapshot
 from caraway.stats.cohort import Cohort
 from caraway.stats.inference.boundaries import Boundaries, Taken, spent
 from caraway.stats.inference.decisions import can_be_taken, decide

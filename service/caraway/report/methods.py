@@ -14,13 +14,14 @@ from caraway.design.hypotheses import LookSeries
 from caraway.errors import NotEstimable
 from caraway.formats.nullable import plain
 from caraway.report.advice import add_advice
-from caraway.report.analysis import Analysis, Snapshot
+from caraway.report.analysis import Analysis
 from caraway.report.build import build_report
 from caraway.report.courses import history_of, own_courses, shared_course
 from caraway.report.look_schema import LookComparison
 from caraway.report.looks import Assessment, Method, Occasion
 from caraway.report.method_1 import Method1
 from caraway.report.schedule import RecordedLook, counted_patients
+from caraway.report.snapshot import Snapshot
 from caraway.stats.cohort import Cohort
 from caraway.stats.inference.boundaries import Taken
 from caraway.stats.inference.family import NO_ARM, Looked, look_at

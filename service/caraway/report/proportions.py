@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caraway.report.analysis import Analysis, Snapshot
+from caraway.report.analysis import Analysis
 from caraway.report.schema import AllocationReport
+from caraway.report.snapshot import Snapshot
 from caraway.stats.allocation.proportions import Limit, after_burn_in, multinomial
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule
 from caraway.stats.distributions import critical_value

@@ -10,10 +10,10 @@ from caraway.formats.views import Page, page_of
 from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
 from caraway.report import Report, Snapshot, build_report
-from caraway.report.analysis import looks_of
 from caraway.report.look_schema import Look as Look
 from caraway.report.methods import newest_method
 from caraway.report.schedule import RecordedLook
+from caraway.report.snapshot import looks_of
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing, writing_at_length
 
