@@ -1,12 +1,15 @@
 """When something happened, as people and other systems write it."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import AfterValidator, Field
 
 from caraway.design.fields import narrow, trim
+from caraway.stats.linalg import Array
 
 Order = Literal["dmy", "mdy"]
 
@@ -67,6 +70,12 @@ def past(moment: date) -> str:
 
 def day_of(stored: str) -> date:
     return date.fromisoformat(stored[:10])
+
+
+def days_since_1970(stored: Sequence[str | None]) -> Array:
+    """NaN for None. A bare date is its start, and a local time is taken as UTC."""
+    moments = np.array([moment and moment.removesuffix("Z") for moment in stored], "datetime64[us]")
+    return (moments - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
 
 
 def days_between(start: date, end: date) -> float:

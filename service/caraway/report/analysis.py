@@ -62,7 +62,10 @@ class Analysis:
         self.evidence = evidence.about(questions_of(self.compared))
         #: The model that allocates, with its `samples`, `fit` and `covariance`. The evidence's may have more terms.
         self.model = snapshot.design.model
-        allocating = Fitted(self.model, self.cohort, fit, snapshot.fit) if self.model.used else evidence.fitted
+        #: With the outcome that steers.
+        self.steering = snapshot.holding(self.design.allocation.outcome)
+        shares_its_fit = evidence.model is self.model and evidence.cohort is self.steering
+        allocating = evidence.fitted if shares_its_fit else Fitted(self.model, self.steering, fit, snapshot.fit)
         self.samples = allocating.samples
         self.fit = allocating.fit
         self.covariance = allocating.covariance
@@ -91,7 +94,8 @@ class Analysis:
     @cached_property
     def known(self) -> Knowledge:
         burn_in = self.design.burn_in or 0
-        return knowledge(self.model, self.snapshot.rule, self.fit, self.cohort, self.responded[None], burn_in)
+        responded = self.steering.by_arm(self.steering.responded, self.model.arms)
+        return knowledge(self.model, self.snapshot.rule, self.fit, self.steering, responded, burn_in)
 
     def rule_at(self, x: Array, levels: Array, barred: Array | None = None) -> Proportions:
         """For patients (n, …)."""

@@ -19,7 +19,12 @@ class Due(NamedTuple):
     @classmethod
     def of(cls, state: TrialState, now: str | None = None) -> "Due":
         response = state.design.response
-        return cls(response.due_days, response.kind, state.conduct.last_import_at, day_of(now or state.time))
+        return cls(
+            response.due_days if response.due_days is not None else response.window_days,
+            response.kind,
+            state.conduct.last_import_at,
+            day_of(now or state.time),
+        )
 
     def on(self, patient: Patient) -> date | None:
         if self.days is None:

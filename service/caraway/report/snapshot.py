@@ -13,6 +13,7 @@ from caraway.design.subgroups import Closures
 from caraway.errors import Invalid
 from caraway.ledger.parts.past_fits import PastFits
 from caraway.ledger.state import TrialState
+from caraway.report.records import Records
 from caraway.report.schedule import RecordedLook, counted_patients, with_deviations
 from caraway.stats.allocation.rules import Rule, SmoothRule
 from caraway.stats.cohort import Cohort
@@ -32,8 +33,10 @@ class Snapshot:
     position: int
     status: str
     rule: Rule
+    #: With the primary outcome, and the covariates as corrected: all that is on record.
     cohort: Cohort
-    #: None where it must be made again.
+    records: Records
+    #: Of the model that allocates. None where it must be made again.
     fit: Fit | None
     past_fits: PastFits
     adaptive: bool
@@ -69,12 +72,15 @@ class Snapshot:
         if patients.phases["manual"]:
             marked["manual"] = [patient.number - 1 for patient in patients if patient.phase == "manual"]
         may_be_missing = [covariate.name for covariate in state.design.covariates if covariate.if_missing is not None]
+        records = Records.of(patients)
+        cohort = randomiser.cohort
         return cls(
             design=state.design,
             position=state.head.position,
             status=conduct.status,
             rule=conduct.design.rule(conduct.dropped),
-            cohort=randomiser.cohort.copy(),
+            cohort=records.holding(cohort, None) if patients.steering_outcome else cohort.copy(),
+            records=records,
             fit=randomiser.fit.copy(),
             past_fits=patients.past_fits(),
             adaptive=state.steering.adaptive,
@@ -100,6 +106,10 @@ class Snapshot:
     @property
     def excluded(self) -> int:
         return self.whole.cohort.size - self.cohort.size if self.whole else 0
+
+    def holding(self, outcome: str | None) -> Cohort:
+        """`cohort`, with all that is on record of that outcome."""
+        return self.cohort if outcome is None else self.records.holding(self.cohort, outcome)
 
     def information(self, arm: str | None = None) -> int:
         """Before any patients were left out."""
@@ -131,7 +141,14 @@ class Snapshot:
             return self
         unknown = {name: missing[keep] for name, missing in self.unknown.items()}
         past_fits = self.past_fits.keeping(keep)
-        return replace(self, cohort=self.cohort.copy(keep), past_fits=past_fits, unknown=unknown, whole=self)
+        return replace(
+            self,
+            cohort=self.cohort.copy(keep),
+            records=self.records.keeping(keep),
+            past_fits=past_fits,
+            unknown=unknown,
+            whole=self,
+        )
 
     @property
     def outside_the_theory(self) -> str | None:

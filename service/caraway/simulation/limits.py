@@ -69,7 +69,7 @@ def as_tested(theory: Theory, questions: Sequence[Question]) -> list[LimitingEff
 
 def _standardised(theory: Theory, subgroup: int | None) -> Standardised | None:
     world = theory.world
-    model = theory.design.adjusting_model
+    model = theory.design.adjusting_model()
     members = world.members(subgroup)
     if not world.mass[members].any():
         return None

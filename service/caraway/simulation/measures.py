@@ -164,7 +164,7 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence, last_fit:
     if model.has_interaction:
         p = arms_agree(model, fit, spread, slopes_only=True).p_value
         measures["interaction_rejected"] = p <= design.monitoring.two_sided_alpha
-    elif any(other.adjusting_model.has_interaction for other in targets.scenario.designs):
+    elif any(other.adjusting_model().has_interaction for other in targets.scenario.designs):
         measures["interaction_rejected"] = np.full(cohort.replicates, np.nan)  # designs share one table's columns
     return measures
 

@@ -152,7 +152,7 @@ def _effect_plans(
 
 def _variances(theory: Theory) -> list[Array]:
     """V_k = L_k L_kᵀ (d, d) for each arm, from the covariance's loadings L_k. NaN for what cannot be estimated."""
-    coefficients = theory.design.adjusting_model.coefficients(theory.fit)[0]
+    coefficients = theory.design.adjusting_model().coefficients(theory.fit)[0]
     estimable = np.isfinite(coefficients) & theory.covariance.known[0, :, None]
     by_arm = np.where(estimable[:, :, None], theory.covariance.theta[0], np.nan)
     return [loadings @ loadings.T for loadings in by_arm]

@@ -95,7 +95,7 @@ class Population:
 
         scenario = self.scenario
         design = scenario.design
-        budget = int(np.clip(8e6 / (len(design.arms) * design.adjusting_model.parameters), 2**12, 2**16))
+        budget = int(np.clip(8e6 / (len(design.arms) * design.adjusting_model().parameters), 2**12, 2**16))
         sources = [scenario.covariates.get(covariate.name) for covariate in design.covariates]
         sources += [None, scenario.exposure]  # the site is no term of the model
         discrete = {axis: source.masses for axis, source in enumerate(sources) if isinstance(source, Levels)}

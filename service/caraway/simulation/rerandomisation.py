@@ -110,7 +110,7 @@ class Recording:
             change = state.apply(entry)
             state.caught_up_randomiser()  # entry by entry, so that the steps keep the ledger's order
             if isinstance(change, Refitting):
-                recorder.steps.append(Advancing(change.response_count()))
+                recorder.steps.append(Advancing(change.response_count(state.patients.steering_outcome)))
         conduct = state.conduct
         reasons = {
             "Patients were imported, and this design did not allocate them.": phases["imported"],

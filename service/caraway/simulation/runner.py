@@ -183,6 +183,6 @@ def _arrivals(arrival: Array) -> Iterator[list[Delivery]]:
 
 def chunks(design: Design, patients: int, replicates: int) -> Iterator[range]:
     """Batches whose size depends on the design alone, so that even rounding is the same on any number of cores."""
-    numbers_per_trial = patients * len(design.arms) * design.adjusting_model.parameters
+    numbers_per_trial = patients * len(design.arms) * design.adjusting_model().parameters
     size = int(np.clip(CHUNK_NUMBERS // numbers_per_trial, 4, 1000))
     return (range(start, min(start + size, replicates)) for start in range(0, replicates, size))

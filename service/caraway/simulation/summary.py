@@ -76,7 +76,7 @@ class Summary:
             comparisons=[self._comparison(k) for k in comparisons],
             effects=[self._effect(k) for k in comparisons],
             interaction_rejection=self._mean("interaction_rejected")
-            if design.adjusting_model.has_interaction
+            if design.adjusting_model().has_interaction
             else None,
             any_rejection=results.FamilywiseRejections(
                 design_based=self._mean("design_based_any"), score=self._mean("score_any"), wald=self._mean("wald_any")

@@ -44,7 +44,7 @@ class Theory:
         #: π at the true θ, (P, K).
         self.chances = self._chances()
         #: Of the model that has every term.
-        self.fit, self.covariance = self.estimates(design.adjusting_model)
+        self.fit, self.covariance = self.estimates(design.adjusting_model())
         self.proportions = self._proportions()
         limit = self.proportions.limit()
         self.sigma1 = multinomial(limit.target)
@@ -85,7 +85,7 @@ class Theory:
     @cached_property
     def _cohort(self) -> Cohort:
         """One trial of K × P patients, in which every point is put on every arm and responds as expected."""
-        model = self.design.adjusting_model
+        model = self.design.adjusting_model()
         points = self.world.points
         count = len(points.x)
         cohort = Cohort(1, model.arms, model.terms, 0, model.arms * count)
