@@ -44,7 +44,7 @@ def test_the_facts_are_those_of_the_ledger(lite):
     before = lite.report()
     amend(lite, allocation={"floor": 0.05}, drop_arms=["ARMTHREE"])
     amend(lite, add_arms=["armfour"], drop_arms=["armthree"])
-    amend(lite, max_patients=500)
+    amend(lite, max_patients=500, allocation={"floor": 0.05})
     run(lite, table[40:])
 
     history = lite.report()["allocation_history"]
@@ -63,6 +63,7 @@ def test_the_facts_are_those_of_the_ledger(lite):
         ("arm_added", "armfour", 41),
     ]
     said = words(lite)
+    assert "New settings: floor 0.05. Until then: floor 0.1." in said
     for fact in ("began after patient 13.", "every 4 responses", "is now 5.0%", "also adjusted for age", "doubts"):
         assert fact in said
     assert lite.report(at=before["ledger_position"])["allocation_history"] == before["allocation_history"]

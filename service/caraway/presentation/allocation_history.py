@@ -175,7 +175,8 @@ def _change_grid(history: AllocationHistory) -> Grid:
 
 def _what_changed(change: AllocationChange) -> str:
     if change.kind == "settings":
-        return f"New settings: {_settings(change.settings)}."
+        earlier = f" Until then: {_settings(change.earlier_settings)}." if change.earlier_settings else ""
+        return f"New settings: {_settings(change.settings)}.{earlier}"
     if change.kind == "subgroup_closed":
         return f"The subgroup {change.subgroup} was closed."
     arm = f"The arm {change.arm}" if change.arm else "An arm"

@@ -1,7 +1,7 @@
 """How the trial's patients were allocated, and each change to that. `exclude` leaves nobody out of it."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -66,18 +66,21 @@ def steering_covariates(snapshot: Snapshot) -> list[str]:
 def allocation_changes(snapshot: Snapshot) -> Iterator[AllocationChange]:
     """Amendments are cumulative, so one that repeats an earlier one adds nothing."""
     so_far: list[dict[str, Any]] = []
-    for amendment in snapshot.amendments:
+    plans = [plan.model_dump() for plan in snapshot.allocation_plans]
+    for amendment, (before, after) in zip(snapshot.amendments, pairwise(plans), strict=True):
         new = [step for step in _steps(amendment, snapshot.design) if step not in so_far]
         so_far += new
-        if settings := amendment["changes"].get("allocation"):
-            new.append({"kind": "settings", "settings": _disclosed(settings, snapshot)})
+        if changed := [name for name in after if after[name] != before.get(name)]:
+            settings = _disclosed({name: after[name] for name in changed}, snapshot)
+            earlier = _disclosed({name: before[name] for name in changed if name in before}, snapshot)
+            new.append({"kind": "settings", "settings": settings, "earlier_settings": earlier})
         for step in new:
             change = AllocationChange.of(
                 ledger_position=amendment["ledger_position"],
                 time=amendment["time"],
                 after_patient=amendment["enrolled"],
                 reason=amendment["reason"],
-                **{"arm": None, "subgroup": None, "settings": {}, **step},
+                **{"arm": None, "subgroup": None, "settings": {}, "earlier_settings": {}, **step},
             )
             # A reason is free text, and may name an arm.
             yield change.model_copy(update={"arm": None, "reason": None}) if snapshot.coded else change

@@ -61,7 +61,9 @@ class Method2(Method):
 
     def checked_in_report(self, analysis: Analysis) -> dict[str, Any]:
         comparisons: dict[str, Any] = {"comparisons": {"__all__": set(self.compared)}}
-        checked = build_report(analysis).model_dump(include={**comparisons, "strata": {"__all__": comparisons}})
+        checked = build_report(analysis, learns=False).model_dump(
+            include={**comparisons, "strata": {"__all__": comparisons}}
+        )
         # Its reports did not compare the other arms once the control was dropped.
         return {**checked, "comparisons": checked["comparisons"][: len(analysis.compared)]}
 
@@ -128,7 +130,7 @@ class Method3(Method2):
             "subgroups": {"__all__": of_subgroup | means | comparisons},
             "ranking": {"__all__": {"arm", "mean", "std_error"}},
         }
-        return build_report(analysis).model_dump(include=checked)
+        return build_report(analysis, learns=False).model_dump(include=checked)
 
 
 def _decided(design: Design, series: LookSeries, findings: Findings, looked: Looked, place: int) -> LookComparison:

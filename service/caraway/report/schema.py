@@ -68,6 +68,8 @@ class AllocationChange(Part):
     """Null for a change that holds for everyone."""
     settings: dict[str, Any]
     """Their new values."""
+    earlier_settings: dict[str, Any]
+    """What they were until then, if they were set."""
     reason: str | None
     """With `arm` and any weights, null in a coded report."""
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from caraway.design import Design
+from caraway.design.allocation import AllocationPlan
 from caraway.design.hypotheses import Hypothesis
 from caraway.design.subgroups import Closures
 from caraway.errors import Invalid
@@ -47,6 +48,8 @@ class Snapshot:
     closures: Closures
     rule_changes: int
     amendments: list[dict[str, Any]]
+    #: The rule's settings in each version of the design, so one more than there are amendments.
+    allocation_plans: list[AllocationPlan]
     looks: list[RecordedLook]
     planned_size: int | None
     first_planned: int | None
@@ -91,6 +94,7 @@ class Snapshot:
             closures=conduct.closures,
             rule_changes=conduct.rule_changes,
             amendments=list(conduct.amendments),
+            allocation_plans=[rule.design.allocation for rule in conduct.rules],
             looks=looks_of(state),
             planned_size=conduct.planned_size,
             first_planned=conduct.first_planned,
