@@ -1,5 +1,6 @@
 """The estimates that every part of a report shares."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
@@ -51,14 +52,19 @@ class Analysis:
         """`version` is for a look under older methods. `versus` is an arm to compare the others with."""
         self.snapshot = snapshot
         self.design = snapshot.design
+        #: All that is on record. `evidence.cohort` is what comparisons count.
         self.cohort = snapshot.cohort
+        #: What `evidence` is of: None for the primary outcome.
+        self.outcome: str | None = None
+        self.response = self.design.response
         self.n = snapshot.cohort.size
         #: None if the comparisons are the design's own.
         self.versus = _other_comparator(self.design, versus)
         #: In everyone.
         self.compared = self._compared()
         fit = None if snapshot.excluded else snapshot.fit
-        evidence = self.design.evidence(self.cohort, fit, start=snapshot.fit, version=version)
+        counted = snapshot.counted()
+        evidence = self.design.evidence(counted, fit if counted is self.cohort else None, snapshot.fit, version)
         self.evidence = evidence.about(questions_of(self.compared))
         #: The model that allocates, with its `samples`, `fit` and `covariance`. The evidence's may have more terms.
         self.model = snapshot.design.model
@@ -71,6 +77,22 @@ class Analysis:
         self.covariance = allocating.covariance
         self.enrolled = np.bincount(self.cohort.arm[0], minlength=self.model.arms)
         self.responded = np.bincount(self.cohort.arm[self.cohort.responded], minlength=self.model.arms)
+
+    def of_outcome(self, name: str) -> "Analysis":
+        """The same, with the `cohort`, `responded` and `evidence` of a further outcome."""
+        other = copy.copy(self)
+        other.outcome = name
+        other.response = self.design.outcome(name)
+        other.cohort = self.snapshot.holding(name)
+        other.responded = np.bincount(other.cohort.arm[other.cohort.responded], minlength=self.model.arms)
+        evidence = self.design.evidence(self.snapshot.counted(name), version=type(self.evidence), outcome=name)
+        other.evidence = evidence.about(questions_of(self.compared))
+        return other
+
+    @property
+    def direction(self) -> int:
+        """What puts a difference in `response` on the scale where larger is better."""
+        return 1 if self.response.better == "higher" else -1
 
     def _compared(self) -> list[Hypothesis]:
         design = self.design

@@ -22,7 +22,7 @@ OPPOSITE_DECISIONS = {"arm_better": "arm_worse", "arm_worse": "arm_better"}
 #: Of a look's comparison. They stay as they are when its two arms change places.
 SYMMETRIC_FIELDS = (
     *("std_error", "overall_p_value", "conditional_power"),
-    *("information_fraction", "boundary", "boundary_probability", "alpha"),
+    *("information_fraction", "boundary", "boundary_probability", "alpha", "followed_to"),
 )
 
 

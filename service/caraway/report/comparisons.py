@@ -41,7 +41,7 @@ def compare(
         "z": z,
         "p_value": p_value,
         "adjusted_p_value": adjusted(hypotheses, np.where(is_tested, p_value, np.nan)),
-        "probability_better": special.ndtr(analysis.design.direction * z),
+        "probability_better": special.ndtr(analysis.direction * z),
     }
     return [row_type.of(**row) for row in rows_of(hypotheses, **_stacked(by_arm), **tests)]
 
@@ -68,7 +68,7 @@ def critical_value(analysis: Analysis) -> float:
 
 
 def _row_type(analysis: Analysis) -> type[Comparison]:
-    response = analysis.design.response
+    response = analysis.response
     if response.kind.compares_hazards:
         return SurvivalComparison
     return OrdinalComparison if response.levels else Comparison
@@ -105,8 +105,9 @@ def _overall_columns(analysis: Analysis, hypothesis: Hypothesis, comparison: des
     }
     if isinstance(comparison, design_based.SurvivalContrast):
         columns["horizon"] = comparison.horizon
+        columns["followed_to"] = comparison.followed_to
         columns |= _ratio_columns(analysis, pair, "hazard_ratio", *comparison.log_hazard_ratio)
-    if levels := analysis.design.response.levels:
+    if levels := analysis.response.levels:
         columns |= _ordinal_columns(analysis, pair, len(levels))
     return columns
 
@@ -119,10 +120,11 @@ def _ratio_columns(analysis: Analysis, pair: Pair, name: str, log_ratio: Array, 
 
 
 def _ordinal_columns(analysis: Analysis, pair: Pair, levels: int) -> Columns:
-    level = analysis.cohort.extra.astype(int) - 1
-    cells = design_based.balanced_cells(analysis.snapshot.rule, analysis.cohort, False)
+    counted = analysis.evidence.cohort
+    level = counted.extra.astype(int) - 1
+    cells = design_based.balanced_cells(analysis.snapshot.rule, counted, False)
     chance_of_higher, std_error = ordinal.win_probability(pair, level, levels, cells)
-    win = chance_of_higher if analysis.design.direction > 0 else 1 - chance_of_higher
+    win = chance_of_higher if analysis.direction > 0 else 1 - chance_of_higher
     lower, upper = analysis.evidence.chance_interval(pair, win, std_error, critical_value(analysis))
     on_control, on_arm = np.where(pair.enough[:, None], ordinal.distributions(pair, level, levels), np.nan)
     return {

@@ -97,6 +97,6 @@ def _pace(occasion: Occasion, hypothesis: Hypothesis, own_fraction: float) -> fl
     ended = [design.partition.names.index(name) for name in closed]
     if hypothesis.question.subgroup in ended:
         return 0.0
-    information = occasion.series.information_by_patient(snapshot.cohort)
+    information = occasion.series.information_by_patient(snapshot.counted())
     where_open = information[~np.isin(snapshot.cohort.subgroup, ended)].sum()
     return float(own_fraction * occasion.planned_information / max(where_open, 1))

@@ -12,8 +12,8 @@ from caraway.stats.linalg import Array
 
 
 def standardise(analysis: Analysis, members: Array | None = None) -> Standardised:
-    x = analysis.cohort.x if members is None else analysis.cohort.x.take(members, axis=1)
     evidence = analysis.evidence
+    x = evidence.cohort.x if members is None else evidence.cohort.x.take(members, axis=1)
     return Standardised(evidence.model, evidence.fit, evidence.covariance, x)
 
 

@@ -34,6 +34,8 @@ class LookComparison(View):
     """Φ(z), signed so that it is of benefit. With a margin, it is of being no worse than that."""
     boundary_probability: float | None = None
     """Φ(boundary), which `probability_better` must reach to cross for benefit."""
+    followed_to: float | None = None
+    """For censored times: the shorter of the two arms' longest follow-ups. The decision holds up to that time."""
     std_error: float | None = None
     conditional_power: float | None = None
     """The chance of crossing for benefit at a later look, if the present trend is the truth. Null at the final look."""
@@ -85,6 +87,8 @@ class Look(View):
     worst: str | None = None
     best_boundary: float | None = None
     """With no control: the boundary that is not adjusted for the number of pairs."""
+    as_of: str | None = Field(None, exclude_if=absent)
+    """Where an outcome has a window or a visit gap: the time from which they were reckoned."""
     ledger_position: int
     time: str
 

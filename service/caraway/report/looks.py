@@ -1,7 +1,7 @@
 """What a look finds. `report.methods` has the versions of the computation."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -135,9 +135,11 @@ class Method(ABC):
     statistics: ClassVar[tuple[Statistic, ...]]
     #: What its looks and their frozen reports are computed with.
     evidence: ClassVar[type[Evidence]]
+    #: Whether it adjusts for the covariates as corrected, and not as randomised.
+    corrected: ClassVar[bool] = True
 
     def analyse(self, snapshot: Snapshot) -> Analysis:
-        return Analysis(snapshot, self.evidence)
+        return Analysis(replace(snapshot, corrected=self.corrected), self.evidence)
 
     @np.errstate(all="ignore")
     def assess(self, analysis: Analysis, final: bool, arm: str | None = None) -> Assessment:
@@ -151,7 +153,8 @@ class Method(ABC):
 
     def can_test(self, design: Design) -> bool:
         """Whether a release that took looks with it knew such a design."""
-        return design.has_control and not design.subgroups
+        waits = design.response.window_days or design.response.visit_gap_days
+        return design.has_control and not (design.subgroups or design.outcomes or waits)
 
     def assess_on(self, analysis: Analysis, occasion: Occasion) -> Assessment:
         comparisons = self.compare(analysis, occasion)

@@ -72,17 +72,19 @@ class Method3(Method2):
     """It holds the design-based tails, tests a hazard ratio's margin by its score, and ties times split by rounding.
 
     It brings subgroups and trials with no control, and counts no patients who came after the control was dropped.
+    It adjusts for the covariates as randomised, and counts only the responses that have settled.
     """
 
     number = 3
     evidence = TemperedEvidence
-    compared = Method2.compared | {"probability_better"}
+    corrected = False
+    compared = Method2.compared | {"probability_better", "followed_to"}
 
     def can_test(self, design: Design) -> bool:
         return True
 
     def counted(self, snapshot: Snapshot) -> Cohort:
-        return counted_patients(snapshot.design, snapshot.cohort, snapshot.dropped)
+        return counted_patients(snapshot.design, snapshot.counted(), snapshot.dropped)
 
     def assess_on(self, analysis: Analysis, occasion: Occasion) -> Assessment:
         design = analysis.design
@@ -95,13 +97,15 @@ class Method3(Method2):
             findings.z,
             findings.estimate,
             np.array([occasion.fraction]),
-            series.own_fractions(analysis.cohort, occasion.planned_information),
+            series.own_fractions(analysis.evidence.cohort, occasion.planned_information),
             occasion.final,
             retired=np.array([list(map(analysis.snapshot.is_retired, series.hypotheses))]),
         )
         if not looked.taken[0]:
             raise NotEstimable
         comparisons = [_decided(design, series, findings, looked, k) for k in range(len(series.hypotheses))]
+        if design.response.kind.compares_hazards:
+            _add_follow_up(comparisons, analysis.evidence.about(series.questions))
         if family.has_subgroups:
             add_advice(comparisons, analysis, occasion, own_courses(occasion, looked))
         else:
@@ -153,6 +157,11 @@ def _decided(design: Design, series: LookSeries, findings: Findings, looked: Loo
         probability_better=plain(special.ndtr(design.direction * z)),
         boundary_probability=plain(special.ndtr(boundary)),
     )
+
+
+def _add_follow_up(comparisons: list[LookComparison], evidence: Evidence) -> None:
+    for comparison, contrast in zip(comparisons, evidence.survival_comparisons, strict=True):
+        comparison.followed_to = plain(contrast.followed_to[0])
 
 
 METHODS: dict[int, Method] = {method.number: method for method in (Method1(), Method2(), Method3())}

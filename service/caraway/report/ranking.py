@@ -47,13 +47,15 @@ def mean_on(arm: int, comparisons: Sequence[ArmContrast]) -> ArmMean:
 def ranking(analysis: Analysis) -> list[RankedArm]:
     """In the design's order. An arm with too few responses takes no part."""
     arms = analysis.design.arms
-    ranked = np.flatnonzero(analysis.responded >= LEAST_RESPONSES).tolist()
+    counted = analysis.evidence.cohort
+    responses = counted.by_arm(counted.responded, len(arms))[0]
+    ranked = np.flatnonzero(responses >= LEAST_RESPONSES).tolist()
     mean, std_error, best, worst = np.full((4, len(arms)), np.nan)
     if len(ranked) > 1:
         evidence = analysis.evidence.about([Question(arm, other) for other, arm in combinations(ranked, 2)])
         for arm in ranked:
             mean[arm], std_error[arm], _ = mean_on(arm, evidence.comparisons)
-        best[ranked], worst[ranked] = _chances(evidence, ranked, analysis.design.direction)
+        best[ranked], worst[ranked] = _chances(evidence, ranked, analysis.direction)
     return [
         RankedArm.of(
             arm=name, mean=mean[k], std_error=std_error[k], probability_best=best[k], probability_worst=worst[k]

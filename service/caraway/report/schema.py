@@ -145,6 +145,8 @@ class Comparison(StratumComparison):
 class SurvivalComparison(Comparison):
     horizon: Number
     """The time to which the means are restricted."""
+    followed_to: Number = None
+    """The shorter of the two arms' longest follow-ups, as counted. The test says nothing of later times."""
     hazard_ratio: Number
     hazard_ratio_lower: Number
     hazard_ratio_upper: Number
@@ -326,6 +328,10 @@ class Report(Part):
     ledger_position: int
     status: str
     closed_at: str | None = Field(None, exclude_if=absent)
+    as_of: str | None = Field(None, exclude_if=absent)
+    """Where an outcome has a window or a visit gap: the time from which they are reckoned."""
+    covariates: Literal["corrected"] | None = Field(None, exclude_if=absent)
+    """Left out where the comparisons and strata go by the covariates as randomised."""
     design_version: int
     enrolled: int
     responded: int

@@ -12,12 +12,14 @@ from caraway.design.allocation import AllocationPlan
 from caraway.design.hypotheses import Hypothesis
 from caraway.design.subgroups import Closures
 from caraway.errors import Invalid
+from caraway.formats.dates import days_since_1970
 from caraway.ledger.parts.past_fits import PastFits
 from caraway.ledger.state import TrialState
 from caraway.report.records import Records
 from caraway.report.schedule import RecordedLook, counted_patients, with_deviations
 from caraway.stats.allocation.rules import Rule, SmoothRule
 from caraway.stats.cohort import Cohort
+from caraway.stats.inference.settling import after_window, before_gap
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import Fit
 
@@ -56,6 +58,8 @@ class Snapshot:
     #: Of the last entry, and of the one that closed the trial.
     time: str
     closed_at: str | None
+    #: The report's date, from which windows and visit gaps are reckoned. It is never after the closing.
+    as_of: str
     #: What the arms' codes follow from.
     key: str
     #: For each covariate that may be missing, whether each patient's still is.
@@ -64,10 +68,14 @@ class Snapshot:
     whole: "Snapshot | None" = None
     coded: bool = False
     findings_withheld: bool = False
+    #: Whether comparisons adjust for the covariates as corrected, and not as randomised.
+    corrected: bool = False
 
     @classmethod
-    def of(cls, state: TrialState) -> "Snapshot":
+    def of(cls, state: TrialState, as_of: str | None = None) -> "Snapshot":
+        """`as_of` is a time, and by default that of the last entry."""
         conduct = state.conduct
+        as_of = as_of or state.head.time
         patients = state.patients
         randomiser = state.caught_up_randomiser()
         marked: dict[str, list[int]] = {mark: sorted(indices) for mark, indices in patients.marked.items()}
@@ -101,6 +109,7 @@ class Snapshot:
             key=state.first_hash,
             time=state.head.time,
             closed_at=conduct.closed_at,
+            as_of=min(as_of, conduct.closed_at or as_of),
             unknown={
                 name: np.array([patient.covariates[name] is None for patient in patients], bool)
                 for name in may_be_missing
@@ -115,9 +124,33 @@ class Snapshot:
         """`cohort`, with all that is on record of that outcome."""
         return self.cohort if outcome is None else self.records.holding(self.cohort, outcome)
 
+    @property
+    def days_elapsed(self) -> Array:
+        """Since each patient was randomised, (1, n). A patient with no date is taken to be from long ago."""
+        elapsed = days_since_1970([self.as_of]) - self.records.randomised_on
+        return np.where(np.isnan(elapsed), np.inf, elapsed)[None]
+
+    @property
+    def waits(self) -> bool:
+        """Whether any outcome has a window or a visit gap, so that what is counted depends on the date."""
+        outcomes = [self.design.response, *(self.design.outcomes or ())]
+        return any(outcome.window_days or outcome.visit_gap_days for outcome in outcomes)
+
+    def counted(self, outcome: str | None = None) -> Cohort:
+        """What comparisons of an outcome count, for reading only. A patient who is not counted yet has no chances."""
+        cohort = self.holding(outcome)
+        if not self.corrected:
+            cohort = self.records.as_randomised(cohort, self.design)
+        response = self.design.outcome(outcome)
+        if response.window_days:
+            return after_window(cohort, self.days_elapsed, response.window_days)
+        if response.visit_gap_days and (unit := response.days_in_unit):
+            return before_gap(cohort, self.days_elapsed / unit, response.visit_gap_days / unit)
+        return cohort
+
     def information(self, arm: str | None = None) -> int:
         """Before any patients were left out."""
-        informing = counted_patients(self.design, (self.whole or self).cohort, self.dropped)
+        informing = counted_patients(self.design, (self.whole or self).counted(), self.dropped)
         return self.design.series_of(arm).information(informing)
 
     def is_stopped(self, arm: str, subgroup: str | None) -> bool:

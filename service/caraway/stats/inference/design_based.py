@@ -112,9 +112,14 @@ class SurvivalContrast(ArmContrast):
         self._beyond_terms = beyond_terms
 
     @cached_property
-    def horizon(self) -> Array:
+    def followed_to(self) -> Array:
+        """The time up to which both arms have a patient at risk, (B,). The data say nothing of later times."""
         longest = self.survival.longest.min(axis=0)
-        return np.full_like(longest, self._horizon) if self._horizon else np.where(longest > 0, longest, np.nan)
+        return np.where(longest > 0, longest, np.nan)
+
+    @cached_property
+    def horizon(self) -> Array:
+        return np.full_like(self.followed_to, self._horizon) if self._horizon else self.followed_to
 
     @cached_property
     def difference(self) -> Difference:

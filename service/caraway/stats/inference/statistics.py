@@ -182,13 +182,13 @@ class Evidence:
         if not (statistic == "design_based" and self.outcome.compares_hazards):
             return self.effect(statistic, null)
         by_arm = []
-        for comparison in self._survival_comparisons:
+        for comparison in self.survival_comparisons:
             log_ratio, std_error = comparison.log_hazard_ratio
             by_arm.append((-log_ratio, std_error))
         return _normal_contrast(by_arm)
 
     @property
-    def _survival_comparisons(self) -> list[SurvivalContrast]:
+    def survival_comparisons(self) -> list[SurvivalContrast]:
         return [comparison for comparison in self.comparisons if isinstance(comparison, SurvivalContrast)]
 
     def tail_size(self, pair: Pair) -> Array:
@@ -252,7 +252,7 @@ class TemperedEvidence(Evidence):
             return super().z(statistic, null)
         if null and self.outcome.compares_hazards:
             # Its variance is taken under the null already, so it is not tempered.
-            return np.stack([comparison.survival.score_z(-null) for comparison in self._survival_comparisons], axis=1)
+            return np.stack([comparison.survival.score_z(-null) for comparison in self.survival_comparisons], axis=1)
         return tails.tempered(super().z(statistic, null), self.tail_sizes(statistic))
 
     def hazard_ratios_at(self, moves: Array, null: float) -> Array:
@@ -261,7 +261,7 @@ class TemperedEvidence(Evidence):
             return super().hazard_ratios_at(moves, null)
         log_ratios = np.full(moves.shape, np.nan)
         for row, place in np.argwhere(~np.isnan(moves)):
-            survival = self._survival_comparisons[place].survival
+            survival = self.survival_comparisons[place].survival
             log_ratios[row, place] = survival.log_ratio_at(-moves[row, place])[0]
         return np.exp(log_ratios)
 
