@@ -234,6 +234,9 @@ def test_the_tables_follow_another_comparator_and_the_verdict_does_not(lite):
     *same, last = lead(lite, versus="Low")
     assert same == lead(lite)
     assert "The plan does not test them" in last
+    shown = terminal(lite, "report", "t", "--versus", "Low")
+    assert same[0] in shown
+    assert "Differences in mean against Low (outside the plan)" in shown
     browser = as_token(lite)
     link = re.search('href="([^"]*)">Against Low', browser.get("/console/trials/t/report").text)[1]
     page = browser.get(html.unescape(link))

@@ -31,6 +31,7 @@ def report(
     cut_off: Annotated[str | None, typer.Option(help="Or a date: leave out what was entered later.")] = None,
     coded: Annotated[bool, typer.Option("--coded", help="Letters for the arms. Needs --html or --json.")] = False,
     by: Annotated[list[str] | None, typer.Option(help="The strata, such as sex,site.")] = None,
+    versus: Annotated[str | None, typer.Option(help="An arm to compare the others with, outside the plan.")] = None,
     html: Html = None,
     url: Url = None,
     as_json: AsJson = False,
@@ -39,10 +40,13 @@ def report(
     if coded and not (html or as_json):
         raise typer.BadParameter("needs --html or --json", param_hint="--coded")
     with connected(url) as client:
-        options: dict[str, Any] = {"at": at, "cut_off": cut_off, "coded": coded, "by": by}
+        options: dict[str, Any] = {"at": at, "cut_off": cut_off, "coded": coded, "by": by, "versus": versus}
         reply = dict(client.report(trial, **options))
         design = client.design(trial)
         looks = [] if as_json or coded else client.looks(trial)
+        of_the_plan = reply
+        if reply.get("versus") and not (as_json or coded):
+            of_the_plan = dict(client.report(trial, at=reply["ledger_position"], by=by))
         if html:
             # The page is of the same data, even if the trial has gone on meanwhile.
             options["at"] = None if cut_off else reply["ledger_position"]
@@ -50,7 +54,7 @@ def report(
     if as_json:
         show_json(reply)
     elif not coded:
-        _show_report(reply, design, looks)
+        _show_report(reply, of_the_plan, design, looks)
 
 
 def _parsed(model: type[Model], reply: Json) -> Model:
@@ -63,7 +67,8 @@ def _write_page(path: Path, text: str) -> None:
         page.write(text)
 
 
-def _show_report(report_json: Json, design_json: Json, looks_json: Sequence[Json]) -> None:
+def _show_report(report_json: Json, of_the_plan: Json, design_json: Json, looks_json: Sequence[Json]) -> None:
+    """`of_the_plan` is the same report with the plan's own comparisons, on which the verdict rests."""
     from caraway.design import Design
     from caraway.presentation import labels, summary
     from caraway.presentation.sections import report_sections
@@ -75,7 +80,7 @@ def _show_report(report_json: Json, design_json: Json, looks_json: Sequence[Json
     design = _parsed(Design, design_json)
     taken = [_parsed(Look, look_json) for look_json in looks_json]
     looks = [look for look in taken if look.ledger_position <= closed_report.ledger_position]
-    verdict = reach_verdict(closed_report, design, looks)
+    verdict = reach_verdict(_parsed(Report, of_the_plan), design, looks)
     say(f"{summary.heading(verdict)}: {closed_report.trial}", "bold")
     say(labels.outcome_sentence(design))
     for sentence in summary.sentences(closed_report, design, verdict):
