@@ -30,11 +30,19 @@ def by_sex(truth, family="binomial", shares=(0.5, 0.5), plan=(), **more):
     return world
 
 
-def curved():
+def curved(**changes):
     """In women the arms are curves in age with the same average, and the design fits lines."""
     world = by_sex([(0.0, 0.8, 0.0), (1.0, -0.8, 0.6)], "gaussian")
     world["truth"]["a"]["squares"] = {"age": 0.5}
     world["truth"]["b"]["squares"] = {"age": -0.5}
+    world["design"] |= changes
+    return world
+
+
+def curved_alike():
+    world = by_sex([(0.0, 0.8, 0.0), (0.0, 0.8, 0.6)], "gaussian")
+    for truth in world["truth"].values():
+        truth["squares"] = {"age": 0.5}
     return world
 
 
@@ -70,12 +78,14 @@ WITH_SUBGROUPS = {
     "Helps men only": by_sex(HELPS_MEN),
     "Helps men only, with drift and late responses": by_sex(HELPS_MEN, drift=1.5, delay=30, missing=0.1),
     "Helps men only, and a fifth planned to be women where half are": by_sex(HELPS_MEN, shares=(0.2, 0.8)),
-    "Helps men only, normal, a curve fitted as a line": curved(),
+    "Helps men only, normal, opposite curves fitted as lines": curved(),
     "Helps men only, and age matters but does not steer": not_steered_by_age(HELPS_MEN),
     "Helps men only, beside a third arm like the control": by_sex([*HELPS_MEN, CONTROL]),
     "Helps men only, censored Weibull times": censored(0.4),
     "Helps men as it harms women, also tested in everyone": by_sex([risks(0.4), risks(0.3, 0.5)], plan=EVERYONE),
     "Crossover: 65% in men and 20% in women, against 40%": by_sex([risks(0.4), risks(0.2, 0.65)]),
+    "The opposite curves under complete randomisation": curved(allocation={"rule": "complete"}),
+    "Helps men only, normal, one curve fitted as a line": curved_alike(),
 }
 
 
