@@ -94,6 +94,7 @@ def _world(world: Scenario) -> dict[str, str]:
         "Censoring": world.censoring,
         "Patients per unit of time": world.accrual,
         "Arms dropped, at a share of patients": world.drop_arms,
+        "Arms dropped in a subgroup, at a share of patients": world.drop_in_subgroups,
         "Share of patients ineligible for an arm": world.ineligible,
         "Share of patients with a covariate not yet known": world.unknown,
     }
