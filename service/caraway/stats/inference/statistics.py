@@ -14,6 +14,7 @@ from caraway.stats.cohort import Cohort, Question
 from caraway.stats.inference import tails
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
 from caraway.stats.inference.margins import widened
+from caraway.stats.inference.responding import weighted_for_loss
 from caraway.stats.inference.score import compare_arms
 from caraway.stats.inference.standardised import Contrast, Standardised
 from caraway.stats.inference.weighting import Difference, Pair
@@ -74,7 +75,8 @@ class Evidence:
         self.questions = tuple(questions)
         self.horizon = horizon
         self.fitted = Fitted(model, cohort, fit, start)
-        # These two are shared with every `about`, so that nothing is worked out twice.
+        # These three are shared with every `about`, so that nothing is worked out twice.
+        self._weighted: list[Cohort] = []
         self._contrasts: dict[Question, ArmContrast] = {}
         self._score_z: dict[Question, Array] = {}
 
@@ -86,6 +88,16 @@ class Evidence:
         other.questions = tuple(questions)
         vars(other).pop("concurrent_effects", None)
         return other
+
+    @property
+    def weighted(self) -> Cohort:
+        """`cohort`, with the chances by which the design-based comparisons weight."""
+        if not self._weighted:
+            self._weighted.append(self._weigh())
+        return self._weighted[0]
+
+    def _weigh(self) -> Cohort:
+        return self.cohort
 
     @property
     def samples(self) -> Samples:
@@ -172,7 +184,7 @@ class Evidence:
         if not (null and self.outcome.is_proportion):
             return effect
         errors = [
-            widened(error, Pair.of(self.cohort, question), self.cohort.y, null)
+            widened(error, Pair.of(self.weighted, question), self.cohort.y, null)
             for question, error in zip(self.questions, effect.std_error.T, strict=True)
         ]
         return replace(effect, std_error=np.stack(errors, axis=1))
@@ -239,10 +251,13 @@ class Evidence:
 class TemperedEvidence(Evidence):
     """Design-based tests use z*, a margin for the hazard ratio has a score test, and rounding splits no tie.
 
-    `verify` recomputes looks with this class too.
+    The weights allow for who responds. `verify` recomputes looks with this class too.
     """
 
     time_tolerance = 1e-8
+
+    def _weigh(self) -> Cohort:
+        return weighted_for_loss(self.cohort)
 
     def tail_size(self, pair: Pair) -> Array:
         return pair.responses.sum(axis=0)
