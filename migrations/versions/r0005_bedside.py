@@ -1,4 +1,7 @@
-"""Finding a patient without loading their trial; damage; suspended access; who was shown a link; mail given up."""
+"""Finding a patient without loading their trial; damage; suspended access; who was shown a link; mail given up.
+
+Also the responses to further outcomes, of which no earlier release has any.
+"""
 
 import json
 from collections.abc import Iterator
@@ -31,6 +34,20 @@ def upgrade() -> None:
         *(sa.Column(name, sa.Text, nullable=False) for name in ("trial", "code", "bare_code")),
         *(sa.Column(name, sa.Integer, nullable=False) for name in ("number", "ledger_position")),
         sa.PrimaryKeyConstraint("trial", "bare_code", "code", name="pk_given_kits"),
+    )
+    op.create_table(
+        "further_responses",
+        sa.Column("trial", sa.Text, nullable=False),
+        sa.Column("number", sa.Integer, nullable=False, autoincrement=False),
+        sa.Column("outcome", sa.Text, nullable=False),
+        sa.Column("value", sa.Double, nullable=False),
+        sa.Column("exposure", sa.Double),
+        sa.Column("event", sa.Boolean),
+        sa.Column("ledger_position", sa.Integer, nullable=False),
+        sa.PrimaryKeyConstraint("trial", "number", "outcome", name="pk_further_responses"),
+        sa.ForeignKeyConstraint(
+            ["trial", "number"], ["patients.trial", "patients.number"], name="fk_further_responses_patients"
+        ),
     )
     op.create_table(
         "damage",

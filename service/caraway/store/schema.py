@@ -127,6 +127,19 @@ responses = Table(
     ForeignKeyConstraint(["trial", "number"], ["patients.trial", "patients.number"]),
 )
 
+further_responses = Table(
+    "further_responses",
+    metadata,
+    Column("trial", Text, primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("outcome", Text, primary_key=True),
+    Column("value", Double, nullable=False),
+    Column("exposure", Double),
+    Column("event", Boolean),
+    Column("ledger_position", Integer, nullable=False),
+    ForeignKeyConstraint(["trial", "number"], ["patients.trial", "patients.number"]),
+)
+
 tokens = Table(
     "tokens",
     metadata,
