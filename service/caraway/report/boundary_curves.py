@@ -43,7 +43,7 @@ def next_boundaries(analysis: Analysis, series: LookSeries) -> Iterator[Boundary
     planned = planned_information(series, looks)
     if planned is None or snapshot.findings_withheld:
         return
-    cohort = (snapshot.whole or snapshot).cohort
+    cohort = snapshot.informing
     information = series.information(counted_patients(design, cohort, snapshot.dropped))
     occasion = Occasion(snapshot, series, looks, False, information, planned)
     z = _finite(analysis.evidence.about(series.questions).z(design.monitoring.statistic, design.null)[0])

@@ -111,6 +111,8 @@ class Rerandomisation(View):
     comparisons: list[RerandomisedComparison]
     data_position: int
     """The ledger position up to which the trial was tested."""
+    as_of: str | None = Field(None, exclude_if=absent)
+    """As a look's."""
     software: str
     key: str | None = Field(None, exclude_if=absent)
     ledger_position: int

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -21,6 +22,13 @@ from caraway.stats.cohort import Cohort
 from caraway.stats.inference.boundaries import Boundaries, Taken, spent
 from caraway.stats.inference.decisions import can_be_taken, decide
 from caraway.stats.inference.statistics import Evidence, Findings
+
+#: The longest that a look may be entered after its date. Any longer, and the date could have been chosen.
+LONGEST_LAG = timedelta(hours=1)
+
+
+def is_recent(as_of: str, time: str, lag: timedelta = LONGEST_LAG) -> bool:
+    return timedelta(0) <= datetime.fromisoformat(time) - datetime.fromisoformat(as_of) <= lag
 
 
 @dataclass(frozen=True)

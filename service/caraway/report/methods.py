@@ -122,7 +122,7 @@ class Method3(Method2):
         )
 
     def record(self, look: Assessment) -> RecordedLook:
-        return {**super().record(look), **look.ranks()}
+        return {**super().record(look), **look.ranks(), "as_of": look.occasion.snapshot.stated_date}
 
     def checked_in_report(self, analysis: Analysis) -> dict[str, Any]:
         comparisons: dict[str, Any] = {"comparisons": {"__all__": set(self.compared)}}

@@ -4,12 +4,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 
+import numpy as np
+
 from caraway.design import Design
+from caraway.design.response import Response
 from caraway.design.trial import Values
 from caraway.formats.dates import days_since_1970
 from caraway.ledger.parts.patients import Patients
 from caraway.ledger.parts.responses import NO_RESPONSES, Responses
 from caraway.stats.cohort import Cohort
+from caraway.stats.inference.settling import after_window, before_gap
 from caraway.stats.linalg import Array
 
 
@@ -54,6 +58,28 @@ class Records:
     def randomised_on(self) -> Array:
         """In days, (n,). NaN where it is not known."""
         return days_since_1970(self.randomised_at)
+
+    def days_until(self, time: str) -> Array:
+        """From each randomisation, (1, n). A patient with no date is taken to be from long ago."""
+        elapsed = days_since_1970([time]) - self.randomised_on
+        return np.where(np.isnan(elapsed), np.inf, elapsed)[None]
+
+    def delays(self, outcome: str | None) -> Array:
+        """The days from randomisation to the entry of each response, (1, n). NaN if imported, or corrected since."""
+        places = [
+            responses.latest.place if responses and not responses.corrections else None
+            for responses in self.responses_to(outcome)
+        ]
+        entered = [place.time if place and place.kind != "import" else None for place in places]
+        return (days_since_1970(entered) - self.randomised_on)[None]
+
+    def settled(self, cohort: Cohort, response: Response, as_of: str) -> Cohort:
+        """What the window or the visit gap of the outcome that `cohort` holds lets a comparison count by then."""
+        if response.window_days:
+            return after_window(cohort, self.days_until(as_of), response.window_days)
+        if response.visit_gap_days and (unit := response.days_in_unit):
+            return before_gap(cohort, self.days_until(as_of) / unit, response.visit_gap_days / unit)
+        return cohort
 
     def holding(self, cohort: Cohort, outcome: str | None) -> Cohort:
         """A copy of these patients' cohort, with their responses to that outcome."""

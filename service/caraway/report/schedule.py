@@ -11,6 +11,7 @@ from caraway.design.fields import listing
 from caraway.design.hypotheses import LookSeries
 from caraway.design.monitoring import LEAST_GAP, needed_for
 from caraway.ledger.state import TrialState
+from caraway.report.records import Records
 from caraway.report.stopping import TOLERANCE, as_advised, crossed_after_being_cut_short, has_new_crossing
 from caraway.report.stopping import RecordedLook as RecordedLook
 from caraway.stats.cohort import Cohort
@@ -50,6 +51,11 @@ def boundaries_of(looks: Sequence[RecordedLook]) -> Looks:
 def planned_information(series: LookSeries, looks: Sequence[RecordedLook]) -> int | None:
     """Frozen at the first look: an amendment must not rewrite what has been spent."""
     return looks[0]["planned_information"] if looks else series.planned_information
+
+
+def before_closing(state: TrialState, time: str) -> str:
+    """Nothing can be entered after the closing, so no window or gap runs on past it."""
+    return min(time, state.conduct.closed_at or time)
 
 
 def counted_patients(design: Design, cohort: Cohort, dropped: Collection[str]) -> Cohort:
@@ -113,8 +119,12 @@ def next_looks(
 def next_looks_of(state: TrialState) -> list[PlannedLook]:
     if state.design.monitoring.looks is None:
         return []
+    response = state.design.response
     closed = state.conduct.status == "closed"
     cohort = state.caught_up_randomiser().cohort
+    if state.patients.steering_outcome or response.window_days or response.visit_gap_days:
+        records = Records.of(state.patients)
+        cohort = records.settled(records.holding(cohort, None), response, before_closing(state, state.time))
     return next_looks(state.design, state.monitoring.looks, cohort, closed, state.conduct.dropped)
 
 

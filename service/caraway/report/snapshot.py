@@ -12,14 +12,13 @@ from caraway.design.allocation import AllocationPlan
 from caraway.design.hypotheses import Hypothesis
 from caraway.design.subgroups import Closures
 from caraway.errors import Invalid
-from caraway.formats.dates import days_since_1970
 from caraway.ledger.parts.past_fits import PastFits
+from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.report.records import Records
-from caraway.report.schedule import RecordedLook, counted_patients, with_deviations
+from caraway.report.schedule import RecordedLook, before_closing, counted_patients, with_deviations
 from caraway.stats.allocation.rules import Rule, SmoothRule
 from caraway.stats.cohort import Cohort
-from caraway.stats.inference.settling import after_window, before_gap
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import Fit
 
@@ -28,6 +27,26 @@ EXCLUDABLE = ("withdrawn", "randomised_in_error", "manual")
 
 def looks_of(state: TrialState) -> list[RecordedLook]:
     return with_deviations(state.design, state.conduct.first_planned, state.monitoring.looks)
+
+
+def _date_of_last_entry(state: TrialState) -> str:
+    """A look's is the one that it used, so that the report at its position is the one that it froze."""
+    used = state.monitoring.looks[-1]["as_of"] if state.head.kind == "look" else None
+    return used or state.head.time
+
+
+def _corrections_since_look(state: TrialState) -> dict[int, int]:
+    if not state.monitoring.looks:
+        return {}
+    look = state.monitoring.looks[-1]
+    return {look["number"]: sum(_is_corrected_since(patient, look["ledger_position"]) for patient in state.patients)}
+
+
+def _is_corrected_since(patient: Patient, position: int) -> bool:
+    responses = patient.responses
+    if not (responses.corrections and patient.place.position < position < patient.amended[-1].position):
+        return False
+    return responses.retracted_because is not None or responses.latest.place.position > position
 
 
 @dataclass(frozen=True)
@@ -53,6 +72,8 @@ class Snapshot:
     #: The rule's settings in each version of the design, so one more than there are amendments.
     allocation_plans: list[AllocationPlan]
     looks: list[RecordedLook]
+    #: For the number of the latest look: how many of the patients then enrolled have had a response corrected since.
+    corrections_since: dict[int, int]
     planned_size: int | None
     first_planned: int | None
     #: Of the last entry, and of the one that closed the trial.
@@ -75,7 +96,6 @@ class Snapshot:
     def of(cls, state: TrialState, as_of: str | None = None) -> "Snapshot":
         """`as_of` is a time, and by default that of the last entry."""
         conduct = state.conduct
-        as_of = as_of or state.head.time
         patients = state.patients
         randomiser = state.caught_up_randomiser()
         marked: dict[str, list[int]] = {mark: sorted(indices) for mark, indices in patients.marked.items()}
@@ -104,12 +124,13 @@ class Snapshot:
             amendments=list(conduct.amendments),
             allocation_plans=[rule.design.allocation for rule in conduct.rules],
             looks=looks_of(state),
+            corrections_since=_corrections_since_look(state),
             planned_size=conduct.planned_size,
             first_planned=conduct.first_planned,
             key=state.first_hash,
             time=state.head.time,
             closed_at=conduct.closed_at,
-            as_of=min(as_of, conduct.closed_at or as_of),
+            as_of=before_closing(state, as_of or _date_of_last_entry(state)),
             unknown={
                 name: np.array([patient.covariates[name] is None for patient in patients], bool)
                 for name in may_be_missing
@@ -125,32 +146,26 @@ class Snapshot:
         return self.cohort if outcome is None else self.records.holding(self.cohort, outcome)
 
     @property
-    def days_elapsed(self) -> Array:
-        """Since each patient was randomised, (1, n). A patient with no date is taken to be from long ago."""
-        elapsed = days_since_1970([self.as_of]) - self.records.randomised_on
-        return np.where(np.isnan(elapsed), np.inf, elapsed)[None]
-
-    @property
-    def waits(self) -> bool:
-        """Whether any outcome has a window or a visit gap, so that what is counted depends on the date."""
+    def stated_date(self) -> str | None:
+        """`as_of`, if any outcome has a window or a visit gap. Otherwise nothing depends on it."""
         outcomes = [self.design.response, *(self.design.outcomes or ())]
-        return any(outcome.window_days or outcome.visit_gap_days for outcome in outcomes)
+        waits = any(outcome.window_days or outcome.visit_gap_days for outcome in outcomes)
+        return self.as_of if waits else None
 
     def counted(self, outcome: str | None = None) -> Cohort:
         """What comparisons of an outcome count, for reading only. A patient who is not counted yet has no chances."""
         cohort = self.holding(outcome)
         if not self.corrected:
             cohort = self.records.as_randomised(cohort, self.design)
-        response = self.design.outcome(outcome)
-        if response.window_days:
-            return after_window(cohort, self.days_elapsed, response.window_days)
-        if response.visit_gap_days and (unit := response.days_in_unit):
-            return before_gap(cohort, self.days_elapsed / unit, response.visit_gap_days / unit)
-        return cohort
+        return self.records.settled(cohort, self.design.outcome(outcome), self.as_of)
+
+    @property
+    def informing(self) -> Cohort:
+        """What looks count, before any patients were left out."""
+        return (self.whole or self).counted()
 
     def information(self, arm: str | None = None) -> int:
-        """Before any patients were left out."""
-        informing = counted_patients(self.design, (self.whole or self).counted(), self.dropped)
+        informing = counted_patients(self.design, self.informing, self.dropped)
         return self.design.series_of(arm).information(informing)
 
     def is_stopped(self, arm: str, subgroup: str | None) -> bool:

@@ -4,7 +4,7 @@ It tests that no patient's response depends on the arm, and stays valid however 
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +98,8 @@ class Recording:
     position: int
     cohort: Cohort
     steps: list[RecordedStep]
+    #: What the comparisons count of `cohort`, if not all that it holds.
+    counted: Cohort | None = None
 
     @classmethod
     def of(cls, entries: Iterable[Entry]) -> "Recording":
@@ -119,12 +121,29 @@ class Recording:
             "Amendments left an arm open in no subgroup, and a replay would wait for its responses.": (
                 conduct.openings.open_arms != conduct.openings.arms_in(None)
             ),
+            "Another outcome steers the allocation, and would not have been the same on other arms.": (
+                state.design.allocation.outcome
+            ),
             "There are no responses to test.": not recorder.responded.any(),
         }
         for reason, holds in reasons.items():
             if holds:
                 raise NotRerandomisable(reason)
         return cls(state.design, conduct.dropped, state.head.position, recorder.cohort.copy(), recorder.steps)
+
+    def counting(self, counted: Cohort) -> "Recording":
+        if not counted.responded.any():
+            raise NotRerandomisable("No response is counted yet, as none is past the window or the visit gap.")
+        return replace(self, counted=counted)
+
+    def as_counted(self, trials: Cohort) -> Cohort:
+        """These trials' arms and chances, with the covariates and responses that the comparisons count."""
+        counted = self.counted
+        if counted is None:
+            return trials
+        names = ("x", "levels", "y", "extra", "responded")
+        columns = {name: getattr(counted, name).repeat(trials.replicates, axis=0) for name in names}
+        return trials.seen_with(**columns, chance=trials.chance * counted.patients[..., None])
 
     def check_size(self, replicates: int) -> None:
         most = min(MAX_REPLICATES, int(MAX_WORK / self._work()))
@@ -194,6 +213,7 @@ def run_test(recording: Recording, replicates: int, seed: int) -> tuple[Array, A
     replicated = []
     for chunk in chunks(design, n, replicates):
         draws = np.stack([stream(seed, replicate).random((2, n)) for replicate in chunk])
-        replicated.append(design.evidence(recording.rerun(draws)).about(questions).z(statistic))
-    observed = design.evidence(recording.cohort).about(questions).z(statistic)[0]
+        trials = recording.as_counted(recording.rerun(draws))
+        replicated.append(design.evidence(trials).about(questions).z(statistic))
+    observed = design.evidence(recording.as_counted(recording.cohort)).about(questions).z(statistic)[0]
     return observed, p_values(observed, np.concatenate(replicated))

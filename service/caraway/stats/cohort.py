@@ -121,6 +121,11 @@ class Cohort:
         vars(twin).update(columns)
         return twin
 
+    @property
+    def patients(self) -> Array:
+        """Who is counted, (B, n): everyone, but for those whose chances a window or a visit gap has taken away."""
+        return self.chance.sum(axis=2) > 0
+
     def concurrent(self, question: Question) -> Array:
         """Who is in the question's subgroup, and could have had both of its arms, (B, n)."""
         both_open = (self.chance[:, :, question.comparator] > 0) & (self.chance[:, :, question.arm] > 0)

@@ -39,12 +39,14 @@ class LookEntry(Change):
     best: str | None = None
     worst: str | None = None
     best_boundary: float | None = None
+    #: The time from which windows and visit gaps were reckoned, if the design has any.
+    as_of: str | None = None
 
     def subjects(self) -> set[str]:
         return {"the looks"}
 
     def needs_format(self) -> int:
-        if self.key or self.method >= 3 or self.best or self.worst or self.best_boundary is not None:
+        if self.key or self.method >= 3 or self.as_of or self.best or self.worst or self.best_boundary is not None:
             return 3
         return 1 if self.method == 1 else 2
 
@@ -64,9 +66,10 @@ class RerandomisationEntry(Change):
     data_position: int
     software: str
     key: str | None = None
+    as_of: str | None = None
 
     def needs_format(self) -> int:
-        return 3 if self.key else 1
+        return 3 if self.key or self.as_of else 1
 
     def apply(self, state: TrialFacts, place: Place) -> None:
         state.monitoring.rerandomisations += (_summary(self, place),)

@@ -2,7 +2,7 @@
 
 from caraway.report.analysis import Analysis
 from caraway.report.schema import ArmReport, Comparison, OverallEffect
-from caraway.report.warnings import comparisons, models, trial
+from caraway.report.warnings import arrivals, comparisons, models, trial
 
 
 def gather(
@@ -11,10 +11,12 @@ def gather(
     return [
         *trial.about_looks(analysis),
         *trial.about_data(analysis),
+        *arrivals.about_arrivals(analysis),
         *models.about_fits(analysis, arms),
         *trial.about_allocation(analysis),
         *trial.about_amendments(analysis),
         *trial.about_conduct(analysis),
         *models.about_effects(analysis, arms, compared, effects),
         *comparisons.about_comparisons(analysis, compared),
+        *arrivals.about_horizons(analysis, compared),
     ]

@@ -57,10 +57,11 @@ def _about_one(analysis: Analysis, row: Comparison, pair: Pair) -> Warnings:
             f"For {row.arm} the log-rank test and the restricted means point opposite ways, as when survival "
             "curves cross. No one figure says which arm is better: read the curves.",
         )
-    if row.patients < analysis.n:
+    counted = analysis.evidence.cohort.patients.sum()
+    if row.patients < counted:
         yield (
             "concurrent_only",
-            f"The comparison of {row.arm} uses the {row.patients} of {analysis.n} patients who could have had "
+            f"The comparison of {row.arm} uses the {row.patients} of {counted} patients who could have had "
             f"either it or {row.versus}. The model's effects use them all.",
         )
     for side, arm in enumerate((row.versus, row.arm)):

@@ -6,7 +6,6 @@ from scipy import special
 from caraway.design import Continuous
 from caraway.design.fields import listing
 from caraway.report.analysis import Analysis
-from caraway.report.arms import arm_events
 from caraway.report.schema import ArmReport, Comparison, OverallEffect, SurvivalComparison
 from caraway.report.warnings.trial import Warnings
 from caraway.stats.cohort import Question
@@ -92,7 +91,8 @@ def about_effects(
 
 
 def _extrapolation(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
-    longest = analysis.cohort.y.max(where=analysis.cohort.responded, initial=0.0)
+    counted = analysis.evidence.cohort
+    longest = counted.y.max(where=counted.responded, initial=0.0)
     if beyond := [arm.name for arm in arms if (arm.standardised_mean or 0) > longest]:
         yield (
             "extrapolated_mean",
@@ -147,7 +147,7 @@ def _faults_of_shape(analysis: Analysis, added: AddedVariables) -> list[str]:
     ]
     faults = []
     for name in straight:
-        values = analysis.cohort.x[0, :, design.terms.index(name)]
+        values = analysis.evidence.cohort.x[0, :, design.terms.index(name)]
         # Bonferroni's correction, over the covariates that are checked.
         p_value = len(straight) * misfit.curvature(added, values)
         if p_value < LEVEL:
@@ -172,7 +172,7 @@ def _disagreement(analysis: Analysis, question: Question, effect: OverallEffect,
         return 0.0
     modelled = effect.estimate
     if isinstance(comparison, SurvivalComparison) and comparison.horizon:
-        eta = analysis.evidence.model.predictors(analysis.evidence.fit, analysis.cohort.x)[0]
+        eta = analysis.evidence.model.predictors(analysis.evidence.fit, analysis.evidence.cohort.x)[0]
         means = np.exp(eta.T[question.sides])
         restricted = means * -np.expm1(-comparison.horizon / means)
         on_control, on_arm = restricted.mean(axis=1)
@@ -181,15 +181,19 @@ def _disagreement(analysis: Analysis, question: Question, effect: OverallEffect,
 
 
 def _few_events(analysis: Analysis) -> Warnings:
-    events = arm_events(analysis)
+    cohort = analysis.evidence.cohort
+    events = analysis.evidence.model.family.events(cohort.y, cohort.extra)
     if events is None:
         return
+    arms = len(analysis.design.arms)
+    events = cohort.by_arm(events * cohort.responded, arms)[0]
+    responded = cohort.by_arm(cohort.responded, arms)[0]
     counted = "events"
     if analysis.design.response.kind.is_proportion:
-        events = np.minimum(events, analysis.responded - events)
+        events = np.minimum(events, responded - events)
         counted = "patients with the rarer response"
     # An arm with no responses has a warning of its own.
-    events = np.where(analysis.responded, events, np.inf)
+    events = np.where(responded, events, np.inf)
     if events.min() < FEW_EVENTS:
         message = (
             f"Arm {analysis.design.arms[events.argmin()]} has {events.min():.0f} {counted}. Below {FEW_EVENTS}, "

@@ -21,9 +21,8 @@ def about_looks(analysis: Analysis) -> Warnings:
         if look["deviation"]:
             reason = f" The reason given: {look['reason']}" if look["reason"] else ""
             yield "look_deviation", f"Look {look['number']} departs from the plan. {look['deviation']}{reason}"
-    cohort = (snapshot.whole or snapshot).cohort
     closed = snapshot.status == "closed"
-    for planned in next_looks(analysis.design, snapshot.looks, cohort, closed, snapshot.dropped):
+    for planned in next_looks(analysis.design, snapshot.looks, snapshot.informing, closed, snapshot.dropped):
         if not planned.due:
             continue
         name = "The final look" if planned.final else f"The look planned at {planned.information_fraction:.0%}"
@@ -33,11 +32,12 @@ def about_looks(analysis: Analysis) -> Warnings:
 
 
 def about_data(analysis: Analysis) -> Warnings:
-    enrolled = analysis.n
-    outstanding = enrolled - int(analysis.responded.sum())
+    counted = analysis.evidence.cohort
+    enrolled = int(counted.patients.sum())
+    outstanding = enrolled - int(counted.responded.sum())
     if analysis.design.test:
         yield "practice_trial", "This is a practice trial. Its patients are not real."
-    if not enrolled:
+    if not analysis.n:
         yield "no_patients", "Nobody is enrolled yet."
     yield from _outlying(analysis)
     unknown = [f"{name} for {missing.sum()}" for name, missing in analysis.snapshot.unknown.items() if missing.any()]
@@ -51,7 +51,7 @@ def about_data(analysis: Analysis) -> Warnings:
         yield (
             "outstanding_responses",
             f"{outstanding} of {enrolled} responses are outstanding. The comparisons take them to be missing at random "
-            "within each arm, and Σ̂ is only a guide.",
+            "within each arm, given the covariates, and Σ̂ is only a guide.",
         )
     if analysis.design.response.kind.has_follow_ups and outstanding > MANY_WITHOUT_FOLLOW_UP * enrolled:
         yield (

@@ -48,7 +48,7 @@ def uneven_loss(cohort: Cohort, censored_times: bool) -> Array:
 
     Under the null, each patient's loss times their surprise of arm has a mean of 0, whatever the covariates.
     """
-    counted = cohort.chance.any(axis=2)
+    counted = cohort.patients
     lost = _censoring_residuals(cohort, counted) if censored_times else _centred(~cohort.responded, counted)
     basis = np.nan_to_num(orthonormal(transpose(cohort.x), counted))
     p_values = []

@@ -11,8 +11,9 @@ from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
 from caraway.report import Report, Snapshot, build_report
 from caraway.report.look_schema import Look as Look
+from caraway.report.looks import LONGEST_LAG, is_recent
 from caraway.report.methods import newest_method
-from caraway.report.schedule import RecordedLook
+from caraway.report.schedule import RecordedLook, before_closing
 from caraway.report.snapshot import looks_of
 from caraway.store.chains import LEDGER
 from caraway.trials.service import Context, reading, writing, writing_at_length
@@ -62,6 +63,11 @@ def _work_out(snapshot: Snapshot, request: NewLook, needs_reason: bool) -> kinds
     return kinds.monitoring.LookEntry(**body, report=report.model_dump(), key=request.key)
 
 
+def _is_stale(look: kinds.monitoring.LookEntry, state: TrialState) -> bool:
+    """Whether the clock has jumped since its date was taken, so that `verify` might refuse it."""
+    return look.as_of is not None and not is_recent(look.as_of, before_closing(state, state.time), LONGEST_LAG / 2)
+
+
 def take_look(context: Context, request: NewLook, needs_reason: bool = False) -> tuple[Look, bool]:
     """The look, and whether it is new. With `needs_reason`, a deviation is not taken until it has one.
 
@@ -70,15 +76,15 @@ def take_look(context: Context, request: NewLook, needs_reason: bool = False) ->
     with reading(context, Permission.ANALYSE, confirmed=True) as state:
         earlier = _taken_already(state, request)
         seen = state.head
-        snapshot = Snapshot.of(state)
+        snapshot = Snapshot.of(state, state.time)
     if earlier is None:
         started = time.monotonic()
         change = _work_out(snapshot, request, needs_reason)
         hold = writing_at_length if time.monotonic() - started > QUICK else writing
         with hold(context, Permission.ANALYSE) as writer:
             if (earlier := _taken_already(writer.state, request)) is None:
-                if writer.state.head != seen:
-                    change = _work_out(Snapshot.of(writer.state), request, needs_reason)
+                if writer.state.head != seen or _is_stale(change, writer.state):
+                    change = _work_out(Snapshot.of(writer.state, writer.state.time), request, needs_reason)
                 place = writer.append(change)
                 taken = writer.state.monitoring.looks[-1]
         if earlier is None:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Annotated, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 from pydantic import AfterValidator, ConfigDict
 
@@ -59,6 +60,8 @@ class ReportOptions(Strict):
     """An arm to compare the others with, in the control's place. In a coded report, its letter."""
     exclude: Names = []
     """For a sensitivity analysis: any of `withdrawn`, `randomised_in_error` and `manual`, separated by commas."""
+    covariates: Literal["as_randomised", "corrected"] = "as_randomised"
+    """Those by which the comparisons adjust and the strata go. `corrected` is a sensitivity analysis."""
 
 
 class ArmCodes(View):
@@ -92,8 +95,15 @@ def as_it_stood(context: Context, options: ReportOptions, take: Callable[[TrialS
     return take(past)
 
 
+def _date_asked_for(context: Context, options: ReportOptions, state: TrialState) -> str | None:
+    """None for `at`, whose date is its entry's."""
+    now = context.read_at or state.time
+    return None if options.at else min(options.cut_off or now, now)
+
+
 def _analyse(context: Context, options: ReportOptions, snapshot: Snapshot) -> Analysis:
     """Works on a copy, so that the trial goes on enrolling meanwhile."""
+    snapshot = replace(snapshot, corrected=options.covariates == "corrected")
     if options.coded:
         snapshot = coding.coded(snapshot)
     analysis = Analysis(snapshot.without(options.exclude), versus=options.versus)
@@ -102,20 +112,25 @@ def _analyse(context: Context, options: ReportOptions, snapshot: Snapshot) -> An
 
 
 def report(context: Context, options: ReportOptions) -> Report:
-    snapshot = as_it_stood(context, options, Snapshot.of)
+    def take(state: TrialState) -> Snapshot:
+        return Snapshot.of(state, _date_asked_for(context, options, state))
+
+    snapshot = as_it_stood(context, options, take)
     return build_report(_analyse(context, options, snapshot), options.by)
 
 
 def illustrated_report(context: Context, options: ReportOptions) -> IllustratedReport:
     def take(state: TrialState) -> tuple[Snapshot, str, list[Blinded], Sites]:
-        now = context.read_at or state.time
-        cut_off = state.head.time if options.at else min(options.cut_off or now, now)
-        return Snapshot.of(state), cut_off, Blinded.all_of(state, cut_off), copy(state.sites)
+        as_of = _date_asked_for(context, options, state)
+        cut_off = as_of or state.head.time
+        return Snapshot.of(state, as_of), cut_off, Blinded.all_of(state, cut_off), copy(state.sites)
 
     snapshot, cut_off, patients, sites = as_it_stood(context, options, take)
     analysis = _analyse(context, options, snapshot)
     closed_report = build_report(analysis, options.by)
-    of_the_plan = build_report(Analysis(analysis.snapshot), options.by) if analysis.versus else closed_report
+    of_the_plan = closed_report
+    if analysis.versus or analysis.snapshot.corrected:
+        of_the_plan = build_report(Analysis(replace(analysis.snapshot, corrected=False)), options.by)
     looks = [Look.model_validate(look) for look in analysis.snapshot.looks]
     return IllustratedReport(
         report=closed_report,

@@ -20,6 +20,7 @@ from caraway.formats.views import Page, page_of
 from caraway.ledger import kinds
 from caraway.ledger.state import TrialState
 from caraway.report.look_schema import Rerandomisation
+from caraway.report.snapshot import Snapshot
 from caraway.simulation.rerandomisation import MAX_REPLICATES, Recording, run_test
 from caraway.simulation.runner import new_seed
 from caraway.store.chains import LEDGER
@@ -63,9 +64,9 @@ def rerandomise(context: Context, request: NewRerandomisation) -> tuple[Rerandom
     """The test, and whether it is new."""
     with reading(context, Permission.ANALYSE, confirmed=True) as state:
         earlier = _run_already(state, request)
-        position = state.head.position
+        snapshot = Snapshot.of(state, state.time)
     if earlier is None:
-        change = _run(context, request, position)
+        change = _run(context, request, snapshot)
         with writing(context, Permission.ANALYSE) as writer:
             if (earlier := _run_already(writer.state, request)) is None:
                 writer.append(change)
@@ -79,12 +80,14 @@ def _named(hypothesis: Hypothesis) -> dict[str, Any]:
     return names | {"subgroup": hypothesis.subgroup} if hypothesis.subgroup else names
 
 
-def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.monitoring.RerandomisationEntry:
+def _run(context: Context, request: NewRerandomisation, snapshot: Snapshot) -> kinds.monitoring.RerandomisationEntry:
     """In a process of its own at the lowest priority, with no lock on the trial meanwhile."""
+    position = snapshot.position
     if not _running.acquire(blocking=False):
         raise Busy
     try:
         recording = Recording.of(LEDGER.stream(context.service.database.connect, context.trial, 1, position))
+        recording = recording.counting(snapshot.counted())
         recording.check_size(request.replicates)
         seed = new_seed() if request.seed is None else request.seed
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _give_way) as process:
@@ -107,6 +110,7 @@ def _run(context: Context, request: NewRerandomisation, position: int) -> kinds.
             for place, hypothesis in enumerate(hypotheses)
         ],
         "data_position": position,
+        "as_of": snapshot.stated_date,
         "software": __version__,
     }
     return kinds.monitoring.RerandomisationEntry(**plain(body), key=request.key)
