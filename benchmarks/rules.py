@@ -2,8 +2,12 @@
 
 import sys
 
+import numpy as np
+
 import caraway
 from benchmarks.pages import percent, rewrite, table
+from caraway.design import Design
+from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import RULES
 from tests.support.trials import any_design, any_scenario, categorical
 
@@ -83,7 +87,66 @@ def protocols():
     return table(["Design", "Design-based rejection", "Coverage", "The model's Wald rejection"], rows)
 
 
+def one_to_three(sites, allocation):
+    """A simulated trial with a normal response, which is tested on one side."""
+    return any_design(
+        "gaussian",
+        rule=allocation["rule"],
+        allocation={"weights": [1, 3], **allocation},
+        sites=[f"s{index}" for index in range(sites)],
+        monitoring={"sides": 1},
+    )
+
+
+def shares_and_balance(body, n):
+    """The control's share at each place, and the root mean square of its excess of patients, in all and at a site."""
+    design = Design.parse(body)
+    rng = np.random.default_rng(1)
+    randomiser = design.randomiser(REPLICATES, n)
+    excess = np.zeros((REPLICATES, len(design.sites)))
+    for _ in range(n):
+        site = rng.integers(0, len(design.sites), REPLICATES)
+        x, levels = design.assemble([rng.uniform(30, 70, REPLICATES), rng.integers(0, 2, REPLICATES)], site)
+        probabilities, _ = randomiser.probabilities(x, levels)
+        arm = choose(probabilities, rng.random(REPLICATES))
+        randomiser.enrol(x, levels, arm, probabilities, rng.random(REPLICATES))
+        excess[randomiser.everyone, site] += (arm == 0) - 0.25
+    shares = (randomiser.cohort.arm == 0).mean(axis=0)
+    return shares, np.sqrt(np.mean(excess.sum(axis=1) ** 2)), np.sqrt(np.mean(excess**2))
+
+
+def unequal():
+    n = 400
+    methods = {
+        "Without virtual arms": {"rule": "minimisation", "virtual_arms": False},
+        "With virtual arms": {"rule": "minimisation", "virtual_arms": True},
+    }
+    cases = [
+        (f"{sites} sites" + (" and sex" if "sex" in factors else ""), sites, name, {**method, "factors": factors})
+        for sites, factors in ((120, ["site"]), (120, ["sex", "site"]), (10, ["sex", "site"]))
+        for name, method in methods.items()
+    ]
+    cases.append(("Nothing", 120, "`complete`", {"rule": "complete"}))
+    rows = []
+    for over, sites, name, allocation in cases:
+        body = one_to_three(sites, allocation)
+        shares, overall, at_a_site = shares_and_balance(body, n)
+        row = [
+            over,
+            name,
+            f"{100 * shares[: n // 5].mean():.1f}",
+            f"{100 * shares.min():.0f} to {100 * shares.max():.0f}",
+        ]
+        row += [f"{overall:.1f}", f"{at_a_site:.2f}"]
+        for effect, drift in ((0, -1.5), (0, 1.5), (0.15, 0)):
+            result = caraway.simulate(any_scenario(body, n, effect, drift=drift), REPLICATES, seed=1)
+            row.append(f"{100 * result['comparisons'][0]['rejection']['mean']:.1f}")
+        rows.append(row)
+    header = ["Balanced over", "Method", "Control's % of the first fifth", "At any one place", "Imbalance", "At a site"]
+    return table([*header, "False positives, falling drift", "Rising drift", "Power, no drift"], rows)
+
+
 if __name__ == "__main__":
-    for page, section in (("methods.md", choosing), ("calibration.md", protocols)):
+    for page, section in (("methods.md", choosing), ("methods.md", unequal), ("calibration.md", protocols)):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             rewrite(page, section)

@@ -1,11 +1,12 @@
 """The allocation rule and its settings."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from caraway.design.fields import Count, Name, Positive, Strict, absent, nested
 from caraway.stats.allocation.rules import RULES, Layout, Rule, SettingError
+from caraway.stats.allocation.rules.virtual_arms import whole_ratio
 
 
 class RuleSettings(Strict):
@@ -43,6 +44,9 @@ class RuleSettings(Strict):
     """Equally likely block sizes. Default: 2, 3 and 4 times the sum of the weights."""
     coin: Annotated[float, Field(gt=0, le=1)] | None = Field(None, exclude_if=absent)
     """Minimisation's probability for the preferred arm. Default 0.8, or 2/3 with no factors."""
+    virtual_arms: bool | None = Field(None, exclude_if=absent)
+    """Minimisation runs over equal virtual arms, so that unequal `weights` hold at each place in the sequence. A new
+    trial has it filled in, if its ratio is one of small whole numbers."""
 
 
 class AllocationPlan(RuleSettings):
@@ -73,6 +77,20 @@ class AllocationPlan(RuleSettings):
         except SettingError as error:
             raise nested(f"allocation.{error.setting}", str(error)) from None
         return AllocationPlan(rule=self.rule, outcome=self.outcome, **settings)
+
+    @property
+    def ratio_wanders(self) -> bool:
+        """Whether a patient's chance of an arm depends on their place in the sequence, which comparisons ignore."""
+        return self.rule == "minimisation" and len(set(self.weights or ())) > 1 and not self.virtual_arms
+
+    @property
+    def could_take_virtual_arms(self) -> bool:
+        return self.ratio_wanders and whole_ratio(self.weights or ()) is not None
+
+    @property
+    def new_defaults(self) -> dict[str, Any]:
+        """What a new trial gets. Validation must not fill these in, as a stored design goes on without them."""
+        return {"virtual_arms": True} if self.virtual_arms is None and self.could_take_virtual_arms else {}
 
     def build(self, layout: Layout) -> Rule:
         return RULES[self.rule](layout, self.model_dump(exclude={"rule", "outcome"}))

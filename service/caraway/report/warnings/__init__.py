@@ -2,7 +2,7 @@
 
 from caraway.report.analysis import Analysis
 from caraway.report.schema import ArmReport, Comparison, OverallEffect
-from caraway.report.warnings import arrivals, comparisons, models, trial
+from caraway.report.warnings import arrivals, comparisons, models, ratio, trial
 
 
 def gather(
@@ -14,6 +14,7 @@ def gather(
         *arrivals.about_arrivals(analysis),
         *models.about_fits(analysis, arms),
         *trial.about_allocation(analysis),
+        *ratio.about_ratio(analysis),
         *trial.about_amendments(analysis),
         *trial.about_conduct(analysis),
         *models.about_effects(analysis, arms, compared, effects),

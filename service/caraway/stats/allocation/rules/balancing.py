@@ -6,6 +6,7 @@ import numpy as np
 
 from caraway.stats.allocation.rules.base import Layout, SettingError, Settings, register
 from caraway.stats.allocation.rules.fixed import FixedRule
+from caraway.stats.allocation.rules.virtual_arms import MAX_VIRTUAL_ARMS, VirtualArms, whole_ratio
 from caraway.stats.cohort import Cohort, widen
 from caraway.stats.linalg import Array, apply, eigen, estimable, is_finite, pseudo_inverse, transpose, whiten
 
@@ -98,12 +99,12 @@ class Minimisation(OverFactors):
     level of factor f, a_f is the factor's weight and w_k the arm's. The arm that would add least is preferred, and gets
     the coin's probability. With no factors this is Efron's (1971) coin.
 
-    With unequal weights an arm of greater weight gets a heavier coin, and the rest is shared by weight (Han, Enas and
-    McEntegart, 2009).
+    Unequal weights are met by `virtual_arms`. Without that setting, an arm of greater weight gets a heavier coin, and
+    the rest is shared by weight (Han, Enas and McEntegart, 2009), which meets the ratio only in the long run.
     """
 
     name = "minimisation"
-    optional = ("factor_weights",)
+    optional = ("factor_weights", "virtual_arms")
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
@@ -121,6 +122,18 @@ class Minimisation(OverFactors):
         self.coins = rest + np.eye(len(rest)) * (1 - rest.sum())
         #: For each factor, the patients so far (B, levels, K).
         self._counts: list[Array] = []
+        self._virtual = self._virtual_arms() if settings.get("virtual_arms") else None
+        self.uses_block_draw = self._virtual is not None
+
+    def _virtual_arms(self) -> VirtualArms:
+        ratio = whole_ratio(self.weights.tolist())
+        if ratio is None:
+            raise SettingError(
+                "weights",
+                f"must be in a ratio of whole numbers that add up to at most {MAX_VIRTUAL_ARMS}, such as 2:3, "
+                "for minimisation over virtual arms",
+            )
+        return VirtualArms(ratio, self.factor_weights or [1.0], self.settings["coin"])
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
@@ -132,6 +145,8 @@ class Minimisation(OverFactors):
         return [[factor] for factor in self.factors]
 
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
+        if self._virtual:
+            return self._virtual.probabilities(self._factor_levels(levels))
         new, arms = self.unseen(cohort)
         if not new.start:
             self._counts = [np.zeros((len(x), 1, len(self.active))) for _ in self.factors or [0]]
@@ -152,6 +167,12 @@ class Minimisation(OverFactors):
         is_least = cost <= cost.min(axis=1, keepdims=True) * (1 + 1e-12)
         preferred = np.where(is_least, self.target, 0.0)
         return preferred / preferred.sum(axis=1, keepdims=True) @ self.coins
+
+    def record(self, levels: Array, arm: Array, block_draw: Array, governed: Array) -> None:
+        # Like blocks, virtual arms hold patients as they were randomised. A load applies corrections last, so only
+        # then does it put each patient in the virtual arm that they joined.
+        if self._virtual:
+            self._virtual.record(self._factor_levels(levels), self.active.searchsorted(arm), block_draw, governed)
 
     def _factor_levels(self, levels: Array) -> Array:
         """The rule's columns of levels (…, F). With no factors, everyone is at the one level of a single factor."""

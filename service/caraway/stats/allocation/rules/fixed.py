@@ -18,7 +18,7 @@ class FixedRule(Rule):
     #: Whether patients are allocated independently of each other, so that the paper's Σ applies.
     independent: ClassVar[bool] = False
     #: Whether `record` needs a random number of its own.
-    uses_block_draw: ClassVar[bool] = False
+    uses_block_draw = False
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
