@@ -4,7 +4,10 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from caraway.console.outcome_form import PostedOutcomes, posted_response
+from caraway.console.outcome_form import posted_meaning as posted_meaning
 from caraway.console.subgroup_form import PostedSubgroups
+from caraway.console.typed_lists import lines, numbers
 from caraway.console.visits import Visit
 from caraway.design import Design
 from caraway.design.fields import listing
@@ -21,28 +24,13 @@ WITH_NO_CONTROL = {
 }
 _COUNTS = ("burn_in", "max_patients", "monitoring.max_events", *(f"kits.{name}" for name in KitPlan.model_fields))
 _FRACTIONS = ("allocation.floor", "allocation.control_share", "monitoring.alpha", "monitoring.futility.power")
-_OTHERS = (
-    *("response.alpha", "response.horizon", "monitoring.sides", "monitoring.margin"),
-    *("allocation.strength", "allocation.follow_up", "allocation.balls"),
-)
+_OTHERS = ("monitoring.sides", "monitoring.margin", "allocation.strength", "allocation.follow_up", "allocation.balls")
 #: How each numeric field is read.
 NUMBERS = {
     **dict.fromkeys(_COUNTS, typed_count),
     **dict.fromkeys(_FRACTIONS, typed_fraction),
     **dict.fromkeys(_OTHERS, typed_number),
 }
-
-
-def _lines(text: str) -> list[str]:
-    return [line for line in text.splitlines() if line.strip()]
-
-
-def _numbers(text: str) -> list[float | str]:
-    """A comma with no space after it is a decimal mark, unless no one number could be meant."""
-    parts = re.split(r"\s*;\s*|,?\s+", text.strip(" ,;"))
-    if len(parts) == 1 and parts[0].count(",") > 1:
-        parts = parts[0].split(",")
-    return list(map(typed_number, parts))
 
 
 def _fractions(text: str) -> list[float | str]:
@@ -56,23 +44,21 @@ def _ratio(text: str) -> list[float | str]:
 
 
 def _name_lists(text: str) -> list[list[str]]:
-    return [[name.strip() for name in line.split(",")] for line in _lines(text)]
+    return [[name.strip() for name in line.split(",")] for line in lines(text)]
 
 
 def _named_numbers(text: str) -> dict[str, float | str]:
-    rows = (line.partition(",") for line in _lines(text))
+    rows = (line.partition(",") for line in lines(text))
     return {name.strip(): typed_number(number) for name, _, number in rows}
 
 
 #: How each field that stands alone is read.
 READERS: dict[str, Callable[[str], Any]] = {
-    **dict.fromkeys(("id", "title", "response.family", "response.link", "response.better", "allocation.rule"), str),
+    **dict.fromkeys(("id", "title", "allocation.rule"), str),
     **NUMBERS,
     "monitoring.spending": str,
     "monitoring.looks": _fractions,
     "allocation.weights": _ratio,
-    "response.levels": _lines,
-    "response.scores": _numbers,
     "interactions": _name_lists,
     "allocation.factor_weights": _named_numbers,
     "patient_id_format": str,
@@ -88,7 +74,7 @@ def _covariate(visit: Visit, row: int) -> dict[str, Any]:
     for name in fields.keys() & {"min", "max", "if_missing"}:
         fields[name] = typed_number(fields[name])
     if "knots" in fields:
-        fields["knots"] = _numbers(fields["knots"])
+        fields["knots"] = numbers(fields["knots"])
     if "levels" in fields:
         if fields.keys() & {"min", "max", "knots", "if_missing"}:
             raise Invalid.field(f"{prefix}.levels", "are for categories, which have no range, knots or stand-in value")
@@ -111,16 +97,6 @@ def _mark_adjusting(visit: Visit, covariates: list[dict[str, Any]]) -> None:
             by_name[name]["steers"] = False
 
 
-def posted_meaning(visit: Visit) -> dict[str, Any]:
-    """The fields of the `meaning` macro."""
-    meaning = {name: text.strip() for name, text in visit.fields_under("response", "label", "unit").items()}
-    for name, text in visit.fields_under("response", "min", "max", "due_days").items():
-        meaning[name] = typed_number(text.strip())
-    if labels := visit.fields_under("response.labels", "0", "1"):
-        meaning["labels"] = labels
-    return meaning
-
-
 def _set(design: dict[str, Any], path: str, value: Any) -> None:
     *parents, name = path.split(".")
     for parent in parents:
@@ -130,7 +106,7 @@ def _set(design: dict[str, Any], path: str, value: Any) -> None:
 
 def _from_form(visit: Visit) -> dict[str, Any]:
     form = visit.form
-    design: dict[str, Any] = {name: _lines(form.get(name, "")) for name in ("arms", "sites")}
+    design: dict[str, Any] = {name: lines(form.get(name, "")) for name in ("arms", "sites")}
     for path, text in visit.fields(*READERS).items():
         _set(design, path, READERS[path](text))
     design["covariates"] = [_covariate(visit, row) for row in _rows_in_use(visit)]
@@ -146,9 +122,9 @@ def _from_form(visit: Visit) -> dict[str, Any]:
         _set(design, "allocation.factors", factors)
     if "test" in form:
         design["test"] = True
-    if criteria := _lines(form.get("eligibility", "")):
+    if criteria := lines(form.get("eligibility", "")):
         design["eligibility"] = [{"name": str(number), "text": text} for number, text in enumerate(criteria, 1)]
-    design["response"] = design.get("response", {}) | posted_meaning(visit)
+    design["response"] = posted_response(visit)
     if "kits" in form:
         design.setdefault("kits", {})
     design["blinded"] = "blinded" in form or "kits" in design
@@ -158,6 +134,8 @@ def _from_form(visit: Visit) -> dict[str, Any]:
 def posted_design(visit: Visit) -> Design:
     fields = _from_form(visit)
     rows = _rows_in_use(visit)
+    outcomes = PostedOutcomes(visit)
+    outcomes.add_to(fields)
     subgroups = PostedSubgroups(visit)
     fields["subgroups"] = subgroups.as_json() or None
     if "monitoring.everyone" in visit.form and not fields["subgroups"]:
@@ -170,6 +148,7 @@ def posted_design(visit: Visit) -> Design:
             error["field"] = re.sub(r"(?<=^covariates\.)\d+", lambda place: str(rows[int(place[0])]), error["field"])
             _reword_for_no_control(error)
             subgroups.place(error)
+            outcomes.place(error)
         raise
 
 

@@ -9,10 +9,13 @@ from fastapi.responses import RedirectResponse
 from caraway.access.log import WHOLE_SERVICE
 from caraway.access.roles import Permission
 from caraway.console.design_form import COVARIATE_ROWS, posted_design
+from caraway.console.outcome_form import FOLDED, PostedOutcomes
 from caraway.console.routing import Visiting, pages
 from caraway.console.subgroup_form import SUBGROUP_ROWS
 from caraway.console.visits import Visit
 from caraway.design import Design
+from caraway.design.creation import as_created
+from caraway.design.response import MAX_OUTCOMES
 from caraway.design.trial import trial_key
 from caraway.errors import Invalid, Refusal, TrialNotFound
 from caraway.formats import jsontext
@@ -35,6 +38,9 @@ def _form(visit: Visit, refusal: Refusal | None = None) -> Response:
         rules=RULES,
         rows=COVARIATE_ROWS,
         subgroup_rows=SUBGROUP_ROWS,
+        outcome_rows=MAX_OUTCOMES,
+        outcomes_in_use=list(PostedOutcomes(visit).by_row),
+        folded_outcome_fields=FOLDED,
     )
 
 
@@ -62,7 +68,7 @@ def submit_design(visit: Visiting) -> Response:
             raise Invalid.field("id", "is that of a trial that exists already")
     except Invalid as invalid:
         return _form(visit, invalid)
-    return visit.hand_over("new/confirm", {"design": parsed.model_dump(), "form": visit.form})
+    return visit.hand_over("new/confirm", {"design": as_created(parsed).model_dump(), "form": visit.form})
 
 
 @router.get("/confirm")

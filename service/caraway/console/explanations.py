@@ -1,14 +1,16 @@
-"""What each family, rule, setting and subgroup means, for the pages on which a design is made and shown."""
+"""What each family, rule, setting, outcome and subgroup means, for the pages on which a design is made and shown."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from caraway.design import Design
 from caraway.design.hypotheses import Hypothesis, LookSeries
+from caraway.design.response import FurtherOutcome, Response
 from caraway.design.subgroups import Range
 from caraway.presentation.design_json import as_design
 from caraway.presentation.labels import covariate_titles
 from caraway.presentation.text import Json, exact, joined, number
+from caraway.stats.allocation.rules.virtual_arms import MAX_VIRTUAL_ARMS
 
 FAMILIES = {
     "binomial": "Yes or no, such as recovery by day 28.",
@@ -48,6 +50,7 @@ SETTINGS = {
     "balls": "Balls of each arm at the start",
     "block_sizes": "Block sizes",
     "coin": "Chance of the preferred arm",
+    "virtual_arms": "Over equal virtual arms",
 }
 
 
@@ -57,10 +60,85 @@ def settings(allocation: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             text = (" : " if name == "weights" else ", ").join(map(exact, value)) or "nothing"
         elif isinstance(value, dict):
             text = ", ".join(f"{factor} {exact(weight)}" for factor, weight in value.items())
+        elif isinstance(value, bool):
+            text = "yes, so every patient has the planned chances" if value else "no"
         else:
             text = min(exact(value), number(value), key=len) if isinstance(value, float) else str(value)
-        if name != "rule":
+        if name not in ("rule", "outcome"):
             yield SETTINGS.get(name, name), text
+
+
+def timing(design: Json) -> list[tuple[str, str]]:
+    """When the response is compared, if the design says."""
+    return _timing(as_design(design).response)
+
+
+def _timing(response: Response) -> list[tuple[str, str]]:
+    if response.window_days:
+        why = "Until then no comparison counts it, as results that come in early are not typical."
+        return [(f"Settled {exact(response.window_days)} days after randomisation", why)]
+    if response.visit_gap_days:
+        why = "Comparisons leave out that many of the latest days, for which only the events would be known."
+        return [(f"At most {exact(response.visit_gap_days)} days between visits", why)]
+    return []
+
+
+def further_outcomes(design: Json) -> list[tuple[str, str]]:
+    return [(_name_of(outcome), _account_of(outcome)) for outcome in as_design(design).outcomes or ()]
+
+
+def _name_of(outcome: FurtherOutcome) -> str:
+    name = f"{outcome.name}: {outcome.label}" if outcome.label else outcome.name
+    return f"{name} (a harm)" if outcome.harm else name
+
+
+def _account_of(outcome: FurtherOutcome) -> str:
+    parts = [outcome.family + (f", in {outcome.unit}" if outcome.unit else ""), f"{outcome.better} is better"]
+    if outcome.labels:
+        parts.append(f"1 is “{outcome.labels['1']}” and 0 is “{outcome.labels['0']}”")
+    if outcome.levels:
+        parts.append(f"from “{outcome.levels[0]}” up to “{outcome.levels[-1]}”")
+    if outcome.due_days is not None:
+        parts.append(f"due after {exact(outcome.due_days)} days")
+    parts += [when.lower() for when, _ in _timing(outcome)]
+    return f"{'; '.join(parts)}."
+
+
+def roles_of_outcomes(design: Json) -> list[tuple[str, str, str]]:
+    """Which decides and which steers, where there are several. A blinded reader is not told of the allocation."""
+    parsed = as_design(design)
+    if not parsed.outcomes:
+        return []
+    response = f"The response: {parsed.response.label}" if parsed.response.label else "The response"
+    roles = [("Decides the trial", response, "The plan tests it alone. The others are outside its error control.")]
+    if "allocation" not in design:
+        return roles
+    steering = parsed.steering_outcome
+    name = _name_of(steering) if isinstance(steering, FurtherOutcome) else response
+    if not parsed.adapts:
+        return [*roles, ("Steers the allocation", "None", "The rule ignores responses.")]
+    return [*roles, ("Steers the allocation", name, "The rule goes by it, and by no other outcome.")]
+
+
+def cautions(design: Json) -> Iterator[str]:
+    """What is worth a second thought before the trial is created."""
+    parsed = as_design(design)
+    response = parsed.response
+    if response.kind.has_follow_ups and not response.visit_gap_days:
+        yield (
+            "No gap between visits is set. If events are entered at once, and the other patients only at their "
+            "visits, an interim look can find a difference that is not there."
+        )
+    if response.due_days and not response.kind.has_follow_ups and not response.window_days:
+        yield (
+            "The design does not say when the response is settled. If one kind of result is entered sooner than "
+            "another, an interim look can mislead."
+        )
+    if parsed.allocation.ratio_wanders:
+        yield (
+            "Without virtual arms, minimisation keeps this ratio only in the long run, and a drift in the responses "
+            f"biases the comparisons. They need a ratio of whole numbers that add up to at most {MAX_VIRTUAL_ARMS}."
+        )
 
 
 def subgroups(design: Json) -> list[tuple[str, str]]:

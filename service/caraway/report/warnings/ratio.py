@@ -16,8 +16,8 @@ def about_ratio(analysis: Analysis) -> Warnings:
         return
     message = (
         "Minimisation in an unequal ratio without virtual arms keeps the ratio only in the long run. A patient's "
-        "chance of an arm depends on how early they came, so if responses drift over time, the comparisons are biased "
-        "and false findings are too common."
+        "chance of an arm depends on how early they came, so if responses drift over time, the comparisons can be "
+        "biased, and false findings too common."
     )
     if not (snapshot.rule_changes or snapshot.phases["imported"] or snapshot.phases["manual"]):
         message += " A re-randomisation test is not affected, and is possible until the allocation is amended."

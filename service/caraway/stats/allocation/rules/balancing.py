@@ -126,14 +126,16 @@ class Minimisation(OverFactors):
         self.uses_block_draw = self._virtual is not None
 
     def _virtual_arms(self) -> VirtualArms:
-        ratio = whole_ratio(self.weights.tolist())
+        ratio = whole_ratio(self.settings["weights"])
         if ratio is None:
             raise SettingError(
                 "weights",
                 f"must be in a ratio of whole numbers that add up to at most {MAX_VIRTUAL_ARMS}, such as 2:3, "
                 "for minimisation over virtual arms",
             )
-        return VirtualArms(ratio, self.factor_weights or [1.0], self.settings["coin"])
+        open_ratio = np.array(ratio)[self.active]
+        lowest_terms = open_ratio // np.gcd.reduce(open_ratio)
+        return VirtualArms(lowest_terms.tolist(), self.factor_weights or [1.0], self.settings["coin"])
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
