@@ -166,7 +166,7 @@ class OutcomeKind:
 
     def compare_arms(self, evidence: Evidence, questions: Sequence[Question]) -> list[ArmContrast]:
         """The design-based comparison of each later arm with the control."""
-        return compare_means(evidence.rule, evidence.weighted, questions, evidence.samples, evidence.fit)
+        return compare_means(evidence.rule, evidence.weights.cohort, questions, evidence.samples, evidence.fit)
 
 
 K = TypeVar("K", bound=OutcomeKind)
@@ -320,4 +320,4 @@ class CensoredTime(OutcomeKind):
         return abs(math.log(margin))
 
     def compare_arms(self, evidence: Evidence, questions: Sequence[Question]) -> list[ArmContrast]:
-        return compare_times(evidence.rule, evidence.weighted, questions, evidence.horizon, evidence.time_tolerance)
+        return compare_times(evidence.rule, evidence.weights, questions, evidence.horizon, evidence.time_tolerance)

@@ -47,7 +47,12 @@ def compare(
 
 
 def in_stratum(analysis: Analysis, members: Array) -> list[StratumComparison]:
-    by_arm = [_nominal_columns(analysis, *comparison.within(members)) for comparison in analysis.evidence.comparisons]
+    by_arm = []
+    for comparison in analysis.evidence.comparisons:
+        pair, difference = comparison.within(members)
+        if not analysis.evidence.has_intervals(pair)[0]:
+            difference = difference._replace(std_error=np.full(1, np.nan))
+        by_arm.append(_nominal_columns(analysis, pair, difference))
     return [StratumComparison.of(**row) for row in analysis.rows(**_stacked(by_arm))]
 
 

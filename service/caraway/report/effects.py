@@ -1,20 +1,39 @@
 """What the model says of the arms: standardised effects and ratios, and Wald tests."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from caraway.design.hypotheses import adjusted
 from caraway.report.analysis import Analysis
 from caraway.report.schema import Effect, OverallEffect, Ratio, Test
+from caraway.stats.cohort import Question
 from caraway.stats.distributions import two_sided
 from caraway.stats.inference.standardised import Contrast, Standardised
+from caraway.stats.inference.statistics import Evidence
 from caraway.stats.inference.wald import arms_agree
 from caraway.stats.linalg import Array
 
 
+class _InStratum(Standardised):
+    """Where a design-based comparison is too small for an interval, the model's has no standard error either."""
+
+    def __init__(self, evidence: Evidence, members: Array) -> None:
+        super().__init__(evidence.model, evidence.fit, evidence.covariance, evidence.cohort.x.take(members, axis=1))
+        pairs = [comparison.pair.within(members) for comparison in evidence.comparisons]
+        self._has_intervals = np.stack([evidence.has_intervals(pair) for pair in pairs], axis=1)
+
+    def _contrast(self, values: Array, slope: Array, questions: Sequence[Question] | None) -> Contrast:
+        contrast = super()._contrast(values, slope, questions)
+        return replace(contrast, std_error=np.where(self._has_intervals, contrast.std_error, np.nan))
+
+
 def standardise(analysis: Analysis, members: Array | None = None) -> Standardised:
     evidence = analysis.evidence
-    x = evidence.cohort.x if members is None else evidence.cohort.x.take(members, axis=1)
-    return Standardised(evidence.model, evidence.fit, evidence.covariance, x)
+    if members is not None:
+        return _InStratum(evidence, members)
+    return Standardised(evidence.model, evidence.fit, evidence.covariance, evidence.cohort.x)
 
 
 def _wald_columns(analysis: Analysis, difference: Contrast) -> dict[str, Array]:

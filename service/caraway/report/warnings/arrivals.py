@@ -112,9 +112,9 @@ def _uneven_loss(analysis: Analysis) -> Warnings:
         return
     if censored_times:
         message = (
-            "The arms differ in how many patients are censored, or in which. The comparisons do not allow for that, "
-            "and are biased if those patients differ in their risk. Bring the follow-up up to date, and if visits "
-            "differ by arm, set `response.visit_gap_days`."
+            "The arms differ in how many patients are censored, or in which. The comparisons allow for censoring "
+            "that the covariates explain, and for no other. Bring the follow-up up to date, and if visits differ by "
+            "arm, set `response.visit_gap_days`."
         )
     else:
         message = (

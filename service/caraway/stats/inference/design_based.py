@@ -9,8 +9,10 @@ import numpy as np
 from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort, Question
 from caraway.stats.inference.augmented import Augmented, Predictions, bounds_of
+from caraway.stats.inference.censoring import Uncensored
 from caraway.stats.inference.factors import cell_numbers
 from caraway.stats.inference.heterogeneity import heterogeneity
+from caraway.stats.inference.losses import Weights
 from caraway.stats.inference.survival import Survival, distinct_times
 from caraway.stats.inference.weighting import Difference, Pair
 from caraway.stats.linalg import Array, apply, cross, orthonormal, pseudo_inverse, transpose
@@ -104,10 +106,11 @@ class SurvivalContrast(ArmContrast):
         horizon: float | None,
         cells: list[Array],
         beyond_terms: list[Array],
+        uncensored: Uncensored | None,
     ) -> None:
         """`times` is what `distinct_times` gives."""
         super().__init__(cohort, question)
-        self.survival = Survival(self.pair, *times, cohort.extra, cells)
+        self.survival = Survival(self.pair, *times, cohort.extra, cells, uncensored)
         self._horizon = horizon
         self._beyond_terms = beyond_terms
 
@@ -172,16 +175,20 @@ def balanced_cells(rule: Rule, cohort: Cohort, beyond_terms: bool) -> list[Array
 
 
 def compare_times(
-    rule: Rule, cohort: Cohort, questions: Sequence[Question], horizon: float | None, tolerance: float
+    rule: Rule, weights: Weights, questions: Sequence[Question], horizon: float | None, tolerance: float
 ) -> list[ArmContrast]:
     """Times that differ by no more than the share `tolerance` are tied, with each other and with the horizon."""
+    cohort = weights.cohort
     time = cohort.y
     if horizon:
         time = np.where(np.abs(time - horizon) <= tolerance * horizon, horizon, time)
     times = distinct_times(time, tolerance)
     cells = balanced_cells(rule, cohort, beyond_terms=False)
     beyond_terms = balanced_cells(rule, cohort, beyond_terms=True)
-    return [SurvivalContrast(cohort, question, times, horizon, cells, beyond_terms) for question in questions]
+    return [
+        SurvivalContrast(cohort, question, times, horizon, cells, beyond_terms, weights.uncensored)
+        for question in questions
+    ]
 
 
 @np.errstate(all="ignore")

@@ -37,7 +37,7 @@ def weighted_for_loss(cohort: Cohort) -> Cohort:
 
 def _responding(basis: Array, responded: Array, weight: Array) -> Array:
     """max(ρ̂, 0.1)^γ, (B, n)."""
-    power = credence(basis, responded, weight)
+    power = credence(*_score(basis, responded, weight))
     fitted = power > 0
     factor = np.ones(responded.shape)
     if fitted.any():
@@ -46,17 +46,22 @@ def _responding(basis: Array, responded: Array, weight: Array) -> Array:
     return factor
 
 
-@np.errstate(all="ignore")
-def credence(basis: Array, y: Array, weight: Array) -> Array:
-    """γ = max(0, 1 − (c/χ²)²), (B,), where χ² is the score statistic that y depends on the terms, and c its 10% point.
-
-    Weights that follow noise cost power, as when responses are only late. This leaves most such trials unweighted.
-    """
+def _score(basis: Array, y: Array, weight: Array) -> tuple[Array, Array]:
+    """For the logistic model's slopes where they are 0, and its variance."""
     size = weight.sum(axis=1, keepdims=True)
     mean = np.vecdot(weight, y)[:, None] / size
     slopes = basis[:, 1:]
     centred = (slopes - (apply(slopes, weight) / size)[..., None]) * weight[:, None]
-    statistic, freedom = chi_square(apply(centred, y - mean), cross(centred, centred) * (mean * (1 - mean))[..., None])
+    return apply(centred, y - mean), cross(centred, centred) * (mean * (1 - mean))[..., None]
+
+
+@np.errstate(all="ignore")
+def credence(score: Array, variance: Array) -> Array:
+    """γ = max(0, 1 − (c/χ²)²), (B,), where χ² tests that loss owes nothing to the terms, and c is its 10% point.
+
+    Weights that follow noise cost power, as when responses are only late. This leaves most such trials unweighted.
+    """
+    statistic, freedom = chi_square(score, variance)
     return np.fmax(1 - (special.chdtri(freedom, NOISE_LEVEL) / statistic) ** 2, 0.0)
 
 

@@ -13,11 +13,11 @@ from caraway.stats.allocation.rules import Rule
 from caraway.stats.cohort import Cohort, Question
 from caraway.stats.inference import tails
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
+from caraway.stats.inference.losses import Weights, WeightsForLoss
 from caraway.stats.inference.margins import widened
-from caraway.stats.inference.responding import weighted_for_loss
 from caraway.stats.inference.score import compare_arms
 from caraway.stats.inference.standardised import Contrast, Standardised
-from caraway.stats.inference.weighting import Difference, Pair
+from caraway.stats.inference.weighting import LEAST_IN_A_SUBGROUP, Difference, Pair
 from caraway.stats.linalg import Array
 from caraway.stats.models.covariance import Covariance
 from caraway.stats.models.fitted import Fitted
@@ -56,6 +56,9 @@ class Evidence:
 
     #: Censored times that differ by no more than this share are tied.
     time_tolerance: ClassVar[float] = 0.0
+    weighting: ClassVar[type[Weights]] = Weights
+    #: The responses that a stratum needs on each of two arms, for their comparison to have an interval.
+    least_in_a_stratum: ClassVar[int] = 0
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class Evidence:
         self.horizon = horizon
         self.fitted = Fitted(model, cohort, fit, start)
         # These three are shared with every `about`, so that nothing is worked out twice.
-        self._weighted: list[Cohort] = []
+        self.weights = self.weighting(cohort)
         self._contrasts: dict[Question, ArmContrast] = {}
         self._score_z: dict[Question, Array] = {}
 
@@ -88,16 +91,6 @@ class Evidence:
         other.questions = tuple(questions)
         vars(other).pop("concurrent_effects", None)
         return other
-
-    @property
-    def weighted(self) -> Cohort:
-        """`cohort`, with the chances by which the design-based comparisons weight."""
-        if not self._weighted:
-            self._weighted.append(self._weigh())
-        return self._weighted[0]
-
-    def _weigh(self) -> Cohort:
-        return self.cohort
 
     @property
     def samples(self) -> Samples:
@@ -184,7 +177,7 @@ class Evidence:
         if not (null and self.outcome.is_proportion):
             return effect
         errors = [
-            widened(error, Pair.of(self.weighted, question), self.cohort.y, null)
+            widened(error, Pair.of(self.weights.cohort, question), self.cohort.y, null)
             for question, error in zip(self.questions, effect.std_error.T, strict=True)
         ]
         return replace(effect, std_error=np.stack(errors, axis=1))
@@ -212,6 +205,10 @@ class Evidence:
         if statistic != "design_based":
             return np.full((self.cohort.replicates, len(self.questions)), np.inf)
         return np.stack([self.tail_size(comparison.pair) for comparison in self.comparisons], axis=1)
+
+    def has_intervals(self, stratum: Pair) -> Array:
+        """Whether a stratum is large enough for them, (B,)."""
+        return stratum.responses.min(axis=0) >= self.least_in_a_stratum
 
     def reach(self, pair: Pair, critical: Array | float) -> Array:
         """How many standard errors a design-based interval reaches to each side, (B,)."""
@@ -251,13 +248,14 @@ class Evidence:
 class TemperedEvidence(Evidence):
     """Design-based tests use z*, a margin for the hazard ratio has a score test, and rounding splits no tie.
 
-    The weights allow for who responds. `verify` recomputes looks with this class too.
+    The weights allow for who is lost, and small strata have no intervals.
+
+    `verify` recomputes looks with this class too.
     """
 
     time_tolerance = 1e-8
-
-    def _weigh(self) -> Cohort:
-        return weighted_for_loss(self.cohort)
+    weighting = WeightsForLoss
+    least_in_a_stratum = LEAST_IN_A_SUBGROUP
 
     def tail_size(self, pair: Pair) -> Array:
         return pair.responses.sum(axis=0)

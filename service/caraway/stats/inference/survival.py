@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from caraway.stats.inference.censoring import Uncensored
 from caraway.stats.inference.factors import allow_for_factors
 from caraway.stats.inference.weighting import Difference, Pair, difference, total
 from caraway.stats.linalg import Array
@@ -54,12 +55,15 @@ class Survival:
     rank: Array  # (B, n)
     event: Array  # (B, n)
     cells: Sequence[Array]
+    #: With it, each patient's weight changes from one period to the next.
+    uncensored: Uncensored | None = None
 
     def within(self, members: Array) -> "Survival":
         rank = self.rank.take(members, -1)
         event = self.event.take(members, -1)
         cells = [cell.take(members, -1) for cell in self.cells]
-        return Survival(self.pair.within(members), self.times, rank, event, cells)
+        uncensored = self.uncensored and self.uncensored.within(members)
+        return Survival(self.pair.within(members), self.times, rank, event, cells, uncensored)
 
     @cached_property
     def _place(self) -> Array:
@@ -76,12 +80,48 @@ class Survival:
         return self.pair.inverse_chance.sum(axis=0)
 
     @cached_property
+    def _periods(self) -> list[tuple[Array | bool, Array | float]]:
+        """For each: which of the times (B, T) it holds, and each patient's weight for being uncensored then (B, n)."""
+        if self.uncensored is None:
+            return [(True, 1.0)]
+        period = self.uncensored.period_of(self.times)
+        return [(period == place, weight) for place, weight in enumerate(self.uncensored.weights)]
+
+    @cached_property
+    def _weighted_event(self) -> Array:
+        """δ, times the patient's weight for being uncensored at their own time, (B, n)."""
+        if self.uncensored is None:
+            return self.event
+        period = np.take_along_axis(self.uncensored.period_of(self.times), self.rank, axis=1)
+        return self.event * np.take_along_axis(self.uncensored.weights, period[None], axis=0)[0]
+
+    def _sum_at_risk(self, power: int) -> Array:
+        """Of that power of the weights, (2, B, T)."""
+        sums = np.zeros((2, *self.times.shape))
+        for holds, uncensored in self._periods:
+            powers = np.where(self._weight > 0, (self._weight * uncensored) ** power, 0.0)
+            sums += holds * _from_the_end(self.tabulate(powers))
+        return sums
+
+    def _while_at_risk(self, steps: Array) -> Array:
+        """For each patient (B, n), the sum of their arm's `steps` (2, B, T) up to their own time, as then weighted."""
+        sums = np.zeros(self.rank.shape)
+        for holds, uncensored in self._periods:
+            sums += uncensored * (holds * steps).cumsum(axis=-1).take(self._place)
+        return sums
+
+    @cached_property
     def events(self) -> Array:
-        return self.tabulate(self._weight * self.event)
+        return self.tabulate(self._weight * self._weighted_event)
 
     @cached_property
     def at_risk(self) -> Array:
-        return _from_the_end(self.tabulate(self._weight))
+        return self._sum_at_risk(1)
+
+    @cached_property
+    def _arm_totals(self) -> Array:
+        """Σ 1/p on each arm, (2, B, 1)."""
+        return total(self.pair.inverse_chance)
 
     def patients_at_risk_at(self, moments: Array) -> Array:
         """Unweighted, (2, B, m) for moments (B, m)."""
@@ -112,9 +152,9 @@ class Survival:
         means = np.where(followed, edges[:, 0] + later[..., 0], np.nan)
         # ∂mean/∂wᵢ = −Σ_t (area after t)(dNᵢ − Yᵢ dΛ)/(Y − dN). With equal weights this gives Greenwood's variance.
         gain = _share(later, self.at_risk - self.events)
-        exposed = (gain * _share(self.events, self.at_risk)).cumsum(axis=-1)
-        slope = exposed.take(self._place) - self.event * gain.take(self._place)
-        residual = pair.observed * slope * self.at_risk[..., :1]
+        exposed = self._while_at_risk(gain * _share(self.events, self.at_risk))
+        slope = exposed - self._weighted_event * gain.take(self._place)
+        residual = pair.observed * slope * self._arm_totals
         return difference(pair, means, np.zeros(1), residual, pair.weight, self.cells, adjust=False)
 
     @np.errstate(all="ignore")
@@ -141,7 +181,7 @@ class Survival:
         score = self._score_residuals(beta, risk, expected)
         variance = total((self._weight * score) ** 2) / information**2
         if self.cells:
-            residual = pair.observed * score * at_risk[..., :1] * np.array([-1, 1])[:, None, None]
+            residual = pair.observed * score * self._arm_totals * np.array([-1, 1])[:, None, None]
             variance *= allow_for_factors(pair.weight, residual, pair.included, self.cells, adjust=False).design_effect
         # Where all times are tied only rounding is left.
         spread = exists & (variance[:, 0] > 1e-20)
@@ -154,7 +194,7 @@ class Survival:
         """
         surprise = np.stack([-expected, 1 - expected])
         hazard = _share(self.events.sum(axis=0), risk) * np.stack([np.ones_like(beta), np.exp(beta)])
-        return self.event * surprise.take(self._place) - (surprise * hazard).cumsum(axis=-1).take(self._place)
+        return self._weighted_event * surprise.take(self._place) - self._while_at_risk(surprise * hazard)
 
     @np.errstate(all="ignore")
     def score_z(self, log_ratio: Array | float) -> Array:
@@ -190,8 +230,7 @@ class Survival:
     @cached_property
     def _powers_at_risk(self) -> dict[int, Array]:
         """For each power k, the sums of wᵏ over those at risk, (2, B, T)."""
-        observed = self._weight > 0
-        return {k: _from_the_end(self.tabulate(np.where(observed, self._weight**k, 0.0))) for k in (0, 2, 3)}
+        return {power: self._sum_at_risk(power) for power in (0, 2, 3)}
 
     @cached_property
     def _event_counts(self) -> Array:
@@ -216,5 +255,5 @@ class Survival:
     @np.errstate(all="ignore")
     def log_rank_scores(self) -> Array:
         """Λ̂(tᵢ) − δᵢ (B, n), with Λ̂ the two arms' pooled Nelson–Aalen estimate. Longer times score higher."""
-        hazard = _share(self.events.sum(axis=0), self.at_risk.sum(axis=0)).cumsum(axis=-1)
-        return np.take_along_axis(hazard, self.rank, axis=1) - self.event
+        hazard = _share(self.events.sum(axis=0), self.at_risk.sum(axis=0))
+        return self._while_at_risk(np.stack([hazard, hazard])) - self._weighted_event
