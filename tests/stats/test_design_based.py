@@ -12,16 +12,16 @@ from caraway.stats.cohort import Cohort
 from caraway.stats.inference.heterogeneity import heterogeneity
 from caraway.stats.inference.sequences import multiplier
 from tests.support import oracle, weighted
-from tests.support.fits import loaded
+from tests.support.fits import WithoutLosses, loaded
 from tests.support.trials import ERCP, MODELS, any_design, any_scenario, continuous, patients
 
 ARMS = ["control", "treatment"]
 
 
-def evidence_of(body, frame):
+def evidence_of(body, frame, version=WithoutLosses):
     cohort = loaded(body, frame.fillna(1)).cohort
     cohort.chance[:], cohort.responded[:] = frame.filter(like="chance."), frame.response.notna()
-    return Design.parse(body).evidence(cohort)
+    return Design.parse(body).evidence(cohort, version=version)
 
 
 def every_tenth_outstanding(frame):
@@ -105,7 +105,7 @@ def test_trials_in_a_batch_are_compared_as_they_would_be_alone(family):
     frames = [weighted.given_chances(patients(body, 80, seed), ARMS) for seed in range(3)]
     frames[1] = every_tenth_outstanding(frames[1].round({"response": 1}))
     frames[2].loc[3:, "response"] = np.nan
-    alone = [evidence_of(body, frame) for frame in frames]
+    alone = [evidence_of(body, frame, None) for frame in frames]
     columns = ("x", "levels", "arm", "chance", "y", "extra", "responded")
     batch = {name: np.concatenate([getattr(each.cohort, name) for each in alone]) for name in columns}
     together = Design.parse(body).evidence(alone[0].cohort.seen_with(replicates=3, **batch))

@@ -11,7 +11,7 @@ import caraway
 from caraway.design import Design
 from caraway.stats.inference.heterogeneity import heterogeneity
 from tests.support import oracle, weighted
-from tests.support.fits import loaded
+from tests.support.fits import WithoutLosses, loaded
 from tests.support.trials import any_design, any_scenario, patients
 
 ARMS = ["control", "treatment"]
@@ -21,7 +21,7 @@ BODY = any_design("exponential", response={"horizon": 3})
 def compared(body, frame):
     cohort = loaded(body, frame.fillna(1)).cohort
     cohort.chance[:], cohort.responded[:] = frame.filter(like="chance."), frame.response.notna()
-    return Design.parse(body).evidence(cohort).comparisons[0]
+    return Design.parse(body).evidence(cohort, version=WithoutLosses).comparisons[0]
 
 
 def untidy(seed):

@@ -4,12 +4,20 @@ import numpy as np
 
 from caraway.design import Design
 from caraway.stats.cohort import Cohort
+from caraway.stats.inference.losses import Weights
+from caraway.stats.inference.statistics import TemperedEvidence
 from caraway.stats.models.covariance import covariance
 from caraway.stats.models.families import FAMILIES
 from caraway.stats.models.fitting import fit_all
 from caraway.stats.models.model import ESTIMATORS, Model
 from caraway.stats.models.samples import Samples
 from tests.support.trials import extra_of
+
+
+class WithoutLosses(TemperedEvidence):
+    """For comparing with an oracle that weights by the chances alone."""
+
+    weighting = Weights
 
 
 @np.errstate(all="ignore")

@@ -20,6 +20,7 @@ def about_arrivals(analysis: Analysis) -> Warnings:
     else:
         yield from _uneven_reporting(analysis)
     yield from _uneven_loss(analysis)
+    yield from _about_weights(analysis)
 
 
 def _about_corrections(analysis: Analysis) -> Warnings:
@@ -123,6 +124,19 @@ def _uneven_loss(analysis: Analysis) -> Warnings:
             "`response.window_days` to cover the delay."
         )
     yield "uneven_loss", message
+
+
+def _about_weights(analysis: Analysis) -> Warnings:
+    """Whoever checks the figures with a plain analysis should know why they differ."""
+    weights = analysis.evidence.weights
+    for_responding = (weights.cohort.chance != analysis.evidence.cohort.chance).any()
+    if for_responding or (analysis.response.kind.has_follow_ups and weights.uncensored):
+        who = "has a response" if for_responding else "is censored"
+        yield (
+            "weighted_for_loss",
+            f"On at least one arm, who {who} seems to depend on the covariates. So the design-based comparisons give "
+            "more weight to the remaining patients who are like those lost.",
+        )
 
 
 def about_horizons(analysis: Analysis, compared: list[Comparison]) -> Warnings:

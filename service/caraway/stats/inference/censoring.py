@@ -66,11 +66,12 @@ def _excess_hazard(terms: Array, weight: Array, time: Array, is_censored: Array,
     From one of the `ends` (B, PERIODS) to the next, it grows by the least-squares fit of the rate of censoring to the
     `terms` (B, d, n). It is damped by its `credence`.
     """
-    score = np.zeros(terms.shape[:2])
-    variance = np.zeros((*score.shape, score.shape[1]))
+    trials, size, _ = terms.shape
+    score = np.zeros((trials, size))
+    variance = np.zeros((trials, size, size))
     slopes = np.zeros_like(score)
     excess = []
-    start = np.zeros((len(ends), 1))
+    start = np.zeros((trials, 1))
     for end in ends.T[..., None]:
         exposure = weight * (np.clip(time, start, end) - start)
         lost = weight * (is_censored & (start <= time) & (time < end))

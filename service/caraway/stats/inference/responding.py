@@ -11,7 +11,7 @@ LEAST_CHANCE = 0.1
 #: The precision of a normal prior on each slope, per standard deviation. It keeps a fit finite under separation.
 RIDGE = 1.0
 #: A dependence on the covariates that chance gives more often than this earns no weights.
-NOISE_LEVEL = 0.1
+NOISE_LEVEL = 0.05
 ITERATIONS = 30
 TOLERANCE = 1e-8
 #: Newton's method can overshoot where few are missing, so no coefficient moves by more than this at once.
@@ -57,7 +57,7 @@ def _score(basis: Array, y: Array, weight: Array) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def credence(score: Array, variance: Array) -> Array:
-    """γ = max(0, 1 − (c/χ²)²), (B,), where χ² tests that loss owes nothing to the terms, and c is its 10% point.
+    """γ = max(0, 1 − (c/χ²)²), (B,), where χ² tests that loss owes nothing to the terms, and c is its 5% point.
 
     Weights that follow noise cost power, as when responses are only late. This leaves most such trials unweighted.
     """
