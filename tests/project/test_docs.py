@@ -17,7 +17,8 @@ from caraway.design.response import Meaning
 from caraway.formats.tables.mappings import Mapping
 from caraway.presentation.monitoring import DECISIONS
 from caraway.settings import Settings
-from caraway.simulation.scenario import Scenario, Truth
+from caraway.simulation.conditions import Truth
+from caraway.simulation.scenario import Scenario
 from caraway.stats.allocation.rules import RULES
 from caraway.stats.models.families import FAMILIES
 

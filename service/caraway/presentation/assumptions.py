@@ -8,8 +8,9 @@ from caraway.design import Categorical, Continuous, Design
 from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.subgroup_names import conditions_of
 from caraway.presentation.text import Grid
+from caraway.simulation.conditions import Truth
 from caraway.simulation.distributions import Constant, Levels, Numeric
-from caraway.simulation.scenario import Scenario, Truth
+from caraway.simulation.scenario import Scenario
 
 
 def assumption_grids(scenario: Scenario) -> Iterator[Grid]:
@@ -61,6 +62,10 @@ def _design_rows(design: Design, looks: list[float]) -> list[tuple[str, str]]:
         monitoring.append(f"Looks are taken at {_text(looks)}.")
     return [
         ("Model", _text(design.response)),
+        *[
+            (f"Model of {outcome.name}", _text(outcome.model_dump(exclude={"name"})))
+            for outcome in design.outcomes or ()
+        ],
         ("Allocation", _text(dict(design.allocation.model_dump(), burn_in=design.burn_in))),
         ("Monitoring", " ".join(monitoring)),
     ]
@@ -88,7 +93,11 @@ def _world(world: Scenario) -> dict[str, str]:
         "Weibull shape": world.shape,
         "Overdispersion": world.overdispersion,
         "SD of sites' effects": world.site_sd,
-        "Delay, in patients": world.delay,
+        "Delay, in patients": world.usual_delay,
+        "Other delays, by arm and result": "; ".join(map(_text, world.delay_if)),
+        "Patients a day": world.patients_per_day,
+        "Days between visits": world.visit_days,
+        "Coefficients of loss": "; ".join(f"{arm}: {_text(terms) or 'all 0'}" for arm, terms in world.loss.items()),
         "Share of responses lost": world.missing,
         "Exposure": world.exposure,
         "Censoring": world.censoring,
@@ -97,10 +106,16 @@ def _world(world: Scenario) -> dict[str, str]:
         "Arms dropped in a subgroup, at a share of patients": world.drop_in_subgroups,
         "Share of patients ineligible for an arm": world.ineligible,
         "Share of patients with a covariate not yet known": world.unknown,
+        "Covariates filled in with the response": world.filled_in,
+        "Comparisons adjust for": world.adjust_for == "corrected" and "the covariates as corrected",
     }
     for label, condition in conditions.items():
         if condition and _text(condition) != "0":
             assumed[label] = _text(condition)
+    for name, outcome in world.outcomes.items():
+        own = _world(world.of_outcome(name)) | {"Correlation with the response": _text(outcome.correlation)}
+        own.pop("Patients a day", None)
+        assumed |= {f"Outcome {name}. {label}": text for label, text in own.items()}
     return assumed
 
 

@@ -374,6 +374,7 @@ def _fits_grid(designs: Sequence[SimulatedDesign], under: str) -> Grid:
 
 def _fits(design: SimulatedDesign) -> dict[str, str]:
     cells = {"Mean response": _mean(design.as_conducted.response, 4)}
+    cells |= {f"Mean of {outcome.name}": _mean(outcome, 4) for outcome in design.as_conducted.outcomes or ()}
     if len(design.effects) > 1:
         cells["Any rejection after Holm, design-based test"] = _rate(design.any_rejection.design_based)
         cells["Any rejection after Holm, score test"] = _rate(design.any_rejection.score)

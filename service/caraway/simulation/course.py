@@ -10,7 +10,7 @@ from caraway.design.hypotheses import LookSeries
 from caraway.design.monitoring import needed_for
 from caraway.simulation.estimands import Estimands
 from caraway.simulation.inputs import Inputs, planned_stops
-from caraway.simulation.runner import follow_up_at
+from caraway.simulation.timeline import Timeline
 from caraway.stats.inference.boundaries import Looks
 from caraway.stats.inference.family import History, look_at
 from caraway.stats.inference.statistics import Evidence
@@ -46,6 +46,15 @@ class Found(NamedTuple):
     worst: Array
 
 
+class Moment(NamedTuple):
+    """Each (B, 1)."""
+
+    time: Array
+    enrolled: Array
+    #: The place of the last response, in the order in which they settle.
+    last: Array
+
+
 class Course:
     """The order in which finished trials learnt what they know, and one series of looks along the way.
 
@@ -64,9 +73,8 @@ class Course:
         self.inputs = inputs
         self.truth = truth
         cohort = final.cohort
-        #: When each response is whole, counted in patients enrolled.
-        self.complete = inputs.arrival + cohort.y * scenario.accrual if scenario.accrual else inputs.arrival
-        self.order = np.argsort(self.complete, axis=1, kind="stable")
+        self.timeline = Timeline(design, inputs, cohort)
+        self.order = np.argsort(self.timeline.settled, axis=1, kind="stable")
         self.information = np.take_along_axis(series.information_by_patient(cohort), self.order, axis=1).cumsum(axis=1)
         self.planned = series.planned_information or cohort.size - series.opened_after
         #: The responses or events at which each interim look falls.
@@ -74,25 +82,21 @@ class Course:
         #: Which hypotheses are of a subgroup, (H,).
         self.in_subgroup = np.array([question.subgroup is not None for question in series.questions])
 
-    def _at(self, needed: int) -> tuple[Array, Evidence]:
-        """The patients enrolled and the evidence when so much was known, or at the end if it never was."""
-        cohort = self.final.cohort
-        arrival = self.inputs.arrival
-        accrual = self.scenario.accrual
-        n = cohort.size
+    def when(self, needed: int) -> Moment:
+        """When so much information has settled, or at the end if it never does."""
         reached = self.information[:, -1:] >= needed
-        last = np.where(reached, (self.information >= needed).argmax(axis=1)[:, None], n - 1)
+        last = np.where(reached, (self.information >= needed).argmax(axis=1)[:, None], self.final.cohort.size - 1)
         last_patient = np.take_along_axis(self.order, last, axis=1)
-        moment = np.where(reached, np.take_along_axis(self.complete, last_patient, axis=1), np.inf)
-        enrolled = np.minimum(moment, self.size[:, None] - 1).astype(int) + 1
-        chance = cohort.chance * (np.arange(n) < enrolled)[:, :, None]
-        if accrual:
-            y, event = follow_up_at(moment, accrual, arrival, cohort.y, cohort.extra)
-            responded = cohort.responded & (arrival < moment)
-            then = cohort.seen_with(chance=chance, responded=responded, y=np.where(responded, y, 1.0), extra=event)
-        else:
-            responded = cohort.responded & (np.argsort(self.order, axis=1) <= last)
-            then = cohort.seen_with(chance=chance, responded=responded)
+        moment = np.where(reached, np.take_along_axis(self.timeline.settled, last_patient, axis=1), np.inf)
+        return Moment(moment, np.minimum(moment, self.size[:, None] - 1).astype(int) + 1, last)
+
+    def at(self, needed: int) -> tuple[Array, Evidence]:
+        """The patients enrolled by then, and the evidence."""
+        moment, enrolled, last = self.when(needed)
+        then = self.timeline.counted(moment, enrolled)
+        if not self.timeline.accrual:
+            # Several responses may come at one moment, and the look does not wait for the rest of them.
+            then = then.seen_with(responded=then.responded & (np.argsort(self.order, axis=1) <= last))
         return enrolled[:, 0], self.design.evidence(then)
 
     def _see(self, enrolled: Array, evidence: Evidence, due: Array, fraction: Array) -> Seen:
@@ -125,12 +129,12 @@ class Course:
             # In a very small trial, two planned looks may fall on one response.
             is_new = needed < self.planned and needed not in self.needed[:place]
             due = is_new & (total >= needed)
-            looks.append(self._see(*self._at(needed), due, np.full(trials, needed / self.planned)))
+            looks.append(self._see(*self.at(needed), due, np.full(trials, needed / self.planned)))
         enrolled = self.size
         evidence = self.final
         # With a plan, a trial that counts events ends when it has them all.
         if self.series.outcome.information_unit == "events" and self.design.monitoring.looks is not None:
-            enrolled, evidence = self._at(self.planned)
+            enrolled, evidence = self.at(self.planned)
             total = np.minimum(total, self.planned)
         looks.append(self._see(enrolled, evidence, np.ones(trials, bool), np.maximum(total, 1) / self.planned))
         return Seen(*map(np.array, zip(*looks, strict=True)))

@@ -5,7 +5,9 @@ import copy
 import numpy as np
 
 from caraway.design.strata import cells, largest
+from caraway.errors import Invalid
 from caraway.simulation.population import DrawnPatients, Population
+from caraway.simulation.scenario import laid_on
 from caraway.stats.cohort import Question
 from caraway.stats.linalg import Array
 
@@ -19,11 +21,26 @@ class Expectations:
     def __init__(self, population: Population) -> None:
         self.scenario = population.scenario
         self.truth = population.truth
+        self.population = population
         self.points, self.mass = population.quadrature()
         #: (P, K), at unit exposure and uncensored.
         self.means = self.truth.means(self.points.x)
         strata = cells(self.scenario.design, self.points.levels, None)
         self.strata = largest(strata, [self.mass[members].sum() for _, members in strata])
+
+    def of_outcome(self, name: str | None) -> "Expectations":
+        """The same points, with that outcome as their response, at unit exposure if it is a further one."""
+        if name is None:
+            return self
+        world = copy.copy(self)
+        world.truth = self.population.truth_of(name)
+        world.scenario = world.truth.scenario
+        world.points = self.points._replace(exposure=np.ones(len(self.mass)))
+        try:
+            world.means = world.truth.means(self.points.x)
+        except Invalid as invalid:
+            raise laid_on(f"outcomes.{name}", invalid) from None
+        return world
 
     def members(self, subgroup: int | None) -> Array:
         """Which points are in a subgroup, given by its place in the design, (P,). None stands for everyone."""

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from caraway.simulation.conditions import Censoring
 from caraway.simulation.expectations import Expectations, binned
-from caraway.simulation.scenario import Censoring
 from caraway.stats.cohort import Question, against_control
 from caraway.stats.linalg import Array
 

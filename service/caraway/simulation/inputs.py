@@ -6,19 +6,23 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from caraway.design import Design
-from caraway.simulation.outcomes import Streams, simulated_outcome
+from caraway.simulation.copula import Streams
+from caraway.simulation.late_covariates import Covariates, at_enrolment
 from caraway.simulation.population import DrawnPatients, Population
-from caraway.simulation.scenario import DELAYS, Scenario
+from caraway.simulation.responses import NEVER as NEVER
+from caraway.simulation.responses import Responses, by_arm, draw_responses, drift_of, uniforms
+from caraway.simulation.scenario import Scenario
 from caraway.stats.linalg import Array
 
-NEVER = np.iinfo(np.int32).max
-LONGEST_DELAY = 1e9
 #: The uniform numbers of a patient, besides those from which the population makes them.
 OWN_NUMBERS = 5
 #: Of those drawn at once to replace others, which bounds the memory.
 MOST_CANDIDATES = 100_000
 #: What a patient who takes another's place brings. The site, the time and the random draws stay with the place.
-PERSONAL = ("x", "levels", "subgroup", "means", "y", "extra", "arrival", "barred", "x_at_enrolment")
+PERSONAL = (
+    *("x", "levels", "subgroup", "means", "y", "extra", "arrival", "further", "barred"),
+    *("x_at_enrolment", "levels_at_enrolment", "fill_draw"),
+)
 
 
 @dataclass(frozen=True)
@@ -33,11 +37,14 @@ class Inputs:
     means: Array  # (B, n, K) true means
     y: Array  # (B, n, K) the response that each arm would give
     extra: Array  # (B, n, K)
-    arrival: Array  # (B, n) the response comes just after this patient (from 0) is enrolled, or NEVER
+    arrival: Array  # (B, n) or (B, n, K), as in Responses
+    further: Array  # (B, n, O, 4, K) the fields of Responses, for each of the scenario's further outcomes
     draw: Array  # (B, n)
     block_draw: Array  # (B, n)
     barred: Array  # (B, n), the arms for which the patient is ineligible, as in Cohort
     x_at_enrolment: Array  # (B, n, d), with stand-ins for what is not yet known
+    levels_at_enrolment: Array  # (B, n, F)
+    fill_draw: Array  # (B, n, C) a uniform number for each covariate that may be filled in
     #: (B, S + 1, K) how many patients are enrolled when an arm stops in a subgroup, or NEVER. The last row is for
     #: patients in none, so that NO_SUBGROUP finds it.
     stops: Array
@@ -47,6 +54,22 @@ class Inputs:
     def take(self, replicates: Array) -> "Inputs":
         population, *arrays = (getattr(self, field.name) for field in fields(self))
         return Inputs(population, *(values[replicates] for values in arrays))
+
+    def responses(self, outcome: str | None = None) -> Responses:
+        if outcome is None:
+            return Responses(self.means, self.y, self.extra, self.arrival)
+        scenario = self.population.scenario
+        means, y, extra, arrival = np.moveaxis(self.further[:, :, list(scenario.outcomes).index(outcome)], 2, 0)
+        own = scenario.of_outcome(outcome)
+        return Responses(means, y, extra, (arrival if own.delay_if or own.loss else arrival[:, :, 0]).astype(int))
+
+    @property
+    def true_covariates(self) -> Covariates:
+        return Covariates(self.x, self.levels)
+
+    @property
+    def as_randomised(self) -> Covariates:
+        return Covariates(self.x_at_enrolment, self.levels_at_enrolment)
 
     @property
     def stopped(self) -> Array:
@@ -70,9 +93,9 @@ def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
     scenario = population.scenario
     streams = [stream(seed, replicate) for replicate in replicates]
     shape = (OWN_NUMBERS + population.dimensions, scenario.patients)
-    uniforms = np.stack([rng.random(shape) for rng in streams], axis=1)
-    draw, block_draw = uniforms[:2]
-    patients = population.draw(np.moveaxis(uniforms[OWN_NUMBERS:], 0, -1))
+    numbers = np.stack([rng.random(shape) for rng in streams], axis=1)
+    draw, block_draw = numbers[:2]
+    patients = population.draw(np.moveaxis(numbers[OWN_NUMBERS:], 0, -1))
     shift = _shifts(scenario, streams, patients.levels)
     inputs = Inputs(
         population=population,
@@ -81,71 +104,46 @@ def draw_inputs(population: Population, seed: int, replicates: range) -> Inputs:
         block_draw=block_draw,
         stops=np.tile(planned_stops(scenario), (len(streams), 1, 1)),
         origin=np.array([(seed, replicate) for replicate in replicates], object),  # a seed may have any length
-        **_personal(population, streams, patients, shift, uniforms[2:OWN_NUMBERS]),
+        **_personal(population, streams, patients, shift, numbers[2:OWN_NUMBERS]),
     )
     return with_stops(inputs, inputs.stops) if scenario.drop_in_subgroups else inputs
 
 
 def _personal(
-    population: Population, streams: Streams, patients: DrawnPatients, shift: Array, uniforms: Array
+    population: Population, streams: Streams, patients: DrawnPatients, shift: Array, numbers: Array
 ) -> dict[str, Array]:
     """The `PERSONAL` fields of some drawn patients, with three more uniform numbers for each, (3, B, n)."""
     scenario = population.scenario
-    truth = population.truth
     n = scenario.patients
-    delay_draw, missing_draw, loss_draw = uniforms
-    model_means = truth.model_means(patients.x, shift)
-    missing = missing_draw < scenario.missing
-    if scenario.resampled:
-        outcomes = population.table["response"][patients.row]
-        missing |= np.isnan(outcomes[:, :, 0])
-        outcomes = np.nan_to_num(outcomes, nan=1.0)
-        y = np.broadcast_to(outcomes[:, :, :1], model_means.shape)
-        extra = np.broadcast_to(outcomes[:, :, 1:], model_means.shape)
-    else:
-        y, extra = simulated_outcome(truth).draw(streams, model_means, patients.exposure, loss_draw)
-    delay = np.minimum(np.rint(scenario.delay.draw(delay_draw, DELAYS)), LONGEST_DELAY).astype(int)
+    primary, others = draw_responses(population, streams, patients, shift, numbers)
+    further = np.empty((*shift.shape, len(others), len(Responses._fields), len(scenario.design.arms)))
+    for place, responses in enumerate(others):
+        for field, values in enumerate(responses):
+            further[:, :, place, field] = by_arm(values)
     barred = np.zeros(shift.shape, int)
     for arm, share in scenario.ineligible.items():
-        barred[_chosen(streams, n, share)] += scenario.design.barred([arm])
+        barred[uniforms(streams, n) < share] += scenario.design.barred([arm])
+    first = at_enrolment(scenario, streams, Covariates(patients.x, patients.levels))
     return {
         "x": patients.x,
         "levels": patients.levels,
         "subgroup": patients.subgroup,
-        "means": truth.family.sampled_mean(model_means, truth.dispersion),
-        "y": y,
-        "extra": extra,
-        "arrival": np.where(missing, NEVER, np.arange(n) + delay),
+        **primary._asdict(),
+        "further": further,
         "barred": barred,
-        "x_at_enrolment": _as_known(scenario, streams, patients.x, patients.levels),
+        "x_at_enrolment": first.x,
+        "levels_at_enrolment": first.levels,
+        "fill_draw": uniforms(streams, n, len(scenario.filled_in)),
     }
 
 
-def _chosen(streams: Streams, n: int, share: float) -> Array:
-    """A random share of each trial's patients, as a mask (B, n)."""
-    return np.stack([rng.random(n) < share for rng in streams])
-
-
 def _shifts(scenario: Scenario, streams: Streams, levels: Array) -> Array:
-    """For patient i from 0, drift × ((i + ½)/n − ½) plus their site's normal effect, (B, n)."""
-    n = scenario.patients
-    shift = np.broadcast_to(scenario.drift * ((np.arange(n) + 0.5) / n - 0.5), (len(streams), n))
+    """The drift by each patient's turn, plus their site's normal effect, (B, n)."""
+    shift = np.broadcast_to(drift_of(scenario), (len(streams), scenario.patients))
     if not scenario.site_sd:
         return shift
     site_effects = np.stack([rng.normal(0, scenario.site_sd, len(scenario.design.sites)) for rng in streams])
     return shift + np.take_along_axis(site_effects, levels[:, :, -1], axis=1)
-
-
-def _as_known(scenario: Scenario, streams: Streams, x: Array, levels: Array) -> Array:
-    """The terms with a stand-in for each covariate that is not yet known at enrolment."""
-    if not scenario.unknown:
-        return x
-    codes, sites = scenario.design.disassemble(x, levels)
-    for index, covariate in enumerate(scenario.design.covariates):
-        if share := scenario.unknown.get(covariate.name):
-            unknown = _chosen(streams, scenario.patients, share)
-            codes[index] = np.where(unknown, covariate.if_missing or 0.0, codes[index])
-    return scenario.design.assemble(codes, sites)[0]
 
 
 def planned_stops(scenario: Scenario) -> Array:
@@ -203,8 +201,8 @@ def with_stops(inputs: Inputs, stops: Array) -> Inputs:
     patients = population.draw(np.stack([_admissible(population, *case) for case in cases]))
     if design.sites:
         patients.levels[:, :, -1] = inputs.levels[trials, :, -1]
-    uniforms = np.stack([rng.random((3, population.scenario.patients)) for rng in streams], axis=1)
-    newcomers = _personal(population, streams, patients, inputs.shift[trials], uniforms)
+    numbers = np.stack([rng.random((3, population.scenario.patients)) for rng in streams], axis=1)
+    newcomers = _personal(population, streams, patients, inputs.shift[trials], numbers)
     merged = {name: getattr(inputs, name).copy() for name in PERSONAL}
     for name, values in merged.items():
         values[turned_away] = newcomers[name][turned_away[trials]]

@@ -14,6 +14,7 @@ from caraway.simulation.looks import Measures as Measures
 from caraway.simulation.looks import Monitored
 from caraway.simulation.runner import Inputs, Trials, run
 from caraway.simulation.scenario import Scenario
+from caraway.simulation.timeline import Timeline, for_analysis
 from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK, Randomiser
 from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.cohort import Cohort
@@ -25,7 +26,7 @@ from caraway.stats.inference.statistics import Evidence
 from caraway.stats.inference.wald import arms_agree
 from caraway.stats.linalg import Array
 from caraway.stats.models.fitted import Fitted
-from caraway.stats.models.model import FIRTH, Fit
+from caraway.stats.models.model import FIRTH
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,15 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     readings = []
 
     def read(randomiser: Randomiser) -> None:
-        evidence = design.evidence(randomiser.cohort, start=randomiser.fit)
+        cohort = Timeline(design, inputs, for_analysis(inputs, randomiser.cohort)).after_last_patient()
+        evidence = design.evidence(cohort, start=randomiser.fit)
         readings.append(_misses(targets, design, evidence, inputs))
 
     trials = run(scenario, design, inputs, read)
-    cohort = trials.randomiser.cohort
-    evidence = design.evidence(cohort, start=trials.randomiser.fit)
+    evidence = design.evidence(trials.cohort, start=trials.randomiser.fit)
     measures = _allocation(targets, design, inputs, trials)
-    measures |= _model_based(targets, design, evidence, trials.randomiser.fit)
+    measures |= _coefficients(targets, design, inputs, trials, evidence)
+    measures |= _model_based(targets, design, evidence)
     measures |= _design_based(targets, design, evidence, inputs)
     if scenario.read_every:
         missed = np.any([*readings, _misses(targets, design, evidence, inputs)], axis=0)
@@ -89,10 +91,10 @@ def _obeying(targets: Targets, design: Design, monitored: Monitored, cohort: Coh
         return measures
     stops = np.where(unheeded == first, np.minimum(unheeded, inputs.stops), inputs.stops)
     inputs = with_stops(inputs.take(again), stops[again])
-    randomiser = run(targets.scenario, design, inputs).randomiser
-    evidence = design.evidence(randomiser.cohort, start=randomiser.fit)
+    trials = run(targets.scenario, design, inputs)
+    evidence = design.evidence(trials.cohort, start=trials.randomiser.fit)
     monitored = Monitored(design, evidence, inputs, targets.estimands)
-    for name, values in _obeying(targets, design, monitored, randomiser.cohort).items():
+    for name, values in _obeying(targets, design, monitored, trials.cohort).items():
         measures[name][again] = values
     return measures
 
@@ -106,19 +108,24 @@ def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) ->
         # Or a trial that gave up the best arm would be none the worse for it.
         on_offer |= inputs.stopped & eligible(inputs.barred, np.arange(len(design.arms)))
     best_open = np.where(on_offer, benefit, -np.inf).max(axis=2)
-    return {
+    measures: Measures = {
         "best_arm": (given == best_open).mean(axis=1, where=enrolled),
         "response": (cohort.y * responded).sum(axis=1) / responded.sum(axis=1),
     }
+    if outcomes := [inputs.responses(name).given(cohort.arm) for name in inputs.population.scenario.outcomes]:
+        weights = [enrolled & (own.arrival != NEVER) for own in outcomes]
+        means = [np.vecdot(own.y, weight) / weight.sum(axis=1) for own, weight in zip(outcomes, weights, strict=True)]
+        measures["outcome"] = np.stack(means, axis=1)
+    return measures
 
 
 def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials) -> Measures:
-    cohort = trials.randomiser.cohort
+    cohort = trials.cohort
     arms = len(design.arms)
     by_stratum = np.empty((cohort.replicates, len(targets.strata), arms))
     for index, stratum in enumerate(targets.strata):
         code = [design.factors[name].index(level) for name, level in stratum.items()]
-        counts = cohort.by_arm((cohort.levels[:, :, : len(code)] == code).all(axis=2), arms)
+        counts = cohort.by_arm((inputs.levels[:, :, : len(code)] == code).all(axis=2), arms)
         by_stratum[:, index] = counts / counts.sum(axis=1, keepdims=True)
     fallback = trials.phase == FALLBACK
     return {
@@ -133,26 +140,36 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
     }
 
 
-def _model_based(targets: Targets, design: Design, evidence: Evidence, last_fit: Fit) -> Measures:
-    """As in a report, the coefficients are of the model that allocates, and the rest of the one with every term."""
+def _coefficients(targets: Targets, design: Design, inputs: Inputs, trials: Trials, evidence: Evidence) -> Measures:
+    """As in a report, they are of the model that allocates, and so of the outcome that steers."""
+    allocating = evidence.fitted
+    if design.model is not evidence.model or targets.scenario.unknown:
+        allocating = Fitted(design.model, trials.randomiser.cohort, start=trials.randomiser.fit)
+    outcome = design.allocation.outcome
+    truth = inputs.population.truth_of(outcome).theta if outcome else targets.theta
+    theta = design.model.coefficients(allocating.fit)
+    margin = critical_value(allocating.covariance.freedom)[:, :, None] * allocating.covariance.standard_errors()
+    return {
+        "firth_at_end": (allocating.fit.estimator == FIRTH).any(axis=1),
+        "coefficient": theta,
+        "coefficient_covered": _within(theta - design.model.own(truth), margin),
+    }
+
+
+def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measures:
+    """By the model that has every term."""
     model = evidence.model
     kind = design.response.kind
     cohort = evidence.cohort
     fit = evidence.fit
     spread = evidence.covariance
-    allocating = Fitted(design.model, cohort, start=last_fit) if design.model.used else evidence.fitted
-    theta = design.model.coefficients(allocating.fit)
     effect = Standardised(model, fit, spread, cohort.x).difference(evidence.questions)
     comparators, arms = np.transpose([question.sides for question in evidence.questions])
     # Over patients, exposure or events, whichever the family's mean is per.
     per = cohort.responded * (cohort.extra if kind.extra_field else 1.0)
     raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(per, model.arms)
-    margin = critical_value(allocating.covariance.freedom)[:, :, None] * allocating.covariance.standard_errors()
     wald_z = replace(effect, estimate=effect.estimate - design.null).z
     measures = {
-        "firth_at_end": (allocating.fit.estimator == FIRTH).any(axis=1),
-        "coefficient": theta,
-        "coefficient_covered": _within(theta - design.model.own(targets.theta), margin),
         "effect": effect.estimate,
         "effect_std_error": effect.std_error,
         "effect_covered": _within(effect.estimate - targets.estimands.effects, effect.margin),

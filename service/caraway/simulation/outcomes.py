@@ -13,8 +13,9 @@ from scipy import special
 from caraway.design.outcomes import CensoredTime, OrdinalOutcome, OutcomeKind
 from caraway.errors import Invalid
 from caraway.simulation import hazards
+from caraway.simulation.conditions import Censoring
+from caraway.simulation.copula import Streams, normal_scores, responses_at
 from caraway.simulation.expectations import Expectations
-from caraway.simulation.scenario import Censoring
 from caraway.simulation.truth import TrueModel
 from caraway.stats.cohort import Question
 from caraway.stats.inference.design_based import ArmContrast, SurvivalContrast
@@ -25,8 +26,6 @@ SHIFTS = 201
 HORIZONS = 1201
 #: A log horizon this far beyond every η restricts nothing, or everything.
 HORIZON_REACH = 14
-
-Streams = Sequence[np.random.Generator]
 
 
 class MeanTable(NamedTuple):
@@ -48,12 +47,17 @@ class SimulatedOutcome:
     def __init__(self, truth: TrueModel) -> None:
         self.truth = truth
 
-    def draw(self, streams: Streams, means: Array, exposure: Array, loss_draw: Array) -> tuple[Array, Array]:
+    def draw(
+        self, streams: Streams, means: Array, exposure: Array, loss_draw: Array, scores: Array | None = None
+    ) -> tuple[Array, Array]:
         """Each patient's `Outcome` on each arm, as its value and its extra, both (B, n, K).
 
         `means` (B, n, K) are the model's at unit exposure. `exposure` and the uniform `loss_draw` are (B, n).
+        Normal `scores` (B, n, K), if given, set each response's place in its distribution.
         """
         extra = np.broadcast_to(exposure[:, :, None], means.shape)
+        if scores is not None:
+            return responses_at(self.truth, means * extra, scores), extra
         try:
             values = [self.truth.sample(rng, mean) for rng, mean in zip(streams, means * extra, strict=True)]
         except ValueError as error:
@@ -117,13 +121,15 @@ class SimulatedLevels(SimulatedOutcome):
 
     has_true_coefficients = False
 
-    def draw(self, streams: Streams, means: Array, exposure: Array, loss_draw: Array) -> tuple[Array, Array]:
+    def draw(
+        self, streams: Streams, means: Array, exposure: Array, loss_draw: Array, scores: Array | None = None
+    ) -> tuple[Array, Array]:
         family = self.truth.family
         assert isinstance(family, Ordinal)
         dispersion = self.truth.dispersion
-        places = np.stack(
-            [family.sample_levels(rng, mean, dispersion) for rng, mean in zip(streams, means, strict=True)]
-        )
+        if scores is None:
+            scores = normal_scores(streams, means.shape[1:])
+        places = family.nearest_levels(means + np.sqrt(dispersion) * scores)
         return family.scores[places], places + 1.0
 
 
@@ -134,9 +140,11 @@ class SimulatedTimes(SimulatedOutcome):
     def _censoring(self) -> Censoring:
         return self.truth.scenario.censoring or Censoring()
 
-    def draw(self, streams: Streams, means: Array, exposure: Array, loss_draw: Array) -> tuple[Array, Array]:
+    def draw(
+        self, streams: Streams, means: Array, exposure: Array, loss_draw: Array, scores: Array | None = None
+    ) -> tuple[Array, Array]:
         """From an exponential time E with the same mean, T = μ (E/μ)^(1/a)/Γ(1 + 1/a)."""
-        times, _ = super().draw(streams, means, exposure, loss_draw)
+        times, _ = super().draw(streams, means, exposure, loss_draw, scores)
         shape = self.truth.shape
         if (shape != 1).any():
             times = means * (times / means) ** (1 / shape) / special.gamma(1 + 1 / shape)

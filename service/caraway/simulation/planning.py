@@ -13,7 +13,7 @@ from caraway.simulation.expectations import Expectations
 from caraway.simulation.plan_notes import PlanNote, plan_notes
 from caraway.simulation.population import Population
 from caraway.simulation.power import EffectPlan, Schedule, Sizing
-from caraway.simulation.theory import Theory
+from caraway.simulation.theory import Theory, outside_the_theory
 from caraway.simulation.trial_size import HypothesisPlan, TrialSize, trial_size
 from caraway.stats.linalg import Array
 
@@ -88,7 +88,7 @@ class Plan(TruthPlan):
 def make_plan(population: Population) -> Plan:
     scenario = population.scenario
     worlds = population.worlds
-    outside = [name for name, world in worlds.items() if world.truth.departures()]
+    outside = [name for name, world in worlds.items() if outside_the_theory(world)]
     inside = [name for name in worlds if name not in outside]
     # If every truth is outside the theory, the first raises an error that says why.
     first, *others = (_truth_plan(name, worlds[name]) for name in inside or outside)

@@ -48,6 +48,9 @@ class Population:
     def truth(self) -> TrueModel:
         return TrueModel(self.scenario)
 
+    def truth_of(self, outcome: str | None) -> TrueModel:
+        return self.truth if outcome is None else TrueModel(self.scenario.of_outcome(outcome))
+
     @cached_property
     def worlds(self) -> dict[str, "Population"]:
         """The same patients under each truth."""

@@ -48,6 +48,8 @@ def _headings(targets: Targets, measures: Measures) -> Iterator[str]:
         "stratum_allocation": [strata, design.arms],
         "coefficient": [design.arms, design.steering_terms],
         "coefficient_covered": [design.arms, design.steering_terms],
+        "outcome": [list(targets.scenario.outcomes)],
+        "outcome_until_stopping": [list(targets.scenario.outcomes)],
         "called_best": [design.arms],
         "called_worst": [design.arms],
     }

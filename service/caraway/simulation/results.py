@@ -27,6 +27,12 @@ class MonteCarloSpread(MonteCarloMean):
     sd_mc_error: Number
 
 
+class OutcomeMean(MonteCarloMean):
+    """A further outcome's mean over a trial's patients, as observed."""
+
+    name: str
+
+
 class SharesInTheory(Part):
     share: Number
     """The part of the trial that these patients are."""
@@ -188,6 +194,7 @@ class SimulatedLooks(Part):
     sample_size: MonteCarloMean
     best_arm: MonteCarloMean
     response: MonteCarloMean
+    outcomes: list[OutcomeMean] | None = Field(None, exclude_if=absent)
     scale: Literal["difference", "minus_log_hazard_ratio"]
     comparisons: list[ComparisonAtStopping]
     familywise_error: MonteCarloMean
@@ -226,6 +233,7 @@ class SimulatedDesign(Part):
     strata: list[SimulatedStratum]
     best_arm: MonteCarloMean
     response: MonteCarloSpread
+    outcomes: list[OutcomeMean] | None = Field(None, exclude_if=absent)
     burn_in: MonteCarloMean
     firth: FirthUse
     fallback: FallbackUse

@@ -9,54 +9,45 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from caraway.design import Continuous, Design
 from caraway.design.amendment import Changes
-from caraway.design.fields import Count, Key, Name, Positive, Strict, distinct, fold, listing, nested
+from caraway.design.fields import Count, Key, Name, Strict, distinct, fold, listing, nested
 from caraway.design.monitoring import MOST_LOOKS
+from caraway.design.response import MAX_OUTCOMES
 from caraway.design.subgroups import MAX_SUBGROUPS
 from caraway.design.trial import MAX_ARMS, MAX_TERMS
 from caraway.errors import Invalid
 from caraway.formats.tables.mappings import Mapping, Text
+from caraway.simulation import arrival_checks
+from caraway.simulation.conditions import (
+    NO_DELAY,
+    Censoring,
+    Delays,
+    FilledIn,
+    Loss,
+    OutcomeWorld,
+    Spread,
+    Truth,
+    Visits,
+)
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
 from caraway.stats.allocation.rules import RULES, FixedRule, SettingError
 
 MAX_PATIENTS = 100_000
 DELAYS = (0.0, math.inf)
 EXPOSURES = (1e-12, math.inf)
-OVERRIDABLE = ("id", "title", "allocation", "burn_in", "monitoring", "slopes", "variance")
+OF_THE_RESPONSE = ("slopes", "variance", "window_days", "visit_gap_days")
+OVERRIDABLE = ("id", "title", "allocation", "burn_in", "monitoring", *OF_THE_RESPONSE)
+#: The settings of the data as they arrive, and of further outcomes. They are written out only where they are used.
+ARRIVAL = ("patients_per_day", "delay_if", "loss", "visit_days", "filled_in", "adjust_for", "outcomes")
 #: What one named truth may change.
 WORLD = (
     *("truth", "drift", "shape", "overdispersion", "site_sd", "delay", "missing", "exposure", "censoring", "accrual"),
-    *("drop_arms", "drop_in_subgroups", "ineligible", "unknown"),
+    *("drop_arms", "drop_in_subgroups", "ineligible", "unknown", *ARRIVAL),
 )
 #: The name of the scenario's own truth.
 BASE = "base"
 
 Faults = Iterator[tuple[str, str]]
 Drops = Annotated[dict[Key, Annotated[float, Field(gt=0, lt=1)]], Field(max_length=MAX_ARMS)]
-
-
-class Spread(Strict):
-    """Responses that vary otherwise than their family says, about the same means. An arm's own come first."""
-
-    shape: Annotated[float, Field(ge=0.1, le=100)] | None = None
-    """For censored times: Weibull's shape. 1 is the exponential; above it the hazard rises, and below it falls."""
-    overdispersion: Annotated[float, Field(ge=0, le=1000)] | None = None
-    """For counts: this times μ² is added to the variance."""
-
-
-class Truth(Spread):
-    coefficients: dict[str, float] = {}
-    """By term. An omitted one is 0."""
-    squares: dict[Key, float] = Field({}, max_length=MAX_TERMS)
-    """By continuous covariate: the coefficient of its term squared, which the design's model lacks."""
-    dispersion: Positive | None = None
-    """φ, where the family estimates one: for gaussian, the variance."""
-
-
-class Censoring(Strict):
-    follow_up: Positive | None = None
-    """Everyone still free of the event is censored at this time."""
-    rate: Annotated[float, Field(ge=0)] = 0.0
-    """The hazard of loss to follow-up."""
 
 
 def _given_as(mapping: Any) -> str:
@@ -83,10 +74,26 @@ def _as_table(value: Any) -> Any:
     return {"path": value} if isinstance(value, str) else value
 
 
-def _laid_on(place: str, invalid: Invalid) -> Invalid:
+def laid_on(place: str, invalid: Invalid) -> Invalid:
     """The first error, as one in a part of the scenario."""
     error = invalid.errors[0]
     return Invalid.field(f"{place}.{error['field']}", error["message"])
+
+
+def _overridden(world: "Scenario | OutcomeWorld", changes: dict[str, Any]) -> dict[str, Any]:
+    """The fields that were given, with the changes. An arm that their `truth` leaves out keeps its own."""
+    fields = {field: getattr(world, field) for field in world.model_fields_set} | changes
+    if isinstance(arms := changes.get("truth"), dict):
+        unchanged = {arm: truth for arm, truth in world.truth.items() if fold(arm) not in map(fold, arms)}
+        fields["truth"] = unchanged | arms
+    return fields
+
+
+def design_of_outcome(design: Design, name: str, allocation: dict[str, Any]) -> Design:
+    """The same arms and covariates, with a further outcome as the response, and no plan."""
+    fields = design.model_dump(include={"id", "arms", "control", "covariates", "interactions", "sites"})
+    response = design.outcome(name).model_dump(exclude={"name", "harm"})
+    return Design.parse({**fields, "response": response, "allocation": allocation})
 
 
 class Scenario(Spread):
@@ -98,8 +105,16 @@ class Scenario(Spread):
     """A file whose rows are resampled for the other covariates. Not over HTTP."""
     truth: dict[str, Truth] = {}
     """For each arm, unless the table has the responses."""
-    delay: Quantity = Constant(distribution="constant", value=0)
-    """How many more patients are enrolled before a response comes in."""
+    delay: Quantity = NO_DELAY
+    """How many more patients are enrolled before a response comes in. Default: those of its `window_days`, or 0."""
+    delay_if: Delays = []
+    """Other delays, by arm and result. The first case that fits a patient counts."""
+    patients_per_day: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
+    """The rate of enrolment, which turns days into patients. For censored times it stands in for `accrual`."""
+    visit_days: Visits = {}
+    """For censored times, by arm: the gap between the visits at which those free of the event are seen."""
+    loss: Loss = {}
+    """By arm and term: the log odds that a response never comes, or for censored times the log hazard of loss."""
     missing: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """The chance that a response never comes."""
     exposure: Quantity | None = None
@@ -117,7 +132,13 @@ class Scenario(Spread):
     ineligible: dict[Key, Annotated[float, Field(gt=0, lt=1)]] = Field({}, max_length=MAX_ARMS)
     """For some arms, the share of patients who may not get it, at random."""
     unknown: dict[Key, Annotated[float, Field(gt=0, le=1)]] = Field({}, max_length=MAX_TERMS)
-    """For covariates with `if_missing`, the share of patients who enrol before it is known. It is soon afterwards."""
+    """The share of patients who enrol before a covariate is known. Unless it is `filled_in`, it is soon afterwards."""
+    filled_in: dict[Key, FilledIn] = Field({}, max_length=MAX_TERMS)
+    """Those of the `unknown` covariates that are entered with the response, and only for some."""
+    adjust_for: Literal["as_randomised", "corrected"] = "as_randomised"
+    """The covariates that the comparisons take. Looks take the first, and a sensitivity analysis the second."""
+    outcomes: dict[Key, OutcomeWorld] = Field({}, max_length=MAX_OUTCOMES)
+    """For the design's further outcomes, by name. One that is left out is not simulated, and may not steer."""
     kits_per_patient: Annotated[float, Field(ge=1, le=1000)] = 1.0
     """On average, with repeats and replacements, where the design has kits."""
     read_every: Count | None = None
@@ -138,8 +159,10 @@ class Scenario(Spread):
                 raise nested(field, message)
         try:
             self._check_designs()
+            if self.truth or self.resampled:
+                _ = self._further  # building them checks them
             if self.truths:
-                _ = self.worlds  # building them checks them
+                _ = self.worlds
         except Invalid as invalid:
             raise nested(invalid.errors[0]["field"], invalid.errors[0]["message"]) from None
         return self
@@ -154,6 +177,9 @@ class Scenario(Spread):
             for field, message in self._check_looks(design):
                 raise nested(field, message)
             self._check_open_arms(design)
+            steering = design.allocation.outcome
+            if steering and steering not in self.outcomes and (self.truth or self.resampled):
+                raise nested(f"outcomes.{steering}", f"is required, as it steers design {design.id}")
 
     def _check_open_arms(self, design: Design) -> None:
         try:
@@ -239,15 +265,15 @@ class Scenario(Spread):
         for name in ("censoring", "accrual"):
             if getattr(self, name) and extra_field != "event":
                 yield name, f"is not used by {family.name}"
-        if not self.delay.mass_within(DELAYS) > 1e-6:
-            yield "delay", "must not be negative"
+        delays = {f"delay_if.{index}.delay": case.delay for index, case in enumerate(self.delay_if)}
+        for field, delay in {"delay": self.delay, **delays}.items():
+            if not delay.mass_within(DELAYS) > 1e-6:
+                yield field, "must not be negative"
         if self.exposure and not self.exposure.mass_within(EXPOSURES) > 1e-6:
             yield "exposure", "must be positive"
         for arm in self.ineligible.keys() - set(self.design.arms):
             yield f"ineligible.{arm}", f"is not an arm; the design has: {listing(self.design.arms)}"
-        may_be_missing = {covariate.name for covariate in self.design.covariates if covariate.if_missing is not None}
-        for name in self.unknown.keys() - may_be_missing:
-            yield f"unknown.{name}", "is not a covariate with an if_missing"
+        yield from arrival_checks.faults(self)
         yield from self._check_added_arms()
         yield from self._check_drops_in_subgroups()
         if self.looks != sorted(set(self.looks)):
@@ -293,21 +319,80 @@ class Scenario(Spread):
     def _world(self, name: str, changes: dict[str, Any]) -> "Scenario":
         for field in changes.keys() - set(WORLD):
             raise Invalid.field(f"truths.{name}.{field}", f"is not one of: {', '.join(WORLD)}")
-        fields = {field: getattr(self, field) for field in self.model_fields_set - {"truths"}} | changes
-        if isinstance(arms := changes.get("truth"), dict):
-            unchanged = {arm: truth for arm, truth in self.truth.items() if fold(arm) not in map(fold, arms)}
-            fields["truth"] = unchanged | arms
+        fields = _overridden(self, changes)
+        fields.pop("truths", None)
+        if isinstance(outcomes := changes.get("outcomes"), dict):
+            fields["outcomes"] = self.outcomes | {
+                name: _overridden(self.outcomes[name], own) if name in self.outcomes and isinstance(own, dict) else own
+                for name, own in outcomes.items()
+            }
         try:
             return Scenario.parse(fields)
         except Invalid as invalid:
-            raise _laid_on(f"truths.{name}", invalid) from None
+            raise laid_on(f"truths.{name}", invalid) from None
 
     def assumptions(self) -> dict[str, Any]:
         """With every default filled in, and each alternative and truth written out in full."""
         return self.model_dump(by_alias=True, exclude=set(WORLD) | {"power"}) | {
             "alternatives": [design.model_dump() for design in self.designs[1:]],
-            "truths": {name: world.model_dump(include=set(WORLD)) for name, world in self.worlds.items()},
+            "truths": {name: world._assumed() for name, world in self.worlds.items()},
         }
+
+    def _assumed(self) -> dict[str, Any]:
+        unused = set(ARRIVAL) - self.model_fields_set
+        assumed = self.model_dump(include=set(WORLD) - unused) | {"delay": self.usual_delay.model_dump()}
+        for name in self.outcomes:
+            assumed["outcomes"][name]["delay"] = self.of_outcome(name).usual_delay.model_dump()
+        return assumed
+
+    def of_outcome(self, name: str | None) -> "Scenario":
+        """The same patients, with that outcome as their response."""
+        return self if name is None else self._further[name]
+
+    @cached_property
+    def _further(self) -> dict[str, "Scenario"]:
+        return {name: self._with_outcome(name, world) for name, world in self.outcomes.items()}
+
+    def _with_outcome(self, name: str, world: OutcomeWorld) -> "Scenario":
+        if not world.truth:
+            raise Invalid.field(f"outcomes.{name}.truth", "is required")
+        fields = {field: getattr(world, field) for field in world.model_fields_set - {"correlation"}}
+        fields |= {
+            "design": design_of_outcome(self.design, name, {"rule": "complete"}),
+            "patients": self.patients,
+            "covariates": self.covariates,
+            "table": self.table and self.table.path,
+            "patients_per_day": self.daily_rate,
+        }
+        try:
+            return Scenario.parse(fields)
+        except Invalid as invalid:
+            raise laid_on(f"outcomes.{name}", invalid) from None
+
+    @property
+    def daily_rate(self) -> float | None:
+        """Patients a day, if the scenario has a calendar."""
+        unit = self.design.response.days_in_unit
+        return self.accrual / unit if self.accrual and unit else self.patients_per_day
+
+    @property
+    def patients_per_unit(self) -> float | None:
+        """Of a censored time. With it, the trial knows only the follow-up that has passed."""
+        response = self.design.response
+        if self.patients_per_day and response.kind.has_follow_ups and response.days_in_unit:
+            return self.patients_per_day * response.days_in_unit
+        return self.accrual
+
+    def patients_in(self, days: float | None) -> int:
+        """How many are enrolled before so many days have passed. With no calendar, none."""
+        return math.ceil((days or 0) * (self.daily_rate or 0) - 1e-9)
+
+    @property
+    def usual_delay(self) -> Quantity:
+        """Of a response that no case of `delay_if` fits."""
+        if "delay" in self.model_fields_set:
+            return self.delay
+        return Constant(distribution="constant", value=self.patients_in(self.design.response.window_days))
 
     @cached_property
     def designs(self) -> list[Design]:
@@ -318,14 +403,14 @@ class Scenario(Spread):
             raise Invalid.field(f"alternatives.{index}.{name}", f"is not one of: {', '.join(OVERRIDABLE)}")
         fields = self.design.model_dump(exclude={"id", "title"})
         changes = dict(changes)
-        fields["response"] |= {name: changes.pop(name) for name in ("slopes", "variance") if name in changes}
+        fields["response"] |= {name: changes.pop(name) for name in OF_THE_RESPONSE if name in changes}
         rule = changes["allocation"].get("rule") if isinstance(changes.get("allocation"), dict) else None
         if isinstance(rule, str) and rule in RULES and (issubclass(RULES[rule], FixedRule) or rule == "urn"):
             fields["burn_in"] = None
         try:
             return Design.parse({**fields, **changes})
         except Invalid as invalid:
-            raise _laid_on(f"alternatives.{index}", invalid) from None
+            raise laid_on(f"alternatives.{index}", invalid) from None
 
     @property
     def resampled(self) -> bool:

@@ -7,6 +7,7 @@ from itertools import product
 from typing import NamedTuple
 
 from caraway.errors import Invalid
+from caraway.simulation.arrival_checks import check_rate
 from caraway.simulation.estimands import Estimands
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.measures import Measures, Targets, measure
@@ -71,6 +72,8 @@ def run_study(
         # The scenario's patients can stand in for max_patients, but for no other size.
         if design.response.kind.size_field != "max_patients":
             design.check_ready()
+    for world in scenario.worlds.values():
+        check_rate(world)
     truths = [_UnderOneTruth(name, world, bool(scenario.truths)) for name, world in population.worlds.items()]
     batches = list(product(truths, chunks(scenario.design, scenario.patients, replicates)))
     if len(batches) == 1:

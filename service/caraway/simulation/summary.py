@@ -33,6 +33,8 @@ class Summary:
         self.scenario = world.scenario
         self.estimands = targets.estimands
         self.design = design
+        #: The same patients, with the outcome that steers as their response.
+        self.steering = world.of_outcome(design.allocation.outcome)
         self._moments: dict[str, Moments] = defaultdict(Moments)
         self._histograms = {name: Histogram(self.scenario.patients) for name in ("allocation", "stratum_allocation")}
 
@@ -63,6 +65,7 @@ class Summary:
             strata=strata,
             best_arm=self._mean("best_arm"),
             response=self._spread("response"),
+            outcomes=self._outcomes("outcome"),
             burn_in=self._mean("burn_in"),
             firth=results.FirthUse(
                 trials=self._mean("firth_trials"),
@@ -84,7 +87,7 @@ class Summary:
             learned_rule=self._learned_rule() if learns_a_rule(design) else None,
             looks=self._looks() if self.scenario.has_looks else None,
             kits=self._kits(),
-            wrong_model=WRONG_MODEL if lacks_true_terms(self.world, design) else None,
+            wrong_model=WRONG_MODEL if lacks_true_terms(self.steering, design) else None,
         )
 
     def _mean(self, measure: str, *index: int, less: float = 0.0) -> MonteCarloMean:
@@ -99,6 +102,13 @@ class Summary:
         return results.MonteCarloSpread(
             mean=moments.mean, mc_error=moments.mc_error, sd=moments.sd, sd_mc_error=moments.sd_mc_error
         )
+
+    def _outcomes(self, measure: str) -> list[results.OutcomeMean] | None:
+        means = [
+            results.OutcomeMean(name=name, **dict(self._mean(measure, place)))
+            for place, name in enumerate(self.scenario.outcomes)
+        ]
+        return means or None
 
     def _count(self, measure: str, *index: int) -> int:
         return int(self._moments[measure].summary().replicates[index])
@@ -143,11 +153,11 @@ class Summary:
         return kits_needed(self.scenario, self.design, mean, most)
 
     def _coefficients(self) -> list[results.SimulatedCoefficient]:
-        if self.scenario.resampled or not simulated_outcome(self.world.truth).has_true_coefficients:
+        if self.steering.scenario.resampled or not simulated_outcome(self.steering.truth).has_true_coefficients:
             return []
         design = self.design
-        has_truth = not lacks_true_terms(self.world, design)
-        theta = design.model.own(self.world.truth.theta)
+        has_truth = not lacks_true_terms(self.steering, design)
+        theta = design.model.own(self.steering.truth.theta)
         no_figure = MonteCarloMean(mean=None, mc_error=None)
         return [
             results.SimulatedCoefficient(
@@ -217,6 +227,7 @@ class Summary:
             sample_size=self._mean("sample_size"),
             best_arm=self._mean("best_arm_until_stopping"),
             response=self._mean("response_until_stopping"),
+            outcomes=self._outcomes("outcome_until_stopping"),
             scale="minus_log_hazard_ratio" if self.estimands.on_hazard_scale(self.design) else "difference",
             comparisons=[self._at_stopping(hypothesis, column) for hypothesis, column in columns],
             familywise_error=self._mean("familywise_error"),

@@ -9,6 +9,8 @@ from caraway.design import Design
 from caraway.errors import Invalid
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.outcomes import simulated_outcome
+from caraway.simulation.population import Population
+from caraway.simulation.scenario import design_of_outcome, laid_on
 from caraway.simulation.steering import SmallerModel, lacks_true_terms
 from caraway.stats.allocation.proportions import Proportions, multinomial
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, SmoothRule
@@ -18,6 +20,8 @@ from caraway.stats.linalg import Array
 from caraway.stats.models.covariance import Covariance, covariance
 from caraway.stats.models.model import MLE, Fit, Model
 from caraway.stats.models.samples import Samples
+
+OUTSIDE = "is outside the theory that a plan rests on; simulate this scenario instead"
 
 
 class LimitingShares(NamedTuple):
@@ -35,17 +39,17 @@ class Theory:
     @np.errstate(all="ignore")
     def __init__(self, world: Expectations, design: Design) -> None:
         if departures := world.truth.departures():
-            message = "is outside the theory that a plan rests on; simulate this scenario instead"
-            raise Invalid.field(departures[0], message)
+            raise Invalid.field(departures[0], OUTSIDE)
         self.world = world
         self.design = design
         self.outcome = simulated_outcome(world.truth)
         self.rule = design.rule()
+        steering = _of_steering_outcome(world, design)
         #: π at the true θ, (P, K).
-        self.chances = self._chances()
+        self.chances: Array = steering.chances if steering else self._chances()
         #: Of the model that has every term.
         self.fit, self.covariance = self.estimates(design.adjusting_model())
-        self.proportions = self._proportions()
+        self.proportions: Proportions = steering.proportions if steering else self._proportions()
         limit = self.proportions.limit()
         self.sigma1 = multinomial(limit.target)
         self.overall = LimitingShares(1.0, limit.target, limit.sigma2, self.proportions.sigma(self.sigma1, limit))
@@ -105,6 +109,29 @@ class Theory:
         model = self.design.model
         fit, spread = self.estimates(model) if model.used else (self.fit, self.covariance)
         return Proportions(model, self.rule, fit, spread, x, 1.0, self.world.mass, given)
+
+
+def outside_the_theory(population: Population) -> bool:
+    """Whether the response, or an outcome that steers some design, is beyond what a plan can speak of."""
+    scenario = population.scenario
+    steering = {name for design in scenario.designs if (name := design.allocation.outcome)}
+    if any(scenario.outcomes[name].exposure for name in steering):
+        return True
+    return any(population.truth_of(name).departures() for name in (None, *steering))
+
+
+def _of_steering_outcome(world: Expectations, design: Design) -> Theory | None:
+    """If a further outcome steers, patients are shared out as in a trial that had it as its response."""
+    name = design.allocation.outcome
+    if name is None:
+        return None
+    steered = design_of_outcome(design, name, design.allocation.model_dump(exclude={"outcome"}))
+    try:
+        if world.scenario.outcomes[name].exposure:
+            raise Invalid.field("exposure", OUTSIDE)
+        return Theory(world.of_outcome(name), steered)
+    except Invalid as invalid:
+        raise laid_on(f"outcomes.{name}", invalid) from None
 
 
 def _true_fit(world: Expectations, model: Model, design_id: str) -> Fit:

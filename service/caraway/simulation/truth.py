@@ -6,7 +6,8 @@ import numpy as np
 
 from caraway.design.fields import fold
 from caraway.errors import Invalid
-from caraway.simulation.scenario import Scenario, Truth
+from caraway.simulation.conditions import Truth
+from caraway.simulation.scenario import Scenario
 from caraway.stats.linalg import Array
 
 #: Beyond these a whole number cannot be drawn, and a square overflows.
@@ -59,6 +60,8 @@ class TrueModel:
             "drop_arms": scenario.drop_arms,
             "drop_in_subgroups": scenario.drop_in_subgroups,
             "ineligible": scenario.ineligible,
+            "loss": scenario.loss,
+            "filled_in": scenario.filled_in,
             "design.added_arms": scenario.design.added_arms,
             "design.response.levels": self.family.needs_levels,
         }

@@ -137,12 +137,12 @@ class Ordinal(Gaussian):
         """Midway between neighbouring scores."""
         return (self.scores[1:] + self.scores[:-1]) / 2
 
-    def sample_levels(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
-        """Each response's level, counted from 0."""
-        return np.searchsorted(self._cuts, super().sample(rng, mean, dispersion))
+    def nearest_levels(self, values: Array) -> Array:
+        """The level of each value of the normal variable, counted from 0."""
+        return np.searchsorted(self._cuts, values)
 
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: Array) -> Array:
-        return self.scores[self.sample_levels(rng, mean, dispersion)]
+        return self.scores[self.nearest_levels(super().sample(rng, mean, dispersion))]
 
     def sampled_mean(self, mean: Array, dispersion: Array) -> Array:
         """s_1 + Σ_j (s_{j+1} − s_j) Φ((μ − c_j)/√φ), for the scores s and the cuts c between them."""

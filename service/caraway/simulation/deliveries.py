@@ -1,0 +1,118 @@
+"""What sites send a simulated trial's randomiser between one patient and the next."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from caraway.design import Design
+from caraway.simulation.inputs import NEVER, Inputs
+from caraway.simulation.late_covariates import are_filled_in, corrected
+from caraway.simulation.timeline import follow_up_at
+from caraway.stats.allocation.randomiser import Randomiser
+from caraway.stats.linalg import Array
+
+#: Responses that come in together, as their replicates and their patients. No replicate is there twice.
+Delivery = tuple[Array, Array]
+
+
+class Sites:
+    """They send the responses to the outcome that steers."""
+
+    def __init__(self, design: Design, inputs: Inputs, randomiser: Randomiser) -> None:
+        outcome = design.allocation.outcome
+        self.inputs = inputs
+        self.randomiser = randomiser
+        self.scenario = inputs.population.scenario.of_outcome(outcome)
+        self.in_calendar_time = bool(self.scenario.patients_per_unit)
+        self.potential = inputs.responses(outcome)
+        #: On the arms that were given, each (B, n).
+        self.y = np.ones(inputs.draw.shape)
+        self.extra = np.ones(inputs.draw.shape)
+        self.arrival = self.potential.arrival
+        self._schedule = None
+        if self.arrival.ndim == 3:
+            self.arrival = np.full(inputs.draw.shape, NEVER)
+        elif not self.scenario.visit_days:
+            self._schedule = _arrivals(self.arrival)
+
+    def send_after(self, patient: int, arm: Array) -> None:
+        """Once this patient has been given the `arm` (B,)."""
+        randomiser = self.randomiser
+        given = (randomiser.everyone, patient, arm)
+        self.y[:, patient] = self.potential.y[given]
+        self.extra[:, patient] = self.potential.extra[given]
+        if self.potential.arrival.ndim == 3:
+            self.arrival[:, patient] = self.potential.arrival[given]
+        if self.in_calendar_time:
+            self._bring_up_to_date(patient + 1)
+            return
+        deliveries = next(self._schedule) if self._schedule else _in_turns(self.arrival[:, : patient + 1] == patient)
+        for delivery in deliveries:
+            if self.scenario.filled_in:
+                self._fill_in(delivery)
+            randomiser.respond(*delivery, self.y[delivery], self.extra[delivery])
+            randomiser.advance(delivery[0])
+
+    def send_the_rest(self) -> None:
+        """No allocation is left for them to steer, so they go straight into the data."""
+        cohort = self.randomiser.cohort
+        cohort.responded[:] = self.arrival != NEVER
+        np.copyto(cohort.y, self.y, where=cohort.responded)
+        np.copyto(cohort.extra, self.extra, where=cohort.responded)
+        if self.scenario.filled_in:
+            self._fill_in(np.nonzero(cohort.responded))
+
+    def _fill_in(self, patients: tuple[Array, ...]) -> None:
+        """No fit has these patients yet, so none need be made again."""
+        inputs = self.inputs
+        cohort = self.randomiser.cohort
+        filled = are_filled_in(self.scenario, inputs.fill_draw[patients], cohort.arm[patients], self.y[patients])
+        now = corrected(self.scenario, inputs.true_covariates.at(patients), inputs.as_randomised.at(patients), filled)
+        cohort.x[patients], cohort.levels[patients] = now
+        cohort.corrections += 1
+
+    def _bring_up_to_date(self, now: int) -> None:
+        """One batch of everyone's follow-up."""
+        randomiser = self.randomiser
+        cohort = randomiser.cohort
+        so_far = (values[:, :now] for values in (self.arrival, self.y, self.extra))
+        has_news, y, event = follow_up_at(now, self.scenario, cohort.arm, *so_far)
+        changes = randomiser.follow_up(y, event)
+        for delivery in next(self._schedule) if self._schedule else _in_turns(has_news & ~cohort.responded):
+            randomiser.respond(*delivery, y[delivery], event[delivery])
+            changes[delivery[0]] += 1
+        changed = np.flatnonzero(changes)
+        randomiser.advance(changed, changes[changed])
+
+
+def _in_turns(due: Array) -> list[Delivery]:
+    """The responses that are `due` (B, n): each replicate's first, then its second, and so on."""
+    replicates, patients = np.nonzero(due)
+    turn = np.arange(len(replicates)) - np.searchsorted(replicates, replicates)
+    return [(replicates[turn == each], patients[turn == each]) for each in range(turn.max(initial=-1) + 1)]
+
+
+def _arrivals(arrival: Array) -> Iterator[list[Delivery]]:
+    """After each patient, the responses that come in before the next, from `arrival` (B, n).
+
+    A step's first delivery holds each replicate's first response of that step, its second their second, and so on.
+    One sort by (step, turn) lays them all out, so the loop has only to slice.
+    """
+    n = arrival.shape[1]
+    order = np.argsort(arrival, axis=1, kind="stable")
+    when = np.take_along_axis(arrival, order, axis=1)
+    opens_step = np.diff(when, prepend=-1) > 0
+    first_of_step = np.maximum.accumulate(np.where(opens_step, np.arange(n), 0), axis=1)
+    replicate, rank = np.nonzero(when < n - 1)
+    turn = rank - first_of_step[replicate, rank]
+    key = when[replicate, rank] * n + turn
+    by_key = np.argsort(key, kind="stable")
+    patient = order[replicate, rank][by_key]
+    replicate = replicate[by_key]
+    key = key[by_key]
+    # Delivery j is edges[j]:edges[j + 1], and step i has the deliveries steps[i]:steps[i + 1].
+    edges = np.r_[np.flatnonzero(np.diff(key, prepend=-1)), len(key)]
+    steps = np.searchsorted(key[edges[:-1]], np.arange(n + 1) * n)
+    for step in range(n):
+        spans = [slice(edges[index], edges[index + 1]) for index in range(steps[step], steps[step + 1])]
+        yield [(replicate[span], patient[span]) for span in spans]
