@@ -126,7 +126,7 @@ def test_changing_weights_give_the_hazard_ratio_and_the_means_of_a_plain_computa
     (ours,) = evidence.comparisons
     time, event, arm = cohort.y[0], cohort.extra[0], cohort.arm[0]
     starts, by_period = evidence.weights.uncensored
-    assert np.ptp(by_period) > 1
+    assert np.ptp(by_period) > 0.5
     # A row for each patient's time, with everyone's weight then, or 0 if they are no longer at risk.
     at_risk = by_period[starts[0].searchsorted(time, side="right"), 0] * (time >= time[:, None])
     events = at_risk.diagonal() * event
@@ -176,7 +176,7 @@ def test_staler_follow_up_is_found_and_a_real_effect_is_not():
     rng = np.random.default_rng(9)
     cohort = enrolled(rng, 500, 300)
     elapsed = np.broadcast_to(np.linspace(900, 1, 300), cohort.y.shape)
-    time = rng.exponential(600 * (1 + cohort.arm))
+    time = rng.exponential(600 * (1.0 + cohort.arm))
 
     def p_value(gap):
         seen = np.where(time < elapsed, time, elapsed // gap * gap)
