@@ -131,10 +131,18 @@ def import_patients(
 @router.get("/{trial}/patients", **replies())
 @long_work
 def list_patients(
-    context: Viewing, limit: Limit = PAGE, after: Cursor = None, outstanding: bool = False, overdue: bool = False
+    context: Viewing,
+    limit: Limit = PAGE,
+    after: Cursor = None,
+    outstanding: bool = False,
+    overdue: bool = False,
+    outcome: Annotated[str | None, Query(max_length=200)] = None,
 ) -> Page[PatientView]:
-    """Patients in the order of enrolment; with `outstanding`, only those still to respond, or `overdue`."""
-    return listing.list_patients(context, limit, after, outstanding, overdue=overdue)
+    """Patients in the order of enrolment; with `outstanding`, only those still to respond, or `overdue`.
+
+    Both take a patient for any outcome, unless `outcome` names one. The primary one is `response`.
+    """
+    return listing.list_patients(context, limit, after, outstanding, overdue=overdue, outcome=outcome)
 
 
 @router.get("/{trial}/patients/{id:path}", **replies(errors.PatientNotFound))

@@ -35,6 +35,8 @@ class KeptReceipt(NamedTuple):
     kits: tuple[str, ...] = ()
     ending: Ending | None = None
     lots: tuple[str, ...] = ()
+    #: The further outcome that it is about.
+    outcome: str | None = None
 
 
 def notes_in(text: str) -> list[Note]:
@@ -100,7 +102,9 @@ def _guessed(receipt: KeptReceipt, reply: dict[str, Any]) -> KeptReceipt:
         kind = "dispensing"
     kit = text.get("kit") if kind in ("allocation", "dispensing") else None
     time = text.get("enrolled_at") if allocation else None
-    return KeptReceipt(receipt.hash, trial, kind, time, text.get("id") or text.get("patient"), text.get("arm"), kit=kit)
+    patient = text.get("id") or text.get("patient")
+    outcome = text.get("outcome") if kind == "response" else None
+    return KeptReceipt(receipt.hash, trial, kind, time, patient, text.get("arm"), kit=kit, outcome=outcome)
 
 
 def _with_marking(receipt: KeptReceipt, fields: dict[str, Any]) -> KeptReceipt:
@@ -121,9 +125,8 @@ def _in_text(text: str) -> list[KeptReceipt]:
 
 def _claimed(note: Note) -> KeptReceipt:
     claims = json.loads(note.text.splitlines()[1])
-    told: dict[str, Any] = {
-        name: str(claims[name]) for name in ("trial", "kind", "time", "patient", "arm", "kit") if claims.get(name)
-    }
+    names = ("trial", "kind", "time", "patient", "arm", "kit", "outcome")
+    told: dict[str, Any] = {name: str(claims[name]) for name in names if claims.get(name)}
     return _with_marking(KeptReceipt(str(claims["ledger_hash"]), note=note, **told), claims)
 
 

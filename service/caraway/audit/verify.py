@@ -165,6 +165,10 @@ def _told_truly(receipt: KeptReceipt, state: TrialState) -> bool:
     patient = state.patients.find(receipt.patient or "")
     of_patient = receipt.patient is None or (patient is not None and receipt.arm in (None, patient.arm))
     given = [kit.code for kit in patient.kits] if patient else []
+    if patient and receipt.kind in ("response", "response_correction"):
+        responses = patient.responses_to(receipt.outcome)
+        if not responses or responses.latest.place.position != state.head.position:
+            return False
     return (
         of_patient
         and receipt.kit in (None, *given)

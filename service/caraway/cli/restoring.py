@@ -162,6 +162,7 @@ def _show_losses(finding: "Finding") -> None:
         if loss.gave_kit and not kits:
             kits = "unknown"
         remark = CONFLICT if loss.conflict else ""
-        rows.append([loss.hash, loss.kind or "unknown", loss.time or "unknown", loss.patient or "", kits, remark])
+        kind = f"{loss.kind} ({loss.outcome})" if loss.outcome else loss.kind
+        rows.append([loss.hash, kind or "unknown", loss.time or "unknown", loss.patient or "", kits, remark])
     title = "LOST. Record each again (an allocation as a manual one) or write it off; until then it cannot resume"
     show(title if finding.status else "LOST", ["Entry", "Kind", "Time", "Patient", "Kits", ""], rows, labels=6)

@@ -123,6 +123,13 @@ def enrol(
     require_usable(allocation)
 
 
+def _has_levels(design: dict[str, Any], outcome: str | None) -> bool:
+    from caraway.design.fields import fold
+
+    further = {fold(each["name"]): each for each in design.get("outcomes", ())}
+    return "levels" in further.get(fold(outcome or ""), design["response"])
+
+
 @app.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative
 def respond(
     trial: Trial,
@@ -131,6 +138,7 @@ def respond(
     exposure: Annotated[float | None, typer.Option(help="For counts.")] = None,
     event: Annotated[bool | None, typer.Option("--event/--censored", help="For times.", show_default=False)] = None,
     happened_at: Annotated[str | None, typer.Option(help="The date on which it was observed.")] = None,
+    outcome: Annotated[str | None, typer.Option(help="A further outcome's name. Default: the primary one.")] = None,
     file: Annotated[Path | None, typer.Option(help="A table of responses, instead of one patient's.")] = None,
     mapping: MappingName = None,
     option: Option = None,
@@ -142,10 +150,13 @@ def respond(
     with connected(url) as client:
         is_for_one_patient = any(argument is not None for argument in (patient, exposure, event, happened_at))
         if file and not is_for_one_patient:
-            reply = client.import_responses(trial, read_bytes(file), **_table_options(dry_run, mapping, option))
+            options = _table_options(dry_run, mapping, option) | ({"outcome": outcome} if outcome else {})
+            reply = client.import_responses(trial, read_bytes(file), **options)
         elif patient and value is not None and not (file or mapping or option or dry_run):
-            given = value if "levels" in client.design(trial)["response"] else _number(value)
-            reply = client.respond(trial, patient, given, exposure=exposure, event=event, happened_at=happened_at)
+            given = value if _has_levels(client.design(trial), outcome) else _number(value)
+            reply = client.respond(
+                trial, patient, given, exposure=exposure, event=event, happened_at=happened_at, outcome=outcome
+            )
         else:
             raise Invalid.field("respond", "takes either PATIENT and VALUE, or --file with its --option and --dry-run")
     _answer("Dry run: nothing was stored" if reply.get("dry_run") else "Recorded", reply, as_json)
@@ -182,20 +193,27 @@ def put_or_show_mapping(
             show_json(client.mapping(trial, name))
 
 
+def _overdue_of(patient: dict[str, Any]) -> Iterable[dict[str, Any]]:
+    further = patient.get("outcomes", {})
+    for name, record in {"response": patient, **further}.items():
+        if record.get("overdue"):
+            named = {"outcome": name} if further else {}
+            yield {"id": patient["id"], "site": patient["site"], "due_on": record["due_on"], **named}
+
+
 @app.command()
 def overdue(trial: Trial, url: Url = None, as_json: AsJson = False) -> None:
-    """List the patients whose response is overdue."""
+    """List the patients whose response is overdue, once for each outcome."""
     with connected(url) as client:
-        patients = [
-            {"id": patient["id"], "site": patient["site"], "due_on": patient["due_on"]}
-            for patient in client.patients(trial, overdue=True)
-        ]
+        late = [item for patient in client.patients(trial, overdue=True) for item in _overdue_of(patient)]
     if as_json:
-        show_json({"items": patients})
+        show_json({"items": late})
         return
-    rows = [[patient["id"], patient["site"] or "", patient["due_on"]] for patient in patients]
-    show("Overdue", ["Patient", "Site", "Due"], rows, labels=3)
-    say(f"{len(patients)} overdue.")
+    header = ["Patient", "Site", "Due"]
+    if late and "outcome" in late[0]:
+        header.append("Outcome")
+    show("Overdue", header, [[cell or "" for cell in item.values()] for item in late], labels=len(header))
+    say(f"{len(late)} overdue.")
 
 
 @app.command()
@@ -235,10 +253,10 @@ def close(
     """End a trial for good. It then takes no more patients, responses or corrections."""
     with connected(url) as client:
         progress = client.progress(trial)
-        if progress.get("outstanding") and progress["status"] != "closed" and not force:
+        outstanding = sum(counts.get("outstanding", 0) for counts in (progress, *progress.get("outcomes", ())))
+        if outstanding and progress["status"] != "closed" and not force:
             raise Refusal(
-                f"{progress['outstanding']} responses are outstanding, and could never be recorded. Add --force to "
-                "close anyway."
+                f"{outstanding} responses are outstanding, and could never be recorded. Add --force to close anyway."
             )
         standing = client.close_trial(trial, reason)
     if not as_json:

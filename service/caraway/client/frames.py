@@ -79,6 +79,15 @@ class Report(Mapping[str, Any]):
         return _frame({**_levels(stratum), **row} for stratum in self["strata"] for row in stratum["comparisons"])
 
     @property
+    def outcomes(self) -> "DataFrame":
+        """One row for each comparison of each further outcome. Empty if the design has none."""
+        return _frame(
+            {"outcome": outcome["name"], **row}
+            for outcome in self.get("outcomes") or ()
+            for row in outcome["comparisons"]
+        )
+
+    @property
     def gains(self) -> "DataFrame":
         """Of the learned rule over each single arm. Empty if the report has no such rule."""
         rule = self.get("learned_rule")

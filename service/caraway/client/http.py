@@ -101,9 +101,12 @@ class Client(Transport):
         exposure: float | None = None,
         event: bool | None = None,
         happened_at: str | None = None,
+        outcome: str | None = None,
     ) -> Json:
+        """To the primary outcome, unless `outcome` names a further one."""
         body = {"patient": patient, "value": value, "exposure": exposure, "event": event}
-        return self._call("POST", trial_path(trial, "responses"), body | given({"happened_at": happened_at}))
+        body |= given({"happened_at": happened_at, "outcome": outcome})
+        return self._call("POST", trial_path(trial, "responses"), body)
 
     def correct_response(
         self,
@@ -116,9 +119,10 @@ class Client(Transport):
         event: bool | None = None,
         happened_at: str | None = None,
         all_follow_ups: bool = False,
+        outcome: str | None = None,
     ) -> Json:
         """A `value` of None retracts the response, and with `all_follow_ups` the earlier follow-ups too."""
-        body = {"value": value, "reason": reason}
+        body = {"value": value, "reason": reason} | given({"outcome": outcome})
         body |= given(
             {"exposure": exposure, "event": event, "happened_at": happened_at, "all_follow_ups": all_follow_ups or None}
         )
@@ -148,8 +152,11 @@ class Client(Transport):
     def probabilities(self, trial: str, covariates: Mapping[str, Any], *, site: str | None = None) -> Json:
         return self._call("POST", trial_path(trial, "probabilities"), {"covariates": covariates, "site": site})
 
-    def patients(self, trial: str, *, outstanding: bool = False, overdue: bool = False) -> list[Json]:
-        filters = given({"outstanding": outstanding, "overdue": overdue or None})
+    def patients(
+        self, trial: str, *, outstanding: bool = False, overdue: bool = False, outcome: str | None = None
+    ) -> list[Json]:
+        """The filters take a patient for any outcome, unless one is named. The primary one is "response"."""
+        filters = given({"outstanding": outstanding, "overdue": overdue or None, "outcome": outcome})
         return list(self._items(trial_path(trial, "patients"), **filters))
 
     def report(

@@ -6,11 +6,11 @@ from pydantic import BeforeValidator, Field
 
 from caraway.design.allocation import RuleSettings
 from caraway.design.covariates import Described
-from caraway.design.fields import Count, Key, Level, Strict, fold, listing
+from caraway.design.fields import Count, Key, Level, Strict, fold, listing, nested
 from caraway.design.intake import as_spelt
 from caraway.design.openings import Openings
 from caraway.design.platform import ArmToAdd, NewArm
-from caraway.design.response import Meaning
+from caraway.design.response import MAX_OUTCOMES, FurtherOutcome, Meaning, Response
 from caraway.design.subgroups import MAX_SUBGROUPS, Closures
 from caraway.design.trial import MAX_ARMS, MAX_SITES, MAX_TERMS, Design
 from caraway.errors import Invalid
@@ -29,6 +29,19 @@ def _by_name(covariates: Any) -> Any:
         name = description.pop("name")
         by_name[name] = description
     return by_name
+
+
+def _same_outcome_steers(settings: Any) -> Any:
+    if isinstance(settings, dict) and "outcome" in settings:
+        raise nested("outcome", "cannot be amended: the burn-in and every fit on record are of the outcome that steers")
+    return settings
+
+
+def _require_labels_in_place(path: str, response: Response, meaning: Meaning) -> None:
+    before = response.labels or {}
+    after = meaning.labels or {}
+    if any(fold(label) == fold(after.get("0" if code == "1" else "1", "")) for code, label in before.items()):
+        raise Invalid.field(f"{path}.labels", "must not change places: that would reverse every response on record")
 
 
 def _was_added_so(fields: dict[str, Any], arm: ArmToAdd) -> bool:
@@ -80,6 +93,14 @@ def _spelt_subgroup(design: Design, field: str, name: str) -> str:
     return as_spelt(field, name, {fold(known): known for known in design.partition.names})
 
 
+def _as_requested(error: dict[str, Any], paths: list[str]) -> dict[str, Any]:
+    """`paths` are where the request has each of the design's outcomes."""
+    match error.get("field", "").split("."):
+        case ["outcomes", index, *rest]:
+            return {**error, "field": ".".join([paths[int(index)], *rest])}
+    return error
+
+
 class Changes(Strict):
     add_sites: Annotated[list[Level], Field(max_length=MAX_SITES)] = []
     add_arms: Annotated[list[NewArm], Field(max_length=MAX_ARMS)] = []
@@ -90,16 +111,20 @@ class Changes(Strict):
     """With `drop_arms`: they are dropped in this subgroup alone. With under two arms left, it takes no patients."""
     close_subgroups: Annotated[list[Level], Field(max_length=MAX_SUBGROUPS)] = []
     """They take no more patients, and stay in the analysis."""
-    allocation: RuleSettings | None = None
-    """Only the settings that change. The rule itself cannot."""
+    allocation: Annotated[RuleSettings | None, BeforeValidator(_same_outcome_steers)] = None
+    """Only the settings that change. The rule itself cannot, and nor can the outcome that steers."""
     max_patients: Count | None = None
     max_events: Count | None = None
     response: Meaning | None = None
     """Only what changes. Responses on record stay, even outside a new range."""
+    outcomes: Annotated[dict[Key, Meaning], Field(max_length=MAX_OUTCOMES), BeforeValidator(_by_name)] = {}
+    """The same for further outcomes, by name."""
+    add_outcomes: Annotated[list[FurtherOutcome], Field(max_length=MAX_OUTCOMES)] = []
+    """Further outcomes. They are awaited of every patient, also of those enrolled already, and cannot steer."""
     covariates: Annotated[dict[Key, Described], Field(max_length=MAX_TERMS), BeforeValidator(_by_name)] = {}
     """A `label` and a `unit`, by the covariate's name."""
     clear: Annotated[list[Annotated[str, Field(max_length=200)]], Field(max_length=200)] = []
-    """Descriptions to take away, such as `response.max` or `covariates.age.unit`."""
+    """Descriptions to take away, such as `response.max`, `outcomes.early.due_days` or `covariates.age.unit`."""
 
     def applied(self, design: Design, dropped: list[str], enrolled: int = 0) -> tuple[Design, list[str]]:
         """The design and the dropped arms after these changes. Applying them twice changes nothing more."""
@@ -118,10 +143,29 @@ class Changes(Strict):
         fields["max_patients"] = self.max_patients or design.max_patients
         fields["monitoring"]["max_events"] = self.max_events or design.monitoring.max_events
         self._describe(design, fields)
-        amended = Design.parse(fields)
+        amended = self._with_outcomes_added(design, fields)
         for name in amended.arms[len(design.arms) :]:
             _check_plan(amended, name, enrolled)
         return amended, self._dropped_from(amended, dropped)
+
+    def _with_outcomes_added(self, design: Design, fields: dict[str, Any]) -> Design:
+        """A fault in an outcome is laid on the request's field, and not on the design's."""
+        paths = [f"outcomes.{name}" for name in design.outcome_names]
+        known = {fold(outcome.name): outcome.model_dump() for outcome in design.outcomes or ()}
+        for index, outcome in enumerate(self.add_outcomes):
+            added = outcome.model_dump()
+            if fold(outcome.name) not in known:
+                known[fold(outcome.name)] = added
+                fields.setdefault("outcomes", []).append(added)
+                paths.append(f"add_outcomes.{index}")
+            elif known[fold(outcome.name)] != added:
+                raise Invalid.field(f"add_outcomes.{index}.name", "is that of an outcome which the trial has already")
+        if len(paths) > MAX_OUTCOMES:
+            raise Invalid.field("add_outcomes", f"must leave the trial with at most {MAX_OUTCOMES} further outcomes")
+        try:
+            return Design.parse(fields)
+        except Invalid as invalid:
+            raise Invalid([_as_requested(error, paths) for error in invalid.errors]) from None
 
     def closures_after(self, amended: Design, dropped: list[str], before: Closures) -> Closures:
         """What is stopped in the subgroups, given what `applied` returned. Nothing is ever opened again."""
@@ -156,19 +200,23 @@ class Changes(Strict):
         return dropped
 
     def _describe(self, design: Design, fields: dict[str, Any]) -> None:
-        before = design.response.labels or {}
-        after = (self.response and self.response.labels) or {}
-        if any(fold(label) == fold(after.get("0" if code == "1" else "1", "")) for code, label in before.items()):
-            raise Invalid.field(
-                "response.labels", "must not change places: that would reverse every response on record"
-            )
-        fields["response"] |= self.response.model_dump() if self.response else {}
+        outcomes = {"response": fields["response"]}
+        outcomes |= {f"outcomes.{outcome['name']}": outcome for outcome in fields.get("outcomes", ())}
+        if self.response:
+            _require_labels_in_place("response", design.response, self.response)
+            fields["response"] |= self.response.model_dump()
+        for name, meaning in self.outcomes.items():
+            path = f"outcomes.{name}"
+            if path not in outcomes:
+                raise Invalid.field(path, f"is not one of: {listing(design.outcome_names) or 'none'}")
+            _require_labels_in_place(path, design.outcome(name), meaning)
+            outcomes[path] |= meaning.model_dump()
         covariates = {covariate["name"]: covariate for covariate in fields["covariates"]}
         for name, described in self.covariates.items():
             if name not in covariates:
                 raise Invalid.field(f"covariates.{name}", f"is not one of: {listing(covariates) or 'none'}")
             covariates[name] |= described.model_dump()
-        clearable = {f"response.{key}": (fields["response"], key) for key in Meaning.model_fields}
+        clearable = {f"{path}.{key}": (part, key) for path, part in outcomes.items() for key in Meaning.model_fields}
         for name, covariate in covariates.items():
             clearable |= {f"covariates.{name}.{key}": (covariate, key) for key in Described.model_fields}
         for path in self.clear:

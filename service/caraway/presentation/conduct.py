@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from caraway.presentation.text import UNKNOWN, Grid, number, percent
-from caraway.report.pooled import Counts, OpenReport
+from caraway.report.pooled import Counts, OpenReport, OutcomeCount
 
 
 def enrolment_target(pooled: OpenReport) -> int | None:
@@ -39,34 +39,37 @@ def _enrolment(pooled: OpenReport) -> str:
 def _responses(pooled: OpenReport) -> str:
     response = f"a response for {pooled.outcome}" if pooled.outcome else "a response"
     text = f"{_patients_have(pooled.responded)} {response}, which is {percent(pooled.completeness, 0)} of them."
-    if pooled.due_days is not None:
+    if pooled.due_days is not None or pooled.overdue:
         text += f" {_patients_have(pooled.overdue)} one overdue."
     return text
 
 
 def grids(pooled: OpenReport) -> list[Grid]:
     by_subgroup = [_subgroup_grid(pooled)] if pooled.subgroups else []
-    return [_site_grid(pooled), *by_subgroup, _conduct_grid(pooled)]
+    by_outcome = [_outcome_grid(pooled)] if pooled.outcomes else []
+    return [_site_grid(pooled), *by_outcome, *by_subgroup, _conduct_grid(pooled)]
 
 
 def open_report_grids(pooled: OpenReport) -> list[Grid]:
     return [*grids(pooled), _baseline_grid(pooled)]
 
 
+def _outstanding(counts: Counts | OutcomeCount) -> str:
+    return number(counts.outstanding) + (f" ({counts.overdue:,} overdue)" if counts.overdue else "")
+
+
 def _site_row(name: str, counts: Counts, target: int | None = None) -> list[str]:
     enrolled = number(counts.enrolled)
     if target:
         enrolled += f" of {target:,}"
-    outstanding = number(counts.outstanding)
-    if counts.overdue:
-        outstanding += f" ({counts.overdue:,} overdue)"
+    further_corrections = sum(outcome.corrections for outcome in counts.outcomes or ())
     return [
         name,
         enrolled,
         f"{counts.responded:,} ({percent(counts.completeness, 0)})" if counts.enrolled else UNKNOWN,
-        outstanding,
+        _outstanding(counts),
         number(counts.withdrawn),
-        number(counts.response_corrections + counts.covariate_corrections),
+        number(counts.response_corrections + further_corrections + counts.covariate_corrections),
         number(counts.unblinded),
         counts.last_enrolled_on or UNKNOWN,
     ]
@@ -78,6 +81,19 @@ def _site_grid(pooled: OpenReport) -> Grid:
         rows.append(_site_row("All sites", pooled))
     header = ["Site", "Enrolled", "With a response", "Outstanding", "Withdrawn", "Corrections", "Unblinded"]
     return Grid("By site", [*header, "Last enrolment"], rows)
+
+
+def _outcome_grid(pooled: OpenReport) -> Grid:
+    rows = [
+        [
+            outcome.label,
+            f"{outcome.responded:,} ({percent(outcome.completeness, 0)})" if pooled.enrolled else UNKNOWN,
+            _outstanding(outcome),
+            number(outcome.corrections),
+        ]
+        for outcome in pooled.outcomes or ()
+    ]
+    return Grid("Completeness of further outcomes", ["Outcome", "With a response", "Outstanding", "Corrections"], rows)
 
 
 def _subgroup_grid(pooled: OpenReport) -> Grid:

@@ -15,6 +15,7 @@ TITLES = {
     "max_patients": "planned size",
     "max_events": "planned events",
     "add_sites": "added sites",
+    "add_outcomes": "added outcomes",
     "closed_subgroups": "closed subgroups",
     "time_zone": "time zone",
 }
@@ -25,20 +26,20 @@ class Wording(NamedTuple):
     #: The present name of each site that the reader may know.
     site_names: Mapping[str, str]
 
-    def values(self, kind: str, values: Mapping[str, Any]) -> str:
+    def values(self, kind: str, values: Mapping[str, Any], outcome: str | None = None) -> str:
         """Of an event's `before` or `after`."""
         if kind == "covariate_correction":
             return self._covariates(values)
-        parts = (self._field(kind, name, value) for name, value in values.items())
+        parts = (self._field(kind, name, value, outcome) for name, value in values.items())
         return "; ".join(filter(None, parts))
 
-    def _field(self, kind: str, name: str, value: Any) -> str:
-        response = self.design.response
+    def _field(self, kind: str, name: str, value: Any, outcome: str | None) -> str:
+        response = self.design.outcome(outcome)
         if name == "covariates" and kind != "amendment":
             return self._covariates(value)
         if name == "value":
             labels: Mapping[Any, str] = (response.labels or {}) if response.kind.labelled_field == "value" else {}
-            return f"{response.title('response')}: {labels.get(_plain(value), _plain(value))}"
+            return f"{response.title(outcome or 'response')}: {labels.get(_plain(value), _plain(value))}"
         if name == "event":
             return (response.labels or {"0": "censored", "1": "event"})["1" if value else "0"]
         if name == "site":
@@ -53,9 +54,15 @@ class Wording(NamedTuple):
 
     def table(self, events: Iterable[Event]) -> str:
         writer = SafeWriter(text := io.StringIO())
-        writer.write(Event.model_fields)
+        columns = [name for name in Event.model_fields if name != "outcome"]
+        if self.design.outcomes:
+            columns.append("outcome")
+        writer.write(columns)
         for event in events:
-            writer.write(self.values(event.kind, cell) if isinstance(cell, dict) else cell for _, cell in event)
+            cells = (getattr(event, name) for name in columns)
+            writer.write(
+                self.values(event.kind, cell, event.outcome) if isinstance(cell, dict) else cell for cell in cells
+            )
         return text.getvalue()
 
 

@@ -5,13 +5,35 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from pydantic import Field
+
 from caraway.design import Categorical, Continuous, Design, Outcome
+from caraway.design.fields import absent
 from caraway.design.trial import Values
 from caraway.formats.nullable import Number, Part
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.parts.sites import Sites
 from caraway.ledger.state import TrialState
-from caraway.report.due import Due
+from caraway.report.due import Due, days_until_due, has_due_dates
+
+
+class Completeness(NamedTuple):
+    """Of one further outcome of one patient. It has no value, not even whether there was an event."""
+
+    responded: bool
+    outstanding: bool
+    overdue: bool
+    corrections: int
+
+    @classmethod
+    def all_of(cls, patient: Patient, due: Due) -> list["Completeness"]:
+        """In the design's order."""
+        return [cls.of(patient, due, name) for name in due.design.outcome_names]
+
+    @classmethod
+    def of(cls, patient: Patient, due: Due, name: str) -> "Completeness":
+        responses = patient.responses_to(name)
+        return cls(bool(responses), patient.is_outstanding(name), due.is_overdue(patient, name), responses.corrections)
 
 
 class Blinded(NamedTuple):
@@ -32,6 +54,7 @@ class Blinded(NamedTuple):
     overdue: bool
     #: As `Cohort.subgroup` has it.
     subgroup: int
+    further: Sequence[Completeness] = ()
 
     @classmethod
     def all_of(cls, state: TrialState, now: str) -> list["Blinded"]:
@@ -58,11 +81,46 @@ class Blinded(NamedTuple):
             imported=imported,
             overdue=due.is_overdue(patient),
             subgroup=subgroup,
+            further=Completeness.all_of(patient, due),
         )
 
 
 def subgroups_of(design: Design, patients: Sequence[Patient]) -> list[int]:
     return design.subgroups_of([patient.as_randomised for patient in patients]).tolist()
+
+
+class OutcomeCount(Part):
+    """How complete a further outcome is. It does not say which one steers."""
+
+    name: str
+    label: str
+    responded: int
+    outstanding: int
+    overdue: int | None
+    """Null if the outcome has no due dates."""
+    completeness: Number
+    corrections: int
+    """With retractions."""
+
+
+def outcome_counts(design: Design, patients: Sequence[Sequence[Completeness]]) -> list[OutcomeCount]:
+    counts = []
+    for place, outcome in enumerate(design.outcomes or ()):
+        records = [patient[place] for patient in patients]
+        responded = sum(record.responded for record in records)
+        overdue = sum(record.overdue for record in records)
+        counts.append(
+            OutcomeCount(
+                name=outcome.name,
+                label=outcome.title(outcome.name),
+                responded=responded,
+                outstanding=sum(record.outstanding for record in records),
+                overdue=overdue if has_due_dates(design, [outcome.name]) else None,
+                completeness=responded / len(records) if records else None,
+                corrections=sum(record.corrections for record in records),
+            )
+        )
+    return counts
 
 
 class Counts(Part):
@@ -85,6 +143,8 @@ class Counts(Part):
     """Patients. `unblindings` counts every time."""
     unblindings: int
     last_enrolled_on: str | None
+    outcomes: list[OutcomeCount] | None = Field(None, exclude_if=absent)
+    """In a design with further outcomes. The counts of responses above are the primary one's."""
 
 
 class SiteCounts(Counts):
@@ -160,26 +220,26 @@ def open_report(
     design: Design, status: str, patients: Sequence[Blinded], date: str, sites: Sites, site: str | None = None
 ) -> OpenReport:
     return OpenReport(
-        **dict(_counts(patients)),
+        **dict(_counts(design, patients)),
         trial=design.id,
         title=design.title,
         status=status,
         test=bool(design.test),
         outcome=design.response.title("") if design.response.label else None,
-        due_days=design.response.due_days,
+        due_days=days_until_due(design.response),
         date=date,
         site=site,
         max_patients=design.max_patients,
         events=_events(design, patients),
         max_events=design.monitoring.max_events,
-        sites=_site_counts(patients, [site] if site else design.sites, sites),
+        sites=_site_counts(design, patients, [site] if site else design.sites, sites),
         recruitment=_recruitment(patients),
         baseline=_baseline(design, patients) if patients else [],
         subgroups=subgroup_counts(design, [patient.subgroup for patient in patients]),
     )
 
 
-def _counts(patients: Sequence[Blinded]) -> Counts:
+def _counts(design: Design, patients: Sequence[Blinded]) -> Counts:
     without_response = [patient for patient in patients if patient.outcome is None]
     responded = len(patients) - len(without_response)
     withdrawn_without_response = sum(patient.withdrawn for patient in without_response)
@@ -199,6 +259,7 @@ def _counts(patients: Sequence[Blinded]) -> Counts:
         unblinded=sum(patient.unblindings > 0 for patient in patients),
         unblindings=sum(patient.unblindings for patient in patients),
         last_enrolled_on=max((patient.day for patient in patients if patient.day), default=None),
+        outcomes=outcome_counts(design, [patient.further for patient in patients]) or None,
     )
 
 
@@ -209,14 +270,14 @@ def _events(design: Design, patients: Sequence[Blinded]) -> int | None:
     return sum(not kind.awaits_follow_up(patient.outcome) for patient in patients if patient.outcome)
 
 
-def _site_counts(patients: Sequence[Blinded], shown: Sequence[str], sites: Sites) -> list[SiteCounts]:
+def _site_counts(design: Design, patients: Sequence[Blinded], shown: Sequence[str], sites: Sites) -> list[SiteCounts]:
     by_site = defaultdict(list)
     for patient in patients:
         by_site[patient.site].append(patient)
     rows = []
     for site in shown:
         details = sites[site]
-        counts = _counts(by_site[site])
+        counts = _counts(design, by_site[site])
         rows.append(SiteCounts(site=site, name=details.name or site, target=details.target, **dict(counts)))
     return rows
 

@@ -1,4 +1,4 @@
-"""Writing the plain `patients`, `responses` and `given_kits` tables: the ledger's present state, for SQL and search.
+"""Writing the plain tables of patients, their responses and their kits: the ledger's present state, for SQL and search.
 
 Rows go to the driver as ready tuples. SQLAlchemy's work on each would be most of an import's time in the database.
 """
@@ -20,12 +20,14 @@ _PATIENT = (
     "covariates, withdrawn, randomised_in_error, unblinded, current_site"
 )
 _RESPONSE = "trial, number, value, exposure, event, ledger_position"
+_FURTHER_RESPONSE = f"{_RESPONSE}, outcome"
 _GIVEN_KIT = "trial, bare_code, code, number, ledger_position"
 _CHANGE_PATIENT = (
     "UPDATE patients SET covariates = ?, withdrawn = ?, randomised_in_error = ?, unblinded = ?, current_site = ? "
     "WHERE trial = ? AND number = ?"
 )
 _DROP_RESPONSE = "DELETE FROM responses WHERE trial = ? AND number = ?"
+_DROP_FURTHER_RESPONSE = "DELETE FROM further_responses WHERE trial = ? AND number = ? AND outcome = ?"
 
 
 class Writes(NamedTuple):
@@ -33,17 +35,22 @@ class Writes(NamedTuple):
     changed_patients: list[bulk.Row]
     dropped_responses: list[bulk.Row]
     responses: bulk.NewRows
+    dropped_further_responses: list[bulk.Row]
+    further_responses: bulk.NewRows
     given_kits: bulk.NewRows
 
     def stage(self, connection: sa.Connection) -> None:
         self.patients.stage(connection)
         self.responses.stage(connection)
+        self.further_responses.stage(connection)
 
     def store(self, connection: sa.Connection) -> None:
         self.patients.insert(connection)
         bulk.for_each(connection, _CHANGE_PATIENT, self.changed_patients)
         bulk.for_each(connection, _DROP_RESPONSE, self.dropped_responses)
         self.responses.insert(connection)
+        bulk.for_each(connection, _DROP_FURTHER_RESPONSE, self.dropped_further_responses)
+        self.further_responses.insert(connection)
         self.given_kits.insert(connection)
 
 
@@ -57,6 +64,13 @@ def writes(state: TrialState, journal: Journal) -> Writes:
     answered = [(then, now) for then, now in edited if then.responses is not now.responses]
     responders = [patient for patient in added if patient.responses]
     responders += [now for _, now in answered if now.responses]
+    further = [(patient, name) for patient in added for name in patient.further or ()]
+    replaced = []
+    for then, now in edited:
+        names = [name for name in now.further or () if then.responses_to(name) is not now.responses_to(name)]
+        further += [(now, name) for name in names if now.responses_to(name)]
+        replaced += [(trial, then.number, name) for name in names if then.responses_to(name)]
+    further_rows = [(trial, *_response(state.design, patient, name), name) for patient, name in further]
     given = [(patient, kit) for patient in added for kit in patient.kits]
     given += [(now, kit) for then, now in edited for kit in now.kits[len(then.kits) :]]
     kit_rows = [(trial, bare_code(kit.code), kit.code, patient.number, kit.place.position) for patient, kit in given]
@@ -65,13 +79,15 @@ def writes(state: TrialState, journal: Journal) -> Writes:
         [(*_changeable(patient), trial, patient.number) for patient in changed],
         [(trial, then.number) for then, _ in answered if then.responses],
         bulk.NewRows("responses", _RESPONSE, [(trial, *_response(state.design, patient)) for patient in responders]),
+        replaced,
+        bulk.NewRows("further_responses", _FURTHER_RESPONSE, further_rows),
         bulk.NewRows("given_kits", _GIVEN_KIT, kit_rows),
     )
 
 
 def move_positions(connection: sa.Connection, trial: str, after: int, by: int) -> None:
     """For rows that were made ready before their entries had to make way for others."""
-    for table in (schema.patients, schema.responses, schema.given_kits):
+    for table in (schema.patients, schema.responses, schema.further_responses, schema.given_kits):
         position = table.c.ledger_position
         connection.execute(
             table.update().where(table.c.trial == trial, position > after).values(ledger_position=position + by)
@@ -104,7 +120,7 @@ def _changeable(patient: Patient) -> tuple[Any, ...]:
     return canonical(patient.covariates), *_marks(patient)
 
 
-def _response(design: Design, patient: Patient) -> tuple[Any, ...]:
-    outcome, place, _ = patient.responses.latest
-    fields = design.response.kind.fields(outcome)
+def _response(design: Design, patient: Patient, name: str | None = None) -> tuple[Any, ...]:
+    outcome, place, _ = patient.responses_to(name).latest
+    fields = design.outcome(name).kind.fields(outcome)
     return patient.number, outcome.value, fields.get("exposure"), fields.get("event"), place.position

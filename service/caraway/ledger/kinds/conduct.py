@@ -18,7 +18,7 @@ from caraway.ledger.parts.recovery import Loss
 #: The parts of an amendment that replace something, and what that is. The others only add.
 AMENDED = {
     **dict.fromkeys(("max_patients", "max_events"), "the planned size"),
-    **dict.fromkeys(("response", "covariates", "clear"), "the description of the outcome and covariates"),
+    **dict.fromkeys(("response", "outcomes", "covariates", "clear"), "the description of the outcome and covariates"),
     "allocation": "the design",
 }
 
@@ -158,7 +158,9 @@ class AmendmentEntry(Decision):
         return {AMENDED[name] for name in self.changes if name in AMENDED}
 
     def needs_format(self) -> int:
-        if self.changes.keys() & {"clear", "subgroup", "close_subgroups"} or self.closures != Closures():
+        if self.changes.keys() & {"clear", "subgroup", "close_subgroups", "outcomes", "add_outcomes"}:
+            return 3
+        if self.closures != Closures() or self.design["response"].keys() & {"window_days", "visit_gap_days"}:
             return 3
         later = self.design["allocation"].keys() & {"control_share", "factor_weights"} or (
             "factors" in self.design["allocation"] and self.design["burn_in"]

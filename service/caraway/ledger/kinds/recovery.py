@@ -31,7 +31,7 @@ class Restore(Change):
     lost: list[Loss]
 
     def needs_format(self) -> int:
-        return 3 if any(loss.kits or loss.lots or loss.gave_kit for loss in self.lost) else 2
+        return 3 if any(loss.kits or loss.lots or loss.gave_kit or loss.outcome for loss in self.lost) else 2
 
     def subjects(self) -> set[str]:
         return {STATUS}

@@ -73,14 +73,19 @@ class OfOnePatient(Refitting):
     @classmethod
     def made_good(cls, state: TrialFacts, loss: Loss) -> bool:
         patient = state.patients.find(loss.patient or "")
-        return bool(patient and patient.responses and patient.responses.latest.place.position > loss.after)
+        responses = patient.responses_to(loss.outcome) if patient else None
+        return bool(responses and responses.latest.place.position > loss.after)
 
 
-def is_new(kind: OutcomeKind, standing: Sequence[Outcome], outcome: Outcome) -> bool:
+def is_new(kind: OutcomeKind, standing: Sequence[Outcome], outcome: Outcome, name: str | None = None) -> bool:
     """False for one that is on record. One that differs from the record, and is no follow-up, is refused."""
     if outcome in standing:
         return False
     if standing and not kind.follows(standing[-1], outcome):
+        if name:
+            raise ResponseConflict(
+                f"This patient already has another response to the outcome {name}. Record a correction to change it."
+            )
         raise ResponseConflict
     return True
 
@@ -104,7 +109,7 @@ def _admit_new(state: TrialFacts, responses: Sequence[OfOnePatient | BatchedResp
         patient = enrolled(state, response.patient)
         outcome = kind.stored(response.value, response.exposure, response.event)
         earlier = standing.setdefault((patient.number, name), patient.responses_to(name).outcomes)
-        require(is_new(kind, earlier, outcome), "it repeats a response")
+        require(is_new(kind, earlier, outcome, name), "it repeats a response")
         earlier.append(outcome)
         if format >= 3:
             require_in_order(response.happened_at, patient.randomised_at)

@@ -82,10 +82,9 @@ class Patient(Struct, gc=False):
             return self.responses
         return self.further.get(outcome, NO_RESPONSES) if self.further else NO_RESPONSES
 
-    @property
-    def is_outstanding(self) -> bool:
+    def is_outstanding(self, outcome: str | None = None) -> bool:
         """Whether a first response is still to be expected."""
-        return not self.responses and not self.withdrawn
+        return not self.responses_to(outcome) and not self.withdrawn
 
 
 class Journal(NamedTuple):

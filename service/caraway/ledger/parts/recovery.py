@@ -25,6 +25,8 @@ class Loss(Struct, omit_defaults=True, forbid_unknown_fields=True):
     lots: list[str] = []
     #: It handed out a kit, or may have, so it stays open until that kit is named.
     gave_kit: bool = False
+    #: The further outcome that it was about.
+    outcome: str | None = None
 
 
 class Recovery(Struct):

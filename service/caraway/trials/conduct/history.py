@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
 from caraway.access.roles import Permission
-from caraway.design.fields import Level, Strict, fold, listing
+from caraway.design.fields import Level, Strict, absent, fold, listing
 from caraway.errors import Invalid, LedgerDamaged
 from caraway.formats.views import Page, View
 from caraway.ledger.entry import Entry
@@ -38,7 +38,17 @@ SHOWN: dict[str, tuple[str, ...]] = {
     "unblinding": ("kit", "unconfirmed"),
     "dispensing": ("kit",),
     "mapping": ("name",),
-    "amendment": ("add_sites", "max_patients", "max_events", "response", "covariates", "clear", "closed_subgroups"),
+    "amendment": (
+        "add_sites",
+        "max_patients",
+        "max_events",
+        "response",
+        "outcomes",
+        "add_outcomes",
+        "covariates",
+        "clear",
+        "closed_subgroups",
+    ),
     **dict.fromkeys(("withdrawal", "randomisation_error", "site_suspension", "site_resumption"), ()),
     **dict.fromkeys(("import", "kit_list", "pause", "resume", "close", "restore"), ()),
 }
@@ -61,6 +71,8 @@ class Event(View):
     actor: str
     kind: str
     patient: str | None
+    outcome: str | None = Field(None, exclude_if=absent)
+    """If it is about a further outcome."""
     site: str | None
     """Where it happened. For a transfer, the site that the patient left."""
     before: Json
@@ -176,6 +188,7 @@ class _EventReader:
             actor=entry.actor,
             kind=kind,
             patient=patient,
+            outcome=body.get("outcome"),
             site=site,
             before=before,
             after={name: value for name, value in after.items() if name not in self._hidden},

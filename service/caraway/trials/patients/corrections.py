@@ -7,7 +7,7 @@ from pydantic import WithJsonSchema
 
 from caraway.access.roles import Permission
 from caraway.design import Continuous
-from caraway.design.fields import Level
+from caraway.design.fields import Level, Name
 from caraway.errors import Invalid, KitConflict, NoResponse, PatientConflict
 from caraway.formats.dates import Moment
 from caraway.ledger import kinds
@@ -35,6 +35,8 @@ MARKINGS: dict[Mark, type[kinds.patients.Marking]] = {
 class ResponseCorrection(Reason):
     """A field that is left out stays as it is."""
 
+    outcome: Name | None = None
+    """One of the design's `outcomes`. Default: the primary response."""
     value: Annotated[Any, WithJsonSchema({"type": ["number", "boolean", "string", "null"]})] = None
     """Null retracts the response. Any earlier follow-up then holds again, and needs another reason to be retracted."""
     exposure: Exposure = None
@@ -65,10 +67,9 @@ def _record(context: Context, patient_id: str, decide: Callable[[TrialState, Pat
     with writing(context, Permission.TREAT) as writer:
         design = writer.state.design
         patient = context.patient(writer.state, patient_id)
-        place = None
-        if change := decide(writer.state, patient):
-            place = writer.append(change)
-        view = patient_view(context, Backdrop.of(writer.state), patient, place)
+        change = decide(writer.state, patient)
+        place = writer.append(change) if change else None
+        view = patient_view(context, Backdrop.of(writer.state), patient, place, getattr(change, "outcome", None))
     context.record_patient_read(design, patient.id)
     return view
 
@@ -84,8 +85,9 @@ def correct_response(
     warnings: list[DataQuery] = []
 
     def decide(state: TrialState, patient: Patient) -> Change | None:
-        kind = state.design.response.kind
-        responses = patient.responses
+        name = state.design.check_outcome(request.outcome)
+        kind = state.design.outcome(name).kind
+        responses = patient.responses_to(name)
         before = responses.outcome and kind.fields(responses.outcome)
         if "value" in given and request.value is None:
             # Sent twice, it must not take the follow-up before as well.
@@ -94,17 +96,18 @@ def correct_response(
             if not before or is_retry:
                 return None
             latest_only = len(responses.standing) > 1 and not request.all_follow_ups
-            return kinds.responses.ResponseRetraction(patient.id, before, request.reason, latest_only)
+            return kinds.responses.ResponseRetraction(patient.id, before, request.reason, latest_only, name)
         if not before:
-            raise NoResponse
-        after = kind.fields(kind.read(**before | given))
+            raise NoResponse(f"This patient has no response to the outcome {name} to correct.") if name else NoResponse
+        after = kind.fields(state.design.read_response(name, **before | given))
         kinds.responses.require_in_order(moment, patient.randomised_at)
         changed = after["value"] != before["value"]
-        warnings.extend(queries.query_one(state, patient.id, after["value"], changed, confirmed).get("warnings", ()))
+        queried = queries.query_one(state, patient.id, after["value"], changed, confirmed, name)
+        warnings.extend(queried.get("warnings", ()))
         if after == before and moment in (None, responses.happened_at):
             return None
         return kinds.responses.ResponseCorrectionEntry(
-            patient.id, **after, happened_at=moment, before=before, reason=request.reason
+            patient.id, **after, happened_at=moment, outcome=name, before=before, reason=request.reason
         )
 
     view = _record(context, patient_id, decide)

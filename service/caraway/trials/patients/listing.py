@@ -15,8 +15,15 @@ from caraway.formats.views import Page, View
 from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
-from caraway.report.due import Due
-from caraway.report.pooled import SubgroupCount, subgroup_counts, subgroups_of
+from caraway.report.due import Due, every_outcome, has_due_dates
+from caraway.report.pooled import (
+    Completeness,
+    OutcomeCount,
+    SubgroupCount,
+    outcome_counts,
+    subgroup_counts,
+    subgroups_of,
+)
 from caraway.report.schedule import ending_series, looks_at, next_looks_of, planned_information
 from caraway.trials.conduct.designs import ClosuresView, closures_shown
 from caraway.trials.patients.views import (
@@ -36,7 +43,9 @@ class Tally(View):
     outstanding: int | None = None
     """Those with no response who have not withdrawn."""
     overdue: int | None = None
-    """Where the design has `due_days`."""
+    """Where the response has `due_days`, `window_days` or `visit_gap_days`."""
+    outcomes: list[OutcomeCount] | None = None
+    """The same counts for each further outcome. Their values are not pooled: a harm's could point to an arm."""
     withdrawn: int
     unblinded: int
     last_enrolled_at: str | None
@@ -102,16 +111,22 @@ def list_patients(
     outstanding: bool = False,
     newest_first: bool = False,
     overdue: bool = False,
+    outcome: str | None = None,
 ) -> Page[PatientView]:
+    """The two filters take a patient for any outcome, unless one is named."""
     caller = context.caller
     if (outstanding or overdue) and not caller.sees_data:
         raise Invalid.field("outstanding" if outstanding else "overdue", "is not open to a role that sees no responses")
+    if outcome is not None and not (outstanding or overdue):
+        raise Invalid.field("outcome", "is used only with outstanding or overdue")
     with reading(context, Permission.VIEW, confirmed=True) as state:
         backdrop = Backdrop.of(state)
         design, _, due = backdrop
         patients = _visible(caller, state)
-        if overdue and due.days is None:
-            raise Invalid.field("overdue", "needs the design's response.due_days. An amendment can set it")
+        names = every_outcome(design) if outcome is None else [design.check_outcome(outcome)]
+        if overdue and not has_due_dates(design, names):
+            path = f"outcomes.{names[0]}" if names[0] else "response"
+            raise Invalid.field("overdue", f"needs the design's {path}.due_days. An amendment can set it")
         if not caller.sees_results:
             # An imported file is often grouped by arm, so its order would tell.
             patients.sort(key=lambda patient: (0 if patient.phase == "imported" else patient.number, fold(patient.id)))
@@ -121,9 +136,9 @@ def list_patients(
             last = _from_cursor(context, state, after)
             patients = patients[next(index for index, listed in enumerate(patients) if listed is last) + 1 :]
         if outstanding:
-            patients = [patient for patient in patients if patient.is_outstanding]
+            patients = [patient for patient in patients if any(map(patient.is_outstanding, names))]
         if overdue:
-            patients = list(filter(due.is_overdue, patients))
+            patients = [patient for patient in patients if any(due.is_overdue(patient, name) for name in names)]
         shown = list(map(copy, patients[:limit]))
     # Signing a long page would hold up enrolment.
     items = [patient_view(context, backdrop, patient) for patient in shown]
@@ -208,7 +223,9 @@ def _tally(caller: Caller, patients: Sequence[Patient], due: Due) -> Tally:
     )
     if caller.sees_data:
         tally.responded = sum(bool(patient.responses) for patient in patients)
-        tally.outstanding = sum(patient.is_outstanding for patient in patients)
-        if due.days is not None:
+        tally.outstanding = sum(patient.is_outstanding() for patient in patients)
+        if has_due_dates(due.design, [None]):
             tally.overdue = sum(map(due.is_overdue, patients))
+        if due.design.outcomes:
+            tally.outcomes = outcome_counts(due.design, [Completeness.all_of(patient, due) for patient in patients])
     return tally

@@ -19,6 +19,8 @@ class DataQuery(View):
     code: Literal["outlying_response"]
     message: str
     patient: str
+    outcome: str | None = None
+    """If it is a further one."""
     row: int | None = None
     column: str | None = None
 
@@ -40,9 +42,13 @@ def _on_record(state: TrialState, outcome: str | None) -> Array:
     return np.array([response.value for response in recorded if response])
 
 
-def query(patient: str, **place: object) -> DataQuery:
+def query(patient: str, outcome: str | None = None, **place: object) -> DataQuery:
+    subject = "The response"
+    if outcome:
+        subject += f" to the outcome {outcome}"
+        place["outcome"] = outcome
     return DataQuery.model_validate(
-        {"code": "outlying_response", "message": f"The response {OUTLYING}.", "patient": patient, **place}
+        {"code": "outlying_response", "message": f"{subject} {OUTLYING}.", "patient": patient, **place}
     )
 
 
@@ -54,4 +60,4 @@ def query_one(
         return {}
     if is_new and not confirmed:
         raise Invalid([{"field": "value", "message": OUTLYING}])
-    return {"warnings": [query(patient)]}
+    return {"warnings": [query(patient, outcome)]}

@@ -10,7 +10,7 @@ from caraway.formats.dates import Moment
 from caraway.ledger.kinds.responses import ResponseEntry, is_new
 from caraway.trials.patients import queries
 from caraway.trials.patients.queries import DataQuery
-from caraway.trials.patients.views import Acknowledgement, ResponseValue, receipt_fields
+from caraway.trials.patients.views import Acknowledgement, ResponseValue, naming, receipt_fields
 from caraway.trials.service import Context, writing
 
 # What is allowed depends on the trial's family, which a request model does not know.
@@ -49,10 +49,8 @@ def respond(context: Context, request: NewResponse, confirmed: bool = True) -> t
         kind = state.design.outcome(name).kind
         outcome = state.design.read_response(name, request.value, request.exposure, request.event)
         patient = context.patient(state, request.patient)
-        fields: dict[str, Any] = {"patient": patient.id, **kind.fields(outcome)}
-        if name:
-            fields["outcome"] = name
-        new = is_new(kind, patient.responses_to(name).outcomes, outcome)
+        fields: dict[str, Any] = {"patient": patient.id, **kind.fields(outcome), **naming(name)}
+        new = is_new(kind, patient.responses_to(name).outcomes, outcome, name)
         warnings = queries.query_one(state, patient.id, outcome.value, new, confirmed, name)
         if new:
             writer.append(ResponseEntry(**fields, happened_at=request.happened_at))
@@ -60,4 +58,5 @@ def respond(context: Context, request: NewResponse, confirmed: bool = True) -> t
     fields |= warnings
     if recorded.happened_at:
         fields["happened_at"] = recorded.happened_at
-    return RecordedResponse(**fields, **receipt_fields(context, recorded.place, patient=patient.id)), new
+    receipt = receipt_fields(context, recorded.place, patient=patient.id, **naming(name))
+    return RecordedResponse(**fields, **receipt), new

@@ -11,7 +11,7 @@ from caraway.ledger.parts.conduct import Status
 from caraway.ledger.parts.kits import Ending
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
-from caraway.report.due import Due
+from caraway.report.due import Due, has_due_dates
 from caraway.trials.patients.queries import DataQuery
 from caraway.trials.service import Context
 
@@ -77,6 +77,14 @@ class ResponseValue(View):
     happened_at: str | None = None
 
 
+class OutcomeView(View):
+    """What is on record of one further outcome of a patient."""
+
+    response: ResponseValue | None
+    due_on: str | None = None
+    overdue: bool | None = None
+
+
 class GivenKitView(Acknowledgement):
     code: str
     drawn_at: str
@@ -104,13 +112,20 @@ class PatientView(Allocation):
     unblinded: bool
     due_on: str | None = None
     overdue: bool | None = None
-    """With `due_on`, where the design has `due_days`."""
+    """With `due_on`, of the primary response, where it has `due_days`, `window_days` or `visit_gap_days`."""
+    outcomes: dict[str, OutcomeView] | None = None
+    """In a design with further outcomes: each of them, by name."""
     warnings: list[DataQuery] = []
     """In the reply to a correction."""
 
 
+def naming(outcome: str | None) -> dict[str, Any]:
+    """The field that names a further outcome. The primary one goes without."""
+    return {"outcome": outcome} if outcome else {}
+
+
 def receipt_fields(context: Context, place: Place, **told: Any) -> dict[str, Any]:
-    """`told` is the `patient`, `arm` and kits, as far as the reply shows them."""
+    """`told` is the `patient`, `arm`, `outcome` and kits, as far as the reply shows them."""
     fields: dict[str, Any] = {"ledger_hash": place.hash}
     if context.signer:
         claims = {"trial": context.trial, "kind": place.kind, "time": place.time, **fields, **told}
@@ -120,7 +135,9 @@ def receipt_fields(context: Context, place: Place, **told: Any) -> dict[str, Any
     return fields
 
 
-def _allocation_fields(context: Context, backdrop: Backdrop, patient: Patient, place: Place | None) -> dict[str, Any]:
+def _allocation_fields(
+    context: Context, backdrop: Backdrop, patient: Patient, place: Place | None, outcome: str | None = None
+) -> dict[str, Any]:
     caller = context.caller
     design = backdrop.design
     arm = {"arm": patient.arm} if caller.sees_arm(design) else {}
@@ -137,7 +154,7 @@ def _allocation_fields(context: Context, backdrop: Backdrop, patient: Patient, p
         fields["happened_at"] = patient.happened_at
     if place:
         kit = {"kit": fields["kit"]} if "kit" in fields and place is patient.place else {}
-        fields |= receipt_fields(context, place, patient=patient.id, **arm, **kit)
+        fields |= receipt_fields(context, place, patient=patient.id, **arm, **kit, **naming(outcome))
     if caller.sees_results:
         # An arm that was added later is left out.
         by_arm = patient.probabilities and dict(zip(design.arms, patient.probabilities, strict=False))
@@ -160,10 +177,26 @@ def _subgroup_fields(design: Design, patient: Patient) -> dict[str, Any]:
     return fields
 
 
-def patient_view(context: Context, backdrop: Backdrop, patient: Patient, place: Place | None = None) -> PatientView:
-    """Its receipt is of the entry at `place`, or else of the one that brought the patient in."""
+def _outcome_fields(due: Due, patient: Patient, name: str | None) -> dict[str, Any]:
+    responses = patient.responses_to(name)
+    kind = due.design.outcome(name).kind
+    fields: dict[str, Any] = {"response": responses.outcome and ResponseValue(**kind.fields(responses.outcome))}
+    if responses.happened_at:
+        fields["response"].happened_at = responses.happened_at
+    # A program that lists the overdue patients reads the primary's date, whichever outcome is late.
+    if has_due_dates(due.design, [name] if name else None):
+        day = due.on(patient, name)
+        fields["due_on"] = day and day.isoformat()
+        fields["overdue"] = due.is_overdue(patient, name)
+    return fields
+
+
+def patient_view(
+    context: Context, backdrop: Backdrop, patient: Patient, place: Place | None = None, outcome: str | None = None
+) -> PatientView:
+    """Its receipt is of the entry at `place`, which may be about an `outcome`, or else of the patient's arrival."""
     design, status, due = backdrop
-    fields = _allocation_fields(context, backdrop, patient, place)
+    fields = _allocation_fields(context, backdrop, patient, place, outcome)
     if patient.current_site != patient.site:
         fields["site"] = patient.current_site
         fields["site_as_randomised"] = patient.site
@@ -175,12 +208,9 @@ def patient_view(context: Context, backdrop: Backdrop, patient: Patient, place: 
         fields["covariates"] = patient.covariates
         fields["covariates_as_randomised"] = patient.as_randomised
         fields |= _subgroup_fields(design, patient)
-        fields["response"] = patient.outcome and ResponseValue(**design.response.kind.fields(patient.outcome))
-        if patient.responses.happened_at:
-            fields["response"].happened_at = patient.responses.happened_at
-        if day := due.on(patient):
-            fields["due_on"] = day.isoformat()
-            fields["overdue"] = due.is_overdue(patient)
+        fields |= _outcome_fields(due, patient, None)
+        if names := design.outcome_names:
+            fields["outcomes"] = {name: OutcomeView(**_outcome_fields(due, patient, name)) for name in names}
     return PatientView(
         **fields,
         withdrawn=patient.withdrawn,

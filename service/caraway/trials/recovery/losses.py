@@ -6,7 +6,7 @@ from msgspec.structs import asdict
 from pydantic import Field
 
 from caraway.access.roles import Permission
-from caraway.design.fields import Level
+from caraway.design.fields import Level, absent
 from caraway.errors import Invalid
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds.recovery import WriteOff, outstanding
@@ -23,6 +23,8 @@ class LossView(View):
     kind: str | None
     time: str | None
     patient: str | None
+    outcome: str | None = Field(None, exclude_if=absent)
+    """If it was about a further outcome. Only a response to that one makes it good."""
     arm: str | None
     conflict: bool
     """A bundle holds the entry, and the trial now says otherwise. It stays until it is written off."""

@@ -87,9 +87,10 @@ def _is_listed(state: TrialState, listed: kits.ListedKit) -> bool:
 
 
 def _has_had(state: TrialState, response: responses.ResponseEntry | responses.BatchedResponse) -> bool:
+    responses.require_outcome(state, response.outcome)
     patient = state.patients.find(response.patient)
-    outcome = responses.outcome_of(state, response)
-    return patient is not None and patient.responses.has_had(outcome)
+    outcome = responses.outcome_of(state, response, response.outcome)
+    return patient is not None and patient.responses_to(response.outcome).has_had(outcome)
 
 
 def _holds(state: TrialState, change: Change) -> bool:
@@ -101,11 +102,13 @@ def _holds(state: TrialState, change: Change) -> bool:
     if isinstance(change, responses.ResponseEntry):
         return _has_had(state, change)
     if isinstance(change, responses.ResponseCorrectionEntry):
-        return patient.outcome == responses.outcome_of(state, change)
+        responses.require_outcome(state, change.outcome)
+        return patient.responses_to(change.outcome).outcome == responses.outcome_of(state, change, change.outcome)
     if isinstance(change, patients.CovariateCorrectionEntry):
         return patient.covariates == change.covariates
     if isinstance(change, responses.ResponseRetraction):
-        return patient.outcome is None or (change.latest_only and patient.responses.retracted_because is not None)
+        on_record = patient.responses_to(change.outcome)
+        return not on_record or (change.latest_only and on_record.retracted_because is not None)
     return isinstance(change, patients.Withdrawal | patients.RandomisationError) and getattr(patient, change.mark)
 
 
@@ -113,7 +116,9 @@ def losses_in(entry: Entry, shared: int) -> list[Loss]:
     """For an entry whose change cannot be made again. The kits that it used must still not be drawn."""
     change = read_change(entry)
     patient = getattr(change, "patient", None)
-    loss = Loss(entry.hash, shared, entry.kind, entry.time, patient, conflict=True)
+    loss = Loss(
+        entry.hash, shared, entry.kind, entry.time, patient, conflict=True, outcome=getattr(change, "outcome", None)
+    )
     if isinstance(change, patients.Arrival):
         loss.arm = change.arm
     if isinstance(change, patients.AllocationEntry | patients.ManualAllocationEntry | kits.Dispensing) and change.kit:

@@ -122,7 +122,7 @@ def _sorted_out(
 
 
 def _loss(receipt: KeptReceipt, after: int, has_kits: bool = False) -> Loss:
-    loss = Loss(receipt.hash, after, receipt.kind, receipt.time, receipt.patient, receipt.arm)
+    loss = Loss(receipt.hash, after, receipt.kind, receipt.time, receipt.patient, receipt.arm, outcome=receipt.outcome)
     if has_kits:
         loss.kits = [receipt.kit] if receipt.kit else list(receipt.kits)
         loss.ending = receipt.ending

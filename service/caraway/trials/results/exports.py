@@ -11,6 +11,7 @@ from caraway.access.roles import Permission
 from caraway.audit.bundle import Header, access_line, entry_line
 from caraway.design import Design
 from caraway.design.fields import fold
+from caraway.design.response import FurtherOutcome
 from caraway.errors import LedgerDamaged
 from caraway.formats.tables.writing import SafeWriter
 from caraway.ledger.entry import FORMAT
@@ -40,8 +41,10 @@ def export_table(context: Context, options: ReportOptions | None = None) -> str:
     design, patients, position = as_it_stood(context, options, partial(_extract, options))
     context.record_read("coded_export" if options.coded else "export", ledger_position=position)
     described = _descriptions(design, patients)
-    headings = _headings(design, described)
-    rows = ([*_row(design, patient), *(cell(patient) for cell in described.values())] for patient in patients)
+    further = _further_columns(design, dated=not options.coded)
+    headings = _headings(design, described, [heading for heading, _ in further])
+    cells = [*described.values(), *(cell for _, cell in further)]
+    rows = ([*_row(design, patient), *(cell(patient) for cell in cells)] for patient in patients)
     text = io.StringIO()
     writer = SafeWriter(text)
     table: Iterable[Sequence[object]] = chain([headings], rows)
@@ -72,8 +75,8 @@ def _extract(options: ReportOptions, state: TrialState) -> _Extract:
 
 def _anonymous(design: Design, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[list[object]]:
     """The headings and rows without the columns that identify a patient, in an order that tells nothing."""
-    covariates = [covariate.name for covariate in design.covariates]
-    kept = [place for place, name in enumerate(headings) if name in covariates or name.rstrip("_") not in IDENTIFYING]
+    own = [*(covariate.name for covariate in design.covariates), *design.outcome_names]
+    kept = [place for place, name in enumerate(headings) if name in own or name.rstrip("_") not in IDENTIFYING]
     shortened = [[row[place] for place in kept] for row in rows]
     return [[headings[place] for place in kept], *sorted(shortened, key=repr)]
 
@@ -109,8 +112,27 @@ def _descriptions(design: Design, patients: Sequence[Patient]) -> dict[str, Call
     return columns
 
 
-def _headings(design: Design, described: Iterable[str]) -> list[str]:
-    """The first columns are an import's. A later one gives way, with underscores, to a covariate of its name."""
+def _further_columns(design: Design, dated: bool) -> list[tuple[str, Callable[[Patient], object]]]:
+    """Those of the further outcomes, under the names by which an import reads them."""
+    columns: list[tuple[str, Callable[[Patient], object]]] = []
+    for outcome in design.outcomes or ():
+        columns.append((outcome.name, partial(_further_cell, outcome, "value")))
+        if extra := outcome.kind.extra_field:
+            columns.append((f"{outcome.name}_{extra}", partial(_further_cell, outcome, extra)))
+        if dated:
+            columns.append((f"{outcome.name}_happened_at", partial(_further_cell, outcome, "happened_at")))
+    return columns
+
+
+def _further_cell(outcome: FurtherOutcome, field: str, patient: Patient) -> object:
+    responses = patient.responses_to(outcome.name)
+    if field == "happened_at":
+        return responses.happened_at
+    return responses.outcome and outcome.kind.fields(responses.outcome)[field]
+
+
+def _headings(design: Design, described: Iterable[str], further: Sequence[str]) -> list[str]:
+    """The first and last columns are an import's. One between gives way, with underscores, to any of its name."""
     names = [covariate.name for covariate in design.covariates]
     extra = design.response.kind.extra_field
     headings = ["patient_id", "arm", "site", *names, "response", *([extra] if extra else [])]
@@ -121,10 +143,10 @@ def _headings(design: Design, described: Iterable[str]) -> list[str]:
         *described,
     ]
     for name in later:
-        while fold(name) in map(fold, headings):
+        while fold(name) in map(fold, [*headings, *further]):
             name += "_"
         headings.append(name)
-    return headings
+    return [*headings, *further]
 
 
 def _row(design: Design, patient: Patient) -> list[object]:
