@@ -47,6 +47,7 @@ class Requests:
         self.patient = rng.choice(state.patients.all) if state.patients.all else None
         self.ineligible = sorted(rng.sample(ARMS, rng.choice([0, 0, 1, 2]))) or None
         self.happened_at = rng.choice([None, None, "2020-01-01"])
+        self.outcome = rng.choice([None, "early", "early", "unknown"]) if state.design.outcomes else None
 
     def _drawn_kit(self, site, arm):
         """The right one if the shelf has any, and otherwise one that is not there."""
@@ -103,15 +104,23 @@ class Requests:
 
     def respond(self):
         value = self.rng.choice([0.0, 1.0, 2.0])
-        body = {"patient": self.patient.id, "value": value, "happened_at": self.happened_at}
+        body = {"patient": self.patient.id, "value": value, "happened_at": self.happened_at, "outcome": self.outcome}
         return "POST", "responses", body, responses.ResponseEntry(**body)
 
     def correct_response(self):
         value = self.rng.choice([0.0, 1.0, 2.0])
-        body = {"value": value, "happened_at": self.happened_at, "reason": REASON}
-        before = {"value": self.patient.outcome.value if self.patient.outcome else 0.0}
-        change = responses.ResponseCorrectionEntry(self.patient.id, before=before, **body)
+        body = {"value": value, "happened_at": self.happened_at, "outcome": self.outcome, "reason": REASON}
+        change = responses.ResponseCorrectionEntry(self.patient.id, before=self._on_record(), **body)
         return "PUT", f"patients/{self.patient.id}/response", body, change
+
+    def retract_response(self):
+        body = {"outcome": self.outcome, "reason": REASON}
+        change = responses.ResponseRetraction(self.patient.id, self._on_record(), **body)
+        return "PUT", f"patients/{self.patient.id}/response", {**body, "value": None}, change
+
+    def _on_record(self):
+        outcome = self.patient.responses_to(self.outcome).outcome
+        return {"value": outcome.value if outcome else 0.0}
 
     def withdraw(self):
         path = f"patients/{self.patient.id}/withdrawal"
@@ -207,6 +216,8 @@ class Requests:
             offered += [self.dispense, self.dispense, self.dispense_by_hand]
         if self.state.design.subgroups:
             offered += [self.stop_in_a_subgroup] * 3
+        if self.state.design.outcomes and self.patient:
+            offered += [self.respond, self.respond, self.correct_response, self.retract_response] * 4
         if is_late:
             offered += [self.close] * 3
         return self.rng.choice(offered)()
@@ -253,7 +264,9 @@ def walk(api, seed):
     rng = random.Random(seed)
     has_kits = seed % 2 == 0
     body = design(id=f"t{seed}", arms=ARMS, sites=SITES, allocation={"rule": "complete"})
-    if seed >= 12:
+    if seed >= 16:
+        body["outcomes"] = [{"name": "early", "family": "gaussian", "better": "higher", "max": 1}]
+    elif seed >= 12:
         body["subgroups"] = SUBGROUPS
     api.create(body | {"kits": {}} if has_kits else body)
     if has_kits:
@@ -280,7 +293,7 @@ def walk(api, seed):
 
 
 def test_verify_refuses_each_entry_that_the_service_refuses(lite):
-    met = sum((walk(lite, seed) for seed in range(16)), Counter())
+    met = sum((walk(lite, seed) for seed in range(19)), Counter())
     assert met.keys() >= {
         ("allocation", "trial_paused"),
         ("allocation", "trial_full"),
@@ -294,6 +307,9 @@ def test_verify_refuses_each_entry_that_the_service_refuses(lite):
         ("import", "imports_closed"),
         ("response", "happened_at"),
         ("response", "value"),
+        ("response", "outcome"),
+        ("response_correction", "outcome"),
+        ("response_retraction", "outcome"),
         ("response", "response_conflict"),
         ("response_correction", "happened_at"),
         ("amendment", "max_patients"),

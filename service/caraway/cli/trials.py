@@ -124,10 +124,8 @@ def enrol(
 
 
 def _has_levels(design: dict[str, Any], outcome: str | None) -> bool:
-    from caraway.design.fields import fold
-
-    further = {fold(each["name"]): each for each in design.get("outcomes", ())}
-    return "levels" in further.get(fold(outcome or ""), design["response"])
+    further = {each["name"].casefold(): each for each in design.get("outcomes", ())}
+    return "levels" in further.get((outcome or "").strip().casefold(), design["response"])
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that a value may be negative

@@ -5,14 +5,15 @@ from typing import Any, Literal
 from fastapi import Response
 
 from caraway.access.roles import Permission
-from caraway.console.design_form import posted_meaning
 from caraway.console.enrolling import posted_covariates, posted_ineligible
+from caraway.console.outcome_form import posted_meaning, posted_response
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design.covariates import Described
-from caraway.design.response import Meaning
+from caraway.design.response import MAX_OUTCOMES, Meaning
 from caraway.errors import Invalid, Refusal
 from caraway.formats.tables.cells import typed_count, typed_fraction, typed_number
+from caraway.stats.models.families import FAMILIES
 from caraway.trials.conduct import costs, lifecycle
 from caraway.trials.patients import corrections, listing
 from caraway.trials.recovery import losses
@@ -31,7 +32,15 @@ ADDED_ARM_NUMBERS = {
 def _management(visit: Visit, refusal: Refusal | None = None) -> Response:
     visit.require(Permission.RUN)
     lost = losses.list_losses(visit.context, 1000, 0).items if visit.caller.may(Permission.MANAGE) else []
-    return visit.render("manage.html", refusal, progress=listing.progress(visit.context), lost=lost, costs=costs)
+    return visit.render(
+        "manage.html",
+        refusal,
+        progress=listing.progress(visit.context),
+        lost=lost,
+        costs=costs,
+        families=list(FAMILIES),
+        most_outcomes=MAX_OUTCOMES,
+    )
 
 
 @router.get("/manage")
@@ -43,11 +52,14 @@ def _emptied(visit: Visit) -> list[str]:
     """The descriptions that the design has, and whose fields came back empty."""
     design = visit.design
     described = [f"response.{key}" for key in Meaning.model_fields if getattr(design.response, key) is not None]
+    for outcome in design.outcomes or ():
+        given = [key for key in Meaning.model_fields if getattr(outcome, key) is not None]
+        described += [f"outcomes.{outcome.name}.{key}" for key in given]
     for covariate in design.covariates:
         described += [f"covariates.{covariate.name}.{key}" for key in Described.model_fields if getattr(covariate, key)]
 
     def is_emptied(path: str) -> bool:
-        names = [f"{path}.0", f"{path}.1"] if path == "response.labels" else [path]
+        names = [f"{path}.0", f"{path}.1"] if path.endswith(".labels") else [path]
         return all(name in visit.form for name in names) and not visit.fields(*names)
 
     return list(filter(is_emptied, described))
@@ -59,6 +71,12 @@ def _added_arm(visit: Visit) -> dict[str, Any]:
     return {"name": visit.form["add_arms.0.name"], **numbers}
 
 
+def _added_outcome(visit: Visit) -> dict[str, Any]:
+    path = "add_outcomes.0"
+    harm = {"harm": True} if f"{path}.harm" in visit.form else {}
+    return visit.fields_under(path, "name") | posted_response(visit, path) | harm
+
+
 def _changes(visit: Visit) -> dict[str, Any]:
     listed = visit.fields("add_sites", "drop_arms", "close_subgroups")
     changes: dict[str, Any] = {name: [text] for name, text in listed.items()}
@@ -68,8 +86,13 @@ def _changes(visit: Visit) -> dict[str, Any]:
     changes |= {name: typed_count(text) for name, text in visit.fields("max_patients", "max_events").items()}
     if "add_arms.0.name" in visit.form:
         changes["add_arms"] = [_added_arm(visit)]
+    if "add_outcomes.0.name" in visit.form:
+        changes["add_outcomes"] = [_added_outcome(visit)]
     if meaning := posted_meaning(visit):
         changes["response"] = meaning
+    for name in visit.design.outcome_names:
+        if meaning := posted_meaning(visit, f"outcomes.{name}"):
+            changes.setdefault("outcomes", {})[name] = meaning
     for covariate in visit.design.covariates:
         if described := visit.fields_under(f"covariates.{covariate.name}", "label", "unit"):
             changes.setdefault("covariates", {})[covariate.name] = described

@@ -40,6 +40,7 @@ def patient_list(
     after: str | None = None,
     outstanding: bool = False,
     overdue: bool = False,
+    outcome: str | None = None,
     find: str = "",
     arms: bool = False,
 ) -> Response:
@@ -55,10 +56,10 @@ def patient_list(
     # A pharmacist who saw many arms together could tell which is winning.
     listed = visit.caller.sees_data
     page = listed and listing.list_patients(
-        visit.context, PAGE, after, outstanding, not (outstanding or overdue), overdue
+        visit.context, PAGE, after, outstanding, not (outstanding or overdue), overdue, outcome
     )
     shown = {"outstanding": outstanding, "overdue": overdue, "find": find, "matches": matches, "asked": arms}
-    return visit.render("patients.html", refusal, None, page=page, **shown)
+    return visit.render("patients.html", refusal, None, page=page, outcome=outcome, **shown)
 
 
 @router.get("/patient")
@@ -80,27 +81,28 @@ def _page(visit: Visit, patient_id: str, refusal: Refusal | None) -> Response:
     )
 
 
-def _outcome(visit: Visit) -> dict[str, Any]:
+def _posted_response(visit: Visit, outcome: str | None) -> dict[str, Any]:
     # An empty value must not pass for the null that retracts.
-    kind = visit.design.response.kind
-    fields = {"value": "", **visit.fields("value", "happened_at")}
+    kind = visit.design.outcome(visit.design.check_outcome(outcome)).kind
+    fields = {"outcome": outcome, "value": "", **visit.fields("value", "happened_at")}
     if fields["value"] and kind.cell != "level":
         read = typed_count if kind.is_whole_number else typed_number
         fields["value"] = read(fields["value"])
     return fields | {name: typed_number(text) for name, text in visit.fields("exposure", "event").items()}
 
 
-def _act(visit: Visit, patient_id: str, action: Action) -> str | None:
+def _act(visit: Visit, patient_id: str, action: Action, outcome: str | None) -> str | None:
     """The kit to hand out, if one was drawn."""
     context = visit.context
     reason = visit.fields("reason")
     # The tick is for the value that was queried, and not for whatever is typed next.
     sure = visit.form.get("sure") == visit.form.get("value")
     if action == "respond":
-        responses.respond(context, responses.NewResponse.parse({"patient": patient_id, **_outcome(visit)}), sure)
+        response = responses.NewResponse.parse({"patient": patient_id, **_posted_response(visit, outcome)})
+        responses.respond(context, response, sure)
     elif action in ("correct_response", "retract"):
-        retraction = {"value": None, "all_follow_ups": "all_follow_ups" in visit.form}
-        fields: dict[str, Any] = retraction if action == "retract" else _outcome(visit)
+        retraction = {"outcome": outcome, "value": None, "all_follow_ups": "all_follow_ups" in visit.form}
+        fields: dict[str, Any] = retraction if action == "retract" else _posted_response(visit, outcome)
         corrections.correct_response(context, patient_id, corrections.ResponseCorrection.parse(fields | reason), sure)
     elif action == "correct_covariates":
         # Only what this person changed, or a form that was opened earlier would undo someone else's correction.
@@ -125,10 +127,10 @@ def _act(visit: Visit, patient_id: str, action: Action) -> str | None:
 
 
 @router.post("/patient")
-def change_patient(visit: Visiting, id: str, action: Action) -> Response:
+def change_patient(visit: Visiting, id: str, action: Action, outcome: str | None = None) -> Response:
     visit.require({"transfer": Permission.RUN, "dispense": Permission.DISPENSE}.get(action, Permission.TREAT))
     try:
-        drawn = _act(visit, id, action)
+        drawn = _act(visit, id, action, outcome)
     except Refusal as refusal:
         return _page(visit, id, refusal)
     return visit.done("patient", id=id, drawn=drawn)

@@ -28,6 +28,7 @@ PHRASES = {
     r"say so with (same_person|no_kit)": "tick the box for that",
     r"incomplete=skip": "a box under Reading options",
     r", which takes: .*": "",
+    r"^of the outcome .+? (must|is) ": r"\1 ",
     r"is not a known field": "does not apply here",
     r"a finite number": "a number",
     r"must be a whole number$": "must be a whole number, in digits alone",

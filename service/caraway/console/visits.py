@@ -31,6 +31,7 @@ from caraway.ledger.kinds.patients import require_enrolling, require_room
 from caraway.presentation.labels import outcome_sentence, title_of
 from caraway.presentation.monitoring import counts_events, plan_sentences
 from caraway.presentation.templating import environment, moment
+from caraway.report.due import every_outcome, has_due_dates
 from caraway.trials.conduct.designs import current_design
 from caraway.trials.conduct.sites import SiteView, list_sites
 from caraway.trials.patients.finding import NOTES
@@ -51,7 +52,7 @@ def _templates() -> jinja2.Environment:
         "explanations": explanations,
         "refusals": refusals,
     }
-    helpers = (counts_events, plan_sentences, outcome_sentence, title_of, record_of)
+    helpers = (counts_events, plan_sentences, outcome_sentence, title_of, record_of, every_outcome, has_due_dates)
     made.globals |= {helper.__name__: helper for helper in helpers}
     return made
 
