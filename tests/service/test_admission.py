@@ -247,7 +247,7 @@ def verify_accepts(auditor, change):
     state = auditor.state
     entry = Entry.seal(state.trial, state.head.position + 1, change.kind, "test", change.body(), state.head.hash)
     # Writing it works out the fit that it must carry, if it can be applied at all.
-    with suppress(Undo, LookupError), state.tentatively():
+    with suppress(Undo, LookupError, StopIteration), state.tentatively():
         entry = state.write(change, "test")
         raise Undo
     try:
