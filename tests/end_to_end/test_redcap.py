@@ -430,7 +430,7 @@ def test_the_recorded_projects_are_read_by_event_instance_group_and_field_type(l
     records, _ = read(
         "visits", body, {"columns": {"response": "repeat_1"}, "rows": rows}, confirm="nonrepeat_1", status="nonrepeat_4"
     )
-    assert {id: (each.covariates, each.outcome) for id, each in records.items()} == {
+    assert {id: (each.covariates, each.responses[None].outcome) for id, each in records.items()} == {
         "1": ({"nonrepeat_3": 3}, (5, 1)),
         "2": ({"nonrepeat_3": 5}, None),
         "3": ({}, None),
@@ -440,7 +440,7 @@ def test_the_recorded_projects_are_read_by_event_instance_group_and_field_type(l
     mapping = {"columns": {"response": "repeat_form_1_txt", "site": "redcap_data_access_group"}, "rows": rows}
     own = {"confirm": "non_repeat_form_1_txt", "status": "non_repeat_form_1_txt"}
     records, _ = read("groups", design(covariates=[], sites=["dag1", "dag2", "dag3"], **normal), mapping, **own)
-    assert [(each.site, each.outcome) for each in records.values()] == [
+    assert [(each.site, each.responses[None].outcome) for each in records.values()] == [
         ("dag1", (1, 1)),
         ("dag2", None),
         ("dag3", None),
@@ -464,7 +464,7 @@ def test_the_recorded_projects_are_read_by_event_instance_group_and_field_type(l
     with StandIn.recorded(data / "redcap", "all_types") as redcap:
         opened = {row["record_id"] for row in redcap.rows if row["data_field_types_complete"] in ("1", "2")}
         ticked = {row["record_id"] for row in redcap.rows if row["checkbox_multiple____99"] == "1"}
-    assert {id for id, each in records.items() if each.outcome} == opened | ticked < set(records)
+    assert {id for id, each in records.items() if each.responses[None].outcome} == opened | ticked < set(records)
 
 
 def test_a_trial_of_200_through_a_link_that_is_killed_ends_as_by_direct_entry(serve, sqlite_url, tmp_path):

@@ -1,6 +1,7 @@
 """Building a mapping from a sample file. Nothing is stored until its reading of the sample has been shown."""
 
 import json
+from functools import partial
 from typing import Any, NamedTuple
 
 from fastapi import Response
@@ -9,12 +10,13 @@ from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design import Design
+from caraway.design.columns import OutcomeColumns, heading, outcome_columns
 from caraway.design.fields import fold
+from caraway.design.outcomes import OutcomeKind
 from caraway.errors import ChangedMeanwhile, Invalid, Refusal
 from caraway.formats.tables import cells
-from caraway.formats.tables.mappings import MARKS, Mapping, column_kinds
+from caraway.formats.tables.mappings import MARKS, Mapping, column_kinds, labels_of, levels_of
 from caraway.formats.tables.samples import Sample
-from caraway.formats.tables.sheets import heading
 from caraway.ledger.kinds.conduct import MOST_MAPPINGS
 from caraway.trials.tables import mappings
 from caraway.web.lanes import long_work
@@ -47,26 +49,44 @@ class MappedColumn(NamedTuple):
     codes: dict[str, str]
 
 
+class AskedOutcome(NamedTuple):
+    """One for which the page asks about rows and dates."""
+
+    prefix: str
+    title: str
+    kind: OutcomeKind
+
+
 def _meanings(design: Design, name: str, kind: str) -> dict[str, str]:
     if kind == "truth":
-        usual = {"0": "No event: censored", "1": "The event happened"} if name == "event" else {"0": "0", "1": "1"}
-        words: dict[Any, str] = design.response.labels or usual
+        is_event = any(name == columns.event for columns in outcome_columns(design))
+        usual = {"0": "No event: censored", "1": "The event happened"} if is_event else {"0": "0", "1": "1"}
+        words = labels_of(design, name) or usual
         return {f"={code}": words[code] for code in "01"} | {MISSING: "Missing"}
-    if name == "arm":
-        levels = design.arms
-    elif kind == "level":
-        levels = design.levels_of(name) or []
-    else:
-        return {}
+    levels = levels_of(design, name) if kind == "level" else []
     return {f"={level}": level for level in levels} | {MISSING: "Missing"} if levels else {}
+
+
+def _titles(design: Design) -> dict[str, str]:
+    titles = TITLES | {covariate.name: covariate.title(covariate.name) for covariate in design.covariates}
+    titles["response"] = design.response.title("Response")
+    for columns in outcome_columns(design)[1:]:
+        title = titles[columns.value] = design.outcome(columns.outcome).title(columns.value)
+        parts = {columns.exposure: "exposure", columns.event: "whether it happened", columns.happened_at: "date"}
+        titles |= {name: f"{title}: {part}" for name, part in parts.items() if name}
+    return titles
+
+
+def _prefix(columns: OutcomeColumns) -> str:
+    """Of the fields that ask about one outcome."""
+    return f"outcome.{columns.outcome}." if columns.outcome else ""
 
 
 def _parts(visit: Visit, sample: Sample) -> list[MappedColumn]:
     design = visit.design
     form = visit.form
     parts = []
-    titles = TITLES | {covariate.name: covariate.title(covariate.name) for covariate in design.covariates}
-    titles["response"] = design.response.title("Response")
+    titles = _titles(design)
     alike = {heading(title): title for title in sample.header}
     for name, kind in column_kinds(design).items():
         if (name in MARKS and name not in titles) or (name == "arm" and not visit.caller.sees_results):
@@ -85,6 +105,25 @@ def _parts(visit: Visit, sample: Sample) -> list[MappedColumn]:
     return parts
 
 
+def _times_from_dates(visit: Visit, outcome: OutcomeColumns, chosen: dict[str, Any]) -> dict[str, Any]:
+    """The sources that replace those chosen, if the outcome is the days between two dates."""
+    start = visit.form.get(f"{_prefix(outcome)}from")
+    if not start:
+        return {}
+    ends = [chosen[outcome.value], *visit.fields(f"{_prefix(outcome)}otherwise").values()]
+    sources: dict[str, Any] = {outcome.value: {"from": start, "to": ends}}
+    if outcome.event and outcome.event not in chosen and ends[1:]:
+        sources[outcome.event] = {"filled": ends[0]}
+    return sources
+
+
+def _rule(visit: Visit, outcome: OutcomeColumns) -> dict[str, str]:
+    form = visit.form
+    prefix = _prefix(outcome)
+    asked = ((form.get(f"{prefix}if.{n}"), form.get(f"{prefix}is.{n}", "")) for n in range(CONDITIONS))
+    return {title: code for title, code in asked if title}
+
+
 def _mapping(visit: Visit, parts: list[MappedColumn]) -> Mapping:
     form = visit.form
     kinds = column_kinds(visit.design)
@@ -100,18 +139,19 @@ def _mapping(visit: Visit, parts: list[MappedColumn]) -> Mapping:
         values[part.name] = {
             code: None if meaning == MISSING else read(meaning[1:]) for code, meaning in part.codes.items()
         }
-    if form.get("from") and "response" in columns:
-        ends = [columns["response"], *visit.fields("otherwise").values()]
-        columns["response"] = {"from": form["from"], "to": ends}
-        if "event" not in columns and visit.design.response.kind.extra_field == "event" and ends[1:]:
-            columns["event"] = {"filled": ends[0]}
-    rule = {form[f"if.{n}"]: form.get(f"is.{n}", "") for n in range(CONDITIONS) if form.get(f"if.{n}")}
+    rows = {}
+    for outcome in outcome_columns(visit.design):
+        if outcome.value in columns:
+            columns |= _times_from_dates(visit, outcome, columns)
+        # Among several outcomes, a rule would make a file need one that it was said not to have.
+        if (rule := _rule(visit, outcome)) and (outcome.value in columns or not visit.design.outcomes):
+            rows[outcome.value] = rule
     return Mapping.parse(
         {
             "columns": columns,
             "values": values,
             "missing": [code.strip() for code in form.get("missing", "").split(",") if code.strip()],
-            "rows": {"response": rule} if rule else {},
+            "rows": rows,
             **visit.fields("dates", "decimal", "encoding", "sheet"),
         }
     )
@@ -164,6 +204,19 @@ def build(visit: Visiting) -> Response:
         return _start(visit, refusal)
     except Invalid as invalid:
         trouble = invalid
+    titles = _titles(visit.design)
+    outcomes = [
+        AskedOutcome(_prefix(columns), titles[columns.value], visit.design.outcome(columns.outcome).kind)
+        for columns in outcome_columns(visit.design)
+    ]
     return visit.render(
-        "mapping.html", trouble, sample=sample, parts=parts, shown=shown, preview=preview, conditions=CONDITIONS
+        "mapping.html",
+        trouble,
+        sample=sample,
+        parts=parts,
+        outcomes=outcomes,
+        shown=shown,
+        preview=preview,
+        labels=partial(labels_of, visit.design),
+        conditions=CONDITIONS,
     )

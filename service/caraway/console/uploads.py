@@ -1,11 +1,15 @@
 """Uploading a table of responses or patients."""
 
+from functools import partial
+
 from fastapi import Response
 
 from caraway.access.roles import Permission
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
-from caraway.errors import Refusal
+from caraway.design.columns import outcome_columns
+from caraway.errors import Invalid, Refusal
+from caraway.formats.tables.mappings import labels_of
 from caraway.ledger.kinds.conduct import MOST_MAPPINGS
 from caraway.trials.tables import batches, imports, mappings
 from caraway.web.lanes import long_work
@@ -17,7 +21,21 @@ OPTIONS = ("mapping", "patient_id", "response", "exposure", "event", "decimal", 
 
 def _page(visit: Visit, refusal: Refusal | None = None, result: object = None) -> Response:
     names = [mapping.name for mapping in mappings.list_mappings(visit.context, MOST_MAPPINGS, 0).items]
-    return visit.render("upload.html", refusal, result=result, mappings=names)
+    design = visit.design
+    return visit.render(
+        "upload.html",
+        refusal,
+        result=result,
+        mappings=names,
+        further=outcome_columns(design)[1:],
+        titles={
+            name: design.outcome(design.check_outcome(name)).title(name) for name in ("response", *design.outcome_names)
+        },
+        extras=[
+            name for name in ("exposure", "event") if any(getattr(columns, name) for columns in outcome_columns(design))
+        ],
+        labels=partial(labels_of, design),
+    )
 
 
 @router.get("/upload")
@@ -30,8 +48,11 @@ def _read(visit: Visit, dry_run: bool) -> imports.ImportResult | batches.BatchRe
     options = visit.fields(*OPTIONS) | {"dry_run": dry_run}
     _, data = visit.upload
     if visit.form.get("kind") == "patients":
+        if visit.fields("outcome"):
+            raise Invalid.field("outcome", "is for responses only; a table of patients has a column for each outcome")
         options |= visit.fields("incomplete")
         return imports.import_patients(visit.context, data, imports.ImportOptions.parse(options))
+    options |= visit.fields("outcome")
     return batches.respond_in_batch(visit.context, data, batches.BatchOptions.parse(options))
 
 
@@ -42,7 +63,8 @@ def upload(visit: Visiting) -> Response:
     dry_run = "dry_run" in visit.form
     try:
         # A value that looks like a slip is queried before it can steer anyone's allocation.
-        must_query = visit.design.response.kind.needs_queries and "sure" not in visit.form
+        outcomes = [visit.design.response, *(visit.design.outcomes or ())]
+        must_query = any(outcome.kind.needs_queries for outcome in outcomes) and "sure" not in visit.form
         result = _read(visit, dry_run=dry_run or must_query)
         if result.dry_run and not dry_run and not result.warnings:
             result = _read(visit, dry_run=False)

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from caraway.design import intake, testing
 from caraway.design.allocation import AllocationPlan
+from caraway.design.columns import check_outcome_columns
 from caraway.design.covariates import Covariate
 from caraway.design.encoding import TermEncoding
 from caraway.design.encoding import Values as Values
@@ -110,6 +111,7 @@ class Design(Strict):
         self._complete_added_arms()
         self._check_terms()
         self._check_outcomes()
+        check_outcome_columns(self)
         self.allocation = self.allocation.completed(self._layout(()))
         if self.allocation.outcome and not self.adapts:
             raise nested(

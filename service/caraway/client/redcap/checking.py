@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 from caraway.client.redcap.link import EVENT, GROUP, KEYS, DictionaryField, RedcapLink
 from caraway.client.redcap.server import csv_rows
 from caraway.design import Categorical, Continuous, Design
+from caraway.design.columns import outcome_columns, outcomes_by_column
 from caraway.design.fields import fold, listing
 from caraway.formats.tables import cells
-from caraway.formats.tables.mappings import Days, Filled, cell_for, column_kinds, covariate_named
-from caraway.formats.tables.records import CENSORING, WRONG
+from caraway.formats.tables.mappings import Days, Filled, cell_for, column_kinds, covariate_named, labels_of, levels_of
+from caraway.formats.tables.records import WRONG, means_no_event
 
 
 class ProjectFinding(NamedTuple):
@@ -38,7 +39,22 @@ def check_dictionary(link: RedcapLink) -> list[ProjectFinding]:
     for name in link.names[1:]:
         findings += _column(link, name)
         findings += _rows(link, name)
-    return findings
+    return [*findings, *_outcomes(link)]
+
+
+def _outcomes(link: RedcapLink) -> Iterator[ProjectFinding]:
+    """What the link would leave out of the further outcomes, or take for the primary."""
+    primary, *further = outcome_columns(link.design)
+    if further and link.mapping.gives_away(primary):
+        yield ProjectFinding(
+            True, "response", "is mapped to something else, so the mapping must name the primary's field"
+        )
+    for columns in further:
+        if columns not in link.outcomes:
+            message = "is an outcome with no field, so the link does not carry it; the mapping's `columns` can name one"
+            yield ProjectFinding(False, columns.value, message)
+        elif columns.exposure and columns.exposure not in link.names:
+            yield ProjectFinding(False, columns.exposure, "has no field, so every exposure is taken as 1")
 
 
 def check_access(link: RedcapLink) -> list[ProjectFinding]:
@@ -122,8 +138,8 @@ def _meaning(link: RedcapLink, name: str, code: str) -> Any:
 def _words(design: Design, name: str) -> dict[str, Any]:
     """What a choice's label would mean, if it is one of the design's own words."""
     if column_kinds(design)[name] == "truth":
-        return {fold(label): float(code) for code, label in (design.response.labels or {}).items()}
-    return {fold(level): level for level in design.levels_of(name)}
+        return {fold(label): float(code) for code, label in (labels_of(design, name) or {}).items()}
+    return {fold(level): level for level in levels_of(design, name)}
 
 
 def _column(link: RedcapLink, name: str) -> Iterator[ProjectFinding]:
@@ -148,7 +164,8 @@ def _column(link: RedcapLink, name: str) -> Iterator[ProjectFinding]:
 
 def _choices(link: RedcapLink, name: str, title: str, field: DictionaryField) -> Iterator[ProjectFinding]:
     words = _words(link.design, name)
-    if name == "event" and CENSORING.fullmatch(fold(title)) and not link.mapping.gives_codes(name):
+    is_event = any(name == columns.event for columns in link.outcomes)
+    if is_event and means_no_event(name, title) and not link.mapping.gives_codes(name):
         yield ProjectFinding(
             True, title, "is named as if 1 meant no event; the mapping's `values` must say what its codes mean"
         )
@@ -171,14 +188,16 @@ def _choices(link: RedcapLink, name: str, title: str, field: DictionaryField) ->
 
 def _limits(design: Design, name: str, title: str, field: DictionaryField) -> Iterator[ProjectFinding]:
     covariate = covariate_named(design, name)
+    columns = outcomes_by_column(design).get(name)
     if isinstance(covariate, Continuous):
         least = covariate.min
         most = covariate.max
         allowed = covariate.allowed
-    elif name == "response":
-        least = design.response.min
-        most = design.response.max
-        allowed = design.response.kind.allowed
+    elif columns and name == columns.value:
+        response = design.outcome(columns.outcome)
+        least = response.min
+        most = response.max
+        allowed = response.kind.allowed
     else:
         return
     # A limit that the field does not have stays text.
@@ -201,10 +220,11 @@ def _rows(link: RedcapLink, name: str) -> Iterator[ProjectFinding]:
             yield ProjectFinding(
                 True, column, f"is never {listing(odd)} where {title} is filled in, so no row would count"
             )
-    if name != "response":
+    columns = outcomes_by_column(link.design).get(name)
+    if columns is None or name != columns.value:
         return
     if len(events) > 1 and EVENT not in conditions and link.mapping.rows.get(name) != {}:
-        stops = not link.design.response.kind.has_follow_ups
+        stops = not link.design.outcome(columns.outcome).kind.has_follow_ups
         yield ProjectFinding(stops, title, f"is in several events; the mapping's `rows` must choose one by {EVENT}")
     if not set(link.status_of(title)) & set(conditions):
         yield ProjectFinding(

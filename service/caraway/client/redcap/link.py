@@ -11,10 +11,10 @@ from caraway.client.http import Client
 from caraway.client.redcap.server import Redcap, RedcapError
 from caraway.client.transport import CarawayError
 from caraway.design import Design
+from caraway.design.columns import OutcomeColumns, outcome_columns
 from caraway.design.fields import Name, Strict, fold
 from caraway.formats.tables.cells import code_of
 from caraway.formats.tables.mappings import Mapping, titles_of
-from caraway.formats.tables.records import response_columns
 
 FieldName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,120}$")]
 EVENT = "redcap_event_name"
@@ -77,7 +77,9 @@ class RedcapLink:
         design = clients[0].design(trial)
         # A site is not told the rule, and reading a table does not need it.
         for_tables = {name: design[name] for name in ("id", "arms", "covariates", "response", "sites", "blinded")}
-        self.design = Design.parse({**for_tables, "allocation": {"rule": "complete"}})
+        self.design = Design.parse(
+            {**for_tables, "outcomes": design.get("outcomes"), "allocation": {"rule": "complete"}}
+        )
         #: The confirmation field stands for them all.
         self.criteria = [criterion["name"] for criterion in design.get("eligibility", ())]
         self.clients = {self._site_of(client): client for client in clients}
@@ -133,17 +135,28 @@ class RedcapLink:
         return [row["unique_event_name"] for row in self.form_events or () if field and row["form"] == field.form]
 
     @cached_property
+    def outcomes(self) -> list[OutcomeColumns]:
+        """Those that it carries: the primary, and each that the mapping speaks of or a field is named for."""
+        primary, *further = outcome_columns(self.design)
+        return [primary, *filter(self._carries, further)]
+
+    def _carries(self, columns: OutcomeColumns) -> bool:
+        has_field = any(map(self.column, columns.names))
+        return self.mapping.speaks_of(columns) or (has_field and not self.mapping.gives_away(columns))
+
+    @cached_property
     def names(self) -> list[str]:
         """Those of our columns that the link reads."""
-        needed, optional = response_columns(self.design)
         names = ["patient_id"]
         if self._reads_site():
             names.append("site")
         names += [covariate.name for covariate in self.design.covariates]
-        names += needed
-        names += [
-            name for name in (*optional, "response_happened_at") if name in self.mapping.columns or self.column(name)
-        ]
+        for columns in self.outcomes:
+            names += [
+                name
+                for name in columns.names
+                if name in columns.needed or name in self.mapping.columns or self.column(name)
+            ]
         return names
 
     def _reads_site(self) -> bool:

@@ -7,13 +7,23 @@ from typing import Any
 from caraway.client.redcap.link import EVENT, INSTANCE, INSTRUMENT, RedcapLink
 from caraway.client.redcap.server import RedcapError, csv_rows, malformed
 from caraway.design import Outcome
+from caraway.design.columns import OutcomeColumns
 from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
 from caraway.formats.tables import cells
 from caraway.formats.tables.records import WRONG, Table, TableOptions
-from caraway.formats.tables.selection import WITH_THE_RESPONSE
 
-OF_THE_RESPONSE = ("response", *WITH_THE_RESPONSE)
+
+@dataclass(frozen=True)
+class RecordResponse:
+    """What a record holds of one outcome."""
+
+    outcome: Outcome | None
+    happened_at: str | None
+    #: What keeps it from being read. None has a value.
+    problems: list[str]
+    #: Whether it is empty on a complete form, and not just missing from a form that is being edited.
+    cleared: bool
 
 
 @dataclass(frozen=True)
@@ -22,13 +32,10 @@ class Record:
     id: str
     site: str | None
     covariates: Values
-    #: What keeps the patient from being randomised, and what keeps the response from being read. Neither has a value.
+    #: What keeps the patient from being randomised. None has a value.
     problems: list[str]
-    response_problems: list[str]
-    outcome: Outcome | None
-    happened_at: str | None
-    #: Whether the response is empty on a complete form, and not just missing from a form that is being edited.
-    cleared: bool
+    #: By the name of each outcome that the link carries; None for the primary.
+    responses: dict[str | None, RecordResponse]
     #: Whether the covariates' forms are complete.
     settled: bool
     confirmed: bool
@@ -72,7 +79,7 @@ class _RecordReader:
         self.link = link
         self.table = table
         self.raw = {title: [cell.strip() for cell in table.selection.raw(title)] for title in titles}
-        self.counts = table.selection.counts("response")
+        self.counts = {columns: table.selection.counts(columns.value) for columns in link.outcomes}
         table.enough_errors = float("inf")
 
     def _cell(self, title: str | None, row: int | None) -> str:
@@ -99,23 +106,30 @@ class _RecordReader:
         table = self.table
         ids = table.ids()
         covariates = table.covariates()
-        outcomes = table.outcomes()
-        moments = table.dates("response_happened_at")
+        outcomes = {columns: table.outcomes(columns.outcome) for columns in link.outcomes}
+        moments = {columns: table.dates(columns.happened_at or "") for columns in link.outcomes}
+        of_responses = {name for columns in link.outcomes for name in columns.names}
         sites = self._sites()
         patients_rows = table.selection.groups or [[row] for row in range(len(ids))]
         records = []
         for index, rows in enumerate(patients_rows):
             faults = self._faults(index, rows, ids[index], covariates[index])
             status_row = self._status_row(rows)
+            responses = {
+                columns.outcome: RecordResponse(
+                    outcome=outcomes[columns][index],
+                    happened_at=moments[columns][index],
+                    problems=[text for name, text in faults if name in columns.names],
+                    cleared=self._is_cleared(columns, index, rows),
+                )
+                for columns in link.outcomes
+            }
             record = Record(
                 id=self._cell(link.key, rows[0]),
                 site=None if sites[index] is WRONG else sites[index],
                 covariates={name: value for name, value in covariates[index].items() if value is not WRONG},
-                problems=[text for name, text in faults if name not in OF_THE_RESPONSE],
-                response_problems=[text for name, text in faults if name in OF_THE_RESPONSE],
-                outcome=outcomes[index],
-                happened_at=moments[index],
-                cleared=self._is_cleared(index, rows),
+                problems=[text for name, text in faults if name not in of_responses],
+                responses=responses,
                 settled=self._is_settled(rows),
                 confirmed=any(map(self._confirms, rows)),
                 status=self._cell(link.settings.status, status_row),
@@ -142,14 +156,15 @@ class _RecordReader:
             faults.append(("patient_id", f"{link.key} must be written in plain letters and digits"))
         if len({self._cell(link.key, row) for row in rows}) > 1:
             clash = f"{link.key} differs from another record's only in case"
-            faults += [("patient_id", clash), ("response", clash)]
+            faults += [("patient_id", clash), *((columns.value, clash) for columns in link.outcomes)]
         return faults
 
-    def _is_cleared(self, index: int, rows: list[int]) -> bool:
-        if not cells.is_missing(self.table.cells("response")[index]):
+    def _is_cleared(self, columns: OutcomeColumns, index: int, rows: list[int]) -> bool:
+        if not cells.is_missing(self.table.cells(columns.value)[index]):
             return False
-        title = self.link.titles("response")[-1]
-        counted = [row for row in rows if not self.counts or self.counts[row]]
+        title = self.link.titles(columns.value)[-1]
+        counts = self.counts[columns]
+        counted = [row for row in rows if not counts or counts[row]]
         return any(self._is_complete(title, row) for row in counted)
 
     def _is_settled(self, rows: list[int]) -> bool:

@@ -18,6 +18,7 @@ from caraway.client.redcap.server import RedcapError
 from caraway.client.transport import CarawayError
 from caraway.design import Outcome
 from caraway.design.fields import fold
+from caraway.design.outcomes import OutcomeKind
 
 RANDOMISED = "Randomised as "
 REFUSED = "Not randomised: "
@@ -54,17 +55,24 @@ def _status(patient: Json) -> str:
     return f"{RANDOMISED}{patient['id']}{when}{kit}{receipt}"
 
 
-def _outcome(link: RedcapLink, response: Json | None) -> Outcome | None:
+def _on_record(patient: Json | None, name: str | None) -> Json | None:
+    """The trial's response to an outcome. A patient who has just been enrolled is given as None."""
+    if patient is None:
+        return None
+    response: Json | None = (patient["outcomes"][name] if name else patient)["response"]
+    return response
+
+
+def _outcome(kind: OutcomeKind, response: Json | None) -> Outcome | None:
     if response is None:
         return None
-    return link.design.response.kind.stored(response["value"], response.get("exposure"), response.get("event"))
+    return kind.stored(response["value"], response.get("exposure"), response.get("event"))
 
 
 class _Sync:
     def __init__(self, link: RedcapLink) -> None:
         self.link = link
         self.trial = link.settings.trial
-        self.kind = link.design.response.kind
         self.done = Round()
         self.pending: list[dict[str, str]] = []
 
@@ -92,13 +100,14 @@ class _Sync:
         self.done.notices.append((record.id, message))
 
     @contextmanager
-    def _refusals_noted(self, record: Record) -> Iterator[None]:
+    def _refusals_noted(self, record: Record, outcome: str | None = None) -> Iterator[None]:
         try:
             yield
         except CarawayError as error:
             if error.status not in REFUSALS_OF_A_RECORD:
                 raise
-            self._note(record, f"was refused by Caraway: {error.detail}")
+            about = f", for the outcome {outcome}" if outcome else ""
+            self._note(record, f"was refused by Caraway{about}: {error.detail}")
 
     def _admit(self, record: Record) -> None:
         """For a record whose id the trial does not have."""
@@ -131,8 +140,7 @@ class _Sync:
             return
         self.done.counts["randomised"] += 1
         self._tell(record, dict(allocation))
-        with self._refusals_noted(record):
-            self._respond(client, record, None)
+        self._respond_to_all(client, record, None)
 
     def _refuse(self, record: Record, reason: str) -> None:
         self._note(record, f"was not randomised: {reason}")
@@ -163,10 +171,15 @@ class _Sync:
             return False
         if record.covariates not in (patient["covariates_as_randomised"], patient["covariates"]):
             return False
-        recorded = _outcome(self.link, patient["response"])
-        if recorded is None or recorded == record.outcome:
+        return all(self._agrees(record, patient, name) for name in record.responses)
+
+    def _agrees(self, record: Record, patient: Json, name: str | None) -> bool:
+        kind = self.link.design.outcome(name).kind
+        recorded = _outcome(kind, _on_record(patient, name))
+        outcome = record.responses[name].outcome
+        if recorded is None or recorded == outcome:
             return True
-        return record.outcome is not None and self.kind.follows(recorded, record.outcome)
+        return outcome is not None and kind.follows(recorded, outcome)
 
     def _may_follow(self, record: Record, patient: Json) -> bool:
         """Whether the record is surely this patient's. If not, a person is told why."""
@@ -204,39 +217,49 @@ class _Sync:
             if "subgroup_note" in corrected:
                 self._note(record, "has corrected covariates, but stays in the subgroup in which it was randomised")
             self.done.counts["corrected"] += 1
-        self._respond(client, record, patient["response"])
+        self._respond_to_all(client, record, patient)
 
     def _reason(self, *names: str) -> str:
         titles = [title for name in names for title in self.link.titles(name)]
         return f"Changed in REDCap: {', '.join(titles)}"[:2000]
 
-    def _respond(self, client: Client, record: Record, before: Json | None) -> None:
-        outcome = record.outcome
-        for problem in record.response_problems:
-            self._note(record, f"has a response that cannot be read: {problem}")
-        if record.response_problems or (outcome is None and before is None):
+    def _respond_to_all(self, client: Client, record: Record, patient: Json | None) -> None:
+        """A refusal of one outcome holds up no other."""
+        for name in record.responses:
+            with self._refusals_noted(record, name):
+                self._respond(client, record, name, _on_record(patient, name))
+
+    def _respond(self, client: Client, record: Record, name: str | None, before: Json | None) -> None:
+        response = record.responses[name]
+        outcome = response.outcome
+        kind = self.link.design.outcome(name).kind
+        what = f"a response to {name}" if name else "a response"
+        changed = self._reason(name or "response")
+        for problem in response.problems:
+            self._note(record, f"has {what} that cannot be read: {problem}")
+        if response.problems or (outcome is None and before is None):
             return
         if outcome is None:
-            if record.cleared:
-                reason = f"{self._reason('response')} is now empty"
-                client.correct_response(self.trial, record.id, None, reason, all_follow_ups=True)
+            if response.cleared:
+                reason = f"{changed} is now empty"
+                client.correct_response(self.trial, record.id, None, reason, all_follow_ups=True, outcome=name)
                 self.done.counts["retracted"] += 1
             else:
-                self._note(record, "has a response in the trial, and none on a complete form in REDCap. It was kept")
+                self._note(record, f"has {what} in the trial, and none on a complete form in REDCap. It was kept")
             return
-        fields = {**self.kind.fields(outcome), "happened_at": record.happened_at}
-        recorded = _outcome(self.link, before)
-        if before and recorded == outcome and record.happened_at in (None, before.get("happened_at")):
+        fields = {**kind.fields(outcome), "happened_at": response.happened_at, "outcome": name}
+        recorded = _outcome(kind, before)
+        if before and recorded == outcome and response.happened_at in (None, before.get("happened_at")):
             return
-        if not recorded or self.kind.follows(recorded, outcome):
+        if not recorded or kind.follows(recorded, outcome):
             reply = client.respond(self.trial, record.id, **fields)
             counted_as = "responses"
         else:
-            reply = client.correct_response(self.trial, record.id, reason=self._reason("response"), **fields)
+            reply = client.correct_response(self.trial, record.id, reason=changed, **fields)
             counted_as = "corrected"
         self.done.counts[counted_as] += 1
         if reply.get("warnings"):
-            self._note(record, "has a response far from the others. It was recorded: check it")
+            self._note(record, f"has {what} far from the others. It was recorded: check it")
 
     def _queue(self, row: dict[str, str]) -> None:
         self.pending.append(row)

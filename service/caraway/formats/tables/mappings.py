@@ -1,12 +1,15 @@
 """How to read one system's files: its columns, its codes, its missing values, and which rows count."""
 
 from collections.abc import Iterator
+from itertools import permutations
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
 
 from caraway.design import Categorical, Continuous, Design
+from caraway.design.columns import OutcomeColumns, heading, outcome_columns, outcomes_by_column
 from caraway.design.fields import Key, Strict, absent, as_text, listing
+from caraway.design.outcomes import OutcomeKind
 from caraway.errors import Invalid
 from caraway.formats.dates import Order
 from caraway.formats.tables.cells import code_of
@@ -108,6 +111,14 @@ class Mapping(Strict):
     def conditions(self, name: str) -> dict[str, list[str]]:
         return {title: _listed(codes) for title, codes in self.rows.get(name, {}).items()}
 
+    def speaks_of(self, columns: OutcomeColumns) -> bool:
+        return any(name in part for name in columns.names for part in (self.columns, self.values, self.rows))
+
+    def gives_away(self, columns: OutcomeColumns) -> bool:
+        """Whether the file's column of an outcome's name is said to hold something else."""
+        titles = {heading(title) for source in self.columns.values() for title in titles_of(source)}
+        return heading(columns.value) in titles and not self.speaks_of(columns)
+
     def check(self, design: Design) -> None:
         if errors := [{"field": field, "message": message} for field, message in self._faults(design)]:
             raise Invalid(errors)
@@ -122,6 +133,31 @@ class Mapping(Strict):
                     yield f"{part}.{name}", "must be left out, as an id is taken from every row as it stands"
         yield from self._faults_of_sources(kinds)
         yield from self._faults_of_codes(design, kinds)
+        yield from self._faults_of_shared_columns(design)
+
+    def _faults_of_shared_columns(self, design: Design) -> Iterator[tuple[str, str]]:
+        """Where one column holds two outcomes, the week-8 score must not pass for the month-18 one."""
+        sources = {
+            columns.value: self.columns.get(columns.value, columns.value)
+            for columns in outcome_columns(design)
+            if self.speaks_of(columns)
+        }
+        titles = {name: heading(source) for name, source in sources.items() if isinstance(source, str)}
+        for name, other in permutations(titles, 2):
+            if titles[name] == titles[other] and self._strays_into(name, other):
+                message = f"must say which rows count, or be {{}} for any, as {other} is in some rows of that column"
+                yield f"rows.{name}", message
+
+    def _strays_into(self, name: str, other: str) -> bool:
+        """Whether a column is taken from another's rows for want of a condition that the other has."""
+        if self.rows.get(name) == {}:
+            return False
+        own, others = (
+            {heading(title): set(map(code_of, codes)) for title, codes in self.conditions(column).items()}
+            for column in (name, other)
+        )
+        apart = any(own[title].isdisjoint(others[title]) for title in own.keys() & others.keys())
+        return not apart and bool(others.keys() - own.keys())
 
     def _faults_of_sources(self, kinds: dict[str, str]) -> Iterator[tuple[str, str]]:
         for name, source in self.columns.items():
@@ -161,6 +197,13 @@ def column_kinds(design: Design) -> dict[str, str]:
         kinds.setdefault(name, "date")
     for name in MARKS:
         kinds.setdefault(name, "truth")
+    for columns in outcome_columns(design)[1:]:
+        further_kind = design.outcome(columns.outcome).kind
+        kinds[columns.value] = further_kind.cell
+        if columns.extra:
+            kinds[columns.extra] = further_kind.extra_cell
+        if columns.happened_at:
+            kinds[columns.happened_at] = "date"
     return kinds
 
 
@@ -168,9 +211,25 @@ def covariate_named(design: Design, name: str) -> Continuous | Categorical | Non
     return next((covariate for covariate in design.covariates if covariate.name == name), None)
 
 
-def response_level(design: Design, written: Any) -> str:
+def levels_of(design: Design, name: str) -> list[str]:
+    """Of a column that holds levels."""
+    if name == "arm":
+        return design.arms
+    if columns := outcomes_by_column(design).get(name):
+        return design.outcome(columns.outcome).levels or []
+    return design.levels_of(name)
+
+
+def labels_of(design: Design, name: str) -> dict[Any, str] | None:
+    """The design's words for a column's 0 and 1."""
+    columns = outcomes_by_column(design).get(name)
+    if columns is None or name != (columns.event or columns.value):
+        return None
+    return design.outcome(columns.outcome).labels
+
+
+def response_level(kind: OutcomeKind, written: Any) -> str:
     """The design's own spelling, for a response whose cell holds a level."""
-    kind = design.response.kind
     return kind.fields(kind.read(written))["value"]
 
 
@@ -181,8 +240,6 @@ def message_of(error: ValueError) -> str:
 
 def cell_for(design: Design, name: str, meaning: Any) -> str | float | None:
     """A code's meaning as a cell would hold it. Raises ValueError unless the design takes it."""
-    holds = column_kinds(design)[name]
-    kind = design.response.kind
     if meaning is None:
         return None
     if covariate := covariate_named(design, name):
@@ -191,18 +248,30 @@ def cell_for(design: Design, name: str, meaning: Any) -> str | float | None:
         return design.check_arm(meaning)
     if name == "site":
         return design.check_site(meaning)
-    if holds == "level":
-        return response_level(design, meaning)
+    holds = column_kinds(design)[name]
+    columns = outcomes_by_column(design).get(name)
+    if columns and holds != "date":
+        return _response_cell(design.outcome(columns.outcome).kind, name == columns.value, meaning)
     if holds == "truth":
-        if name in ("response", kind.extra_field):
-            meaning = kind.coded(meaning)
-        if isinstance(meaning, bool | int | float) and meaning in (0, 1):
-            return float(meaning)
-        raise ValueError("must be true or false, or null for missing")
+        return _truth_cell(meaning)
+    raise ValueError("must be null, as a code can only stand for a missing value here")
+
+
+def _truth_cell(meaning: Any) -> float:
+    if isinstance(meaning, bool | int | float) and meaning in (0, 1):
+        return float(meaning)
+    raise ValueError("must be true or false, or null for missing")
+
+
+def _response_cell(kind: OutcomeKind, is_value: bool, meaning: Any) -> str | float:
+    """For a response's value, or else for its exposure or event."""
+    holds = kind.cell if is_value else kind.extra_cell
+    if holds == "level":
+        return response_level(kind, meaning)
+    if holds == "truth":
+        return _truth_cell(kind.coded(meaning))
     # A response is checked whole, so the part that the code does not give is filled in with one that will pass.
-    if name == "response":
+    if is_value:
         extra: dict[str, int] = {kind.extra_field: 1} if kind.extra_field else {}
         return kind.read(meaning, **extra).value
-    if name == kind.extra_field:
-        return kind.read(design.response.min or 0, **{name: meaning}).extra
-    raise ValueError("must be null, as a code can only stand for a missing value here")
+    return kind.read(kind.response.min or 0, exposure=meaning).extra

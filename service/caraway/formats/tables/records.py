@@ -10,16 +10,18 @@ from typing import Any, Literal
 from pydantic import ConfigDict
 
 from caraway.design import Categorical, Continuous, Design, Outcome
+from caraway.design.columns import OutcomeColumns, heading, outcome_columns, outcomes_by_column
 from caraway.design.covariates import IMPORT_COLUMNS
 from caraway.design.fields import Strict, fold
 from caraway.design.outcomes import Cell
+from caraway.design.response import Response
 from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
 from caraway.formats import dates
 from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import Mapping, Source, Text, message_of, response_level, titles_of
 from caraway.formats.tables.selection import CellSelection
-from caraway.formats.tables.sheets import MAX_TABLE_BYTES, Sheet, heading, read_text, refuse
+from caraway.formats.tables.sheets import MAX_TABLE_BYTES, Sheet, read_text, refuse
 from caraway.formats.tables.workbooks import read_workbook
 from caraway.formats.views import View
 
@@ -72,45 +74,70 @@ class Understood(View):
     """The commonest cells, but always with the least and the greatest number."""
 
 
-def response_columns(design: Design) -> tuple[list[str], list[str]]:
-    """The columns that a response needs, and those that it may have."""
-    kind = design.response.kind
-    if kind.extra_field is None:
-        return ["response"], []
-    if kind.extra_is_required:
-        return ["response", kind.extra_field], []
-    return ["response"], [kind.extra_field]
+def response_columns(design: Design, outcome: str | None = None) -> tuple[list[str], list[str]]:
+    """The columns that a response needs, and those that it may have, but for its date."""
+    columns = OutcomeColumns.of(design, outcome)
+    return columns.needed, [columns.exposure] if columns.exposure else []
+
+
+def means_no_event(name: str, title: str) -> bool:
+    """Whether 1 may well mean no event, in a column so titled. Our own name for it leaves no doubt."""
+    return heading(title) != heading(name) and bool(CENSORING.fullmatch(heading(title)))
 
 
 def read_sheet(
-    data: bytes, titles: Collection[str], words: Iterable[str], encoding: str | None, sheet_name: str | None
+    data: bytes,
+    titles: Collection[str],
+    words: Iterable[str],
+    encoding: str | None,
+    sheet_name: str | None,
+    in_parts: bool = False,
 ) -> Sheet:
     if len(data) > MAX_TABLE_BYTES:
         raise TooLarge(f"A table may be at most {MAX_TABLE_BYTES >> 20} MB.")
     is_zip = data.startswith(b"PK\x03\x04")
-    sheet = read_workbook(data, titles, sheet_name) if is_zip else read_text(data, titles, words, encoding)
+    sheet = read_workbook(data, titles, sheet_name, in_parts) if is_zip else read_text(data, titles, words, encoding)
     if not any(sheet.header):
         raise refuse("is empty; send the file itself as the body of the request")
     return sheet
 
 
+def open_sheet(
+    data: bytes,
+    design: Design,
+    options: TableOptions,
+    mapping: Mapping,
+    sources: Iterable[Source],
+    in_parts: bool = False,
+) -> Sheet:
+    titles = [title for source in sources for title in titles_of(source)]
+    levels = (design.outcome(columns.outcome).levels or () for columns in outcome_columns(design))
+    words = chain(titles, design.arms, *design.factors.values(), *levels, *mapping.values.values())
+    encoding = mapping.encoding if options.encoding is None else options.encoding
+    sheet_name = mapping.sheet if options.sheet is None else options.sheet
+    return read_sheet(data, titles, words, encoding, sheet_name, in_parts)
+
+
 class Table:
     """The wanted columns of a table. Errors gather in `errors` until `finish` raises them.
 
-    With a mapping a patient's rows are merged, and an index is a patient's. `also` are titles to keep unread.
+    With a mapping a patient's rows are merged, and an index is a patient's, unless `merges` is false.
+    `also` are titles to keep unread.
     """
 
     def __init__(
         self,
-        data: bytes,
+        data: bytes | Sheet,
         design: Design,
         options: TableOptions,
         required: Sequence[str],
         optional: Sequence[str] = (),
         mapping: Mapping | None = None,
         also: Sequence[str] = (),
+        merges: bool = True,
     ) -> None:
         self.design = design
+        self._outcomes = outcomes_by_column(design)
         self.options = options
         wanted = (*required, *optional)
         self.errors: list[dict[str, Any]] = []
@@ -123,8 +150,10 @@ class Table:
 
         named = self._named_sources(wanted)
         sources = {name: named.get(name, name) for name in wanted}
-        self.sheet = self._open(data, sources.values())
-        self.selection = CellSelection(self.sheet, design, sources, self.mapping, merges=mapping is not None)
+        if not isinstance(data, Sheet):
+            data = open_sheet(data, design, options, self.mapping, sources.values())
+        self.sheet = data
+        self.selection = CellSelection(self.sheet, design, sources, self.mapping, merges and mapping is not None)
         self._require([*required, *named])
         self._columns = self.selection.read(also)
         self.ignored = self.selection.ignored
@@ -145,28 +174,18 @@ class Table:
         mapped = {name: source for name, source in mapping.columns.items() if getattr(self.options, name, None) != ""}
         return mapped | chosen
 
-    def _open(self, data: bytes, sources: Iterable[Source]) -> Sheet:
-        design = self.design
-        titles = [title for source in sources for title in titles_of(source)]
-        words = chain(
-            titles, design.arms, *design.factors.values(), design.response.levels or (), *self.mapping.values.values()
-        )
-        return read_sheet(data, titles, words, self.mapping.encoding, self.mapping.sheet)
-
     def _require(self, names: Collection[str]) -> None:
         for name, title in self.selection.lacking.items():
             if name in names:
                 fix = f"; name another with {name}=COLUMN" if name in IMPORT_COLUMNS else "; a mapping can name another"
-                message = f"is not among the columns ({self.sheet.listed}){fix}"
+                message = self._about(name, f"is not among the columns ({self.sheet.listed}){fix}")
                 self.errors.append({"row": self.sheet.header_row, "column": title, "message": message})
         self.finish()
 
     def _number_readers(self) -> dict[str, cells.Numbers]:
         """A column's own proof of its decimal mark comes first: a typed field can stand beside a calculated one."""
-        kind = self.design.response.kind
-        numeric = ["response"]
-        if kind.extra_field and kind.extra_cell == "number":
-            numeric.append(kind.extra_field)
+        outcomes = outcome_columns(self.design)
+        numeric = [name for columns in outcomes for name in (columns.value, columns.exposure) if name]
         numeric += [covariate.name for covariate in self.design.covariates if isinstance(covariate, Continuous)]
         marks = {name: cells.proven_mark(self._columns[name].cells) for name in numeric if name in self}
         proven = set(marks.values()) - {None}
@@ -176,16 +195,36 @@ class Table:
         return {name: cells.Numbers(self.mapping.decimal, marks.get(name) or usual) for name in self._columns}
 
     def _check_headings(self, wanted: Sequence[str]) -> None:
-        row = self.sheet.header_row
-        if "exposure" in wanted and "exposure" not in self and self.options.exposure != "":
-            message = "would be ignored; name it with exposure=COLUMN, or give an empty exposure= to take all as 1"
-            for title in self.ignored:
-                if "expos" in fold(title):
-                    raise refuse(message, row=row, column=title)
-        source = self.selection.sources.get("event")
-        if source and CENSORING.fullmatch(heading(titles_of(source)[0])) and not self.mapping.gives_codes("event"):
+        for columns in outcome_columns(self.design):
+            lacks_exposure = columns.exposure in wanted and columns.exposure not in self._columns
+            if lacks_exposure and self.options.exposure != "":
+                self._check_no_exposure_is_ignored(columns)
+            if columns.event and columns.event in self:
+                self._check_event_is_no_censoring(columns.event)
+
+    def _check_no_exposure_is_ignored(self, columns: OutcomeColumns) -> None:
+        naming = f"call it {columns.exposure}" if columns.outcome else "name it with exposure=COLUMN"
+        message = f"would be ignored; {naming}, or give an empty exposure= to take all as 1"
+        of_further_outcomes = {heading(name) for name, its in self._outcomes.items() if its.outcome}
+        for title in self.ignored:
+            if "expos" in fold(title) and heading(title) not in of_further_outcomes:
+                raise refuse(message, row=self.sheet.header_row, column=title)
+
+    def _check_event_is_no_censoring(self, name: str) -> None:
+        title = titles_of(self.selection.sources[name])[0]
+        if means_no_event(name, title) and not self.mapping.gives_codes(name):
             message = "is named as if 1 meant no event; say what its codes mean, with a mapping's `values`"
-            raise refuse(message, row=row, column=self._columns["event"].title)
+            raise refuse(self._about(name, message), row=self.sheet.header_row, column=self._columns[name].title)
+
+    def _about(self, name: str, message: str) -> str:
+        """The file's name for a column need not say which outcome it holds."""
+        columns = self._outcomes.get(name)
+        return f"of the outcome {columns.outcome} {message}" if columns and columns.outcome else message
+
+    @property
+    def held(self) -> list[OutcomeColumns]:
+        """The outcomes that are read from it."""
+        return [columns for columns in outcome_columns(self.design) if columns.value in self]
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns
@@ -212,7 +251,7 @@ class Table:
         return {"row": self._columns[name].rows[index], "column": self._columns[name].title}
 
     def fault(self, index: int, name: str, message: str) -> None:
-        self.errors.append({**self.place(index, name), "message": message})
+        self.errors.append({**self.place(index, name), "message": self._about(name, message)})
         self.faults[index].append((name, self.errors[-1]))
         if len(self.errors) >= self.enough_errors:
             self.finish()
@@ -287,36 +326,38 @@ class Table:
 
         return self.convert(name, read)
 
-    def _response_column(self, name: str, holds: Cell) -> list[Any]:
-        response = self.design.response
+    def _response_column(self, response: Response, name: str, holds: Cell) -> list[Any]:
         if holds == "level":
-            return self._levels(name, response.levels or (), partial(response_level, self.design))
+            return self._levels(name, response.levels or (), partial(response_level, response.kind))
         if holds == "truth":
             return self.truths(name, response.labels)
         return self._convert_filled(name, lambda cell: self._numbers[name].read(cell))
 
-    def outcomes(self) -> list[Outcome | None]:
-        """Each row's response; None where it is outstanding."""
-        kind = self.design.response.kind
-        extra_field = kind.extra_field
-        values = self._response_column("response", kind.cell)
-        extras = self._response_column(extra_field, kind.extra_cell) if extra_field else [None] * len(values)
+    def outcomes(self, name: str | None = None) -> list[Outcome | None]:
+        """Each row's response, to the primary outcome or to a further one; None where it is outstanding."""
+        response = self.design.outcome(name)
+        kind = response.kind
+        columns = OutcomeColumns.of(self.design, name)
+        values = self._response_column(response, columns.value, kind.cell)
+        extras = [None] * len(values)
+        if columns.extra:
+            extras = self._response_column(response, columns.extra, kind.extra_cell)
         outcomes: list[Outcome | None] = [None] * len(values)
         for index, (value, extra) in enumerate(zip(values, extras, strict=True)):
             if value is None:
-                if kind.extra_cell == "truth" and extra == 1:
-                    self._note_missing(index, "response", "an event")
+                if columns.event and extra == 1:
+                    self._note_missing(index, columns.value, "an event")
                 continue
             if value is WRONG or extra is WRONG:
                 continue
-            if extra is None and extra_field and extra_field in self:
-                self._note_missing(index, extra_field, "a response")
+            if extra is None and columns.extra and columns.extra in self:
+                self._note_missing(index, columns.extra, "a response")
                 continue
             try:
-                outcomes[index] = kind.read(value, **{extra_field: extra}) if extra_field else kind.read(value)
+                outcomes[index] = kind.read(value, **({kind.extra_field: extra} if kind.extra_field else {}))
             except Invalid as invalid:
                 for error in invalid.errors:
-                    self.fault(index, "response" if error["field"] == "value" else error["field"], error["message"])
+                    self.fault(index, getattr(columns, error["field"]), error["message"])
         return outcomes
 
     def _note_missing(self, index: int, name: str, beside: str) -> None:

@@ -7,11 +7,12 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from caraway.design import Design
+from caraway.design.columns import OutcomeColumns, heading, outcomes_by_column
 from caraway.design.fields import fold, listing
 from caraway.formats import dates
 from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import Days, Filled, Mapping, Source, cell_for, column_kinds, titles_of
-from caraway.formats.tables.sheets import Sheet, heading, refuse
+from caraway.formats.tables.sheets import Sheet, refuse
 from caraway.formats.tables.workbooks import Unreadable
 
 #: Columns that say of which visit or measurement a row is, in REDCap's, CDISC's and others' files.
@@ -26,7 +27,6 @@ BEFORE_TREATMENT = re.compile(r"base_?line|screening")
 #: REDCap's boxes read 0 on a form that nobody has opened. The form's status is the next such column.
 CHECKBOX = re.compile(r".*(___|\(choice=).*", re.DOTALL)
 STATUS = re.compile(r".*_complete|complete\?")
-WITH_THE_RESPONSE = ("event", "exposure", "response_happened_at")
 
 
 class _Absent(str):
@@ -77,10 +77,11 @@ class CellSelection:
         self.design = design
         self.mapping = mapping
         self._kinds = column_kinds(design)
+        self._outcomes = outcomes_by_column(design)
         self.lacking = dict[str, str]()
         for name, source in sources.items():
             for title in titles_of(source):
-                if self.find(title) is None:
+                if sheet.find(title) is None:
                     self.lacking[name] = title
         self.sources = {name: source for name, source in sources.items() if name not in self.lacking}
         self._merges = merges and "patient_id" in self.sources
@@ -89,16 +90,8 @@ class CellSelection:
     def is_absent(cell: Any) -> bool:
         return cell is ABSENT
 
-    def find(self, title: str) -> int | None:
-        header = self.sheet.header
-        matches = [index for index, written in enumerate(header) if fold(written) == fold(title)]
-        matches = matches or [index for index, written in enumerate(header) if heading(written) == heading(title)]
-        if len(matches) > 1:
-            raise refuse("is the name of more than one column", row=self.sheet.header_row, column=title)
-        return matches[0] if matches else None
-
     def _index(self, title: str) -> int:
-        if (index := self.find(title)) is None:
+        if (index := self.sheet.find(title)) is None:
             message = f"is named by the mapping, but is not among the columns ({self.sheet.listed})"
             raise refuse(message, row=self.sheet.header_row, column=title)
         return index
@@ -175,11 +168,13 @@ class CellSelection:
 
     def _end_date(self, name: str, title: str) -> Column:
         """The date of an event must come from the very rows that tell of the event. Any other is a last contact."""
-        event = self.sources.get("event") if name == "response" else None
-        if not isinstance(event, Filled):
+        columns = self._outcomes.get(name)
+        event_name = columns.event if columns else None
+        event = self.sources.get(event_name) if event_name else None
+        if not event_name or not isinstance(event, Filled):
             return self._taken(name, title)
         if self._index(title) == self._index(event.filled):
-            return self._taken("event", title)
+            return self._taken(event_name, title)
         return self._taken(name, title, latest=True)
 
     def _taken(self, name: str, title: str, ruled: bool = True, latest: bool = False) -> Column:
@@ -191,12 +186,13 @@ class CellSelection:
             return column.take([group[0] for group in self.groups]) if self.groups else column
         values = self._decoded(name, self._opened(name, index))
         counts = self.counts(name) if ruled else None
-        if ruled and name in WITH_THE_RESPONSE and name not in self.mapping.rows and "response" in self.sources:
-            counts = self._beside_the_response(values)
+        columns = self._outcomes.get(name) if ruled else None
+        if columns and name != columns.value and name not in self.mapping.rows and columns.value in self.sources:
+            counts = self._beside_the_response(name, columns, values)
         if counts is not None:
             values = [cell if counted else "" for cell, counted in zip(values, counts, strict=True)]
-        if name == "response" and ruled:
-            self._check_one_visit(values)
+        if columns and name == columns.value:
+            self._check_one_visit(columns, values)
         column = Column(self.sheet.header[index], values, self._rows, written)
         if not self.groups:
             return column
@@ -213,17 +209,23 @@ class CellSelection:
                     values[index] = ""
         return column._replace(cells=values)
 
-    def _beside_the_response(self, values: list[Any]) -> list[bool] | None:
+    def _beside_the_response(self, name: str, columns: OutcomeColumns, values: list[Any]) -> list[bool] | None:
         """The response's rows, or for a patient who has this column only in other rows, those."""
-        counts = self.counts("response")
-        if counts is None:
-            return None
+        counts = self.counts(columns.value)
+        if counts is None or self._is_shared(name, columns):
+            return counts
         for group in self.groups or ():
             response_rows = [index for index in group if counts[index]]
             if response_rows and all(cells.is_missing(values[index]) for index in response_rows):
                 for index in group:
                     counts[index] = True
         return counts
+
+    def _is_shared(self, name: str, columns: OutcomeColumns) -> bool:
+        """Whether another outcome has its date, exposure or event in the same column, so that other rows are its."""
+        source = self.sources[name]
+        others = (self.mapping.columns.get(other, other) for other, its in self._outcomes.items() if its != columns)
+        return isinstance(source, str) and heading(source) in (heading(str(title)) for title in others)
 
     def _opened(self, name: str, index: int) -> list[Any]:
         """A column, without the unticked boxes of forms that may never have been opened."""
@@ -273,16 +275,17 @@ class CellSelection:
         # An empty cell is what another form's row leaves, whatever the mapping says of empty cells elsewhere.
         return _each_distinct(lambda cell: cell if cell == "" and self.groups else decode(cell), column)
 
-    def _check_one_visit(self, responses: list[Any]) -> None:
+    def _check_one_visit(self, columns: OutcomeColumns, responses: list[Any]) -> None:
         """Unless the mapping has chosen, a baseline score could pass for a response."""
-        chosen = set(map(self._index, self.mapping.conditions("response")))
-        if self.mapping.rows.get("response") == {} or not self._visits:
+        chosen = set(map(self._index, self.mapping.conditions(columns.value)))
+        if self.mapping.rows.get(columns.value) == {} or not self._visits:
             return
         filled = [row for row, cell in enumerate(responses) if not cells.is_missing(cell)]
+        has_follow_ups = self.design.outcome(columns.outcome).kind.has_follow_ups
         for index in self._visits:
             title = self.sheet.header[index]
             # A response that has follow-ups may be one to any visit.
-            any_visit_serves = self.design.response.kind.has_follow_ups and not MEASUREMENT.fullmatch(heading(title))
+            any_visit_serves = has_follow_ups and not MEASUREMENT.fullmatch(heading(title))
             if index in chosen or any_visit_serves:
                 continue
             # The first row of each.
@@ -290,7 +293,8 @@ class CellSelection:
             early = [row for visit, row in visits.items() if BEFORE_TREATMENT.search(heading(str(visit)))]
             if early or (len(visits) > 1 and VISIT.fullmatch(heading(title))):
                 what = "visits or measurements of more than one kind" if len(visits) > 1 else "a visit before treatment"
-                message = f"shows responses from {what}; say which rows count, with a mapping's `rows`"
+                shown = f"the outcome {columns.outcome}" if columns.outcome else "responses"
+                message = f"shows {shown} from {what}; say which rows count, with a mapping's `rows`"
                 raise refuse(message, row=self._rows[min(early or sorted(visits.values())[1:])], column=title)
 
     def _merged(self, name: str, column: Column) -> Column:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
-from caraway.design.fields import fold, listing, narrow, trim
+from caraway.design.columns import heading
+from caraway.design.fields import fold, listing, trim
 from caraway.errors import Invalid, TooLarge
 
 MAX_TABLE_BYTES = 50 << 20
@@ -68,10 +69,12 @@ class Sheet:
     def listed(self) -> str:
         return listing(title[:60] for title in self.header if title)
 
-
-def heading(name: str) -> str:
-    """The form in which column names are compared: "Patient ID" and R's "patient.id" are both patient_id."""
-    return re.sub(r"[\s._-]+", "_", narrow(fold(name)))
+    def find(self, title: str) -> int | None:
+        matches = [index for index, written in enumerate(self.header) if fold(written) == fold(title)]
+        matches = matches or [index for index, written in enumerate(self.header) if heading(written) == heading(title)]
+        if len(matches) > 1:
+            raise refuse("is the name of more than one column", row=self.header_row, column=title)
+        return matches[0] if matches else None
 
 
 def refuse(message: str, **place: Any) -> Invalid:

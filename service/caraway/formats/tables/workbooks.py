@@ -52,7 +52,8 @@ def _damage_refused() -> Iterator[None]:
         raise refuse("is a zip archive but not a readable xlsx workbook; save it as CSV or xlsx") from None
 
 
-def read_workbook(data: bytes, wanted: Collection[str], name: str | None) -> Sheet:
+def read_workbook(data: bytes, wanted: Collection[str], name: str | None, in_parts: bool = False) -> Sheet:
+    """With `in_parts`, a sheet that has only some of the wanted columns may be meant as much as one with more."""
     with _damage_refused():
         has_formulas = _inspect(data)
         values = _open(data, data_only=True)
@@ -64,7 +65,8 @@ def read_workbook(data: bytes, wanted: Collection[str], name: str | None) -> She
             raise Invalid.field("sheet", f"must be one of: {listing(titles)}")
         headers = {title: find_header(_rows(values[title], None), wanted) for title in chosen}
     most = max(count for count, _ in headers.values())
-    best = [title for title in chosen if headers[title][0] == most]
+    enough = min(most, 2) if in_parts else most
+    best = [title for title in chosen if headers[title][0] >= enough]
     if most and len(best) > 1:
         raise Invalid.field("sheet", f"must say which sheet to read, as several have the columns: {listing(best)}")
     title = best[0]

@@ -1,14 +1,19 @@
 """Recording a table of responses."""
 
-from typing import Any
+from collections import Counter
+from typing import Any, NamedTuple
 
 from caraway.access.roles import Permission
 from caraway.design import Design, Outcome
+from caraway.design.columns import OutcomeColumns
+from caraway.design.fields import Name
 from caraway.errors import PatientNotFound, ResponseConflict, Unavailable
-from caraway.formats.tables.mappings import Mapping, column_kinds
+from caraway.formats.tables.layouts import OutcomeLayout
+from caraway.formats.tables.mappings import DATES, Mapping, column_kinds
 from caraway.formats.tables.records import Table, TableOptions, Understood, response_columns
 from caraway.formats.views import View
 from caraway.ledger.kinds.responses import TOO_EARLY, BatchedResponse, ResponseBatch, comes_first, is_new
+from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
 from caraway.trials.patients import queries
 from caraway.trials.patients.queries import MOST_QUERIES, DataQuery
@@ -20,11 +25,23 @@ from caraway.trials.tables import mappings
 QUICK_ROWS = 2000
 
 
-class BatchOptions(TableOptions):
+class UploadOptions(TableOptions):
     mapping: str | None = None
     """The name of a stored mapping, which says how to read the file."""
     dry_run: bool = False
     """Check the table and say what would happen, but store nothing."""
+
+
+class BatchOptions(UploadOptions):
+    outcome: Name | None = None
+    """The one outcome to read: from the column of its name, or else from `response`. Default: all in the table."""
+
+
+class Answer(NamedTuple):
+    """Which of a table's responses is meant."""
+
+    index_in_table: int
+    columns: OutcomeColumns
 
 
 class SkippedRow(View):
@@ -35,8 +52,10 @@ class SkippedRow(View):
 
 class BatchResult(Acknowledgement):
     recorded: int
+    by_outcome: dict[str, int] = {}
+    """In a trial with further outcomes: the new responses to each that the table has. The primary is `response`."""
     unchanged: int
-    """Rows whose response was on record already."""
+    """Responses that were on record already."""
     empty: int
     """Rows with no response."""
     skipped: list[SkippedRow]
@@ -52,25 +71,101 @@ def date_columns(design: Design, *names: str) -> list[str]:
     return [name for name in names if column_kinds(design)[name] == "date"]
 
 
-def remarks(state: TrialState, table: Table, new: dict[int, tuple[str, Any]], dry_run: bool) -> dict[str, Any]:
-    """A result's `warnings` and `understood`. `new` has the patient and the value, by the table's index."""
-    indices = list(new)
-    values = [value for _, value in new.values()]
-    far = [indices[place] for place in queries.outlying(state, values, values)[:MOST_QUERIES]]
+def remarks(state: TrialState, table: Table, new: dict[Answer, tuple[str, Any]], dry_run: bool) -> dict[str, Any]:
+    """A result's `warnings`, `understood` and `by_outcome`. `new` has each response's patient and value."""
+    warnings = []
+    for columns in table.held:
+        answers = [answer for answer in new if answer.columns == columns]
+        values = [new[answer][1] for answer in answers]
+        for place in queries.outlying(state, values, values, columns.outcome)[:MOST_QUERIES]:
+            cell = table.place(answers[place].index_in_table, columns.value)
+            warnings.append(queries.query(new[answers[place]][0], outcome=columns.outcome, **cell))
+    counts = Counter(answer.columns for answer in new)
     found = {
-        "warnings": [queries.query(new[index][0], **table.place(index, "response")) for index in far],
+        "warnings": warnings,
         "understood": table.understood() if dry_run else [],
+        "by_outcome": {columns.value: counts[columns] for columns in table.held if state.design.outcomes},
     }
     return {name: items for name, items in found.items() if items}
 
 
 def _open(data: bytes, design: Design, options: BatchOptions, mapping: Mapping | None) -> Table:
-    required, optional = response_columns(design)
+    only = OutcomeColumns.of(design, design.check_outcome(options.outcome)) if options.outcome else None
     if mapping and "response_happened_at" in mapping.columns and not options.happened_at:
-        optional += date_columns(design, "response_happened_at")
+        dates = date_columns(design, "response_happened_at")
     else:
-        optional += date_columns(design, "happened_at", "response_happened_at")
-    return Table(data, design, options, ["patient_id", *required], optional, mapping)
+        dates = date_columns(design, "happened_at", "response_happened_at")
+    if design.outcomes:
+        return OutcomeLayout(data, design, options, mapping, ["patient_id"]).responses(only, dates)
+    required, optional = response_columns(design)
+    return Table(data, design, options, ["patient_id", *required], optional + dates, mapping)
+
+
+class _Responses(NamedTuple):
+    """What a table holds of one outcome, row by row."""
+
+    columns: OutcomeColumns
+    outcomes: list[Outcome | None]
+    #: The column that dates them, if there is one.
+    dated: str
+    moments: list[str | None]
+
+    @classmethod
+    def read(cls, table: Table, columns: OutcomeColumns) -> "_Responses":
+        outcomes = table.outcomes(columns.outcome)
+        names = [columns.happened_at] if columns.outcome else date_columns(table.design, *reversed(DATES))
+        dated = next((name for name in names if name and name in table), "")
+        return cls(columns, outcomes, dated, table.dates(dated))
+
+
+class _Sifting:
+    """Finds which of a table's responses are new, and notes in the table those that conflict with the record."""
+
+    def __init__(self, context: Context, state: TrialState, table: Table) -> None:
+        self.context = context
+        self.state = state
+        self.table = table
+        self.new: dict[Answer, BatchedResponse] = {}
+        self.skipped: list[SkippedRow] = []
+        self.given = 0
+        self.empty_rows = 0
+        self._histories: dict[tuple[int, str | None], list[Outcome]] = {}
+
+    def take_row(self, index: int, patient_id: str, held: list[_Responses]) -> None:
+        given = [(responses, outcome) for responses in held if (outcome := responses.outcomes[index]) is not None]
+        self.given += len(given)
+        self.empty_rows += not given
+        try:
+            patient = self.context.patient(self.state, patient_id)
+        except PatientNotFound:
+            if given:
+                self.table.fault(index, "patient_id", "is not an enrolled patient")
+            else:
+                self.skipped.append(SkippedRow(row=self.table.rows[index], patient_id=patient_id, missing=["response"]))
+            return
+        for responses, outcome in given:
+            try:
+                self._take(index, patient, responses, outcome)
+            except ResponseConflict:
+                message = "differs from this patient's response on record or in an earlier row"
+                self.table.fault(index, responses.columns.value, message)
+
+    def _take(self, index: int, patient: Patient, responses: _Responses, outcome: Outcome) -> None:
+        columns = responses.columns
+        name = columns.outcome
+        kind = self.state.design.outcome(name).kind
+        on_record = patient.responses_to(name)
+        history = self._histories.setdefault((patient.number, name), on_record.outcomes)
+        if outcome in on_record.void and outcome not in history:
+            # A cumulative file still holds the mistake, and must not bring it back.
+            self.table.fault(index, columns.value, "was corrected or retracted; if it is right, record it on its own")
+        elif is_new(kind, history, outcome):
+            moment = responses.moments[index]
+            if comes_first(moment, patient.randomised_at):
+                self.table.fault(index, responses.dated, TOO_EARLY)
+            history.append(outcome)
+            response = BatchedResponse(patient.id, **kind.fields(outcome), happened_at=moment, outcome=name)
+            self.new[Answer(index, columns)] = response
 
 
 def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> BatchResult:
@@ -81,39 +176,18 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         find = state.patients.find
     table = _open(data, design, options, mapping)
     ids = table.ids(lambda id: (patient := find(id)) and context.caller.sees_patients_at(patient.current_site))
-    outcomes = table.outcomes()
-    dated = next((name for name in date_columns(design, "response_happened_at", "happened_at") if name in table), "")
-    moments = table.dates(dated)
+    held = [_Responses.read(table, columns) for columns in table.held]
     table.finish()
-    hold = writing_at_length if len(table) > QUICK_ROWS else writing
+    hold = writing_at_length if len(table) * len(held) > QUICK_ROWS else writing
     with hold(context, Permission.TREAT) as writer:
         require_unchanged(design, writer.state)
-        new: dict[int, BatchedResponse] = {}
-        known: dict[int, list[Outcome]] = {}
-        skipped = []
-        for index, (patient_id, outcome, moment) in enumerate(zip(ids, outcomes, moments, strict=True)):
-            try:
-                patient = context.patient(writer.state, patient_id)
-                history = known.setdefault(patient.number, patient.responses.outcomes)
-                if outcome in patient.responses.void and outcome not in history:
-                    # A cumulative file still holds the mistake, and must not bring it back.
-                    table.fault(index, "response", "was corrected or retracted; if it is right, record it on its own")
-                elif outcome is not None and is_new(design.response.kind, history, outcome):
-                    if comes_first(moment, patient.randomised_at):
-                        table.fault(index, dated, TOO_EARLY)
-                    history.append(outcome)
-                    new[index] = BatchedResponse(patient.id, **design.response.kind.fields(outcome), happened_at=moment)
-            except PatientNotFound:
-                if outcome is None:
-                    skipped.append(SkippedRow(row=table.rows[index], patient_id=patient_id, missing=["response"]))
-                else:
-                    table.fault(index, "patient_id", "is not an enrolled patient")
-            except ResponseConflict:
-                table.fault(index, "response", "differs from this patient's response on record or in an earlier row")
+        sifted = _Sifting(context, writer.state, table)
+        for index, patient_id in enumerate(ids):
+            sifted.take_row(index, patient_id, held)
         table.finish()
-        more = remarks(
-            writer.state, table, {index: (row.patient, row.value) for index, row in new.items()}, options.dry_run
-        )
+        new = sifted.new
+        values = {answer: (row.patient, row.value) for answer, row in new.items()}
+        more = remarks(writer.state, table, values, options.dry_run)
         place = None
         if new:
             batch = ResponseBatch(list(new.values()), **used)
@@ -123,12 +197,11 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
                 place = writer.append(batch)
     if place:
         more |= receipt_fields(context, place)
-    empty = outcomes.count(None)
     return BatchResult(
         recorded=len(new),
-        unchanged=len(ids) - len(new) - empty,
-        empty=empty,
-        skipped=skipped,
+        unchanged=sifted.given - len(new),
+        empty=sifted.empty_rows,
+        skipped=sifted.skipped,
         ignored_columns=table.ignored,
         dry_run=options.dry_run,
         **more,
@@ -137,5 +210,5 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
 
 def require_unchanged(design: Design, state: TrialState) -> None:
     """A table is checked before the trial is locked, and a range may have been set since."""
-    if design.response != state.design.response:
+    if (design.response, design.outcomes) != (state.design.response, state.design.outcomes):
         raise Unavailable("The trial changed meanwhile, and nothing was stored. Send the same request again.")

@@ -8,10 +8,12 @@ from caraway.design import Design
 from caraway.design.fields import fold, listing
 from caraway.errors import Invalid, PatientConflict
 from caraway.formats.tables import cells
+from caraway.formats.tables.layouts import OutcomeLayout, wanted_columns
 from caraway.formats.tables.mappings import DATES, MARKS, Mapping, column_kinds
 from caraway.formats.tables.records import WRONG, Table, Understood, response_columns
+from caraway.formats.tables.sheets import Sheet
 from caraway.ledger.kinds.base import require_not_closed
-from caraway.ledger.kinds.patients import Import, ImportedPatient, require_imports_open
+from caraway.ledger.kinds.patients import Import, ImportedPatient, ImportedResponse, require_imports_open
 from caraway.ledger.kinds.responses import TOO_EARLY, comes_first, outcome_of
 from caraway.ledger.parts.patients import Patient
 from caraway.ledger.state import TrialState
@@ -19,10 +21,10 @@ from caraway.trials.patients.queries import DataQuery
 from caraway.trials.patients.views import Signed, receipt_fields
 from caraway.trials.service import Context, reading, writing_at_length
 from caraway.trials.tables import batches, mappings
-from caraway.trials.tables.batches import BatchOptions, SkippedRow
+from caraway.trials.tables.batches import Answer, SkippedRow, UploadOptions
 
 
-class ImportOptions(BatchOptions):
+class ImportOptions(UploadOptions):
     arm: str | None = None
     """The column of arms, if it has another name."""
     site: str | None = None
@@ -35,6 +37,8 @@ class ImportResult(Signed):
     imported: int
     responses: int
     """How many of the imported patients have a response."""
+    by_outcome: dict[str, int] = {}
+    """In a trial with further outcomes: the same for each that the table has. The primary is `response`."""
     unchanged: int
     """Rows that an earlier import brought in already."""
     skipped: list[SkippedRow]
@@ -64,8 +68,7 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
         batches.require_unchanged(design, state)
         require_imports_open(state)
         new = _not_yet_imported(state, table, rows)
-        answered = {index: (row.patient, row.value) for index, row in new.items() if row.value is not None}
-        remarks = batches.remarks(state, table, answered, options.dry_run)
+        remarks = batches.remarks(state, table, _answers(table, new), options.dry_run)
         if new:
             change = Import(list(new.values()), **used)
             if options.dry_run:
@@ -75,7 +78,7 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
         head = state.head
     return ImportResult(
         imported=len(new),
-        responses=len(answered),
+        responses=sum(row.has_response(None) for row in new.values()),
         unchanged=len(rows) - len(new),
         skipped=sorted(skipped, key=lambda skip: skip.row),
         ignored_columns=table.ignored,
@@ -83,6 +86,17 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
         **remarks,
         **receipt_fields(context, head),
     )
+
+
+def _answers(table: Table, rows: dict[int, ImportedPatient]) -> dict[Answer, tuple[str, Any]]:
+    """Each response's patient and value."""
+    answers = {}
+    for columns in table.held:
+        for index, row in rows.items():
+            response = (row.outcomes or {}).get(columns.outcome) if columns.outcome else row
+            if response and response.value is not None:
+                answers[Answer(index, columns)] = (row.patient, response.value)
+    return answers
 
 
 def _first_values(design: Design) -> dict[str, Any]:
@@ -114,7 +128,17 @@ def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping 
     may_bar_arms = len(design.arms) > 2 and "ineligible" not in kinds
     if may_bar_arms:
         optional.append("ineligible")
-    table = Table(data, design, options, required, needed + optional, mapping)
+    source: bytes | Sheet = data
+    if design.outcomes:
+        layout = OutcomeLayout(data, design, options, mapping, [*required, *optional])
+        layout.refuse_long_table("import the patients with a column for each outcome, or send this table as a batch")
+        further_needed, further_optional = wanted_columns(layout.further_held())
+        required += further_needed
+        optional += further_optional
+        source = layout.sheet
+        if mapping and mapping.gives_away(layout.primary) and not options.response:
+            needed = []
+    table = Table(source, design, options, required, needed + optional, mapping)
     # Another system's column of one of these names may hold anything.
     if may_bar_arms and "ineligible" in table:
         names_arms = any(_names_arms(design, cell) for cell in set(table.cells("ineligible")))
@@ -138,10 +162,11 @@ def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping 
 def _without_screen_failures(table: Table) -> list[SkippedRow]:
     """Their other cells are not read, as those may be why they failed. One with a response must have had an arm."""
     arms = table.cells("arm")
-    responses = table.cells("response")
+    responses = [table.cells(columns.value) for columns in table.held]
     declared = set(map(fold, table.design.arms))
     blank = {cell for cell in set(arms) if cells.is_missing(cell) and fold(cell) not in declared}
-    left_out = {index for index, cell in enumerate(arms) if cell in blank and cells.is_missing(responses[index])}
+    armless = (index for index, cell in enumerate(arms) if cell in blank)
+    left_out = {index for index in armless if all(cells.is_missing(column[index]) for column in responses)}
     if not left_out or len(left_out) == len(table):
         return []
     ids = table.cells("patient_id")
@@ -176,6 +201,7 @@ def _patients(
         else:
             table.fault(index, missing[0], "is missing; incomplete=skip leaves out rows that lack a covariate")
     _add_dates(table, rows)
+    _add_further_outcomes(table, rows)
     _add_marks(table, rows)
     _add_barred_arms(table, rows)
     _add_first_values(table, rows)
@@ -197,6 +223,22 @@ def _add_dates(table: Table, rows: dict[int, ImportedPatient]) -> None:
                 row.response_happened_at = moment
                 if comes_first(moment, row.happened_at):
                     table.fault(index, name, TOO_EARLY)
+
+
+def _add_further_outcomes(table: Table, rows: dict[int, ImportedPatient]) -> None:
+    for columns in table.held:
+        name = columns.outcome
+        if name is None or columns.happened_at is None:
+            continue
+        kind = table.design.outcome(name).kind
+        responses = zip(table.outcomes(name), table.dates(columns.happened_at), strict=True)
+        for index, (outcome, moment) in enumerate(responses):
+            row = rows.get(index)
+            if not row or outcome is None or moment is WRONG:
+                continue
+            row.outcomes = {**(row.outcomes or {}), name: ImportedResponse(**kind.fields(outcome), happened_at=moment)}
+            if comes_first(moment, row.happened_at):
+                table.fault(index, columns.happened_at, TOO_EARLY)
 
 
 def _add_marks(table: Table, rows: dict[int, ImportedPatient]) -> None:
@@ -242,6 +284,10 @@ def _is_on_record(state: TrialState, row: ImportedPatient, patient: Patient) -> 
         and patient.as_randomised == (row.as_randomised or row.covariates)
         and row.ineligible in (None, patient.ineligible)
         and (row.value is None or patient.responses.has_had(outcome_of(state, row)))
+        and all(
+            patient.responses_to(name).has_had(outcome_of(state, response, name))
+            for name, response in (row.outcomes or {}).items()
+        )
     )
 
 

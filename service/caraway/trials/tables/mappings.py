@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any
 
 from caraway.access.roles import Permission
+from caraway.design.columns import outcome_columns
 from caraway.design.fields import listing
 from caraway.errors import Forbidden, Invalid, MappingNotFound, describe
 from caraway.formats.tables.mappings import Mapping, column_kinds
-from caraway.formats.tables.records import Table, TableOptions, Understood, response_columns
+from caraway.formats.tables.records import Table, TableOptions, Understood
 from caraway.formats.views import Page, View, page_of
 from caraway.ledger.kinds.conduct import NewMapping
 from caraway.ledger.state import TrialState
@@ -28,6 +29,8 @@ class MappingName(View):
 class Preview(View):
     patients: int
     responses: int
+    outcomes: dict[str, int]
+    """The responses to each further outcome that the mapping names."""
     understood: list[Understood]
     problems: list[str]
 
@@ -37,13 +40,18 @@ def _unless_empty(check: Callable[[str], Any], text: str) -> Any:
     return check(text) if text else None
 
 
+def _count(table: Table, outcome: str | None) -> int:
+    return sum(response is not None for response in table.outcomes(outcome))
+
+
 def preview(context: Context, mapping: Mapping, sample: bytes) -> Preview:
     """How a mapping reads a file, in the columns that it names. Nothing is stored."""
     design = current_design(context, Permission.RUN)
     mapping.check(design)
     # The sample is text by now, whatever it came as.
     mapping = mapping.model_copy(update={"encoding": None})
-    needed = response_columns(design)[0] if "response" in mapping.columns else []
+    mapped = [columns for columns in outcome_columns(design) if columns.value in mapping.columns]
+    needed = [name for columns in mapped for name in columns.needed]
     table = Table(
         sample, design, TableOptions(), list(dict.fromkeys(["patient_id", *mapping.columns, *needed])), (), mapping
     )
@@ -54,12 +62,14 @@ def preview(context: Context, mapping: Mapping, sample: bytes) -> Preview:
     for covariate in design.covariates:
         if covariate.name in table:
             table.covariate(covariate, covariate.name)
-    outcomes = table.outcomes()
+    responses = _count(table, None)
+    further = {columns.outcome: _count(table, columns.outcome) for columns in mapped if columns.outcome}
     for name in (name for name, kind in column_kinds(design).items() if kind == "date"):
         table.dates(name)
     return Preview(
         patients=len(table),
-        responses=sum(outcome is not None for outcome in outcomes),
+        responses=responses,
+        outcomes=further,
         understood=table.understood(),
         problems=[describe(error) for error in table.errors[:10]],
     )
