@@ -13,6 +13,7 @@ from caraway.simulation.inputs import draw_inputs as draw_inputs
 from caraway.simulation.inputs import new_seed as new_seed
 from caraway.simulation.inputs import stream as stream
 from caraway.simulation.late_covariates import corrected
+from caraway.simulation.responses import Responses
 from caraway.simulation.scenario import Scenario
 from caraway.simulation.timeline import for_analysis
 from caraway.stats.allocation.lazy import LazyRandomiser
@@ -127,6 +128,7 @@ def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomis
 
 def chunks(design: Design, patients: int, replicates: int) -> Iterator[range]:
     """Batches whose size depends on the design alone, so that even rounding is the same on any number of cores."""
-    numbers_per_trial = patients * len(design.arms) * design.adjusting_model().parameters
+    of_further_outcomes = len(design.outcome_names) * len(Responses._fields)
+    numbers_per_trial = patients * len(design.arms) * max(design.adjusting_model().parameters, of_further_outcomes)
     size = int(np.clip(CHUNK_NUMBERS // numbers_per_trial, 4, 1000))
     return (range(start, min(start + size, replicates)) for start in range(0, replicates, size))
