@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from caraway.design import Continuous, Design
 from caraway.design.amendment import Changes
+from caraway.design.creation import as_created
 from caraway.design.fields import Count, Key, Name, Strict, distinct, fold, listing, nested
 from caraway.design.monitoring import MOST_LOOKS
 from caraway.design.response import MAX_OUTCOMES
@@ -97,7 +98,7 @@ def design_of_outcome(design: Design, name: str, allocation: dict[str, Any]) -> 
 
 
 class Scenario(Spread):
-    design: Design
+    design: Annotated[Design, AfterValidator(as_created)]
     patients: Annotated[Count, Field(le=MAX_PATIENTS)]
     covariates: dict[str, Distribution] = {}
     """A distribution for each covariate that no table supplies, and optionally for `site`."""
@@ -408,7 +409,7 @@ class Scenario(Spread):
         if isinstance(rule, str) and rule in RULES and (issubclass(RULES[rule], FixedRule) or rule == "urn"):
             fields["burn_in"] = None
         try:
-            return Design.parse({**fields, **changes})
+            return as_created(Design.parse({**fields, **changes}))
         except Invalid as invalid:
             raise laid_on(f"alternatives.{index}", invalid) from None
 

@@ -162,6 +162,8 @@ class AmendmentEntry(Decision):
             return 3
         if self.closures != Closures() or self.design["response"].keys() & {"window_days", "visit_gap_days"}:
             return 3
+        if "virtual_arms" in self.design["allocation"]:
+            return 3
         later = self.design["allocation"].keys() & {"control_share", "factor_weights"} or (
             "factors" in self.design["allocation"] and self.design["burn_in"]
         )

@@ -9,6 +9,7 @@ from caraway import __version__
 from caraway.access import grants, tokens
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
+from caraway.design.creation import as_created
 from caraway.design.trial import trial_key
 from caraway.errors import Forbidden, Invalid, TrialExists
 from caraway.formats.views import Page, View
@@ -53,7 +54,7 @@ def create_trial(service: Service, caller: Caller, design: Design) -> dict[str, 
         raise Invalid.field("added_arms", "must be left out, and those arms too: an amendment adds each when it opens")
     key = trial_key(design.id)
     secret = new_secret()
-    filled = design.model_dump()
+    filled = as_created(design).model_dump()
     creation = Creation(FORMAT, __version__, filled, commitment(secret))
     with service.database.transaction(f"create {key}") as connection:
         if LEDGER.head(connection, key)[0]:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from caraway.access.roles import Permission
 from caraway.design import Design
 from caraway.design.amendment import Changes
+from caraway.design.creation import filled_in_by_amendment
 from caraway.design.fields import Sentence, Strict
 from caraway.errors import Invalid
 from caraway.ledger.kinds import conduct
@@ -78,6 +79,9 @@ def amend(context: Context, request: Amendment) -> tuple[Standing, bool]:
     with writing(context, Permission.RUN if changes.keys() == {"add_sites"} else Permission.MANAGE) as writer:
         state = writer.state
         new = conduct.AmendmentEntry.of(writer.state, changes, request.reason)
+        if settings := filled_in_by_amendment(state.design, Design.parse(new.design)):
+            changes["allocation"] = changes.get("allocation", {}) | settings
+            new = conduct.AmendmentEntry.of(state, changes, request.reason)
         is_new = not new.changes_nothing(state)
         if is_new:
             writer.append(new)
