@@ -15,8 +15,8 @@ from caraway.stats.linalg import Array
 Delivery = tuple[Array, Array]
 
 
-class Sites:
-    """They send the responses to the outcome that steers."""
+class Deliveries:
+    """Of the responses to the outcome that steers."""
 
     def __init__(self, design: Design, inputs: Inputs, randomiser: Randomiser) -> None:
         outcome = design.allocation.outcome

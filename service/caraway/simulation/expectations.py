@@ -7,7 +7,7 @@ import numpy as np
 from caraway.design.strata import cells, largest
 from caraway.errors import Invalid
 from caraway.simulation.population import DrawnPatients, Population
-from caraway.simulation.scenario import laid_on
+from caraway.simulation.variants import laid_on
 from caraway.stats.cohort import Question
 from caraway.stats.linalg import Array
 

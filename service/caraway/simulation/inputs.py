@@ -10,7 +10,7 @@ from caraway.simulation.copula import Streams
 from caraway.simulation.late_covariates import Covariates, at_enrolment
 from caraway.simulation.population import DrawnPatients, Population
 from caraway.simulation.responses import NEVER as NEVER
-from caraway.simulation.responses import Responses, by_arm, draw_responses, drift_of, uniforms
+from caraway.simulation.responses import PotentialResponses, by_arm, draw_responses, drift_of, uniforms
 from caraway.simulation.scenario import Scenario
 from caraway.stats.linalg import Array
 
@@ -37,8 +37,8 @@ class Inputs:
     means: Array  # (B, n, K) true means
     y: Array  # (B, n, K) the response that each arm would give
     extra: Array  # (B, n, K)
-    arrival: Array  # (B, n) or (B, n, K), as in Responses
-    further: Array  # (B, n, O, 4, K) the fields of Responses, for each of the scenario's further outcomes
+    arrival: Array  # (B, n) or (B, n, K), as in PotentialResponses
+    further: Array  # (B, n, O, 4, K) the fields of PotentialResponses, for each of the scenario's further outcomes
     draw: Array  # (B, n)
     block_draw: Array  # (B, n)
     barred: Array  # (B, n), the arms for which the patient is ineligible, as in Cohort
@@ -55,13 +55,15 @@ class Inputs:
         population, *arrays = (getattr(self, field.name) for field in fields(self))
         return Inputs(population, *(values[replicates] for values in arrays))
 
-    def responses(self, outcome: str | None = None) -> Responses:
+    def responses(self, outcome: str | None = None) -> PotentialResponses:
         if outcome is None:
-            return Responses(self.means, self.y, self.extra, self.arrival)
+            return PotentialResponses(self.means, self.y, self.extra, self.arrival)
         scenario = self.population.scenario
         means, y, extra, arrival = np.moveaxis(self.further[:, :, list(scenario.outcomes).index(outcome)], 2, 0)
         own = scenario.of_outcome(outcome)
-        return Responses(means, y, extra, (arrival if own.delay_if or own.loss else arrival[:, :, 0]).astype(int))
+        return PotentialResponses(
+            means, y, extra, (arrival if own.delay_if or own.loss else arrival[:, :, 0]).astype(int)
+        )
 
     @property
     def true_covariates(self) -> Covariates:
@@ -116,7 +118,7 @@ def _personal(
     scenario = population.scenario
     n = scenario.patients
     primary, others = draw_responses(population, streams, patients, shift, numbers)
-    further = np.empty((*shift.shape, len(others), len(Responses._fields), len(scenario.design.arms)))
+    further = np.empty((*shift.shape, len(others), len(PotentialResponses._fields), len(scenario.design.arms)))
     for place, responses in enumerate(others):
         for field, values in enumerate(responses):
             further[:, :, place, field] = by_arm(values)

@@ -10,15 +10,16 @@ from caraway.simulation.copula import Streams, correlated, normal_scores
 from caraway.simulation.distributions import Quantity
 from caraway.simulation.outcomes import simulated_outcome
 from caraway.simulation.population import DrawnPatients, Population
-from caraway.simulation.scenario import DELAYS, EXPOSURES, Scenario, laid_on
+from caraway.simulation.scenario import DELAYS, EXPOSURES, Scenario
 from caraway.simulation.truth import TrueModel
+from caraway.simulation.variants import laid_on
 from caraway.stats.linalg import Array
 
 NEVER = np.iinfo(np.int32).max
 LONGEST_DELAY = 1e9
 
 
-class Responses(NamedTuple):
+class PotentialResponses(NamedTuple):
     """Of one outcome, each (B, n, K)."""
 
     means: Array
@@ -27,10 +28,10 @@ class Responses(NamedTuple):
     #: The response comes just after this patient (from 0) is enrolled, or NEVER. It is (B, n) if no arm changes it.
     arrival: Array
 
-    def given(self, arm: Array) -> "Responses":
+    def given(self, arm: Array) -> "PotentialResponses":
         """On the arms (B, m) that the first m patients got, each (B, m)."""
         at = (np.arange(len(arm))[:, None], np.arange(arm.shape[1]), arm)
-        return Responses(*(values[at[: values.ndim]] for values in self))
+        return PotentialResponses(*(values[at[: values.ndim]] for values in self))
 
 
 def uniforms(streams: Streams, *shape: int) -> Array:
@@ -46,7 +47,7 @@ def drift_of(scenario: Scenario) -> Array:
 
 def draw_responses(
     population: Population, streams: Streams, patients: DrawnPatients, shift: Array, numbers: Array
-) -> tuple[Responses, list[Responses]]:
+) -> tuple[PotentialResponses, list[PotentialResponses]]:
     """The primary outcome's, with three uniform `numbers` for each patient (3, B, n), and the scenario's others."""
     scenario = population.scenario
     scores = None
@@ -65,7 +66,7 @@ def draw_responses(
 
 def _draw_further(
     population: Population, name: str, streams: Streams, patients: DrawnPatients, primary_scores: Array | None
-) -> Responses:
+) -> PotentialResponses:
     truth = population.truth_of(name)
     scenario = truth.scenario
     correlation = population.scenario.outcomes[name].correlation
@@ -83,7 +84,7 @@ def _draw(
     numbers: Array,
     scores: Array | None,
     recorded: Array | None = None,
-) -> Responses:
+) -> PotentialResponses:
     """`recorded` (B, n, 2) are the responses of a table's patients."""
     scenario = truth.scenario
     delay_draw, missing_draw, loss_draw = numbers
@@ -97,7 +98,7 @@ def _draw(
         y = np.broadcast_to(recorded[:, :, :1], model_means.shape)
         extra = np.broadcast_to(recorded[:, :, 1:], model_means.shape)
     arrival = _arrival(scenario, delay_draw, missing, y)
-    responses = Responses(truth.family.sampled_mean(model_means, truth.dispersion), y, extra, arrival)
+    responses = PotentialResponses(truth.family.sampled_mean(model_means, truth.dispersion), y, extra, arrival)
     return _with_loss(scenario, streams, patients.x, responses) if scenario.loss else responses
 
 
@@ -114,7 +115,7 @@ def _arrival(scenario: Scenario, delay_draw: Array, missing: Array, y: Array) ->
     return np.select(fits, [after(case.delay)[:, :, None] for case in scenario.delay_if], usual[:, :, None])
 
 
-def _with_loss(scenario: Scenario, streams: Streams, x: Array, responses: Responses) -> Responses:
+def _with_loss(scenario: Scenario, streams: Streams, x: Array, responses: PotentialResponses) -> PotentialResponses:
     """A lost patient's time is censored, and any other response of theirs never comes."""
     design = scenario.design
     predictor = np.full(responses.y.shape, -np.inf)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from caraway.design import Design
-from caraway.simulation.deliveries import Sites
+from caraway.simulation.deliveries import Deliveries
 from caraway.simulation.inputs import NEVER as NEVER
 from caraway.simulation.inputs import Inputs as Inputs
 from caraway.simulation.inputs import draw_inputs as draw_inputs
 from caraway.simulation.inputs import new_seed as new_seed
 from caraway.simulation.inputs import stream as stream
 from caraway.simulation.late_covariates import corrected
-from caraway.simulation.responses import Responses
+from caraway.simulation.responses import PotentialResponses
 from caraway.simulation.scenario import Scenario
 from caraway.simulation.timeline import for_analysis
 from caraway.stats.allocation.lazy import LazyRandomiser
@@ -54,7 +54,7 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
     """`read` is called after every `read_every` patients, short of the last."""
     size, n = inputs.draw.shape
     randomiser = _randomiser(scenario, design, size)
-    sites = Sites(design, inputs, randomiser)
+    deliveries = Deliveries(design, inputs, randomiser)
     cohort = randomiser.cohort
     phase = np.empty((size, n), np.int8)
     used_firth = np.empty((size, n), bool)
@@ -84,11 +84,11 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
         used_firth[:, patient] = (randomiser.fit_in_use.estimator == FIRTH).any(axis=1)
         arm = choose(probabilities, draw)
         randomiser.enrol(x, levels, arm, probabilities, inputs.block_draw[:, patient], barred)
-        sites.send_after(patient, arm)
+        deliveries.send_after(patient, arm)
         if read and cohort.size < n and cohort.size % (scenario.read_every or n) == 0:
             read(randomiser)
     cohort.subgroup[:] = inputs.subgroup
-    sites.send_the_rest()
+    deliveries.send_the_rest()
     return Trials(randomiser, for_analysis(inputs, cohort), phase, used_firth & (phase == ADAPTIVE), predictors)
 
 
@@ -128,7 +128,7 @@ def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomis
 
 def chunks(design: Design, patients: int, replicates: int) -> Iterator[range]:
     """Batches whose size depends on the design alone, so that even rounding is the same on any number of cores."""
-    of_further_outcomes = len(design.outcome_names) * len(Responses._fields)
+    of_further_outcomes = len(design.outcome_names) * len(PotentialResponses._fields)
     numbers_per_trial = patients * len(design.arms) * max(design.adjusting_model().parameters, of_further_outcomes)
     size = int(np.clip(CHUNK_NUMBERS // numbers_per_trial, 4, 1000))
     return (range(start, min(start + size, replicates)) for start in range(0, replicates, size))

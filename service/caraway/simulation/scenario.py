@@ -1,7 +1,6 @@
 """A design, and the world in which it is supposed to run."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -18,6 +17,7 @@ from caraway.design.trial import MAX_ARMS, MAX_TERMS
 from caraway.errors import Invalid
 from caraway.formats.tables.mappings import Mapping, Text
 from caraway.simulation import arrival_checks
+from caraway.simulation.arrival_checks import Faults
 from caraway.simulation.conditions import (
     NO_DELAY,
     Censoring,
@@ -30,6 +30,7 @@ from caraway.simulation.conditions import (
     Visits,
 )
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
+from caraway.simulation.variants import laid_on, under_a_truth, with_outcome
 from caraway.stats.allocation.rules import RULES, FixedRule, SettingError
 
 MAX_PATIENTS = 100_000
@@ -47,7 +48,6 @@ WORLD = (
 #: The name of the scenario's own truth.
 BASE = "base"
 
-Faults = Iterator[tuple[str, str]]
 Drops = Annotated[dict[Key, Annotated[float, Field(gt=0, lt=1)]], Field(max_length=MAX_ARMS)]
 
 
@@ -73,28 +73,6 @@ class PatientTable(Strict):
 
 def _as_table(value: Any) -> Any:
     return {"path": value} if isinstance(value, str) else value
-
-
-def laid_on(place: str, invalid: Invalid) -> Invalid:
-    """The first error, as one in a part of the scenario."""
-    error = invalid.errors[0]
-    return Invalid.field(f"{place}.{error['field']}", error["message"])
-
-
-def _overridden(world: "Scenario | OutcomeWorld", changes: dict[str, Any]) -> dict[str, Any]:
-    """The fields that were given, with the changes. An arm that their `truth` leaves out keeps its own."""
-    fields = {field: getattr(world, field) for field in world.model_fields_set} | changes
-    if isinstance(arms := changes.get("truth"), dict):
-        unchanged = {arm: truth for arm, truth in world.truth.items() if fold(arm) not in map(fold, arms)}
-        fields["truth"] = unchanged | arms
-    return fields
-
-
-def design_of_outcome(design: Design, name: str, allocation: dict[str, Any]) -> Design:
-    """The same arms and covariates, with a further outcome as the response, and no plan."""
-    fields = design.model_dump(include={"id", "arms", "control", "covariates", "interactions", "sites"})
-    response = design.outcome(name).model_dump(exclude={"name", "harm"})
-    return Design.parse({**fields, "response": response, "allocation": allocation})
 
 
 class Scenario(Spread):
@@ -320,15 +298,8 @@ class Scenario(Spread):
     def _world(self, name: str, changes: dict[str, Any]) -> "Scenario":
         for field in changes.keys() - set(WORLD):
             raise Invalid.field(f"truths.{name}.{field}", f"is not one of: {', '.join(WORLD)}")
-        fields = _overridden(self, changes)
-        fields.pop("truths", None)
-        if isinstance(outcomes := changes.get("outcomes"), dict):
-            fields["outcomes"] = self.outcomes | {
-                name: _overridden(self.outcomes[name], own) if name in self.outcomes and isinstance(own, dict) else own
-                for name, own in outcomes.items()
-            }
         try:
-            return Scenario.parse(fields)
+            return Scenario.parse(under_a_truth(self, changes))
         except Invalid as invalid:
             raise laid_on(f"truths.{name}", invalid) from None
 
@@ -352,21 +323,11 @@ class Scenario(Spread):
 
     @cached_property
     def _further(self) -> dict[str, "Scenario"]:
-        return {name: self._with_outcome(name, world) for name, world in self.outcomes.items()}
+        return {name: self._with_outcome(name) for name in self.outcomes}
 
-    def _with_outcome(self, name: str, world: OutcomeWorld) -> "Scenario":
-        if not world.truth:
-            raise Invalid.field(f"outcomes.{name}.truth", "is required")
-        fields = {field: getattr(world, field) for field in world.model_fields_set - {"correlation"}}
-        fields |= {
-            "design": design_of_outcome(self.design, name, {"rule": "complete"}),
-            "patients": self.patients,
-            "covariates": self.covariates,
-            "table": self.table and self.table.path,
-            "patients_per_day": self.daily_rate,
-        }
+    def _with_outcome(self, name: str) -> "Scenario":
         try:
-            return Scenario.parse(fields)
+            return Scenario.parse(with_outcome(self, name))
         except Invalid as invalid:
             raise laid_on(f"outcomes.{name}", invalid) from None
 

@@ -10,8 +10,8 @@ from caraway.errors import Invalid
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.outcomes import simulated_outcome
 from caraway.simulation.population import Population
-from caraway.simulation.scenario import design_of_outcome, laid_on
 from caraway.simulation.steering import SmallerModel, lacks_true_terms
+from caraway.simulation.variants import design_of_outcome, laid_on
 from caraway.stats.allocation.proportions import Proportions, multinomial
 from caraway.stats.allocation.rules import AdaptiveRule, FixedRule, SmoothRule
 from caraway.stats.allocation.rules.winners import Urn
