@@ -5,6 +5,8 @@ from typing import Any
 
 from caraway.design import Design
 from caraway.presentation.labels import covariate_titles
+from caraway.presentation.outcomes import outcome_name
+from caraway.presentation.subgroup_names import quoted
 from caraway.presentation.text import Grid, exact, joined, number, percent
 from caraway.report.schema import AllocationChange, AllocationHistory, Report
 
@@ -73,6 +75,11 @@ def _fixed_facts(history: AllocationHistory, design: Design) -> Iterator[tuple[s
 
 def _adaptive_facts(history: AllocationHistory, design: Design) -> Iterator[tuple[str, str]]:
     yield "Rule", _rule(history)
+    if history.outcome:
+        name = quoted(outcome_name(history.outcome, design))
+        yield "Outcome that steers", f"{name}, and not the primary outcome. The responses below are of that one."
+    elif design.outcomes:
+        yield "Outcome that steers", "The primary outcome."
     yield "Covariates that steer", _covariates(history, design)
     yield "Start", _start(history, design)
     yield "Updates", _updates(history)

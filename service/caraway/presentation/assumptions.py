@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from pydantic import BaseModel
 
 from caraway.design import Categorical, Continuous, Design
+from caraway.design.response import FurtherOutcome, Response
 from caraway.presentation.monitoring import plan_sentences
 from caraway.presentation.subgroup_names import conditions_of
 from caraway.presentation.text import Grid
+from caraway.presentation.times import settling
 from caraway.simulation.conditions import Truth
 from caraway.simulation.distributions import Constant, Levels, Numeric
 from caraway.simulation.scenario import Scenario
@@ -38,8 +40,9 @@ def _patients_grid(scenario: Scenario) -> Grid:
 
 def _covariate(covariate: Categorical | Continuous, scenario: Scenario) -> str:
     source = scenario.covariates.get(covariate.name) or f"resampled from {_table_path(scenario)}"
-    settings = covariate.model_dump(exclude={"name", "type"})
-    return f"{_text(source)}; {_text(settings)}"
+    settings = covariate.model_dump(exclude={"name", "type", "steers"})
+    role = "; it adjusts the comparisons, and does not steer" if covariate.steers is False else ""
+    return f"{_text(source)}; {_text(settings)}{role}"
 
 
 def _table_path(scenario: Scenario) -> str | None:
@@ -61,14 +64,29 @@ def _design_rows(design: Design, looks: list[float]) -> list[tuple[str, str]]:
     if looks:
         monitoring.append(f"Looks are taken at {_text(looks)}.")
     return [
-        ("Model", _text(design.response)),
-        *[
-            (f"Model of {outcome.name}", _text(outcome.model_dump(exclude={"name"})))
-            for outcome in design.outcomes or ()
-        ],
-        ("Allocation", _text(dict(design.allocation.model_dump(), burn_in=design.burn_in))),
+        ("Model", _outcome(design.response)),
+        *((f"Outcome {outcome.name}", _further_outcome(outcome, design)) for outcome in design.outcomes or ()),
+        ("Allocation", _allocation(design)),
         ("Monitoring", " ".join(monitoring)),
     ]
+
+
+def _outcome(response: Response) -> str:
+    settings = _text(response.model_dump(exclude={"name", "harm", "window_days", "visit_gap_days"}))
+    return "; ".join(filter(None, [settings, settling(response)]))
+
+
+def _further_outcome(outcome: FurtherOutcome, design: Design) -> str:
+    role = "A harm" if outcome.harm else "A secondary outcome"
+    if outcome.name == design.allocation.outcome:
+        role += ", which steers the allocation"
+    return f"{role}: {_outcome(outcome)}"
+
+
+def _allocation(design: Design) -> str:
+    settings = _text(dict(design.allocation.model_dump(exclude={"outcome"}), burn_in=design.burn_in))
+    steering = design.allocation.outcome
+    return f"{settings}; steered by the outcome {steering}" if steering else settings
 
 
 def _truths_grid(scenario: Scenario) -> Grid:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from caraway.design import Design
+from caraway.design.response import Response
 from caraway.presentation import intervals
 from caraway.presentation.scale import Scale, confidence_level
 from caraway.presentation.text import Columns, Grid, number, p_value, percent, probability, stratum_name
-from caraway.report.schema import Comparison, OrdinalComparison, Report, SurvivalComparison
+from caraway.report.schema import Comparison, OrdinalComparison, OutcomeReport, Report, SurvivalComparison
 from caraway.stats.inference.weighting import LEAST_IN_A_SUBGROUP
 
 Kind = TypeVar("Kind", bound=Comparison)
@@ -77,6 +78,8 @@ class ComparisonTables:
     design: Design
     #: What must be said of that standing. Empty for the plan's own hypotheses.
     standing: str
+    #: What is compared, if it is not the primary outcome.
+    outcome: OutcomeReport | None = None
 
     def grids(self) -> Iterator[Grid]:
         kind = self.rows[0].comparison
@@ -88,6 +91,14 @@ class ComparisonTables:
             yield self._ratios()
         if isinstance(kind, OrdinalComparison):
             yield self._wins()
+
+    @property
+    def _response(self) -> Response:
+        return self.design.outcome(self.outcome.name if self.outcome else None)
+
+    @property
+    def _scale(self) -> Scale:
+        return Scale.of(self.design, self.outcome.name if self.outcome else None)
 
     @property
     def _comparator(self) -> str | None:
@@ -124,11 +135,12 @@ class ComparisonTables:
         return Grid(title, [*naming, *columns], cells, len(naming), note)
 
     def _tests(self) -> Columns[Comparison]:
-        prefix = self.design.response.kind.test_prefix.capitalize()
+        prefix = self._response.kind.test_prefix.capitalize()
         columns: Columns[Comparison] = {f"{prefix}p": lambda row: p_value(row.p_value)}
         if self._is_adjusted():
             columns["p, Holm"] = lambda row: p_value(row.adjusted_p_value)
-        columns["P(better)"] = lambda row: probability(row.probability_better)
+        if self.outcome is None:
+            columns["P(better)"] = lambda row: probability(row.probability_better)
         return columns
 
     def _is_adjusted(self) -> bool:
@@ -138,16 +150,16 @@ class ComparisonTables:
 
     @property
     def _note_on_tests(self) -> str:
-        return f"{self.standing} {DESCRIBES}".strip()
+        return "" if self.outcome else f"{self.standing} {DESCRIBES}".strip()
 
     def _heterogeneity(self) -> Columns[Comparison]:
-        if not self.design.covariates or self.rows[0].subgroup is not None:
+        if self.outcome or not self.design.covariates or self.rows[0].subgroup is not None:
             return {}
         return {"Heterogeneity p": lambda row: p_value(row.heterogeneity_p_value)}
 
     def _means(self) -> Columns[Comparison]:
-        scale = Scale.of(self.design)
-        of_times = self.design.response.kind.compares_hazards
+        scale = self._scale
+        of_times = self._response.kind.compares_hazards
         # The heading must not be that of the column before it, whatever the arm is called.
         on_comparator = f"On {self._comparator or 'the other'}"
         return {
@@ -161,14 +173,14 @@ class ComparisonTables:
         }
 
     def _ratio_columns(self) -> Columns[Comparison]:
-        of_times = self.design.response.kind.compares_hazards
+        of_times = self._response.kind.compares_hazards
         return {
             "Ratio": lambda row: number(row.ratio),
             f"Its {self._interval_heading}": lambda row: intervals.ratio_interval(row, of_times),
         }
 
     def _differences(self) -> Grid:
-        scale = Scale.of(self.design)
+        scale = self._scale
         columns: Columns[Comparison] = {"Patients": lambda row: number(row.patients), **self._means(), **self._tests()}
         title = f"Differences in {scale.short} {self._against}"
         return self._grid(title, Comparison, columns, scale.in_units, self._note_on_tests)
@@ -184,7 +196,7 @@ class ComparisonTables:
         columns: Columns[SurvivalComparison] = {
             "Patients": lambda row: number(row.patients),
             "Hazard ratio": lambda row: number(row.hazard_ratio),
-            f"Its {self._interval_heading}": lambda row: intervals.hazard_interval(row, self.report),
+            f"Its {self._interval_heading}": lambda row: intervals.hazard_interval(row, self.outcome or self.report),
             **self._tests(),
             **self._heterogeneity(),
         }
@@ -197,7 +209,7 @@ class ComparisonTables:
             **self._ratio_columns(),
         }
         title = f"Restricted mean times {self._against}"
-        return self._grid(title, SurvivalComparison, columns, Scale.of(self.design).in_units)
+        return self._grid(title, SurvivalComparison, columns, self._scale.in_units)
 
     def _wins(self) -> Grid:
         columns: Columns[OrdinalComparison] = {

@@ -2,9 +2,23 @@
 
 from caraway.presentation.scale import Scale
 from caraway.presentation.text import interval, percent
-from caraway.report.schema import Comparison, OrdinalComparison, Report, StratumComparison, SurvivalComparison
+from caraway.report.schema import (
+    Comparison,
+    OrdinalComparison,
+    OutcomeReport,
+    Report,
+    StratumComparison,
+    SurvivalComparison,
+)
 
 TOO_FEW = "too few responses"
+
+
+def _events(report: Report | OutcomeReport) -> dict[str, float | None]:
+    """Those that comparisons count, by arm."""
+    if isinstance(report, OutcomeReport):
+        return {arm.arm: arm.counted_events for arm in report.arms}
+    return {arm.name: arm.events_compared for arm in report.arms}
 
 
 def why_no_difference_interval(row: StratumComparison, of_times: bool) -> str:
@@ -15,8 +29,8 @@ def why_no_difference_interval(row: StratumComparison, of_times: bool) -> str:
     return "too few events" if of_times else "too little variation"
 
 
-def why_no_hazard_interval(row: SurvivalComparison, report: Report) -> str:
-    eventless = [arm.name for arm in report.arms if arm.name in (row.arm, row.versus) and not arm.events]
+def why_no_hazard_interval(row: SurvivalComparison, report: Report | OutcomeReport) -> str:
+    eventless = [arm for arm, events in _events(report).items() if arm in (row.arm, row.versus) and not events]
     if eventless:
         return f"no events on {' or '.join(eventless)}"
     return "too few events while both arms were at risk"
@@ -50,7 +64,7 @@ def ratio_interval(row: Comparison, of_times: bool) -> str:
     return f"none: {why_no_difference_interval(row, of_times)}"
 
 
-def hazard_interval(row: SurvivalComparison, report: Report) -> str:
+def hazard_interval(row: SurvivalComparison, report: Report | OutcomeReport) -> str:
     if row.hazard_ratio_lower is None or row.hazard_ratio_upper is None:
         return f"none: {why_no_hazard_interval(row, report)}"
     return interval(row.hazard_ratio_lower, row.hazard_ratio_upper)

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from caraway.design import Design
 from caraway.presentation.labels import covariate_titles
+from caraway.presentation.outcomes import outcome_name
 from caraway.presentation.scale import Scale, confidence_level
+from caraway.presentation.subgroup_names import quoted
 from caraway.presentation.text import Grid, exact, number, percent
 from caraway.report.schema import CovariateRange, LearnedRule, Report, RuleGain, RuleGroup
 
@@ -24,6 +26,13 @@ def learned_rule_grids(report: Report, design: Design) -> list[Grid]:
         ["What would the trial now give?", _present_rule(rule, report, design)],
         ["What is the gain?", _estimand(rule, report)],
     ]
+    if rule.chosen_by:
+        guide = quoted(outcome_name(rule.chosen_by, design))
+        basis = (
+            f"The arm is chosen by the model of {guide}, which steers the allocation. The gain is measured on the "
+            "primary outcome, so it also shows whether that is a good guide."
+        )
+        answers.insert(0, ["How is the arm chosen?", basis])
     return [_answers(answers), _gain_grid(rule, design), _group_grid(rule, report, design)]
 
 

@@ -7,8 +7,10 @@ from caraway.design import Design
 from caraway.presentation.monitoring import DECISIONS, sidedness
 from caraway.presentation.scale import Scale
 from caraway.presentation.text import UNKNOWN, Columns, Grid, grid_of, interval, number, p_value, percent
+from caraway.presentation.times import up_to
 from caraway.report.look_schema import Look, LookComparison, Rerandomisation, RerandomisedComparison
 from caraway.report.verdict import stops
+from caraway.report.verdict.follow_up import short_of_horizon
 
 
 class LookRow(NamedTuple):
@@ -60,14 +62,16 @@ def _naming_columns(design: Design) -> Columns[LookRow]:
     return columns
 
 
-def _finding(row: LookComparison) -> str:
+def _finding(row: LookComparison, design: Design) -> str:
     if row.decision == "not_estimable" and row.subgroup:
         return "Too little data to test"
     # A look records a null conditional power once the arm or the control has been dropped.
     is_dropped = "conditional_power" in row.model_fields_set and row.conditional_power is None
     if row.decision == "continue" and is_dropped:
         return DECISIONS["not_significant"]
-    return DECISIONS[row.decision].format(versus=row.versus)
+    has_direction = row.crossed and row.decision != "arms_differ"
+    holds_to = short_of_horizon([row.followed_to], design) if has_direction else None
+    return DECISIONS[row.decision].format(versus=row.versus) + up_to(holds_to, design.response)
 
 
 def _findings_grid(rows: Sequence[LookRow], design: Design) -> Grid:
@@ -75,7 +79,7 @@ def _findings_grid(rows: Sequence[LookRow], design: Design) -> Grid:
         return number(boundary and design.direction * boundary)
 
     columns = _naming_columns(design)
-    columns["Finding"] = lambda row: _finding(row.comparison)
+    columns["Finding"] = lambda row: _finding(row.comparison, design)
     labels = len(columns)
     columns["Information"] = lambda row: percent(row.information_fraction, 0)
     columns["z"] = lambda row: number(row.comparison.z)

@@ -1,10 +1,14 @@
 """A report's tables of its patients, and of its model."""
 
+from collections.abc import Sequence
+
 from caraway.design import Design
 from caraway.presentation.labels import covariate_titles
+from caraway.presentation.outcomes import outcome_name
 from caraway.presentation.scale import Scale
+from caraway.presentation.subgroup_names import quoted
 from caraway.presentation.text import UNKNOWN, Grid, element, interval, joined, number, p_value, percent, stratum_name
-from caraway.report.schema import Baseline, Effect, Report
+from caraway.report.schema import ArmReport, Baseline, Effect, Report
 
 TESTS = {"no_difference": "All arms are alike", "no_interaction": "The effect is the same for all patients"}
 
@@ -13,8 +17,19 @@ def allocation_grids(report: Report) -> list[Grid]:
     return [_arm_grid(report), _best_arm_grid(report), _share_grid(report), _baseline_grid(report)]
 
 
+def steering_grids(report: Report, design: Design) -> list[Grid]:
+    """The model that allocates, where it is not the primary outcome's."""
+    grids = []
+    for outcome in report.outcomes or ():
+        if outcome.model:
+            title = f"The coefficients of the model that allocates, of {quoted(outcome_name(outcome.name, design))}"
+            grids.append(_coefficient_grid(title, outcome.model.arms, only_adjusting(design)))
+    return grids
+
+
 def model_grids(report: Report, design: Design) -> list[Grid]:
-    coefficients = _coefficient_grid(report)._replace(note=only_adjusting(design))
+    note = "This model does not allocate." if design.allocation.outcome else only_adjusting(design)
+    coefficients = _coefficient_grid("The model's coefficients", report.arms, note)
     return [_effect_grid(report, design), _stratum_effect_grid(report), _test_grid(report), coefficients]
 
 
@@ -147,7 +162,7 @@ def _test_grid(report: Report) -> Grid:
     return Grid("The model's Wald tests", ["Hypothesis", "Statistic", "df", "p"], rows)
 
 
-def _coefficient_grid(report: Report) -> Grid:
+def _coefficient_grid(title: str, arms: Sequence[ArmReport], note: str) -> Grid:
     rows = [
         [
             f"{arm.name} (Firth)" if arm.estimator == "firth" else arm.name,
@@ -156,7 +171,7 @@ def _coefficient_grid(report: Report) -> Grid:
             number(coefficient.std_error),
             interval(coefficient.lower, coefficient.upper),
         ]
-        for arm in report.arms
+        for arm in arms
         for coefficient in arm.coefficients
     ]
-    return Grid("The model's coefficients", ["Arm", "Term", "Estimate", "SE", "95% interval"], rows, labels=2)
+    return Grid(title, ["Arm", "Term", "Estimate", "SE", "95% interval"], rows, labels=2, note=note)

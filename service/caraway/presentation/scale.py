@@ -22,8 +22,8 @@ class Scale(NamedTuple):
     unit: str = ""
 
     @classmethod
-    def of(cls, design: Design) -> "Scale":
-        response = design.response
+    def of(cls, design: Design, outcome: str | None = None) -> "Scale":
+        response = design.outcome(outcome)
         measure = response.kind.measure
         if response.kind.is_proportion:
             # A risk is of something bad.

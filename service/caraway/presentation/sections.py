@@ -13,6 +13,8 @@ from caraway.presentation.labels import labelled
 from caraway.presentation.learned import learned_rule_grids
 from caraway.presentation.look_grids import look_grids
 from caraway.presentation.monitoring import plan_sentences
+from caraway.presentation.outcomes import UNCONTROLLED, outcome_grids, outcome_name
+from caraway.presentation.subgroup_names import quoted
 from caraway.presentation.text import Grid
 from caraway.report.look_schema import Look
 from caraway.report.pooled import OpenReport
@@ -20,7 +22,7 @@ from caraway.report.schema import Flow, Report, ReportWarning
 from caraway.report.verdict import TrialVerdict
 
 #: These warnings stand in the section that they are about. The others bear on the summary, and follow it.
-ABOUT_ALLOCATION = {"burn_in", "fallback", "no_band"}
+ABOUT_ALLOCATION = {"burn_in", "fallback", "no_band", "steering_model"}
 ABOUT_THE_MODEL = {
     *("no_responses", "no_fit", "unidentified", "firth", "no_variance", "zero_dispersion", "overdispersion"),
     *("no_effect_estimate", "extrapolated_mean", "opposite_directions", "few_events"),
@@ -35,6 +37,8 @@ class Topic(Enum):
     PLAN = auto()
     SUBGROUPS = auto()
     COMPARISONS = auto()
+    HARMS = auto()
+    SECONDARY_OUTCOMES = auto()
     OVER_THE_TRIAL = auto()
     LEARNED_RULE = auto()
     ALLOCATION = auto()
@@ -69,6 +73,10 @@ def report_sections(
         note=" ".join(plan_sentences(design, looks)),
     )
     results = [plan, *_comparison_sections(report, design)]
+    if harms := outcome_grids(report, design, harms=True):
+        results.append(Section(Topic.HARMS, "Harms", harms, UNCONTROLLED))
+    if secondary := outcome_grids(report, design, harms=False):
+        results.append(Section(Topic.SECONDARY_OUTCOMES, "Secondary outcomes", secondary, UNCONTROLLED))
     if learned := learned_rule_grids(report, design):
         results.append(Section(Topic.LEARNED_RULE, "Who should get what?", learned))
     if design.subgroups or not design.has_control:
@@ -77,7 +85,8 @@ def report_sections(
     allocation = Section(
         Topic.ALLOCATION,
         "Patients, and the arms' shares",
-        reports.allocation_grids(report),
+        [*reports.allocation_grids(report), *reports.steering_grids(report, design)],
+        note=_steering_note(design),
         warnings=[warning for warning in report.warnings if warning.code in ABOUT_ALLOCATION],
         flow=report.flow,
     )
@@ -87,7 +96,7 @@ def report_sections(
     family = design.response.family.replace("_", " ")
     model = Section(
         Topic.MODEL,
-        "What the model says",
+        "What the primary outcome's model says" if design.outcomes else "What the model says",
         reports.model_grids(report, design),
         note=f"These results hold only if the {family} model is right and responses do not drift.",
         warnings=[warning for warning in report.warnings if warning.code in ABOUT_THE_MODEL],
@@ -98,6 +107,15 @@ def report_sections(
         Topic.CONDUCT, "Recruitment and conduct", conduct.grids(pooled), note="As in the open report."
     )
     return [*results, *patients, recruitment, model]
+
+
+def _steering_note(design: Design) -> str:
+    if design.allocation.outcome is None:
+        return ""
+    return (
+        f"The allocation is steered by {quoted(outcome_name(design.allocation.outcome, design))}, so the targets and "
+        "the chances come from that outcome's model. The responses that are counted here are the primary outcome's."
+    )
 
 
 def _comparison_sections(report: Report, design: Design) -> list[Section]:

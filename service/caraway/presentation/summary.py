@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Iterator
 
 from caraway.design import Design
+from caraway.presentation.counting import counting_sentences
 from caraway.presentation.intervals import why_no_difference_interval, why_no_hazard_interval, why_no_win_interval
+from caraway.presentation.outcomes import harm_sentences, outcome_name
 from caraway.presentation.scale import Scale, confidence_level
-from caraway.presentation.subgroup_names import among
+from caraway.presentation.subgroup_names import among, quoted
 from caraway.presentation.text import interval, joined, number, p_statement, percent
 from caraway.presentation.verdicts import verdict_sentences
 from caraway.presentation.verdicts.figures import has_figures
@@ -23,7 +25,8 @@ def heading(verdict: TrialVerdict) -> str:
 def sentences(report: Report, design: Design, verdict: TrialVerdict) -> Iterator[str]:
     """`verdict` is of the plan's hypotheses, even if `report` compares with another arm."""
     yield from verdict_sentences(verdict, design)
-    yield _enrolment(report, design)
+    yield from harm_sentences(report, design)
+    yield " ".join([_enrolment(report, design), *counting_sentences(report, design)])
     # Beside any other verdict, the any-time interval would be a second one.
     with_anytime = verdict.basis is VerdictBasis.ANYTIME_INTERVALS
     for arm in verdict.arms:
@@ -37,11 +40,15 @@ def sentences(report: Report, design: Design, verdict: TrialVerdict) -> Iterator
     if verdict.heterogeneity:
         yield _heterogeneity(verdict.heterogeneity, design)
     if report.learned_rule:
-        yield _learned_rule(report.learned_rule)
+        yield _learned_rule(report.learned_rule, design)
     target = report.allocation.target
     if target and report.enrolled and not verdict.is_final:
         shares = ", ".join(f"{percent(share, 0)} {arm}" for share, arm in zip(target, design.arms, strict=True))
-        yield f"For patients like those enrolled, the rule now aims at {shares}."
+        steering = design.allocation.outcome
+        guide = (
+            f" It follows {quoted(outcome_name(steering, design))}, and not the primary outcome." if steering else ""
+        )
+        yield f"For patients like those enrolled, the rule now aims at {shares}.{guide}"
     if report.versus:
         yield (
             f"The tables and plots below compare the arms with {report.versus}, as was asked. The plan does not test "
@@ -59,11 +66,13 @@ def _paragraph(verdict: ArmVerdict, estimates: Iterable[str], design: Design) ->
         yield text
 
 
-def _learned_rule(rule: LearnedRule) -> str:
-    choosing = "choosing each patient's arm by their covariates, as the trial learned to,"
+def _learned_rule(rule: LearnedRule, design: Design) -> str:
+    learned = f"learned to from {quoted(outcome_name(rule.chosen_by, design))}" if rule.chosen_by else "learned to"
+    choosing = f"choosing each patient's arm by their covariates, as the trial {learned},"
+    judged = " in the primary outcome" if rule.chosen_by else ""
     if rule.personalising_helps:
-        return f"On these data, and outside the plan, {choosing} does better than giving everyone any one arm."
-    return f"It has not been shown that {choosing} improves on giving everyone the best single arm."
+        return f"On these data, and outside the plan, {choosing} does better than giving everyone any one arm{judged}."
+    return f"It has not been shown that {choosing} improves on giving everyone the best single arm{judged}."
 
 
 def _event(design: Design) -> str:
@@ -72,7 +81,8 @@ def _event(design: Design) -> str:
 
 
 def _enrolment(report: Report, design: Design) -> str:
-    counts = f"Of {report.enrolled:,} patients enrolled, {report.responded:,} have a response"
+    response = "a response for the primary outcome" if design.outcomes else "a response"
+    counts = f"Of {report.enrolled:,} patients enrolled, {report.responded:,} have {response}"
     if design.response.kind.information_unit == "events":
         events = sum(arm.events or 0 for arm in report.arms)
         counts += f", and {events:,.0f} have had {_event(design)}"

@@ -29,7 +29,8 @@ def allocation_history(snapshot: Snapshot) -> AllocationHistory:
     return AllocationHistory.of(
         rule=design.allocation.rule,
         adaptive=design.adapts,
-        settings=_disclosed(design.allocation.model_dump(exclude={"rule"}), snapshot),
+        outcome=design.allocation.outcome,
+        settings=_disclosed(design.allocation.model_dump(exclude={"rule", "outcome"}), snapshot),
         steering_covariates=steering_covariates(snapshot),
         burn_in=design.burn_in if design.adapts else None,
         adapted_after=int(by_the_rule[0]) if design.adapts and len(by_the_rule) else None,

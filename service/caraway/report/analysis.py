@@ -66,13 +66,13 @@ class Analysis:
         counted = snapshot.counted()
         evidence = self.design.evidence(counted, fit if counted is self.cohort else None, snapshot.fit, version)
         self.evidence = evidence.about(questions_of(self.compared))
-        #: The model that allocates, with its `samples`, `fit` and `covariance`. The evidence's may have more terms.
+        #: The model that allocates, with its `fit` and `covariance`. The evidence's may have more terms.
         self.model = snapshot.design.model
         #: With the outcome that steers.
         self.steering = snapshot.holding(self.design.allocation.outcome)
         shares_its_fit = evidence.model is self.model and evidence.cohort is self.steering
         allocating = evidence.fitted if shares_its_fit else Fitted(self.model, self.steering, fit, snapshot.fit)
-        self.samples = allocating.samples
+        self.allocating = allocating
         self.fit = allocating.fit
         self.covariance = allocating.covariance
         self.enrolled = np.bincount(self.cohort.arm[0], minlength=self.model.arms)
@@ -88,6 +88,26 @@ class Analysis:
         evidence = self.design.evidence(self.snapshot.counted(name), version=type(self.evidence), outcome=name)
         other.evidence = evidence.about(questions_of(self.compared))
         return other
+
+    @property
+    def steers(self) -> bool:
+        """Whether allocation follows this outcome, as far as it follows any."""
+        return self.outcome == self.design.allocation.outcome
+
+    @property
+    def fitted(self) -> Fitted:
+        """This outcome's model, as a report gives it: the one that allocates if it steers, or else the evidence's."""
+        return self.allocating if self.steers else self.evidence.fitted
+
+    @property
+    def terms(self) -> list[str]:
+        """Of `fitted`."""
+        return self.design.steering_terms if self.steers else self.design.terms
+
+    @property
+    def waits(self) -> bool:
+        """Whether comparisons count less of this outcome than is on record, until time has passed."""
+        return bool(self.response.window_days or self.response.visit_gap_days)
 
     @property
     def direction(self) -> int:

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from caraway.report.analysis import Analysis
 from caraway.report.schema import Flow
-from caraway.report.snapshot import Snapshot
 
 
-def flow(snapshot: Snapshot) -> list[Flow]:
+def flow(analysis: Analysis) -> list[Flow]:
+    snapshot = analysis.snapshot
+    is_analysed = analysis.evidence.cohort.responded
     everyone = snapshot.whole or snapshot
     arm = everyone.cohort.arm[0]
     responded = everyone.cohort.responded[0]
@@ -21,8 +23,10 @@ def flow(snapshot: Snapshot) -> list[Flow]:
         "withdrawn": arm[withdrawn],
         "withdrawn_without_response": arm[withdrawn[~responded[withdrawn]]],
         "responded": arm[responded],
-        "analysed": snapshot.cohort.arm[snapshot.cohort.responded],
+        "analysed": snapshot.cohort.arm[is_analysed],
     }
+    if analysis.waits:
+        counted["unsettled"] = snapshot.cohort.arm[snapshot.cohort.responded & ~is_analysed]
     counts = {field: np.bincount(their_arms, minlength=arms).tolist() for field, their_arms in counted.items()}
     return [
         Flow(arm=name, **{field: values[k] for field, values in counts.items()})

@@ -1,5 +1,7 @@
 """The learned rule: what the trial would now give to whom, and what choosing so has gained."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from caraway.design import Design
@@ -9,9 +11,10 @@ from caraway.report.rule_groups import rule_groups
 from caraway.report.schema import LearnedRule, RuleGain, RuleGroup
 from caraway.report.snapshot import Snapshot
 from caraway.stats.allocation.rules.base import eligible
-from caraway.stats.cohort import NO_SUBGROUP
-from caraway.stats.inference.learned import LEAST_SCORED, best_arms, gains, refitted_predictors
+from caraway.stats.cohort import NO_SUBGROUP, Cohort
+from caraway.stats.inference.learned import LEAST_SCORED, TIED, best_arms, gains, refitted_predictors
 from caraway.stats.linalg import Array
+from caraway.stats.models.model import Model
 
 TOO_FEW = (
     "Too few patients have responded since there was a fit to choose by. The first patients only start the fit, those "
@@ -29,11 +32,19 @@ def learned_rule(analysis: Analysis) -> tuple[LearnedRule | None, str | None]:
     if not analysis.n:
         return None, TOO_FEW
 
-    cohort = analysis.cohort
-    eta = analysis.snapshot.past_fits.predictors(design, cohort.x[0])
-    refitted, by_refits = _refitted(analysis)
-    eta[refitted] = by_refits
-    predicted = _means(analysis, eta)
+    # A later correction may follow from the response, so not even a sensitivity analysis uses it here.
+    snapshot = replace(analysis.snapshot, corrected=False)
+    steering = design.allocation.outcome
+    cohort = snapshot.counted()
+    eta = snapshot.past_fits.predictors(design, cohort.x[0])
+    lacks_fit, turn = (column[snapshot.past_fits.kept] for column in _turns(snapshot.whole or snapshot))
+    refitted = np.flatnonzero(lacks_fit)
+    if len(refitted):
+        guide = snapshot.counted(steering) if steering else cohort
+        eta[refitted] = _refits(analysis.model, guide, turn, turn[refitted].max())[refitted]
+    predicted = _means(analysis.model, eta)
+    if steering:
+        predicted = _of_the_primary(design, cohort, turn, _direction(design) * predicted)
     found = gains(cohort, predicted[:, None], design.direction, design.response.kind.extra_field == "exposure")
     if np.isnan(found.estimate).all():
         return None, TOO_FEW
@@ -52,6 +63,7 @@ def learned_rule(analysis: Analysis) -> tuple[LearnedRule | None, str | None]:
         for k, arm in enumerate(design.arms)
     ]
     rule = LearnedRule.of(
+        chosen_by=steering,
         patients=found.patients[0],
         refitted=np.count_nonzero(found.included[:, 0, refitted].any(axis=0)),
         gains=over_each_arm,
@@ -71,21 +83,30 @@ def _obstacle(design: Design) -> str | None:
     return None
 
 
-def _refitted(analysis: Analysis) -> tuple[Array, Array]:
-    """The patients (m,) who were randomised with no fit, past any burn-in, and their η (m, K) from refits."""
-    snapshot = analysis.snapshot
-    lacks_fit, turn = (column[snapshot.past_fits.kept] for column in _turns(snapshot.whole or snapshot))
-    patients = np.flatnonzero(lacks_fit)
-    if not len(patients):
-        return patients, np.empty((0, analysis.model.arms))
-    needed = np.flatnonzero(turn <= turn[patients].max())
-    order = needed[turn[needed].argsort()]
-    cohort = analysis.cohort
-    if snapshot.past_fits.as_randomised:
-        # A later correction may follow from the response.
-        cohort = cohort.copy()
-        cohort.x[0] = snapshot.past_fits.terms(analysis.design, cohort.x[0])
-    return patients, refitted_predictors(analysis.model, cohort, order)[0, patients]
+def _direction(design: Design) -> int:
+    """Of the outcome that steers."""
+    return 1 if design.steering_outcome.better == "higher" else -1
+
+
+def _refits(model: Model, cohort: Cohort, turn: Array, last_turn: int) -> Array:
+    """η (n, K) of the patients up to that turn, each from a fit to some whose turn came before theirs."""
+    needed = np.flatnonzero(turn <= last_turn)
+    return refitted_predictors(model, cohort, needed[turn[needed].argsort()])[0]
+
+
+def _of_the_primary(design: Design, cohort: Cohort, turn: Array, benefit: Array) -> Array:
+    """A working model (K, n) of the primary outcome, whose best arm is that of the steering one's `benefit` (K, n).
+
+    Any that uses only earlier patients leaves the gains valid. This one gives every arm the mean of the refits'
+    predictions, and the chosen arm just enough more to break the tie.
+    """
+    model = design.adjusting_model()
+    by_arm = _means(model, _refits(model, cohort, turn, turn.max()))
+    is_known = np.isfinite(by_arm)
+    expected = np.where(is_known, by_arm, 0.0).sum(axis=0) / is_known.sum(axis=0)
+    choice = best_arms(benefit, cohort.chance[0].T > 0)
+    edge = design.direction * 1000 * TIED * (1 + np.abs(expected))
+    return np.where(choice.any(axis=0), expected + edge * (choice > 0), np.nan)
 
 
 def _turns(snapshot: Snapshot) -> tuple[Array, Array]:
@@ -105,23 +126,23 @@ def _turns(snapshot: Snapshot) -> tuple[Array, Array]:
     return lacks_fit, turn
 
 
-def _means(analysis: Analysis, eta: Array) -> Array:
+def _means(model: Model, eta: Array) -> Array:
     """(K, n) from predictors (n, K)."""
     by_arm = np.ascontiguousarray(eta.T)
-    return np.where(np.isnan(by_arm), np.nan, analysis.model.family.link.mean(by_arm))
+    return np.where(np.isnan(by_arm), np.nan, model.family.link.mean(by_arm))
 
 
 def _present_rule(analysis: Analysis) -> list[RuleGroup]:
     """By the latest fit, among the arms that are still open, for the enrolled patients that it can choose for."""
     design = analysis.design
     cohort = analysis.cohort
-    predicted = _means(analysis, analysis.model.predictors(analysis.fit, cohort.x)[0])
+    predicted = _means(analysis.model, analysis.model.predictors(analysis.fit, cohort.x)[0])
     is_eligible = eligible(cohort.barred[0], np.arange(len(design.arms))).T
     groups = []
     for subgroup, members in _told_apart(analysis).items():
         goes_on = np.array([not analysis.snapshot.is_stopped(arm, subgroup) for arm in design.arms])
         is_open = is_eligible.take(members, axis=1) & goes_on[:, None]
-        choice = best_arms(design.direction * predicted.take(members, axis=1), is_open)
+        choice = best_arms(_direction(design) * predicted.take(members, axis=1), is_open)
         has_choice = choice.any(axis=0)
         if has_choice.any():
             patients = members[has_choice]

@@ -23,6 +23,9 @@ class ArmReport(Part):
     outstanding: int
     events: Number
     """Responses of 1, counts or uncensored times; null for the other families."""
+    counted: int | None = Field(None, exclude_if=absent)
+    counted_events: Number = Field(None, exclude_if=absent)
+    """With `counted`, under a window or a visit gap: the responses and the events that comparisons count so far."""
     standardised_mean: Number
     """The fitted mean on this arm, averaged over all enrolled patients."""
     estimator: Literal["mle", "firth"] | None
@@ -35,7 +38,15 @@ class ArmReport(Part):
     arm_scaled_variance: Matrix
     """(N_k/n) V̂_k, of Remark 3.1."""
     gradient: Matrix
-    """Ĝ_k of Remark 3.2(b), K × d."""
+    """Ĝ_k of Remark 3.2(b), K × d. Null for the primary outcome's model where another outcome steers."""
+
+    @property
+    def responses_compared(self) -> int:
+        return self.responded if self.counted is None else self.counted
+
+    @property
+    def events_compared(self) -> float | None:
+        return self.events if self.counted is None else self.counted_events
 
 
 class AllocationReport(Part):
@@ -79,6 +90,8 @@ class AllocationHistory(Part):
 
     rule: str
     adaptive: bool
+    outcome: str | None = Field(None, exclude_if=absent)
+    """The further outcome that steers. Left out where the primary one does."""
     settings: dict[str, Any]
     """As they now stand, with an adaptive rule's `floor` and `update_every`."""
     steering_covariates: list[str]
@@ -188,6 +201,47 @@ class SubgroupReport(Part):
     """As the report's own."""
 
 
+class OutcomeArm(Part):
+    arm: str
+    enrolled: int
+    responded: int
+    events: Number
+    """Responses of 1, counts or uncensored times; null for the other families."""
+    counted: int
+    counted_events: Number
+    """With `counted`, what comparisons count: all that is on record, but for a window or a visit gap."""
+
+
+class OutcomeInSubgroup(Part):
+    name: str
+    arms: list[OutcomeArm]
+    comparisons: list[AnyComparison]
+
+
+class SteeringModel(Part):
+    """The model that allocates, which the report's `allocation` and its targets follow."""
+
+    terms: list[str]
+    arms: list[ArmReport]
+    joint_variance: Matrix
+
+
+class OutcomeReport(Part):
+    """A further outcome. The plan's error control does not reach it, so no p-value is adjusted."""
+
+    name: str
+    harm: bool
+    steers: bool
+    measure: str
+    responded: int
+    arms: list[OutcomeArm]
+    comparisons: list[AnyComparison]
+    """Design-based, and of the same pairs as the report's own."""
+    subgroups: list[OutcomeInSubgroup] | None = Field(None, exclude_if=absent)
+    model: SteeringModel | None = Field(None, exclude_if=absent)
+    """Only for the outcome that steers."""
+
+
 class RankedArm(Part):
     arm: str
     mean: Number
@@ -292,8 +346,10 @@ class RuleGroup(Part):
 class LearnedRule(Part):
     """Giving each patient the open arm that the fit in use before their draw thought best."""
 
+    chosen_by: str | None = Field(None, exclude_if=absent)
+    """The further outcome whose model chose, if one steers. The gains are always in the primary outcome."""
     patients: int
-    """Those for whom a fit chose, and who have a response."""
+    """Those for whom a fit chose, and who have a response that has settled."""
     refitted: int = 0
     """Those of them who were imported, or whose rule uses no fit. A fit to earlier patients was made for them now."""
     gains: list[RuleGain]
@@ -314,8 +370,10 @@ class Flow(Part):
     withdrawn: int
     withdrawn_without_response: int
     responded: int
+    unsettled: int | None = Field(None, exclude_if=absent)
+    """Under a window or a visit gap: those with a response that no comparison counts yet."""
     analysed: int
-    """Those with a response, less any that `exclude` leaves out."""
+    """Those with a response, less the unsettled and any that `exclude` leaves out."""
 
 
 class ReportWarning(Part):
@@ -332,12 +390,16 @@ class Report(Part):
     """Where an outcome has a window or a visit gap: the time from which they are reckoned."""
     covariates: Literal["corrected"] | None = Field(None, exclude_if=absent)
     """Left out where the comparisons and strata go by the covariates as randomised."""
+    corrected_patients: int | None = Field(None, exclude_if=absent)
+    """How many have had a covariate corrected or filled in since they were randomised, if any have."""
+    only_settled_since: list[int] | None = Field(None, exclude_if=absent)
+    """The latest looks, by number, whose own data are unchanged, although more may have settled since."""
     design_version: int
     enrolled: int
     responded: int
     outstanding: int
     terms: list[str]
-    """Of the model that allocates, which `arms` and `allocation` describe."""
+    """Of the primary outcome's model, which `arms` describes. It allocates, unless one of `outcomes` steers."""
     arms: list[ArmReport]
     joint_variance: Matrix
     """With common slopes, n times the covariance of all arms' coefficients in turn, Kd × Kd. Otherwise null."""
@@ -354,6 +416,8 @@ class Report(Part):
     """Each later arm against the control, or with no control every pair. Once the control is dropped, the other arms'
     pairs follow, outside the plan. Only a report that a look froze under version 0.1.0 lacks them."""
     subgroups: list[SubgroupReport] | None = Field(None, exclude_if=absent)
+    outcomes: list[OutcomeReport] | None = Field(None, exclude_if=absent)
+    """The further outcomes, in the design's order."""
     ranking: list[RankedArm] | None = Field(None, exclude_if=absent)
     """In the design's order."""
     learned_rule: LearnedRule | None = None

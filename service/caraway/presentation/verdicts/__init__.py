@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from caraway.design import Design
 from caraway.presentation.monitoring import planned_size_name
-from caraway.presentation.verdicts import by_arm, by_pair, by_subgroup, figures
+from caraway.presentation.verdicts import by_arm, by_pair, by_subgroup, cautions, figures
 from caraway.report.verdict import TrialVerdict, VerdictBasis
 
 
@@ -12,10 +12,8 @@ def verdict_sentences(verdict: TrialVerdict, design: Design) -> Iterator[str]:
     """Each is a paragraph, and the first answers the trial's question."""
     if verdict.basis is not VerdictBasis.NO_RESPONSES:
         yield from _conclusions(verdict, design)
-    if verdict.deviations:
-        noun = "Looks" if len(verdict.deviations) > 1 else "Look"
-        numbers = ", ".join(str(look.number) for look in verdict.deviations)
-        yield f"{noun} {numbers} departed from the monitoring plan, so the verdict may not keep its error rate."
+    yield from cautions.short_follow_up(verdict, design)
+    yield from cautions.deviations(verdict, design)
     yield from figures.stopping_sentences(verdict, design)
 
 

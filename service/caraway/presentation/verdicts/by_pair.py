@@ -13,6 +13,7 @@ from caraway.presentation.verdicts.phrases import (
     have,
     look_name,
     pair_name,
+    standing,
     without_repeats,
 )
 from caraway.report.look_schema import Look
@@ -35,7 +36,7 @@ def conclusions(verdict: TrialVerdict, design: Design) -> str:
 
 
 def _without_looks(verdict: TrialVerdict, pairs: Sequence[ArmVerdict], design: Design) -> Iterator[str]:
-    found = [_standing(extreme, design) for extreme in verdict.extremes]
+    found = [standing(extreme, design) for extreme in verdict.extremes]
     found += _findings(pairs, verdict, design)
     if not found:
         shown = "yet shown" if verdict.basis is VerdictBasis.ANYTIME_INTERVALS else "shown"
@@ -58,16 +59,12 @@ def _look_sentences(
     yield from _uncrossed(verdict, _still_open(verdict, pairs), looks[-1], design)
 
 
-def _standing(extreme: Extreme, design: Design) -> str:
-    return f"{extreme.arm} is the {'best' if extreme.is_best else 'worst'} of the {len(design.arms)} arms"
-
-
 def _extreme(extreme: Extreme, design: Design) -> Iterator[str]:
     if extreme.look is None:
-        yield f"Taking the looks together, {_standing(extreme, design)}."
+        yield f"Taking the looks together, {standing(extreme, design)}."
         return
     way = "better" if extreme.is_best else "worse"
-    yield f"{at_look(extreme.look)}, {_standing(extreme, design)}: it was shown to be {way} than every other."
+    yield f"{at_look(extreme.look)}, {standing(extreme, design)}: it was shown to be {way} than every other."
     if extreme.unconfirmed_at:
         yield (
             f"{at_look(extreme.unconfirmed_at)}, that was not repeated. By the plan the finding at look "

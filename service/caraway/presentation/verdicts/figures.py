@@ -33,6 +33,10 @@ def changes(trial: TrialVerdict, design: Design, subgroup: str | None = None) ->
     for since in dict.fromkeys(look_name(change.since) for change in changed):
         if trial.excludes_patients:
             yield f"This report leaves out some patients, so its data are not those of {since}."
+        elif trial.corrects_covariates:
+            yield f"This report uses the corrected covariates, so its data are not those of {since}."
+        elif all(change.has_only_settled for change in changed if look_name(change.since) == since):
+            yield f"More responses have settled since {since}."
         else:
             yield f"The data have changed since {since}."
         for change in changed:

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from caraway.design import Design
 from caraway.presentation.monitoring import margin_text
 from caraway.presentation.text import joined, percent
+from caraway.presentation.times import up_to
 from caraway.report.look_schema import Look
-from caraway.report.verdict import ArmVerdict, Conclusion, VerdictBasis
+from caraway.report.verdict import ArmVerdict, Conclusion, Extreme, VerdictBasis
 
 FINDINGS = {
     Conclusion.BETTER: "{arm} is better than {versus}",
@@ -27,10 +28,16 @@ WITHOUT_LOOKS = {
 
 def finding(verdict: ArmVerdict, design: Design) -> str:
     """Of a significant result."""
+    reach = up_to(verdict.holds_to, design.response)
     if not design.has_control or verdict.versus != design.arms[0]:
-        return _between_equals(verdict)
+        return _between_equals(verdict) + reach
     margin = f", within a margin of {margin_text(design)}" if design.monitoring.margin else ""
-    return FINDINGS[verdict.conclusion].format(arm=verdict.arm, versus=verdict.versus) + margin
+    return FINDINGS[verdict.conclusion].format(arm=verdict.arm, versus=verdict.versus) + reach + margin
+
+
+def standing(extreme: Extreme, design: Design) -> str:
+    rank = "best" if extreme.is_best else "worst"
+    return f"{extreme.arm} is the {rank} of the {len(design.arms)} arms{up_to(extreme.holds_to, design.response)}"
 
 
 def _between_equals(verdict: ArmVerdict) -> str:

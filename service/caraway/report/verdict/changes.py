@@ -14,6 +14,10 @@ def changed_data(verdict: ArmVerdict, report: Report, design: Design) -> Changed
     latest = verdict.later_look or verdict.look
     if latest is None or not _is_settled(verdict, latest):
         return None
+    if latest.number in (report.only_settled_since or ()):
+        # Time passes without anything having changed. It is news only if the finding no longer holds.
+        settled = ChangedData(verdict, latest, nominal_conclusion(verdict, design), has_only_settled=True)
+        return settled if settled.undermines and not has_same_data(verdict, latest, report, design) else None
     is_same = has_same_data(verdict, latest, report, design)
     change = ChangedData(verdict, latest, nominal_conclusion(verdict, design), is_certain=is_same is not None)
     if is_same is None:
@@ -48,8 +52,8 @@ def has_same_data(verdict: ArmVerdict, look: Look, report: Report, design: Desig
 
 def _information(report: Report, design: Design) -> int:
     if design.response.kind.information_unit == "events":
-        return round(sum(arm.events or 0 for arm in report.arms))
-    return report.responded
+        return round(sum(arm.events_compared or 0 for arm in report.arms))
+    return sum(arm.responses_compared for arm in report.arms)
 
 
 def _is_same(then: float | None, now: float | None) -> bool:

@@ -28,6 +28,7 @@ def _at_a_look(
         if arm is not None:
             latest = looks[-1]
             is_same = all(has_same_data(verdict, latest, report, design) for verdict in pairs if arm in verdict.pair)
+            is_same = is_same or latest.number in (report.only_settled_since or ())
             return Extreme(
                 arm=arm,
                 is_best=is_best,

@@ -94,6 +94,8 @@ class ArmVerdict:
     is_confirmed: bool = False
     #: With no crossing: the first look that found it futile, if one did.
     futile_at: Look | None = None
+    #: For censored times: how far the finding holds, if follow-up had not reached the design's horizon.
+    holds_to: float | None = None
 
     @property
     def arm(self) -> str:
@@ -148,6 +150,8 @@ class Extreme:
     unconfirmed_at: Look | None = None
     #: The latest look, if the arm's data are no longer those that it had.
     changed_since: Look | None = None
+    #: As that of an arm's verdict.
+    holds_to: float | None = None
 
     def implies(self, pair: ArmVerdict) -> bool:
         order = pair.better_and_worse
@@ -164,6 +168,8 @@ class ChangedData:
     nominal: Conclusion
     #: False where a change cannot be seen, and all that is known is that the present data undermine the finding.
     is_certain: bool = True
+    #: Whether the look's own data are as they were, and only more responses have settled.
+    has_only_settled: bool = False
 
     @property
     def undermines(self) -> bool:
@@ -202,6 +208,17 @@ class HeterogeneityVerdict:
 
 
 @dataclass(frozen=True)
+class Departure:
+    """Where looks departed from the plan: what was found without them, and what rests on them."""
+
+    #: The looks that kept to the plan, came before any of their series that did not, and found something.
+    sound: list[Look]
+    #: But for those that follow from an arm's being the best or the worst.
+    doubted: list[ArmVerdict]
+    doubted_extremes: list[Extreme]
+
+
+@dataclass(frozen=True)
 class TrialVerdict:
     basis: VerdictBasis
     is_final: bool
@@ -211,11 +228,14 @@ class TrialVerdict:
     series: list[SeriesVerdict]
     #: The looks that departed from the plan, which put the error rate in doubt.
     deviations: list[Look]
+    departure: Departure
     stopping_estimates: list[StoppingEstimate]
     heterogeneity: HeterogeneityVerdict | None
     changed: list[ChangedData]
     #: Whether the report is a sensitivity analysis, without some of the patients whom the looks had.
     excludes_patients: bool
+    #: Whether it is one with the covariates as corrected, where the looks had them as randomised.
+    corrects_covariates: bool
     #: The arms that get no more patients. The control may be one.
     dropped: list[str]
     #: Under a one-sided plan, whose looks cannot find harm: where an arm is nominally worse than the control.

@@ -10,6 +10,7 @@ from caraway.report.look_schema import Look
 from caraway.report.schema import Comparison, Report, SubgroupReport
 from caraway.report.verdict import from_data, from_looks
 from caraway.report.verdict.changes import changed_data
+from caraway.report.verdict.departures import departure
 from caraway.report.verdict.extremes import extremes
 from caraway.report.verdict.findings import (
     ArmVerdict,
@@ -21,6 +22,7 @@ from caraway.report.verdict.findings import (
     TrialVerdict,
     VerdictBasis,
 )
+from caraway.report.verdict.follow_up import extreme_within_follow_up, within_follow_up
 
 
 def reach_verdict(report: Report, design: Design, looks: Sequence[Look]) -> TrialVerdict:
@@ -29,6 +31,10 @@ def reach_verdict(report: Report, design: Design, looks: Sequence[Look]) -> Tria
         raise ValueError("The verdict is of the plan's own hypotheses, so it needs the report without `versus`.")
     basis = _basis(report, design, looks)
     arms = [_judged(verdict, basis, design, looks) for verdict in _of_the_plan(report, design)]
+    arms = [within_follow_up(verdict, design, looks) for verdict in arms]
+    best_and_worst = [
+        extreme_within_follow_up(extreme, arms, design, looks) for extreme in extremes(arms, report, design, looks)
+    ]
     subgroups = report.subgroups or ()
     return TrialVerdict(
         basis=basis,
@@ -36,15 +42,17 @@ def reach_verdict(report: Report, design: Design, looks: Sequence[Look]) -> Tria
         arms=arms,
         series=from_looks.series_verdicts(arms, looks) if basis is VerdictBasis.LOOKS else [],
         deviations=[look for look in looks if look.deviation],
+        departure=departure(arms, best_and_worst, looks),
         stopping_estimates=list(from_looks.stopping_estimates(arms, looks)),
         heterogeneity=_heterogeneity(report, design),
         changed=[change for verdict in arms if (change := changed_data(verdict, report, design))],
         excludes_patients=sum(arm.randomised for arm in report.flow or ()) > report.enrolled,
+        corrects_covariates=bool(report.covariates and report.corrected_patients),
         dropped=report.dropped_arms,
         seem_harmful=[verdict for verdict in arms if from_data.seems_harmful(verdict, design)],
         subgroups=[_subgroup_verdict(subgroup, arms) for subgroup in subgroups],
         in_no_subgroup=report.enrolled - sum(subgroup.patients for subgroup in subgroups) if subgroups else 0,
-        extremes=list(extremes(arms, report, design, looks)),
+        extremes=best_and_worst,
         outside_the_plan=list(_outside_the_plan(report, design)),
     )
 
@@ -113,7 +121,7 @@ def _thresholds(design: Design, hypothesis: Hypothesis) -> Thresholds:
 def _undecided(
     comparison: Comparison, subgroup: SubgroupReport | None, thresholds: Thresholds, report: Report
 ) -> ArmVerdict:
-    counts = subgroup.responded if subgroup else [arm.responded for arm in report.arms]
+    counts = subgroup.responded if subgroup else [arm.responses_compared for arm in report.arms]
     responses = {arm.name: count for arm, count in zip(report.arms, counts, strict=True)}
     closures = _closures(report)
     return ArmVerdict(

@@ -6,6 +6,7 @@ from scipy import special
 from caraway.design import Continuous
 from caraway.design.fields import listing
 from caraway.report.analysis import Analysis
+from caraway.report.arms import arm_events, arm_responses
 from caraway.report.schema import ArmReport, Comparison, OverallEffect, SurvivalComparison
 from caraway.report.warnings.trial import Warnings
 from caraway.stats.cohort import Question
@@ -22,16 +23,25 @@ DISAGREEMENT = 1.5
 
 
 def about_fits(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
-    for arm in arms:
-        yield from _about_one_fit(arm)
-    if analysis.design.response.kind.extra_field == "exposure":
+    in_the_fit = arm_responses(analysis, analysis.fitted.cohort)
+    for arm, responses in zip(arms, in_the_fit, strict=True):
+        yield from _about_one_fit(arm, responses)
+    if analysis.response.kind.extra_field == "exposure":
         yield from _overdispersion(analysis)
 
 
-def _about_one_fit(arm: ArmReport) -> Warnings:
+def about_steering(analysis: Analysis, arms: list[ArmReport]) -> Warnings:
+    """Of a further outcome that steers. They have a code of their own, as the others are read as the primary's."""
+    name = analysis.response.label or analysis.outcome
+    for _, message in about_fits(analysis, arms):
+        yield "steering_model", f"Of the outcome that steers, “{name}”: {message}"
+
+
+def _about_one_fit(arm: ArmReport, responses: int) -> Warnings:
     unidentified = [coefficient.term for coefficient in arm.coefficients if coefficient.estimate is None]
-    if not arm.responded:
-        yield "no_responses", f"Arm {arm.name} has no responses, so nothing is estimated for it yet."
+    if not responses:
+        lacking = "settled responses" if arm.responded else "responses"
+        yield "no_responses", f"Arm {arm.name} has no {lacking}, so nothing is estimated for it yet."
     elif arm.estimator is None:
         yield "no_fit", f"The model of arm {arm.name} could not be fitted. Check its data for extreme values."
     elif unidentified:
@@ -54,13 +64,14 @@ def _about_one_fit(arm: ArmReport) -> Warnings:
 
 def _overdispersion(analysis: Analysis) -> Warnings:
     """Pearson's χ² = Σ (y − μ̂)²/V(μ̂) of each fit, against its responses less its rank."""
-    samples = analysis.samples
-    model = analysis.model
+    samples = analysis.fitted.samples
+    model = analysis.fitted.model
+    fit = analysis.fitted.fit
     rows = samples.rows()
-    eta = samples.predictors(analysis.fit)
+    eta = samples.predictors(fit)
     chi_square = rows.total(model.family.pearson(eta, rows.y, rows.extra))
     freedom = rows.count - rows.rank
-    testable = (freedom > 0) & (analysis.fit.estimator[0] > 0)
+    testable = (freedom > 0) & (fit.estimator[0] > 0)
     large = chi_square > OVERDISPERSED * freedom
     significant = special.chdtrc(freedom, chi_square) < LEVEL
     effect = "The sandwich variance allows for it." if model.sandwich else "The model's standard errors are too small."
@@ -181,19 +192,16 @@ def _disagreement(analysis: Analysis, question: Question, effect: OverallEffect,
 
 
 def _few_events(analysis: Analysis) -> Warnings:
-    cohort = analysis.evidence.cohort
-    events = analysis.evidence.model.family.events(cohort.y, cohort.extra)
+    responses = arm_responses(analysis, analysis.evidence.cohort)
+    events = arm_events(analysis, analysis.evidence.cohort)
     if events is None:
         return
-    arms = len(analysis.design.arms)
-    events = cohort.by_arm(events * cohort.responded, arms)[0]
-    responded = cohort.by_arm(cohort.responded, arms)[0]
     counted = "events"
     if analysis.design.response.kind.is_proportion:
-        events = np.minimum(events, responded - events)
+        events = np.minimum(events, responses - events)
         counted = "patients with the rarer response"
     # An arm with no responses has a warning of its own.
-    events = np.where(responded, events, np.inf)
+    events = np.where(responses, events, np.inf)
     if events.min() < FEW_EVENTS:
         message = (
             f"Arm {analysis.design.arms[events.argmin()]} has {events.min():.0f} {counted}. Below {FEW_EVENTS}, "

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from caraway.access.roles import Permission
-from caraway.design.fields import Level, Strict
+from caraway.design.fields import Level, Strict, absent
 from caraway.design.trial import MAX_ARMS
 from caraway.formats.nullable import Matrix
 from caraway.formats.views import View
@@ -34,7 +34,9 @@ class Probabilities(View):
     sigma: Matrix
     """Remark 3.2(d)."""
     predictions: list[ArmPrediction]
-    """Each arm's mean for such a patient, at the latest fit. They hold only if the model is right."""
+    """Each arm's mean of the primary outcome for such a patient. They hold only if its model is right."""
+    steering_predictions: list[ArmPrediction] | None = Field(None, exclude_if=absent)
+    """Where a further outcome steers, the same of that one. `target` follows from these."""
 
 
 def probabilities(context: Context, query: ReportQuery) -> Probabilities:
@@ -53,6 +55,7 @@ def probabilities(context: Context, query: ReportQuery) -> Probabilities:
     barred = np.array([design.barred(barred_arms)])
     analysis = Analysis(snapshot)
     target, sigma = at_covariates(analysis, x, levels, barred)
+    steering = design.allocation.outcome
     context.record_read("probabilities", ledger_position=snapshot.position)
     return Probabilities.model_validate(
         {
@@ -61,5 +64,6 @@ def probabilities(context: Context, query: ReportQuery) -> Probabilities:
             "target": dict(zip(design.arms, target, strict=True)) if np.isfinite(target).all() else None,
             "sigma": sigma,
             "predictions": predictions(analysis, x),
+            "steering_predictions": predictions(analysis.of_outcome(steering), x) if steering else None,
         }
     )
