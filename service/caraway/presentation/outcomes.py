@@ -149,7 +149,8 @@ def _signal(signal: HarmSignal, design: Design) -> str:
             signal.comparison.arm: signal.comparison.mean,
             signal.comparison.versus: signal.comparison.control_mean,
         }
-        figures = [scale.mean(means[arm.arm]) for arm in arms]
+        unit = "" if response.kind.is_proportion else scale.unit
+        figures = [scale.mean(means[arm.arm]) + unit for arm in arms]
         figures[0] = f"{scale.short} {figures[0]}"
     p_value = signal.comparison.p_value
     test = "" if p_value is None else f"; nominal {p_statement(p_value)}"
