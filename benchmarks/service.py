@@ -3,9 +3,11 @@
 Needs CARAWAY_TEST_DATA and CARAWAY_TEST_POSTGRES_URL, as the tests do, and Linux, for the memory figures.
 """
 
+import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -284,6 +286,54 @@ def kits():
     return table(["Database", "No kits", "20,000 kits", "Ratio", "Listing, shipping and receiving"], rows)
 
 
+def cpu_seconds(server):
+    """What the server's processes have used so far. Other work on the machine does not count toward it."""
+    ticks = 0
+    for pid in (server.process.pid, *server.workers()):
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        ticks += int(fields[11]) + int(fields[12])
+    return ticks / os.sysconf("SC_CLK_TCK")
+
+
+def cpu_for_each(server, works, blocks=30, size=40):
+    """Blocks of each work in turn, as the kernel counts in hundredths of a second. The first ones warm up."""
+    used = np.zeros((blocks + 1, len(works)))
+    for block, (place, work) in product(range(blocks + 1), enumerate(works)):
+        start = cpu_seconds(server)
+        for turn in range(block * size, (block + 1) * size):
+            work(turn)
+        used[block, place] = cpu_seconds(server) - start
+    return used[1:].mean(axis=0) / size
+
+
+def outcomes():
+    """Each further outcome is a copy of the response, on record for 2,000 patients. The first of them steers."""
+    names = [f"outcome{number}" for number in range(8)]
+    further = [{**ORDINARY["response"], "name": name, "due_days": 30} for name in names]
+    frame = ist(3300).copy()
+    frame.loc[2000:, RESPONSE] = pd.NA
+    rows = []
+    for database in DATABASES:
+        with serving(database) as server:
+            load(server, "one", frame)
+            design = {**ORDINARY, "outcomes": further, "allocation": {"outcome": names[0]}}
+            load(server, "eight", frame.assign(**dict.fromkeys(names, frame[RESPONSE])), design)
+            assert all(counts["responded"] > 1900 for counts in ok(server.api.get("progress"))["outcomes"])
+            line = Line(server)
+
+            def respond(outcome, turn, line=line):
+                body = {"patient": str(2001 + turn), "value": turn % 2, "outcome": outcome}
+                line.call("/v1/trials/eight/responses", body)
+
+            works = [lambda _, trial=trial, line=line: line.enrol(trial) for trial in ("one", "eight")]
+            one, eight = cpu_for_each(server, works)
+            steering, other = cpu_for_each(server, [partial(respond, name) for name in names[:2]], blocks=15)
+        enrolments = [f"{1e3 * one:.2f} ms", f"{1e3 * eight:.2f} ms", f"{eight / one:.2f}×"]
+        rows.append([database, *enrolments, f"{1e3 * steering:.2f} ms", f"{1e3 * other:.2f} ms"])
+    header = ["Enrolment, one outcome", "With eight more", "Ratio", "A response that steers", "One that does not"]
+    return table(["Database", *header], rows)
+
+
 def spread_of(times):
     return [f"{1e3 * value:.1f}" for value in (np.median(times), np.quantile(times, 0.99), np.max(times))]
 
@@ -338,5 +388,6 @@ def neighbours():
 if __name__ == "__main__":
     threadpool_limits(1)
     publish(
-        "performance.md", [requests, growth, refit, large_trials, restart, mapped, thompson, kits, crowd, neighbours]
+        "performance.md",
+        [requests, growth, refit, large_trials, restart, mapped, thompson, outcomes, kits, crowd, neighbours],
     )

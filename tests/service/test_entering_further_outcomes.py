@@ -4,13 +4,17 @@ import csv
 import io
 import json
 import shutil
+from contextlib import nullcontext
 from unittest import mock
 
 import pytest
 import sqlalchemy as sa
+from typer.testing import CliRunner
 
+from caraway import Client
 from caraway.audit.bundle import Bundle
 from caraway.audit.receipts import read_receipts
+from caraway.cli import trials as commands
 from caraway.ledger.kinds import read_change
 from caraway.stats.allocation import randomiser
 from caraway.store.backup import back_up
@@ -22,6 +26,7 @@ from tests.support.bundles import assert_sound, bundle_of, verdict_on
 from tests.support.clock import clock_off_by, in_days
 from tests.support.console import as_token, words
 from tests.support.forms import forms_on, links_on
+from tests.support.trials import patients
 
 WHY = {"reason": "because"}
 EARLY = {
@@ -284,3 +289,39 @@ def test_a_primary_response_does_not_make_good_a_lost_early_one(tmp_path, signed
         assert (finding.redone, finding.lost) == (["response", "response_correction"], [])
         assert record_of(api, "falls")["response"]["value"] == 2
         assert_sound(api)
+
+
+def test_the_client_and_the_commands_take_an_outcome(trial):
+    client = Client(token=trial.token, retries=0)
+    client._http.request = trial.request
+
+    def command(*arguments):
+        with mock.patch("caraway.cli.trials.connected", lambda url: nullcontext(client)):
+            return CliRunner().invoke(commands.app, arguments)
+
+    client.respond("t", "p", 1)
+    client.respond("t", "p", 2, outcome="falls")
+    assert (
+        client.correct_response("t", "p", 3, "because", outcome="falls")["outcomes"]["falls"]["response"]["value"] == 3
+    )
+    assert command("respond", "t", "p", "some", "--outcome", "pain").exit_code == 0
+    assert client.patients("t", outstanding=True, outcome="pain") == []
+    assert "2 responses are outstanding" in str(command("close", "t", "--reason", "done").exception)
+    with clock_off_by(days=57):
+        late = json.loads(command("overdue", "t", "--json").stdout)["items"]
+        assert "relapse" in command("overdue", "t").stdout
+    assert [(item["outcome"], item["due_on"]) for item in late] == [("early", in_days(56)), ("relapse", in_days(30))]
+
+
+def test_an_export_imports_again_with_every_outcome(api):
+    api.create(BODY, id="first")
+    frame = patients(design(), 120).assign(early=1, relapse=3.5, relapse_event=0, falls=2, falls_exposure=4, pain="bad")
+    ok(api.upload(frame.assign(early_happened_at="2020-02-03")), 201)
+    ok(api.put("patients/p1/response", {"outcome": "falls", "value": None, **WHY}))
+    exported = api.get("export.csv").text
+    before = [patient["outcomes"] for patient in api.items("patients")]
+    api.create(BODY, id="second")
+    ok(api.upload(exported), 201)
+    assert [patient["outcomes"] for patient in api.items("patients")] == before
+    with api.service.database.connect() as connection:
+        assert connection.scalar(sa.text("SELECT count(*) FROM further_responses WHERE trial = 'second'")) == 479
