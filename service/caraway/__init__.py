@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from caraway.client import CarawayError, Client, Report
-    from caraway.simulation.public import plan, simulate
+    from caraway.simulation.public import plan, simulate, tune
 
 __version__ = "0.2.0"
-__all__ = ["CarawayError", "Client", "Report", "__version__", "plan", "simulate"]
+__all__ = ["CarawayError", "Client", "Report", "__version__", "plan", "simulate", "tune"]
 
 # Loaded on first use, which keeps NumPy out of `caraway --help`.
 _HOMES = {
     **dict.fromkeys(("CarawayError", "Client", "Report"), "client"),
-    **dict.fromkeys(("plan", "simulate"), "simulation.public"),
+    **dict.fromkeys(("plan", "simulate", "tune"), "simulation.public"),
 }
 
 

@@ -17,13 +17,14 @@ from caraway.cli import (
     serving,
     studies,
     trials,
+    tuning,
     unblinding,
 )
 from caraway.errors import Refusal, describe
 
 # A traceback's locals could hold a token or patient data.
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for commands in (serving, unblinding, restoring, studies, trials, people, monitoring, auditing):
+for commands in (serving, unblinding, restoring, studies, tuning, trials, people, monitoring, auditing):
     app.add_typer(commands.app)
 app.add_typer(keys.app)
 app.add_typer(kits.app)

@@ -2,7 +2,8 @@
 
 import signal
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,20 @@ from caraway.cli.printing import AsJson, say, show_grids, show_json
 app = typer.Typer()
 
 ScenarioFile = Annotated[Path, typer.Argument(help="A JSON or TOML scenario.", show_default=False)]
+Seed = Annotated[int | None, typer.Option(min=0, help="Default: a new one, which the output records.")]
+Jobs = Annotated[int | None, typer.Option(help="How many cores to use. Default: all.")]
+Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler to use instead.")]
+Page = Annotated[Path | None, typer.Option(help="Also write a self-contained page with plots.")]
+
+
+@contextmanager
+def leaving_cleanly() -> Iterator[None]:
+    """On SIGTERM as on Ctrl-C, or the worker processes and half-written files would stay behind."""
+    usual_handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, usual_handler)
 
 
 @app.command()
@@ -39,12 +54,12 @@ def plan(scenario: ScenarioFile, as_json: AsJson = False) -> None:
 def simulate(
     scenario: ScenarioFile,
     replicates: Annotated[int, typer.Option(min=1, help="How many trials to simulate.")] = 1000,
-    seed: Annotated[int | None, typer.Option(min=0, help="Default: a new one, which the output records.")] = None,
-    jobs: Annotated[int | None, typer.Option(help="How many cores to use. Default: all.")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to use instead.")] = None,
+    seed: Seed = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     as_json: AsJson = False,
     csv: Annotated[Path | None, typer.Option(help="Also write one row for each replicate to this file.")] = None,
-    html: Annotated[Path | None, typer.Option(help="Also write a self-contained page with plots.")] = None,
+    html: Page = None,
 ) -> None:
     """Simulate a design with the code that will run it."""
     from caraway.presentation.assumptions import assumption_grids
@@ -54,10 +69,7 @@ def simulate(
     from caraway.simulation.study import run_study
 
     population = load(scenario)
-    with ExitStack() as stack:
-        # Leave as on Ctrl-C, or the worker processes and half-written files would stay behind.
-        usual_handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-        stack.callback(signal.signal, signal.SIGTERM, usual_handler)
+    with leaving_cleanly(), ExitStack() as stack:
         rows = RowWriter(stack.enter_context(open_output(csv))) if csv else None
         page = stack.enter_context(open_output(html)) if html else None
         study = run_study(population, replicates, seed, jobs, scheduler, rows, progress=True)

@@ -31,6 +31,11 @@ class Truth(Spread):
     dispersion: Positive | None = None
     """φ, where the family estimates one: for gaussian, the variance."""
 
+    def shifted(self, shift: float) -> Self:
+        """With that added to every patient's η."""
+        intercept = self.coefficients.get("intercept", 0.0) + shift
+        return self.model_copy(update={"coefficients": {**self.coefficients, "intercept": intercept}})
+
 
 class Censoring(Strict):
     follow_up: Positive | None = None

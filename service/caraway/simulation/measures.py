@@ -67,6 +67,25 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     return {name: np.where(np.isfinite(values), values, np.nan) for name, values in measures.items()}
 
 
+@np.errstate(all="ignore")
+def conclusions(targets: Targets, design: Design, inputs: Inputs) -> Measures:
+    """Only what the trials conclude and how their patients fare, under the names that a plan with looks gives them."""
+    randomiser = run(targets.scenario, design, inputs).randomiser
+    cohort = randomiser.cohort
+    evidence = design.evidence(cohort, start=randomiser.fit)
+    if targets.scenario.has_looks:
+        return _obeying(targets, design, Monitored(design, evidence, inputs, targets.estimands), cohort)
+    z = evidence.z(design.monitoring.statistic, design.null)
+    p, alpha = _p_values(z, design)
+    crossed = design.adjusted(p) <= alpha
+    return {
+        "arm_crossed": crossed,
+        "crossed_for_benefit": crossed & (design.direction * z > 0),
+        "true_mean_until_stopping": _benefit(design, inputs, cohort, np.ones_like(cohort.responded))["true_mean"],
+        "sample_size": np.full(cohort.replicates, cohort.size),
+    }
+
+
 def _under_the_plan(targets: Targets, design: Design, inputs: Inputs, evidence: Evidence) -> Measures:
     """From the `evidence` of trials that were run to the end, with no heed to any look."""
     monitored = Monitored(design, evidence, inputs, targets.estimands)
@@ -110,6 +129,7 @@ def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) ->
     best_open = np.where(on_offer, benefit, -np.inf).max(axis=2)
     measures: Measures = {
         "best_arm": (given == best_open).mean(axis=1, where=enrolled),
+        "true_mean": design.direction * given.mean(axis=1, where=enrolled),
         "response": (cohort.y * responded).sum(axis=1) / responded.sum(axis=1),
     }
     if outcomes := [inputs.responses(name).given(cohort.arm) for name in inputs.population.scenario.outcomes]:
@@ -224,10 +244,15 @@ def _misses(targets: Targets, design: Design, evidence: Evidence, inputs: Inputs
     return np.array(misses)
 
 
+def _p_values(z: Array, design: Design) -> tuple[Array, Array]:
+    """With the plan's sides, and the alpha that each is held to."""
+    p = special.ndtr(-design.direction * z) if design.monitoring.sides == 1 else two_sided(z)
+    return p, np.array([design.series_of(hypothesis.arm).alpha for hypothesis in design.comparisons])
+
+
 def _test(name: str, z: Array, design: Design, blind_to_margins: bool = False) -> Measures:
     """Of the plan's hypotheses, once and at the end."""
-    p = special.ndtr(-design.direction * z) if design.monitoring.sides == 1 else two_sided(z)
-    alpha = np.array([design.series_of(hypothesis.arm).alpha for hypothesis in design.comparisons])
+    p, alpha = _p_values(z, design)
     any_rejected = np.any(design.adjusted(p) <= alpha, axis=1)
     measures = {f"{name}_z": z, f"{name}_rejected": p <= alpha, f"{name}_any": any_rejected}
     if blind_to_margins and design.null:

@@ -31,7 +31,9 @@ def showing_progress(total: int) -> Iterator[Callable[[int], None]]:
         now = time.monotonic()
         if now - last_line >= SECONDS_BETWEEN_LINES:
             last_line = now
-            left = timedelta(seconds=round((now - start) * (total - done) / done))
-            print(f"Simulated {done:,} of {total:,} trials; about {left} to go.", file=sys.stderr, flush=True)
+            left = timedelta(seconds=round((now - start) * max(total - done, 0) / done))
+            print(
+                f"Simulated {done:,} of {max(total, done):,} trials; about {left} to go.", file=sys.stderr, flush=True
+            )
 
     yield advance

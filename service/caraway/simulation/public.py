@@ -1,10 +1,11 @@
-"""`caraway.plan` and `caraway.simulate`."""
+"""`caraway.plan`, `caraway.simulate` and `caraway.tune`."""
 
 from typing import Any
 
 from caraway.simulation.planning import make_plan
 from caraway.simulation.population import Source, load
 from caraway.simulation.study import run_study
+from caraway.simulation.tuning.tuner import run_tuning
 
 
 def plan(scenario: Source) -> dict[str, Any]:
@@ -31,3 +32,20 @@ def simulate(
     long run says on standard error how far it has got.
     """
     return run_study(load(scenario), replicates, seed, jobs, scheduler, progress=progress).as_dict()
+
+
+def tune(
+    scenario: Source,
+    replicates: int = 2000,
+    seed: int | None = None,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Search for the design that is best for a scenario's patients, and return what `caraway tune --json` prints.
+
+    `replicates` fresh trials stand behind each power that it gives, and the search's effort is in proportion. The other
+    arguments are those of `simulate`.
+    """
+    return run_tuning(load(scenario), replicates, seed, jobs, scheduler, progress).model_dump()

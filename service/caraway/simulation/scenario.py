@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag,
 from caraway.design import Continuous, Design
 from caraway.design.amendment import Changes
 from caraway.design.creation import as_created
-from caraway.design.fields import Count, Key, Name, Strict, distinct, fold, listing, nested
+from caraway.design.fields import Count, Key, Name, Strict, absent, distinct, fold, listing, nested
 from caraway.design.monitoring import MOST_LOOKS
 from caraway.design.response import MAX_OUTCOMES
 from caraway.design.subgroups import MAX_SUBGROUPS
@@ -30,6 +30,7 @@ from caraway.simulation.conditions import (
     Visits,
 )
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
+from caraway.simulation.tuning.settings import TuneSettings
 from caraway.simulation.variants import laid_on, under_a_truth, with_outcome
 from caraway.stats.allocation.rules import RULES, FixedRule, SettingError
 
@@ -130,6 +131,8 @@ class Scenario(Spread):
     """Other designs to compare, each an `id` and the fields that differ from `design`."""
     truths: dict[Name, dict[str, Any]] = Field({}, max_length=32)
     """Other worlds to try, by name: each the fields that differ. An arm that its `truth` leaves out keeps its own."""
+    tune: TuneSettings | None = Field(None, exclude_if=absent)
+    """What `tune` is to search. Nothing else reads it."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

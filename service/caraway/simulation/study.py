@@ -61,10 +61,7 @@ def run_study(
     observe: Observer | None = None,
     progress: bool = False,
 ) -> Study:
-    _check_whole("replicates", replicates, least=1)
-    _check_whole("seed", seed, least=0)
-    if jobs != EVERY_CORE:
-        _check_whole("jobs", jobs, least=1)
+    check_options(replicates, seed, jobs)
     if seed is None:
         seed = new_seed()
     scenario = population.scenario
@@ -88,6 +85,13 @@ def run_study(
             if advance:
                 advance(len(chunk))
     return Study(scenario, seed, replicates, [truth.result() for truth in truths])
+
+
+def check_options(replicates: int, seed: int | None, jobs: int | None) -> None:
+    _check_whole("replicates", replicates, least=1)
+    _check_whole("seed", seed, least=0)
+    if jobs != EVERY_CORE:
+        _check_whole("jobs", jobs, least=1)
 
 
 def _check_whole(name: str, value: int | None, least: int) -> None:
