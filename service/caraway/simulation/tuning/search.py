@@ -61,11 +61,12 @@ class Standings:
         powerful = by_power[: 1 if wanted == self._powers[0] else max(most // 3, 1)]
         return list(dict.fromkeys([finalists[0], *powerful, *promising]))[:most]
 
-    def frontier(self, most: int) -> list[Candidate]:
+    def frontier(self, most: int, least_power: float = 0.0) -> list[Candidate]:
         """Some of those that no other beats on both counts, from the most powerful to the best for patients."""
         unbeaten: list[Candidate] = []
         for candidate in self.by_power():
-            if not unbeaten or self.benefit(candidate) > self.benefit(unbeaten[-1]):
+            is_of_use = self._scores[candidate].power.mean >= least_power
+            if not unbeaten or (is_of_use and self.benefit(candidate) > self.benefit(unbeaten[-1])):
                 unbeaten.append(candidate)
         places = np.unique(np.linspace(0, len(unbeaten) - 1, most).round().astype(int))
         return [unbeaten[place] for place in places]

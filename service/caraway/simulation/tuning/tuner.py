@@ -35,6 +35,8 @@ ROUNDS = ((10, 0.5), (5, 1.0), (3, 2.0))
 #: So many of the screened are also tried with other starts.
 OTHER_STARTS_FOR = 3
 ON_THE_FRONTIER = 4
+#: Nobody would choose a design whose power is further below the wanted one.
+FRONTIER_REACH = 0.3
 MOST_FINALISTS = 3
 SIZES_IN_A_RANGE = 7
 #: The search's trials are numbered from here, and the fresh ones from 0, which are those that `simulate` would run.
@@ -210,7 +212,8 @@ class _Tuner:
         winner, reached = self._winner(wanted)
         ranked = [winner, *self._standings.finalists(), *self._standings.by_power()]
         adaptive = next((candidate for candidate in ranked if candidate.design.adapts), None)
-        shown = [winner, space.equal, space.as_given, adaptive or winner, *self._standings.frontier(ON_THE_FRONTIER)]
+        frontier = self._standings.frontier(ON_THE_FRONTIER, wanted - FRONTIER_REACH)
+        shown = [winner, space.equal, space.as_given, adaptive or winner, *frontier]
         fresh.simulate(shown)
         scores = fresh.truth.scores
         adapting = adaptive and weigh(adaptive.design, fresh.result(adaptive), scores[adaptive], scores[space.equal])
