@@ -155,7 +155,15 @@ def test_the_examples_through_the_command_line(name, tmp_path):
 
 def test_the_monitored_example_prints_one_table_for_its_grid_and_writes_its_appendix(tmp_path):
     run = command(
-        "simulate", EXAMPLES / "monitored.toml", "--replicates", 3, "--jobs", 1, "--html", tmp_path / "a.html"
+        "simulate",
+        EXAMPLES / "monitored.toml",
+        "--replicates",
+        3,
+        "--jobs",
+        1,
+        "--tables",
+        "--html",
+        tmp_path / "a.html",
     )
     table = run.stdout.partition("Operating characteristics")[2].partition("\n\n")[0]
     assert (table.count(": bold"), "null with drift: blocks" in table) == (5, True), run.stderr

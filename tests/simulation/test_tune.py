@@ -26,9 +26,7 @@ def rates(*risks, patients=80, design=(), **more):
         "patients": patients,
         "design": {"id": "t", "arms": arms, "response": {"family": "binomial", "better": "higher"}, "burn_in": 5}
         | dict(design),
-        "truth": {
-            arm: {"coefficients": {"intercept": special.logit(risk)}} for arm, risk in zip(arms, risks, strict=True)
-        },
+        "truth": {arm: {"means": risk} for arm, risk in zip(arms, risks, strict=True)},
         **more,
     }
 
@@ -144,11 +142,10 @@ def test_other_plans_are_tuned_for_their_own_hypotheses(scenario):
 
 def test_the_null_of_a_margin_lies_on_it():
     nulls = null_worlds(load(rates(0.5, 0.7, design={"monitoring": {"margin": 0.2}})))
-    assert special.expit(nulls["steady"]["truth"]["arm 1"].coefficients["intercept"]) == pytest.approx(0.3, abs=1e-4)
+    steady, drifting = (null["truth"]["arm 1"].coefficients["intercept"] for null in nulls.values())
+    assert special.expit(steady) == pytest.approx(0.3, abs=1e-4)
     shifts = np.linspace(-0.5, 0.5, 1001)
-    control, arm = (
-        special.expit(truth.coefficients["intercept"] + shifts) for truth in nulls["drifting"]["truth"].values()
-    )
+    control, arm = special.expit([shifts, drifting + shifts])
     assert (control - arm).mean() == pytest.approx(0.2, abs=1e-3)
 
 

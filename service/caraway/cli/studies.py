@@ -60,10 +60,16 @@ def simulate(
     as_json: AsJson = False,
     csv: Annotated[Path | None, typer.Option(help="Also write one row for each replicate to this file.")] = None,
     html: Page = None,
+    tables: Annotated[bool, typer.Option("--tables", help="Also print the assumptions and every table.")] = False,
 ) -> None:
     """Simulate a design with the code that will run it."""
     from caraway.presentation.assumptions import assumption_grids
-    from caraway.presentation.studies import operating_characteristics, simulation_grids, simulation_heading
+    from caraway.presentation.studies import (
+        operating_characteristics,
+        simulation_grids,
+        simulation_heading,
+        simulation_sentences,
+    )
     from caraway.simulation.population import load
     from caraway.simulation.replicate_table import RowWriter
     from caraway.simulation.study import run_study
@@ -80,5 +86,10 @@ def simulate(
     if as_json:
         show_json(study.as_dict())
         return
+    for sentence in simulation_sentences(study):
+        say(sentence)
     say(simulation_heading(study))
-    show_grids([operating_characteristics(study), *assumption_grids(study.scenario), *simulation_grids(study)])
+    if tables:
+        show_grids([operating_characteristics(study), *assumption_grids(study.scenario), *simulation_grids(study)])
+    else:
+        say("--tables prints every table, and --html writes them as a page.")

@@ -140,7 +140,7 @@ def _world(world: Scenario) -> dict[str, str]:
 def _arm(truth: Truth) -> str:
     squares = {f"{name}²": value for name, value in truth.squares.items()}
     settings = dict(
-        truth.coefficients | squares,
+        {"means": truth.means} | truth.coefficients | squares,
         dispersion=truth.dispersion,
         shape=truth.shape,
         overdispersion=truth.overdispersion,

@@ -106,6 +106,9 @@ def simulation_sentences(study: Study) -> Iterator[str]:
     opening = f"Under {first.truth_name}, design" if study.has_several_truths else "Design"
     for design in first.designs:
         yield f"{opening} {_performance(design)}"
+    for label, design in cases(study.truths):
+        under = f" ({label})" if study.has_several_truths else ""
+        yield from (f"Warning{under}: {warning.message}" for warning in design.warnings)
     type_i_errors = [
         (comparison.rejection.mean, label)
         for label, design in cases(study.truths)
@@ -114,7 +117,7 @@ def simulation_sentences(study: Study) -> Iterator[str]:
     ]
     if type_i_errors and study.has_several_truths:
         largest, label = max(type_i_errors)
-        yield f"The largest type I error in the table is {percent(largest)} ({label})."
+        yield f"Over all the truths, the largest type I error is {percent(largest)} ({label})."
 
 
 def _performance(design: SimulatedDesign) -> str:
@@ -122,7 +125,7 @@ def _performance(design: SimulatedDesign) -> str:
     rates = []
     for comparison in conducted.comparisons:
         name = "a type I error" if comparison.is_null else "power"
-        rates.append(f"{name} of {percent(comparison.rejection.mean)} for {versus(comparison)}")
+        rates.append(f"{name} of {_rate(comparison.rejection)} for {versus(comparison)}")
     verb = "has"
     if design.has_best_arm:
         verb = f"gives {percent(conducted.best_arm.mean)} of patients the arm that is best for them, with"

@@ -1,11 +1,11 @@
 """The parts of a scenario that say how an outcome's responses come about, and how they reach the trial."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
-from caraway.design.fields import Key, Level, Positive, Strict, nested
+from caraway.design.fields import Key, Level, Positive, Strict, absent, nested
 from caraway.design.trial import MAX_ARMS, MAX_TERMS
 from caraway.simulation.distributions import Constant, Quantity
 from caraway.stats.linalg import Array
@@ -23,16 +23,26 @@ class Spread(Strict):
     """For counts: this times μ² is added to the variance."""
 
 
+def _given_by(means: Any) -> str:
+    return "<levels>" if isinstance(means, dict) else "<number>"
+
+
+ByLevel = Annotated[dict[Key, Annotated[dict[Key, float], Field(max_length=64)]], Field(max_length=MAX_TERMS)]
+Means = Annotated[Annotated[float, Tag("<number>")] | Annotated[ByLevel, Tag("<levels>")], Discriminator(_given_by)]
+
+
 class Truth(Spread):
+    means: Means | None = Field(None, exclude_if=absent)
+    """A risk, rate, mean or mean time; or one for each level of one covariate. It holds where the other terms are 0."""
     coefficients: dict[str, float] = {}
-    """By term. An omitted one is 0."""
+    """By term. An omitted one is 0. Beside `means`, only the other terms'."""
     squares: dict[Key, float] = Field({}, max_length=MAX_TERMS)
     """By continuous covariate: the coefficient of its term squared, which the design's model lacks."""
     dispersion: Positive | None = None
     """φ, where the family estimates one: for gaussian, the variance."""
 
     def shifted(self, shift: float) -> Self:
-        """With that added to every patient's η."""
+        """With that added to every patient's η. It must be in coefficients."""
         intercept = self.coefficients.get("intercept", 0.0) + shift
         return self.model_copy(update={"coefficients": {**self.coefficients, "intercept": intercept}})
 

@@ -70,9 +70,9 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
 @np.errstate(all="ignore")
 def conclusions(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     """Only what the trials conclude and how their patients fare, under the names that a plan with looks gives them."""
-    randomiser = run(targets.scenario, design, inputs).randomiser
-    cohort = randomiser.cohort
-    evidence = design.evidence(cohort, start=randomiser.fit)
+    trials = run(targets.scenario, design, inputs)
+    cohort = trials.cohort
+    evidence = design.evidence(cohort, start=trials.randomiser.fit)
     if targets.scenario.has_looks:
         return _obeying(targets, design, Monitored(design, evidence, inputs, targets.estimands), cohort)
     z = evidence.z(design.monitoring.statistic, design.null)
@@ -152,6 +152,7 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
         "allocation": trials.randomiser.enrolled / cohort.size,
         "stratum_allocation": by_stratum,
         **_benefit(design, inputs, cohort, np.ones_like(cohort.responded)),
+        "responses_in_time": trials.randomiser.responded.sum(axis=1) / cohort.size,
         "burn_in": (trials.phase == BURN_IN).mean(axis=1),
         "firth_patients": trials.used_firth.mean(axis=1),
         "firth_trials": trials.used_firth.any(axis=1),

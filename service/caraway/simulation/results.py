@@ -224,6 +224,11 @@ class KitsToPack(Part):
     needed: int
 
 
+class SimulationWarning(Part):
+    code: str
+    message: str
+
+
 class SimulatedDesign(Part):
     """One design under one truth."""
 
@@ -235,6 +240,9 @@ class SimulatedDesign(Part):
     response: MonteCarloSpread
     outcomes: list[OutcomeMean] | None = Field(None, exclude_if=absent)
     burn_in: MonteCarloMean
+    responses_in_time: MonteCarloMean
+    """The share of the patients whose steering response comes in before the last one is enrolled."""
+    warnings: list[SimulationWarning] = []
     firth: FirthUse
     fallback: FallbackUse
     coefficients: list[SimulatedCoefficient]

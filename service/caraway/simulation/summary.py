@@ -11,6 +11,7 @@ from caraway.errors import Invalid
 from caraway.simulation import results
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.kits import kits_needed
+from caraway.simulation.lateness import lateness
 from caraway.simulation.looks import ENDINGS, columns_of
 from caraway.simulation.measures import Measures, Targets
 from caraway.simulation.outcomes import simulated_outcome
@@ -58,6 +59,8 @@ class Summary:
             for index, (levels, members) in enumerate(self.world.strata)
         ]
         comparisons = range(len(design.comparisons))
+        burn_in = self._mean("burn_in")
+        in_time = self._mean("responses_in_time")
         return results.SimulatedDesign(
             design=design.id,
             rule=design.allocation.rule,
@@ -66,7 +69,9 @@ class Summary:
             best_arm=self._mean("best_arm"),
             response=self._spread("response"),
             outcomes=self._outcomes("outcome"),
-            burn_in=self._mean("burn_in"),
+            burn_in=burn_in,
+            responses_in_time=in_time,
+            warnings=lateness(design, self.scenario.patients, burn_in.mean or 0.0, in_time.mean or 0.0),
             firth=results.FirthUse(
                 trials=self._mean("firth_trials"),
                 patients=self._mean("firth_patients"),

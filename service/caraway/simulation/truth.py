@@ -7,6 +7,7 @@ import numpy as np
 from caraway.design.fields import fold
 from caraway.errors import Invalid
 from caraway.simulation.conditions import Truth
+from caraway.simulation.rates import in_coefficients
 from caraway.simulation.scenario import Scenario
 from caraway.stats.linalg import Array
 
@@ -20,7 +21,7 @@ class TrueModel:
 
     def __init__(self, scenario: Scenario) -> None:
         design = scenario.design
-        by_name = {fold(arm): truth for arm, truth in scenario.truth.items()}
+        by_name = {fold(arm): in_coefficients(truth, design) for arm, truth in scenario.truth.items()}
         arms = [by_name.get(fold(arm), Truth(coefficients={"intercept": 1})) for arm in design.arms]
         shared = scenario.overdispersion or 0.0
 

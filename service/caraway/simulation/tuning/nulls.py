@@ -11,6 +11,7 @@ from caraway.simulation.conditions import Truth
 from caraway.simulation.estimands import Estimands
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.population import Population
+from caraway.simulation.rates import in_coefficients
 from caraway.simulation.scenario import Scenario
 
 #: From the first patient to the last, in log odds or logs, or in standard deviations of a measurement.
@@ -52,7 +53,7 @@ def _no_benefit(population: Population, drift: float) -> dict[str, Truth]:
         return dict.fromkeys(design.arms, first)
 
     def moved_by(shift: float) -> dict[str, Truth]:
-        others = first.shifted(shift)
+        others = in_coefficients(first, design).shifted(shift)
         return {design.arms[0]: first, **dict.fromkeys(design.arms[1:], others)}
 
     def beyond_the_margin(shift: float) -> float:

@@ -10,6 +10,7 @@ from pydantic_core import to_jsonable_python
 from caraway import __version__
 from caraway.design import Design
 from caraway.errors import Invalid
+from caraway.simulation.arrival_checks import check_rate
 from caraway.simulation.inputs import new_seed
 from caraway.simulation.parallel import one_thread
 from caraway.simulation.population import Population
@@ -95,8 +96,9 @@ class _Space:
     def at_size(self, design: Design, patients: int) -> Candidate:
         sized = candidates.resized(self._scenario, design, patients)
         sized.check_ready()
-        changed(self._scenario, design=sized, patients=patients)  # making it checks it
-        return Candidate.of(sized, patients)
+        scenario = changed(self._scenario, design=sized, patients=patients)
+        check_rate(scenario)
+        return Candidate.of(scenario.design, patients)
 
     def runnable(self, designs: Iterable[Design]) -> list[Candidate]:
         """Without those that the scenario rules out, as dropping arms does a `control_share`."""
