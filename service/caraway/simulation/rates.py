@@ -62,7 +62,9 @@ def _predictor(mean: float, truth: Truth, design: Design, field: str) -> float:
 def _behind_the_levels(mean: float, truth: Truth, design: Design, field: str) -> float:
     """An ordinal response is a normal variable cut into levels, whose own mean is not the mean score."""
     family = design.response.distribution
-    lowest, *_, highest = design.response.scores or ()
+    scores = design.response.scores or []
+    lowest = min(scores)
+    highest = max(scores)
     dispersion = truth.dispersion or 1.0
     reach = 10 * math.sqrt(dispersion)
 

@@ -77,33 +77,11 @@ def _as_table(value: Any) -> Any:
     return {"path": value} if isinstance(value, str) else value
 
 
-def laid_on(place: str, invalid: Invalid) -> Invalid:
-    """The first error, as one in a part of the scenario."""
-    error = invalid.errors[0]
-    return Invalid.field(f"{place}.{error['field']}", error["message"])
-
-
-def _overridden(world: "Scenario | OutcomeWorld", changes: dict[str, Any]) -> dict[str, Any]:
-    """The fields that were given, with the changes. An arm that their `truth` leaves out keeps its own."""
-    fields = {field: getattr(world, field) for field in world.model_fields_set} | changes
-    if isinstance(arms := changes.get("truth"), dict):
-        unchanged = {arm: truth for arm, truth in world.truth.items() if fold(arm) not in map(fold, arms)}
-        fields["truth"] = unchanged | arms
-    return fields
-
-
 def _check_means(arm: str, truth: Truth, design: Design) -> Faults:
     try:
         in_coefficients(truth, design)
     except Invalid as invalid:
         yield f"truth.{arm}.{invalid.errors[0]['field']}", invalid.errors[0]["message"]
-
-
-def design_of_outcome(design: Design, name: str, allocation: dict[str, Any]) -> Design:
-    """The same arms and covariates, with a further outcome as the response, and no plan."""
-    fields = design.model_dump(include={"id", "arms", "control", "covariates", "interactions", "sites"})
-    response = design.outcome(name).model_dump(exclude={"name", "harm"})
-    return Design.parse({**fields, "response": response, "allocation": allocation})
 
 
 class Scenario(Spread):
