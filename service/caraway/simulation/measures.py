@@ -190,7 +190,7 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
     per = cohort.responded * (cohort.extra if kind.extra_field else 1.0)
     raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(per, model.arms)
     wald_z = replace(effect, estimate=effect.estimate - design.null).z
-    measures = {
+    measures: Measures = {
         "effect": effect.estimate,
         "effect_std_error": effect.std_error,
         "effect_covered": _within(effect.estimate - targets.estimands.effects, effect.margin),
