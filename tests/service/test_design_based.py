@@ -48,7 +48,8 @@ def assert_agrees_with_the_oracle(report, body, frame, alpha=0.05):
         for ours, theirs, n, c in ((row, overall, len(frame), critical), (stratum, part, men.sum(), among_men)):
             assert (ours["arm"], ours["versus"], ours["patients"]) == (arm, control, n)
             if ours is stratum and min(weighted.observed(frame, each)[men].sum() for each in (control, arm)) < 10:
-                assert_holds(ours, {"estimate": theirs.estimate, "std_error": None, "lower": None, "upper": None})
+                assert_holds(ours, {"estimate": theirs.estimate})
+                assert (ours["std_error"], ours["lower"], ours["upper"]) == (None, None, None)
                 continue
             assert_holds(ours, {"estimate": theirs.estimate, "std_error": theirs.std_error})
             assert_holds(ours, interval("", theirs.estimate, c * theirs.std_error))
