@@ -111,6 +111,13 @@ def test_a_harm_with_no_events_on_an_arm_is_counted_and_pointed_out(lite, on_dru
     assert "0 (0.0%)" in shown
 
 
+def test_choosing_another_comparator_hides_no_harm(lite):
+    create(lite, ("Placebo", "Low", "High"), outcomes=[HARM])
+    add(lite, 20, Placebo=0, Low=0, High=0)
+    record_events(lite, "bleeding", range(60), [*range(1, 15, 3), *range(2, 27, 3)])
+    assert "is commoner on High than on Placebo" in terminal(lite, "report", "t", "--versus", "Low")
+
+
 def test_a_harm_with_few_responses_gives_no_comfort(lite):
     create(lite, outcomes=[HARM])
     add(lite, 30, Placebo=0, Drug=0)

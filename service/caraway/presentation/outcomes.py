@@ -12,7 +12,8 @@ from caraway.presentation.subgroup_names import EVERYONE, among, quoted
 from caraway.presentation.text import Columns, Grid, grid_of, joined, number, p_statement, percent
 from caraway.presentation.times import days
 from caraway.report.schema import OutcomeArm, OutcomeReport, Report
-from caraway.report.verdict.harms import HarmSignal, can_be_judged, harm_signals
+from caraway.report.verdict import HarmSignal
+from caraway.report.verdict.harms import can_be_judged
 from caraway.stats.inference.weighting import LEAST_IN_A_SUBGROUP
 
 UNCONTROLLED = (
@@ -106,12 +107,11 @@ def _notes(outcome: OutcomeReport, design: Design) -> Iterator[str]:
         yield "These are plain counts. The comparisons are weighted and adjusted, so their figures can differ."
 
 
-def harm_sentences(report: Report, design: Design) -> Iterator[str]:
+def harm_sentences(report: Report, design: Design, signals: Sequence[HarmSignal]) -> Iterator[str]:
     """One paragraph, in a trial that records harms."""
     harms = [outcome for outcome in report.outcomes or () if outcome.harm]
     if not (harms and report.enrolled):
         return
-    signals = harm_signals(report, design)
     if signals:
         yield " ".join(
             [

@@ -25,7 +25,7 @@ def heading(verdict: TrialVerdict) -> str:
 def sentences(report: Report, design: Design, verdict: TrialVerdict) -> Iterator[str]:
     """`verdict` is of the plan's hypotheses, even if `report` compares with another arm."""
     yield from verdict_sentences(verdict, design)
-    yield from harm_sentences(report, design)
+    yield from harm_sentences(report, design, verdict.harm_signals)
     yield " ".join([_enrolment(report, design), *counting_sentences(report, design)])
     # Beside any other verdict, the any-time interval would be a second one.
     with_anytime = verdict.basis is VerdictBasis.ANYTIME_INTERVALS

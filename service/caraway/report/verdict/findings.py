@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from caraway.report.look_schema import Look, LookComparison
-from caraway.report.schema import Comparison
+from caraway.report.schema import Comparison, OutcomeArm
 
 
 class VerdictBasis(Enum):
@@ -219,6 +219,18 @@ class Departure:
 
 
 @dataclass(frozen=True)
+class HarmSignal:
+    """A harm in which one arm is nominally worse than another."""
+
+    outcome: str
+    #: None for everyone.
+    subgroup: str | None
+    worse: OutcomeArm
+    better: OutcomeArm
+    comparison: Comparison
+
+
+@dataclass(frozen=True)
 class TrialVerdict:
     basis: VerdictBasis
     is_final: bool
@@ -247,6 +259,8 @@ class TrialVerdict:
     extremes: list[Extreme]
     #: Once the control is dropped: the other arms' pairs, judged by their any-time intervals.
     outside_the_plan: list[ArmVerdict]
+    #: Among the further outcomes. No conclusion depends on them.
+    harm_signals: list[HarmSignal]
 
     @property
     def in_everyone(self) -> list[ArmVerdict]:

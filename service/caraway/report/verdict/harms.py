@@ -1,21 +1,11 @@
-"""Harms to which a committee's eye is drawn. The plan does not test them, so they are no part of the verdict."""
+"""Harms to which a committee's eye is drawn. The plan does not test them, so they conclude nothing."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 from caraway.design import Design
 from caraway.report.schema import Comparison, OutcomeArm, OutcomeReport, Report
+from caraway.report.verdict.findings import HarmSignal
 from caraway.report.verdict.from_data import FEWEST_FOR_A_VERDICT
-
-
-@dataclass(frozen=True)
-class HarmSignal:
-    outcome: str
-    #: None for everyone.
-    subgroup: str | None
-    worse: OutcomeArm
-    better: OutcomeArm
-    comparison: Comparison
 
 
 def harm_signals(report: Report, design: Design) -> list[HarmSignal]:

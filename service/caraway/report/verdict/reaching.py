@@ -23,6 +23,7 @@ from caraway.report.verdict.findings import (
     VerdictBasis,
 )
 from caraway.report.verdict.follow_up import extreme_within_follow_up, within_follow_up
+from caraway.report.verdict.harms import harm_signals
 
 
 def reach_verdict(report: Report, design: Design, looks: Sequence[Look]) -> TrialVerdict:
@@ -54,6 +55,7 @@ def reach_verdict(report: Report, design: Design, looks: Sequence[Look]) -> Tria
         in_no_subgroup=report.enrolled - sum(subgroup.patients for subgroup in subgroups) if subgroups else 0,
         extremes=best_and_worst,
         outside_the_plan=list(_outside_the_plan(report, design)),
+        harm_signals=harm_signals(report, design),
     )
 
 
