@@ -103,12 +103,11 @@ def test_a_harm_with_no_events_on_an_arm_is_counted_and_pointed_out(lite, on_dru
     add(lite, 30, Placebo=0, Drug=0)
     record_events(lite, "bleeding", range(60), range(1, 2 * on_drug, 2))
     assert [arm["events"] for arm in lite.report()["outcomes"][0]["arms"]] == [0, on_drug]
-    verdict, harms, *_ = lead(lite)
-    assert "bleeding" not in verdict
-    assert said in harms
     shown = terminal(lite, "report", "t")
-    assert harms in shown
+    assert "no arm is yet shown to differ from Placebo. Harms" in shown
+    assert said in shown
     assert "0 (0.0%)" in shown
+    assert "none: no events on Placebo" in shown
 
 
 def test_choosing_another_comparator_hides_no_harm(lite):

@@ -1,11 +1,15 @@
 """A verdict claims no more than its data allow, and is doubted no more than it must be."""
 
+import html
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.support.api import design, ok
 from tests.support.clock import clock_off_by
+from tests.support.console import as_token
 from tests.support.endings import WHY, add, create, create_with_subgroups, lead, look, terminal, upload, verdict
 from tests.support.trials import patients
 
@@ -129,9 +133,14 @@ def test_the_learned_rule_counts_only_settled_responses(lite):
 def test_the_summary_says_which_covariates_are_used(lite):
     lite.create()
     ok(lite.upload(patients(design(), 120)), 201)
-    assert not any("corrected" in text for text in lead(lite))
+    browser = as_token(lite)
+    assert "Corrected covariates" not in browser.get("/console/trials/t/report").text
     gains = lite.report()["learned_rule"]["gains"]
     ok(lite.put("patients/p1/covariates", {"covariates": {"age": 99, "sex": "male"}, **WHY}))
-    assert any("use the values with which they were randomised" in text for text in lead(lite))
-    assert any("this sensitivity analysis uses the new values" in text for text in lead(lite, covariates="corrected"))
+    page = browser.get("/console/trials/t/report").text
+    assert "use the values with which they were randomised" in page
+    link = re.search('href="([^"]*)">Show a sensitivity analysis', page)[1]
+    page = browser.get(html.unescape(link)).text
+    assert "this sensitivity analysis uses the new values" in page
+    assert "covariates=corrected" in re.search('href="([^"]*)">Download the report', page)[1]
     assert lite.report(covariates="corrected")["learned_rule"]["gains"] == gains

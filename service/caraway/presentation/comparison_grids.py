@@ -176,7 +176,7 @@ class ComparisonTables:
         of_times = self._response.kind.compares_hazards
         return {
             "Ratio": lambda row: number(row.ratio),
-            f"Its {self._interval_heading}": lambda row: intervals.ratio_interval(row, of_times),
+            f"Its {self._interval_heading}": lambda row: intervals.ratio_interval(row, of_times, self.outcome),
         }
 
     def _differences(self) -> Grid:

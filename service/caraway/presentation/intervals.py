@@ -29,11 +29,13 @@ def why_no_difference_interval(row: StratumComparison, of_times: bool) -> str:
     return "too few events" if of_times else "too little variation"
 
 
+def _why_eventless(row: Comparison, report: Report | OutcomeReport) -> str | None:
+    eventless = [arm for arm, events in _events(report).items() if arm in (row.arm, row.versus) and events == 0]
+    return f"no events on {' or '.join(eventless)}" if eventless else None
+
+
 def why_no_hazard_interval(row: SurvivalComparison, report: Report | OutcomeReport) -> str:
-    eventless = [arm for arm, events in _events(report).items() if arm in (row.arm, row.versus) and not events]
-    if eventless:
-        return f"no events on {' or '.join(eventless)}"
-    return "too few events while both arms were at risk"
+    return _why_eventless(row, report) or "too few events while both arms were at risk"
 
 
 def why_no_win_interval(row: OrdinalComparison) -> str:
@@ -56,9 +58,11 @@ def anytime_interval(row: Comparison, scale: Scale, of_times: bool) -> str:
     return scale.interval(row.anytime_lower, row.anytime_upper)
 
 
-def ratio_interval(row: Comparison, of_times: bool) -> str:
+def ratio_interval(row: Comparison, of_times: bool, outcome: OutcomeReport | None = None) -> str:
     if row.ratio_lower is not None and row.ratio_upper is not None:
         return interval(row.ratio_lower, row.ratio_upper)
+    if outcome and not of_times and (reason := _why_eventless(row, outcome)):
+        return f"none: {reason}"
     if row.mean is not None and row.control_mean is not None and min(row.mean, row.control_mean) <= 0:
         return "none: a mean is not positive"
     return f"none: {why_no_difference_interval(row, of_times)}"
