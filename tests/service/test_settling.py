@@ -1,5 +1,7 @@
 """What comparisons and looks count as data arrive: windows, visit gaps and the covariates as randomised."""
 
+import html
+import re
 from datetime import date, timedelta
 
 import numpy as np
@@ -10,6 +12,8 @@ from tests.support import weighted
 from tests.support.api import codes, design, ok, refused
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
 from tests.support.clock import clock_on
+from tests.support.console import as_token
+from tests.support.endings import terminal
 from tests.support.trials import patients
 
 BINARY = {"family": "binomial", "better": "higher"}
@@ -90,8 +94,9 @@ def test_a_look_falls_due_as_windows_pass_and_verifies_by_its_own_date(lite):
         assert lite.report(at=look["ledger_position"]) == ok(lite.get("looks/1"))["report"]
         assert_sound(lite)
         for as_of, words in (
-            (f"{day(70)}T12:00:00.000000Z", "no new responses"),
             (f"{day(59)}T12:00:00.000000Z", "before the entry"),
+            (f"{day(90)}T18:00:00.000000Z", "not that on which it was entered"),
+            (f"{day(92)}T12:00:00.000000Z", "not that on which it was entered"),
             ("soon", "not a time"),
             (None, "no new responses"),
         ):
@@ -101,6 +106,18 @@ def test_a_look_falls_due_as_windows_pass_and_verifies_by_its_own_date(lite):
             verdict = verdict_on(rehash(lines))
             assert not verdict.sound
             assert words in verdict.fault
+
+
+def test_a_downloaded_page_has_the_date_of_the_report_that_was_shown(lite, tmp_path):
+    two_waves(lite)
+    with on_day(91):
+        browser = as_token(lite)
+        link = re.search(r'href="([^"]*)">Download the report', browser.get("/console/trials/t/report").text)[1]
+        terminal(lite, "report", "t", "--covariates", "corrected", "--html", str(tmp_path / "report.html"))
+        assert "leave out 20 patients" in browser.get(html.unescape(link)).text
+    page = (tmp_path / "report.html").read_text()
+    assert "leave out 20 patients" in page
+    assert "adjusts for the covariates as corrected" in page
 
 
 def test_no_window_runs_on_after_the_closing(lite):

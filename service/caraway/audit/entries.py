@@ -53,7 +53,7 @@ class Auditor:
         if isinstance(change, AllocationEntry):
             self._check_draws(change)
         elif isinstance(change, LookEntry):
-            check_look(state, change)
+            check_look(state, change, entry.time)
         if isinstance(change, AllocationEntry | Dispensing) and change.kit:
             self._check_kit(change.kit, entry)
         state.apply(entry)

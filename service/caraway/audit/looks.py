@@ -9,6 +9,7 @@ from caraway.ledger.kinds.base import alike, require
 from caraway.ledger.kinds.monitoring import LookEntry
 from caraway.ledger.state import TrialState
 from caraway.report import Snapshot
+from caraway.report.looks import is_recent
 from caraway.report.methods import METHODS
 from caraway.report.schedule import before_closing
 
@@ -24,8 +25,8 @@ def _is_a_time(text: str) -> bool:
         return False
 
 
-def check_look(state: TrialState, look: LookEntry) -> None:
-    """`state` is the trial just before the look. Raises Unsound."""
+def check_look(state: TrialState, look: LookEntry, entered: str) -> None:
+    """`state` is the trial just before the look, and `entered` the time of its entry. Raises Unsound."""
     require(look.method in METHODS, "its method is one that only a later release of Caraway knows")
     method = METHODS[look.method]
     superseded = any(earlier["method"] > look.method for earlier in state.monitoring.looks)
@@ -35,6 +36,7 @@ def check_look(state: TrialState, look: LookEntry) -> None:
     if look.as_of is not None:
         require(_is_a_time(look.as_of), "its date is not a time")
         require(look.as_of >= before_closing(state, state.head.time), "its date is before the entry that it follows")
+        require(is_recent(look.as_of, before_closing(state, entered)), "its date is not that on which it was entered")
 
     analysis = method.analyse(Snapshot.of(state, look.as_of))
     recomputed = method.record(method.assess(analysis, look.final, look.arm))

@@ -32,6 +32,7 @@ def report(
     coded: Annotated[bool, typer.Option("--coded", help="Letters for the arms. Needs --html or --json.")] = False,
     by: Annotated[list[str] | None, typer.Option(help="The strata, such as sex,site.")] = None,
     versus: Annotated[str | None, typer.Option(help="An arm to compare the others with, outside the plan.")] = None,
+    covariates: Annotated[str | None, typer.Option(help="`corrected`, for a sensitivity analysis.")] = None,
     html: Html = None,
     url: Url = None,
     as_json: AsJson = False,
@@ -40,21 +41,27 @@ def report(
     if coded and not (html or as_json):
         raise typer.BadParameter("needs --html or --json", param_hint="--coded")
     with connected(url) as client:
-        options: dict[str, Any] = {"at": at, "cut_off": cut_off, "coded": coded, "by": by, "versus": versus}
-        reply = dict(client.report(trial, **options))
+        options: dict[str, Any] = {"coded": coded, "by": by, "versus": versus, "covariates": covariates}
+        reply = dict(client.report(trial, at=at, cut_off=cut_off, **options))
+        same_data = _same_data(reply, at, cut_off)
         design = client.design(trial)
         looks = [] if as_json or coded else client.looks(trial)
         of_the_plan = reply
-        if reply.get("versus") and not (as_json or coded):
-            of_the_plan = dict(client.report(trial, at=reply["ledger_position"], by=by))
+        if (reply.get("versus") or covariates) and not (as_json or coded):
+            of_the_plan = dict(client.report(trial, by=by, **same_data))
         if html:
-            # The page is of the same data, even if the trial has gone on meanwhile.
-            options["at"] = None if cut_off else reply["ledger_position"]
-            _write_page(html, client.report_html(trial, **options))
+            _write_page(html, client.report_html(trial, **options, **same_data))
     if as_json:
         show_json(reply)
     elif not coded:
         _show_report(reply, of_the_plan, design, looks)
+
+
+def _same_data(reply: Json, at: int | None, cut_off: str | None) -> dict[str, Any]:
+    """What asks for that report again, even if the trial has gone on or a window has passed meanwhile."""
+    if not (at or cut_off or reply.get("closed_at")):
+        cut_off = reply.get("as_of")
+    return {"cut_off": cut_off} if cut_off else {"at": reply["ledger_position"]}
 
 
 def _parsed(model: type[Model], reply: Json) -> Model:

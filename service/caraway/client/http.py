@@ -169,8 +169,10 @@ class Client(Transport):
         cut_off: str | None = None,
         coded: bool = False,
         versus: str | None = None,
+        covariates: str | None = None,
     ) -> Report:
         options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None, "versus": versus}
+        options["covariates"] = covariates
         return Report(self._call("GET", trial_path(trial, "report"), params=given(options)))
 
     def report_html(
@@ -183,8 +185,10 @@ class Client(Transport):
         cut_off: str | None = None,
         coded: bool = False,
         versus: str | None = None,
+        covariates: str | None = None,
     ) -> str:
         options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None, "versus": versus}
+        options["covariates"] = covariates
         return self._download(trial_path(trial, "report.html"), "text/html", params=given(options))
 
     def arm_codes(self, trial: str) -> dict[str, str]:
