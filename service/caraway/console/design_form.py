@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from caraway.console.outcome_form import PostedOutcomes, posted_response
-from caraway.console.outcome_form import posted_meaning as posted_meaning
 from caraway.console.subgroup_form import PostedSubgroups
 from caraway.console.typed_lists import lines, numbers
 from caraway.console.visits import Visit
