@@ -10,6 +10,7 @@ from caraway.design.subgroups import Closures
 from caraway.errors import NotEstimable
 from caraway.report import Snapshot
 from caraway.report.methods import newest_method
+from caraway.report.records import Records
 from caraway.simulation.estimands import Estimands
 from caraway.simulation.expectations import Expectations
 from caraway.simulation.measures import Targets, measure
@@ -61,7 +62,8 @@ def first_patients(cohort, trial, size):
 def service_look(design, cohort, earlier, final):
     unused = dict.fromkeys(Snapshot.__dataclass_fields__)
     used = {"design": design, "cohort": cohort, "looks": earlier, "dropped": [], "closures": Closures()}
-    snapshot = Snapshot(**unused | used)
+    uncorrected = Records(**{field: [None] * cohort.size for field in Records.__dataclass_fields__})
+    snapshot = Snapshot(**unused | used | {"records": uncorrected})
     method = newest_method()
     return method.record(method.assess(method.analyse(snapshot), final))
 
