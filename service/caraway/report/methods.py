@@ -128,11 +128,13 @@ class Method3(Method2):
         comparisons: dict[str, Any] = {"comparisons": {"__all__": set(self.compared)}}
         of_subgroup = dict.fromkeys(("name", "patients", "enrolled", "responded", "closed", "dropped_arms"), True)
         means = {"means": {"__all__": {"arm", "mean", "lower", "upper"}}}
+        of_outcome = {"name": True, "arms": True} | comparisons
         checked = {
             **comparisons,
             "strata": {"__all__": comparisons},
             "subgroups": {"__all__": of_subgroup | means | comparisons},
             "ranking": {"__all__": {"arm", "mean", "std_error"}},
+            "outcomes": {"__all__": of_outcome | {"responded": True, "subgroups": {"__all__": of_outcome}}},
         }
         return build_report(analysis, learns=False).model_dump(include=checked)
 

@@ -83,7 +83,11 @@ def about_allocation(analysis: Analysis) -> Warnings:
     snapshot = analysis.snapshot
     if isinstance(snapshot.rule, AdaptiveRule):
         if not snapshot.adaptive:
-            yield "burn_in", f"Allocation does not adapt until every arm has {analysis.design.burn_in} responses."
+            design = analysis.design
+            awaited = (
+                f"responses to the outcome {design.allocation.outcome}" if design.allocation.outcome else "responses"
+            )
+            yield "burn_in", f"Allocation does not adapt until every arm has {design.burn_in} {awaited}."
         undefined = int((~analysis.proportions.defined).sum())
         awaits_first_fit = not snapshot.adaptive and undefined == analysis.n
         if snapshot.phases["fallback"] or (undefined and not awaits_first_fit):
