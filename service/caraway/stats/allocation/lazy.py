@@ -4,7 +4,7 @@ import numpy as np
 
 from caraway.stats.allocation.randomiser import Randomiser
 from caraway.stats.allocation.rules import Rule
-from caraway.stats.allocation.rules.adaptive import SmoothRule
+from caraway.stats.allocation.rules.adaptive import SmoothRule, clearance
 from caraway.stats.linalg import Array
 from caraway.stats.models.fitting import refit
 from caraway.stats.models.model import Model
@@ -32,12 +32,9 @@ class LazyRandomiser(Randomiser):
             return False
         return bool(np.isfinite(rule.steepness + model.family.bend))
 
-    def respond(self, replicates: Array, patients: Array, y: Array, extra: Array) -> None:
-        super().respond(replicates, patients, y, extra)
+    def _add_rows(self, which: Array, patients: Array, rows: Array, y: Array, extra: Array) -> None:
+        super()._add_rows(which, patients, rows, y, extra)
         if self._running:
-            arm = self.cohort.arm[replicates, patients]
-            which = replicates * self.model.groups + self.model.group[arm]
-            rows = self.model.rows(self.cohort.x[replicates, patients], arm)
             theta = self._running.add(which, rows, y, extra)
             self.fit_in_use.coefficients.reshape(-1, self.model.parameters)[which] = theta
 
@@ -60,9 +57,7 @@ class LazyRandomiser(Randomiser):
         # An arm that is barred, or has yet to get its burn-in, takes no floor, so more may be left to adapt.
         free = self.rule.free if barred is None and not self.rule.layout.added else 1.0
         margins = self._running.errors(x) * (self.rule.steepness * free)  # (K, B)
-        boundaries = probabilities.T[:-1].cumsum(axis=0)
-        distance = np.abs(boundaries - draw).min(axis=0)
-        certain = distance > margins.sum(axis=0) + ROUNDING
+        certain = clearance(probabilities, draw) > margins.sum(axis=0) + ROUNDING
         doubtful_arms = (margins > WIDEST) | ~certain
         doubtful_models = doubtful_arms.any(axis=0)[:, None] if self.model.common else doubtful_arms.T
         which = np.flatnonzero(doubtful_models & self._stale & self.adaptive[:, None])

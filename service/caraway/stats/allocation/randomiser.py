@@ -8,7 +8,7 @@ from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.allocation.schedule import burn_in_is_over, count_down
 from caraway.stats.allocation.start import block_urn
 from caraway.stats.cohort import Cohort, widen
-from caraway.stats.linalg import Array, some
+from caraway.stats.linalg import Array, every, some
 from caraway.stats.models.fitting import refit
 from caraway.stats.models.model import UNFITTED, Fit, Model
 from caraway.stats.models.samples import Samples
@@ -21,7 +21,13 @@ LEAST_CHANCE = 1e-100
 
 def choose(probabilities: Array, draw: Array) -> Array:
     """The first arm (B,) whose cumulative probability exceeds the draw, for probabilities (B, K) and draws (B,)."""
-    passed = (probabilities.cumsum(axis=1) <= draw[:, None]).sum(axis=1)
+    total = np.zeros(len(draw))
+    passed = np.zeros(len(draw), int)
+    for of_arm in probabilities.T:
+        total += of_arm
+        passed += total <= draw
+    if every(total > draw):
+        return passed
     # Rounding can leave the last sum a little under 1.
     last = probabilities.shape[1] - 1 - (probabilities[:, ::-1] > 0).argmax(axis=1)
     return np.minimum(passed, last)
@@ -35,7 +41,7 @@ def knowledge(model: Model, rule: Rule, fit: Fit, cohort: Cohort, responded: Arr
     unfitted = fit.estimator[:, model.group] == UNFITTED
     if model.common:
         unfitted |= model.by_arm(fit.null)[:, :, 0].any(axis=2)  # its intercept is undetermined
-    is_added = np.isin(np.arange(model.arms), rule.layout.added)
+    is_added = np.array([arm in rule.layout.added for arm in range(model.arms)])
     return Knowledge(model, fit, cohort, waiting=is_added & ((responded < burn_in) | unfitted))
 
 
@@ -63,17 +69,26 @@ class Randomiser:
         #: The models whose data have changed since `fit`, (B, G).
         self._stale = np.zeros((replicates, model.groups), bool)
         self._samples: Samples | None = None
+        #: Trials (B,) whose arms are known already, and which need no fit until this is cleared and one is brought in.
+        self.replaying: Array | None = None
         #: Imported patients, by the arms that were open then and those that they were barred from.
         self._imported: dict[tuple[frozenset[int], int], Array] = {}
         #: Those patients, and the ones allocated by hand.
         self._admitted: list[slice] = []
 
-    @np.errstate(all="ignore")
     def probabilities(self, x: Array, levels: Array, barred: Array | None = None) -> tuple[Array, Array]:
         """Probabilities (B, K) and phase (B,) for a next patient with terms x (B, d) and levels (B, F).
 
         `barred` (B,) has bit k set if they may not get arm k.
         """
+        return self._probabilities(x, levels, barred, None)
+
+    def for_draw(self, x: Array, levels: Array, barred: Array | None, draw: Array) -> tuple[Array, Array]:
+        """`probabilities`, which need be exact only as far as the arm that the draw (B,) chooses."""
+        return self._probabilities(x, levels, barred, draw)
+
+    @np.errstate(all="ignore")
+    def _probabilities(self, x: Array, levels: Array, barred: Array | None, draw: Array | None) -> tuple[Array, Array]:
         rule = self.rule
         if isinstance(rule, FixedRule):
             return self._balance(rule, x, levels, barred), np.full(len(x), FIXED)
@@ -81,18 +96,14 @@ class Randomiser:
         if not self.adaptive.any():
             return self._start(levels, barred), np.full(len(x), BURN_IN)
         so_far = knowledge(self.model, rule, self.fit_in_use, self.cohort, self.responded, self.burn_in)
-        barred_column = None if barred is None else barred[:, None]
-        pi, defined = rule.probabilities(so_far, x[:, None], levels[:, None], barred_column)
+        patient = (x[:, None], levels[:, None], None if barred is None else barred[:, None])
+        pi, defined = rule.probabilities(so_far, *patient) if draw is None else rule.for_draw(so_far, *patient, draw)
         pi = pi[:, 0]
         phase = np.where(defined[:, 0], ADAPTIVE, FALLBACK)
         if not self.adaptive.all():
             pi = np.where(self.adaptive[:, None], pi, self._start(levels, barred))
             phase = np.where(self.adaptive, phase, BURN_IN)
         return pi, phase
-
-    def for_draw(self, x: Array, levels: Array, barred: Array | None, draw: Array) -> tuple[Array, Array]:
-        """`probabilities`, which need be exact only as far as the arm that the draw (B,) chooses."""
-        return self.probabilities(x, levels, barred)
 
     def predictors_before_draw(self, x: Array) -> Array:
         """η (B, K) of the patient (B, d) whom `for_draw` was just asked about. It owes nothing to their draw.
@@ -166,12 +177,15 @@ class Randomiser:
         """
         if isinstance(self.rule, FixedRule):
             sets = np.zeros(arm.shape, int) if barred is None else barred
-            for barred_arms in set(sets.ravel().tolist()):
+            for barred_arms in {0} if barred is None else set(sets.ravel().tolist()):
                 self.rule.without(barred_arms).record(levels, arm, block_draw, sets == barred_arms)
         planned = self.rule.planned_for(barred)
-        chance = np.where(adaptive[:, None, None], np.maximum(probabilities, LEAST_CHANCE * planned), planned)
+        chance = np.maximum(probabilities, LEAST_CHANCE * planned)
+        if not every(adaptive):
+            chance = np.where(adaptive[:, None, None], chance, planned)
         self.cohort.extend(x, levels, arm, chance, 0 if barred is None else barred)
-        counts = (arm[:, :, None] == np.arange(self.model.arms)).sum(axis=1)
+        cells = arm + self.model.arms * self.everyone[:, None]
+        counts = np.bincount(cells.ravel(), minlength=self.enrolled.size).reshape(self.enrolled.shape)
         self.enrolled += counts
         self.allocated += counts
 
@@ -213,12 +227,15 @@ class Randomiser:
         cohort.extra[at] = extra
         cohort.responded[at] = True
         arm = cohort.arm[at]
-        group = self.model.group[arm]
-        self.responded[replicates, arm] += 1
-        self._stale[replicates, group] = True
+        which = replicates * self.model.groups + self.model.group[arm]
+        self.responded.reshape(-1)[replicates * self.model.arms + arm] += 1
+        self._stale.reshape(-1)[which] = True
+        self._add_rows(which, patients, self.model.rows(cohort.x[at], arm), y, extra)
+
+    def _add_rows(self, which: Array, patients: Array, rows: Array, y: Array, extra: Array) -> None:
+        """Give each of m distinct samples a row (m, p)."""
         if self._samples is not None:
-            which = replicates * self.model.groups + group
-            self._samples.append(which, patients, self.model.rows(cohort.x[at], arm), y, extra)
+            self._samples.append(which, patients, rows, y, extra)
 
     def follow_up(self, y: Array, extra: Array) -> Array:
         """Move censored times on to later follow-ups (B, n), and return how many moved in each replicate.
@@ -272,9 +289,12 @@ class Randomiser:
             stale[replicates] = self._stale[replicates]
         which = stale.ravel().nonzero()[0]
         if len(which):
-            refit(self.samples(), self.fit, which)
+            self._refit(which)
             self._stale.reshape(-1)[which] = False
         return self.fit
+
+    def _refit(self, which: Array) -> None:
+        refit(self.samples(), self.fit, which)
 
     def adopt(self, fit: Fit) -> None:
         """Take a recorded fit of the present data in place of computing one."""
@@ -301,7 +321,10 @@ class Randomiser:
                 self._move_on(replicates[due])
 
     def _move_on(self, replicates: Array) -> None:
-        self.fit_in_use.take_from(self.refit(replicates), replicates)
+        if self.replaying is not None:
+            replicates = replicates[~self.replaying[replicates]]
+        at = slice(None) if len(replicates) == len(self.everyone) else replicates
+        self.fit_in_use.take_from(self.refit(replicates), at)
 
     def amend(self, rule: Rule) -> None:
         """Go on under another rule, from the latest fit and with new blocks."""

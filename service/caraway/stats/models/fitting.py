@@ -11,6 +11,8 @@ from caraway.stats.models.separation import separating_directions
 
 #: Matrix elements that are fitted at a time.
 BLOCK = 120_000
+#: The most new rows from which alone a first step is taken.
+FEW_ROWS = 16
 
 
 def fit_all(samples: Samples, start: Fit | None = None) -> Fit:
@@ -68,24 +70,10 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
 
 
 def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
-    """The maximum likelihood β (m, p), from the last coefficients θ (m, p); NaN where it does not converge.
-
-    The old rows' score is 0 at the old estimate. So with one row z more, Newton's first step needs that row alone:
-    δ = (H + w z zᵀ)⁻¹ z u, where H is the last fit's Hessian, and u and w are the row's score and information.
-    """
+    """The maximum likelihood β (m, p), from the last coefficients θ (m, p); NaN where it does not converge."""
     at = as_index(which)
-    beta = apply(samples.to_beta[at], theta)
     count = samples.count[at]
-    last = count - 1
-    one_row_more = samples.fitted[at] == last
-    if some(one_row_more):
-        z = samples.z[which, :, last]
-        eta = np.vecdot(z, beta)
-        score, weight = samples.model.family.derivatives(eta, samples.y[which, last], samples.extra[which, last])
-        hessian = samples.hessian[at] + (weight[:, None] * z)[:, :, None] * z[:, None, :]
-        step = solve(hessian, (z * score[:, None])[:, :, None])[:, :, 0]
-        trusted = one_row_more & (np.vecdot(step, step) < SHORT_STEP**2)
-        beta = np.where(trusted[:, None], beta + step, beta)
+    beta = _first_step(samples, which, apply(samples.to_beta[at], theta))
     samples.fitted[at] = count
     if len(which) == 1:
         beta, samples.hessian[at] = maximise(LIKELIHOOD, samples.rows(which), beta)
@@ -97,6 +85,25 @@ def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
         block = order[start : start + width]
         beta[block], samples.hessian[which[block]] = maximise(LIKELIHOOD, samples.rows(which[block]), beta[block])
     return beta
+
+
+def _first_step(samples: Samples, which: Array, beta: Array) -> Array:
+    """Newton's first step from the last estimate β (m, p), where a few rows have been added since and it is short.
+
+    The old rows' score is 0 there, so it needs only the new ones, Z: δ = (H + ZᵀWZ)⁻¹ Zᵀu, where H is the last fit's
+    Hessian, and u and W are the new rows' scores and information.
+    """
+    at = as_index(which)
+    fitted = samples.fitted[at]
+    added = samples.count[at] - fitted
+    few = (added > 0) & (added <= np.minimum(fitted, FEW_ROWS))
+    if not some(few):
+        return beta
+    rows = samples.newest(which, added * few)
+    score, weight = rows.family.derivatives(rows.predictors(beta), rows.y, rows.extra)
+    step = solve(samples.hessian[at] + rows.gram(weight), rows.z @ score[:, :, None])[:, :, 0]
+    trusted = np.vecdot(step, step) < SHORT_STEP**2
+    return np.where(trusted[:, None], beta + step, beta)
 
 
 def _settle_separation(samples: Samples, which: Array, theta: Array) -> None:

@@ -39,7 +39,13 @@ class Fit:
         loadings = None if self.loadings is None else self.loadings.copy()
         return Fit(self.coefficients.copy(), self.estimator.copy(), self.dispersion.copy(), self.null.copy(), loadings)
 
-    def take_from(self, other: "Fit", at: Array | tuple[Array, Array]) -> None:
+    def of(self, replicates: Array) -> "Fit":
+        parts = (self.coefficients, self.estimator, self.dispersion, self.null)
+        loadings = None if self.loadings is None else self.loadings[replicates]
+        coefficients, estimator, dispersion, null = (part[replicates] for part in parts)
+        return Fit(coefficients, estimator, dispersion, null, loadings)
+
+    def take_from(self, other: "Fit", at: Array | slice | tuple[Array, Array]) -> None:
         """At some replicates, or at some pairs of replicate and model."""
         self.coefficients[at] = other.coefficients[at]
         self.estimator[at] = other.estimator[at]
@@ -140,7 +146,11 @@ class Model:
         """η = xθ̂_k (B, n, K) for terms x (B, n, d); NaN where an arm has no fit or its data do not determine η."""
         x = self.own(x)
         # Laid out arm by arm in memory: NumPy is slow along a short last axis.
-        eta = transpose(self.by_arm(fit.coefficients) @ transpose(x))
+        coefficients = self.by_arm(fit.coefficients)
+        if x.shape[1] == 1:
+            eta = np.einsum("bkd,bd->kb", coefficients, x[:, 0], order="C").T[:, None]
+        else:
+            eta = transpose(coefficients @ transpose(x))
         if not fit.estimator.all():
             eta = np.where(fit.estimator[:, None, self.group] == UNFITTED, np.nan, eta)
         if fit.null.any():
@@ -153,7 +163,13 @@ class Model:
     def errors(self, fit: Fit, x: Array) -> Array:
         """The standard errors ‖xL_k‖ (B, n, K) of `predictors`, with L_k arm k's loadings; 0 where it has none."""
         assert fit.loadings is not None
-        return transpose(np.linalg.norm(self.own(x)[:, None] @ self.by_arm(fit.loadings), axis=-1))
+        loadings = self.by_arm(fit.loadings)
+        if x.shape[1] > 1:
+            return transpose(np.linalg.norm(self.own(x)[:, None] @ loadings, axis=-1))
+        # A product of many tiny matrices is slow, so the trials' axis goes last.
+        terms = self.own(x)[:, 0].T.copy()
+        parts = np.einsum("db,kdqb->qkb", terms, loadings.transpose(1, 2, 3, 0).copy())
+        return np.sqrt((parts * parts).sum(axis=0)).T[:, None]
 
     def coefficients(self, fit: Fit) -> Array:
         """θ̂ (B, K, d), NaN where a coefficient is not identified."""

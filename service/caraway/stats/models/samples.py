@@ -19,6 +19,7 @@ SEPARATION_TOLERANCE = 1e-9
 # A new row this far outside the whitened cloud calls for a new basis.
 FAR = 50.0
 SPARE_ROWS = 16
+NO_FILLER = np.zeros(())
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,20 @@ class Samples:
         n = count.max(initial=1)
         extra = self.extra[which, : n if self.model.family.extra else 1]
         return Rows(self.model.family, self.z[which, :, :n], self.y[which, :n], extra, count, self.filler[which])
+
+    def newest(self, which: Array, count: Array) -> Rows:
+        """The last `count` (m,) rows of some samples. The Hessian that they are added to has the filler already."""
+        if len(which) == 1:
+            only = as_index(which)
+            end = self.count[which].item()
+            new = slice(end - count.item(), end)
+            return Rows(
+                self.model.family, self.z[only, :, new], self.y[only, new], self.extra[only, new], count, NO_FILLER
+            )
+        place = np.arange(count.max())
+        at = (which[:, None], np.minimum((self.count[which] - count)[:, None] + place, self.y.shape[1] - 1))
+        z = transpose(self.z[at[0], :, at[1]]) * (place < count[:, None])[:, None]
+        return Rows(self.model.family, z, self.y[at], self.extra[at], count, NO_FILLER)
 
     def _places(self, patients: int) -> tuple[Array, Array]:
         """Where each row's patient stands in a flattened (B, n), and which rows are not padding."""

@@ -19,6 +19,8 @@ class Knowledge(NamedTuple):
     cohort: Cohort
     #: Added arms that have yet to get their burn-in, (B, K).
     waiting: Array | None = None
+    #: Whether `for_draw` will check the result, so that a rule may cut corners.
+    rough: bool = False
 
 
 class AdaptiveRule(Rule):
@@ -91,6 +93,12 @@ class AdaptiveRule(Rule):
             barred = np.zeros(x.shape[:2], int)
         return self._by_patient(knowledge, x, levels, barred)
 
+    def for_draw(
+        self, knowledge: Knowledge, x: Array, levels: Array, barred: Array | None, draw: Array
+    ) -> tuple[Array, Array]:
+        """`probabilities` of one patient in each trial, exact at least as far as the arm that the draw (B,) chooses."""
+        return self.probabilities(knowledge, x, levels, barred)
+
     def _by_patient(self, knowledge: Knowledge, x: Array, levels: Array, barred: Array) -> tuple[Array, Array]:
         """`probabilities` where patients differ in their open arms, or an added arm has yet to get its burn-in.
 
@@ -109,11 +117,21 @@ class AdaptiveRule(Rule):
         left = 1 - self.control_share * protected
         # An added arm gets 1/K, unless the control's share leaves too little for that, or nobody to take the rest.
         has_room = (sharing > 0) & (left - waiting / opened >= sharing * self.floor)
-        fixed = np.where(has_room, 1 / opened, left / (opened - protected))
+        fixed = np.where(has_room, 1 / opened, left / np.maximum(opened - protected, 1))
         shares, defined = _normalised(self.odds(knowledge, x, levels, among), among)
         adapted = self.floor + (left - waiting * fixed - sharing * self.floor) * shares
-        pi = np.select([is_protected, is_waiting, among], [self.control_share, fixed, adapted])
+        pi = among * adapted + is_waiting * fixed + is_protected * self.control_share
         return self.spread(pi), defined | ~among.any(axis=-1)
+
+
+def clearance(probabilities: Array, draw: Array) -> Array:
+    """How far each draw (B,) is from the nearest boundary between two arms, for probabilities (B, K)."""
+    boundary = np.zeros(len(draw))
+    nearest = np.ones(len(draw))
+    for of_arm in probabilities.T[:-1]:
+        boundary += of_arm
+        np.minimum(nearest, np.abs(boundary - draw), out=nearest)
+    return nearest
 
 
 def _normalised(odds: Array, among: Array | None) -> tuple[Array, Array]:
@@ -173,7 +191,7 @@ class SmoothRule(AdaptiveRule):
         return softmax(score), slope, defined
 
     def odds(self, knowledge: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
-        model, fit, cohort, _ = knowledge
+        model, fit, cohort, *_ = knowledge
         dispersion = fit.dispersion[:, None, model.group]
         shares, _, defined = self.shares(model.predictors(fit, x), dispersion, among)
         if self.gamma:

@@ -37,6 +37,14 @@ class OverFactors(FixedRule):
         return {"weights": [1] * layout.arms, "factors": [name for name in layout.factors if name != "site"]}
 
 
+class Numbering(dict[tuple[int, ...], int]):
+    """Gives each key that it has not seen the next number."""
+
+    def __missing__(self, key: tuple[int, ...]) -> int:
+        self[key] = len(self)
+        return self[key]
+
+
 @register
 class Blocks(OverFactors):
     """Permuted blocks within each stratum, each block's size drawn when it opens.
@@ -56,8 +64,10 @@ class Blocks(OverFactors):
             raise SettingError("block_sizes", f"must be multiples of {unit}, the sum of the weights")
         #: For each size of block, how many times it holds the weights.
         self.rounds = [size // unit for size in settings["block_sizes"]]
-        #: Each arm's places in an open block, by replicate and then the stratum's levels.
-        self.places: dict[tuple[int, ...], list[float]] = {}
+        #: The strata that have been met, each known by its replicate and then its levels.
+        self._strata = Numbering()
+        #: Each arm's places in each stratum's open block, (strata, K). All are 0 if none is open.
+        self._places = np.zeros((0, len(self.weights)))
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
@@ -69,26 +79,42 @@ class Blocks(OverFactors):
         return [self.factors] if self.factors else []
 
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
-        strata = ((replicate, *row) for replicate, row in enumerate(levels[:, self.factors].tolist()))
-        places = np.array([self.places.get(stratum, self.weights) for stratum in strata])
-        return places / places.sum(axis=1, keepdims=True)
+        strata = self._strata_of(levels[:, None])
+        places = self._places.take(strata, axis=0)
+        left = places @ np.ones((len(self.weights), 1))
+        return np.where(left > 0, places / np.maximum(left, 1), self.target)
+
+    def _strata_of(self, levels: Array) -> list[int]:
+        """The stratum of each patient, from levels (B, m, F), replicate by replicate."""
+        trials, patients, _ = levels.shape
+        replicates = np.arange(trials).repeat(patients).tolist()
+        columns = (levels[:, :, factor].ravel().tolist() for factor in self.factors)
+        strata = list(map(self._strata.__getitem__, zip(replicates, *columns, strict=True)))
+        if len(self._strata) > len(self._places):
+            self._places = widen(self._places, 0, 2 * len(self._strata))
+        return strata
 
     def record(self, levels: Array, arm: Array, block_draw: Array, governed: Array) -> None:
+        strata = np.array(self._strata_of(levels), int)[governed.ravel()]
+        open_arm = self.active.searchsorted(arm[governed])
+        rounds = np.take(self.rounds, (block_draw[governed] * len(self.rounds)).astype(int))
+        if arm.shape[1] > 1:
+            self._record_in_turn(strata.tolist(), open_arm.tolist(), rounds.tolist())
+            return
+        opens = self._places.take(strata, axis=0) @ np.ones(len(self.weights)) == 0
+        self._places[strata[opens]] = rounds[opens, None] * self.weights
+        self._places[strata, open_arm] -= 1
+
+    def _record_in_turn(self, strata: list[int], open_arm: list[int], rounds: list[int]) -> None:
+        """For a trial that is being loaded, whose patients share strata. Lists are far quicker here than arrays."""
         weights = self.weights.tolist()
-        strata = levels[:, :, self.factors].tolist()
-        open_arm = self.active.searchsorted(arm).tolist()
-        trials = zip(strata, open_arm, block_draw.tolist(), governed.tolist(), strict=True)
-        for replicate, patients in enumerate(trials):
-            for cell, index, draw, is_governed in zip(*patients, strict=True):
-                if not is_governed:
-                    continue
-                stratum = (replicate, *cell)
-                if stratum not in self.places:
-                    rounds = self.rounds[int(draw * len(self.rounds))]
-                    self.places[stratum] = [weight * rounds for weight in weights]
-                self.places[stratum][index] -= 1
-                if not any(self.places[stratum]):
-                    del self.places[stratum]
+        places = {stratum: self._places[stratum].tolist() for stratum in set(strata)}
+        for stratum, index, times in zip(strata, open_arm, rounds, strict=True):
+            if not any(places[stratum]):
+                places[stratum] = [weight * times for weight in weights]
+            places[stratum][index] -= 1
+        for stratum, left in places.items():
+            self._places[stratum] = left
 
 
 @register

@@ -52,7 +52,9 @@ class Layout:
 
 def eligible(barred: Array, arms: Array) -> Array:
     """Who may get each of some arms, (…, arms). A patient's `barred` has bit k set if they may not get arm k."""
-    return (barred[..., None] >> arms) & 1 == 0
+    # Laid out arm by arm in memory: NumPy is slow along a short last axis.
+    by_arm = np.bitwise_and.outer(1 << arms, barred) == 0
+    return by_arm.transpose(*range(1, by_arm.ndim), 0)
 
 
 class Rule(ABC):

@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from caraway.stats.allocation.best import chance_of_being_best
-from caraway.stats.allocation.rules.adaptive import AdaptiveRule, Knowledge
+from caraway.stats.allocation.best import NEGLIGIBLE, ROUGHNESS, chance_of_being_best, rough_chance_of_being_best
+from caraway.stats.allocation.rules.adaptive import AdaptiveRule, Knowledge, clearance
 from caraway.stats.allocation.rules.base import Layout, SettingError, Settings, register
 from caraway.stats.inference.factors import cell_numbers
 from caraway.stats.linalg import Array
+
+#: The most by which a rough probability may be out. Comparisons weight by them.
+WIDEST = 1e-3
 
 
 @register
@@ -32,10 +35,31 @@ class Thompson(AdaptiveRule):
         eta = knowledge.model.predictors(knowledge.fit, x)
         error = knowledge.model.errors(knowledge.fit, x)
         usable = np.where(np.isfinite(eta + error) & (error > 0), error, np.nan)
-        return chance_of_being_best(self.layout.sign * eta[..., self.active], usable[..., self.active], among)
+        integral = rough_chance_of_being_best if knowledge.rough else chance_of_being_best
+        return integral(self.layout.sign * eta[..., self.active], usable[..., self.active], among)
 
     def odds(self, knowledge: Knowledge, x: Array, levels: Array, among: Array | None) -> Array:
         return self.best(knowledge, x, among) ** self.settings["strength"]
+
+    def for_draw(
+        self, knowledge: Knowledge, x: Array, levels: Array, barred: Array | None, draw: Array
+    ) -> tuple[Array, Array]:
+        """By the rough integral, and by the exact one where the draw is too near a boundary for that.
+
+        A relative error of r in each chance is one of Tr in its odds, which moves a sum of shares by at most Tr/2. An
+        absolute error of a is at most a^T in each of K odds, if T ≤ 1, and their total is then at least 1.
+        """
+        strength = self.settings["strength"]
+        margin = strength * ROUGHNESS + len(self.active) * NEGLIGIBLE ** min(strength, 1)
+        if margin > WIDEST:
+            return self.probabilities(knowledge, x, levels, barred)
+        pi, defined = self.probabilities(knowledge._replace(rough=True), x, levels, barred)
+        near = np.flatnonzero(clearance(pi[:, 0], draw) <= margin)
+        if len(near):
+            waiting = None if knowledge.waiting is None else knowledge.waiting[near]
+            theirs = knowledge._replace(fit=knowledge.fit.of(near), waiting=waiting)
+            pi[near], _ = self.probabilities(theirs, x[near], levels[near], None if barred is None else barred[near])
+        return pi, defined
 
     def in_the_limit(self, eta: Array, dispersion: Array, levels: Array, mass: Array) -> Array:
         """Errors vanish, so each patient's best arms take all that the floor leaves."""
