@@ -64,6 +64,15 @@ def _show_understood(columns: Iterable[dict[str, Any]]) -> None:
     show("What was understood", ["Ours", "Column", "Written", "Read as", "Count"], rows, labels=4)
 
 
+def _show_counts(outcomes: Iterable[dict[str, Any]]) -> None:
+    rows = []
+    for counts in outcomes:
+        parts = [(name, counts.get(name)) for name in ("responses", "events", "censored")]
+        parts += [*(counts.get("levels") or {}).items(), ("outstanding", counts["outstanding"])]
+        rows += [[counts["outcome"], name, number] for name, number in parts if number is not None]
+    show("What the table holds", ["Outcome", "Of which", "Patients"], rows, labels=2)
+
+
 def _answer(title: str, reply: Any, as_json: bool) -> None:
     if as_json:
         show_json(reply)
@@ -71,10 +80,11 @@ def _answer(title: str, reply: Any, as_json: bool) -> None:
     fields = [
         (name, _cell(value))
         for name, value in reply.items()
-        if value not in (None, []) and name not in ("understood", "warnings")
+        if value not in (None, []) and name not in ("understood", "counts", "warnings")
     ]
     show(title, ["Field", "Value"], fields)
     _show_understood(reply.get("understood", ()))
+    _show_counts(reply.get("counts", ()))
     for warning in reply.get("warnings", ()):
         say(f"Warning: patient {warning['patient']}. {warning['message']}", "yellow")
 

@@ -20,6 +20,9 @@ MONTH_NAMED = re.compile(
     rf"(?P<d>\d\d?)[- ]?(?P<m>{'|'.join(MONTHS)})[- ]?(?P<y>\d{{4}}){_TIME}", re.ASCII | re.IGNORECASE
 )
 YEAR_LAST = re.compile(rf"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<y>\d{{4}}){_TIME}", re.ASCII)
+#: As Excel, SAS and Stata store a date, or a day of the study.
+DAY_NUMBER = re.compile(r"-?\d+([.,]\d+)?", re.ASCII)
+SAY_ORDER = ", or give dates=dmy or dates=mdy"
 #: A date in the sender's own zone can be a day off UTC's.
 SLACK = timedelta(days=1)
 
@@ -28,12 +31,17 @@ def read_date(text: str, order: Order | None = None) -> date:
     """A datetime if it has a time of day. The order of day and month is never guessed."""
     text = narrow(trim(text))
     match = YEAR_FIRST.fullmatch(text) or MONTH_NAMED.fullmatch(text) or YEAR_LAST.fullmatch(text)
+    if not match and DAY_NUMBER.fullmatch(text):
+        raise ValueError(
+            "is a number, and programs count days from different starts; save it as a date with a four-digit year, "
+            "such as 2026-03-31"
+        )
     if not match:
         raise ValueError("must be a date with a four-digit year, such as 2026-03-31, and may have a time")
     parts = match.groupdict()
     if "a" in parts:
         if order is None:
-            raise ValueError("could have the day or the month first; write it as 2026-03-31, or say `dates` dmy or mdy")
+            raise ValueError(f"could have the day or the month first; write it as 2026-03-31{SAY_ORDER}")
         parts |= {order[0]: parts["a"], order[1]: parts["b"]}
     month = int(parts["m"]) if parts["m"].isdigit() else MONTHS.index(parts["m"].lower()) + 1
     try:
@@ -85,4 +93,12 @@ def days_between(start: date, end: date) -> float:
     return float(end.toordinal() - start.toordinal())
 
 
-Moment = Annotated[str, Field(max_length=100), AfterValidator(lambda text: past(read_date(text)))]
+def _moment(text: str) -> str:
+    try:
+        return past(read_date(text))
+    except ValueError as error:
+        # Only a table has that option.
+        raise ValueError(str(error).removesuffix(SAY_ORDER)) from None
+
+
+Moment = Annotated[str, Field(max_length=100), AfterValidator(_moment)]

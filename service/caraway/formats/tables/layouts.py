@@ -50,7 +50,7 @@ class OutcomeLayout:
         self.design = design
         self.options = options
         self.is_mapped = mapping is not None
-        self.mapping = mapping or Mapping()
+        self.mapping = (mapping or Mapping()).with_events(design)
         self.primary, *self.further = self.outcomes = outcome_columns(design)
         names = [*others, *(name for columns in self.outcomes for name in columns.names)]
         sources = [self._option(name) or self.mapping.columns.get(name, name) for name in names]
@@ -208,9 +208,8 @@ class OutcomeLayout:
     def _plain_title(self, part: str) -> str | None:
         option, titles = PLAIN_TITLES[part]
         covariates = {covariate.name for covariate in self.design.covariates}
-        return self._option(option) or next(
-            (title for title in titles if title not in covariates and self._has(title)), None
-        )
+        free = [title for title in titles if title not in covariates and not self.mapping.dates_randomisation(title)]
+        return self._option(option) or next(filter(self._has, free), None)
 
     def _plain_sources(self, columns: OutcomeColumns) -> dict[str, str]:
         sources = {columns.value: "response"}

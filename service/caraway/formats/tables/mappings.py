@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from itertools import permutations
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, WithJsonSchema, model_validator
 
 from caraway.design import Categorical, Continuous, Design
 from caraway.design.columns import OutcomeColumns, heading, outcome_columns, outcomes_by_column
-from caraway.design.fields import Key, Strict, absent, as_text, listing
+from caraway.design.fields import Key, Strict, absent, as_text, listing, nested
 from caraway.design.outcomes import OutcomeKind
 from caraway.errors import Invalid
 from caraway.formats.dates import Order
@@ -29,6 +29,10 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _is_empty(value: Any) -> bool:
+    return not value
+
+
 def _short(meaning: Any) -> Any:
     if isinstance(meaning, str) and len(meaning) > LONGEST_TEXT:
         raise ValueError(f"may be at most {LONGEST_TEXT} characters")
@@ -37,6 +41,7 @@ def _short(meaning: Any) -> Any:
 
 Text = Annotated[str, Field(max_length=LONGEST_TEXT)]
 Title = Annotated[Text, Field(min_length=1)]
+Titles = Title | Annotated[list[Title], Field(min_length=1, max_length=10)]
 Code = Annotated[Text, BeforeValidator(_code_text)]
 Meaning = Annotated[
     Any,
@@ -49,18 +54,47 @@ class Days(Strict):
     """The days from one date to another."""
 
     start: Title = Field(alias="from")
-    to: Title | Annotated[list[Title], Field(min_length=1, max_length=10)]
+    to: Titles | None = Field(None, exclude_if=absent)
     """Of several, the first that is filled: such as the date of death, or else that of the last contact."""
+    earliest: Titles | None = Field(None, exclude_if=absent)
+    """Instead of `to`: columns that date an event. The earliest date counts, and the event follows from them."""
+    otherwise: Titles | None = Field(None, exclude_if=absent)
+    """Columns that date a contact. With no event, the latest date counts, and the time is censored."""
+
+    @model_validator(mode="after")
+    def _has_one_end(self) -> "Days":
+        if not self.to and not self.earliest:
+            raise nested("to", "is required, unless there is `earliest`")
+        if self.to and self.earliest:
+            raise nested("to", "must be left out beside `earliest`")
+        if self.otherwise and not self.earliest:
+            raise ValueError("may have `otherwise` only beside `earliest`")
+        if set(map(heading, self.events)) & set(map(heading, self.contacts)):
+            raise ValueError("cannot take one column as the date both of an event and of a contact")
+        return self
+
+    @property
+    def events(self) -> list[str]:
+        return list(_listed(self.earliest or []))
+
+    @property
+    def contacts(self) -> list[str]:
+        return list(_listed(self.otherwise or []))
 
     @property
     def ends(self) -> list[str]:
-        return list(_listed(self.to))
+        return list(_listed(self.to)) if self.to else [*self.events, *self.contacts]
 
 
 class Filled(Strict):
     """1 where a column is filled and 0 where it is empty, such as a date of death."""
 
-    filled: Title
+    filled: Titles
+    """Of several, any."""
+
+    @property
+    def titles(self) -> list[str]:
+        return list(_listed(self.filled))
 
 
 def _source_tag(source: Any) -> str:
@@ -80,7 +114,7 @@ Source = Annotated[
 def titles_of(source: Source) -> list[str]:
     if isinstance(source, Days):
         return [source.start, *source.ends]
-    return [source.filled if isinstance(source, Filled) else source]
+    return source.titles if isinstance(source, Filled) else [source]
 
 
 class Mapping(Strict):
@@ -90,6 +124,8 @@ class Mapping(Strict):
     """For each of our columns, what its codes mean; null for missing. Unless it holds numbers, no other is taken."""
     missing: Annotated[list[Code], Field(max_length=200)] = []
     """Codes for a missing value, in any column."""
+    not_applicable: Annotated[list[Code], Field(max_length=200)] = Field([], exclude_if=_is_empty)
+    """Codes that stand for an empty cell, such as NA for a survivor's date of death. They come before `missing`."""
     rows: dict[
         Key, Annotated[dict[Title, Code | Annotated[list[Code], Field(max_length=200)]], Field(max_length=20)]
     ] = Field({}, max_length=MOST_COLUMNS)
@@ -103,6 +139,31 @@ class Mapping(Strict):
 
     def stored(self) -> dict[str, Any]:
         return self.model_dump(by_alias=True)
+
+    @property
+    def needs_format(self) -> int:
+        """Of the ledger."""
+        sources = self.columns.values()
+        has_earliest = any(isinstance(source, Days) and source.earliest for source in sources)
+        has_several = any(isinstance(source, Filled) and isinstance(source.filled, list) for source in sources)
+        return 3 if self.not_applicable or has_earliest or has_several else 2
+
+    def with_events(self, design: Design) -> "Mapping":
+        """With a source for each event that follows from a time's `earliest`."""
+        return self.model_copy(update={"columns": self.columns | self.implied_events(design)})
+
+    def implied_events(self, design: Design) -> dict[str, Filled]:
+        times = {columns.event: self.columns.get(columns.value) for columns in outcome_columns(design)}
+        return {
+            event: Filled(filled=time.events)
+            for event, time in times.items()
+            if event and isinstance(time, Days) and time.earliest
+        }
+
+    def dates_randomisation(self, title: str) -> bool:
+        """Whether a column is said to hold that date, or another from which days count."""
+        starts = [source.start for source in self.columns.values() if isinstance(source, Days)]
+        return heading(title) in map(heading, [*starts, str(self.columns.get("happened_at", ""))])
 
     def gives_codes(self, name: str) -> bool:
         """For anything but missing values."""
@@ -132,6 +193,7 @@ class Mapping(Strict):
                 elif name == "patient_id" and part != "columns":
                     yield f"{part}.{name}", "must be left out, as an id is taken from every row as it stands"
         yield from self._faults_of_sources(kinds)
+        yield from self._faults_of_events(design)
         yield from self._faults_of_codes(design, kinds)
         yield from self._faults_of_shared_columns(design)
 
@@ -167,6 +229,16 @@ class Mapping(Strict):
                 yield f"columns.{name}", "cannot be told from whether a column is filled"
             elif not isinstance(source, str) and name in self.values:
                 yield f"values.{name}", "must be left out, as that column is worked out"
+
+    def _faults_of_events(self, design: Design) -> Iterator[tuple[str, str]]:
+        for event, source in self.implied_events(design).items():
+            time = outcomes_by_column(design)[event].value
+            if titles_of(self.columns[time])[1:] == source.titles:
+                yield f"columns.{time}", "needs `otherwise`, the date of the last contact, or only events would be read"
+            if self.columns.get(event, source) != source:
+                yield f"columns.{event}", "must be left out, as it follows from `earliest`"
+            if event in self.values:
+                yield f"values.{event}", "must be left out, as it follows from `earliest`"
 
     def _faults_of_codes(self, design: Design, kinds: dict[str, str]) -> Iterator[tuple[str, str]]:
         for name, codes in self.values.items():

@@ -19,6 +19,7 @@ from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
 from caraway.formats import dates
 from caraway.formats.tables import cells
+from caraway.formats.tables.columns import each_distinct
 from caraway.formats.tables.mappings import Mapping, Source, Text, message_of, response_level, titles_of
 from caraway.formats.tables.selection import CellSelection
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES, Sheet, read_text, refuse
@@ -146,7 +147,7 @@ class Table:
         self.enough_errors: float = ENOUGH_ERRORS
         self._converted: dict[str, list[Any]] = {}
         stated = options.model_dump(include={"dates", "decimal", "encoding", "sheet"}, exclude_none=True)
-        self.mapping = (mapping or Mapping()).model_copy(update=stated)
+        self.mapping = (mapping or Mapping()).with_events(design).model_copy(update=stated)
 
         named = self._named_sources(wanted)
         sources = {name: named.get(name, name) for name in wanted}
@@ -168,16 +169,22 @@ class Table:
         for name in chosen:
             if name not in wanted:
                 raise Invalid.field(name, "is not a column that this design uses")
+        if "event" in chosen and "response" not in chosen and "event" in mapping.implied_events(self.design):
+            raise Invalid.field("event", "must be left out, as the mapping tells the event from its dates")
         for name, title in chosen.items():
             if mapping.gives_codes(name) and fold(title) != fold(str(mapping.columns.get(name, name))):
                 raise Invalid.field(name, "must be left out, as the mapping's codes for it are those of another column")
         mapped = {name: source for name, source in mapping.columns.items() if getattr(self.options, name, None) != ""}
         return mapped | chosen
 
+    def _source(self, name: str) -> Source:
+        return getattr(self.options, name, None) or self.mapping.columns.get(name, name)
+
     def _require(self, names: Collection[str]) -> None:
         for name, title in self.selection.lacking.items():
             if name in names:
-                fix = f"; name another with {name}=COLUMN" if name in IMPORT_COLUMNS else "; a mapping can name another"
+                is_option = name in type(self.options).model_fields and isinstance(self._source(name), str)
+                fix = f"; name another with {name}=COLUMN" if is_option else "; a mapping can name another"
                 message = self._about(name, f"is not among the columns ({self.sheet.listed}){fix}")
                 self.errors.append({"row": self.sheet.header_row, "column": title, "message": message})
         self.finish()
@@ -212,7 +219,8 @@ class Table:
 
     def _check_event_is_no_censoring(self, name: str) -> None:
         title = titles_of(self.selection.sources[name])[0]
-        if means_no_event(name, title) and not self.mapping.gives_codes(name):
+        is_implied = name in self.mapping.implied_events(self.design)
+        if means_no_event(name, title) and not is_implied and not self.mapping.gives_codes(name):
             message = "is named as if 1 meant no event; say what its codes mean, with a mapping's `values`"
             raise refuse(self._about(name, message), row=self.sheet.header_row, column=self._columns[name].title)
 
@@ -239,6 +247,11 @@ class Table:
 
     def cells(self, name: str) -> list[Any]:
         return self._columns[name].cells if name in self else [""] * len(self)
+
+    def is_stated(self, index: int, name: str) -> bool:
+        """Whether a value was written, and is not just what an empty cell means."""
+        column = self._columns[name]
+        return not (cells.is_missing(column.cells[index]) or cells.is_missing(column.written[index]))
 
     def keep(self, indices: Sequence[int]) -> None:
         """Leave the other rows out, before their cells are read."""
@@ -292,6 +305,17 @@ class Table:
 
     def dates(self, name: str) -> list[str | None]:
         return self._convert_filled(name, lambda cell: dates.past(cells.read_date(cell, self.mapping.dates)))
+
+    def peek_at_dates(self, name: str) -> list[str | None]:
+        """As `dates`, but one that cannot be read is None, and no fault."""
+
+        def read(cell: Any) -> str | None:
+            try:
+                return dates.past(cells.read_date(cell, self.mapping.dates))
+            except ValueError:
+                return None
+
+        return each_distinct(read, self.cells(name))
 
     def truths(self, name: str, labels: dict[Any, str] | None = None) -> list[Any]:
         return self.convert(name, cells.Truths(self.cells(name), labels).read)

@@ -1,70 +1,35 @@
 """From a sheet's rows to one cell for each patient and wanted column, as a mapping says."""
 
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 from caraway.design import Design
 from caraway.design.columns import OutcomeColumns, heading, outcomes_by_column
 from caraway.design.fields import fold, listing
-from caraway.formats import dates
-from caraway.formats.tables import cells
+from caraway.formats.tables import cells, times
+from caraway.formats.tables.columns import ABSENT, Column, each_distinct
 from caraway.formats.tables.mappings import Days, Filled, Mapping, Source, cell_for, column_kinds, titles_of
 from caraway.formats.tables.sheets import Sheet, refuse
-from caraway.formats.tables.workbooks import Unreadable
+from caraway.formats.tables.statuses import CHECKBOX, STATUS, is_unfinished, status_after, statuses_of
+from caraway.formats.tables.visits import Visits
+from caraway.formats.tables.workbooks import Dated, Unreadable
 
-#: Columns that say of which visit or measurement a row is, in REDCap's, CDISC's and others' files.
-VISIT = re.compile(
-    r"(redcap_|study_?)?event_?(name|oid)|(redcap_)?repeat_(instrument|instance)|instance_?name|folder(name)?|viscode"
-    r"|a?visit(n|_?(name|id|no|num|number|code|label))?|time_?point|atptn?|(param|\w\wtest)(cd)?"
+EMPTY_OF_ANY_FORM = Unreadable(
+    "is empty, which has a meaning in the mapping, but so is another form's row; say which rows count, with a "
+    "mapping's `rows`"
 )
-#: These may as well say when a patient enrolled, so only a baseline among their values counts.
-PERHAPS_VISIT = re.compile(r"day|week|month|period|cycle|wave|session|time|stage|assessment")
-MEASUREMENT = re.compile(r"(param|\w\wtest)(cd)?")
-BEFORE_TREATMENT = re.compile(r"base_?line|screening")
-#: REDCap's boxes read 0 on a form that nobody has opened. The form's status is the next such column.
-CHECKBOX = re.compile(r".*(___|\(choice=).*", re.DOTALL)
-STATUS = re.compile(r".*_complete|complete\?")
+EMPTY_OR_MISSING = Unreadable(
+    "could mean the same as an empty cell, or a value that is not known; list its code in the mapping's "
+    "`not_applicable` or `missing`"
+)
 
 
-class _Absent(str):
-    """Reads as empty, but was a code for a value that exists and is not known."""
-
-
-ABSENT = _Absent()
-
-
-class Column(NamedTuple):
-    title: str
-    #: Each a list with one item for each patient, or without a mapping for each row.
-    cells: list[Any]
-    rows: list[int]
-    #: Before any code was replaced.
-    written: list[Any]
-
-    def take(self, indices: Sequence[int]) -> "Column":
-        return Column(
-            title=self.title,
-            cells=[self.cells[index] for index in indices],
-            rows=[self.rows[index] for index in indices],
-            written=[self.written[index] for index in indices],
-        )
-
-
-def _each_distinct(read: Callable[[Any], Any], column: list[Any]) -> list[Any]:
-    """Each cell through `read`, which is called once for each distinct one."""
-    readings = {cell: read(cell) for cell in set(column)}
-    if all(cell is reading for cell, reading in readings.items()):
-        return column
-    return [readings[cell] for cell in column]
-
-
-def _whether_filled(cell: Any) -> Any:
-    if cell is ABSENT or type(cell) is Unreadable:
-        return cell
-    return 0.0 if cells.is_missing(cell) else 1.0
+def _code_of(cell: Any) -> Any:
+    """A code such as Castor's 2996-01-01 may be a workbook's date."""
+    return cells.code_of(cells.shown(cell) if isinstance(cell, Dated) else cell)
 
 
 class CellSelection:
@@ -96,10 +61,6 @@ class CellSelection:
             raise refuse(message, row=self.sheet.header_row, column=title)
         return index
 
-    def _status_of(self, index: int) -> int | None:
-        later = enumerate(self.sheet.header[index:], index)
-        return next((place for place, title in later if STATUS.fullmatch(fold(title))), None)
-
     def read(self, also: Iterable[str] = ()) -> dict[str, Column]:
         """`also` are titles to keep for `raw`. It reads the sheet's rows, so it can be called once."""
         header = self.sheet.header
@@ -108,15 +69,25 @@ class CellSelection:
         used |= {self._index(title) for name in self.sources for title in self.mapping.conditions(name)}
         self.ignored = [title for index, title in enumerate(header) if title and index not in used]
         sources = set(map(self._index, titles))
-        self._visits = [
-            index
-            for index, title in enumerate(map(heading, header))
-            if index not in sources and (VISIT.fullmatch(title) or PERHAPS_VISIT.fullmatch(title))
-        ]
-        statuses = {self._status_of(index) for index in used if CHECKBOX.fullmatch(header[index])}
-        self._gather(used | set(self._visits) | {status for status in statuses if status is not None})
+        has_responses = any(columns.value in self.sources for columns in self._outcomes.values())
+        self._visits = Visits(header, set(range(len(header))) - sources if has_responses else ())
+        self._gather(used | self._statuses(used))
         self.groups = self._patients()
-        return {name: self._column(name, source) for name, source in self.sources.items()}
+        columns = {name: self._column(name, source) for name, source in self.sources.items()}
+        for name, source in self.sources.items():
+            if isinstance(source, Filled) and (outcome := self._outcomes.get(name)):
+                time = columns.get(outcome.value) if name == outcome.event else None
+                columns[name] = times.unless_only_events(columns[name], time)
+        return columns
+
+    def _statuses(self, used: set[int]) -> set[int]:
+        """The columns that say whether an unticked box or an empty cell is an answer."""
+        header = self.sheet.header
+        statuses = {status_after(header, index) for index in used if CHECKBOX.fullmatch(header[index])}
+        for name, source in self.sources.items():
+            if isinstance(source, str) and self._meaning_of_empty(name) is not None:
+                statuses.update(statuses_of(header, self._index(source)))
+        return {status for status in statuses if status is not None}
 
     def _gather(self, indices: set[int]) -> None:
         self._rows: list[int] = []
@@ -124,6 +95,7 @@ class CellSelection:
         width = len(self.sheet.header)
         unheaded = False
         for number, row in self.sheet.rows:
+            self._visits.watch(len(self._rows), row)
             self._rows.append(number)
             unheaded = unheaded or (len(row) > width and any(str(cell).strip() for cell in row[width:]))
             for index, column in self._raw.items():
@@ -150,7 +122,7 @@ class CellSelection:
         counts = None
         for title, codes in self.mapping.conditions(name).items():
             wanted = set(map(cells.code_of, codes))
-            holds = [code in wanted for code in _each_distinct(cells.code_of, self.raw(title))]
+            holds = [code in wanted for code in each_distinct(cells.code_of, self.raw(title))]
             counts = holds if counts is None else [before and now for before, now in zip(counts, holds, strict=True)]
         return counts
 
@@ -159,26 +131,44 @@ class CellSelection:
 
     def _column(self, name: str, source: Source) -> Column:
         if isinstance(source, Days):
-            ends = [self._end_date(name, title) for title in source.ends]
-            return self._days(self._taken(name, source.start, ruled=False), ends)
+            return self._days(name, source)
         if isinstance(source, Filled):
-            column = self._taken(name, source.filled)
-            return column._replace(cells=list(map(_whether_filled, column.cells)))
+            return times.any_filled([self._sign(name, source, title) for title in source.titles])
         return self._taken(name, source)
 
-    def _end_date(self, name: str, title: str) -> Column:
-        """The date of an event must come from the very rows that tell of the event. Any other is a last contact."""
-        columns = self._outcomes.get(name)
-        event_name = columns.event if columns else None
-        event = self.sources.get(event_name) if event_name else None
-        if not event_name or not isinstance(event, Filled):
-            return self._taken(name, title)
-        if self._index(title) == self._index(event.filled):
-            return self._taken(event_name, title)
-        return self._taken(name, title, latest=True)
+    def _sign(self, name: str, source: Filled, title: str) -> Column:
+        """A column that tells of an event by being filled. One of a list may tell of several, in a row each."""
+        return self._taken(name, title, pick=min if isinstance(source.filled, list) else None)
 
-    def _taken(self, name: str, title: str, ruled: bool = True, latest: bool = False) -> Column:
-        """One of the file's columns, decoded and merged. Unless it is `ruled`, the mapping's `rows` do not apply."""
+    def _days(self, name: str, source: Days) -> Column:
+        start = self._taken(name, source.start, ruled=False)
+        columns = self._outcomes.get(name)
+        event_name = columns.event if columns and name == columns.value else None
+        event = self.sources.get(event_name) if event_name else None
+        flagged = event.titles if isinstance(event, Filled) else []
+        events: Sequence[int] = range(len(source.events))
+        if source.to and event_name:
+            events = times.events_among(source.ends, flagged)
+
+        ends = []
+        for place, title in enumerate(source.ends):
+            # The date of an event must come from the very rows that tell of the event.
+            if event_name and isinstance(event, Filled) and self._index(title) in map(self._index, flagged):
+                ends.append(self._sign(event_name, event, title))
+            elif flagged or source.earliest:
+                ends.append(self._taken(name, title, pick=min if place in events else max))
+            else:
+                ends.append(self._taken(name, title))
+        spans = times.Times(start, ends, events, self.mapping.dates)
+        if source.earliest:
+            return spans.to_the_earliest()
+        return spans.to_the_first_filled(self._column(event_name, event) if event_name and event and flagged else None)
+
+    def _taken(self, name: str, title: str, ruled: bool = True, pick: Callable[..., int] | None = None) -> Column:
+        """One of the file's columns, decoded and merged. Unless it is `ruled`, the mapping's `rows` do not apply.
+
+        `pick` is `min` or `max`, where a patient may have several dates.
+        """
         index = self._index(title)
         written = self._raw[index]
         if name == "patient_id":
@@ -188,26 +178,39 @@ class CellSelection:
         counts = self.counts(name) if ruled else None
         columns = self._outcomes.get(name) if ruled else None
         if columns and name != columns.value and name not in self.mapping.rows and columns.value in self.sources:
-            counts = self._beside_the_response(name, columns, values)
+            counts = self._rows_of_events(columns) if pick is min else self._beside_the_response(name, columns, values)
         if counts is not None:
             values = [cell if counted else "" for cell, counted in zip(values, counts, strict=True)]
+        values = self._with_empty_meant(name, index, values, counts)
         if columns and name == columns.value:
             self._check_one_visit(columns, values)
         column = Column(self.sheet.header[index], values, self._rows, written)
         if not self.groups:
             return column
-        return self._merged(name, self._latest(column) if latest else column)
+        return self._merged(name, self._one_date(column, pick) if pick else column)
 
-    def _latest(self, column: Column) -> Column:
-        """Each patient's earlier dates give way to their last. One that cannot be read is left to be refused."""
+    def _one_date(self, column: Column, pick: Callable[..., int]) -> Column:
+        """Each patient's other dates give way to the one picked. One that cannot be read is left to be refused."""
         values = list(column.cells)
         for group in self.groups or ():
             filled = [index for index in group if not cells.is_missing(values[index])]
             with suppress(ValueError):
-                last = max(filled, key=lambda index: cells.read_date(values[index], self.mapping.dates).isoformat())
-                for index in set(filled) - {last}:
+                kept = pick(filled, key=lambda index: cells.read_date(values[index], self.mapping.dates).isoformat())
+                for index in set(filled) - {kept}:
                     values[index] = ""
         return column._replace(cells=values)
+
+    def _rows_of_events(self, columns: OutcomeColumns) -> list[bool] | None:
+        """All the rows of a patient who has one of the response's, and any row of another form."""
+        counts = self.counts(columns.value)
+        if counts is None:
+            return None
+        asked = [self.raw(title) for title in self.mapping.conditions(columns.value)]
+        for group in self.groups or [[row] for row in range(len(counts))]:
+            is_followed = any(counts[row] for row in group)
+            for row in group:
+                counts[row] = is_followed or all(cells.is_missing(column[row]) for column in asked)
+        return counts
 
     def _beside_the_response(self, name: str, columns: OutcomeColumns, values: list[Any]) -> list[bool] | None:
         """The response's rows, or for a patient who has this column only in other rows, those."""
@@ -230,7 +233,7 @@ class CellSelection:
     def _opened(self, name: str, index: int) -> list[Any]:
         """A column, without the unticked boxes of forms that may never have been opened."""
         column = self._raw[index]
-        status = self._status_of(index)
+        status = status_after(self.sheet.header, index)
         rule = self.mapping.rows.get(name)
         chosen = rule is not None and (not rule or any(STATUS.fullmatch(fold(title)) for title in rule))
         if chosen or not CHECKBOX.fullmatch(self.sheet.header[index]):
@@ -239,63 +242,97 @@ class CellSelection:
             "is an unticked box, as it would be on a form that nobody has opened; export the form's status too"
         )
         values = list(column)
-        for row, code in enumerate(_each_distinct(cells.code_of, column)):
+        for row, code in enumerate(each_distinct(cells.code_of, column)):
             if code not in (0, "unchecked"):
                 continue
             if status is None:
                 values[row] = unknown
-            elif cells.code_of(self._raw[status][row]) in (0, "incomplete", ""):
+            elif is_unfinished(self.sheet.header[status], self._raw[status][row]):
                 values[row] = ""
         return values
 
-    def _decoded(self, name: str, column: list[Any]) -> list[Any]:
-        given = self.mapping.values.get(name, {})
-        if not given and not self.mapping.missing:
-            return column
-        missing = set(map(cells.code_of, self.mapping.missing))
+    def _meanings(self, name: str) -> dict[Any, Any]:
+        """The cell that each of the mapping's codes stands for in a column; None for a missing value."""
         levels = set(map(cells.code_of, self._levels_of(name)))
-        meanings: dict[Any, Any] = dict.fromkeys(missing - levels)
-        for code, meaning in given.items():
+        meanings: dict[Any, Any] = dict.fromkeys(set(map(cells.code_of, self.mapping.missing)) - levels)
+        meanings |= dict.fromkeys(set(map(cells.code_of, self.mapping.not_applicable)) - levels, "")
+        for code, meaning in self.mapping.values.get(name, {}).items():
             try:
                 meanings[cells.code_of(code)] = cell_for(self.design, name, meaning)
             except ValueError:
                 # An amendment can change the response's labels or its range.
                 message = f"gives {name}'s code {code} a meaning that the design no longer takes; store it afresh"
                 raise refuse(message, field="mapping") from None
+        return meanings
+
+    def _meaning_of_empty(self, name: str) -> Any:
+        meaning = self._meanings(name).get("")
+        return None if meaning == "" else meaning
+
+    def _decoded(self, name: str, column: list[Any]) -> list[Any]:
+        """Empty cells stay so, as their meaning depends on their rows."""
+        meanings = self._meanings(name)
+        if not meanings:
+            return column
+        empty_is_meant = self._meaning_of_empty(name) is not None
         closed = self._kinds.get(name) in ("level", "truth") and self.mapping.gives_codes(name)
-        unknown = Unreadable(f"is not one of the mapping's codes for {name}: {listing(given)}")
+        codes = listing(code or "an empty cell" for code in self.mapping.values.get(name, {}))
+        unknown = Unreadable(f"is not one of the mapping's codes for {name}: {codes}")
 
         def decode(cell: Any) -> Any:
-            if (code := cells.code_of(cell)) in meanings:
+            code = _code_of(cell)
+            # Among a patient's several rows, an empty cell is what another form's row leaves.
+            if code == "" and (self.groups or empty_is_meant):
+                return ""
+            if code in meanings:
                 return ABSENT if meanings[code] is None else meanings[code]
+            if empty_is_meant and cells.is_missing(cell):
+                return EMPTY_OR_MISSING
             if not closed or isinstance(cell, Unreadable):
                 return cell
             return "" if cells.is_missing(cell) else unknown
 
-        # An empty cell is what another form's row leaves, whatever the mapping says of empty cells elsewhere.
-        return _each_distinct(lambda cell: cell if cell == "" and self.groups else decode(cell), column)
+        return each_distinct(decode, column)
+
+    def _with_empty_meant(self, name: str, index: int, values: list[Any], counts: list[bool] | None) -> list[Any]:
+        """An empty cell takes its meaning in a row that counts, on a finished form, if no such row holds anything."""
+        meaning = self._meaning_of_empty(name)
+        if meaning is None:
+            return values
+        header = self.sheet.header
+        statuses = statuses_of(header, index)
+        is_response = name in self._outcomes and name == self._outcomes[name].value
+        if is_response and self.groups and name not in self.mapping.rows and status_after(header, index) is None:
+            meaning = EMPTY_OF_ANY_FORM
+        # A mapping that chooses rows by a status has said which forms are finished.
+        chosen = set(map(self._index, self.mapping.conditions(name)))
+        unfinished = [
+            each_distinct(partial(is_unfinished, header[status]), self._raw[status])
+            for status in statuses
+            if status not in chosen
+        ]
+        as_empty = {"", *(code for code, cell in self._meanings(name).items() if cell == "")}
+        codes = each_distinct(_code_of, self._raw[index])
+        values = list(values)
+        for group in self.groups or [[row] for row in range(len(values))]:
+            if any(values[row] is ABSENT or values[row] != "" for row in group):
+                continue
+            for row in group:
+                if codes[row] in as_empty and (counts is None or counts[row]):
+                    values[row] = ABSENT if any(status[row] for status in unfinished) else meaning
+        return values
 
     def _check_one_visit(self, columns: OutcomeColumns, responses: list[Any]) -> None:
         """Unless the mapping has chosen, a baseline score could pass for a response."""
-        chosen = set(map(self._index, self.mapping.conditions(columns.value)))
-        if self.mapping.rows.get(columns.value) == {} or not self._visits:
+        if self.mapping.rows.get(columns.value) == {}:
             return
-        filled = [row for row, cell in enumerate(responses) if not cells.is_missing(cell)]
-        has_follow_ups = self.design.outcome(columns.outcome).kind.has_follow_ups
-        for index in self._visits:
-            title = self.sheet.header[index]
-            # A response that has follow-ups may be one to any visit.
-            any_visit_serves = has_follow_ups and not MEASUREMENT.fullmatch(heading(title))
-            if index in chosen or any_visit_serves:
-                continue
-            # The first row of each.
-            visits = {cells.code_of(self._raw[index][row]): row for row in filled[::-1]}
-            early = [row for visit, row in visits.items() if BEFORE_TREATMENT.search(heading(str(visit)))]
-            if early or (len(visits) > 1 and VISIT.fullmatch(heading(title))):
-                what = "visits or measurements of more than one kind" if len(visits) > 1 else "a visit before treatment"
-                shown = f"the outcome {columns.outcome}" if columns.outcome else "responses"
-                message = f"shows {shown} from {what}; say which rows count, with a mapping's `rows`"
-                raise refuse(message, row=self._rows[min(early or sorted(visits.values())[1:])], column=title)
+        chosen = {self._index(title): codes for title, codes in self.mapping.conditions(columns.value).items()}
+        filled = [row for row, is_missing in enumerate(each_distinct(cells.is_missing, responses)) if not is_missing]
+        # A response that has follow-ups may be one to any visit.
+        if doubt := self._visits.doubt(filled, chosen, self.design.outcome(columns.outcome).kind.has_follow_ups):
+            shown = f"the outcome {columns.outcome}" if columns.outcome else "responses"
+            message = f"shows {shown} from {doubt.what}; say which rows count, with a mapping's `rows`"
+            raise refuse(message, row=self._rows[doubt.row], column=self.sheet.header[doubt.column])
 
     def _merged(self, name: str, column: Column) -> Column:
         """One cell for each patient: the one value that their rows hold. A second value is made unreadable."""
@@ -304,7 +341,7 @@ class CellSelection:
         def code_if_filled(cell: Any) -> Any:
             return None if cells.is_missing(cell) and fold(cell) not in levels else cells.code_of(cell)
 
-        codes = _each_distinct(code_if_filled, column.cells)
+        codes = each_distinct(code_if_filled, column.cells)
         values = list(column.cells)
         chosen = []
         for group in self.groups or ():
@@ -322,33 +359,3 @@ class CellSelection:
                 values[differing] = Unreadable(why)
                 chosen.append(differing)
         return column._replace(cells=values).take(chosen)
-
-    def _days(self, start: Column, ends: list[Column]) -> Column:
-        days: list[Any] = []
-        rows = []
-        for index, first in enumerate(start.cells):
-            # A date that is known to be missing must not give way to the next.
-            dated = (end for end in ends if end.cells[index] is ABSENT or not cells.is_missing(end.cells[index]))
-            end = next(dated, ends[0])
-            try:
-                days.append(self._between(start, first, end.cells[index]))
-            except ValueError as error:
-                days.append(Unreadable(str(error)))
-            rows.append(end.rows[index])
-        return Column(" or ".join(end.title for end in ends), days, rows, days)
-
-    def _between(self, start: Column, first: Any, last: Any) -> float | str:
-        if cells.is_missing(last):
-            return ""
-        if cells.is_missing(first):
-            raise ValueError(f"is filled, but {start.title}, from which its days count, is not")
-        try:
-            since = cells.read_date(first, self.mapping.dates)
-        except ValueError as error:
-            raise ValueError(f"counts from {start.title}, which {error}") from None
-        until = cells.read_date(last, self.mapping.dates)
-        dates.past(until)
-        days = dates.days_between(since, until)
-        if days < 0:
-            raise ValueError(f"is before {start.title}")
-        return days

@@ -234,7 +234,43 @@ def _has_row_names(sheet: Sheet, rows: list[list[str]], quoted: bool) -> bool:
 
 def _check_not_rows(cells: list[str], delimiter: str, width: int, number: int) -> None:
     """Two stray quotation marks, such as ditto marks, make one cell of all the rows between them."""
-    if any(line.count(delimiter) >= max(width - 1, 1) for cell in cells for line in cell.splitlines()[1:]):
+    if any(_holds_rows(cells, place, delimiter, width) for place in range(len(cells))):
         raise refuse(
-            "has a quoted cell that runs on over what look like further rows; check its quotation marks", row=number
+            "has a quoted cell that runs on over what look like further rows; check its quotation marks, or take the "
+            "line breaks out of that cell",
+            row=number,
         )
+
+
+def _holds_rows(cells: list[str], place: int, delimiter: str, width: int) -> bool:
+    """As against a note of several lines, which may have as many commas as a row has."""
+    first, *later = re.split(r"\r\n|\r|\n", cells[place])
+    if not later:
+        return False
+    lines = [line for line in later if line.count(delimiter) >= max(width - 1, 1)]
+    # It would hold the rest of its own row, and the start of the last one.
+    if first.count(delimiter) >= width - 1 - place and later[-1].count(delimiter) == place:
+        ends_in_ditto_mark = not later[-1].rpartition(delimiter)[2].strip()
+        starts_with_one = not first.partition(delimiter)[0].strip()
+        if ends_in_ditto_mark and starts_with_one:
+            return True
+        lines.append(later[-1])
+    if place == 0:
+        # No cell stands before it, so the row's own are those on its first line.
+        return bool(lines) and first.count(delimiter) >= max(width - 1, 1)
+    return any(_starts_alike(line, cells[:place], delimiter) for line in lines)
+
+
+def _starts_alike(line: str, cells: list[str], delimiter: str) -> bool:
+    """Whether a line begins as a row with these cells does: in its first cell, or in most."""
+    pairs = list(zip(map(_shape, line.split(delimiter)), map(_shape, cells), strict=False))
+    shared = [own for shape, own in pairs if shape == own]
+    is_prose = line.count(delimiter) == line.count(f"{delimiter} ")
+    if is_prose and not any("9" in shape for shape in shared):
+        return False
+    return pairs[0][0] == pairs[0][1] or 2 * len(shared) > len(pairs)
+
+
+def _shape(cell: str) -> str:
+    """P-007 and Q-12 are both a-9."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", cell.strip()))

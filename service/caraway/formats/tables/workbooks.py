@@ -69,8 +69,16 @@ def read_workbook(data: bytes, wanted: Collection[str], name: str | None, in_par
     best = [title for title in chosen if headers[title][0] >= enough]
     if most and len(best) > 1:
         raise Invalid.field("sheet", f"must say which sheet to read, as several have the columns: {listing(best)}")
-    title = best[0]
+    title = best[0] if most else _with_a_table({title: header for title, (_, header) in headers.items()})
     return under_header(lambda: _rows(values[title], formulas and formulas[title], stale), headers[title][1])
+
+
+def _with_a_table(headers: dict[str, Row]) -> str:
+    """Where no sheet has the wanted columns, the first may well be one of notes."""
+    tables = [title for title, (_, header) in headers.items() if sum(cell != "" for cell in header) > 1]
+    if len(tables) > 1:
+        raise Invalid.field("sheet", f"must say which sheet to read: {listing(tables)}")
+    return (tables or list(headers))[0]
 
 
 def _inspect(data: bytes) -> bool:

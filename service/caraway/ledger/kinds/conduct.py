@@ -118,6 +118,9 @@ class NewMapping(Change):
     name: str
     mapping: dict[str, Any]
 
+    def needs_format(self) -> int:
+        return Mapping.parse(self.mapping).needs_format
+
     def subjects(self) -> set[str]:
         return {f"the mapping {self.name}"}
 

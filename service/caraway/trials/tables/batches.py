@@ -1,12 +1,13 @@
 """Recording a table of responses."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from caraway.access.roles import Permission
 from caraway.design import Design, Outcome
 from caraway.design.columns import OutcomeColumns
-from caraway.design.fields import Name
+from caraway.design.fields import Name, fold
 from caraway.errors import PatientNotFound, ResponseConflict, Unavailable
 from caraway.formats.tables.layouts import OutcomeLayout
 from caraway.formats.tables.mappings import DATES, Mapping, column_kinds
@@ -20,6 +21,7 @@ from caraway.trials.patients.queries import MOST_QUERIES, DataQuery
 from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing, writing_at_length
 from caraway.trials.tables import mappings
+from caraway.trials.tables.counts import OutcomeCounts, count
 
 #: More rows than this take longer than the database should stay locked.
 QUICK_ROWS = 2000
@@ -64,6 +66,8 @@ class BatchResult(Acknowledgement):
     warnings: list[DataQuery] = []
     understood: list[Understood] = []
     """In a dry run."""
+    counts: list[OutcomeCounts] = []
+    """In a dry run, for each outcome that the table has."""
     dry_run: bool
 
 
@@ -89,12 +93,35 @@ def remarks(state: TrialState, table: Table, new: dict[Answer, tuple[str, Any]],
     return {name: items for name, items in found.items() if items}
 
 
+def _dates_of_responses(options: BatchOptions, mapping: Mapping | None) -> tuple[str, ...]:
+    """A mapping also serves imports, so its `happened_at` is the date of randomisation."""
+    if options.happened_at:
+        return ("happened_at",)
+    named = mapping.columns.keys() & DATES if mapping else ()
+    if named or (mapping and mapping.dates_randomisation("happened_at")):
+        return ("response_happened_at",)
+    return DATES
+
+
+def _ignore_dates_of_randomisation(table: Table, ids: list[str], find: Callable[[str], Patient | None]) -> None:
+    """The table that imported the patients may come again as a batch, with its responses filled in."""
+    if table.options.happened_at or table.sheet.find("arm") is None:
+        return
+    for name, source in table.selection.sources.items():
+        if source != "happened_at" or column_kinds(table.design)[name] != "date":
+            continue
+        dated = [
+            (moment, patient.randomised_at)
+            for id, moment in zip(ids, table.peek_at_dates(name), strict=True)
+            if moment and isinstance(id, str) and (patient := find(id))
+        ]
+        if dated and all(moment == randomised_at for moment, randomised_at in dated):
+            table.ignore(name)
+
+
 def _open(data: bytes, design: Design, options: BatchOptions, mapping: Mapping | None) -> Table:
     only = OutcomeColumns.of(design, design.check_outcome(options.outcome)) if options.outcome else None
-    if mapping and "response_happened_at" in mapping.columns and not options.happened_at:
-        dates = date_columns(design, "response_happened_at")
-    else:
-        dates = date_columns(design, "happened_at", "response_happened_at")
+    dates = date_columns(design, *_dates_of_responses(options, mapping))
     if design.outcomes:
         return OutcomeLayout(data, design, options, mapping, ["patient_id"]).responses(only, dates)
     required, optional = response_columns(design)
@@ -139,7 +166,7 @@ class _Sifting:
             patient = self.context.patient(self.state, patient_id)
         except PatientNotFound:
             if given:
-                self.table.fault(index, "patient_id", "is not an enrolled patient")
+                self.table.fault(index, "patient_id", self._why_not_found(patient_id))
             else:
                 self.skipped.append(SkippedRow(row=self.table.rows[index], patient_id=patient_id, missing=["response"]))
             return
@@ -149,6 +176,13 @@ class _Sifting:
             except ResponseConflict:
                 message = "differs from this patient's response on record or in an earlier row"
                 self.table.fault(index, responses.columns.value, message)
+
+    def _why_not_found(self, patient_id: str) -> str:
+        """A site knows whom it has randomised. Of any other site's patient it learns nothing."""
+        patient = self.state.patients.find(patient_id)
+        if patient and self.context.caller.sees_patients_at(patient.site):
+            return "was transferred to another site, which now records the responses; leave this patient's rows out"
+        return "is not an enrolled patient"
 
     def _take(self, index: int, patient: Patient, responses: _Responses, outcome: Outcome) -> None:
         columns = responses.columns
@@ -175,7 +209,13 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         mapping, used = mappings.chosen(state, options.mapping)
         find = state.patients.find
     table = _open(data, design, options, mapping)
-    ids = table.ids(lambda id: (patient := find(id)) and context.caller.sees_patients_at(patient.current_site))
+
+    def find_own(id: str) -> Patient | None:
+        patient = find(id)
+        return patient if patient and context.caller.sees_patients_at(patient.current_site) else None
+
+    ids = table.ids(find_own)
+    _ignore_dates_of_randomisation(table, ids, find_own)
     held = [_Responses.read(table, columns) for columns in table.held]
     table.finish()
     hold = writing_at_length if len(table) * len(held) > QUICK_ROWS else writing
@@ -188,6 +228,8 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         new = sifted.new
         values = {answer: (row.patient, row.value) for answer, row in new.items()}
         more = remarks(writer.state, table, values, options.dry_run)
+        if options.dry_run:
+            more["counts"] = _counts(design, ids, held, sifted.skipped)
         place = None
         if new:
             batch = ResponseBatch(list(new.values()), **used)
@@ -206,6 +248,14 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         dry_run=options.dry_run,
         **more,
     )
+
+
+def _counts(design: Design, ids: list[str], held: list[_Responses], skipped: list[SkippedRow]) -> list[OutcomeCounts]:
+    left_out = {row.patient_id for row in skipped}
+    kept = [(index, fold(id)) for index, id in enumerate(ids) if id not in left_out]
+    return [
+        count(design, responses.columns, ((id, responses.outcomes[index]) for index, id in kept)) for responses in held
+    ]
 
 
 def require_unchanged(design: Design, state: TrialState) -> None:

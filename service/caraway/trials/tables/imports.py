@@ -22,6 +22,7 @@ from caraway.trials.patients.views import Signed, receipt_fields
 from caraway.trials.service import Context, reading, writing_at_length
 from caraway.trials.tables import batches, mappings
 from caraway.trials.tables.batches import Answer, SkippedRow, UploadOptions
+from caraway.trials.tables.counts import OutcomeCounts, count
 
 
 class ImportOptions(UploadOptions):
@@ -47,6 +48,8 @@ class ImportResult(Signed):
     warnings: list[DataQuery] = []
     understood: list[Understood] = []
     """In a dry run."""
+    counts: list[OutcomeCounts] = []
+    """In a dry run, for each outcome that the table has."""
     dry_run: bool
     ledger_position: int
     ledger_hash: str
@@ -69,6 +72,8 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
         require_imports_open(state)
         new = _not_yet_imported(state, table, rows)
         remarks = batches.remarks(state, table, _answers(table, new), options.dry_run)
+        if options.dry_run:
+            remarks["counts"] = _counts(table, rows)
         if new:
             change = Import(list(new.values()), **used)
             if options.dry_run:
@@ -86,6 +91,14 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
         **remarks,
         **receipt_fields(context, head),
     )
+
+
+def _counts(table: Table, rows: dict[int, ImportedPatient]) -> list[OutcomeCounts]:
+    counts = []
+    for columns in table.held:
+        outcomes = table.outcomes(columns.outcome)
+        counts.append(count(table.design, columns, ((index, outcomes[index]) for index in rows)))
+    return counts
 
 
 def _answers(table: Table, rows: dict[int, ImportedPatient]) -> dict[Answer, tuple[str, Any]]:
@@ -162,11 +175,11 @@ def _open(data: bytes, design: Design, options: ImportOptions, mapping: Mapping 
 def _without_screen_failures(table: Table) -> list[SkippedRow]:
     """Their other cells are not read, as those may be why they failed. One with a response must have had an arm."""
     arms = table.cells("arm")
-    responses = [table.cells(columns.value) for columns in table.held]
+    names = [columns.value for columns in table.held]
     declared = set(map(fold, table.design.arms))
     blank = {cell for cell in set(arms) if cells.is_missing(cell) and fold(cell) not in declared}
     armless = (index for index, cell in enumerate(arms) if cell in blank)
-    left_out = {index for index in armless if all(cells.is_missing(column[index]) for column in responses)}
+    left_out = {index for index in armless if not any(table.is_stated(index, name) for name in names)}
     if not left_out or len(left_out) == len(table):
         return []
     ids = table.cells("patient_id")

@@ -17,6 +17,7 @@ from caraway.ledger.kinds.conduct import NewMapping
 from caraway.ledger.state import TrialState
 from caraway.trials.conduct.designs import current_design
 from caraway.trials.service import Context, reading, writing
+from caraway.trials.tables.counts import OutcomeCounts, count
 
 NAME = re.compile(r"[a-z0-9][a-z0-9._-]{0,63}")
 PARTS = ("columns", "values", "rows")
@@ -31,6 +32,7 @@ class Preview(View):
     responses: int
     outcomes: dict[str, int]
     """The responses to each further outcome that the mapping names."""
+    counts: list[OutcomeCounts]
     understood: list[Understood]
     problems: list[str]
 
@@ -38,10 +40,6 @@ class Preview(View):
 def _unless_empty(check: Callable[[str], Any], text: str) -> Any:
     """A screen failure has no arm."""
     return check(text) if text else None
-
-
-def _count(table: Table, outcome: str | None) -> int:
-    return sum(response is not None for response in table.outcomes(outcome))
 
 
 def preview(context: Context, mapping: Mapping, sample: bytes) -> Preview:
@@ -62,14 +60,16 @@ def preview(context: Context, mapping: Mapping, sample: bytes) -> Preview:
     for covariate in design.covariates:
         if covariate.name in table:
             table.covariate(covariate, covariate.name)
-    responses = _count(table, None)
-    further = {columns.outcome: _count(table, columns.outcome) for columns in mapped if columns.outcome}
+    counts = {
+        columns.outcome: count(design, columns, enumerate(table.outcomes(columns.outcome))) for columns in table.held
+    }
     for name in (name for name, kind in column_kinds(design).items() if kind == "date"):
         table.dates(name)
     return Preview(
         patients=len(table),
-        responses=responses,
-        outcomes=further,
+        responses=counts[None].responses if None in counts else 0,
+        outcomes={name: its.responses for name, its in counts.items() if name},
+        counts=list(counts.values()),
         understood=table.understood(),
         problems=[describe(error) for error in table.errors[:10]],
     )
