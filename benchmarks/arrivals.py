@@ -173,18 +173,22 @@ def reporting_is_uneven(course):
 def against_the_horizon(trials):
     course = trials.courses[0]
     better = trials.found[0].decision[:-1, :, 0] == "arm_better"
-    early = [unevenness.before_horizon(course.at(needed)[1].comparisons[0]) for needed in course.needed]
+    looks = [course.at(needed)[1].comparisons[0] for needed in course.needed]
+    early = [unevenness.before_horizon(look) for look in looks]
+    at_the_horizon = [look.followed_to >= look.horizon for look in looks]
     final = course.final.comparisons[0]
     assert (course.truth.of(final, course.inputs.shift) < -1).all(), "the arm must truly be worse, by over a month"
     return {
         "called_better": better.any(axis=0),
+        "at_the_horizon": (better & at_the_horizon).any(axis=0),
         "unwarned": (better & ~np.array(early)).any(axis=0),
         "warned": unevenness.before_horizon(final),
     }
 
 
 def rate(values):
-    return percent({"mean": np.mean(values), "mc_error": np.std(values, ddof=1) / np.sqrt(len(values))})
+    mean = round(np.mean(values), 3) + 0.0  # or a trifle below 0 would keep its sign
+    return percent({"mean": mean, "mc_error": np.std(values, ddof=1) / np.sqrt(len(values))})
 
 
 #: For each world, its stated level in per cent, and its cure.
@@ -259,7 +263,10 @@ def warnings():
     ]
     crossing = outcomes_in("crossing")
     early = crossing["called_better"]
-    cause = f"Hazards cross, and an early look calls the worse arm better, as in {rate(early)}% of trials"
+    cause = (
+        f"Hazards cross, and an early look calls the worse arm better. That is {early.sum()} of the trials, "
+        f"of which {crossing['at_the_horizon'].sum()} had reached the horizon"
+    )
     rows.append(["`before_horizon`", cause, rate(~crossing["unwarned"][early]), rate(crossing["warned"])])
     with TemporaryDirectory() as folder, service.open_api(f"sqlite:///{folder}/trials.db") as api:
         fired = [[corrected_since_look(api, seed, after) for seed in range(LIVE_TRIALS)] for after in (True, False)]
