@@ -188,7 +188,7 @@ def _model_based(targets: Targets, design: Design, evidence: Evidence) -> Measur
     comparators, arms = np.transpose([question.sides for question in evidence.questions])
     # Over patients, exposure or events, whichever the family's mean is per.
     per = cohort.responded * (cohort.extra if kind.extra_field else 1.0)
-    raw = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(per, model.arms)
+    raw: Array = cohort.by_arm(cohort.y * cohort.responded, model.arms) / cohort.by_arm(per, model.arms)
     wald_z = replace(effect, estimate=effect.estimate - design.null).z
     measures: Measures = {
         "effect": effect.estimate,
