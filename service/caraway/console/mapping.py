@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from fastapi import Response
 
 from caraway.access.roles import Permission
+from caraway.console import table_advice
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design import Design
@@ -25,6 +26,8 @@ router = pages()
 
 MOST_CODES = 80
 CONDITIONS = 3
+#: Beside the first.
+MORE_EVENTS = 3
 #: In a list of meanings, each of the others starts with "=", so that no level can be taken for this.
 MISSING = "missing"
 TITLES = {
@@ -98,19 +101,28 @@ def _parts(visit: Visit, sample: Sample) -> list[MappedColumn]:
         # Only a code that is the level's own name is filled in. What 1 means is the very thing to be asked.
         own = {fold(text): value for value, text in meanings.items() if kind == "level" or not text.isdigit()}
         codes = {}
-        for code in sorted(found):
+        as_empty = set(map(cells.code_of, _codes(form.get("not_applicable", ""))))
+        for code in sorted(code for code in found if cells.code_of(code) not in as_empty):
             guessed = own.get(fold(code), MISSING if cells.is_missing(code) else "")
             codes[code] = form.get(f"code.{name}.{column}.{code}", guessed)
+        if found and name not in ("arm", "site") and (as_empty or sample.has_empty(column)):
+            codes[""] = form.get(f"code.{name}.{column}.", MISSING)
         parts.append(MappedColumn(name, titles[name], column, meanings, codes))
     return parts
 
 
 def _times_from_dates(visit: Visit, outcome: OutcomeColumns, chosen: dict[str, Any]) -> dict[str, Any]:
     """The sources that replace those chosen, if the outcome is the days between two dates."""
-    start = visit.form.get(f"{_prefix(outcome)}from")
+    prefix = _prefix(outcome)
+    start = visit.form.get(f"{prefix}from")
     if not start:
         return {}
-    ends = [chosen[outcome.value], *visit.fields(f"{_prefix(outcome)}otherwise").values()]
+    more_events = visit.fields(*(f"{prefix}earliest.{n}" for n in range(MORE_EVENTS))).values()
+    events = [chosen[outcome.value], *more_events]
+    contacts = list(visit.fields(f"{prefix}otherwise", f"{prefix}otherwise.1").values())
+    if events[1:] or contacts[1:]:
+        return {outcome.value: {"from": start, "earliest": events, "otherwise": contacts or None}}
+    ends = [*events, *contacts]
     sources: dict[str, Any] = {outcome.value: {"from": start, "to": ends}}
     if outcome.event and outcome.event not in chosen and ends[1:]:
         sources[outcome.event] = {"filled": ends[0]}
@@ -122,6 +134,10 @@ def _rule(visit: Visit, outcome: OutcomeColumns) -> dict[str, str]:
     prefix = _prefix(outcome)
     asked = ((form.get(f"{prefix}if.{n}"), form.get(f"{prefix}is.{n}", "")) for n in range(CONDITIONS))
     return {title: code for title, code in asked if title}
+
+
+def _codes(text: str) -> list[str]:
+    return [code.strip() for code in text.split(",") if code.strip()]
 
 
 def _mapping(visit: Visit, parts: list[MappedColumn]) -> Mapping:
@@ -137,20 +153,25 @@ def _mapping(visit: Visit, parts: list[MappedColumn]) -> Mapping:
                 raise Invalid.field(f"code.{part.name}.{part.column}.{code}", "needs a meaning")
         read = int if kinds[part.name] == "truth" else str
         values[part.name] = {
-            code: None if meaning == MISSING else read(meaning[1:]) for code, meaning in part.codes.items()
+            code: None if meaning == MISSING else read(meaning[1:])
+            for code, meaning in part.codes.items()
+            if code or meaning != MISSING  # an empty cell is missing anyway
         }
     rows = {}
     for outcome in outcome_columns(visit.design):
         if outcome.value in columns:
             columns |= _times_from_dates(visit, outcome, columns)
         # Among several outcomes, a rule would make a file need one that it was said not to have.
-        if (rule := _rule(visit, outcome)) and (outcome.value in columns or not visit.design.outcomes):
+        rule = _rule(visit, outcome)
+        is_ruled = rule or f"{_prefix(outcome)}any_visit" in form
+        if is_ruled and (outcome.value in columns or not visit.design.outcomes):
             rows[outcome.value] = rule
     return Mapping.parse(
         {
             "columns": columns,
             "values": values,
-            "missing": [code.strip() for code in form.get("missing", "").split(",") if code.strip()],
+            "missing": _codes(form.get("missing", "")),
+            "not_applicable": _codes(form.get("not_applicable", "")),
             "rows": rows,
             **visit.fields("dates", "decimal", "encoding", "sheet"),
         }
@@ -162,7 +183,7 @@ def _start(visit: Visit, refusal: Refusal | None = None) -> Response:
     stored = {
         name: json.dumps(mappings.read_mapping(visit.context, name), indent=2, ensure_ascii=False) for name in names
     }
-    return visit.render("mappings.html", refusal, stored=stored)
+    return visit.render("mappings.html", refusal and table_advice.on_mapping_page(refusal), stored=stored)
 
 
 @router.get("/mappings")
@@ -185,7 +206,7 @@ def build(visit: Visiting) -> Response:
     except Refusal as refusal:
         return _start(visit, refusal)
     parts = _parts(visit, sample)
-    trouble = None
+    trouble: Refusal | None = None
     shown = ""
     preview = None
     try:
@@ -203,7 +224,7 @@ def build(visit: Visiting) -> Response:
     except ChangedMeanwhile as refusal:
         return _start(visit, refusal)
     except Invalid as invalid:
-        trouble = invalid
+        trouble = table_advice.on_mapping_page(invalid)
     titles = _titles(visit.design)
     outcomes = [
         AskedOutcome(_prefix(columns), titles[columns.value], visit.design.outcome(columns.outcome).kind)
@@ -218,5 +239,7 @@ def build(visit: Visiting) -> Response:
         shown=shown,
         preview=preview,
         labels=partial(labels_of, visit.design),
+        problems=list(map(table_advice.problem_on_mapping_page, preview.problems if preview else ())),
         conditions=CONDITIONS,
+        more_events=MORE_EVENTS,
     )

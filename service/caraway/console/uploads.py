@@ -5,6 +5,7 @@ from functools import partial
 from fastapi import Response
 
 from caraway.access.roles import Permission
+from caraway.console import table_advice
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design.columns import outcome_columns
@@ -16,7 +17,10 @@ from caraway.web.lanes import long_work
 
 router = pages()
 
-OPTIONS = ("mapping", "patient_id", "response", "exposure", "event", "decimal", "dates", "encoding", "sheet", "ids")
+COLUMNS = ("patient_id", "response", "exposure", "event", "happened_at")
+OPTIONS = ("mapping", *COLUMNS, "decimal", "dates", "encoding", "sheet", "ids")
+#: Those that only a table of patients has.
+OF_PATIENTS = ("arm", "site", "incomplete")
 
 
 def _page(visit: Visit, refusal: Refusal | None = None, result: object = None) -> Response:
@@ -24,7 +28,7 @@ def _page(visit: Visit, refusal: Refusal | None = None, result: object = None) -
     design = visit.design
     return visit.render(
         "upload.html",
-        refusal,
+        refusal and table_advice.on_upload_page(refusal, visit.caller.may(Permission.RUN)),
         result=result,
         mappings=names,
         further=outcome_columns(design)[1:],
@@ -46,11 +50,15 @@ def upload_form(visit: Visiting) -> Response:
 
 def _read(visit: Visit, dry_run: bool) -> imports.ImportResult | batches.BatchResult:
     options = visit.fields(*OPTIONS) | {"dry_run": dry_run}
+    if "no_exposure" in visit.form:
+        options["exposure"] = ""
     _, data = visit.upload
     if visit.form.get("kind") == "patients":
         if visit.fields("outcome"):
             raise Invalid.field("outcome", "is for responses only; a table of patients has a column for each outcome")
-        options |= visit.fields("incomplete")
+        options |= visit.fields(*OF_PATIENTS)
+        if "no_response" in visit.form:
+            options["response"] = ""
         return imports.import_patients(visit.context, data, imports.ImportOptions.parse(options))
     options |= visit.fields("outcome")
     return batches.respond_in_batch(visit.context, data, batches.BatchOptions.parse(options))

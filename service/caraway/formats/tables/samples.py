@@ -47,3 +47,7 @@ class Sample(NamedTuple):
         """A column's cells, the commonest first."""
         index = self.header.index(title)
         return [cell for cell, _ in Counter(row[index] for row in self.rows if row[index]).most_common()]
+
+    def has_empty(self, title: str) -> bool:
+        index = self.header.index(title)
+        return not all(row[index] for row in self.rows)

@@ -148,7 +148,6 @@ class Times:
             for index, span in enumerate(days):
                 if span is ABSENT and any(_is_known(end.cells[index]) for end in self.ends):
                     days[index] = ONLY_EVENTS
-        days = ["" if span is ABSENT else span for span in days]
         rows = [end.rows[index] for index, (_, end) in enumerate(spans)]
         return Column(" or ".join(end.title for end in self.ends), days, rows, days)
 
