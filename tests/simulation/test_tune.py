@@ -218,3 +218,13 @@ def test_the_command_writes_its_files_and_any_number_of_cores_agree(tmp_path):
     assert "&lt;b&gt;A trial" in page
     assert "<b>A trial" not in page
     assert "data:image/svg+xml" in page
+
+
+def test_it_says_why_a_design_that_costs_nothing_is_passed_over():
+    result = tune(rates(0.2, 0.9, tune={"power": 0.8, "vary": {"strength": [1]}}), 40)
+    assert result["worth_adapting"]
+    passed_over = result | {"recommended": result["equal_allocation"], "worth_adapting": False}
+    assert "But the search could not show that it has 80% power" in said(passed_over)
+    too_liberal = {"keeps_type_i_error": False, "type_i_error": {"mean": 0.12, "mc_error": 0.01}}
+    passed_over["adapting"]["adaptive"] |= too_liberal
+    assert "But its type I error is too high, at 12.0% ± 1.0." in said(passed_over)

@@ -87,8 +87,18 @@ def _worth(tuning: Tuning, design: Design) -> str:
     trade = f"Against equal allocation, {subject} {_spares(adapting, tuning, design)}, and {_costs(adapting)}."
     if tuning.worth_adapting:
         return f"Adapting is worth it here. {trade}"
-    advice = " Prefer equal allocation, unless the trial will have so many patients anyway." if is_recommended else ""
-    return f"Adapting is not worth it here. {trade}{advice}"
+    if is_recommended:
+        advice = "Prefer equal allocation, unless the trial will have so many patients anyway."
+    elif not adapting.adaptive.keeps_type_i_error:
+        advice = f"But its type I error is too high, at {_rate(adapting.adaptive.type_i_error)}."
+    elif adapting.is_worth_it:
+        advice = (
+            f"But the search could not show that it has {100 * tuning.wanted_power:g}% power with the type I error "
+            "kept. More replicates or more patients may change that."
+        )
+    else:
+        return f"Adapting is not worth it here. {trade}"
+    return f"Adapting is not worth it here. {trade} {advice}"
 
 
 def _spares(adapting: Adapting, tuning: Tuning, design: Design) -> str:

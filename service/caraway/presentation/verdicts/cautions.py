@@ -22,7 +22,7 @@ def deviations(verdict: TrialVerdict, design: Design) -> Iterator[str]:
     if not verdict.deviations:
         return
     noun = "Looks" if len(verdict.deviations) > 1 else "Look"
-    numbers = ", ".join(str(look.number) for look in verdict.deviations)
+    numbers = joined([str(look.number) for look in verdict.deviations])
     departed = f"{noun} {numbers} departed from the monitoring plan"
     departure = verdict.departure
     if not departure.sound:

@@ -15,23 +15,28 @@ FEW_AT_RISK = 10
 Sourced = tuple[Comparison, design_based.ArmContrast]
 
 
+def _named(row: Comparison) -> str:
+    """By both arms, as the comparator need not be a control."""
+    return f"{row.arm} against {row.versus}"
+
+
 def about_comparisons(analysis: Analysis, compared: list[Comparison]) -> Warnings:
     if not analysis.n:
         return
     sourced = list(zip(compared, analysis.evidence.comparisons, strict=True))
-    if lacking := [row.arm for row, source in sourced if not source.pair.enough[0]]:
+    if lacking := [_named(row) for row, source in sourced if not source.pair.enough[0]]:
         yield (
             "no_comparison",
-            f"There is no comparison for {listing(lacking)} yet: it needs {LEAST_RESPONSES} responses on that arm "
-            "and on the control, from patients who could have had either.",
+            f"There is no comparison for {listing(lacking)} yet: it needs {LEAST_RESPONSES} responses on each of the "
+            "two arms, from patients who could have had either.",
         )
     estimable = [(row, source) for row, source in sourced if source.pair.enough[0]]
     if not estimable:
         return
-    if few := [row.arm for row, source in estimable if source.pair.responses.min() < sequences.LEAST_RESPONSES]:
+    if few := [_named(row) for row, source in estimable if source.pair.responses.min() < sequences.LEAST_RESPONSES]:
         yield (
             "few_responses",
-            f"For {listing(few)}, the arm or the control has under {sequences.LEAST_RESPONSES} responses. The "
+            f"For {listing(few)}, at least one arm has under {sequences.LEAST_RESPONSES} responses. The "
             "nominal interval and test are rough, and there is no any-time interval yet.",
         )
     for row, source in estimable:
@@ -54,7 +59,7 @@ def _about_one(analysis: Analysis, row: Comparison, pair: Pair) -> Warnings:
     if row.is_at_odds and (row.p_value or 0) < analysis.design.monitoring.two_sided_alpha:
         yield (
             "crossing_curves",
-            f"For {row.arm} the log-rank test and the restricted means point opposite ways, as when survival "
+            f"For {_named(row)} the log-rank test and the restricted means point opposite ways, as when survival "
             "curves cross. No one figure says which arm is better: read the curves.",
         )
     counted = analysis.evidence.cohort.patients.sum()
@@ -77,8 +82,9 @@ def _about_one(analysis: Analysis, row: Comparison, pair: Pair) -> Warnings:
     if missing := _missing_parts(analysis, row):
         yield (
             "incomplete_comparison",
-            f"The comparison of {row.arm} has no {', no '.join(missing)}. That happens when an arm has no events, "
-            "a mean is not positive, the data do not vary or are extreme, or too few responses bound an interval.",
+            f"The comparison of {_named(row)} has no {', no '.join(missing)}. That happens when an arm has no "
+            "events, a mean is not positive, the data do not vary or are extreme, or too few responses bound an "
+            "interval.",
         )
 
 
@@ -103,14 +109,14 @@ def _about_horizons(estimable: list[Sourced]) -> Warnings:
         if row.estimate is None:
             yield (
                 "short_follow_up",
-                f"There are no restricted means for {row.arm} yet. Follow-up must reach the horizon on both that "
-                f"arm and the control, and has reached {source.survival.longest.min():.6g}.",
+                f"There are no restricted means for {_named(row)} yet. Follow-up must reach the horizon on both "
+                f"arms, and has reached {source.survival.longest.min():.6g}.",
             )
         elif source.survival.patients_at_risk_at(source.horizon[:, None]).min() < FEW_AT_RISK:
-            thin.append(row.arm)
+            thin.append(_named(row))
     if thin:
         yield (
             "few_at_risk",
-            f"For {listing(thin)}, the arm or the control has under {FEW_AT_RISK} patients still at risk at the "
+            f"For {listing(thin)}, at least one arm has under {FEW_AT_RISK} patients still at risk at the "
             "horizon, so the restricted means take in the curves' uncertain ends.",
         )
