@@ -3,13 +3,14 @@ PORT ?= 8000
 TESTS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
+TEST_TOOLS := tests/provider/node_modules tests/generators/node_modules tests/generators/.venv/installed
 
 .PHONY: run test test-lowest lint openapi lock
 
 run: .venv/installed
 	$(BIN)/caraway serve --demo --port $(PORT)
 
-test: .venv/installed-for-development tests/provider/node_modules
+test: .venv/installed-for-development $(TEST_TOOLS)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # On demand, and needs uv. The direct dependencies are the oldest that pyproject.toml allows, and the rest the newest.
@@ -33,6 +34,8 @@ openapi: .venv/installed-for-development
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \
 		pyproject.toml --output-file requirements.lock
+	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		tests/generators/requirements.in --output-file tests/generators/requirements.lock
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Caraway needs Python 3.11 or later: make PYTHON=...")'
@@ -48,6 +51,12 @@ $(BIN)/pip:
 	$(INSTALL) '.[test,lint]'
 	@touch $@ .venv/installed
 
-# Without Node, the tests of single sign-on skip.
-tests/provider/node_modules: tests/provider/package-lock.json
-	-@command -v npm >/dev/null && npm ci --silent --prefix tests/provider
+# Without Node, the tests of single sign-on and of the TypeScript client skip.
+tests/%/node_modules: tests/%/package-lock.json
+	-@command -v npm >/dev/null && npm ci --silent --prefix tests/$*
+
+# The generator of Python clients needs an older typer and httpx than the lock file has, so it is kept apart.
+tests/generators/.venv/installed: tests/generators/requirements.lock | $(BIN)/pip
+	$(BIN)/python -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --requirement $<
+	@touch $@

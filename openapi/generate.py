@@ -1,4 +1,4 @@
-"""Write openapi.json. Its examples are the real replies of a trial of simulated patients, run here."""
+"""Write openapi.json and core.json. Their examples are the real replies of a trial of simulated patients, run here."""
 
 import json
 import re
@@ -20,6 +20,18 @@ from caraway.trials.recovery.restoring import restore
 from caraway.trials.startup import migrate_and_open
 
 ROOT = Path(__file__).parent.parent
+#: The operations that a program needs for a trial's daily work.
+CORE = (
+    "issue_token",
+    "enrol",
+    "respond",
+    "correct_response",
+    "correct_covariates",
+    "withdraw",
+    "read_patient",
+    "read_probabilities",
+    "read_report",
+)
 DESIGN = {
     "id": "example",
     "arms": ["control", "treatment"],
@@ -107,7 +119,7 @@ def record_examples(client):
     def call(name, body, query, trial="example", **path_values):
         values = {"trial": trial, "id": "N-001", "look": 1, "name": "redcap", "site": "north", **path_values}
         method, path, operation = routes[name]
-        table = operation.get("requestBody", {}).get("content", {}).get("text/csv", {}).get("example")
+        table = operation.get("requestBody", {}).get("content", {}).get("application/octet-stream", {}).get("example")
         reply = client.request(method, path.format(**values), json=body, content=table, params=query)
         assert reply.is_success, reply.text
         shown = json.loads(re.sub(r'(?<="token":"caraway_)[^"]+|(?<=key=)[^"]+', "…", reply.text))
@@ -156,6 +168,29 @@ def record_examples(client):
     return examples
 
 
+def schemas_used(part, schemas):
+    """The names of the schemas that a part of the specification refers to, directly or through others."""
+    used = set()
+    unread = [part]
+    while unread:
+        names = set(re.findall(r'"#/components/schemas/([^"]+)"', json.dumps(unread.pop())))
+        unread += [schemas[name] for name in names - used]
+        used |= names
+    return used
+
+
+def core_of(full):
+    """Ids, tags and schemas are as in the full specification, so a program can move to that one unchanged."""
+    paths = {}
+    for path, operations in full["paths"].items():
+        if kept := {method: each for method, each in operations.items() if each["operationId"] in CORE}:
+            paths[path] = kept
+    schemas = full["components"]["schemas"]
+    used = {name: schemas[name] for name in sorted(schemas_used(paths, schemas))}
+    info = {**full["info"], "summary": "The operations of a trial's daily work. openapi.json has them all."}
+    return {**full, "info": info, "paths": paths, "components": {**full["components"], "schemas": used}}
+
+
 def main():
     examples_file = ROOT / "service/caraway/api/examples.json"
     examples_file.write_text("{}")
@@ -168,7 +203,9 @@ def main():
             examples = record_examples(client)
     lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(example)}" for name, example in examples.items())
     examples_file.write_text(f"{{\n{lines}\n}}\n")
-    (ROOT / "openapi/openapi.json").write_text(json.dumps(create_app(service).openapi(), indent=1) + "\n")
+    full = create_app(service).openapi()
+    (ROOT / "openapi/openapi.json").write_text(json.dumps(full, indent=1) + "\n")
+    (ROOT / "openapi/core.json").write_text(json.dumps(core_of(full), indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -180,7 +180,7 @@ def test_nor_does_one_that_gets_as_far_as_real_kits_mappings_and_people(live, un
     body, query = working.get("body"), working.get("query", {})
 
     def request(query, body):
-        media_type = "text/csv" if isinstance(working.get("body"), str) else "application/json"
+        media_type = "application/octet-stream" if isinstance(working.get("body"), str) else "application/json"
         content = {"body": body, "media_type": media_type} if "body" in working else {}
         return send(live, operation.Case(path_parameters=path, query=query, **content))
 

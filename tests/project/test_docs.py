@@ -32,7 +32,7 @@ WARNINGS = [
 
 
 @pytest.mark.parametrize(
-    ("page", "names"),
+    ("pages", "names"),
     [
         ("designs", [*Design.model_fields, *AllocationPlan.model_fields, *FAMILIES, *RULES]),
         ("monitoring", [*Monitoring.model_fields, *Futility.model_fields, *DECISIONS]),
@@ -41,15 +41,15 @@ WARNINGS = [
         ("methods", RULES),
         ("simulation", [*Scenario.model_fields, *Truth.model_fields]),
         ("report", WARNINGS),
-        ("api", [kind.code for kind in errors.Refusal.__subclasses__()]),
+        ("api integrating", [kind.code for kind in errors.Refusal.__subclasses__()]),
         ("deployment", [f"CARAWAY_{name.upper()}" for name in Settings.model_fields]),
         ("python", [f"caraway {name}" for name in typer.main.get_command(app).commands]),
         ("python", [f"caraway.{name}" for name in caraway.__all__]),
         ("python", [name for name in vars(caraway.Client) if not name.startswith("_")]),
     ],
 )
-def test_every_name_is_documented(page, names):
-    text = (ROOT / f"docs/{page}.md").read_text()
+def test_every_name_is_documented(pages, names):
+    text = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages.split())
     assert names
     assert [name for name in names if not re.search(f"`{re.escape(name)}[` ]", text)] == []
 

@@ -139,6 +139,7 @@ def main():
                 "patients": api.items("patients"),
             }
             pack(folder / f"{api.trial}.jsonl.gz", api.get("bundle").content)
+        pack(folder / "openapi.json.gz", api.get("/openapi.json").content)
         back_up(url, Path(scratch) / "copy.db")
         pack(folder / "database.sqlite.gz", (Path(scratch) / "copy.db").read_bytes())
     pack(folder / "expected.json.gz", json.dumps(expected).encode())

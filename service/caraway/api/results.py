@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import Query, Response
+from fastapi import Query, Request, Response
 
 from caraway import errors
 from caraway.api import routing
@@ -80,6 +80,9 @@ def export_table(context: Analysing, options: Annotated[reporting.ReportOptions,
 
 
 @router.get("/bundle", **file_reply(downloads.JSON_LINES, errors.KeyUnavailable))
-def export_bundle(context: Analysing) -> Response:
+def export_bundle(context: Analysing, request: Request) -> Response:
     """The whole ledger and access log, for `caraway verify`. A closed trial's holds its secret."""
-    return downloads.bundle(context)
+    reply = downloads.bundle(context)
+    if request.headers.get("accept") == routing.BYTES:
+        reply.headers["content-type"] = routing.BYTES
+    return reply

@@ -16,6 +16,7 @@ from caraway.trials.service import Context, Service
 from caraway.web.bodies import read_body
 from caraway.web.lanes import Handler, LanedRoute, briefly
 
+BYTES = "application/octet-stream"
 ALWAYS = (errors.Unauthenticated, errors.Forbidden, errors.TooLarge, errors.Invalid, errors.Unavailable)
 
 
@@ -77,7 +78,7 @@ def router(prefix: str, tag: str) -> APIRouter:
 
 def replies(*kinds: type[errors.Refusal], status: int = 200, retry: type | None = None) -> dict[str, Any]:
     """A route's options. `retry` is the model of a route that answers through `stored`."""
-    responses = refusals(*ALWAYS, errors.TrialNotFound, errors.UnknownFormat, *kinds)
+    responses = refusals(*ALWAYS, errors.TrialNotFound, errors.UnknownFormat, errors.LedgerDamaged, *kinds)
     if retry:
         responses[200] = {"model": retry, "description": "Nothing new was stored: a retry, or a dry run."}
         responses[status] = {"model": retry}
@@ -86,7 +87,11 @@ def replies(*kinds: type[errors.Refusal], status: int = 200, retry: type | None 
 
 def file_reply(media_type: str, *refusals: type[errors.Refusal]) -> dict[str, Any]:
     options = replies(*refusals)
-    options["responses"][200] = {"content": {media_type: {"schema": {"type": "string"}}}}
+    content = {media_type: {"schema": {"type": "string"}}}
+    if not media_type.startswith("text/"):
+        # Generated clients leave out a reply whose only media type they do not know.
+        content[BYTES] = {"schema": {"type": "string", "format": "binary"}}
+    options["responses"][200] = {"content": content}
     return {**options, "response_class": Response}
 
 
@@ -136,12 +141,10 @@ Position = Annotated[int, Query(ge=0, le=2_000_000_000, description="The `next` 
 PAGE = 100
 
 TableBody = Annotated[bytes, Depends(_table)]
-XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
 
 
 def table_body(example: str) -> dict[str, Any]:
-    content = {
-        "text/csv": {"schema": {"type": "string"}, "example": example},
-        XLSX: {"schema": {"type": "string", "format": "binary"}},
-    }
-    return {"requestBody": {"required": True, "content": content}}
+    """A table's kind is told from its bytes. Generated clients can send a file only under this one media type."""
+    content = {BYTES: {"schema": {"type": "string", "format": "binary"}, "example": example}}
+    description = "A CSV file or an Excel workbook. Any `Content-Type` will do, such as `text/csv`."
+    return {"requestBody": {"required": True, "description": description, "content": content}}

@@ -9,6 +9,7 @@ from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import HTMLResponse
 from fastapi.staticfiles import StaticFiles
 
+from caraway.api.portability import drop_null_body, make_portable
 from caraway.api.problems import Problem
 
 DESCRIPTION = (
@@ -44,12 +45,14 @@ def install(app: FastAPI) -> None:
 def _complete(spec: dict[str, Any]) -> None:
     problem = Problem.model_json_schema(ref_template="#/components/schemas/{model}")
     spec["components"]["schemas"] |= {**problem.pop("$defs"), "Problem": problem}
+    make_portable(spec["components"]["schemas"])
     spec["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     examples = json.loads(resources.files(__package__).joinpath("examples.json").read_text("utf-8"))
     for path, operations in spec["paths"].items():
         for operation in operations.values():
             if path != "/health" and not path.endswith("/keys"):
                 operation["security"] = [{"token": []}]
+            drop_null_body(operation)
             example = examples.get(operation["operationId"], {})
             for parameter in operation.get("parameters", []):
                 if parameter["name"] in example.get("path", {}):

@@ -16,7 +16,7 @@ from caraway.trials.service import Context, writing
 # What is allowed depends on the trial's family, which a request model does not know.
 Value = Annotated[Any, WithJsonSchema({"type": ["number", "boolean", "string"]})]
 Exposure = Annotated[Any, WithJsonSchema({"type": ["number", "null"], "exclusiveMinimum": 0})]
-Event = Annotated[Any, WithJsonSchema({"enum": [True, False, 0, 1, None]})]
+Event = Annotated[Any, WithJsonSchema({"type": ["boolean", "integer", "null"], "minimum": 0, "maximum": 1})]
 
 
 class NewResponse(Strict):
