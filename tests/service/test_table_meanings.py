@@ -76,18 +76,37 @@ def alert(page):
 def test_an_empty_cell_has_its_meaning_only_in_a_row_that_counts(lite):
     table = "patient_id,visit,response / P1,Week 12,Y / P2,Week 12, / P1,Week 4, / P3,Week 4,"
     trial = Trial(lite)
-    assert "which rows count" in faults(trial.send(table, FLAG))[3, "response"]
+    assert "which rows count" in faults(trial.send("patient_id,response / P1,Y / P2, / P1,", FLAG))[3, "response"]
     assert trial.read(table, FLAG | AT_WEEK_12) == [(1,), (0,), None, None]
 
 
 @pytest.mark.parametrize(
     ("title", "finished", "unfinished"),
-    [("outcome_complete", "2", "0"), ("Complete?", "Complete", ""), ("Survey Progress", "100", "40")],
+    [
+        ("outcome_complete", "2", "0"),
+        ("Outcome Complete", "2", "0"),
+        ("Complete?.1", "Complete", "Incomplete"),
+        ("Complete?", "Complete", ""),
+        ("Survey Progress", "100", "40"),
+    ],
 )
 @pytest.mark.parametrize("more", ["", " / P1,,"])
 def test_an_empty_cell_on_an_unfinished_form_is_outstanding(lite, title, finished, unfinished, more):
     table = f"patient_id,response,{title} / P1,Y,{finished} / P2,,{finished} / P3,,{unfinished}{more}"
     assert Trial(lite).read(table, FLAG | {"rows": {"response": {}}}) == [(1,), (0,), None, None]
+
+
+@pytest.mark.parametrize(
+    ("table", "finished"),
+    [
+        ("patient_id,form_complete,response / P1,2,Y / P2,2, / P3,0,", "2"),
+        ("patient_id,response,form_complete / P1,Y,1 / P2,,1 / P3,,0", "1"),
+    ],
+)
+def test_a_status_that_may_not_be_the_forms_own_is_asked_about(lite, table, finished):
+    trial = Trial(lite)
+    assert "form_complete" in faults(trial.send(table, FLAG))[4, "response"]
+    assert trial.read(table, FLAG | {"rows": {"response": {"form_complete": finished}}}) == [(1,), (0,), None, None]
 
 
 def test_what_r_and_sas_write_for_an_empty_cell_is_not_guessed_at(lite):

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from caraway.design import Design
@@ -13,7 +12,7 @@ from caraway.formats.tables import cells, times
 from caraway.formats.tables.columns import ABSENT, Column, each_distinct
 from caraway.formats.tables.mappings import Days, Filled, Mapping, Source, cell_for, column_kinds, titles_of
 from caraway.formats.tables.sheets import Sheet, refuse
-from caraway.formats.tables.statuses import CHECKBOX, STATUS, is_unfinished, status_after, statuses_of
+from caraway.formats.tables.statuses import CHECKBOX, is_status, is_unfinished, objections, status_after, statuses_of
 from caraway.formats.tables.visits import Visits
 from caraway.formats.tables.workbooks import Dated, Unreadable
 
@@ -235,7 +234,7 @@ class CellSelection:
         column = self._raw[index]
         status = status_after(self.sheet.header, index)
         rule = self.mapping.rows.get(name)
-        chosen = rule is not None and (not rule or any(STATUS.fullmatch(fold(title)) for title in rule))
+        chosen = rule is not None and (not rule or any(map(is_status, rule)))
         if chosen or not CHECKBOX.fullmatch(self.sheet.header[index]):
             return column
         unknown = Unreadable(
@@ -300,17 +299,10 @@ class CellSelection:
         if meaning is None:
             return values
         header = self.sheet.header
-        statuses = statuses_of(header, index)
         is_response = name in self._outcomes and name == self._outcomes[name].value
         if is_response and self.groups and name not in self.mapping.rows and status_after(header, index) is None:
             meaning = EMPTY_OF_ANY_FORM
-        # A mapping that chooses rows by a status has said which forms are finished.
-        chosen = set(map(self._index, self.mapping.conditions(name)))
-        unfinished = [
-            each_distinct(partial(is_unfinished, header[status]), self._raw[status])
-            for status in statuses
-            if status not in chosen
-        ]
+        by_status = self._objections(name, index)
         as_empty = {"", *(code for code, cell in self._meanings(name).items() if cell == "")}
         codes = each_distinct(_code_of, self._raw[index])
         values = list(values)
@@ -319,8 +311,16 @@ class CellSelection:
                 continue
             for row in group:
                 if codes[row] in as_empty and (counts is None or counts[row]):
-                    values[row] = ABSENT if any(status[row] for status in unfinished) else meaning
+                    values[row] = next((status[row] for status in by_status if status[row] is not None), meaning)
         return values
+
+    def _objections(self, name: str, index: int) -> list[list[Any]]:
+        """A mapping that chooses rows by a status has said which forms are finished."""
+        header = self.sheet.header
+        statuses = statuses_of(header, index)
+        if any(is_status(title) or self._index(title) in statuses for title in self.mapping.conditions(name)):
+            return []
+        return [objections(header[status], self._raw[status], stands_after=status > index) for status in statuses]
 
     def _check_one_visit(self, columns: OutcomeColumns, responses: list[Any]) -> None:
         """Unless the mapping has chosen, a baseline score could pass for a response."""
