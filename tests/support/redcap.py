@@ -36,6 +36,8 @@ class StandIn(ThreadingHTTPServer):
         self.dictionary, self.header, self.rows = dictionary, header, list(rows)
         self.form_events, self.groups, self.missing = form_events, groups, missing
         self.locked, self.hidden, self.failures, self.requests = set(), set(), {}, []
+        #: The user's own separator, and whether a request can ask for another.
+        self.separator, self.heeds_separator = ",", True
         self.hook = lambda form, stage: None
         threading.Thread(target=self.serve_forever, kwargs={"poll_interval": 0.02}, daemon=True).start()
 
@@ -92,7 +94,9 @@ class StandIn(ThreadingHTTPServer):
             if (keys if name.startswith("redcap_") else name.partition("___")[0] in fields - self.hidden)
         ]
         rows = [row for row in self.rows if not records or row[self.header[0]] in records]
-        writer = csv.DictWriter(text := io.StringIO(), columns, extrasaction="ignore", lineterminator="\n")
+        separator = form.get("csvDelimiter", self.separator) if self.heeds_separator else self.separator
+        text = io.StringIO()
+        writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n", delimiter=separator)
         writer.writeheader()
         writer.writerows(rows)
         return 200, text.getvalue() if rows else "\n"

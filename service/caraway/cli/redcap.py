@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,7 +26,7 @@ app = typer.Typer(
 )
 
 LinkFile = Annotated[Path, typer.Argument(help="The link's settings, in JSON or TOML.", show_default=False)]
-COUNTS = ("randomised", "responses", "corrected", "retracted")
+COUNTS = ("randomised", "responses", "corrected", "retracted", "withdrawn")
 
 
 @contextmanager
@@ -51,15 +53,20 @@ def _linking(file: Path, url: str | None) -> Iterator[Callable[[], "RedcapLink"]
 @app.command()
 def check(link: LinkFile, url: Url = None, as_json: AsJson = False) -> None:
     """Compare the project's dictionary with the design and the mapping. Exits with 1 if the link cannot run."""
-    from caraway.client.redcap.checking import check_access, check_dictionary
+    from caraway.client.redcap.checking import check_access, check_dictionary, ignored_fields
 
     with _linking(link, url) as connect:
         findings = check_dictionary(both := connect())
         findings += [] if any(each.stops for each in findings) else check_access(both)
+        ignored = ignored_fields(both)
     stops = any(each.stops for each in findings)
     if as_json:
-        show_json({"ready": not stops, "findings": [each._asdict() for each in findings]})
+        listed = [each._asdict() for each in findings]
+        show_json({"ready": not stops, "findings": listed, "ignored": [field.name for field in ignored]})
     else:
+        by_form = groupby(ignored, attrgetter("form"))
+        rows = [[form, ", ".join(field.name for field in fields)] for form, fields in by_form]
+        show("Fields that the link ignores", ["Form", "Fields"], rows, 2)
         show("Findings", ["", "Field", ""], [["Fault" if each.stops else "Note", *each[1:]] for each in findings], 3)
         say("\nThe link cannot run until each fault is mended." if stops else "\nThe link is ready.", "bold")
     raise typer.Exit(int(stops))

@@ -133,8 +133,12 @@ class Client(Transport):
         body = {"covariates": covariates, "reason": reason}
         return self._call("PUT", trial_path(trial, "patients", quote(patient), "covariates"), body)
 
+    def withdraw(self, trial: str, patient: str, reason: str) -> Json:
+        """The mark cannot be removed. The patient stays in the analysis."""
+        return self._call("POST", trial_path(trial, "patients", quote(patient), "withdrawal"), {"reason": reason})
+
     def put_mapping(self, trial: str, name: str, mapping: Mapping[str, Any]) -> Json:
-        """Store how to read one system's files. The two methods below then take `mapping=name`."""
+        """Store how to read one system's files. The two methods below, and `import_kits`, then take `mapping=name`."""
         return self._call("PUT", trial_path(trial, "mappings", quote(name, safe="")), mapping)
 
     def mapping(self, trial: str, name: str) -> Json:
@@ -306,7 +310,7 @@ class Client(Transport):
         )
 
     def import_kits(self, trial: str, table: TableSource, /, **options: Any) -> Json:
-        """With columns `code`, `arm`, `lot` and `expiry`."""
+        """`options` are the route's, such as `mapping="packer"`, `lot="column"` and `dry_run=True`."""
         return self._call("POST", trial_path(trial, "kits"), content=table_bytes(table), params=given(options))
 
     def make_kits(self, trial: str, key: str, kits: Mapping[str, int], lot: str, expiry: str) -> Json:

@@ -1,9 +1,11 @@
 """Comparing a project's dictionary with the design and the mapping."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from caraway.client.redcap.link import EVENT, GROUP, KEYS, DictionaryField, RedcapLink
+from caraway.client.redcap.ineligibility import faults_in_dictionary
+from caraway.client.redcap.link import EVENT, GROUP, KEYS, WITHDRAWN, DictionaryField, RedcapLink
 from caraway.client.redcap.server import csv_rows
 from caraway.design import Categorical, Continuous, Design
 from caraway.design.columns import outcome_columns, outcomes_by_column
@@ -11,6 +13,13 @@ from caraway.design.fields import fold, listing
 from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import Days, Filled, cell_for, column_kinds, covariate_named, labels_of, levels_of
 from caraway.formats.tables.records import WRONG, means_no_event
+
+#: Names of fields that may hold what the link should carry, with how to have it carried.
+TELLING_NAMES = {
+    re.compile("ineligib|contra_?ind"): "if it rules out an arm, name it in the link's `ineligible`",
+    re.compile("withdr[ae]w"): "if it marks a withdrawal, name it as `withdrawn` in the mapping's `columns`",
+    re.compile("^(randomised_in_error|unblinded)$"): "record that in Caraway",
+}
 
 
 class ProjectFinding(NamedTuple):
@@ -28,7 +37,7 @@ def check_dictionary(link: RedcapLink) -> list[ProjectFinding]:
     ]
     if absent:
         return [
-            ProjectFinding(True, title, "is not a field of the project; the mapping's `columns` can name another")
+            ProjectFinding(True, title, f"is not a field of the project; {_naming(link, title)} can name another")
             for title in absent
         ]
     findings = list(_link_fields(link))
@@ -39,7 +48,31 @@ def check_dictionary(link: RedcapLink) -> list[ProjectFinding]:
     for name in link.names[1:]:
         findings += _column(link, name)
         findings += _rows(link, name)
-    return [*findings, *_outcomes(link)]
+    findings += [ProjectFinding(True, *fault) for fault in faults_in_dictionary(link)]
+    return [*findings, *_outcomes(link), *_overlooked(link)]
+
+
+def _naming(link: RedcapLink, title: str) -> str:
+    settings = link.settings
+    own = (settings.confirm, settings.status, settings.arm, settings.receipt, *link.ineligibility_titles)
+    return "the link's file" if title in own else "the mapping's `columns`"
+
+
+def ignored_fields(link: RedcapLink) -> list[DictionaryField]:
+    """Each field of the project that the link neither reads nor writes."""
+    used = {field.name for title in (*link.exported, link.settings.receipt or "") if (field := link.column(title))}
+    return [field for field in link.fields.values() if field.name not in used and field.type != "descriptive"]
+
+
+def _overlooked(link: RedcapLink) -> Iterator[ProjectFinding]:
+    """Those ignored fields of which the mapping, or their own name, suggests that they matter."""
+    mapped = {fold(title): name for name in link.mapping.columns for title in link.titles(name)}
+    for field in ignored_fields(link):
+        remedy = next((remedy for words, remedy in TELLING_NAMES.items() if words.search(field.name)), None)
+        if field.name in mapped:
+            yield ProjectFinding(False, field.name, f"is ignored, as the link does not carry {mapped[field.name]}")
+        elif remedy:
+            yield ProjectFinding(False, field.name, f"is ignored; {remedy}")
 
 
 def _outcomes(link: RedcapLink) -> Iterator[ProjectFinding]:
@@ -74,7 +107,7 @@ def check_access(link: RedcapLink) -> list[ProjectFinding]:
         findings += [
             ProjectFinding(False, GROUP, f"has the group {group}, which is none of the trial's sites")
             for group in groups or ()
-            if not isinstance(_meaning(link, "site", group), str)
+            if not isinstance(meaning_of(link, "site", group), str)
         ]
     if unserved := [site for site in link.design.sites if site not in link.clients]:
         findings.append(
@@ -92,7 +125,8 @@ def _link_fields(link: RedcapLink) -> Iterator[ProjectFinding]:
     if "1" not in columns[settings.confirm].choices:
         yield ProjectFinding(True, settings.confirm, "must be a field whose yes has the code 1")
     written = [name for name in (settings.status, settings.arm, settings.receipt) if name]
-    read = {fold(title) for name in link.names for title in link.titles(name)} | {settings.confirm}
+    read = {fold(title) for name in link.names for title in link.titles(name)}
+    read |= {settings.confirm, *link.ineligibility_titles}
     for name in written:
         field = columns[name]
         if name in read or written.count(name) > 1:
@@ -112,7 +146,7 @@ def _link_fields(link: RedcapLink) -> Iterator[ProjectFinding]:
         yield ProjectFinding(False, "arm", "is not set in the link, so sites must look the arm up in Caraway")
 
 
-def _meaning(link: RedcapLink, name: str, code: str) -> Any:
+def meaning_of(link: RedcapLink, name: str, code: str) -> Any:
     """As a table would read it: None for missing, and `WRONG` for a code that it would refuse."""
     design = link.design
     mapping = link.mapping
@@ -154,6 +188,8 @@ def _column(link: RedcapLink, name: str) -> Iterator[ProjectFinding]:
                 yield ProjectFinding(True, title, "must be validated as a date")
         elif field.choices:
             yield from _choices(link, name, title, field)
+        elif name == WITHDRAWN and field.validation.startswith("date"):
+            yield ProjectFinding(True, title, f'is a date, so the mapping must give {name} as {{"filled": "{title}"}}')
         elif field.type not in ("text", "calc", "slider", "sql") or field.validation.startswith(("date", "time")):
             yield ProjectFinding(True, title, f"cannot hold {name}, as it is a {field.validation or field.type} field")
         elif field.type == "text" and (kind != "number" or not field.validation):
@@ -170,7 +206,7 @@ def _choices(link: RedcapLink, name: str, title: str, field: DictionaryField) ->
             True, title, "is named as if 1 meant no event; the mapping's `values` must say what its codes mean"
         )
     for code, label in field.choices.items():
-        meaning = _meaning(link, name, code)
+        meaning = meaning_of(link, name, code)
         is_reversed = fold(label) in ("no", "yes") and meaning == (fold(label) == "no")
         if meaning is WRONG:
             yield ProjectFinding(

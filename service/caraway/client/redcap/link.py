@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -14,13 +14,15 @@ from caraway.design import Design
 from caraway.design.columns import OutcomeColumns, outcome_columns
 from caraway.design.fields import Name, Strict, fold
 from caraway.formats.tables.cells import code_of
-from caraway.formats.tables.mappings import Mapping, titles_of
+from caraway.formats.tables.mappings import Mapping, column_kinds, covariate_named, titles_of
 
 FieldName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,120}$")]
 EVENT = "redcap_event_name"
 INSTRUMENT = "redcap_repeat_instrument"
 INSTANCE = "redcap_repeat_instance"
 GROUP = "redcap_data_access_group"
+INELIGIBLE = "ineligible"
+WITHDRAWN = "withdrawn"
 KEYS = (EVENT, INSTRUMENT, INSTANCE, GROUP)
 
 
@@ -40,12 +42,20 @@ class LinkSettings(Strict):
     """A field for the arm. A blinded trial has none."""
     receipt: FieldName | None = None
     """A notes field, for the signed receipt."""
+    ineligible: FieldName | dict[Name, FieldName | list[FieldName]] | Literal[False] | None = None
+    """A field that names the arms which a patient may not get, or for each arm the fields whose yes rules it out.
+    Default: the field `ineligible`, if the project has one. False is for one that means something else."""
 
 
 def choices_of(text: str) -> dict[str, str]:
     """From `code, label | code, label`."""
     pairs = (choice.partition(",") for choice in re.split(r"\||\n", text))
     return {code.strip(): label.strip() for code, _, label in pairs if code.strip()}
+
+
+def box_title(field: str, code: str) -> str:
+    """The column in which an export has one box of a checkbox field."""
+    return f"{field}___{re.sub('[^a-z0-9_]', '_', code.lower())}"
 
 
 @dataclass(frozen=True)
@@ -88,7 +98,7 @@ class RedcapLink:
         if not fields:
             raise RedcapError("REDCap's dictionary is empty.", lasting=True)
         self.key = fields[0].name
-        self._fields = fields
+        self.fields = {field.name: field for field in fields}
         self.form_events = redcap.form_events() if project.has_events else None
         stored = Mapping.parse(clients[0].mapping(trial, settings.mapping))
         missing = [*stored.missing, *choices_of(project.missing_data_codes)]
@@ -109,12 +119,11 @@ class RedcapLink:
     def columns(self) -> dict[str, DictionaryField]:
         """By the name that an export gives each."""
         columns: dict[str, DictionaryField] = {}
-        for field in self._fields:
+        for field in self.fields.values():
             if field.type == "checkbox":
                 box = DictionaryField(field.name, field.form, "box", {"1": "Checked", "0": "Unchecked"})
                 for code in field.choices:
-                    suffix = re.sub("[^a-z0-9_]", "_", code.lower())
-                    columns[f"{field.name}___{suffix}"] = box
+                    columns[box_title(field.name, code)] = box
             elif field.type != "descriptive":
                 columns[field.name] = field
             status = f"{field.form}_complete"
@@ -157,7 +166,46 @@ class RedcapLink:
                 for name in columns.names
                 if name in columns.needed or name in self.mapping.columns or self.column(name)
             ]
+        if self._reads_withdrawals():
+            names.append(WITHDRAWN)
         return names
+
+    def _reads_withdrawals(self) -> bool:
+        if covariate_named(self.design, WITHDRAWN):
+            return False
+        return WITHDRAWN in self.mapping.columns or self.column(WITHDRAWN) is not None
+
+    @property
+    def carries_withdrawals(self) -> bool:
+        return WITHDRAWN in self.names and column_kinds(self.design)[WITHDRAWN] == "truth"
+
+    @cached_property
+    def arms_field(self) -> str | None:
+        """The one that names the arms which a patient may not get."""
+        setting = self.settings.ineligible
+        if setting is not None:
+            return setting if isinstance(setting, str) else None
+        if covariate_named(self.design, INELIGIBLE):
+            return None
+        if source := self.mapping.columns.get(INELIGIBLE):
+            return fold(titles_of(source)[0])
+        return INELIGIBLE if INELIGIBLE in self.fields else None
+
+    @cached_property
+    def barring_columns(self) -> dict[str, list[str]]:
+        """By arm as the link's file spells it, the columns whose yes rules it out."""
+        setting = self.settings.ineligible
+        by_arm = setting if isinstance(setting, dict) else {}
+        return {arm: [titles] if isinstance(titles, str) else titles for arm, titles in by_arm.items()}
+
+    @cached_property
+    def ineligibility_titles(self) -> list[str]:
+        if self.arms_field is None:
+            return [title for titles in self.barring_columns.values() for title in titles]
+        field = self.fields.get(self.arms_field)
+        if field and field.type == "checkbox":
+            return [box_title(field.name, code) for code in field.choices]
+        return [self.arms_field]
 
     def _reads_site(self) -> bool:
         sites = self.design.sites
@@ -179,7 +227,7 @@ class RedcapLink:
         for name in self.names:
             titles += self.titles(name)
             titles += self.mapping.conditions(name)
-        titles += [settings.confirm, settings.status]
+        titles += [*self.ineligibility_titles, settings.confirm, settings.status]
         if settings.arm:
             titles.append(settings.arm)
         statuses = [status for title in titles for status in self.status_of(title)]

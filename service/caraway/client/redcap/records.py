@@ -2,16 +2,22 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-from caraway.client.redcap.link import EVENT, INSTANCE, INSTRUMENT, RedcapLink
+from caraway.client.redcap.checking import meaning_of
+from caraway.client.redcap.ineligibility import RuledOut, ruled_out
+from caraway.client.redcap.link import EVENT, INSTANCE, INSTRUMENT, WITHDRAWN, RedcapLink
 from caraway.client.redcap.server import RedcapError, csv_rows, malformed
 from caraway.design import Outcome
 from caraway.design.columns import OutcomeColumns
 from caraway.design.trial import Values
 from caraway.errors import Invalid, TooLarge
 from caraway.formats.tables import cells
+from caraway.formats.tables.mappings import Filled
 from caraway.formats.tables.records import WRONG, Table, TableOptions
+
+#: It is in doubt while its form is not complete, or its code has no meaning.
+Withdrawal = Literal["yes", "no", "in_doubt"]
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,9 @@ class Record:
     #: Whether the covariates' forms are complete.
     settled: bool
     confirmed: bool
+    ruled_out: RuledOut
+    #: None where the record does not say.
+    withdrawal: Withdrawal | None
     #: What the link's own fields hold, and the keys of the row that has them; None if no row can.
     status: str
     arm: str
@@ -55,8 +64,12 @@ def read_records(link: RedcapLink) -> list[Record]:
             raise malformed("record")
         return []
     also = [*link.exported, *(key for key in (EVENT, INSTRUMENT, INSTANCE) if key in header)]
+    boxes = tuple(f"{link.columns[title].name}___" for title in link.ineligibility_titles)
+    also += [title for title in header if title.startswith(boxes)]
+    # A patient's rows need not agree on a withdrawal, so it is read row by row.
+    names = [name for name in link.names if name != WITHDRAWN or not link.carries_withdrawals]
     try:
-        table = Table(data, link.design, TableOptions(ids="as_written"), link.names, (), link.mapping, also)
+        table = Table(data, link.design, TableOptions(ids="as_written"), names, (), link.mapping, also)
     except TooLarge as large:
         raise RedcapError(f"REDCap's export cannot be read. {large.detail}") from None
     except Invalid as invalid:
@@ -80,6 +93,7 @@ class _RecordReader:
         self.table = table
         self.raw = {title: [cell.strip() for cell in table.selection.raw(title)] for title in titles}
         self.counts = {columns: table.selection.counts(columns.value) for columns in link.outcomes}
+        self.withdrawal_counts = table.selection.counts(WITHDRAWN) if link.carries_withdrawals else None
         table.enough_errors = float("inf")
 
     def _cell(self, title: str | None, row: int | None) -> str:
@@ -132,12 +146,45 @@ class _RecordReader:
                 responses=responses,
                 settled=self._is_settled(rows),
                 confirmed=any(map(self._confirms, rows)),
+                ruled_out=self._ruled_out(rows, status_row),
+                withdrawal=self._withdrawal(rows),
                 status=self._cell(link.settings.status, status_row),
                 arm=self._cell(link.settings.arm, status_row),
                 place=None if status_row is None else self._keys(status_row),
             )
             records.append(record)
         return records
+
+    def _ruled_out(self, rows: list[int], status_row: int | None) -> RuledOut:
+        if not self.link.ineligibility_titles:
+            return RuledOut([], [])
+        by_row = {row: {title: column[row] for title, column in self.raw.items()} for row in rows}
+        return ruled_out(self.link, list(by_row.values()), {} if status_row is None else by_row[status_row])
+
+    def _withdrawal(self, rows: list[int]) -> Withdrawal | None:
+        """One visit's yes outweighs another's no."""
+        if not self.link.carries_withdrawals:
+            return None
+        counts = self.withdrawal_counts
+        said = {self._withdrawal_in(row) for row in rows if not counts or counts[row]}
+        weightiest_first: tuple[Withdrawal, ...] = ("yes", "in_doubt", "no")
+        return next((answer for answer in weightiest_first if answer in said), None)
+
+    def _withdrawal_in(self, row: int) -> Withdrawal | None:
+        mapping = self.link.mapping
+        title = self.link.titles(WITHDRAWN)[0]
+        if not (cell := self._cell(title, row)):
+            return None
+        if isinstance(mapping.columns.get(WITHDRAWN), Filled):
+            meaning = WRONG if cells.code_of(cell) in map(cells.code_of, mapping.missing) else 1
+        else:
+            meaning = meaning_of(self.link, WITHDRAWN, cell)
+        if meaning is None:
+            return None
+        if meaning == 0:
+            # An unticked box is no answer.
+            return None if self.link.columns[title.lower()].type == "box" else "no"
+        return "yes" if meaning == 1 and self._is_complete(title, row) else "in_doubt"
 
     def _sites(self) -> list[Any]:
         if "site" in self.table:

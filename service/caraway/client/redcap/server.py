@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ SECONDS_BETWEEN_REQUESTS = 0.25
 MOST_BYTES = 50 << 20
 #: Of a field, a form, an event or a group.
 LONGEST_NAME = 500
+#: The first heading of an export, and any other separator than a comma that a user's profile can ask for.
+OTHER_SEPARATOR = re.compile(r'"?\w+"?([;\t|^ ])"?\w')
 
 
 class RedcapError(Exception):
@@ -39,11 +42,22 @@ def malformed(content: str) -> RedcapError:
     return RedcapError(f"REDCap's reply for `{content}` is not as its API describes.")
 
 
-def csv_rows(export: bytes) -> Iterator[list[str]]:
+def csv_rows(export: bytes, separator: str = ",") -> Iterator[list[str]]:
+    text = export.decode("utf-8-sig", "replace").lstrip().rstrip("\r\n")
     try:
-        yield from filter(None, csv.reader(io.StringIO(export.decode("utf-8-sig", "replace").strip())))
+        yield from filter(None, csv.reader(io.StringIO(text), delimiter=separator, strict=separator != ","))
     except csv.Error:
         raise malformed("record") from None
+
+
+def _with_commas(export: bytes) -> bytes:
+    """For a server that keeps to the user's own separator, whatever the request says."""
+    start = export[: 2 * LONGEST_NAME].decode("utf-8-sig", "replace").lstrip()
+    if not (other := OTHER_SEPARATOR.match(start)):
+        return export
+    text = io.StringIO()
+    csv.writer(text).writerows(csv_rows(export, other[1]))
+    return text.getvalue().encode()
 
 
 def _text(content: str, value: Any) -> str:
@@ -153,16 +167,18 @@ class Redcap:
 
     def records(self, fields: Iterable[str], records: Iterable[str] = ()) -> bytes:
         """CSV. Always a full read, as a date range misses deletions and is in the server's own time."""
-        return self._post(
+        export = self._post(
             "record",
             "csv",
             type="flat",
             rawOrLabel="raw",
             exportDataAccessGroups="true",
             decimalCharacter=".",
+            csvDelimiter=",",
             **{f"fields[{index}]": field for index, field in enumerate(fields)},
             **{f"records[{index}]": record for index, record in enumerate(records)},
         )
+        return _with_commas(export)
 
     def existing(self, key: str, records: Sequence[str]) -> set[str]:
         rows = csv_rows(self.records([key], records))

@@ -4,6 +4,7 @@ Nothing is remembered between rounds. A repeated enrolment gets the first alloca
 that is written back says which patient a record is. So a round may be killed anywhere, and the next finishes its work.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from dataclasses import dataclass, field
 from caraway.client.arguments import Json
 from caraway.client.http import Client
 from caraway.client.redcap.checking import check_dictionary
-from caraway.client.redcap.link import RedcapLink
+from caraway.client.redcap.link import WITHDRAWN, RedcapLink
 from caraway.client.redcap.records import Record, read_records
 from caraway.client.redcap.server import RedcapError
 from caraway.client.transport import CarawayError
@@ -26,6 +27,9 @@ SUBGROUP_CLOSED = "this patient's subgroup takes no more patients"
 IN_DOUBT = (
     "A patient with this id is randomised already, with another site, other covariates or another response. Do not "
     "enter them again: ask the trial's office"
+)
+NOW_RULED_OUT = (
+    "An arm was ruled out only after this patient was randomised. Give no treatment yet: ask the trial's office"
 )
 #: Few enough that a nurse soon sees the arm, and that a locked form holds up little else.
 WRITTEN_AT_A_TIME = 50
@@ -53,6 +57,23 @@ def _status(patient: Json) -> str:
     kit = f"; kit {patient['kit']}" if "kit" in patient else ""
     receipt = f"; receipt {patient['ledger_hash']}" if "ledger_hash" in patient else ""
     return f"{RANDOMISED}{patient['id']}{when}{kit}{receipt}"
+
+
+def _is_status_of(status: str, patient_id: str) -> bool:
+    """Whether the link wrote it for a patient of that id, whatever its receipt."""
+    return bool(re.match(rf"{re.escape(fold(RANDOMISED + patient_id))}( at \d|;|$)", fold(status)))
+
+
+def _is_newly_ruled_out(record: Record, patient: Json) -> bool:
+    """Whether their arm may be one that the record has ruled out since. In a blinded trial, any may be theirs."""
+    newly = set(record.ruled_out.arms) - set(patient.get("ineligible") or ())
+    return patient["arm"] in newly if "arm" in patient else bool(newly)
+
+
+def _obstacles(record: Record) -> list[str]:
+    """To randomising it."""
+    withdrawn = ["it is marked as withdrawn"] if record.withdrawal in ("yes", "in_doubt") else []
+    return [*record.problems, *record.ruled_out.doubts, *withdrawn]
 
 
 def _on_record(patient: Json | None, name: str | None) -> Json | None:
@@ -87,9 +108,14 @@ class _Sync:
             if patient := patients.get(fold(record.id)):
                 with self._refusals_noted(record):
                     self._follow(record, patient)
-        for record in records:
-            if fold(record.id) not in patients:
-                self._admit(record)
+        try:
+            for record in records:
+                if fold(record.id) not in patients:
+                    self._admit(record)
+        except CarawayError:
+            # Those who were randomised before the failure must not wait for it to end.
+            self._write_back()
+            raise
         self._write_back()
         for key in patients.keys() - {fold(record.id) for record in records}:
             self.done.notices.append((patients[key]["id"], "is in the trial, but has no record in REDCap"))
@@ -116,21 +142,29 @@ class _Sync:
             return
         if record.status.startswith(RANDOMISED) or record.arm:
             # As after a renaming. Randomised again, the patient could get another arm.
-            self._note(record, "is marked as randomised, but the trial has no patient with that id. It was left alone")
+            message = "is marked as randomised, but the trial has no patient with that id. It was left alone"
+            if _is_status_of(record.status, record.id):
+                message += ". If a restore lost the patient, record them as a manual allocation"
+            self._note(record, message)
             return
         if not record.confirmed:
             return
         if record.place is None:
             self._note(record, "is confirmed on a repeating form, to which the link cannot write")
-        elif record.problems or client is None:
-            self._refuse(record, "; ".join(record.problems) or "it has no site")
+        elif (obstacles := _obstacles(record)) or client is None:
+            self._refuse(record, "; ".join(obstacles) or "it has no site")
         else:
             self._enrol(client, record)
 
     def _enrol(self, client: Client, record: Record) -> None:
         try:
             allocation = client.enrol(
-                self.trial, record.id, record.covariates, site=record.site, confirmed=self.link.criteria
+                self.trial,
+                record.id,
+                record.covariates,
+                site=record.site,
+                confirmed=self.link.criteria,
+                ineligible=record.ruled_out.arms,
             )
         except CarawayError as error:
             if error.status not in REFUSALS_OF_A_RECORD:
@@ -181,10 +215,22 @@ class _Sync:
             return True
         return outcome is not None and kind.follows(recorded, outcome)
 
+    def _was_recorded_again(self, record: Record, patient: Json) -> bool:
+        """After a restore the patient has a new receipt. The arm and the kit that they were given must be the same."""
+        kit = re.search(r"; kit (.*?)(; receipt |$)", record.status)
+        same_kit = not kit or fold(kit[1]) in map(fold, patient.get("kits", ()))
+        same_arm = not record.arm or record.arm == self.link.arm_code(patient["arm"])
+        if same_kit and same_arm and self._is_the_same(record, patient):
+            return True
+        differing = "site, covariates or response" if same_kit and same_arm else "arm or kit"
+        message = f"has another receipt than the trial's patient, as after a restore, but not the same {differing}"
+        self._note(record, f"{message}. It was left alone")
+        return False
+
     def _may_follow(self, record: Record, patient: Json) -> bool:
         """Whether the record is surely this patient's. If not, a person is told why."""
-        if record.status.startswith(_status(patient)):
-            return True
+        if _is_status_of(record.status, patient["id"]):
+            return record.status.startswith(_status(patient)) or self._was_recorded_again(record, patient)
         if record.status.startswith(RANDOMISED):
             self._note(record, "has another patient's receipt in its status. It was left alone")
             return False
@@ -202,9 +248,8 @@ class _Sync:
         client = self.link.clients[patient["site"]]
         if not self._may_follow(record, patient):
             return
-        if record.arm and record.arm != self.link.arm_code(patient["arm"]):
-            self._note(record, "had another arm in REDCap than it was given, and the right one is written back")
-        self._tell(record, patient)
+        self._show_allocation(record, patient)
+        self._withdraw(client, record, patient)
         if record.site not in (None, patient["site"]):
             self._note(record, "is at another site in REDCap than in the trial")
         for problem in record.problems:
@@ -218,6 +263,31 @@ class _Sync:
                 self._note(record, "has corrected covariates, but stays in the subgroup in which it was randomised")
             self.done.counts["corrected"] += 1
         self._respond_to_all(client, record, patient)
+
+    def _show_allocation(self, record: Record, patient: Json) -> None:
+        if _is_newly_ruled_out(record, patient):
+            if not (patient["withdrawn"] or patient["randomised_in_error"]):
+                message = "rules out an arm that was open to it when it was randomised. Have its treatment reviewed"
+                self._note(record, f"{message}, and record a randomisation error if it was ruled out from the start")
+            if not record.status.startswith(RANDOMISED):
+                # The site has not been told the arm yet, and would act on it.
+                self._write_status(record, NOW_RULED_OUT)
+                return
+        if record.arm and record.arm != self.link.arm_code(patient["arm"]):
+            self._note(record, "had another arm in REDCap than it was given, and the right one is written back")
+        self._tell(record, patient)
+
+    def _withdraw(self, client: Client, record: Record, patient: Json) -> None:
+        """A withdrawal cannot be undone, so it waits for a complete form."""
+        if patient["withdrawn"]:
+            if record.withdrawal == "no":
+                self._note(record, "has withdrawn in the trial, which cannot be undone, but not in REDCap")
+        elif record.withdrawal == "in_doubt":
+            self._note(record, "has a withdrawal that is unclear, or on a form that is not complete. It waits")
+        elif record.withdrawal == "yes":
+            with self._refusals_noted(record):
+                client.withdraw(self.trial, record.id, self._reason(WITHDRAWN))
+                self.done.counts["withdrawn"] += 1
 
     def _reason(self, *names: str) -> str:
         titles = [title for name in names for title in self.link.titles(name)]
