@@ -1,5 +1,6 @@
 """The allocation rule and its settings."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -41,12 +42,19 @@ class RuleSettings(Strict):
     balls: Annotated[float, Field(ge=1e-6, le=1e6)] | None = Field(None, exclude_if=absent)
     """Of each arm, with which an urn starts. Default 1."""
     block_sizes: list[Count] | None = Field(None, exclude_if=absent, min_length=1, max_length=16)
-    """Equally likely block sizes. Default: 2, 3 and 4 times the sum of the weights."""
+    """Equally likely block sizes. Default: 2, 3 and 4 times the sum of the weights, put in lowest terms."""
     coin: Annotated[float, Field(gt=0, le=1)] | None = Field(None, exclude_if=absent)
     """Minimisation's probability for the preferred arm. Default 0.8, or 2/3 with no factors."""
     virtual_arms: bool | None = Field(None, exclude_if=absent)
     """Minimisation runs over equal virtual arms, so that unequal `weights` hold at each place in the sequence. A new
     trial has it filled in, if its ratio is one of small whole numbers."""
+
+
+def _in_lowest_terms(weights: list[float]) -> list[float]:
+    if not all(weight.is_integer() for weight in map(float, weights)):
+        return weights
+    divisor = math.gcd(*map(int, weights))
+    return [weight / divisor for weight in weights]
 
 
 class AllocationPlan(RuleSettings):
@@ -59,6 +67,9 @@ class AllocationPlan(RuleSettings):
         if self.rule not in RULES:
             raise nested("allocation.rule", f"must be one of: {', '.join(RULES)}")
         given = self.model_dump(exclude={"rule", "outcome"})
+        if self.rule == "blocks" and self.weights and not self.block_sizes:
+            # 50:50 is a ratio, and no block of 100. A stored design has its sizes written out, so it stays as it is.
+            given["weights"] = _in_lowest_terms(self.weights)
         defaults = RULES[self.rule].defaults(layout, given)
         family = layout.family
         where = f"the {self.rule} rule with the {family.name} family and {family.link.name} link"
@@ -75,8 +86,14 @@ class AllocationPlan(RuleSettings):
         try:
             RULES[self.rule](layout, settings)
         except SettingError as error:
-            raise nested(f"allocation.{error.setting}", str(error)) from None
+            raise nested(f"allocation.{error.setting}", str(error) + self._advice(error.setting)) from None
         return AllocationPlan(rule=self.rule, outcome=self.outcome, **settings)
+
+    def _advice(self, setting: str) -> str:
+        lowest = _in_lowest_terms(self.weights) if self.weights else None
+        if setting != "block_sizes" or not lowest or lowest == self.weights:
+            return ""
+        return f". For smaller blocks, give the weights as {', '.join(f'{weight:g}' for weight in lowest)}"
 
     @property
     def ratio_wanders(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from caraway.design.covariates import CovariateName, Described
-from caraway.design.fields import Level, Name, Positive, absent, distinct, fold, nested
+from caraway.design.fields import Level, Name, Positive, absent, distinct, fold, narrow, nested
 from caraway.design.outcomes import OutcomeKind, kind_of
 from caraway.stats.linalg import Array
 from caraway.stats.models.families import FAMILIES, Family
@@ -16,9 +16,20 @@ from caraway.stats.models.links import LINKS
 from caraway.stats.outliers import fences
 
 MAX_OUTCOMES = 8
+LARGEST_SCORE = 1e9
 DAYS_IN = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 Days = Annotated[float, Field(gt=0, le=36_500)]
+
+
+def default_scores(levels: list[str]) -> list[float]:
+    """A stored design has its scores written out, so it keeps those that it was made with."""
+    texts = [narrow(level).replace("−", "-") for level in levels]
+    if all(re.fullmatch(r"[+-]?(\d+(\.\d+)?|\.\d+)", text) for text in texts):
+        numbers = [float(text) for text in texts]
+        if all(a < b for a, b in pairwise(numbers)) and max(map(abs, numbers)) <= LARGEST_SCORE:
+            return numbers
+    return [float(place) for place in range(1, len(levels) + 1)]
 
 
 class Meaning(Described):
@@ -54,8 +65,10 @@ class Response(Meaning):
         None, exclude_if=absent
     )
     """For ordinal, in rising order. `better` says which end is good."""
-    scores: list[Annotated[float, Field(ge=-1e9, le=1e9)]] | None = Field(None, exclude_if=absent, max_length=64)
-    """For ordinal, one for each level. Default 1, 2 and so on."""
+    scores: list[Annotated[float, Field(ge=-LARGEST_SCORE, le=LARGEST_SCORE)]] | None = Field(
+        None, exclude_if=absent, max_length=64
+    )
+    """For ordinal, one for each level. Default: the levels themselves if all are numbers, or else 1, 2 and so on."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -86,7 +99,7 @@ class Response(Meaning):
         if len(numbers) == len(self.levels) and any(a >= b for a, b in pairwise(numbers)):
             raise nested("levels", "must be in rising order; `better` says whether higher or lower is good")
         if self.scores is None:
-            self.scores = [float(place) for place in range(1, len(self.levels) + 1)]
+            self.scores = default_scores(self.levels)
         if len(self.scores) != len(self.levels):
             raise nested("scores", f"must be one for each of the {len(self.levels)} levels")
         if self.scores != sorted(self.scores) or self.scores[-1] - self.scores[0] < 1e-9:
