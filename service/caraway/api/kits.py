@@ -20,6 +20,7 @@ from caraway.api.routing import (
 )
 from caraway.formats.views import Page
 from caraway.ledger.parts.kits import KitStatus
+from caraway.supply.reading import ListOptions
 from caraway.trials.conduct.lifecycle import Reason
 from caraway.trials.kits import dispensing, lists, marking, shipping, stock
 from caraway.trials.patients import unblinding
@@ -34,10 +35,10 @@ EXAMPLE = "code,arm,lot,expiry\nK7M-4QXB,control,L1,2099-06-30\nB2W-9HTD,treatme
 
 @router.post("/kits", **replies(*CHANGING, status=201, retry=lists.Listed), openapi_extra=routing.table_body(EXAMPLE))
 @long_work
-def import_kits(context: Supplying, options: Annotated[lists.ListOptions, Query()], table: TableBody) -> Response:
+def import_kits(context: Supplying, options: Annotated[ListOptions, Query()], table: TableBody) -> Response:
     """Bring in a kit list, all or nothing. One whose codes, lots or expiry dates give the arms away is refused."""
     listed = lists.import_list(context, table, options)
-    return routing.stored(listed, listed.imported > 0)
+    return routing.stored(listed, listed.imported > 0 and not listed.dry_run)
 
 
 @router.post("/kit-lists", **replies(*CHANGING, status=201, retry=lists.Listed))

@@ -10,6 +10,7 @@ from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_count
+from caraway.supply.reading import ListOptions
 from caraway.trials.kits import lists, marking, shipping, stock
 from caraway.web import downloads
 from caraway.web.lanes import long_work
@@ -18,9 +19,15 @@ router = pages()
 
 ALL = 10**6
 SHOWN = 200
+READING_OPTIONS = ("code", "arm", "lot", "expiry", "dates", "sheet", "encoding", "ids")
 
 
-def _page(visit: Visit, refusal: Refusal | None = None, done: dict[str, Any] | None = None) -> Response:
+def _page(
+    visit: Visit,
+    refusal: Refusal | None = None,
+    done: dict[str, Any] | None = None,
+    checked: lists.Listed | None = None,
+) -> Response:
     context = visit.context
     with_arms = visit.caller.sees_kit_arms and not visit.arms_withheld
     counts = stock.usable_counts(context, with_arms)
@@ -29,6 +36,9 @@ def _page(visit: Visit, refusal: Refusal | None = None, done: dict[str, Any] | N
         "kits.html",
         refusal,
         done=done,
+        checked=checked,
+        mappings=lists.mapping_names(context) if visit.caller.may(Permission.SUPPLY) else [],
+        reading_options=READING_OPTIONS,
         counts=counts,
         with_arms=with_arms,
         shelf=shelf[:SHOWN],
@@ -63,10 +73,15 @@ def _listed(result: lists.Listed) -> str:
     return text
 
 
+def _read_list(visit: Visit) -> lists.Listed:
+    options = ListOptions.parse(visit.fields("mapping", *READING_OPTIONS) | {"dry_run": "dry_run" in visit.form})
+    return lists.import_list(visit.context, visit.upload[1], options, with_arms=not visit.arms_withheld)
+
+
 def _act(visit: Visit, action: str, number: int) -> str:
     context = visit.context
     if action == "upload":
-        return _listed(lists.import_list(context, visit.upload[1], lists.ListOptions.parse(visit.fields("dates"))))
+        return _listed(_read_list(visit))
     if action == "make":
         counts = {arm: typed_count(text) for arm, text in visit.fields_under("kits", *visit.design.arms).items()}
         fields: dict[str, Any] = {"kits": counts}
@@ -106,6 +121,8 @@ def _change(visit: Visit, action: str, number: int) -> Response:
     if not visit.caller.may(Permission.SUPPLY):
         visit.require(Permission.DISPENSE)
     try:
+        if action == "upload" and "dry_run" in visit.form:
+            return _page(visit, checked=_read_list(visit))
         done = _mark(visit) if action == "mark" else {"text": _act(visit, action, number)}
     except Refusal as refusal:
         return _page(visit, refusal)

@@ -35,6 +35,8 @@ class Dated(Unreadable):
     """Read only where a date is wanted."""
 
     moment: date
+    #: Such as mmm-yy, which shows no day.
+    number_format: str = ""
 
 
 class Formatted(float):
@@ -149,8 +151,8 @@ def _value(cell: Any) -> str | float | Unreadable:
     if not isinstance(value, int | float):
         why = "is a date or a time, which a spreadsheet may have made out of something else"
         if isinstance(value, datetime):
-            return Dated(why, value if value.time() != time() else value.date())
-        return Dated(why, value) if isinstance(value, date) else Unreadable(why)
+            return Dated(why, value if value.time() != time() else value.date(), cell.number_format)
+        return Dated(why, value, cell.number_format) if isinstance(value, date) else Unreadable(why)
     if value == int(value) and re.fullmatch("00+", cell.number_format or ""):
         return str(int(value)).zfill(len(cell.number_format))  # an id shown with leading zeros
     return float(value) if cell.number_format in ("General", "0", "@") else Formatted(value)

@@ -1,46 +1,33 @@
 """Bringing kits into a trial: from the packer's list, or as a list for the packer."""
 
-import re
 import secrets
-from calendar import monthrange
 from collections import Counter
 from datetime import date
-from functools import partial
 from operator import attrgetter
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-from pydantic import AfterValidator, ConfigDict, Field
+from pydantic import AfterValidator, Field
 
 from caraway.access.roles import Permission
 from caraway.design import Design
-from caraway.design.fields import Count, Level, Name, Strict, check_name, fold
+from caraway.design.fields import Count, Level, Name, Strict, fold
 from caraway.design.trial import MAX_ARMS
-from caraway.errors import Invalid, KitConflict, Unavailable
-from caraway.formats.dates import read_date
-from caraway.formats.tables import cells
-from caraway.formats.tables.mappings import Text
-from caraway.formats.tables.records import Table, TableOptions
+from caraway.errors import Invalid, KitConflict, TrialClosed, Unavailable
+from caraway.formats.tables.records import Table
 from caraway.ledger.entry import timestamp
-from caraway.ledger.kinds.kits import KitList, ListedKit
+from caraway.ledger.kinds.kits import KitList, ListedKit, usable_after
 from caraway.ledger.parts.kits import Kit
 from caraway.supply.lists import leaks
+from caraway.supply.reading import KitTable, ListOptions
+from caraway.trials.kits.previews import ListPreview, preview_of
 from caraway.trials.kits.stock import require_kits
 from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing_at_length
+from caraway.trials.tables.mappings import chosen
 
 MOST_KITS = 200_000
 #: Nothing that can be taken for something else, and no vowel, so no word and no number such as 1E5.
 ALPHABET = "23456789BCDFGHJKMNPRTVWX"
-COLUMNS = ("code", "arm", "lot", "expiry")
-
-
-class ListOptions(Strict):
-    model_config = ConfigDict(strict=False)  # query parameters are text
-
-    dates: Literal["dmy", "mdy"] | None = None
-    """Whether the day or the month comes first, in dates that end with the year."""
-    encoding: Text | None = None
-    sheet: Text | None = None
 
 
 def _unexpired(day: date) -> str:
@@ -72,6 +59,10 @@ class Listed(Acknowledgement):
     """Kits that an earlier list brought in already."""
     recalled: int | None = None
     """Of those imported, how many are of a lot that has been recalled. They are recalled too."""
+    dry_run: bool | None = None
+    """True if nothing was stored. The counts are then what they would be."""
+    preview: ListPreview | None = None
+    """In a dry run."""
 
 
 class ListedSoFar(NamedTuple):
@@ -110,61 +101,49 @@ def _store(context: Context, known: ListedSoFar, new: list[Kit], unchanged: int,
     return reply
 
 
-def _read_expiry(table: Table, cell: Any) -> str:
-    """A label often gives only a month, which means its last day."""
-    text = cells.text_of(cell)
-    if month := re.fullmatch(r"(?P<y>\d{4})-(?P<m>\d\d)", text) or re.fullmatch(r"(?P<m>\d\d?)/(?P<y>\d{4})", text):
-        first = read_date(f"{month['y']}-{month['m']}-01")
-        return first.replace(day=monthrange(first.year, first.month)[1]).isoformat()
-    return cells.read_date(cell, table.mapping.dates).isoformat()[:10]
+def mapping_names(context: Context) -> list[str]:
+    """Those that a list may be read with. Supply may use a mapping, though it may not read one."""
+    with reading(context, Permission.SUPPLY) as state:
+        return sorted(state.conduct.mappings)
 
 
-def _rows(table: Table) -> list[Kit]:
-    def text(cell: Any) -> str:
-        return check_name(cells.text_of(cell))
-
-    columns = (
-        table.convert("code", partial(cells.read_id, table.sheet.guessed_encoding, True, lambda _: False)),
-        table.names("arm", table.design.check_arm),
-        table.convert("lot", text),
-        table.convert("expiry", partial(_read_expiry, table)),
-    )
-    table.finish()
-    kits = [Kit(*row) for row in zip(*columns, strict=True)]
-    first = dict[str, int]()
-    for index, kit in enumerate(kits):
-        if (earlier := first.setdefault(fold(kit.code), index)) != index:
-            table.fault(index, "code", f"is the same kit as in row {table.rows[earlier]}")
-    table.finish()
-    return kits
-
-
-def import_list(context: Context, data: bytes, options: ListOptions) -> Listed:
-    """All or nothing."""
+def import_list(context: Context, data: bytes, options: ListOptions, with_arms: bool = True) -> Listed:
+    """All or nothing. Without `with_arms`, a dry run counts no arms even for a caller who may see them."""
     with reading(context, Permission.SUPPLY) as state:
         require_kits(state)
         design = state.design
-    try:
-        table = Table(data, design, TableOptions(**options.model_dump()), COLUMNS)
-    except Invalid as invalid:
-        # A kit list takes no mapping, and no other names for its columns.
-        advice = re.compile("; (a mapping can )?name another.*")
-        raise Invalid([{**error, "message": advice.sub("", error["message"])} for error in invalid.errors]) from None
-    kits = _rows(table)
+        mapping, _ = chosen(state, options.mapping)
+        recalled_lots = set(state.kits.recalled_lots)
+        last_useless_day = usable_after(state, state.today)
+        if options.dry_run and state.conduct.status == "closed":
+            raise TrialClosed
     known = ListedSoFar.read(context)
+    source = KitTable(data, design, options, mapping, known.by_code)
+    kits = source.kits()
+    new = _new_kits(source.table, kits, known)
+    if not options.dry_run:
+        return _store(context, known, new, len(kits) - len(new))
+    preview = preview_of(source, kits, last_useless_day, with_arms and context.caller.sees_kit_arms)
+    reply = Listed(imported=len(new), unchanged=len(kits) - len(new), dry_run=True, preview=preview)
+    if recalled := sum(fold(kit.lot) in recalled_lots for kit in new):
+        reply.recalled = recalled
+    return reply
+
+
+def _new_kits(table: Table, kits: list[Kit], known: ListedSoFar) -> list[Kit]:
     new = []
     for index, kit in enumerate(kits):
         if (before := known.by_code.get(fold(kit.code))) is None:
             new.append(kit)
             if kit.expiry <= known.today:
-                table.fault(index, "expiry", "must be in the future")
+                table.fault(index, "expiry", f"must be in the future, but was read as {kit.expiry}")
         elif before.contents != kit.contents:
             message = "is in an earlier list, with another arm, lot or expiry"
             raise KitConflict(errors=[{**table.place(index, "code"), "message": message}])
     table.finish()
     if faults := known.faults(new):
         raise Invalid(faults)
-    return _store(context, known, new, len(kits) - len(new))
+    return new
 
 
 def _random_codes(known: ListedSoFar, count: int) -> list[str]:
