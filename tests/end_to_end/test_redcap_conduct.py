@@ -231,3 +231,16 @@ def test_a_round_that_fails_first_writes_back_those_whom_it_randomised(lite, mon
         with pytest.raises(CarawayError):
             both.sync()
         assert both.redcap.row("1", BASELINE)["given"] == CODES[both.patient("1")["arm"]]
+
+
+def test_an_event_that_follows_from_its_dates_needs_no_field(lite):
+    dates = [field(name, "outcome", validation="date_ymd") for name in ("began", "stroke", "died", "seen")]
+    body = THREE | {"response": {"family": "exponential", "better": "higher"}}
+    time = {"from": "began", "earliest": ["died", "stroke"], "otherwise": "seen"}
+    mapping = MAPPING | {"columns": MAPPING["columns"] | {"response": time}, "rows": {}}
+    with linked(lite, *dates, body=body, mapping=mapping) as both:
+        screen(both.redcap, "1", began="2025-01-01", stroke="2025-02-01", died="2025-09-01")
+        screen(both.redcap, "2", began="2025-01-01", seen="2025-01-11")
+        assert both.sync() == ({"randomised": 2, "responses": 2}, {})
+        responses = [both.patient(record)["response"] for record in "12"]
+        assert responses == [{"value": 31, "event": True}, {"value": 10, "event": False}]

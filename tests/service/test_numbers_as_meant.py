@@ -79,6 +79,6 @@ def test_a_scenarios_intercept_is_on_the_scale_of_the_levels():
     body = design(covariates=[], response=RANKIN, allocation={"rule": "complete"})
     truth = {arm: {"coefficients": {"intercept": 0}, "dispersion": 1} for arm in body["arms"]}
     result = caraway.simulate({"design": body, "patients": 100, "truth": truth}, 40, seed=0, jobs=1)
-    assert result["mean_response"]["mean"] == pytest.approx(
+    assert result["response"]["mean"] == pytest.approx(
         sum(stats.norm.sf(level - 0.5) for level in range(1, 7)), abs=0.05
     )

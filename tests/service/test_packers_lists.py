@@ -78,6 +78,7 @@ def test_a_date_cell_that_shows_the_first_of_the_month_means_the_first():
         ([kit(expiry="2930-06")], "check its year"),
         ([kit(lot="24E05")], "as_written"),
         ([kit(lot="1-Mar")], "as_written"),
+        *(([kit(**{name: f"240{mark}105"})], "thousands") for name in ("code", "lot") for mark in ".,\u00a0'"),
         ([kit(lot="2.40E+06")], "what the label shows"),
         ([kit(lot=(2400000, "0.00E+00"))], "make the column text"),
         ([kit(lot=date(2024, 3, 1))], "what the label shows"),

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from fastapi import Response
 
 from caraway.access.roles import Permission
+from caraway.console import table_advice
 from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
@@ -125,6 +126,8 @@ def _change(visit: Visit, action: str, number: int) -> Response:
             return _page(visit, checked=_read_list(visit))
         done = _mark(visit) if action == "mark" else {"text": _act(visit, action, number)}
     except Refusal as refusal:
+        if action == "upload":
+            refusal = table_advice.on_upload_page(refusal, may_build_mappings=False)
         return _page(visit, refusal)
     if not visit.context.has_stored:
         done["text"] = f"Nothing was changed. {done['text']}"

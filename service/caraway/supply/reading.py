@@ -180,6 +180,10 @@ class KitTable:
                 "is a number that a spreadsheet has made of something else; make the column text, and enter what the "
                 "label shows"
             )
+        if self.checked and any(form.fullmatch(cells.text_of(cell)) for form in cells.GROUPED.values()):
+            raise ValueError(
+                f"looks like a number with marks between its thousands; save the column as text, or {IF_RIGHT}"
+            )
         return cells.read_id(self.table.sheet.guessed_encoding, self.checked, lambda _: False, cell)
 
     def _check_distinct(self, kits: list[Kit]) -> None:

@@ -154,6 +154,8 @@ def meaning_of(link: RedcapLink, name: str, code: str) -> Any:
     try:
         if cells.code_of(code) in meanings:
             return cell_for(design, name, meanings[cells.code_of(code)])
+        if cells.code_of(code) in map(cells.code_of, mapping.not_applicable):
+            return meaning_of(link, name, "") if "" in meanings else None
         if cells.code_of(code) in map(cells.code_of, mapping.missing):
             return None
         kind = column_kinds(design)[name]

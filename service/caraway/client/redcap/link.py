@@ -105,7 +105,9 @@ class RedcapLink:
         # The file's own format does not apply to the API's replies.
         form = {"decimal": "point", "encoding": "utf-8", "dates": None}
         columns = {"patient_id": self.key} | stored.columns
-        self.mapping = stored.model_copy(update={"missing": missing, "columns": columns, **form})
+        self.mapping = stored.model_copy(update={"missing": missing, "columns": columns, **form}).with_events(
+            self.design
+        )
 
     def _site_of(self, client: Client) -> str | None:
         progress = client.progress(self.settings.trial)

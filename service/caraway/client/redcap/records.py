@@ -166,14 +166,15 @@ class _RecordReader:
         if not self.link.carries_withdrawals:
             return None
         counts = self.withdrawal_counts
-        said = {self._withdrawal_in(row) for row in rows if not counts or counts[row]}
+        counted = [row for row in rows if not counts or counts[row]]
+        said = {self._withdrawal_in(title, row) for title in self.link.titles(WITHDRAWN) for row in counted}
         weightiest_first: tuple[Withdrawal, ...] = ("yes", "in_doubt", "no")
         return next((answer for answer in weightiest_first if answer in said), None)
 
-    def _withdrawal_in(self, row: int) -> Withdrawal | None:
+    def _withdrawal_in(self, title: str, row: int) -> Withdrawal | None:
         mapping = self.link.mapping
-        title = self.link.titles(WITHDRAWN)[0]
-        if not (cell := self._cell(title, row)):
+        cell = self._cell(title, row)
+        if not cell or cells.code_of(cell) in map(cells.code_of, mapping.not_applicable):
             return None
         if isinstance(mapping.columns.get(WITHDRAWN), Filled):
             meaning = WRONG if cells.code_of(cell) in map(cells.code_of, mapping.missing) else 1
@@ -183,7 +184,7 @@ class _RecordReader:
             return None
         if meaning == 0:
             # An unticked box is no answer.
-            return None if self.link.columns[title.lower()].type == "box" else "no"
+            return None if "___" in title else "no"
         return "yes" if meaning == 1 and self._is_complete(title, row) else "in_doubt"
 
     def _sites(self) -> list[Any]:
