@@ -1,6 +1,10 @@
 """Warnings about the design-based comparisons."""
 
+import math
+
+from caraway.design import testing
 from caraway.design.fields import listing
+from caraway.design.hypotheses import questions_of
 from caraway.report.analysis import Analysis
 from caraway.report.schema import Comparison, SurvivalComparison
 from caraway.report.warnings.trial import Warnings
@@ -42,6 +46,7 @@ def about_comparisons(analysis: Analysis, compared: list[Comparison]) -> Warning
     for row, source in estimable:
         yield from _about_one(analysis, row, source.pair)
     yield from _about_horizons(estimable)
+    yield from _about_carried_curves(analysis)
     if analysis.snapshot.phases["imported"]:
         yield (
             "assumed_chances",
@@ -119,4 +124,29 @@ def _about_horizons(estimable: list[Sourced]) -> Warnings:
             "few_at_risk",
             f"For {listing(thin)}, at least one arm has under {FEW_AT_RISK} patients still at risk at the "
             "horizon, so the restricted means take in the curves' uncertain ends.",
+        )
+
+
+def _about_carried_curves(analysis: Analysis) -> Warnings:
+    """A subgroup has restricted means a little before its follow-up reaches the horizon, which its reader must know."""
+    design = analysis.design
+    horizon = analysis.response.horizon
+    if not (design.subgroups and horizon):
+        return
+    tested = testing.by_subgroup(design, analysis.compared)
+    hypotheses = [hypothesis for hypothesis in tested if hypothesis.subgroup is not None]
+    sources = analysis.evidence.about(questions_of(hypotheses)).survival_comparisons
+    carried: dict[str, None] = {}
+    for hypothesis, source in zip(hypotheses, sources, strict=True):
+        if math.isnan(source.difference.estimate[0]):
+            continue
+        for side, arm in enumerate(source.question.sides):
+            longest = source.survival.longest[side, 0]
+            if longest < horizon and source.survival.curves[side, 0, -1] > 0:
+                carried[f"{design.arms[arm]} in the subgroup “{hypothesis.subgroup}” at {longest:.3g}"] = None
+    if carried:
+        yield (
+            "carried_curves",
+            f"Follow-up ends short of the horizon of {horizon:g} for {listing(carried)}. Those restricted means take "
+            "it that nobody has the event from then until the horizon, so they are probably too high.",
         )
