@@ -114,8 +114,8 @@ def _uneven_loss(analysis: Analysis) -> Warnings:
     if censored_times:
         message = (
             "The arms differ in how many patients are censored, or in which. The comparisons allow in part for "
-            "censoring that the covariates explain, and for no other, so they may overstate the evidence. Bring the follow-up up to date, and if visits differ by "
-            "arm, set `response.visit_gap_days`."
+            "censoring that the covariates explain, and for no other, so they may overstate the evidence. Bring the "
+            "follow-up up to date, and if visits differ by arm, set `response.visit_gap_days`."
         )
     else:
         message = (
