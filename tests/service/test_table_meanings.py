@@ -271,6 +271,14 @@ def test_choosing_the_analysis_visit_settles_the_others_but_not_the_time_point(l
     assert trial.read(table + "Morning", mapping) == [(5,), (8,), None, None]
 
 
+def test_a_value_carried_forward_is_a_response_only_if_the_mapping_says_so(lite):
+    trial = Trial(lite, "gaussian")
+    table = "patient_id,AVISIT,DTYPE,response / P1,Week 12,,5 / P2,Week 12,LOCF,8"
+    rule = {"AVISIT": "Week 12"}
+    assert "forward" in faults(trial.send(table, {"rows": {"response": rule}}))[3, "DTYPE"]
+    assert trial.read(table, {"rows": {"response": rule | {"DTYPE": ""}}}) == [(5,), None, None, None]
+
+
 @pytest.mark.parametrize("note", ["Phoned. / Cough, fever, rash.", "Seen / cough,fever,rash / Dose 5, 10, 20 mg / "])
 def test_a_note_of_several_lines_is_read(lite, note):
     assert Trial(lite).read(f'patient_id,response,notes / P1,1,"{note}" / P2,0,')[:2] == [(1,), (0,)]
@@ -354,6 +362,7 @@ def test_a_first_sheet_of_notes_is_passed_over_or_asked_about(lite):
     page = upload(browser, "mappings/upload", workbook(Notes=[["Made by", "Ann"], ["On", "Monday"]], Data=data))
     assert "Notes, Data" in alert(page)
     assert 'name="sheet"' in page.text
+    assert "in the sheet Notes" in alert(upload(browser, "upload", workbook(Notes=[["Response"], ["Cure"]], Data=data)))
 
 
 def build(api, table, **chosen):

@@ -140,14 +140,6 @@ class Mapping(Strict):
     def stored(self) -> dict[str, Any]:
         return self.model_dump(by_alias=True)
 
-    @property
-    def needs_format(self) -> int:
-        """Of the ledger."""
-        sources = self.columns.values()
-        has_earliest = any(isinstance(source, Days) and source.earliest for source in sources)
-        has_several = any(isinstance(source, Filled) and isinstance(source.filled, list) for source in sources)
-        return 3 if self.not_applicable or has_earliest or has_several else 2
-
     def with_events(self, design: Design) -> "Mapping":
         """With a source for each event that follows from a time's `earliest`."""
         return self.model_copy(update={"columns": self.columns | self.implied_events(design)})
@@ -251,6 +243,13 @@ class Mapping(Strict):
                     cell_for(design, name, meaning)
                 except ValueError as error:
                     yield f"values.{name}.{code[:100]}", message_of(error)
+
+
+def format_needed(stored: dict[str, Any]) -> int:
+    """Of the ledger. The mapping is not parsed, so that no check of one can keep its trial from loading."""
+    sources = [source for source in stored.get("columns", {}).values() if isinstance(source, dict)]
+    has_new_source = any("earliest" in source or isinstance(source.get("filled"), list) for source in sources)
+    return 3 if has_new_source or "not_applicable" in stored else 2
 
 
 def column_kinds(design: Design) -> dict[str, str]:

@@ -64,10 +64,13 @@ class Sheet:
     delimiter: str | None = None
     #: True where the text is in a code page that the file does not name.
     guessed_encoding: bool = False
+    #: Where it is one of a workbook's several sheets.
+    name: str | None = None
 
     @property
     def listed(self) -> str:
-        return listing(title[:60] for title in self.header if title)
+        titles = listing(title[:60] for title in self.header if title)
+        return f"{titles}, in the sheet {self.name}" if self.name else titles
 
     def find(self, title: str) -> int | None:
         matches = [index for index, written in enumerate(self.header) if fold(written) == fold(title)]

@@ -118,7 +118,9 @@ class Times:
         if unknown := [end for end in self.events if end.cells[index] is ABSENT]:
             return ABSENT, unknown[0]
         for ends, pick in ((self.events, min), (self.contacts, max)):
-            spans = [(self._days(index, end), end) for end in ends if _is_known(end.cells[index])]
+            spans: list[tuple[Any, Column]] = [
+                (self._days(index, end), end) for end in ends if _is_known(end.cells[index])
+            ]
             if faults := [span for span in spans if isinstance(span[0], Unreadable)]:
                 return faults[0]
             if spans:

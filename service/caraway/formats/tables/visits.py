@@ -22,8 +22,11 @@ KINDS = {
 PERHAPS_VISIT = re.compile(
     r"day|week|month|period|cycle|wave|session|time|stage|assessment|(survey|report|repeating_data)_parent"
 )
-#: CDISC's mark on a baseline record.
-BASELINE_FLAG = re.compile(r"(a|\w\w)blfl")
+#: CDISC's marks on a row that is no observation of the visit meant: the column, its codes, and what they show.
+MARKS = (
+    (re.compile(r"(a|\w\w)blfl"), {"y"}, "a visit before treatment"),
+    (re.compile("dtype"), {"locf", "bocf", "blocf", "wocf"}, "rows that carry another visit's value forward"),
+)
 BEFORE_TREATMENT = re.compile(r"(?<!post_)(?<!post)(?<!from_)base_?line|screening")
 _UNIT = "(?:day|week|wk|month|year|visit|cycle|follow[ _-]?up)"
 #: Such as Week 12, or Follow-up month 3.
@@ -63,7 +66,7 @@ class Visits:
         self._headed: dict[int, list[Any]] = {
             place: []
             for place, title in titles.items()
-            if _kind_of(title) or PERHAPS_VISIT.fullmatch(title) or BASELINE_FLAG.fullmatch(title)
+            if _kind_of(title) or PERHAPS_VISIT.fullmatch(title) or any(mark.fullmatch(title) for mark, _, _ in MARKS)
         }
         self._others = [
             place for place, title in titles.items() if not (_kind_of(title) or ABOUT_THE_PATIENT.fullmatch(title))
@@ -91,18 +94,25 @@ class Visits:
         if any_visit_serves:
             settled |= KINDS.keys() - {"measurement"}
         for place in sorted({*self._headed, *self._names} - chosen.keys()):
+            if not any_visit_serves and (doubt := self._by_mark(place, responses)):
+                return doubt
             if (_kind_of(self.header[place]) or "visit") in settled:
                 continue
             if doubt := self._by_heading(place, responses) or self._by_values(place, responses):
                 return doubt
         return None
 
+    def _by_mark(self, place: int, responses: Sequence[int]) -> Doubt | None:
+        for mark, codes, what in MARKS:
+            if mark.fullmatch(heading(self.header[place])):
+                marked = (row for row in responses if cells.code_of(self._headed[place][row]) in codes)
+                return next((Doubt(place, row, what) for row in marked), None)
+        return None
+
     def _by_heading(self, place: int, responses: Sequence[int]) -> Doubt | None:
         if place not in self._headed:
             return None
         first_rows = {cells.code_of(self._headed[place][row]): row for row in reversed(responses)}
-        if BASELINE_FLAG.fullmatch(heading(self.header[place])):
-            return Doubt(place, first_rows["y"], "a visit before treatment") if "y" in first_rows else None
         return self._doubt(place, first_rows, several_count=bool(_kind_of(self.header[place])))
 
     def _by_values(self, place: int, responses: Sequence[int]) -> Doubt | None:

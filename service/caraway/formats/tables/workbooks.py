@@ -72,7 +72,9 @@ def read_workbook(data: bytes, wanted: Collection[str], name: str | None, in_par
     if most and len(best) > 1:
         raise Invalid.field("sheet", f"must say which sheet to read, as several have the columns: {listing(best)}")
     title = best[0] if most else _with_a_table({title: header for title, (_, header) in headers.items()})
-    return under_header(lambda: _rows(values[title], formulas and formulas[title], stale), headers[title][1])
+    sheet = under_header(lambda: _rows(values[title], formulas and formulas[title], stale), headers[title][1])
+    sheet.name = title if len(titles) > 1 else None
+    return sheet
 
 
 def _with_a_table(headers: dict[str, Row]) -> str:

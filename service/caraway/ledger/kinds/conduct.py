@@ -7,7 +7,7 @@ from caraway.design.amendment import Changes
 from caraway.design.fields import fold
 from caraway.design.subgroups import Closures
 from caraway.errors import Invalid, LossesOutstanding
-from caraway.formats.tables.mappings import Mapping
+from caraway.formats.tables.mappings import Mapping, format_needed
 from caraway.ledger.entry import Place
 from caraway.ledger.facts import TrialFacts
 from caraway.ledger.kinds.base import Change, alike, register, require
@@ -119,7 +119,7 @@ class NewMapping(Change):
     mapping: dict[str, Any]
 
     def needs_format(self) -> int:
-        return Mapping.parse(self.mapping).needs_format
+        return format_needed(self.mapping)
 
     def subjects(self) -> set[str]:
         return {f"the mapping {self.name}"}

@@ -182,6 +182,8 @@ class _Sifting:
         patient = self.state.patients.find(patient_id)
         if patient and self.context.caller.sees_patients_at(patient.site):
             return "was transferred to another site, which now records the responses; leave this patient's rows out"
+        if self.context.caller.site:
+            return "is not an enrolled patient of this site; check the id, or leave out a patient who has moved on"
         return "is not an enrolled patient"
 
     def _take(self, index: int, patient: Patient, responses: _Responses, outcome: Outcome) -> None:
