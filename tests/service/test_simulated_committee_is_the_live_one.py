@@ -46,8 +46,8 @@ def simulated(scenario):
     )
     runs = []
 
-    def recorded_run(scenario, design, inputs, *read):
-        runs.append((inputs, run(scenario, design, inputs, *read)))
+    def recorded_run(scenario, design, inputs, *read, **replay):
+        runs.append((inputs, run(scenario, design, inputs, *read, **replay)))
         return runs[-1][1]
 
     estimands = Estimands(Expectations(population))

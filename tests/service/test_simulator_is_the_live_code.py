@@ -15,7 +15,7 @@ from caraway.stats.allocation.randomiser import PHASES
 from caraway.stats.allocation.rules import RULES
 from caraway.stats.inference.boundaries import Boundaries, Taken
 from tests.support.api import SECRET, ok
-from tests.support.trials import MODELS, any_design, any_scenario
+from tests.support.trials import MODELS, any_design, any_scenario, steering_by
 
 PATIENTS, TRIAL = 50, 2
 CASES = [
@@ -24,6 +24,10 @@ CASES = [
     {"allocation": {"gamma": 2, "update_every": 3}, "arms": ["a", "b", "c"]},
     {"rule": "probit", "response": {"slopes": "common"}},
     {"rule": "blocks", "allocation": {"factors": ["site"], "weights": [2, 1]}},
+    # These are fitted from totals, and thompson's integral is taken roughly.
+    {"steering": [], "rule": "thompson", "arms": ["a", "b", "c"]},
+    {"steering": ["sex"]},
+    {"family": "gaussian", "rule": "thompson", "arms": ["a", "b", "c"]},
 ]
 
 
@@ -93,7 +97,9 @@ def assert_same_results(api, population, inputs, may_be_null=False):
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_same_patients_responses_and_draws_give_the_same_allocations(lite, case):
-    body = any_design(**case, sites=["x", "y"])
+    options = dict(case)
+    steering = options.pop("steering", ["age", "sex"])
+    body = steering_by(steering, any_design(**options, sites=["x", "y"]))
     if "floor" in lite.create(body, id="probe")["allocation"]:
         body["burn_in"] = 5
     delay = {"distribution": "uniform", "low": 0, "high": 8}
@@ -145,8 +151,10 @@ def test_in_calendar_time_allocations_and_looks_see_what_sites_would_have_sent(l
     scenario = any_scenario(body, PATIENTS, accrual=rate, shape=1.5, delay=delay, missing=0.1, looks=[0.5])
     population, inputs = with_live_draws(scenario)
     design, live, starts = population.scenario.design, [], inputs.arrival[TRIAL] / rate
-    simulated = run(population.scenario, design, inputs)
+    with exact_refits():
+        simulated = run(population.scenario, design, inputs)
     cohort = simulated.randomiser.cohort
+    assert np.array_equal(run(population.scenario, design, inputs).cohort.arm, cohort.arm)
     look_date = np.sort((starts + cohort.y[TRIAL])[cohort.responded[TRIAL] & (cohort.extra[TRIAL] == 1)])[14]
     lite.create(body)
     for index in range(PATIENTS):

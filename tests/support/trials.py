@@ -48,6 +48,11 @@ def any_design(family="binomial", link=None, rule="softmax", better="higher", re
     return design(response=fields, allocation={"rule": rule, **required, **dict(allocation)}, **changes)
 
 
+def steering_by(names, body):
+    """The same design, in which only these covariates steer."""
+    return body | {"covariates": [each | {"steers": each["name"] in names} for each in body["covariates"]]}
+
+
 def rules_for(family, rules=RULES):
     """Those that are not refused with this family."""
 

@@ -97,7 +97,7 @@ class Course:
         if not self.timeline.accrual:
             # Several responses may come at one moment, and the look does not wait for the rest of them.
             then = then.seen_with(responded=then.responded & (np.argsort(self.order, axis=1) <= last))
-        return enrolled[:, 0], self.design.evidence(then)
+        return enrolled[:, 0], self.design.evidence(then, start=self.final.fitted.fit_at_hand)
 
     def _see(self, enrolled: Array, evidence: Evidence, due: Array, fraction: Array) -> Seen:
         design = self.design

@@ -9,6 +9,7 @@ from caraway.simulation.inputs import NEVER, Inputs
 from caraway.simulation.late_covariates import are_filled_in, corrected
 from caraway.simulation.timeline import follow_up_at
 from caraway.stats.allocation.randomiser import Randomiser
+from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.linalg import Array
 
 #: Responses that come in together, as their replicates and their patients. No replicate is there twice.
@@ -29,6 +30,8 @@ class Deliveries:
         self.y = np.ones(inputs.draw.shape)
         self.extra = np.ones(inputs.draw.shape)
         self.arrival = self.potential.arrival
+        #: Under a rule that ignores responses, they can all wait until the end.
+        self._heeded = isinstance(randomiser.rule, AdaptiveRule) or bool(self.scenario.filled_in)
         self._schedule = None
         if self.arrival.ndim == 3:
             self.arrival = np.full(inputs.draw.shape, NEVER)
@@ -43,6 +46,8 @@ class Deliveries:
         self.extra[:, patient] = self.potential.extra[given]
         if self.potential.arrival.ndim == 3:
             self.arrival[:, patient] = self.potential.arrival[given]
+        if not self._heeded:
+            return
         if self.in_calendar_time:
             self._bring_up_to_date(patient + 1)
             return
@@ -52,6 +57,12 @@ class Deliveries:
                 self._fill_in(delivery)
             randomiser.respond(*delivery, self.y[delivery], self.extra[delivery])
             randomiser.advance(delivery[0])
+
+    def in_time(self) -> Array:
+        """How many responses (B,) came before enrolment ended."""
+        if self._heeded:
+            return self.randomiser.responded.sum(axis=1)
+        return (self.arrival < self.arrival.shape[1] - 1).sum(axis=1)
 
     def send_the_rest(self) -> None:
         """No allocation is left for them to steer, so they go straight into the data."""
@@ -99,6 +110,10 @@ def _arrivals(arrival: Array) -> Iterator[list[Delivery]]:
     One sort by (step, turn) lays them all out, so the loop has only to slice.
     """
     n = arrival.shape[1]
+    delays = (arrival - np.arange(n))[arrival < n - 1]
+    if len(delays) and delays.min() == delays.max():
+        yield from _after_one_delay(arrival, delays[0])
+        return
     order = np.argsort(arrival, axis=1, kind="stable")
     when = np.take_along_axis(arrival, order, axis=1)
     opens_step = np.diff(when, prepend=-1) > 0
@@ -116,3 +131,13 @@ def _arrivals(arrival: Array) -> Iterator[list[Delivery]]:
     for step in range(n):
         spans = [slice(edges[index], edges[index + 1]) for index in range(steps[step], steps[step + 1])]
         yield [(replicate[span], patient[span]) for span in spans]
+
+
+def _after_one_delay(arrival: Array, delay: int) -> Iterator[list[Delivery]]:
+    """The same where every response that comes in time is equally late, and so no step has two from a replicate."""
+    n = arrival.shape[1]
+    in_time = (arrival < n - 1).T.copy()
+    yield from [[]] * delay
+    for patient in range(n - delay):
+        replicates = np.flatnonzero(in_time[patient])
+        yield [(replicates, np.full(len(replicates), patient))] if len(replicates) else []

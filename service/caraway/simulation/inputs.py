@@ -51,7 +51,7 @@ class Inputs:
     #: (B, 2) the seed and the replicate's number, from which the patients who replace others are drawn.
     origin: Array
 
-    def take(self, replicates: Array) -> "Inputs":
+    def take(self, replicates: Array | slice) -> "Inputs":
         population, *arrays = (getattr(self, field.name) for field in fields(self))
         return Inputs(population, *(values[replicates] for values in arrays))
 

@@ -3,19 +3,20 @@
 import numpy as np
 
 from caraway.design import Design
+from caraway.simulation.finished import Finished
 from caraway.simulation.looks import Measures
-from caraway.simulation.runner import Inputs, Trials, learns_a_rule
+from caraway.simulation.runner import Inputs, learns_a_rule
 from caraway.simulation.scenario import Scenario
 from caraway.stats.inference.learned import gains
 
 
 @np.errstate(all="ignore")
-def learned_rule_measures(scenario: Scenario, design: Design, inputs: Inputs, trials: Trials) -> Measures:
+def learned_rule_measures(scenario: Scenario, design: Design, inputs: Inputs, trials: Finished) -> Measures:
     """Each (B,): the share of a trial's intervals that hold its true gains, and whether personalising helps.
 
     A gain over an arm that the rules always chose is exactly 0. It has no interval, and would flatter the coverage.
     """
-    cohort = trials.randomiser.cohort
+    cohort = trials.steering
     if trials.predictors is None:
         if not any(map(learns_a_rule, scenario.designs)):
             return {}

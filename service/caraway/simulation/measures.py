@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import special
 
 from caraway.design import Design
 from caraway.simulation.estimands import Estimands
+from caraway.simulation.finished import Finished, Replay, Trials
 from caraway.simulation.inputs import NEVER, with_stops
 from caraway.simulation.learned import learned_rule_measures
 from caraway.simulation.looks import Measures as Measures
 from caraway.simulation.looks import Monitored
-from caraway.simulation.runner import Inputs, Trials, run
+from caraway.simulation.runner import Inputs, run
 from caraway.simulation.scenario import Scenario
 from caraway.simulation.timeline import Timeline, for_analysis
 from caraway.stats.allocation.randomiser import BURN_IN, FALLBACK, Randomiser
@@ -53,17 +55,13 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
         readings.append(_misses(targets, design, evidence, inputs))
 
     trials = run(scenario, design, inputs, read)
-    evidence = design.evidence(trials.cohort, start=trials.randomiser.fit)
-    measures = _allocation(targets, design, inputs, trials)
-    measures |= _coefficients(targets, design, inputs, trials, evidence)
-    measures |= _model_based(targets, design, evidence)
-    measures |= _design_based(targets, design, evidence, inputs)
+    measures = _joined([_everything(targets, design, *part) for part in trials.in_parts(inputs)])
     if scenario.read_every:
-        missed = np.any([*readings, _misses(targets, design, evidence, inputs)], axis=0)
-        measures |= {"anytime_missed": missed[:, 0].T, "nominal_missed": missed[:, 1].T}
+        for missed in readings:
+            measures["anytime_missed"] |= missed[:, 0].T
+            measures["nominal_missed"] |= missed[:, 1].T
     if scenario.has_looks:
-        measures |= _under_the_plan(targets, design, inputs, evidence)
-    measures |= learned_rule_measures(scenario, design, inputs, trials)
+        measures = _with_stops_heeded(targets, design, inputs, trials, measures)
     return {name: np.where(np.isfinite(values), values, np.nan) for name, values in measures.items()}
 
 
@@ -71,11 +69,35 @@ def measure(targets: Targets, design: Design, inputs: Inputs) -> Measures:
 def conclusions(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     """Only what the trials conclude and how their patients fare, under the names that a plan with looks gives them."""
     trials = run(targets.scenario, design, inputs)
-    cohort = trials.cohort
-    evidence = design.evidence(cohort, start=trials.randomiser.fit)
     if targets.scenario.has_looks:
-        return _obeying(targets, design, Monitored(design, evidence, inputs, targets.estimands), cohort)
-    z = evidence.z(design.monitoring.statistic, design.null)
+        return _obeying(targets, design, inputs, trials)
+    return _joined([_concluded_at_the_end(design, *part) for part in trials.in_parts(inputs)])
+
+
+def _joined(parts: Sequence[Measures]) -> Measures:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _everything(targets: Targets, design: Design, inputs: Inputs, trials: Finished) -> Measures:
+    """Of trials that were run to the end, with no heed to any look."""
+    scenario = targets.scenario
+    evidence = design.evidence(trials.cohort, start=trials.fit)
+    measures = _allocation(targets, design, inputs, trials)
+    measures |= _coefficients(targets, design, inputs, trials, evidence)
+    measures |= _model_based(targets, design, evidence)
+    measures |= _design_based(targets, design, evidence, inputs)
+    if scenario.read_every:
+        missed = _misses(targets, design, evidence, inputs)
+        measures |= {"anytime_missed": missed[:, 0].T, "nominal_missed": missed[:, 1].T}
+    if scenario.has_looks:
+        monitored = Monitored(design, evidence, inputs, targets.estimands)
+        measures |= _until_stopping(design, monitored, trials.cohort) | monitored.ignoring_futility()
+    return measures | learned_rule_measures(scenario, design, inputs, trials)
+
+
+def _concluded_at_the_end(design: Design, inputs: Inputs, trials: Finished) -> Measures:
+    cohort = trials.cohort
+    z = design.evidence(cohort, start=trials.fit).z(design.monitoring.statistic, design.null)
     p, alpha = _p_values(z, design)
     crossed = design.adjusted(p) <= alpha
     return {
@@ -86,23 +108,32 @@ def conclusions(targets: Targets, design: Design, inputs: Inputs) -> Measures:
     }
 
 
-def _under_the_plan(targets: Targets, design: Design, inputs: Inputs, evidence: Evidence) -> Measures:
-    """From the `evidence` of trials that were run to the end, with no heed to any look."""
-    monitored = Monitored(design, evidence, inputs, targets.estimands)
-    return _obeying(targets, design, monitored, evidence.cohort) | monitored.ignoring_futility()
+def _until_stopping(design: Design, monitored: Monitored, cohort: Cohort) -> Measures:
+    """With the `stops` that the looks call for, which are for `_with_stops_heeded` to take out."""
+    measures, stops = monitored.obeyed()
+    enrolled = np.arange(cohort.size) < measures["sample_size"][:, None]
+    benefit = _benefit(design, monitored.inputs, cohort, enrolled)
+    return measures | {f"{name}_until_stopping": values for name, values in benefit.items()} | {"stops": stops}
 
 
-def _obeying(targets: Targets, design: Design, monitored: Monitored, cohort: Cohort) -> Measures:
+def _obeying(targets: Targets, design: Design, inputs: Inputs, trials: Trials) -> Measures:
+    """Only the measures of trials that do as their looks say."""
+    parts = []
+    for their_inputs, finished in trials.in_parts(inputs):
+        evidence = design.evidence(finished.cohort, start=finished.fit)
+        monitored = Monitored(design, evidence, their_inputs, targets.estimands)
+        parts.append(_until_stopping(design, monitored, finished.cohort))
+    return _with_stops_heeded(targets, design, inputs, trials, _joined(parts))
+
+
+def _with_stops_heeded(
+    targets: Targets, design: Design, inputs: Inputs, trials: Trials, measures: Measures
+) -> Measures:
     """A trial in which a look stops an arm is run again with that stop, and is then the same up to that look.
 
     Only its first such look counts, as the later ones saw patients whom it would not have had.
     """
-    inputs = monitored.inputs
-    measures, wanted = monitored.obeyed()
-    enrolled = np.arange(cohort.size) < measures["sample_size"][:, None]
-    until_stopping = _benefit(design, inputs, cohort, enrolled)
-    measures |= {f"{name}_until_stopping": values for name, values in until_stopping.items()}
-
+    wanted = measures.pop("stops")
     unheeded = np.where(wanted < inputs.stops, wanted, NEVER)
     first = unheeded.min(axis=(1, 2), keepdims=True)
     again = np.flatnonzero(first < NEVER)
@@ -110,10 +141,8 @@ def _obeying(targets: Targets, design: Design, monitored: Monitored, cohort: Coh
         return measures
     stops = np.where(unheeded == first, np.minimum(unheeded, inputs.stops), inputs.stops)
     inputs = with_stops(inputs.take(again), stops[again])
-    trials = run(targets.scenario, design, inputs)
-    evidence = design.evidence(trials.cohort, start=trials.randomiser.fit)
-    monitored = Monitored(design, evidence, inputs, targets.estimands)
-    for name, values in _obeying(targets, design, monitored, trials.cohort).items():
+    trials = run(targets.scenario, design, inputs, replay=Replay(trials, again, until=first.ravel()[again]))
+    for name, values in _obeying(targets, design, inputs, trials).items():
         measures[name][again] = values
     return measures
 
@@ -126,7 +155,7 @@ def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) ->
     if (inputs.stops < NEVER).any():
         # Or a trial that gave up the best arm would be none the worse for it.
         on_offer |= inputs.stopped & eligible(inputs.barred, np.arange(len(design.arms)))
-    best_open = np.where(on_offer, benefit, -np.inf).max(axis=2)
+    best_open = reduce(np.maximum, np.moveaxis(np.where(on_offer, benefit, -np.inf), 2, 0))
     measures: Measures = {
         "best_arm": (given == best_open).mean(axis=1, where=enrolled),
         "true_mean": design.direction * given.mean(axis=1, where=enrolled),
@@ -139,7 +168,7 @@ def _benefit(design: Design, inputs: Inputs, cohort: Cohort, enrolled: Array) ->
     return measures
 
 
-def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials) -> Measures:
+def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Finished) -> Measures:
     cohort = trials.cohort
     arms = len(design.arms)
     by_stratum = np.empty((cohort.replicates, len(targets.strata), arms))
@@ -149,10 +178,10 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
         by_stratum[:, index] = counts / counts.sum(axis=1, keepdims=True)
     fallback = trials.phase == FALLBACK
     return {
-        "allocation": trials.randomiser.enrolled / cohort.size,
+        "allocation": cohort.by_arm(np.ones(cohort.arm.shape), arms) / cohort.size,
         "stratum_allocation": by_stratum,
         **_benefit(design, inputs, cohort, np.ones_like(cohort.responded)),
-        "responses_in_time": trials.randomiser.responded.sum(axis=1) / cohort.size,
+        "responses_in_time": trials.responses_in_time / cohort.size,
         "burn_in": (trials.phase == BURN_IN).mean(axis=1),
         "firth_patients": trials.used_firth.mean(axis=1),
         "firth_trials": trials.used_firth.any(axis=1),
@@ -161,11 +190,11 @@ def _allocation(targets: Targets, design: Design, inputs: Inputs, trials: Trials
     }
 
 
-def _coefficients(targets: Targets, design: Design, inputs: Inputs, trials: Trials, evidence: Evidence) -> Measures:
+def _coefficients(targets: Targets, design: Design, inputs: Inputs, trials: Finished, evidence: Evidence) -> Measures:
     """As in a report, they are of the model that allocates, and so of the outcome that steers."""
     allocating = evidence.fitted
     if design.model is not evidence.model or targets.scenario.unknown:
-        allocating = Fitted(design.model, trials.randomiser.cohort, start=trials.randomiser.fit)
+        allocating = Fitted(design.model, trials.steering, start=trials.fit)
     outcome = design.allocation.outcome
     truth = inputs.population.truth_of(outcome).theta if outcome else targets.theta
     theta = design.model.coefficients(allocating.fit)

@@ -1,12 +1,13 @@
 """Run a batch of simulated trials."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from caraway.design import Design
 from caraway.simulation.deliveries import Deliveries
+from caraway.simulation.finished import Replay, Trials
 from caraway.simulation.inputs import NEVER as NEVER
 from caraway.simulation.inputs import Inputs as Inputs
 from caraway.simulation.inputs import draw_inputs as draw_inputs
@@ -19,28 +20,14 @@ from caraway.simulation.timeline import for_analysis
 from caraway.stats.allocation.lazy import LazyRandomiser
 from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser, choose
 from caraway.stats.allocation.rules import AdaptiveRule
-from caraway.stats.allocation.rules.base import eligible
 from caraway.stats.allocation.schedule import burn_in_is_over
-from caraway.stats.cohort import Cohort
+from caraway.stats.allocation.tallied import TalliedRandomiser
 from caraway.stats.linalg import Array
 from caraway.stats.models.model import FIRTH
+from caraway.stats.models.totals import CellTotals, SquareTotals
 
 #: About how many numbers a chunk's largest array holds.
-CHUNK_NUMBERS = 3e6
-
-
-@dataclass(frozen=True)
-class Trials:
-    """After the last response."""
-
-    #: Its cohort holds the outcome that steers.
-    randomiser: Randomiser
-    #: With the primary outcome, as the comparisons take it.
-    cohort: Cohort
-    phase: Array  # (B, n)
-    used_firth: Array  # (B, n)
-    #: (n, K, B) each patient's η by the fit from before their draw, if the design `learns_a_rule`.
-    predictors: Array | None
+CHUNK_NUMBERS = 1e7
 
 
 def learns_a_rule(design: Design) -> bool:
@@ -50,7 +37,13 @@ def learns_a_rule(design: Design) -> bool:
 
 
 @np.errstate(all="ignore")
-def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Randomiser], None] | None = None) -> Trials:
+def run(
+    scenario: Scenario,
+    design: Design,
+    inputs: Inputs,
+    read: Callable[[Randomiser], None] | None = None,
+    replay: Replay | None = None,
+) -> Trials:
     """`read` is called after every `read_every` patients, short of the last."""
     size, n = inputs.draw.shape
     randomiser = _randomiser(scenario, design, size)
@@ -61,35 +54,51 @@ def run(scenario: Scenario, design: Design, inputs: Inputs, read: Callable[[Rand
     predictors = np.empty((n, len(design.arms), size)) if learns_a_rule(design) else None
     soon_known = corrected(scenario, inputs.true_covariates, inputs.as_randomised, filled={})
     first_stop = inputs.stops.min()
-    stopped = None
-    # Even before any arm has stopped, so that a trial which is run again with a stop is the same up to there.
-    if scenario.ineligible or scenario.drop_in_subgroups or scenario.looks_stop_arms(design):
-        stopped = inputs.stopped @ (1 << np.arange(len(design.arms)))
+    first_barred = 0 if scenario.ineligible else first_stop
+    stopped = inputs.stopped @ (1 << np.arange(len(design.arms))) if first_stop < n else np.zeros((size, n), int)
 
     for patient in range(n):
+        if replay:
+            randomiser.replaying = patient < replay.until
         if patient in scenario.amendments:
             randomiser.amend(design.rule(scenario.amendments[patient], patient))
         x = soon_known.x[:, patient]
         levels = soon_known.levels[:, patient]
         barred = None
-        if stopped is not None:
+        if patient >= first_barred:
             barred = _barred(inputs.barred[:, patient], stopped[:, patient], randomiser.rule.active)
         if patient >= first_stop:
             _heed_stops(randomiser, inputs.stops, patient)
         x_at_enrolment = inputs.x_at_enrolment[:, patient]
-        draw = inputs.draw[:, patient]
-        probabilities, phase[:, patient] = randomiser.for_draw(x_at_enrolment, levels, barred, draw)
-        if predictors is not None:
-            predictors[patient] = randomiser.predictors_before_draw(x_at_enrolment).T
-        used_firth[:, patient] = (randomiser.fit_in_use.estimator == FIRTH).any(axis=1)
-        arm = choose(probabilities, draw)
+        draw = inputs.draw[:, patient].copy()  # it is read several times, and a column is slow to read
+        if replay and patient < replay.until.min():
+            probabilities, arm = replay.chance[:, patient], replay.arm[:, patient]
+        else:
+            probabilities, phase[:, patient] = randomiser.for_draw(x_at_enrolment, levels, barred, draw)
+            arm = choose(probabilities, draw)
+            if replay:
+                probabilities, arm = replay.over(patient, probabilities, arm)
+            if predictors is not None:
+                predictors[patient] = randomiser.predictors_before_draw(x_at_enrolment).T
+            used_firth[:, patient] = reduce(np.logical_or, randomiser.fit_in_use.estimator.T == FIRTH)
         randomiser.enrol(x, levels, arm, probabilities, inputs.block_draw[:, patient], barred)
         deliveries.send_after(patient, arm)
         if read and cohort.size < n and cohort.size % (scenario.read_every or n) == 0:
             read(randomiser)
     cohort.subgroup[:] = inputs.subgroup
     deliveries.send_the_rest()
-    return Trials(randomiser, for_analysis(inputs, cohort), phase, used_firth & (phase == ADAPTIVE), predictors)
+    if replay:
+        replay.fill_in(phase, used_firth, predictors)
+    return Trials(
+        steering=cohort,
+        fit=randomiser.fit,
+        cohort=for_analysis(inputs, cohort),
+        responses_in_time=deliveries.in_time(),
+        phase=phase,
+        used_firth=used_firth & (phase == ADAPTIVE),
+        predictors=predictors,
+        randomiser=randomiser,
+    )
 
 
 def _barred(ineligible: Array, stopped: Array, active: Array) -> Array:
@@ -98,8 +107,11 @@ def _barred(ineligible: Array, stopped: Array, active: Array) -> Array:
     Someone with no choice left would not be enrolled, and a patient who is eligible for all comes instead. If even they
     have none, the trial has ended, and goes on only to keep in step with its batch.
     """
-    options = [ineligible | stopped, stopped]
-    return np.select([eligible(barred, active).sum(axis=1) >= 2 for barred in options], options, 0)
+    open_arms = (1 << active).sum()
+    barred = np.zeros(len(stopped), int)
+    for option in (stopped, ineligible | stopped):
+        barred = np.where(np.bitwise_count(open_arms & ~option) >= 2, option, barred)
+    return barred
 
 
 def _heed_stops(randomiser: Randomiser, stops: Array, enrolled: int) -> None:
@@ -120,10 +132,20 @@ def _heed_stops(randomiser: Randomiser, stops: Array, enrolled: int) -> None:
 def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomiser:
     model = design.model
     rule = design.rule((), 0)
-    # In calendar time every censored row changes at each step, so there are no sums to keep.
-    lazy = LazyRandomiser.suits(model, rule) and not scenario.of_outcome(design.allocation.outcome).patients_per_unit
-    randomiser_class = LazyRandomiser if lazy else Randomiser
-    return randomiser_class(model, rule, design.burn_in or 0, replicates, scenario.patients)
+    burn_in = design.burn_in or 0
+    if _has_cells(design) and CellTotals.suit(model):
+        return TalliedRandomiser(CellTotals(model, replicates), rule, burn_in, replicates, scenario.patients)
+    if LazyRandomiser.suits(model, rule):
+        return LazyRandomiser(model, rule, burn_in, replicates, scenario.patients)
+    if SquareTotals.suit(model):
+        return TalliedRandomiser(SquareTotals(model, replicates), rule, burn_in, replicates, scenario.patients)
+    return Randomiser(model, rule, burn_in, replicates, scenario.patients)
+
+
+def _has_cells(design: Design) -> bool:
+    """Whether the terms that steer are only the intercept and the indicators of at most one categorical covariate."""
+    indicators = [[f"{name}[{level}]" for level in levels[1:]] for name, levels in design.factors.items()]
+    return design.steering_terms[1:] in ([], *indicators)
 
 
 def chunks(design: Design, patients: int, replicates: int) -> Iterator[range]:

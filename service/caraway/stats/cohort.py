@@ -115,6 +115,13 @@ class Cohort:
         twin._show(twin.capacity)
         return twin
 
+    def of(self, replicates: slice) -> "Cohort":
+        """Some of the trials, for reading only."""
+        part = self.seen_with(**{name: getattr(self, name)[replicates] for name in self._storage})
+        part._storage = {name: getattr(part, name) for name in self._storage}
+        part.replicates = len(part.arm)
+        return part
+
     def seen_with(self, **columns: Array) -> "Cohort":
         """The same patients with some columns replaced, for reading only."""
         twin = copy.copy(self)

@@ -104,6 +104,14 @@ def root(matrix: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
 
 
+def definite_root(matrix: Array) -> Array:
+    """Cholesky's factor, which is several times as quick, or `root` unless every matrix (S, p, p) is definite."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return root(matrix)
+
+
 def pseudo_inverse(matrix: Array) -> Array:
     """The Moore–Penrose inverse VΛ⁺Vᵀ of well-scaled positive semi-definite matrices VΛVᵀ (S, p, p).
 

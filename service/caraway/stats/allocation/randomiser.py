@@ -243,14 +243,16 @@ class Randomiser:
         The same as `revise`, but the samples keep their basis, as every time was positive already.
         """
         cohort = self.cohort
-        moved = cohort.responded & ((y != cohort.y) | (extra != cohort.extra))
-        np.copyto(cohort.y, y, where=moved)
-        np.copyto(cohort.extra, extra, where=moved)
-        for arm, changed in enumerate(cohort.by_arm(moved, self.model.arms).T > 0):
-            self._stale[changed, self.model.group[arm]] = True
-        if self._samples is not None:
-            self._samples.follow_up(cohort)
-        return moved.sum(axis=1)
+        if self._samples is None:
+            moved = cohort.responded & ((y != cohort.y) | (extra != cohort.extra))
+            by_arm = cohort.by_arm(moved, self.model.arms).astype(int)
+            by_model = by_arm.sum(axis=1, keepdims=True) if self.model.common else by_arm
+        else:
+            by_model = self._samples.follow_up(y, extra).reshape(self._stale.shape)
+        np.copyto(cohort.y, y, where=cohort.responded)
+        np.copyto(cohort.extra, extra, where=cohort.responded)
+        self._stale |= by_model > 0
+        return by_model.sum(axis=1)
 
     def revise(self, patients: Array, y: Array | None, extra: Array | None = None) -> None:
         """Set the responses of some patients in every replicate, or take them away if `y` is None."""

@@ -10,10 +10,12 @@ import numpy as np
 
 from caraway.stats.cohort import Cohort
 from caraway.stats.inference.responding import LEAST_CHANCE, credence, standardised
-from caraway.stats.linalg import Array, apply, cross, pseudo_inverse
+from caraway.stats.linalg import Array, apply, cross, pseudo_inverse, transpose
 
 #: Follow-up is cut into so many periods with equally many events, and a patient's weight is fixed within each.
 PERIODS = 8
+#: By how much a score is enlarged in screening, which is far more than rounding could take from it.
+SCREENING_ALLOWANCE = 1.05
 
 
 class Uncensored(NamedTuple):
@@ -45,8 +47,11 @@ def uncensored(cohort: Cohort) -> Uncensored | None:
         trials = np.flatnonzero((on_arm & is_censored & (cohort.y < middles[:, -1:])).any(axis=1))
         if len(trials):
             basis, weight = standardised(cohort.x[trials], on_arm[trials], cohort.chance[trials, :, arm])
-            excess = _excess_hazard(basis[:, 1:], weight, cohort.y[trials], is_censored[trials], middles[trials])
-            log_weights[:, trials] += excess * on_arm[trials]
+            followed = (basis[:, 1:], weight, cohort.y[trials], is_censored[trials], middles[trials])
+            suspect = _may_earn_weights(*followed)
+            if suspect.any():
+                excess = _excess_hazard(*(values[suspect] for values in followed))
+                log_weights[:, trials[suspect]] += excess * on_arm[trials[suspect]]
     if not log_weights.any():
         return None
     return Uncensored(quantiles[:, 1::2], np.exp(log_weights).clip(LEAST_CHANCE, 1 / LEAST_CHANCE))
@@ -58,6 +63,31 @@ def _event_quantiles(cohort: Cohort, shares: Array) -> Array:
     ordered = np.sort(np.where(is_event, cohort.y, np.inf), axis=1)
     places = (shares * is_event.sum(axis=1, keepdims=True)).astype(int)
     return np.nan_to_num(np.take_along_axis(ordered, places, axis=1), posinf=0.0)
+
+
+def _may_earn_weights(terms: Array, weight: Array, time: Array, is_censored: Array, ends: Array) -> Array:
+    """Whether `_excess_hazard` can be other than 0, (B,). Most trials of a batch are spared it by this.
+
+    It takes the same score and variance from uncentred sums, which is quick but loses digits, and so asks less of them.
+    """
+    if len(terms) == 1:
+        return np.ones(1, bool)
+    # Up to each end, and then within each period.
+    exposure = np.minimum(time[:, None], ends[:, :, None])
+    ones_and_terms = np.concatenate([np.ones_like(terms[:, :1]), terms], axis=1)
+    weighted = ones_and_terms * weight[:, None]
+    followed = np.diff(exposure @ transpose(weighted), axis=1, prepend=0)
+    lost = np.diff((time[:, None] < ends[:, :, None]) @ transpose(weighted * is_censored[:, None]), axis=1, prepend=0)
+    means = np.where(followed[..., :1] > 0, followed / followed[..., :1], 0.0)[..., 1:]
+    rate = np.where(followed[..., :1] > 0, lost[..., :1] / followed[..., :1], 0.0)
+    score = (lost[..., 1:] - rate * followed[..., 1:]).sum(axis=1)
+
+    # Σ rate · w² · exposure · (t − mean)(t − mean)ᵀ, multiplied out.
+    expected = transpose(-np.diff(rate, axis=1, append=0)) @ exposure
+    sums = rate * np.diff(exposure @ transpose(weighted * weight[:, None]), axis=1, prepend=0)
+    mixed = transpose(means) @ (sums[..., 1:] - sums[..., :1] * means / 2)
+    variance = cross(weighted[:, 1:] * expected, weighted[:, 1:]) - mixed - transpose(mixed)
+    return credence(SCREENING_ALLOWANCE * score, variance) > 0
 
 
 def _excess_hazard(terms: Array, weight: Array, time: Array, is_censored: Array, ends: Array) -> Array:

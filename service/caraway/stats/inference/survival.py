@@ -4,9 +4,11 @@ Everything is summed onto each replicate's T distinct times first. Variances com
 formula that takes weights for counts would be wrong.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,11 +43,31 @@ def distinct_times(time: Array, tolerance: float = 0.0) -> tuple[Array, Array]:
 
 
 def _share(part: Array, whole: Array) -> Array:
-    return np.where(whole > 0, part / whole, 0.0)
+    return np.divide(part, whole, out=np.zeros(np.broadcast_shapes(part.shape, whole.shape)), where=whole > 0)
 
 
 def _from_the_end(values: Array) -> Array:
     return values[..., ::-1].cumsum(axis=-1)[..., ::-1]
+
+
+def _places(rank: Array, on_arm: Array, times: int) -> Array:
+    """Each patient's place in a flattened (2, B, T): in the arm's half if observed there, else the control's."""
+    return rank + times * (np.arange(len(rank))[:, None] + len(rank) * on_arm)
+
+
+def _tabulate(place: Array, values: Array, shape: tuple[int, ...]) -> Array:
+    return np.bincount(place.ravel(), values.ravel(), 2 * math.prod(shape)).reshape(2, *shape)
+
+
+class Reweighted(NamedTuple):
+    """The m trials of a batch in which patients have weights for being uncensored. Most have none."""
+
+    trials: Array
+    #: Of each time, (m, T).
+    period: Array
+    weights: Array  # (PERIODS, m, n)
+    #: As `_places` gives them.
+    place: Array
 
 
 @dataclass(frozen=True)
@@ -67,47 +89,58 @@ class Survival:
 
     @cached_property
     def _place(self) -> Array:
-        """Each patient's place in a flattened (2, B, T): in the arm's half if observed there, else the control's."""
-        replicates, size = self.times.shape
-        return self.rank + size * (np.arange(replicates)[:, None] + replicates * self.pair.observed[1])
+        return _places(self.rank, self.pair.observed[1], self.times.shape[1])
 
     def tabulate(self, values: Array) -> Array:
         """Sum per-patient values (B, n) by arm and time, (2, B, T). They must be 0 for patients on neither arm."""
-        return np.bincount(self._place.ravel(), values.ravel(), 2 * self.times.size).reshape(2, *self.times.shape)
+        return _tabulate(self._place, values, self.times.shape)
 
     @cached_property
     def _weight(self) -> Array:
         return self.pair.inverse_chance.sum(axis=0)
 
     @cached_property
-    def _periods(self) -> list[tuple[Array | bool, Array | float]]:
-        """For each: which of the times (B, T) it holds, and each patient's weight for being uncensored then (B, n)."""
+    def _reweighted(self) -> "Reweighted | None":
         if self.uncensored is None:
-            return [(True, 1.0)]
-        period = self.uncensored.period_of(self.times)
-        return [(period == place, weight) for place, weight in enumerate(self.uncensored.weights)]
+            return None
+        trials = np.flatnonzero((self.uncensored.weights != 1).any(axis=(0, 2)))
+        if not len(trials):
+            return None
+        own = Uncensored(self.uncensored.starts[trials], self.uncensored.weights[:, trials])
+        period = own.period_of(self.times[trials])
+        place = _places(self.rank[trials], self.pair.observed[1, trials], self.times.shape[1])
+        return Reweighted(trials, period, own.weights, place)
 
     @cached_property
     def _weighted_event(self) -> Array:
         """δ, times the patient's weight for being uncensored at their own time, (B, n)."""
-        if self.uncensored is None:
+        if self._reweighted is None:
             return self.event
-        period = np.take_along_axis(self.uncensored.period_of(self.times), self.rank, axis=1)
-        return self.event * np.take_along_axis(self.uncensored.weights, period[None], axis=0)[0]
+        trials, period, weights, _ = self._reweighted
+        own_period = np.take_along_axis(period, self.rank[trials], axis=1)
+        events = self.event.astype(float)
+        events[trials] *= np.take_along_axis(weights, own_period[None], axis=0)[0]
+        return events
 
     def _sum_at_risk(self, power: int) -> Array:
         """Of that power of the weights, (2, B, T)."""
-        sums = np.zeros((2, *self.times.shape))
-        for holds, uncensored in self._periods:
-            powers = np.where(self._weight > 0, (self._weight * uncensored) ** power, 0.0)
-            sums += holds * _from_the_end(self.tabulate(powers))
+        sums = _from_the_end(self.tabulate(np.where(self._weight > 0, self._weight**power, 0.0)))
+        if self._reweighted and power:
+            trials, period, weights, place = self._reweighted
+            own = np.zeros((2, *period.shape))
+            for number, powers in enumerate((self._weight[trials] * weights) ** power):
+                own += (period == number) * _from_the_end(_tabulate(place, powers, period.shape))
+            sums[:, trials] = own
         return sums
 
     def _while_at_risk(self, steps: Array) -> Array:
         """For each patient (B, n), the sum of their arm's `steps` (2, B, T) up to their own time, as then weighted."""
-        sums = np.zeros(self.rank.shape)
-        for holds, uncensored in self._periods:
-            sums += uncensored * (holds * steps).cumsum(axis=-1).take(self._place)
+        sums = steps.cumsum(axis=-1).take(self._place)
+        if self._reweighted:
+            trials, period, weights, place = self._reweighted
+            own = steps[:, trials]
+            parts = (((period == number) * own).cumsum(axis=-1).take(place) for number in range(len(weights)))
+            sums[trials] = sum(weight * part for weight, part in zip(weights, parts, strict=True))
         return sums
 
     @cached_property
@@ -224,7 +257,7 @@ class Survival:
         """
         patients = self._powers_at_risk[0]
         powers = self._powers_at_risk[order]
-        moment = powers[0] * (-expected) ** order + ratio * powers[1] * (1 - expected) ** order
+        moment = (-1) ** order * powers[0] * expected**order + ratio * powers[1] * (1 - expected) ** order
         return total(self._event_counts * _share(moment, patients[0] + ratio * patients[1]))
 
     @cached_property

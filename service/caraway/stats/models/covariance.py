@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caraway.stats.linalg import Array, apply, pseudo_inverse, root, solve, transpose
+from caraway.stats.linalg import Array, apply, definite_root, pseudo_inverse, root, solve, transpose
 from caraway.stats.models.families.base import PowerVariance
 from caraway.stats.models.model import FIRTH, UNFITTED, Fit, Model
 from caraway.stats.models.samples import Rows, Samples
@@ -90,7 +90,8 @@ def _is_robust(model: Model, estimator: Array) -> Array:
 def _loadings(rows: Rows, information: Array, meat: Array | None, dispersion: Array, robust: Array) -> Array:
     """A root (S, p, p) of β̂'s covariance: √φ root(A⁻¹), or A⁻¹ root(B) for the samples (S,) that are `robust`."""
     inverse = solve(information, np.broadcast_to(np.eye(information.shape[1]), information.shape))
-    loadings = root(inverse * (1 - rows.filler)) * np.sqrt(dispersion)[:, :, None]
+    kept = 1 - np.diagonal(rows.filler, axis1=1, axis2=2)
+    loadings = definite_root(inverse) * (kept * np.sqrt(dispersion))[:, :, None]
     if meat is None or not robust.any():
         return loadings
     return np.where(robust[:, None, None], inverse @ root(meat), loadings)
@@ -104,7 +105,7 @@ def coefficient_loadings(samples: Samples, fit: Fit, which: Array) -> Array:
     estimator = fit.estimator.ravel()[which]
     eta = rows.predictors(apply(samples.to_beta[which], theta))
     robust = _is_robust(model, estimator)
-    information = rows.gram(model.family.weight(eta, rows.y, rows.extra) * rows.present) + rows.filler
+    information = rows.gram(model.family.weight(eta, rows.y, rows.extra)) + rows.filler
     meat = None
     if robust.any():
         score = model.family.derivatives(eta, rows.y, rows.extra)[0] * rows.present

@@ -39,7 +39,7 @@ class Fit:
         loadings = None if self.loadings is None else self.loadings.copy()
         return Fit(self.coefficients.copy(), self.estimator.copy(), self.dispersion.copy(), self.null.copy(), loadings)
 
-    def of(self, replicates: Array) -> "Fit":
+    def of(self, replicates: Array | slice) -> "Fit":
         parts = (self.coefficients, self.estimator, self.dispersion, self.null)
         loadings = None if self.loadings is None else self.loadings[replicates]
         coefficients, estimator, dispersion, null = (part[replicates] for part in parts)

@@ -13,6 +13,7 @@ This is the argument of generalised self-concordance. For the normal linear mode
 import numpy as np
 
 from caraway.stats.linalg import Array, apply, invert
+from caraway.stats.models.fitting import BLOCK
 from caraway.stats.models.model import MLE, Fit
 from caraway.stats.models.samples import Samples
 
@@ -71,19 +72,45 @@ class RunningFits:
         shrink = 1 / (1 + weight * norm)
         inverse -= lever[:, None] * (lever * weight * shrink)
         score = self.score.take(which, -1) + z * residual
+        self.inverse[..., which] = inverse
+        self.score[:, which] = score
+        self.reach[which] = np.maximum(self.reach[which], norm * shrink)
+        return (to_theta * (exact + self._step(which, inverse, score))).sum(axis=1).T
+
+    def follow_up(self, which: Array) -> Array:
+        """Take g and H afresh for m samples whose censored times have moved on, and return their coefficients (m, p).
+
+        A longer time only adds information, so the reach still holds.
+        """
+        size, p, _ = self.samples.z.shape
+        gradient = np.empty((size, p))
+        hessian = np.empty((size, p, p))
+        # Nearly every sample has moved, and slices spare copying the rows.
+        width = max(1, BLOCK // (p * self.samples.count.max(initial=1)))
+        for start in range(0, size, width):
+            block = slice(start, start + width)
+            rows = self.samples.rows(block)
+            score, weight = rows.family.derivatives(rows.predictors(self.exact[:, block].T), rows.y, rows.extra)
+            gradient[block] = np.vecdot(rows.z, score[:, None])
+            hessian[block] = rows.gram(weight) + rows.filler
+        inverse = invert(hessian[which]).transpose(1, 2, 0).copy()
+        self.inverse[..., which] = inverse
+        self.score[:, which] = gradient[which].T
+        beta = self.exact.take(which, -1) + self._step(which, inverse, self.score.take(which, -1))
+        return (self.to_theta.take(which, -1) * beta).sum(axis=1).T
+
+    def _step(self, which: Array, inverse: Array, score: Array) -> Array:
+        """δ (p, m) from some samples' H⁻¹ and g. It brings their doubt up to date."""
+        bend = self.samples.model.family.bend
         step = (inverse * score).sum(axis=1)
-        reach = np.maximum(self.reach[which], norm * shrink)
         length = np.sqrt((score * step).sum(axis=0))
-        movement = family.bend * (length * np.sqrt(reach) + SLACK)  # M
-        relative_error = -np.log1p(-movement) / movement - 1 if family.bend else 0.0
+        movement = bend * (length * np.sqrt(self.reach[which]) + SLACK)  # M
+        relative_error = -np.log1p(-movement) / movement - 1 if bend else 0.0
         doubt = length * relative_error
         # There are no sums for Firth's fit, and a new basis makes them void.
         void = (self.samples.fitted[which] < 0) | ~np.isfinite(self.doubt[which] + doubt)
-        self.inverse[..., which] = inverse
-        self.score[:, which] = score
-        self.reach[which] = reach
         self.doubt[which] = np.where(void, np.inf, doubt)
-        return (to_theta * (exact + step)).sum(axis=1).T
+        return step
 
     @np.errstate(all="ignore")
     def errors(self, x: Array) -> Array:

@@ -155,14 +155,22 @@ class Samples:
         values.reshape(-1)[places[present]] = packed[present]
         return values
 
-    def follow_up(self, cohort: Cohort) -> None:
-        """Take the cohort's later follow-ups of the same patients. A new event can end separation, but not start it."""
-        n = self.count.max(initial=1)
-        events = self.extra.sum(axis=1)
-        self.y[:, :n] = self.pack(cohort.y, 1.0)
-        self.extra[:, :n] = self.pack(cohort.extra, 1.0)
-        self.separation[(self.separation == SEPARATED) & (self.extra.sum(axis=1) > events)] = UNSETTLED
+    def follow_up(self, y: Array, extra: Array) -> Array:
+        """Take later follow-ups (B, n) of the same patients, and return how many of each sample's have moved, (S,).
+
+        A new event can end separation, but not start it.
+        """
+        places, present = self._places(y.shape[1])
+        known = np.s_[:, : present.shape[1]]
+        times = y.take(places)
+        events = extra.take(places)
+        new_events = (events != self.extra[known]) & present
+        moved = ((times != self.y[known]) & present) | new_events
+        np.copyto(self.y[known], times, where=present)
+        np.copyto(self.extra[known], events, where=present)
+        self.separation[(self.separation == SEPARATED) & new_events.any(axis=1)] = UNSETTLED
         self.fitted[:] = -1
+        return np.count_nonzero(moved, axis=1)
 
     def predictors(self, fit: Fit) -> Array:
         """η (S, n) at a fit, laid out like `rows().y`."""

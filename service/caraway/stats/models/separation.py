@@ -35,9 +35,13 @@ def separating_directions(rows: Rows, start: Array) -> Array:
         overlap = (side * (score / 2 - weight * shift) >= 0).all(axis=1)
         # Once the separated rows' weights have vanished, the step along b is rounding error and proves nothing.
         overlap &= well_conditioned(hessian, 1e8)
-        direction, separated = _sharpen(rows, side, step, shift)
-        directions[pending[separated]] = direction[separated]
-        going = ~(overlap | separated)
+        going = ~overlap
+        if going.any():
+            doubtful = rows.take(going)
+            n = doubtful.y.shape[1]
+            direction, separated = _sharpen(doubtful, side[going, :n], step[going], shift[going, :n])
+            directions[pending[going][separated]] = direction[separated]
+            going[going] = ~separated
         if not going.any():
             return directions
         rows = rows.take(going)
