@@ -261,3 +261,15 @@ def test_a_stratum_needs_ten_responses_on_each_arm_for_an_interval(lite, men_on_
     for part in ("comparisons", "effects", "ratios"):
         assert None not in (women[part][0]["lower"], men[part][0]["estimate"])
         assert (men[part][0]["lower"] is None) == (men_on_the_arm < 10)
+
+
+def test_a_time_longer_than_the_patient_has_been_in_the_trial_is_warned_of(lite):
+    with on_day(0):
+        lite.create(response={**TIMES, "visit_gap_days": 7})
+        for patient in "ab":
+            ok(lite.enrol(patient), 201)
+    with on_day(30):
+        ok(lite.respond("a", 5, event=False), 201)
+        assert "impossible_times" not in codes(lite.report())
+        ok(lite.respond("b", 30, event=False), 201)
+        assert "impossible_times" in codes(lite.report())

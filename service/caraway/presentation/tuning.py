@@ -72,7 +72,7 @@ def _recommendation(tuning: Tuning) -> str:
     figures = f"Its power is {_rate(best.power)}, and its type I error {_rate(best.type_i_error)}."
     wanted = f"{100 * tuning.wanted_power:g}% power"
     if tuning.reached:
-        return f"Recommended for {wanted}: {described}. {figures}"
+        return f"The best for its patients with {wanted}: {described}. {figures}"
     return f"No design was found that has {wanted} and keeps the type I error. The best is {described}. {figures}"
 
 

@@ -17,6 +17,7 @@ def about_arrivals(analysis: Analysis) -> Warnings:
     if analysis.response.window_days or analysis.response.visit_gap_days:
         yield from _not_counted(analysis)
         yield from _undated(analysis)
+        yield from _longer_than_possible(analysis)
     else:
         yield from _uneven_reporting(analysis)
     yield from _uneven_loss(analysis)
@@ -73,6 +74,22 @@ def _undated(analysis: Analysis) -> Warnings:
             f"No date of randomisation is on record for {undated} of the patients, who were allocated elsewhere. "
             "Their responses are counted as they stand, which can bias the comparisons if they are recent patients. "
             "Give `happened_at` with any others.",
+        )
+
+
+def _longer_than_possible(analysis: Analysis) -> Warnings:
+    """Comparisons cut such a time to the gap without a word, and allocation takes it as it is."""
+    response = analysis.response
+    if not (response.visit_gap_days and response.days_in_unit):
+        return
+    elapsed = analysis.snapshot.records.days_until(analysis.snapshot.as_of)
+    # A time may have been rounded up to a whole unit.
+    too_long = analysis.cohort.responded & ((analysis.cohort.y - 1) * response.days_in_unit > elapsed)
+    if count := too_long.sum():
+        yield (
+            "impossible_times",
+            f"For {count} of the patients, the time on record is longer than they have been in the trial. Check that "
+            f"it was entered in {response.unit}, and correct it.",
         )
 
 

@@ -164,7 +164,7 @@ class Model:
         """The standard errors ‖xL_k‖ (B, n, K) of `predictors`, with L_k arm k's loadings; 0 where it has none."""
         assert fit.loadings is not None
         loadings = self.by_arm(fit.loadings)
-        if x.shape[1] > 1:
+        if x.shape[1] != 1:
             return transpose(np.linalg.norm(self.own(x)[:, None] @ loadings, axis=-1))
         # A product of many tiny matrices is slow, so the trials' axis goes last.
         terms = self.own(x)[:, 0].T.copy()
