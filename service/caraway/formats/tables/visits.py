@@ -38,6 +38,8 @@ VISIT_NAME = re.compile(
     re.IGNORECASE,
 )
 LONGEST_NAME = 60
+#: A column with so many filled cells and no visit's name is no longer watched, as that is slow in a wide file.
+ENOUGH_CELLS = 1000
 #: A column so named holds a visit as a fact about the patient, and does not say what its row is of.
 ABOUT_THE_PATIENT = re.compile(r"(.*_)?(last|withdr|discont|drop|onset|basetype).*")
 
@@ -78,6 +80,10 @@ class Visits:
     def watch(self, index: int, row: list[Any]) -> None:
         for place, column in self._headed.items():
             column.append(row[place] if place < len(row) else "")
+        if index % ENOUGH_CELLS == 0:
+            self._others = [
+                place for place in self._others if place in self._names or self._filled[place] < ENOUGH_CELLS
+            ]
         for place in self._others:
             if place >= len(row) or row[place] == "":
                 continue
