@@ -176,10 +176,10 @@ def test_the_console_has_each_remedy_that_it_names_and_withholds_arms_until_aske
         return words(browser.post(form.action, data=form.untouched() | typed, files={"file": ("list.csv", data)}))
 
     supply = as_token(lite.as_role("supply"))
-    for typed in ({}, {"code": "Label"}):
+    for typed in ({}, {"heading.code": "Label"}):
         page = send(supply, **typed)
         assert ("under Reading options" in page, "=" in page, "`" in page) == (True, False, False)
-    options = {"code": "Label", "dates": "dmy", "ids": "as_written"}
+    options = {"heading.code": "Label", "dates": "dmy", "ids": "as_written"}
     admin = as_token(lite)
     for browser, path, sees in ((supply, "kits", True), (admin, "kits", False), (admin, "kits?arms=1", True)):
         page = send(browser, path, dry_run="yes", **options)

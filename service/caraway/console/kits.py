@@ -11,6 +11,7 @@ from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.errors import Refusal
 from caraway.formats.tables.cells import typed_count
+from caraway.supply.headings import COLUMNS
 from caraway.supply.reading import ListOptions
 from caraway.trials.kits import lists, marking, shipping, stock
 from caraway.web import downloads
@@ -20,7 +21,11 @@ router = pages()
 
 ALL = 10**6
 SHOWN = 200
-READING_OPTIONS = ("code", "arm", "lot", "expiry", "dates", "sheet", "encoding", "ids")
+READING_OPTIONS = ("dates", "sheet", "encoding", "ids")
+
+
+def _reading_options(visit: Visit) -> dict[str, Any]:
+    return visit.fields(*READING_OPTIONS) | visit.fields_under("heading", *COLUMNS)
 
 
 def _page(
@@ -39,7 +44,7 @@ def _page(
         done=done,
         checked=checked,
         mappings=lists.mapping_names(context) if visit.caller.may(Permission.SUPPLY) else [],
-        reading_options=READING_OPTIONS,
+        has_reading_options=bool(_reading_options(visit)),
         counts=counts,
         with_arms=with_arms,
         shelf=shelf[:SHOWN],
@@ -75,8 +80,10 @@ def _listed(result: lists.Listed) -> str:
 
 
 def _read_list(visit: Visit) -> lists.Listed:
-    options = ListOptions.parse(visit.fields("mapping", *READING_OPTIONS) | {"dry_run": "dry_run" in visit.form})
-    return lists.import_list(visit.context, visit.upload[1], options, with_arms=not visit.arms_withheld)
+    options = visit.fields("mapping") | _reading_options(visit) | {"dry_run": "dry_run" in visit.form}
+    return lists.import_list(
+        visit.context, visit.upload[1], ListOptions.parse(options), with_arms=not visit.arms_withheld
+    )
 
 
 def _act(visit: Visit, action: str, number: int) -> str:
