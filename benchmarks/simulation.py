@@ -1,7 +1,13 @@
-"""Simulated trials per CPU second, against a plain loop over statsmodels' GLM: python -m benchmarks.simulation"""
+"""Simulated trials per CPU second, against the last release and a plain loop: python -m benchmarks.simulation"""
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -21,6 +27,20 @@ TRUTHS = {
     "about 50% successes": [(-0.3, 0.4, 0.2), (0.3, 0.4, -0.4)],
     "about 15% successes": [(-2.1, 0.4, 0.2), (-1.6, 0.4, -0.4)],
 }
+
+ROOT = Path(__file__).parent.parent
+RELEASE = "6fd57a8"
+EXAMPLES = ("binary", "emergency", "stroke", "platform", "non_inferiority", "survival")
+REPLICATES, RUNS = 500, 2
+#: Reads a scenario or its path from each line, and answers with the CPU seconds that it took.
+TIMER = """
+import json, sys, time, caraway
+for line in sys.stdin:
+    scenario, replicates = json.loads(line)
+    start = time.process_time()
+    caraway.simulate(scenario, replicates, seed=0, jobs=1)
+    print(time.process_time() - start, flush=True)
+"""
 
 
 def plain_trial(truth, rng):
@@ -83,7 +103,47 @@ def short_cut():
     return table(["Scenario", "Arms that differ", "Error in a chance: mean, largest", "In the test's z"], rows)
 
 
+def without_covariates():
+    intercepts = {"a": -0.4, "b": -0.4, "c": 0.4}
+    response = {"family": "binomial", "better": "higher"}
+    return {
+        "design": {"id": "plain", "arms": [*intercepts], "response": response, "allocation": {"rule": "thompson"}},
+        "patients": 720,
+        "truth": {arm: {"coefficients": {"intercept": value}} for arm, value in intercepts.items()},
+    }
+
+
+def timer(checkout):
+    """A process that simulates with the code in that folder."""
+    variables = os.environ | {"PYTHONPATH": str(Path(checkout, "service")), "PYTHONWARNINGS": "ignore"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", TIMER], env=variables, cwd=checkout, **pipes)
+
+
+def seconds(process, source, replicates):
+    print(json.dumps([source, replicates]), file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def release():
+    """Both run the release's examples, in turn, so that a change in the machine's speed falls on both."""
+    rows = []
+    with tempfile.TemporaryDirectory() as old:
+        files = subprocess.check_output(["git", "archive", RELEASE, "service", "examples"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=files, cwd=old, check=True)
+        cases = {f"`{name}`": f"{old}/examples/{name}.toml" for name in EXAMPLES}
+        cases["Three arms, `thompson`, 720 patients, no covariates"] = without_covariates()
+        with timer(old) as before, timer(ROOT) as now:
+            for process in (before, now):
+                seconds(process, scenario("binomial", TRUTHS["about 50% successes"], 50), 2)  # imports are not the work
+            for name, source in cases.items():
+                runs = [[seconds(process, source, REPLICATES) for process in (before, now)] for _ in range(RUNS)]
+                old_rate, new_rate = REPLICATES / np.min(runs, axis=0)
+                rows.append([name, f"{old_rate:.0f}", f"{new_rate:.0f}", f"{new_rate / old_rate:.1f}×"])
+    return table(["Scenario", "Release 0.2.0", "Now", "Ratio"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     threadpool_limits(1)
-    publish("performance.md", [simulation, short_cut])
+    publish("performance.md", [simulation, release, short_cut])

@@ -16,7 +16,8 @@ from caraway.simulation.measures import Targets, measure
 from caraway.simulation.population import load
 from caraway.simulation.runner import draw_inputs, run
 from caraway.stats.allocation import best
-from caraway.stats.allocation.lazy import WIDEST, LazyRandomiser
+from caraway.stats.allocation.followed import FollowedRandomiser
+from caraway.stats.allocation.lazy import WIDEST
 from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser
 from caraway.stats.allocation.tallied import TalliedRandomiser
 from caraway.stats.inference import censoring
@@ -119,8 +120,9 @@ def test_in_calendar_time_running_fits_give_the_live_arms(options, world):
     quick = run(*case)
     with as_live():
         live = run(*case)
-    assert isinstance(quick.randomiser, LazyRandomiser)
+    assert isinstance(quick.randomiser, FollowedRandomiser)
     assert_same_trials(quick, live, WIDEST)
+    assert np.abs(quick.cohort.chance - live.cohort.chance).max() > 1e-6  # so some fits were skipped
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from caraway.design import Design
 from caraway.simulation.inputs import NEVER, Inputs
 from caraway.simulation.late_covariates import are_filled_in, corrected
 from caraway.simulation.timeline import follow_up_at
+from caraway.stats.allocation.followed import FollowedRandomiser, WholeTimes
 from caraway.stats.allocation.randomiser import Randomiser
 from caraway.stats.allocation.rules import AdaptiveRule
 from caraway.stats.linalg import Array
@@ -37,6 +38,11 @@ class Deliveries:
             self.arrival = np.full(inputs.draw.shape, NEVER)
         elif not self.scenario.visit_days:
             self._schedule = _arrivals(self.arrival)
+        self._records = None
+        if isinstance(randomiser, FollowedRandomiser):
+            start = np.zeros_like(self.y)
+            end = np.zeros_like(self.y)
+            self._records = WholeTimes(start, end, self.y, self.extra, self.scenario.patients_per_unit or 0.0)
 
     def send_after(self, patient: int, arm: Array) -> None:
         """Once this patient has been given the `arm` (B,)."""
@@ -48,15 +54,29 @@ class Deliveries:
             self.arrival[:, patient] = self.potential.arrival[given]
         if not self._heeded:
             return
+        if self._records:
+            self._pass_time(patient, self._records)
+            return
         if self.in_calendar_time:
             self._bring_up_to_date(patient + 1)
             return
-        deliveries = next(self._schedule) if self._schedule else _in_turns(self.arrival[:, : patient + 1] == patient)
-        for delivery in deliveries:
+        for delivery in self._due_after(patient):
             if self.scenario.filled_in:
                 self._fill_in(delivery)
             randomiser.respond(*delivery, self.y[delivery], self.extra[delivery])
             randomiser.advance(delivery[0])
+
+    def _due_after(self, patient: int) -> list[Delivery]:
+        return next(self._schedule) if self._schedule else _in_turns(self.arrival[:, : patient + 1] == patient)
+
+    def _pass_time(self, patient: int, records: WholeTimes) -> None:
+        """What `_bring_up_to_date` does, by telling only of the records that start or end."""
+        assert isinstance(self.randomiser, FollowedRandomiser)
+        now = patient + 1
+        start = self.arrival[:, patient]
+        records.start[:, patient] = start
+        records.end[:, patient] = np.maximum(np.ceil(start + self.y[:, patient] * records.accrual), start + 1.0)
+        self.randomiser.move_to(now, records, self._due_after(patient), _in_turns(records.end[:, :now] == now))
 
     def in_time(self) -> Array:
         """How many responses (B,) came before enrolment ended."""
@@ -98,7 +118,7 @@ class Deliveries:
 
 def _in_turns(due: Array) -> list[Delivery]:
     """The responses that are `due` (B, n): each replicate's first, then its second, and so on."""
-    replicates, patients = np.nonzero(due)
+    replicates, patients = np.divmod(np.flatnonzero(due), due.shape[1])
     turn = np.arange(len(replicates)) - np.searchsorted(replicates, replicates)
     return [(replicates[turn == each], patients[turn == each]) for each in range(turn.max(initial=-1) + 1)]
 

@@ -17,6 +17,7 @@ from caraway.simulation.late_covariates import corrected
 from caraway.simulation.responses import PotentialResponses
 from caraway.simulation.scenario import Scenario
 from caraway.simulation.timeline import for_analysis
+from caraway.stats.allocation.followed import FollowedRandomiser
 from caraway.stats.allocation.lazy import LazyRandomiser
 from caraway.stats.allocation.randomiser import ADAPTIVE, Randomiser, choose
 from caraway.stats.allocation.rules import AdaptiveRule
@@ -72,7 +73,8 @@ def run(
         x_at_enrolment = inputs.x_at_enrolment[:, patient]
         draw = inputs.draw[:, patient].copy()  # it is read several times, and a column is slow to read
         if replay and patient < replay.until.min():
-            probabilities, arm = replay.chance[:, patient], replay.arm[:, patient]
+            probabilities = replay.chance[:, patient]
+            arm = replay.arm[:, patient]
         else:
             probabilities, phase[:, patient] = randomiser.for_draw(x_at_enrolment, levels, barred, draw)
             arm = choose(probabilities, draw)
@@ -135,8 +137,12 @@ def _randomiser(scenario: Scenario, design: Design, replicates: int) -> Randomis
     burn_in = design.burn_in or 0
     if _has_cells(design) and CellTotals.suit(model):
         return TalliedRandomiser(CellTotals(model, replicates), rule, burn_in, replicates, scenario.patients)
-    if LazyRandomiser.suits(model, rule):
-        return LazyRandomiser(model, rule, burn_in, replicates, scenario.patients)
+    steering = scenario.of_outcome(design.allocation.outcome)
+    # Follow-up grows steadily unless it comes by visits, and a row's terms stand unless they are filled in.
+    is_steady = not (steering.visit_days or steering.filled_in)
+    if LazyRandomiser.suits(model, rule) and (is_steady or not steering.patients_per_unit):
+        lazy = FollowedRandomiser if steering.patients_per_unit else LazyRandomiser
+        return lazy(model, rule, burn_in, replicates, scenario.patients)
     if SquareTotals.suit(model):
         return TalliedRandomiser(SquareTotals(model, replicates), rule, burn_in, replicates, scenario.patients)
     return Randomiser(model, rule, burn_in, replicates, scenario.patients)

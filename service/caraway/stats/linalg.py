@@ -69,6 +69,23 @@ def invert(matrix: Array) -> Array:
     return solve(matrix, np.eye(matrix.shape[-1])[None].repeat(len(matrix), axis=0))
 
 
+def invert_definite(matrix: Array) -> Array:
+    """The inverses of positive definite matrices (p, p, S), by Gauss and Jordan's method, which needs no pivots there.
+
+    For many small ones that is far quicker than a call of LAPACK for each.
+    """
+    inverse = matrix.copy()
+    for j in range(len(inverse)):
+        pivot = 1 / inverse[j, j]
+        column = inverse[:, j].copy()
+        row = inverse[j] * pivot
+        inverse -= column[:, None] * row
+        inverse[j] = row
+        inverse[:, j] = -column * pivot
+        inverse[j, j] = pivot
+    return inverse
+
+
 def all_definite(matrix: Array) -> bool:
     """Whether all of some symmetric matrices (S, p, p) are positive definite. Far quicker than their eigenvalues."""
     if len(matrix) == 1:

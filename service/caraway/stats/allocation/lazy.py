@@ -18,7 +18,7 @@ ROUNDING = 1e-7
 class LazyRandomiser(Randomiser):
     """Allocates by running fits, and refits exactly only where their error could put the draw on another arm.
 
-    Responses may only be added or followed up, and `probabilities` holds only through `for_draw`.
+    Responses may only be added, and `probabilities` holds only through `for_draw`.
     """
 
     _running: RunningFits | None = None
@@ -38,17 +38,8 @@ class LazyRandomiser(Randomiser):
             theta = self._running.add(which, rows, y, extra)
             self.fit_in_use.coefficients.reshape(-1, self.model.parameters)[which] = theta
 
-    def follow_up(self, y: Array, extra: Array) -> Array:
-        if not self._running:
-            return super().follow_up(y, extra)
-        samples = self._running.samples
-        have_sums = samples.fitted >= 0
-        moved = super().follow_up(y, extra)
-        # Unlike the solver's Hessian, the running sums take in the later times.
-        samples.fitted[have_sums] = samples.count[have_sums]
-        which = np.flatnonzero(self._stale)
-        self.fit_in_use.coefficients.reshape(-1, self.model.parameters)[which] = self._running.follow_up(which)
-        return moved
+    def _start_running(self) -> RunningFits:
+        return RunningFits(self.samples())
 
     def _move_on(self, replicates: Array) -> None:
         """Left until a draw needs it."""
@@ -65,7 +56,7 @@ class LazyRandomiser(Randomiser):
         if not self.adaptive.any():
             return probabilities, phase
         assert isinstance(self.rule, SmoothRule)
-        self._running = self._running or RunningFits(self.samples())
+        self._running = self._running or self._start_running()
         # An arm that is barred, or has yet to get its burn-in, takes no floor, so more may be left to adapt.
         free = self.rule.free if barred is None and not self.rule.layout.added else 1.0
         margins = self._running.errors(x) * (self.rule.steepness * free)  # (K, B)

@@ -21,12 +21,8 @@ LEAST_CHANCE = 1e-100
 
 def choose(probabilities: Array, draw: Array) -> Array:
     """The first arm (B,) whose cumulative probability exceeds the draw, for probabilities (B, K) and draws (B,)."""
-    total = np.zeros(len(draw))
-    passed = np.zeros(len(draw), int)
-    for of_arm in probabilities.T:
-        total += of_arm
-        passed += total <= draw
-    if every(total > draw):
+    passed = (probabilities.T.cumsum(axis=0) <= draw).sum(axis=0)
+    if every(passed < probabilities.shape[1]):
         return passed
     # Rounding can leave the last sum a little under 1.
     last = probabilities.shape[1] - 1 - (probabilities[:, ::-1] > 0).argmax(axis=1)
@@ -248,7 +244,9 @@ class Randomiser:
             by_arm = cohort.by_arm(moved, self.model.arms).astype(int)
             by_model = by_arm.sum(axis=1, keepdims=True) if self.model.common else by_arm
         else:
-            by_model = self._samples.follow_up(y, extra).reshape(self._stale.shape)
+            which = np.arange(self._stale.size)
+            places = self._samples.places(which, cohort.size)
+            by_model = self._samples.follow_up(which, y.take(places), extra.take(places)).reshape(self._stale.shape)
         np.copyto(cohort.y, y, where=cohort.responded)
         np.copyto(cohort.extra, extra, where=cohort.responded)
         self._stale |= by_model > 0

@@ -12,8 +12,7 @@ This is the argument of generalised self-concordance. For the normal linear mode
 
 import numpy as np
 
-from caraway.stats.linalg import Array, apply, invert
-from caraway.stats.models.fitting import BLOCK
+from caraway.stats.linalg import Array, apply, invert, invert_definite
 from caraway.stats.models.model import MLE, Fit
 from caraway.stats.models.samples import Samples
 
@@ -77,28 +76,6 @@ class RunningFits:
         self.reach[which] = np.maximum(self.reach[which], norm * shrink)
         return (to_theta * (exact + self._step(which, inverse, score))).sum(axis=1).T
 
-    def follow_up(self, which: Array) -> Array:
-        """Take g and H afresh for m samples whose censored times have moved on, and return their coefficients (m, p).
-
-        A longer time only adds information, so the reach still holds.
-        """
-        size, p, _ = self.samples.z.shape
-        gradient = np.empty((size, p))
-        hessian = np.empty((size, p, p))
-        # Nearly every sample has moved, and slices spare copying the rows.
-        width = max(1, BLOCK // (p * self.samples.count.max(initial=1)))
-        for start in range(0, size, width):
-            block = slice(start, start + width)
-            rows = self.samples.rows(block)
-            score, weight = rows.family.derivatives(rows.predictors(self.exact[:, block].T), rows.y, rows.extra)
-            gradient[block] = np.vecdot(rows.z, score[:, None])
-            hessian[block] = rows.gram(weight) + rows.filler
-        inverse = invert(hessian[which]).transpose(1, 2, 0).copy()
-        self.inverse[..., which] = inverse
-        self.score[:, which] = gradient[which].T
-        beta = self.exact.take(which, -1) + self._step(which, inverse, self.score.take(which, -1))
-        return (self.to_theta.take(which, -1) * beta).sum(axis=1).T
-
     def _step(self, which: Array, inverse: Array, score: Array) -> Array:
         """δ (p, m) from some samples' H⁻¹ and g. It brings their doubt up to date."""
         bend = self.samples.model.family.bend
@@ -124,3 +101,51 @@ class RunningFits:
             norm = np.sqrt(np.einsum("ib,ijb,jb->b", z, self.inverse[..., of_arm], z))
             errors.append(norm * self.doubt[of_arm])
         return np.array(errors)
+
+
+class FollowedFits(RunningFits):
+    """Of censored exponential times, which grow while their patients are followed.
+
+    At β₀ a row's information is its time by its hazard, and its score is that less its event. So the rows that are
+    still followed add to g and H at a steady rate, and time can pass without a look at any of them. H only grows, so
+    the reach holds.
+    """
+
+    def __init__(self, samples: Samples) -> None:
+        super().__init__(samples)
+        self.information = np.zeros_like(self.inverse)
+        #: What g and H gain in a unit of time.
+        self.score_rate = np.zeros_like(self.score)
+        self.information_rate = np.zeros_like(self.inverse)
+
+    def restart_rates(self, which: Array, followed: Array) -> None:
+        """After `restart`. `followed` (m, n) says which of the samples' rows still grow."""
+        rows = self.samples.rows(which)
+        hazard = np.exp(-rows.predictors(self.exact[:, which].T)) * followed
+        self.information[..., which] = self.samples.hessian[which].transpose(1, 2, 0)
+        self.score_rate[:, which] = apply(rows.z, hazard).T
+        self.information_rate[..., which] = rows.gram(hazard).transpose(1, 2, 0)
+
+    def pass_time(self, time: float) -> None:
+        self.score += time * self.score_rate
+        self.information += time * self.information_rate
+
+    def change(self, which: Array, x: Array, time: Array, event: Array, starts: bool) -> None:
+        """In each of m samples a row x (m, p) starts or ceases to be followed, and gains this time and event."""
+        z = np.einsum("im,ijm->jm", x.T, self.to_theta.take(which, -1))
+        score_rate = z * np.exp(-(z * self.exact.take(which, -1)).sum(axis=0))
+        information_rate = score_rate[:, None] * z
+        sign = 1 if starts else -1
+        self.score[:, which] += time * score_rate - event * z
+        self.information[..., which] += time * information_rate
+        self.score_rate[:, which] += sign * score_rate
+        self.information_rate[..., which] += sign * information_rate
+        if starts:
+            norm = np.einsum("im,ijm,jm->m", z, self.inverse.take(which, -1), z)
+            self.reach[which] = np.maximum(self.reach[which], norm)
+
+    def coefficients(self) -> Array:
+        """Those of β₀ + δ (S, p), once a step's changes are all in."""
+        self.inverse = invert_definite(self.information)
+        step = self._step(np.arange(len(self.doubt)), self.inverse, self.score)
+        return (self.to_theta * (self.exact + step)).sum(axis=1).T

@@ -138,10 +138,9 @@ class Samples:
         return Rows(self.model.family, z, self.y[at], self.extra[at], count, NO_FILLER)
 
     def _places(self, patients: int) -> tuple[Array, Array]:
-        """Where each row's patient stands in a flattened (B, n), and which rows are not padding."""
+        """The `places` of all rows, and which are not padding."""
         present = self.rows().present
-        replicate = np.arange(len(present))[:, None] // self.model.groups
-        return self.patient[:, : present.shape[1]] + patients * replicate, present
+        return self.places(np.arange(len(present)), patients), present
 
     def pack(self, values: Array, padding: float = 0.0) -> Array:
         """Per-patient values (B, n) laid out like `rows().y`."""
@@ -155,22 +154,27 @@ class Samples:
         values.reshape(-1)[places[present]] = packed[present]
         return values
 
-    def follow_up(self, y: Array, extra: Array) -> Array:
-        """Take later follow-ups (B, n) of the same patients, and return how many of each sample's have moved, (S,).
+    def follow_up(self, which: Array, y: Array, extra: Array) -> Array:
+        """Take later follow-ups for the rows (m, n) of some samples, and return how many of each one's have moved.
 
         A new event can end separation, but not start it.
         """
-        places, present = self._places(y.shape[1])
-        known = np.s_[:, : present.shape[1]]
-        times = y.take(places)
-        events = extra.take(places)
-        new_events = (events != self.extra[known]) & present
-        moved = ((times != self.y[known]) & present) | new_events
-        np.copyto(self.y[known], times, where=present)
-        np.copyto(self.extra[known], events, where=present)
-        self.separation[(self.separation == SEPARATED) & new_events.any(axis=1)] = UNSETTLED
-        self.fitted[:] = -1
+        present = np.arange(y.shape[1]) < self.count[which, None]
+        known = np.s_[which, : y.shape[1]]
+        times = np.where(present, y, 1.0)
+        events = np.where(present, extra, 1.0)
+        new_events = events != self.extra[known]
+        moved = (times != self.y[known]) | new_events
+        self.y[known] = times
+        self.extra[known] = events
+        self.separation[which[(self.separation[which] == SEPARATED) & new_events.any(axis=1)]] = UNSETTLED
+        self.fitted[which] = -1
         return np.count_nonzero(moved, axis=1)
+
+    def places(self, which: Array, patients: int) -> Array:
+        """Where the patient of each row (m, n) of some samples stands in a flattened (B, n)."""
+        replicate = which[:, None] // self.model.groups
+        return self.patient[which, : self.count[which].max(initial=1)] + patients * replicate
 
     def predictors(self, fit: Fit) -> Array:
         """η (S, n) at a fit, laid out like `rows().y`."""

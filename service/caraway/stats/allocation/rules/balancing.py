@@ -1,5 +1,7 @@
 """Rules that ignore responses."""
 
+from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -66,8 +68,9 @@ class Blocks(OverFactors):
         self.rounds = [size // unit for size in settings["block_sizes"]]
         #: The strata that have been met, each known by its replicate and then its levels.
         self._strata = Numbering()
-        #: Each arm's places in each stratum's open block, (strata, K). All are 0 if none is open.
+        #: Each arm's places in each stratum's open block, (strata, K), or the weights if none is open.
         self._places = np.zeros((0, len(self.weights)))
+        self._is_open = np.zeros(0, bool)
 
     @classmethod
     def defaults(cls, layout: Layout, given: Settings) -> dict[str, Any]:
@@ -81,40 +84,51 @@ class Blocks(OverFactors):
     def probabilities(self, cohort: Cohort, x: Array, levels: Array) -> Array:
         strata = self._strata_of(levels[:, None])
         places = self._places.take(strata, axis=0)
-        left = places @ np.ones((len(self.weights), 1))
-        return np.where(left > 0, places / np.maximum(left, 1), self.target)
+        return places / places.sum(axis=1, keepdims=True)
 
     def _strata_of(self, levels: Array) -> list[int]:
         """The stratum of each patient, from levels (B, m, F), replicate by replicate."""
-        trials, patients, _ = levels.shape
-        replicates = np.arange(trials).repeat(patients).tolist()
-        columns = (levels[:, :, factor].ravel().tolist() for factor in self.factors)
+        replicates = np.arange(len(levels)).repeat(levels.shape[1]).tolist()
+        columns = [levels[:, :, factor].ravel().tolist() for factor in self.factors]
         strata = list(map(self._strata.__getitem__, zip(replicates, *columns, strict=True)))
         if len(self._strata) > len(self._places):
-            self._places = widen(self._places, 0, 2 * len(self._strata))
+            self._places = np.vstack([self._places, np.tile(self.weights, (len(self._strata), 1))])
+            self._is_open = widen(self._is_open, 0, len(self._places))
         return strata
 
     def record(self, levels: Array, arm: Array, block_draw: Array, governed: Array) -> None:
-        strata = np.array(self._strata_of(levels), int)[governed.ravel()]
-        open_arm = self.active.searchsorted(arm[governed])
-        rounds = np.take(self.rounds, (block_draw[governed] * len(self.rounds)).astype(int))
-        if arm.shape[1] > 1:
-            self._record_in_turn(strata.tolist(), open_arm.tolist(), rounds.tolist())
-            return
-        opens = self._places.take(strata, axis=0) @ np.ones(len(self.weights)) == 0
-        self._places[strata[opens]] = rounds[opens, None] * self.weights
-        self._places[strata, open_arm] -= 1
+        strata = self._strata_of(levels)
+        open_arm = self.active.searchsorted(arm).ravel()
+        if len(arm) == 1 or arm.shape[1] > 1:
+            patients = zip(strata, open_arm.tolist(), block_draw.ravel().tolist(), strict=True)
+            self._record_in_turn(compress(patients, governed.ravel().tolist()))
+        else:
+            at = governed.ravel()
+            self._record_at_once(np.array(strata)[at], open_arm[at], block_draw.ravel()[at])
 
-    def _record_in_turn(self, strata: list[int], open_arm: list[int], rounds: list[int]) -> None:
-        """For a trial that is being loaded, whose patients share strata. Lists are far quicker here than arrays."""
+    def _record_at_once(self, strata: Array, open_arm: Array, block_draw: Array) -> None:
+        """One patient in each of many simulated trials, so that no two share a stratum."""
+        rounds = np.take(self.rounds, (block_draw * len(self.rounds)).astype(int))
+        places = self._places[strata] * np.where(self._is_open[strata], 1, rounds)[:, None]
+        places[np.arange(len(strata)), open_arm] -= 1
+        is_open = places.sum(axis=1) > 0
+        self._is_open[strata] = is_open
+        self._places[strata] = np.where(is_open[:, None], places, self.weights)
+
+    def _record_in_turn(self, patients: Iterable[tuple[int, int, float]]) -> None:
+        """The same for patients who may share strata. Lists are far quicker than arrays for one at a time."""
         weights = self.weights.tolist()
-        places = {stratum: self._places[stratum].tolist() for stratum in set(strata)}
-        for stratum, index, times in zip(strata, open_arm, rounds, strict=True):
-            if not any(places[stratum]):
-                places[stratum] = [weight * times for weight in weights]
-            places[stratum][index] -= 1
-        for stratum, left in places.items():
-            self._places[stratum] = left
+        blocks: dict[int, list[float]] = {}
+        for stratum, index, draw in patients:
+            if stratum not in blocks:
+                blocks[stratum] = self._places[stratum].tolist() if self._is_open[stratum] else []
+            if not any(blocks[stratum]):
+                rounds = self.rounds[int(draw * len(self.rounds))]
+                blocks[stratum] = [weight * rounds for weight in weights]
+            blocks[stratum][index] -= 1
+        for stratum, places in blocks.items():
+            self._is_open[stratum] = any(places)
+            self._places[stratum] = places if any(places) else weights
 
 
 @register
