@@ -1,5 +1,7 @@
 """Fit each sample: by maximum likelihood where the estimate exists, by Firth's penalised likelihood where not."""
 
+import math
+
 import numpy as np
 
 from caraway.stats.linalg import Array, apply, as_index, every, is_finite, solve, some
@@ -10,7 +12,7 @@ from caraway.stats.models.samples import OVERLAPPING, SEPARATED, UNSETTLED, Rows
 from caraway.stats.models.separation import separating_directions
 
 #: Matrix elements that are fitted at a time.
-BLOCK = 120_000
+BLOCK = 50_000
 #: The most new rows from which alone a first step is taken.
 FEW_ROWS = 16
 
@@ -66,7 +68,8 @@ def refit(samples: Samples, fit: Fit, which: Array) -> None:
         fit.dispersion.reshape(-1)[failed] = np.nan
         fit.null.reshape(-1, p, p)[failed] = 0.0
     if fit.loadings is not None:
-        fit.loadings.reshape(-1, p, p)[at] = coefficient_loadings(samples, fit, which)
+        for block in _blocks(samples, which):
+            fit.loadings.reshape(-1, p, p)[which[block]] = coefficient_loadings(samples, fit, which[block])
 
 
 def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
@@ -78,13 +81,18 @@ def _fit_warm(samples: Samples, which: Array, theta: Array) -> Array:
     if len(which) == 1:
         beta, samples.hessian[at] = maximise(LIKELIHOOD, samples.rows(which), beta)
         return beta
-    # Blocks of like length need little padding, and stay in the processor's cache.
-    order = count.argsort()
-    width = max(1, BLOCK // (count.max() * beta.shape[1]))
-    for start in range(0, len(order), width):
-        block = order[start : start + width]
+    for block in _blocks(samples, which):
         beta[block], samples.hessian[which[block]] = maximise(LIKELIHOOD, samples.rows(which[block]), beta[block])
     return beta
+
+
+def _blocks(samples: Samples, which: Array) -> list[Array | slice]:
+    """Places in `which`. Blocks of samples of like length need little padding, and stay in the processor's cache."""
+    count = samples.count[which]
+    blocks = math.ceil(count.sum() * samples.model.parameters / BLOCK)
+    if blocks <= 1 or len(which) == 1:
+        return [slice(None)]
+    return [*np.array_split(count.argsort(), min(blocks, len(which)))]
 
 
 def _first_step(samples: Samples, which: Array, beta: Array) -> Array:

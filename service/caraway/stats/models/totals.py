@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from caraway.stats.linalg import Array, apply, invert, root
+from caraway.stats.linalg import Array, definite_root, invert_definite
 from caraway.stats.models.model import FIRTH, MLE, Fit, Model
 
 #: Sums of squares lose as many digits as a column's own exceeds what the other columns leave of it.
@@ -99,8 +99,8 @@ class SquareTotals(Totals):
     def refit(self, fit: Fit, which: Array) -> Array:
         p = self.model.parameters
         products = self.products[which]
-        inverse = invert(products[:, :p, :p])
-        theta = apply(inverse, products[:, :p, p])
+        inverse = invert_definite(products[:, :p, :p].transpose(1, 2, 0)).transpose(2, 0, 1)
+        theta = np.einsum("mij,mj->mi", inverse, products[:, :p, p])
         residual = products[:, p, p] - np.vecdot(theta, products[:, :p, p])
         freedom = self.patients[which] - p
         # Rounding can give a singular matrix an inverse, with huge elements of either sign.
@@ -114,5 +114,5 @@ class SquareTotals(Totals):
         fit.dispersion.reshape(-1)[done] = dispersion
         fit.null.reshape(-1, p, p)[done] = 0.0
         if fit.loadings is not None:
-            fit.loadings.reshape(-1, p, p)[done] = root(inverse[precise] * dispersion[:, None, None])
+            fit.loadings.reshape(-1, p, p)[done] = definite_root(inverse[precise] * dispersion[:, None, None])
         return ~precise
