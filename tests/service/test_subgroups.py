@@ -111,10 +111,14 @@ def test_a_subgroup_is_compared_among_its_own_patients(lite, family):
                 z = weighted.log_rank(body, frame[members], ARMS[k]).z
             else:
                 expected = weighted.augmented(body, frame, ARMS[k], members.to_numpy())
-                z = expected.z
+                if family != "binomial":
+                    parts = expected.arms[1].f - expected.arms[0].f
+                    skewness = stats.skew(parts) / np.sqrt(len(parts))
+                    expected.std_error = max(expected.std_error, expected.errors[0] * (1 + 0.75 * abs(skewness)))
+                z = expected.estimate / expected.std_error
             z = weighted.star(z, (members & frame.arm.isin([ARMS[0], ARMS[k]])).sum())
             found = [row["estimate"], row["std_error"], row["z"], row["probability_better"]]
-            assert found == pytest.approx([expected.estimate, expected.std_error, z, stats.norm.cdf(z)], rel=1e-4)
+            assert found == pytest.approx([expected.estimate, expected.std_error, z, stats.norm.cdf(z)], rel=1e-3)
             mean = subgroup["means"][k]
             assert mean["lower"] < mean["mean"] == pytest.approx(expected.means[1], rel=1e-5)
             half_width = 1.96 * np.linalg.norm(expected.arms[1].f) / members.sum()

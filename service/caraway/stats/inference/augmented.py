@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caraway.stats.inference.weighting import MOST_LEVERAGE, Difference, Pair, difference, total
+from caraway.stats.inference.weighting import MOST_LEVERAGE, Difference, Pair, difference, total, widened_for_skew
 from caraway.stats.linalg import Array
 
 
@@ -38,6 +38,7 @@ class Augmented:
     #: The least and greatest response at unit exposure, each (B, 1). No mean may lie outside them.
     bounds: tuple[Array, Array]
     cells: Sequence[Array]
+    allows_for_skew: bool = False
 
     def within(self, members: Array) -> "Augmented":
         return Augmented(
@@ -47,6 +48,7 @@ class Augmented:
             Predictions(*(values.take(members, -1) for values in self.predictions)),
             self.bounds,
             [cell.take(members, -1) for cell in self.cells],
+            self.allows_for_skew,
         )
 
     @cached_property
@@ -85,7 +87,7 @@ class Augmented:
         between = fitted - mean * pair.included
         centred = residual - correction * pair.observed
         unguarded = difference(pair, (mean + correction)[..., 0], between, centred, leverage, self.cells, adjust=True)
-        return self._guarded(unguarded)
+        return self._guarded(widened_for_skew(unguarded) if self.allows_for_skew else unguarded)
 
     def _guarded(self, unguarded: Difference) -> Difference:
         """Keep the means within the data's range, and allow for arms whose responses do not vary."""

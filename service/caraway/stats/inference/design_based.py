@@ -17,6 +17,7 @@ from caraway.stats.inference.survival import Survival, distinct_times
 from caraway.stats.inference.weighting import Difference, Pair
 from caraway.stats.linalg import Array, apply, cross, orthonormal, pseudo_inverse, transpose
 from caraway.stats.models.diagnostics import leverage
+from caraway.stats.models.families import Family
 from caraway.stats.models.model import Fit
 from caraway.stats.models.samples import Samples
 
@@ -74,12 +75,16 @@ class MeanComparison(ArmContrast):
     """Of means, risks or rates, with the arms' own fits as the working model."""
 
     def __init__(
-        self, cohort: Cohort, question: Question, predictions: Predictions, exposed: bool, cells: list[Array]
+        self, cohort: Cohort, question: Question, predictions: Predictions, family: Family, cells: list[Array]
     ) -> None:
         super().__init__(cohort, question)
+        exposed = family.extra == "exposure"
         exposure = cohort.extra if exposed else None
         rates = cohort.y / cohort.extra if exposed else cohort.y
-        self._means = Augmented(self.pair, cohort.y, exposure, predictions, bounds_of(rates, cohort.responded), cells)
+        bounds = bounds_of(rates, cohort.responded)
+        # A subgroup is small, and a binary response's skew follows from its mean, which the pooled variance allows for.
+        allows_for_skew = question.subgroup is not None and family.name != "binomial"
+        self._means = Augmented(self.pair, cohort.y, exposure, predictions, bounds, cells, allows_for_skew)
 
     @property
     def tested(self) -> Augmented:
@@ -203,10 +208,9 @@ def compare_means(
     means = np.moveaxis(np.where(determined, fitted, np.nan), 2, 0)  # (K, B, n)
     leverages = samples.unpack(leverage(samples, fit), cohort.size)
     cells = balanced_cells(rule, cohort, beyond_terms=True)
-    exposed = model.family.extra == "exposure"
     comparisons: list[ArmContrast] = []
     for question in questions:
         by_arm = np.stack([np.where(cohort.arm == side, leverages, 0.0) for side in question.sides])
         predictions = Predictions(means[question.sides], by_arm)
-        comparisons.append(MeanComparison(cohort, question, predictions, exposed, cells))
+        comparisons.append(MeanComparison(cohort, question, predictions, model.family, cells))
     return comparisons

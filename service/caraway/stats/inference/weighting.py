@@ -20,6 +20,8 @@ LEAST_RESPONSES = 3
 #: A subgroup is often small when a boundary is far out, where the normal tails need more.
 LEAST_IN_A_SUBGROUP = 10
 MOST_LEVERAGE = 0.9
+#: A skewness κ moves z by κ(2z² + 1)/6 (Hall, 1992), which at z = 2 is this multiple of κz.
+SKEW_ALLOWANCE = 0.75
 
 
 def total(values: Array) -> Array:
@@ -135,6 +137,19 @@ def difference(
         np.where(usable & (means > 0).all(axis=0), np.sqrt(log_variance), np.nan),
         influence,
     )
+
+
+def widened_for_skew(found: Difference) -> Difference:
+    """With a standard error of at least (1 + ¾|κ|)√Σd², where d = (f₁ − f₀)/n and κ = Σd³/(Σd²)^1.5.
+
+    A sample that misses a long tail has both a shifted mean and a small variance, so one side of z is too long.
+    """
+    parts = found.influence[1] - found.influence[0]
+    variance = _sum_of_squares(parts)
+    skewness = np.vecdot(parts**2, parts) / variance**1.5
+    least = (1 + SKEW_ALLOWANCE * np.abs(skewness)) * np.sqrt(variance)
+    widening = np.fmax(least / found.std_error, 1.0)
+    return found._replace(std_error=found.std_error * widening, log_ratio_error=found.log_ratio_error * widening)
 
 
 def _sum_of_squares(values: Array) -> Array:
