@@ -140,9 +140,10 @@ def test_a_kit_that_the_packer_calls_unusable_is_not_listed():
 def test_a_list_is_previewed_and_then_stored_by_a_mapping_and_a_recall_finds_its_lot(lite):
     lite.create(BODY)
     supply = lite.as_role("supply")
-    ok(lite.put("mappings/packer", {"columns": {"arm": "Fill"}, "values": {"arm": {"P": ARMS[0], "A": ARMS[1]}}}), 201)
+    columns = {"code": "Label", "arm": "Fill"}
+    ok(lite.put("mappings/packer", {"columns": columns, "values": {"arm": {"P": ARMS[0], "A": ARMS[1]}}}), 201)
     rows = [[each.code, each.arm[0], "24E05", (date(2099, 6, 1), "mmm-yy"), 1] for each in KITS.itertuples()]
-    data = workbook(["Kit list"], [], ["Kit Number", "Fill", "Lot Number", "Expiry Date", "Seq"], *rows)
+    data = workbook(["Kit list"], [], ["Label", "Fill", "Lot Number", "Expiry Date", "Seq"], *rows)
     options = {"mapping": "packer", "ids": "as_written"}
     assert "packer" in faults(supply.upload(data, "kits", mapping="other"))["mapping"]
     refused(lite.as_role("manager").upload(data, "kits", dry_run=True, **options), 403, "forbidden")

@@ -16,6 +16,8 @@ from caraway.formats.tables.cells import code_of
 
 MARKS = ("withdrawn", "randomised_in_error", "unblinded")
 DATES = ("happened_at", "response_happened_at")
+#: Those of a kit list, beside `arm`.
+KIT_COLUMNS = ("code", "lot", "expiry")
 #: No design has so many columns.
 MOST_COLUMNS = 100
 LONGEST_TEXT = 500
@@ -137,6 +139,10 @@ class Mapping(Strict):
     encoding: Code | None = Field(None, exclude_if=absent)
     sheet: Code | None = Field(None, exclude_if=absent)
 
+    def reads_kit_lists(self, design: Design) -> bool:
+        """A covariate may have one of those columns' names too."""
+        return bool(self.columns.keys() & set(KIT_COLUMNS) - column_kinds(design).keys())
+
     def stored(self) -> dict[str, Any]:
         return self.model_dump(by_alias=True)
 
@@ -180,7 +186,10 @@ class Mapping(Strict):
         kinds = column_kinds(design)
         for part in ("columns", "values", "rows"):
             for name in getattr(self, part):
-                if name not in kinds:
+                if design.kits and part == "columns" and name in KIT_COLUMNS and name not in kinds:
+                    if not isinstance(self.columns[name], str):
+                        yield f"{part}.{name}", "must be the heading of a kit list's column"
+                elif name not in kinds:
                     yield f"{part}.{name}", f"is not one of this design's columns: {listing(kinds, 80)}"
                 elif name == "patient_id" and part != "columns":
                     yield f"{part}.{name}", "must be left out, as an id is taken from every row as it stands"

@@ -117,9 +117,11 @@ class NewMapping(Change):
 
     name: str
     mapping: dict[str, Any]
+    #: Whether it names a kit list's own columns.
+    of_kits: bool = False
 
     def needs_format(self) -> int:
-        return format_needed(self.mapping)
+        return 3 if self.of_kits else format_needed(self.mapping)
 
     def subjects(self) -> set[str]:
         return {f"the mapping {self.name}"}

@@ -20,7 +20,7 @@ LEAST_RESPONSES = 3
 #: A subgroup is often small when a boundary is far out, where the normal tails need more.
 LEAST_IN_A_SUBGROUP = 10
 MOST_LEVERAGE = 0.9
-#: A skewness κ moves z by κ(2z² + 1)/6 (Hall, 1992), which at z = 2 is this multiple of κz.
+#: A skewness κ moves z by κ(2z² + 1)/6, in Edgeworth's expansion. At z = 2 that is this multiple of κz.
 SKEW_ALLOWANCE = 0.75
 
 

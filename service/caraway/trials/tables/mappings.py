@@ -87,7 +87,7 @@ def put_mapping(context: Context, name: str, mapping: Mapping) -> tuple[dict[str
             raise Forbidden("Only an administrator may store or replace a mapping that speaks of arms.")
         mapping.check(writer.state.design)
         if is_new := name not in known or known[name].mapping != mapping.stored():
-            writer.append(NewMapping(name, mapping.stored()))
+            writer.append(NewMapping(name, mapping.stored(), mapping.reads_kit_lists(writer.state.design)))
     return mapping.stored(), is_new
 
 
