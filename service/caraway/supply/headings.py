@@ -4,7 +4,7 @@ import re
 from itertools import product
 
 from caraway.design.columns import heading
-from caraway.design.fields import listing
+from caraway.design.fields import fold, listing
 from caraway.errors import Invalid
 from caraway.formats.tables.sheets import Sheet
 
@@ -26,7 +26,11 @@ USUAL_HEADINGS = {
         *("allocation", "group", "product", "contents"),
     ],
     "lot": _joined("lot, batch, lot/batch, batch/lot, packaging lot, packaged lot, label lot", _NUMBER),
-    "expiry": [*_joined("expiry, expiration, exp, exp., expires, use by", "date"), "date of expiry"],
+    "expiry": [
+        *_joined("expiry, expiration, exp, exp., expires, use by", "date"),
+        *_joined("new expiry, revised expiry, updated expiry, extended expiry", "date"),
+        "date of expiry",
+    ],
 }
 ALL_HEADINGS = [
     spelling for titles in USUAL_HEADINGS.values() for title in titles for spelling in (title, title.replace(" ", ""))
@@ -42,11 +46,15 @@ def _candidates(sheet: Sheet, name: str, taken: set[str]) -> list[str]:
     free = [title for title in sheet.header if heading(title) not in taken]
     usual = set(map(_bare, USUAL_HEADINGS[name]))
     own = [title for title in free if heading(title) == name]
-    return own or [title for title in free if _bare(title) in usual]
+    # In a packer's own layout, Code beside Kit Number may be a randomisation code. A wrong arm column is noticed.
+    is_our_layout = set(COLUMNS) <= set(map(heading, sheet.header))
+    if own and (is_our_layout or name == "arm"):
+        return own
+    return [title for title in free if _bare(title) in usual]
 
 
 def find_columns(sheet: Sheet, named: dict[str, str]) -> dict[str, str]:
-    """The title of each column. One that is `named` comes first, then our own name, then a usual heading."""
+    """The title of each column. One that is `named` comes first, then our own layout, then a usual heading."""
     taken = set(map(heading, named.values()))
     if len(taken) < len(named):
         raise Invalid.field(list(named)[-1], "must be a column of its own, but one column is named for two things")
@@ -60,7 +68,9 @@ def find_columns(sheet: Sheet, named: dict[str, str]) -> dict[str, str]:
         if len(titles) == 1:
             found[name] = titles[0]
             continue
-        if titles:
+        if len(titles) > len(set(map(fold, titles))):
+            message = f"has more than one column called {titles[0]}; put blocks of kits one under another"
+        elif titles:
             message = f"could be any of {listing(titles)}; name it with {name}=COLUMN"
         else:
             message = f"is not among the columns ({sheet.listed}); name another with {name}=COLUMN"

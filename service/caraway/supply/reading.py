@@ -27,8 +27,19 @@ RANGE = re.compile(r"(?P<prefix>\D*)(?P<first>\d{1,18})\s*(?:-|–|to|\.\.)\s*(?
 REMARKS = re.compile(r".*(status|state|disposition|condition|comment|remark|note).*")
 UNUSABLE = re.compile(
     r"\b(?<!not )(?<!no )(damaged|destroyed|quarantined?|rejected|void(ed)?|recalled|returned|lost|missing|retained"
-    r"|retention|sampled?|on hold|do not use|not released|unreleased|blocked|scrapped|dispensed)\b"
+    r"|retention|sampled?|on hold|do not use|not released|unreleased|blocked|scrapped|dispensed|failed"
+    r"|expired|broken|withdrawn)\b|^(hold|fail|reject)$"
 )
+#: Headings that are a question about each kit, with the answers that rule it out.
+FLAGS = (
+    (re.compile(r"(is_|q[acp]_)?(released|usable|approved|passed)\W*(_.*y.*n.*)?"), ("n", "no", "false", 0)),
+    (
+        re.compile(r"(is_)?(damaged|destroyed|quarantined?|rejected|void|recalled|retained|on_hold)\W*(_.*y.*n.*)?"),
+        ("y", "yes", "true", "x", 1),
+    ),
+)
+#: What people type for "as above" or "not known yet".
+PLACEHOLDER = re.compile(r"""[-–—"'“”〃?]+|same|(same )?as above|see above|ditto|tb[acd]|unknown|pending|none""")
 IF_RIGHT = "if it is right give ids=as_written"
 IN_EVERY_ROW = "is missing; fill it in for every kit, with no merged cells, and delete any row that is no kit"
 
@@ -74,6 +85,20 @@ def _without_zeros(text: str) -> str:
     return text.lstrip("0") if text.isdigit() else text
 
 
+def _is_of_remarks(title: str) -> bool:
+    return any(form.fullmatch(heading(title)) for form in (REMARKS, *(flag for flag, _ in FLAGS)))
+
+
+def _objection(title: str, cell: Any) -> str | None:
+    """The words of a cell that say that its kit is not to be used."""
+    text = cells.shown(cell)
+    for flag, answers in FLAGS:
+        if flag.fullmatch(heading(title)) and cells.code_of(text) in answers:
+            return text
+    remark = UNUSABLE.search(fold(text).replace("_", " "))
+    return remark[0] if remark else None
+
+
 class KitTable:
     """`listed` are the trial's kits so far, by folded code. What they hold stands as it is written."""
 
@@ -89,9 +114,7 @@ class KitTable:
         sheet = read_sheet(data, titles, words, options.encoding or mapping.encoding, options.sheet or mapping.sheet)
         self.titles = find_columns(sheet, named)
         used = set(map(heading, self.titles.values()))
-        self._remarks = [
-            title for title in sheet.header if REMARKS.fullmatch(heading(title)) and heading(title) not in used
-        ]
+        self._remarks = [title for title in sheet.header if _is_of_remarks(title) and heading(title) not in used]
         # The rest of a mapping is about patients. A row that does not count is no kit, so none is merged or emptied.
         self._conditions = [each for name in COLUMNS for each in mapping.conditions(name).items()]
         own = Mapping(columns=dict(self.titles), values={"arm": mapping.values.get("arm", {})}, missing=mapping.missing)
@@ -175,6 +198,10 @@ class KitTable:
             raise ValueError(f"{cell.why}; make the column text, and enter what the label shows")
         if isinstance(cell, str) and fold(cell) in known:
             return cells.text_of(cell)
+        if self.checked and PLACEHOLDER.fullmatch(fold(cells.text_of(cell))):
+            raise ValueError(f"looks like a placeholder; enter what the label shows in every row, or {IF_RIGHT}")
+        if self.checked and re.fullmatch(r"'\d+", cells.text_of(cell)):
+            raise ValueError(f"starts with a spreadsheet's mark for text; remove the apostrophe, or {IF_RIGHT}")
         if SCIENTIFIC.fullmatch(cells.text_of(cell)):
             raise ValueError(
                 "is a number that a spreadsheet has made of something else; make the column text, and enter what the "
@@ -198,9 +225,9 @@ class KitTable:
         for title in (title for title in self._remarks if heading(title) not in chosen):
             column = self.table.selection.raw(title)
             for index, kit in enumerate(kits):
-                remark = UNUSABLE.search(fold(cells.shown(column[self._kept[index]])).replace("_", " "))
+                remark = _objection(title, column[self._kept[index]])
                 if remark and fold(kit.code) not in self.listed:
-                    message = f'is called "{remark[0]}" under {title}; delete the row, or that remark if it is usable'
+                    message = f'is called "{remark}" under {title}; delete the row, or that remark if it is usable'
                     self.table.fault(index, "code", message)
 
     def _check_no_ranges(self, kits: list[Kit]) -> None:
