@@ -27,14 +27,15 @@ MARKS = (
     (re.compile(r"(a|\w\w)blfl"), {"y"}, "a visit before treatment"),
     (re.compile("dtype"), {"locf", "bocf", "blocf", "wocf"}, "rows that carry another visit's value forward"),
 )
-BEFORE_TREATMENT = re.compile(r"(?<!post_)(?<!post)(?<!from_)base_?line|screening")
+BEFORE_TREATMENT = re.compile(r"(?<!post_)(?<!post)(?<!from_)base_?line|screening|^pre_?treatment$")
 _UNIT = "(?:day|week|wk|month|year|visit|cycle|follow[ _-]?up)"
 #: Such as Week 12, or Follow-up month 3.
 NUMBERED_VISIT = re.compile(rf"(?:[a-z-]+[ _]){{0,2}}{_UNIT}[ _-]?\d{{1,3}}(?![a-z0-9]).{{0,20}}", re.IGNORECASE)
 #: Also 12 weeks, which could be a duration, and so counts only beside a baseline.
 VISIT_NAME = re.compile(
     rf"{NUMBERED_VISIT.pattern}|(?:\w+[ _]){{0,2}}\d{{1,3}}[ _-]?{_UNIT}.{{0,20}}"
-    r"|(?:\w+\W{1,3})?(?:base[ _-]?line|screening|follow[ _-]?up|end[ _]of[ _]|final[ _]visit).{0,20}",
+    r"|(?:\w+\W{1,3})?(?:base[ _-]?line|screening|follow[ _-]?up|end[ _]of[ _]|final[ _]visit).{0,20}"
+    r"|(?:pre|post)[ _-]?treatment",
     re.IGNORECASE,
 )
 LONGEST_NAME = 60
