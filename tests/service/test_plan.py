@@ -258,7 +258,7 @@ def test_verify_recomputes_all_that_a_look_says(lite):
     first, second = (index for index, line in enumerate(lines) if line.get("kind") == "look")
     row = lines[second]["body"]["comparisons"][0]
     numbers = [name for name, value in row.items() if isinstance(value, float)]
-    assert len(numbers) == 11
+    assert len(numbers) == 16
     forgeries = [(second, True, name, row[name] + 0.001) for name in numbers]
     forgeries += [
         (second, False, "futility_boundary", 0.0),
