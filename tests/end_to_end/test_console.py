@@ -129,7 +129,7 @@ def test_a_blinded_trial_from_sign_in_to_report(browser, serve, sqlite_url, tmp_
     statistician.sees("Of 161 patients enrolled, 158 have a response.", "report")
     assert (
         statistician.page.locator("figure img").evaluate_all("all => all.map(each => each.naturalWidth > 0)")
-        == [True] * 7
+        == [True] * 8
     )
     with statistician.page.expect_download() as download:
         statistician.click("Download the report")

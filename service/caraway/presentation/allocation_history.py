@@ -33,7 +33,7 @@ def allocation_history_grids(report: Report, design: Design) -> list[Grid]:
     facts = _adaptive_facts(history, design) if history.adaptive else _fixed_facts(history, design)
     rows = [*facts, ("Patients", _patients(history, report))]
     if not history.changes:
-        rows.append(("Changes", "None."))
+        rows.append(("Changes", "There have been no changes."))
     return [Grid("The method of allocation", ["Item", "In this trial"], rows, labels=2), _change_grid(history)]
 
 
@@ -88,7 +88,7 @@ def _adaptive_facts(history: AllocationHistory, design: Design) -> Iterator[tupl
 
 def _covariates(history: AllocationHistory, design: Design) -> str:
     steering = history.steering_covariates
-    sentences = [f"{_titled(steering, design)}." if steering else "None."]
+    sentences = [f"{_titled(steering, design)}." if steering else "No covariate steers."]
     if steering and design.model.common:
         sentences.append("The model has common slopes, so it favours the same arm for every patient.")
     if others := [covariate.name for covariate in design.covariates if covariate.name not in steering]:
@@ -148,7 +148,7 @@ def _patients(history: AllocationHistory, report: Report) -> str:
     }
     total = sum(counts.values())
     if not total:
-        return "None yet."
+        return "Nobody has been enrolled yet."
     parts = "; ".join(f"{number(count)} {how}" for how, count in counts.items() if count)
     sentence = f"{number(total)} in all: {parts}."
     if total > report.enrolled:
