@@ -13,6 +13,7 @@ from caraway.errors import Invalid, Refusal
 from caraway.formats.tables.mappings import labels_of
 from caraway.ledger.kinds.conduct import MOST_MAPPINGS
 from caraway.trials.tables import batches, imports, mappings
+from caraway.trials.tables.counts import has_two_levels
 from caraway.web.lanes import long_work
 
 router = pages()
@@ -70,9 +71,10 @@ def upload(visit: Visiting) -> Response:
     visit.require(Permission.TREAT)
     dry_run = "dry_run" in visit.form
     try:
-        # A value that looks like a slip is queried before it can steer anyone's allocation.
+        # A value that looks like a slip, or a column with only one answer, is queried before it can steer.
         outcomes = [visit.design.response, *(visit.design.outcomes or ())]
-        must_query = any(outcome.kind.needs_queries for outcome in outcomes) and "sure" not in visit.form
+        may_warn = any(outcome.kind.needs_queries or has_two_levels(outcome) for outcome in outcomes)
+        must_query = may_warn and "sure" not in visit.form
         result = _read(visit, dry_run=dry_run or must_query)
         if result.dry_run and not dry_run and not result.warnings:
             result = _read(visit, dry_run=False)

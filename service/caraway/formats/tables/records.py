@@ -253,6 +253,15 @@ class Table:
         column = self._columns[name]
         return not (cells.is_missing(column.cells[index]) or cells.is_missing(column.written[index]))
 
+    def gaps(self, name: str) -> list[int]:
+        """Where a cell gives no value, and no mapping has said what that means."""
+        in_doubt = self.selection.rows_in_doubt(name)
+        return [
+            index
+            for index, (row, cell) in enumerate(zip(self.rows, self.cells(name), strict=True))
+            if row in in_doubt and cells.is_missing(cell) and not self.selection.is_absent(cell)
+        ]
+
     def keep(self, indices: Sequence[int]) -> None:
         """Leave the other rows out, before their cells are read."""
         self._columns = {name: column.take(indices) for name, column in self._columns.items()}

@@ -125,6 +125,14 @@ class CellSelection:
             counts = holds if counts is None else [before and now for before, now in zip(counts, holds, strict=True)]
         return counts
 
+    def rows_in_doubt(self, name: str) -> set[int]:
+        """Of each patient whose cell might be an answer if it is empty, the number of the first row."""
+        if "" in self._meanings(name):
+            return set()
+        counts = self.counts(name)
+        groups = self.groups or [[row] for row in range(len(self._rows))]
+        return {self._rows[group[0]] for group in groups if counts is None or any(counts[row] for row in group)}
+
     def _levels_of(self, name: str) -> Sequence[str]:
         return self.design.arms if name == "arm" else self.design.factors.get(name, ())
 

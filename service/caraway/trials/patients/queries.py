@@ -12,11 +12,15 @@ from caraway.stats.linalg import Array
 
 #: It gives no figure, as a site may not know the other sites' responses.
 OUTLYING = "is far from the trial's other responses. Check that it is not a slip, or a code for a missing value"
+ONE_ANSWER = (
+    "every answer is the same, and cells such as this one are empty, so they count as outstanding. If an empty cell "
+    "means the other answer, fill those cells in, or say so in a mapping"
+)
 MOST_QUERIES = 50
 
 
 class DataQuery(View):
-    code: Literal["outlying_response"]
+    code: Literal["outlying_response", "one_answer_only"]
     message: str
     patient: str
     outcome: str | None = None
@@ -50,6 +54,13 @@ def query(patient: str, outcome: str | None = None, **place: object) -> DataQuer
     return DataQuery.model_validate(
         {"code": "outlying_response", "message": f"{subject} {OUTLYING}.", "patient": patient, **place}
     )
+
+
+def query_gap(patient: str, outcome: str | None, **place: object) -> DataQuery:
+    """About a table's whole column. The patient is the first whose cell is empty."""
+    subject = f"For the outcome {outcome}" if outcome else "For the response"
+    fields = {"code": "one_answer_only", "message": f"{subject}, {ONE_ANSWER}.", "patient": patient, **place}
+    return DataQuery.model_validate(fields | ({"outcome": outcome} if outcome else {}))
 
 
 def query_one(

@@ -21,7 +21,7 @@ from caraway.trials.patients.queries import MOST_QUERIES, DataQuery
 from caraway.trials.patients.views import Acknowledgement, receipt_fields
 from caraway.trials.service import Context, reading, writing, writing_at_length
 from caraway.trials.tables import mappings
-from caraway.trials.tables.counts import OutcomeCounts, count
+from caraway.trials.tables.counts import OutcomeCounts, count, has_two_levels
 
 #: More rows than this take longer than the database should stay locked.
 QUICK_ROWS = 2000
@@ -75,8 +75,28 @@ def date_columns(design: Design, *names: str) -> list[str]:
     return [name for name in names if column_kinds(design)[name] == "date"]
 
 
-def remarks(state: TrialState, table: Table, new: dict[Answer, tuple[str, Any]], dry_run: bool) -> dict[str, Any]:
-    """A result's `warnings`, `understood` and `by_outcome`. `new` has each response's patient and value."""
+def _one_answer_only(table: Table, columns: OutcomeColumns, patients: dict[int, str]) -> list[DataQuery]:
+    """A flag that is left empty for "no" looks just like a file of early events, so it is queried and not refused."""
+    if not has_two_levels(table.design.outcome(columns.outcome)):
+        return []
+    outcomes = table.outcomes(columns.outcome)
+    given = {index: outcome.value for index in patients if (outcome := outcomes[index]) is not None}
+    if len(set(given.values())) != 1:
+        return []
+    answered = {fold(patients[index]) for index in given}
+    for index in table.gaps(columns.value):
+        if index in patients and fold(patients[index]) not in answered:
+            return [queries.query_gap(patients[index], columns.outcome, **table.place(index, columns.value))]
+    return []
+
+
+def remarks(
+    state: TrialState, table: Table, patients: dict[int, str], new: dict[Answer, tuple[str, Any]], dry_run: bool
+) -> dict[str, Any]:
+    """A result's `warnings`, `understood` and `by_outcome`.
+
+    `patients` has the id at each index that is not left out, and `new` each response's patient and value.
+    """
     warnings = []
     for columns in table.held:
         answers = [answer for answer in new if answer.columns == columns]
@@ -84,6 +104,8 @@ def remarks(state: TrialState, table: Table, new: dict[Answer, tuple[str, Any]],
         for place in queries.outlying(state, values, values, columns.outcome)[:MOST_QUERIES]:
             cell = table.place(answers[place].index_in_table, columns.value)
             warnings.append(queries.query(new[answers[place]][0], outcome=columns.outcome, **cell))
+        if answers:
+            warnings += _one_answer_only(table, columns, patients)
     counts = Counter(answer.columns for answer in new)
     found = {
         "warnings": warnings,
@@ -229,9 +251,11 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
         table.finish()
         new = sifted.new
         values = {answer: (row.patient, row.value) for answer, row in new.items()}
-        more = remarks(writer.state, table, values, options.dry_run)
+        left_out = {row.patient_id for row in sifted.skipped}
+        patients = {index: id for index, id in enumerate(ids) if id not in left_out}
+        more = remarks(writer.state, table, patients, values, options.dry_run)
         if options.dry_run:
-            more["counts"] = _counts(design, ids, held, sifted.skipped)
+            more["counts"] = _counts(design, patients, held)
         place = None
         if new:
             batch = ResponseBatch(list(new.values()), **used)
@@ -252,9 +276,8 @@ def respond_in_batch(context: Context, data: bytes, options: BatchOptions) -> Ba
     )
 
 
-def _counts(design: Design, ids: list[str], held: list[_Responses], skipped: list[SkippedRow]) -> list[OutcomeCounts]:
-    left_out = {row.patient_id for row in skipped}
-    kept = [(index, fold(id)) for index, id in enumerate(ids) if id not in left_out]
+def _counts(design: Design, patients: dict[int, str], held: list[_Responses]) -> list[OutcomeCounts]:
+    kept = [(index, fold(id)) for index, id in patients.items()]
     return [
         count(design, responses.columns, ((id, responses.outcomes[index]) for index, id in kept)) for responses in held
     ]

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from caraway.design import Design, Outcome
 from caraway.design.columns import OutcomeColumns
+from caraway.design.response import Response
 from caraway.formats.views import View
 
 
@@ -20,6 +21,10 @@ class OutcomeCounts(View):
     censored: int | None = None
     levels: dict[str, int] | None = None
     """For a binary or an ordinal outcome, with every level."""
+
+
+def has_two_levels(response: Response) -> bool:
+    return response.kind.cell == "truth" or (response.kind.cell == "level" and len(response.levels or ()) == 2)
 
 
 def count(design: Design, columns: OutcomeColumns, responses: Iterable[tuple[object, Outcome | None]]) -> OutcomeCounts:

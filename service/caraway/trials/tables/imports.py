@@ -71,7 +71,8 @@ def import_patients(context: Context, data: bytes, options: ImportOptions) -> Im
         batches.require_unchanged(design, state)
         require_imports_open(state)
         new = _not_yet_imported(state, table, rows)
-        remarks = batches.remarks(state, table, _answers(table, new), options.dry_run)
+        patients = {index: row.patient for index, row in rows.items()}
+        remarks = batches.remarks(state, table, patients, _answers(table, new), options.dry_run)
         if options.dry_run:
             remarks["counts"] = _counts(table, rows)
         if new:
