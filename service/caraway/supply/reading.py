@@ -111,7 +111,9 @@ class KitTable:
         named = _named_columns(options, mapping)
         titles = [*ALL_HEADINGS, *named.values()]
         words = [*titles, *design.arms, *mapping.values.get("arm", ())]
-        sheet = read_sheet(data, titles, words, options.encoding or mapping.encoding, options.sheet or mapping.sheet)
+        encoding = options.encoding or mapping.encoding
+        # A packer may head each sheet differently, so any that is wide enough may hold kits.
+        sheet = read_sheet(data, titles, words, encoding, options.sheet or mapping.sheet, least_width=len(COLUMNS))
         self.titles = find_columns(sheet, named)
         used = set(map(heading, self.titles.values()))
         self._remarks = [title for title in sheet.header if _is_of_remarks(title) and heading(title) not in used]

@@ -93,11 +93,14 @@ def read_sheet(
     encoding: str | None,
     sheet_name: str | None,
     in_parts: bool = False,
+    least_width: int | None = None,
 ) -> Sheet:
     if len(data) > MAX_TABLE_BYTES:
         raise TooLarge(f"A table may be at most {MAX_TABLE_BYTES >> 20} MB.")
-    is_zip = data.startswith(b"PK\x03\x04")
-    sheet = read_workbook(data, titles, sheet_name, in_parts) if is_zip else read_text(data, titles, words, encoding)
+    if data.startswith(b"PK\x03\x04"):
+        sheet = read_workbook(data, titles, sheet_name, in_parts, least_width)
+    else:
+        sheet = read_text(data, titles, words, encoding)
     if not any(sheet.header):
         raise refuse("is empty; send the file itself as the body of the request")
     return sheet

@@ -54,8 +54,13 @@ def _damage_refused() -> Iterator[None]:
         raise refuse("is a zip archive but not a readable xlsx workbook; save it as CSV or xlsx") from None
 
 
-def read_workbook(data: bytes, wanted: Collection[str], name: str | None, in_parts: bool = False) -> Sheet:
-    """With `in_parts`, a sheet that has only some of the wanted columns may be meant as much as one with more."""
+def read_workbook(
+    data: bytes, wanted: Collection[str], name: str | None, in_parts: bool = False, least_width: int | None = None
+) -> Sheet:
+    """With `in_parts`, a sheet that has only some of the wanted columns may be meant as much as one with more.
+
+    So may any sheet of `least_width` columns, whatever its headings.
+    """
     with _damage_refused():
         has_formulas = _inspect(data)
         values = _open(data, data_only=True)
@@ -71,10 +76,26 @@ def read_workbook(data: bytes, wanted: Collection[str], name: str | None, in_par
     best = [title for title in chosen if headers[title][0] >= enough]
     if most and len(best) > 1:
         raise Invalid.field("sheet", f"must say which sheet to read, as several have the columns: {listing(best)}")
+    if most and least_width:
+        _check_no_other_table(headers, best[0], least_width)
     title = best[0] if most else _with_a_table({title: header for title, (_, header) in headers.items()})
     sheet = under_header(lambda: _rows(values[title], formulas and formulas[title], stale), headers[title][1])
     sheet.name = title if len(titles) > 1 else None
     return sheet
+
+
+def _check_no_other_table(headers: dict[str, tuple[int, Row]], best: str, least_width: int) -> None:
+    tables = [
+        title
+        for title, (_, (_, header)) in headers.items()
+        if title == best or sum(cell != "" for cell in header) >= least_width
+    ]
+    if len(tables) > 1:
+        message = (
+            f"must say which sheet to read, as several hold a table: {listing(tables)}. Only one is read at a time, "
+            "so name each that is wanted in turn"
+        )
+        raise Invalid.field("sheet", message)
 
 
 def _with_a_table(headers: dict[str, Row]) -> str:
