@@ -32,6 +32,13 @@ ENOUGH_ERRORS = 1000
 MOST_READINGS = 12
 #: In a column so named, 1 may well mean that there was no event.
 CENSORING = re.compile(r".*(cens|cnsr|alive|living|free|lost|ongoing).*|(.*_)?(not?_.*|noevent|surviv(ed|or|ing|al))")
+#: Beside a count's name, these words say for how long it was counted.
+PERIOD = (
+    r"(((person|patient|pt|obs|fu|follow_?up)_?)?(year|yr|month|week|day|night|hour|time)s?(_(at_risk|observed))?"
+    r"|py|fu|follow_?up|duration|period|offset)"
+)
+#: These say so with no count's name.
+TIME_AT_RISK = re.compile(r"(person|patient|pt)_?(year|yr|month|week|day|time)s?|(year|month|week|day|time)s?_at_risk")
 
 
 class TableOptions(Strict):
@@ -84,6 +91,13 @@ def response_columns(design: Design, outcome: str | None = None) -> tuple[list[s
 def means_no_event(name: str, title: str) -> bool:
     """Whether 1 may well mean no event, in a column so titled. Our own name for it leaves no doubt."""
     return heading(title) != heading(name) and bool(CENSORING.fullmatch(heading(title)))
+
+
+def tells_period(title: str, counts: Iterable[str]) -> bool:
+    """Whether a column so titled seems to say for how long a count, with one of these names, was counted."""
+    bare = re.sub(r"[()]", "", heading(title))
+    names = "|".join(re.escape(heading(name)) for name in counts)
+    return bool(TIME_AT_RISK.fullmatch(bare) or re.fullmatch(f"({names})_?{PERIOD}|{PERIOD}_({names})", bare))
 
 
 def read_sheet(
@@ -216,8 +230,11 @@ class Table:
         naming = f"call it {columns.exposure}" if columns.outcome else "name it with exposure=COLUMN"
         message = f"would be ignored; {naming}, or give an empty exposure= to take all as 1"
         of_further_outcomes = {heading(name) for name, its in self._outcomes.items() if its.outcome}
+        covariates = {heading(covariate.name) for covariate in self.design.covariates}
+        counts = [columns.value, *titles_of(self._source(columns.value))]
         for title in self.ignored:
-            if "expos" in fold(title) and heading(title) not in of_further_outcomes:
+            is_period = columns.outcome and heading(title) not in covariates and tells_period(title, counts)
+            if ("expos" in fold(title) or is_period) and heading(title) not in of_further_outcomes:
                 raise refuse(message, row=self.sheet.header_row, column=title)
 
     def _check_event_is_no_censoring(self, name: str) -> None:
