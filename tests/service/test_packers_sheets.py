@@ -4,8 +4,11 @@ import pytest
 
 from caraway.errors import Invalid
 from caraway.supply.reading import KitTable, ListOptions
-from tests.service.test_packers_lists import DESIGN, HEADINGS, kit
+from tests.service.test_packers_lists import DESIGN, HEADINGS, KITS, kit
 from tests.service.test_table_meanings import workbook
+from tests.support.console import as_token, words
+from tests.support.forms import form_with
+from tests.support.kits import BODY
 
 OTHER_HEADINGS = ["Kit", "Treatment", "Lot", "Valid until"]
 
@@ -31,3 +34,17 @@ def test_each_sheet_is_read_once_it_is_named():
 
 def test_a_summary_too_narrow_for_kits_needs_no_choice():
     assert codes([["Treatment", "Lot", "Quantity"], ["active", "L1", 1]]) == ["K1"]
+
+
+def test_the_console_has_the_remedy(lite):
+    lite.create(BODY)
+    browser = as_token(lite.as_role("supply"))
+    data = workbook(First=[list(KITS), *KITS.values.tolist()], Second=[OTHER_HEADINGS, kit("K2")])
+
+    def send(**typed):
+        form = form_with(browser.get("/console/trials/t/kits"), "Import")
+        return words(browser.post(form.action, data=form.untouched() | typed, files={"file": ("list.xlsx", data)}))
+
+    assert "must say which sheet to read" in send()
+    assert lite.items("kits") == []
+    assert "New kits at the depot: 20" in send(sheet="First")
