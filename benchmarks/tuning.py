@@ -19,7 +19,7 @@ REPLICATES = 4000
 def afresh(scenario, design):
     """By `simulate`, with a seed that the search did not have."""
     result = caraway.simulate({**scenario, "design": design}, REPLICATES, seed=2)
-    failures = scenario["patients"] * (1 - result["mean_response"]["mean"])
+    failures = scenario["patients"] * (1 - result["response"]["mean"])
     return [percent(result["any_rejection"]["design_based"]), f"{failures:.0f}"]
 
 

@@ -114,4 +114,4 @@ def test_a_fixed_rule_has_a_sentence_and_no_plot_and_a_coded_report_no_ratio(lit
 def test_a_trial_with_no_patients_has_its_method(lite):
     lite.create(design())
     assert "No patient has been allocated adaptively." in words(lite)
-    assert "None yet." in words(lite)
+    assert "Nobody has been enrolled yet." in words(lite)
