@@ -90,8 +90,11 @@ def _direction(design: Design) -> int:
 
 def _refits(model: Model, cohort: Cohort, turn: Array, last_turn: int) -> Array:
     """η (n, K) of the patients up to that turn, each from a fit to some whose turn came before theirs."""
-    needed = np.flatnonzero(turn <= last_turn)
-    return refitted_predictors(model, cohort, needed[turn[needed].argsort()])[0]
+    # No two share a turn, so this sorts them. A turn is left empty by a patient who is excluded.
+    by_turn = np.full(turn.max() + 1, -1)
+    by_turn[turn] = np.arange(len(turn))
+    needed = by_turn[: last_turn + 1]
+    return refitted_predictors(model, cohort, needed[needed >= 0])[0]
 
 
 def _of_the_primary(design: Design, cohort: Cohort, turn: Array, benefit: Array) -> Array:

@@ -19,34 +19,46 @@ from caraway.stats.linalg import Array
 
 @dataclass(frozen=True)
 class Records:
-    """Each list has an item for each patient. Later entries change none of them."""
+    """Each list has an item for each patient, in order. Later entries change none of them."""
 
     responses: list[Responses]
     further: list[dict[str, Responses] | None]
     #: None for a patient who was allocated elsewhere, on a day that was not given.
     randomised_at: list[str | None]
-    #: The covariates as randomised and the site, or None if they have not been corrected.
-    first_recorded: list[tuple[Values, str | None] | None]
+    #: The covariates as randomised and the site, by the index of each patient whose covariates have been corrected.
+    first_recorded: dict[int, tuple[Values, str | None]]
 
     @classmethod
-    def of(cls, patients: Patients) -> "Records":
+    def of(cls, patients: Patients, design: Design) -> "Records":
+        """The trial is held meanwhile, so it passes over the patients as few times as it can."""
+        allocated_elsewhere = patients.phases["imported"] + patients.phases["manual"]
+        if not allocated_elsewhere:
+            randomised_at: list[str | None] = [patient.place.time for patient in patients]
+        elif allocated_elsewhere == len(patients):
+            randomised_at = [patient.happened_at for patient in patients]
+        else:
+            randomised_at = [patient.randomised_at for patient in patients]
         return cls(
             [patient.responses for patient in patients],
-            [patient.further for patient in patients],
-            [patient.randomised_at for patient in patients],
-            [
-                None if patient.covariates is patient.as_randomised else (patient.as_randomised, patient.site)
+            [patient.further for patient in patients] if design.outcomes else [None] * len(patients),
+            randomised_at,
+            {
+                patient.number - 1: (patient.as_randomised, patient.site)
                 for patient in patients
-            ],
+                if patient.covariates is not patient.as_randomised
+            },
         )
 
     def keeping(self, keep: Array) -> "Records":
+        new_index = keep.cumsum() - 1
         return replace(
             self,
             responses=list(compress(self.responses, keep)),
             further=list(compress(self.further, keep)),
             randomised_at=list(compress(self.randomised_at, keep)),
-            first_recorded=list(compress(self.first_recorded, keep)),
+            first_recorded={
+                int(new_index[index]): first for index, first in self.first_recorded.items() if keep[index]
+            },
         )
 
     def responses_to(self, outcome: str | None) -> list[Responses]:
@@ -92,7 +104,7 @@ class Records:
 
     def as_randomised(self, cohort: Cohort, design: Design) -> Cohort:
         """With every correction of a covariate undone. It is the same cohort if there was none."""
-        corrected = {index: first for index, first in enumerate(self.first_recorded) if first}
+        corrected = self.first_recorded
         if not corrected:
             return cohort
         covariates, sites = zip(*corrected.values(), strict=True)

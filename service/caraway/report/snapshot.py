@@ -103,7 +103,7 @@ class Snapshot:
         if patients.phases["manual"]:
             marked["manual"] = [patient.number - 1 for patient in patients if patient.phase == "manual"]
         may_be_missing = [covariate.name for covariate in state.design.covariates if covariate.if_missing is not None]
-        records = Records.of(patients)
+        records = Records.of(patients, state.design)
         cohort = randomiser.cohort
         return cls(
             design=state.design,

@@ -19,6 +19,7 @@ def compare_all(analysis: Analysis) -> tuple[list[Comparison], list[SubgroupRepo
     if not analysis.design.subgroups:
         return compare(analysis, analysis.compared), None
     tested = testing.by_subgroup(analysis.design, analysis.compared)
+    analysis.evidence.prepare(questions_of([*analysis.compared, *tested]) if analysis.n else ())
     retired = [hypothesis for hypothesis in tested if analysis.snapshot.is_retired(hypothesis)]
     rows = dict(zip(tested, compare(analysis, tested, untested=retired), strict=True))
     overall = [row for hypothesis, row in rows.items() if hypothesis.subgroup is None]

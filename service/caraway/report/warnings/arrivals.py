@@ -97,6 +97,9 @@ def _uneven_reporting(analysis: Analysis) -> Warnings:
     response = analysis.response
     records = analysis.snapshot.records
     cohort = analysis.evidence.cohort
+    # Reading every patient's dates would be much of a large report's time.
+    if not response.kind.has_follow_ups and (cohort.responded.all() or not any(records.randomised_at)):
+        return
     elapsed = records.days_until(analysis.snapshot.as_of)
     if not response.kind.has_follow_ups:
         if unevenness.uneven_delays(cohort, elapsed, records.delays(analysis.outcome))[0] < unevenness.LEVEL:

@@ -56,8 +56,11 @@ class ArmContrast(ABC):
 
     def is_constant(self, side: int) -> bool:
         """For one trial: whether all the responses on one side of the pair are the same."""
-        observed = self.pair.observed[side]
-        return not (np.ptp(self.cohort.y[observed]) or np.ptp(self.cohort.extra[observed]))
+        observed = self.pair.observed[side, 0]
+        first = observed.argmax()
+        return not any(
+            (observed & (values != values[first])).any() for values in (self.cohort.y[0], self.cohort.extra[0])
+        )
 
     @cached_property
     def basis(self) -> Array:

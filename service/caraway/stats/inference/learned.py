@@ -55,7 +55,7 @@ def refitted_predictors(model: Model, cohort: Cohort, order: Array) -> Array:
     for size, end in zip(sizes, [*sizes[1:], len(order)], strict=False):
         fit = Fitted(model, cohort.copy(order[:size]), start=fit).fit
         scored = order[size:end]
-        eta[:, scored] = model.predictors(fit, cohort.x[:, scored])
+        eta[:, scored] = model.predictors(fit, cohort.x.take(scored, axis=1))
     return eta
 
 

@@ -17,6 +17,8 @@ def all_below(limits: Array, correlation: Array) -> float:
     Genz's (1992) separation of variables, on a fixed lattice so that a report is the same at every reading. The
     variables are taken in the order of their limits, which is more accurate and owes nothing to the order of the arms.
     """
+    if len(limits) == 1:
+        return float(special.ndtr(limits[0]))
     order = np.argsort(limits)
     limits = limits[order]
     root = np.linalg.cholesky(correlation[np.ix_(order, order)] + 1e-10 * np.eye(len(limits)))

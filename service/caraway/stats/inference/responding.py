@@ -13,7 +13,8 @@ RIDGE = 1.0
 #: A dependence on the covariates that chance gives more often than this earns no weights.
 NOISE_LEVEL = 0.05
 ITERATIONS = 30
-TOLERANCE = 1e-8
+#: Newton's next step would be about the square of this.
+TOLERANCE = 1e-5
 #: Newton's method can overshoot where few are missing, so no coefficient moves by more than this at once.
 LONGEST_STEP = 1.0
 
@@ -93,6 +94,10 @@ def ridge_logistic(basis: Array, y: Array, weight: Array) -> Array:
     coefficients = np.zeros(basis.shape[:2])
     coefficients[:, 0] = special.logit(np.vecdot(weight, y) / weight.sum(axis=1))
     moving = np.ones(len(basis), bool)
+    # In a single trial, the patients of the other arms are most of the work, and have no weight.
+    everyone = basis
+    weighted = np.flatnonzero(weight.any(axis=0))
+    basis, y, weight = (values.take(weighted, axis=-1) for values in (basis, y, weight))
     for _ in range(ITERATIONS):
         fitted = special.expit((coefficients[:, None] @ basis)[:, 0])
         score = apply(basis, weight * (y - fitted)) - penalty * coefficients
@@ -104,4 +109,4 @@ def ridge_logistic(basis: Array, y: Array, weight: Array) -> Array:
         moving &= length > TOLERANCE
         if not moving.any():
             break
-    return (coefficients[:, None] @ basis)[:, 0]
+    return (coefficients[:, None] @ everyone)[:, 0]

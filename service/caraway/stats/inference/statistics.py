@@ -106,11 +106,12 @@ class Evidence:
 
     @property
     def comparisons(self) -> list[ArmContrast]:
-        self._compare(self.questions)
+        self.prepare(self.questions)
         return [self._contrasts[question] for question in self.questions]
 
-    def _compare(self, questions: Sequence[Question]) -> None:
-        if new := [question for question in questions if question not in self._contrasts]:
+    def prepare(self, questions: Sequence[Question]) -> None:
+        """Set up the comparisons of these questions. Those that are set up together share their predictions."""
+        if new := [question for question in dict.fromkeys(questions) if question not in self._contrasts]:
             self._contrasts.update(zip(new, self.outcome.compare_arms(self, new), strict=True))
 
     @property
