@@ -301,4 +301,4 @@ def misleading_guide():
 
 
 if __name__ == "__main__":
-    publish("calibration.md", [cures, cost_in_power, warnings, misleading_guide])
+    publish([cures, cost_in_power, warnings, misleading_guide])

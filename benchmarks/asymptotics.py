@@ -91,4 +91,4 @@ def coin():
 
 
 if __name__ == "__main__":
-    publish("asymptotics.md", [overall, strata, coverage, remark, coin])
+    publish([overall, strata, coverage, remark, coin])

@@ -381,4 +381,4 @@ def rerandomisation():
 
 if __name__ == "__main__":
     studies = [no_effect, rare, power, curves, cohorts, sites, monitoring, stopping, rerandomisation]
-    publish("calibration.md", [tails, level, hazard_margin, *studies])
+    publish([tails, level, hazard_margin, *studies])

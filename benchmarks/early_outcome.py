@@ -38,4 +38,4 @@ def early_outcome():
 
 
 if __name__ == "__main__":
-    publish("simulation.md", [early_outcome])
+    publish([early_outcome])

@@ -129,4 +129,4 @@ def no_control():
 
 
 if __name__ == "__main__":
-    publish("simulation.md", [subgroups, no_control])
+    publish([subgroups, no_control])

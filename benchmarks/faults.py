@@ -226,4 +226,4 @@ def faults():
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    publish("performance.md", [faults])
+    publish([faults])

@@ -155,4 +155,4 @@ def shelves():
 
 
 if __name__ == "__main__":
-    publish("kits.md", [shelves, deductions])
+    publish([shelves, deductions])

@@ -52,4 +52,4 @@ def learned_rule():
 
 
 if __name__ == "__main__":
-    publish("simulation.md", [learned_rule])
+    publish([learned_rule])

@@ -78,4 +78,4 @@ def remedies():
 
 
 if __name__ == "__main__":
-    publish("calibration.md", [bias, causes, remedies])
+    publish([bias, causes, remedies])

@@ -114,4 +114,4 @@ def refitted_rule():
 
 
 if __name__ == "__main__":
-    publish("methods.md", [refitted_rule])
+    publish([refitted_rule])

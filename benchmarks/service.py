@@ -388,6 +388,5 @@ def neighbours():
 if __name__ == "__main__":
     threadpool_limits(1)
     publish(
-        "performance.md",
         [requests, growth, refit, large_trials, restart, mapped, thompson, outcomes, kits, crowd, neighbours],
     )

@@ -146,4 +146,4 @@ def release():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     threadpool_limits(1)
-    publish("performance.md", [simulation, release, short_cut])
+    publish([simulation, release, short_cut])

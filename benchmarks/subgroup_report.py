@@ -60,4 +60,4 @@ def subgroup_report():
 
 
 if __name__ == "__main__":
-    publish("performance.md", [subgroup_report])
+    publish([subgroup_report])

@@ -39,4 +39,4 @@ def searches():
 
 
 if __name__ == "__main__":
-    publish("tuning.md", [searches])
+    publish([searches])

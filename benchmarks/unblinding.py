@@ -101,4 +101,4 @@ def emergencies():
 
 
 if __name__ == "__main__":
-    publish("performance.md", [emergencies])
+    publish([emergencies])

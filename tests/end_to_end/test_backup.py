@@ -1,4 +1,4 @@
-"""The restores that docs/deployment.md describes."""
+"""The restores that docs/how-to/deployment.md describes."""
 
 import gzip
 import re
@@ -47,7 +47,7 @@ def server():
 
 def documented(server, program):
     """Runs the command as the docs have it, with only its words in capitals filled in."""
-    page = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/how-to/deployment.md").read_text()
     (command,) = re.findall(
         f"^ *({program} .+)", "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)), re.MULTILINE
     )

@@ -70,7 +70,7 @@ def test_links_lead_somewhere_and_no_table_is_empty(page):
 def test_the_example_design_is_valid():
     assert (
         Design.parse(
-            json.loads(re.search("```json(.*?)```", (ROOT / "docs/designs.md").read_text(), re.DOTALL)[1])
+            json.loads(re.search("```json(.*?)```", (ROOT / "docs/reference/designs.md").read_text(), re.DOTALL)[1])
         ).burn_in
         == 20
     )

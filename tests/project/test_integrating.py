@@ -10,7 +10,7 @@ from tests.support.api import TOKEN, ok
 from tests.support.generated import CORE, FULL, ROOT, operations_of
 from tests.support.server import environment
 
-PAGE = (ROOT / "docs/integrating.md").read_text()
+PAGE = (ROOT / "docs/how-to/integrating.md").read_text()
 SPEC = json.loads(CORE.read_text())
 
 

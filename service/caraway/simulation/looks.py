@@ -1,4 +1,4 @@
-"""Simulated trials that do as their looks say. docs/simulation.md tells what each decision stops."""
+"""Simulated trials that do as their looks say. docs/reference/scenarios.md tells what each decision stops."""
 
 from typing import NamedTuple
 

@@ -13,7 +13,9 @@ def back_up(url: str, destination: Path) -> None:
     """Copies one snapshot, while writers go on. Copying the file by hand would miss whatever is still in the WAL."""
     parsed = parse_url(url)
     if parsed.get_backend_name() != "sqlite":
-        raise Invalid.field("CARAWAY_DATABASE_URL", "names PostgreSQL, which pg_dump backs up: see docs/deployment.md")
+        raise Invalid.field(
+            "CARAWAY_DATABASE_URL", "names PostgreSQL, which pg_dump backs up: see docs/how-to/deployment.md"
+        )
     require_file(parsed)
     source = Path(str(parsed.database))
     try:

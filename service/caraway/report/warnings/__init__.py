@@ -1,4 +1,4 @@
-"""Everything that a reader should know before trusting the numbers. docs/report.md lists the codes."""
+"""Everything that a reader should know before trusting the numbers. docs/reference/report.md lists the codes."""
 
 from caraway.report.analysis import Analysis
 from caraway.report.schema import ArmReport, Comparison, OverallEffect

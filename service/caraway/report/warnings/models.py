@@ -16,7 +16,7 @@ from caraway.stats.inference.score import AddedVariables
 OVERDISPERSED = 1.2
 #: For every check of the model. They are many, and should seldom cry wolf.
 LEVEL = 0.01
-#: Below this many events in an arm, simulation finds the Wald tests liberal: see docs/calibration.md.
+#: Below this many events in an arm, simulation finds the Wald tests liberal: see docs/explanation/calibration.md.
 FEW_EVENTS = 100
 #: In the design-based standard errors. Both estimates use the same patients, so chance seldom parts them so far.
 DISAGREEMENT = 1.5

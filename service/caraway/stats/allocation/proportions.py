@@ -131,7 +131,7 @@ class Proportions:
     def sigma(self, sigma1: Array, limit: Limit) -> Array:
         """Σ (K, K), the limit of n Var(N/n). It is Σ₁ + 2Σ₂, from the draws and from the fit (Remark 3.2 of the paper).
 
-        Under the doubly adaptive coin it is P + Σ₁ − A (docs/methods.md), where
+        Under the doubly adaptive coin it is P + Σ₁ − A (docs/explanation/allocation.md), where
 
             A = E[diag π − πᵀπ], the variance `within` patients,
             Λ = γ(1 − Kf) E[diag R − RᵀR] diag(1/v), the coin's `pull`, and P solves
@@ -165,7 +165,7 @@ def after_burn_in(target: Array, sigma1: Array, sigma2: Array, b: float, share: 
         b(1 − P) [diag e − eᵀe + (1 − b)(v − e)ᵀ(v − e)],
 
     as the urn levels the whole trial and not a stratum, and a stratum's part in the burn-in is itself random. The
-    paper's limit is the case b = 0, which overstates the variance in a trial of ordinary size (docs/methods.md).
+    paper's limit is the case b = 0, which overstates the variance in a trial of ordinary size (docs/explanation/allocation.md).
     """
     equal = np.full(len(target), 1 / len(target))
     lean = target - equal

@@ -42,7 +42,7 @@ def decide(
     """For any number of trials, looks and arms: the arguments are broadcast together.
 
     `z` and `estimate` are positive where the arm's responses are the larger. The boundaries are on the scale where
-    larger is better. docs/monitoring.md says what each decision means.
+    larger is better. docs/how-to/monitoring.md says what each decision means.
     """
     benefit = claim.direction * z
     crossed = (benefit if claim.sides == 1 else np.abs(z)) >= efficacy

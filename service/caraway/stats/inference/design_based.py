@@ -1,4 +1,4 @@
-"""Design-based comparisons of two arms at a time. docs/comparisons.md gives the formulas."""
+"""Design-based comparisons of two arms at a time. docs/explanation/comparisons.md gives the formulas."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

@@ -48,5 +48,5 @@ def all_damage(database: Database) -> Iterator[tuple[str, int]]:
 def damage_warning(trial: str, position: int) -> str:
     return (
         f"Warning: entry {position} of trial {trial} is damaged. Only emergency unblinding works in that trial. "
-        "docs/deployment.md says how to mend it."
+        "docs/how-to/deployment.md says how to mend it."
     )

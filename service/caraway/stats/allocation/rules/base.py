@@ -58,7 +58,7 @@ def eligible(barred: Array, arms: Array) -> Array:
 
 
 class Rule(ABC):
-    """How the next patient's probabilities are found. docs/methods.md compares the rules."""
+    """How the next patient's probabilities are found. docs/explanation/allocation.md compares the rules."""
 
     name: ClassVar[str]
     #: Settings that it takes, but that stay out of a design unless they are given.
