@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
+from benchmarks.releases import ROOT, search_path
 from caraway.store.keys import KeyFile
 from tests.support.api import TOKEN, ok
 from tests.support.databases import postgresql_schema
@@ -86,7 +87,8 @@ class Line:
 
 
 @contextmanager
-def serving(database, **options):
+def serving(database, checkout=ROOT, **options):
+    """A server on an empty database. It runs the code in `checkout`, which may be an unpacked release."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         source = (
@@ -95,6 +97,7 @@ def serving(database, **options):
             else postgresql_schema(os.environ["CARAWAY_TEST_POSTGRES_URL"])
         )
         server = Server(stack.enter_context(source), folder, **options)
+        server.environment |= search_path(checkout)
         stack.callback(server.kill)
         yield server.start()
 

@@ -1,13 +1,10 @@
 """Simulated trials per CPU second, against the last release and a plain loop: python -m benchmarks.simulation"""
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -17,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import caraway
 from benchmarks.pages import publish, table
+from benchmarks.releases import ROOT, environment_for, unpacked
 from benchmarks.scenarios import scenario
 from caraway.simulation.population import load
 from caraway.simulation.runner import chunks, draw_inputs, run
@@ -28,8 +26,6 @@ TRUTHS = {
     "about 15% successes": [(-2.1, 0.4, 0.2), (-1.6, 0.4, -0.4)],
 }
 
-ROOT = Path(__file__).parent.parent
-RELEASE = "6fd57a8"
 EXAMPLES = ("binary", "emergency", "stroke", "platform", "non_inferiority", "survival")
 REPLICATES, RUNS = 500, 2
 #: Reads a scenario or its path from each line, and answers with the CPU seconds that it took.
@@ -115,7 +111,7 @@ def without_covariates():
 
 def timer(checkout):
     """A process that simulates with the code in that folder."""
-    variables = os.environ | {"PYTHONPATH": str(Path(checkout, "service")), "PYTHONWARNINGS": "ignore"}
+    variables = environment_for(checkout) | {"PYTHONWARNINGS": "ignore"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, "-c", TIMER], env=variables, cwd=checkout, **pipes)
 
@@ -128,9 +124,7 @@ def seconds(process, source, replicates):
 def release():
     """Both run the release's examples, in turn, so that a change in the machine's speed falls on both."""
     rows = []
-    with tempfile.TemporaryDirectory() as old:
-        files = subprocess.check_output(["git", "archive", RELEASE, "service", "examples"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=files, cwd=old, check=True)
+    with unpacked("0.2.0") as old:
         cases = {f"`{name}`": f"{old}/examples/{name}.toml" for name in EXAMPLES}
         cases["Three arms, `thompson`, 720 patients, no covariates"] = without_covariates()
         with timer(old) as before, timer(ROOT) as now:

@@ -3,17 +3,13 @@
 It needs CARAWAY_TEST_DATA.
 """
 
-import os
 import statistics
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 from benchmarks.pages import publish, table
+from benchmarks.releases import ROOT, environment_for, unpacked
 
-ROOT = Path(__file__).parent.parent
-RELEASE = "6fd57a8"
 RUNS = 31
 #: Imports IST, and then answers each line with the CPU seconds of one report. A release runs it with its own helpers.
 TIMER = """
@@ -37,7 +33,7 @@ with tempfile.TemporaryDirectory() as folder, open_api(f"sqlite:///{folder}/tria
 
 
 def timer(checkout, kind):
-    variables = os.environ | {"PYTHONPATH": str(Path(checkout, "service")), "OMP_NUM_THREADS": "1"}
+    variables = environment_for(checkout) | {"OMP_NUM_THREADS": "1"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, "-c", TIMER, kind], env=variables, cwd=checkout, **pipes)
 
@@ -48,11 +44,13 @@ def seconds(process):
 
 
 def subgroup_report():
-    with tempfile.TemporaryDirectory() as old:
-        files = subprocess.check_output(["git", "archive", RELEASE, "service", "tests"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=files, cwd=old, check=True)
-        with timer(old, "plain") as before, timer(ROOT, "plain") as plain, timer(ROOT, "subgroups") as subgroups:
-            runs = [[seconds(process) for process in (before, plain, subgroups)] for _ in range(RUNS)]
+    with (
+        unpacked("0.2.0") as old,
+        timer(old, "plain") as before,
+        timer(ROOT, "plain") as plain,
+        timer(ROOT, "subgroups") as subgroups,
+    ):
+        runs = [[seconds(process) for process in (before, plain, subgroups)] for _ in range(RUNS)]
     times = [statistics.median(column) for column in zip(*runs, strict=True)]
     names = ("Release 0.2.0", "Now", "Now, with two subgroups")
     rows = [[name, f"{1000 * time:.0f}", f"{time / times[0]:.2f}×"] for name, time in zip(names, times, strict=True)]
