@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 TEST_TOOLS := tests/provider/node_modules tests/generators/node_modules tests/generators/.venv/installed
 
-.PHONY: run test test-lowest lint openapi lock
+.PHONY: run test test-lowest lint docs openapi lock
 
 run: .venv/installed
 	$(BIN)/caraway serve --demo --port $(PORT)
@@ -26,6 +26,11 @@ lint: .venv/installed-for-development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# A warning, such as of a broken link, fails the build.
+docs: .venv/installed-for-development
+	$(BIN)/sphinx-build --quiet --fail-on-warning --nitpicky --fresh-env --doctree-dir build/doctrees docs build/manual
+	@echo "The manual is at build/manual/index.html"
 
 openapi: .venv/installed-for-development
 	$(BIN)/python openapi/generate.py

@@ -1,11 +1,9 @@
 """What each rule gains and costs, and error rates under other protocols: python -m benchmarks.rules"""
 
-import sys
-
 import numpy as np
 
 import caraway
-from benchmarks.pages import percent, rewrite, table
+from benchmarks.pages import percent, publish, table
 from caraway.design import Design
 from caraway.stats.allocation.randomiser import choose
 from caraway.stats.allocation.rules import RULES
@@ -147,6 +145,4 @@ def unequal():
 
 
 if __name__ == "__main__":
-    for page, section in (("methods.md", choosing), ("methods.md", unequal), ("calibration.md", protocols)):
-        if section.__name__ in (sys.argv[1:] or [section.__name__]):
-            rewrite(page, section)
+    publish([choosing, unequal, protocols])

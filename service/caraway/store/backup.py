@@ -14,7 +14,7 @@ def back_up(url: str, destination: Path) -> None:
     parsed = parse_url(url)
     if parsed.get_backend_name() != "sqlite":
         raise Invalid.field(
-            "CARAWAY_DATABASE_URL", "names PostgreSQL, which pg_dump backs up: see docs/how-to/deployment.md"
+            "CARAWAY_DATABASE_URL", "names PostgreSQL, which pg_dump backs up: see the manual's page on deployment"
         )
     require_file(parsed)
     source = Path(str(parsed.database))

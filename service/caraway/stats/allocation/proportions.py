@@ -165,7 +165,7 @@ def after_burn_in(target: Array, sigma1: Array, sigma2: Array, b: float, share: 
         b(1 − P) [diag e − eᵀe + (1 − b)(v − e)ᵀ(v − e)],
 
     as the urn levels the whole trial and not a stratum, and a stratum's part in the burn-in is itself random. The
-    paper's limit is the case b = 0, which overstates the variance in a trial of ordinary size (docs/explanation/allocation.md).
+    paper's limit is the case b = 0, which overstates the variance in a trial of ordinary size.
     """
     equal = np.full(len(target), 1 / len(target))
     lean = target - equal
