@@ -16,6 +16,9 @@ NETWORK = {
     "target_session_attrs": "read-write",
 }
 
+#: Triggers ask for this setting. An earlier release lacks it, and so cannot write.
+WRITERS_MARK = "caraway.checks_schema"
+
 Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
@@ -96,6 +99,7 @@ def _settings(patience: float, local: bool) -> str:
     values = {
         "lock_timeout": f"'{int(patience * 1000)}'",
         "client_min_messages": "'warning'",
+        WRITERS_MARK: "'on'",
         # A worker that froze while holding a trial must not hold it for ever.
         "idle_in_transaction_session_timeout": "'120s'",
         # Set even if it is right already, as a session's own setting outlasts a reload of the server's.

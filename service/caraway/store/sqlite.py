@@ -32,6 +32,8 @@ PRAGMAS = (
     "recursive_triggers = ON",
     "temp_store = MEMORY",
 )
+#: Triggers name this function, and never call it. An earlier release lacks it, and so cannot write.
+WRITERS_MARK = "caraway_0_3_or_later"
 #: A negative size is in kilobytes.
 FOR_WRITING_MUCH = {"cache_size": -256_000, "wal_autocheckpoint": 0}
 
@@ -91,6 +93,7 @@ class File:
         self._switch_to_wal(connection)
         for pragma in PRAGMAS:
             connection.execute(f"PRAGMA {pragma}")
+        connection.create_function(WRITERS_MARK, 0, int)
         return connection
 
     def _switch_to_wal(self, connection: sqlite3.Connection) -> None:
