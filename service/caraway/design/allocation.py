@@ -14,40 +14,44 @@ class RuleSettings(Strict):
     """A rule takes only the settings that it uses."""
 
     strength: Positive | None = Field(None, exclude_if=absent)
-    """T in softmax, ratio and probit. Default 1, but required under the identity and inverse links. In thompson
-    it is the power of the chance of being best, and defaults to 0.5."""
+    """How hard allocation leans. It multiplies the linear predictor. Default 1, or for `ordinal` 4 over the range of
+    the scores. Any other response with an `identity` or `inverse` link must give it, as it then has units. In
+    `thompson` it is the power of the chance of being best, by default 0.5."""
     floor: Annotated[float, Field(ge=0)] | None = Field(None, exclude_if=absent)
-    """The least probability of any arm once the trial is adaptive. Default 0.4/K."""
+    """The least probability of any arm once allocation adapts. With K arms it must be below 1/K. Default 0.4/K, or less
+    if a `control_share` leaves too little."""
     gamma: Annotated[float, Field(ge=0, le=100)] | None = Field(None, exclude_if=absent)
-    """The doubly adaptive coin's exponent. Default 0, which is no such coin."""
+    """Above 0, the exponent of a doubly adaptive coin, which pulls the arms' shares toward their targets. Default 0."""
     g: Literal["logistic", "normal"] | None = Field(None, exclude_if=absent)
-    """G in the ratio rule."""
+    """The distribution function of the `ratio` rule: `logistic`, the default, or `normal`."""
     contrast: Literal["mean", "link"] | None = Field(None, exclude_if=absent)
-    """The scale on which neyman and rsihr compare arms."""
+    """The scale on which the arms are to be compared: `mean`, the default, or `link`."""
     follow_up: Positive | None = Field(None, exclude_if=absent)
-    """The planned follow-up τ, for neyman and rsihr with censored times."""
+    """The planned follow-up, in the response's units. `neyman` and `rsihr` require it for censored times."""
     update_every: Count | None = Field(None, exclude_if=absent)
-    """Allocation moves to a new fit after this many responses. Default 1."""
+    """How many responses, follow-ups or corrections pass before allocation takes a new fit. Default 1."""
     weights: list[Annotated[float, Field(ge=1e-6, le=1e6)]] | None = Field(None, exclude_if=absent, max_length=16)
-    """The allocation ratio, in the order of the arms, for complete, blocks and minimisation."""
+    """The allocation ratio, in the order of the arms. Default: equal. `blocks` needs whole numbers, and puts them in
+    lowest terms unless `block_sizes` is given."""
     factors: list[Name] | None = Field(None, exclude_if=absent, max_length=65)
-    """What blocks and minimisation balance over: categorical covariates (default: all) and site. The urn has
-    one urn in each of their cells. With another adaptive rule they stratify its start (default: none)."""
+    """The categorical covariates, and `site`, to stratify or balance by. Default: every categorical covariate for
+    `blocks`, `minimisation` and `urn`. Other adaptive rules stratify only their burn-in, and by default not at all."""
     factor_weights: dict[Name, Annotated[float, Field(ge=1e-6, le=1e6)]] | None = Field(
         None, exclude_if=absent, max_length=65
     )
-    """How much each factor counts in minimisation. Default 1."""
+    """How much each factor counts in minimisation, such as `{"stage": 2}`. Default 1."""
     control_share: Annotated[float, Field(gt=0, lt=1)] | None = Field(None, exclude_if=absent)
-    """The control's fixed probability once the trial is adaptive. The rule shares the rest among the other arms."""
+    """The control's fixed probability once allocation adapts. The rule divides the rest. It needs three arms or more,
+    and a `gamma` of 0."""
     balls: Annotated[float, Field(ge=1e-6, le=1e6)] | None = Field(None, exclude_if=absent)
-    """Of each arm, with which an urn starts. Default 1."""
+    """The balls of each arm with which an urn starts. More make it lean more slowly. Default 1."""
     block_sizes: list[Count] | None = Field(None, exclude_if=absent, min_length=1, max_length=16)
-    """Equally likely block sizes. Default: 2, 3 and 4 times the sum of the weights, put in lowest terms."""
+    """Equally likely sizes, each a multiple of the sum of the weights. Default: 2, 3 and 4 times that sum."""
     coin: Annotated[float, Field(gt=0, le=1)] | None = Field(None, exclude_if=absent)
     """Minimisation's probability for the preferred arm. Default 0.8, or 2/3 with no factors."""
     virtual_arms: bool | None = Field(None, exclude_if=absent)
-    """Minimisation runs over equal virtual arms, so that unequal `weights` hold at each place in the sequence. A new
-    trial has it filled in, if its ratio is one of small whole numbers."""
+    """True makes minimisation keep unequal `weights` at each place in the sequence. It is the default in a new trial
+    whose ratio is one of small whole numbers."""
 
 
 def _in_lowest_terms(weights: list[float]) -> list[float]:
@@ -59,8 +63,9 @@ def _in_lowest_terms(weights: list[float]) -> list[float]:
 
 class AllocationPlan(RuleSettings):
     rule: str = Field("softmax", json_schema_extra={"enum": list(RULES)})
+    """How each patient's probabilities are found."""
     outcome: Name | None = Field(None, exclude_if=absent)
-    """One of the design's `outcomes`, which then steers in the response's place."""
+    """One of the design's `outcomes`, for an adaptive rule to follow in place of the response."""
 
     def completed(self, layout: Layout) -> "AllocationPlan":
         """With the rule's defaults filled in."""

@@ -103,6 +103,7 @@ def _as_requested(error: dict[str, Any], paths: list[str]) -> dict[str, Any]:
 
 class Changes(Strict):
     add_sites: Annotated[list[Level], Field(max_length=MAX_SITES)] = []
+    """New sites, for a design that has sites."""
     add_arms: Annotated[list[NewArm], Field(max_length=MAX_ARMS)] = []
     """Each a name, or a name with its own alpha and planned size."""
     drop_arms: Annotated[list[Level], Field(max_length=MAX_ARMS)] = []
@@ -114,7 +115,9 @@ class Changes(Strict):
     allocation: Annotated[RuleSettings | None, BeforeValidator(_same_outcome_steers)] = None
     """Only the settings that change. The rule itself cannot, and nor can the outcome that steers."""
     max_patients: Count | None = None
+    """A new planned size. After the first look it changes enrolment, but not the information fractions."""
     max_events: Count | None = None
+    """The same in events, for censored times."""
     response: Meaning | None = None
     """Only what changes. Responses on record stay, even outside a new range."""
     outcomes: Annotated[dict[Key, Meaning], Field(max_length=MAX_OUTCOMES), BeforeValidator(_by_name)] = {}

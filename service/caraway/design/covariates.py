@@ -66,6 +66,7 @@ class Described(Strict):
     label: Name | None = Field(None, exclude_if=absent)
     """What people call it, on forms and in reports."""
     unit: Name | None = Field(None, exclude_if=absent)
+    """What it is measured in, such as mmHg or days."""
 
     def title(self, otherwise: str) -> str:
         return (self.label or otherwise) + (f" ({self.unit})" if self.unit else "")
@@ -73,22 +74,30 @@ class Described(Strict):
 
 class Adjusting(Described):
     steers: bool | None = Field(None, exclude_if=absent)
-    """False keeps it out of the model that allocates. It still adjusts the comparisons, and can stratify."""
+    """False keeps it out of the model that allocates. It still adjusts the comparisons, and can stratify or define a
+    subgroup."""
 
 
 class Continuous(Adjusting):
     """Enters the model as (value − center)/scale, and with knots as a natural cubic spline of that."""
 
     name: CovariateName
+    """The name by which enrolments and tables give it."""
     type: Literal["continuous"]
+    """`continuous` or `categorical`."""
     center: float = 0.0
+    """Subtracted from the value before it enters the model."""
     scale: Positive = 1.0
+    """Divides the centred value."""
     min: float | None = None
+    """A smaller value is refused."""
     max: float | None = None
+    """A larger value is refused."""
     knots: list[float] | None = Field(None, exclude_if=absent, min_length=3, max_length=12)
-    """In the covariate's own units, rising. The curve is straight beyond the first and the last."""
+    """3 to 12 rising values, which turn the straight line into a natural cubic spline. Put them where the patients are,
+    as at the 10th, 50th and 90th percentiles."""
     if_missing: float | None = Field(None, exclude_if=absent)
-    """Lets a patient enrol before the value is known. The model uses this one until then."""
+    """Lets a patient enrol before the value is known. The model uses this one until a correction gives the real one."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -168,8 +177,11 @@ class Categorical(Adjusting):
     """Enters the model as one indicator for each level after the first."""
 
     name: CovariateName
+    """The name by which enrolments and tables give it."""
     type: Literal["categorical"]
+    """`continuous` or `categorical`."""
     levels: Annotated[list[Level], Field(min_length=2, max_length=64), AfterValidator(distinct)]
+    """The 2 to 64 values of a categorical covariate. The first is the reference."""
 
     #: A level that means "not known" serves instead.
     if_missing: ClassVar[float | None] = None

@@ -25,26 +25,32 @@ def _no_truth_value(value: Any) -> Any:
 
 class Futility(Strict):
     power: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.8
-    """The power that the trial keeps if it obeys the boundary."""
+    """The power that the trial keeps if it obeys the futility boundary."""
     spending: Spending = "obrien_fleming"
+    """How the type II error is spent over the looks: `obrien_fleming` or `pocock`."""
 
 
 class Monitoring(Strict):
     alpha: Annotated[float, Field(ge=1e-6, le=0.5)] = 0.05
-    """Over all looks and comparisons. With `sides` 1 it is one-sided, and defaults to 0.025."""
+    """The type I error over all looks and comparisons. With `sides` 1 it is one-sided, and defaults to 0.025."""
     spending: Spending = "obrien_fleming"
+    """How alpha is spent over the looks: `obrien_fleming`, or `pocock`, which stops sooner but needs a larger trial."""
     statistic: Statistic = "design_based"
-    """What looks and the re-randomisation test act on. The other two trust the model."""
+    """What looks and the re-randomisation test act on: `design_based`, or the `score` or `wald` test, which trust the
+    model."""
     max_events: Count | None = Field(None, exclude_if=absent)
     """The planned number of events, for censored times."""
     looks: list[float] | None = Field(None, exclude_if=absent, max_length=MOST_LOOKS)
-    """The information fractions of the looks before the last. An empty list plans the final look alone."""
+    """The information fractions of up to 20 interim looks, at least 0.01 apart. `[]` plans the final look alone."""
     sides: Annotated[Literal[1, 2], WHOLE, BeforeValidator(_no_truth_value)] | None = Field(None, exclude_if=absent)
-    """1 tests for benefit alone. Default 2."""
+    """1 tests for benefit alone, with intervals at a level of 1 − 2 × `alpha`. Default 2, or 1 with a margin and no
+    `alpha`."""
     margin: Positive | None = Field(None, exclude_if=absent)
-    """For non-inferiority: how much worse than the control is too much. For censored times, a hazard ratio."""
+    """For non-inferiority: how much worse than the control is too much. It is a difference, or for censored times a
+    hazard ratio."""
     futility: Futility | None = Field(None, exclude_if=absent)
-    """A non-binding boundary. In a subgroup it is z ≤ 0."""
+    """A futility boundary, which does not bind. `{}` takes the defaults. With subgroups the boundary is z ≤ 0, whatever
+    its settings."""
     everyone: bool | None = Field(None, exclude_if=absent)
     """With subgroups, true also tests each arm in all the patients."""
 

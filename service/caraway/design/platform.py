@@ -9,14 +9,15 @@ from caraway.design.fields import WHOLE, Count, Level, Strict, absent
 
 class ArmPlan(Strict):
     name: Level
+    """What the arm is called."""
     alpha: Annotated[float, Field(ge=1e-6, le=0.25)] | None = Field(None, exclude_if=absent)
-    """For its own comparison, with the plan's sides. It comes on top of the other arms'. Default: the same as each
-    of the first arms has."""
+    """The type I error of its own comparison, with the plan's sides. It comes on top of the other arms'. Default: what
+    each of the first arms has."""
     max_patients: Count | None = Field(None, exclude_if=absent)
-    """The patients, on any arm, for whom it and the control are to be open. Its looks count against this. Default:
-    those whom the trial has still to enrol."""
+    """The planned size of its comparison: the patients, on any arm, for whom both it and the control are open. Default:
+    all who are still to enrol."""
     max_events: Count | None = Field(None, exclude_if=absent)
-    """For censored times, the events among those patients that its looks count against."""
+    """For censored times: the planned number of events among those patients."""
 
 
 class AddedArm(ArmPlan):
@@ -26,7 +27,7 @@ class AddedArm(ArmPlan):
 
 class ArmToAdd(ArmPlan):
     weight: Annotated[float, Field(ge=1e-6, le=1e6)] | None = Field(None, exclude_if=absent)
-    """Under a rule that has `weights`. Default 1."""
+    """Its part in the allocation ratio, under a rule that has `weights`. Default 1."""
 
 
 def _named(value: Any) -> Any:

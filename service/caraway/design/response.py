@@ -36,39 +36,47 @@ class Meaning(Described):
     """What a response is. It changes no model, so a running trial can take it."""
 
     min: float | None = Field(None, exclude_if=absent)
+    """A smaller response is refused."""
     max: float | None = Field(None, exclude_if=absent)
-    """With `min`, the range outside which a response is refused."""
+    """A larger response is refused."""
     labels: dict[Literal["0", "1"], Name] | None = Field(None, exclude_if=absent)
-    """What 0 and 1 mean: of a binary response, or of a censored time's event."""
+    """Words for 0 and 1, of a binary response or a censored time's event. They are accepted as values too."""
     due_days: Annotated[float, Field(ge=0, le=36_500)] | None = Field(None, exclude_if=absent)
-    """How long after randomisation a response is due. Default: `window_days`."""
+    """The days from randomisation until a response is due. Default: `window_days`."""
     window_days: Days | None = Field(None, exclude_if=absent)
-    """The outcome is settled so long after randomisation, as death by day 90 is. Until then no comparison counts it."""
+    """The days after which the outcome is settled, as 90 for death by day 90. Until then, no comparison counts the
+    patient."""
     visit_gap_days: Days | None = Field(None, exclude_if=absent)
-    """For censored times: the longest gap between contacts. Comparisons leave out so many of the latest days."""
+    """For censored times: the longest gap between contacts. Comparisons leave out that many of the latest days. It
+    needs a `unit` of days, weeks, months or years."""
 
 
 class Response(Meaning):
     family: str = Field(json_schema_extra={"enum": list(FAMILIES)})
+    """The distribution by which responses are modelled."""
     link: str | None = Field(None, examples=list(LINKS))
-    """Default: the family's first link."""
+    """The model's link function. Default: the family's first."""
     better: Literal["higher", "lower"]
-    """No default: a wrong guess would steer patients to the worse arm."""
+    """`higher` or `lower`. There is no default, as a wrong guess would steer patients to the worse arm."""
     slopes: Literal["separate", "common"] = "separate"
+    """`separate` fits a model to each arm. With `common` the arms differ only in their intercepts, so the same arm
+    looks best for every patient."""
     variance: Literal["model", "sandwich"] = "model"
+    """`model` or `sandwich`: the standard errors of the model's own results."""
     alpha: Positive | None = Field(None, exclude_if=absent)
-    """For negative_binomial, whose variance is μ + αμ²."""
+    """Required by `negative_binomial`, whose variance is μ + αμ²."""
     horizon: Positive | None = Field(None, exclude_if=absent)
-    """For censored times: the time to which means are restricted. Default: the shorter of the two arms' longest
-    follow-ups, which moves as the trial goes on."""
+    """For censored times: the time up to which mean times are compared. It cannot be amended. Default: the shorter of
+    the two arms' longest follow-ups, which moves as the trial goes on."""
     levels: Annotated[list[Level], Field(min_length=3, max_length=64), AfterValidator(distinct)] | None = Field(
         None, exclude_if=absent
     )
-    """For ordinal, in rising order. `better` says which end is good."""
+    """Required by `ordinal`: 3 to 64 levels, in rising order."""
     scores: list[Annotated[float, Field(ge=-LARGEST_SCORE, le=LARGEST_SCORE)]] | None = Field(
         None, exclude_if=absent, max_length=64
     )
-    """For ordinal, one for each level. Default: the levels themselves if all are numbers, or else 1, 2 and so on."""
+    """For `ordinal`: the number by which each level is modelled, such as its utility. Default: the levels themselves if
+    all are numbers, or else 1, 2 and so on."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -150,6 +158,6 @@ class FurtherOutcome(Response):
     """One beside the primary response. It may steer the allocation, and the plan does not test it."""
 
     name: CovariateName
-    """By which responses, and a table's column, name it."""
+    """What a response gives as its `outcome`, and the name of its column in a table."""
     harm: bool | None = Field(None, exclude_if=absent)
-    """True shows it among the harms."""
+    """True shows it among the report's harms."""

@@ -54,12 +54,14 @@ Condition = Annotated[
 
 class Subgroup(Strict):
     name: Level
+    """What reports and amendments call it."""
     where: Annotated[dict[Key, Condition], Field(max_length=64)]
-    """By covariate: some of its levels, or a range. A member meets them all, by their covariates as randomised."""
+    """By covariate: a list of levels, or a range with `from`, `below` or both. A member meets every condition."""
     share: Share | None = Field(None, exclude_if=absent)
-    """The planned share of the patients. Default: an equal part of what the others leave."""
+    """Its planned share of the patients, against which its looks are measured. Default: an equal part of what is left,
+    with one part for any patients in no subgroup."""
     weight: Share | None = Field(None, exclude_if=absent)
-    """The share of alpha. Default: an equal part of what the others leave."""
+    """Its share of alpha. Default: an equal part of what is left, with one part for any test in everyone."""
 
 
 class Partition:

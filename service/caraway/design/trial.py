@@ -60,39 +60,48 @@ def _check_distinct(field: str, names: list[str]) -> None:
 
 class Design(Strict):
     id: Annotated[str, AfterValidator(_check_id)] = Field(json_schema_extra={"pattern": TRIAL_ID})
+    """The trial's name in addresses and commands: up to 64 letters, digits, dots, hyphens and underscores."""
     title: Sentence | None = None
+    """The name that pages show."""
     arms: Annotated[list[Level], Field(min_length=2, max_length=MAX_ARMS), AfterValidator(distinct)]
-    """The first is the control, if there is one."""
+    """2 to 16 names. The first is the control. Every list by arm follows this order."""
     control: bool | None = Field(None, exclude_if=absent)
     """False for a trial with no control, in which every pair of arms is compared."""
     covariates: list[Covariate] = Field([], max_length=MAX_TERMS)
+    """What is recorded of each patient at enrolment."""
     interactions: list[Annotated[list[Name], Field(min_length=2, max_length=2)]] | None = Field(
         None, exclude_if=absent, max_length=MAX_TERMS
     )
-    """Pairs of covariates. The products of their terms are terms too."""
+    """Pairs of covariates whose products enter the model, such as `[["age", "sex"]]`."""
     subgroups: list[Subgroup] | None = Field(None, exclude_if=absent, max_length=MAX_SUBGROUPS)
-    """The plan then tests each arm in each of them. They may not overlap."""
+    """Up to 12 groups of patients, which may not overlap. The plan tests each arm in each of them."""
     response: Response
-    """The primary outcome, which the plan tests."""
+    """The primary outcome, which the plan tests, and its model."""
     outcomes: list[FurtherOutcome] | None = Field(None, exclude_if=absent, max_length=MAX_OUTCOMES)
-    """Early, secondary and harmful ones."""
+    """Up to 8 further outcomes: early, secondary or harmful."""
     allocation: AllocationPlan = Field(default_factory=AllocationPlan)
+    """The rule that randomises patients, and its settings. Default: `softmax`."""
     burn_in: Count | None = None
-    """Responses that each arm needs before allocation adapts. Default max(20, 5 × terms)."""
+    """The responses that each arm needs before allocation adapts. Default: 5 for each term that steers, and at least
+    20. The `urn` rule has none by default."""
     max_patients: Count | None = None
+    """The planned size. Enrolment stops there."""
     sites: Annotated[list[Level], Field(max_length=MAX_SITES), AfterValidator(distinct)] = []
+    """The sites' names. If there are any, every patient has one."""
     blinded: bool = False
+    """Whether each patient's arm is hidden from site staff."""
     kits: KitPlan | None = Field(None, exclude_if=absent)
-    """Sites get a kit's code. `{}` takes the defaults, and makes the trial `blinded`."""
+    """Gives sites a kit's code in place of the arm, and makes the trial `blinded`. `{}` takes the defaults."""
     monitoring: Monitoring = Field(default_factory=Monitoring)
+    """The hypothesis and the interim looks. Default: a two-sided test at 5%."""
     eligibility: list[Criterion] | None = Field(None, exclude_if=absent, max_length=50)
-    """What must be confirmed of each patient before they are randomised."""
+    """Criteria that must be confirmed before a patient is randomised, each with a `name` and a `text`."""
     patient_id_format: Name | None = Field(None, exclude_if=absent)
-    """Such as AA-999, where A is a letter, 9 a digit, and anything else itself."""
+    """The form of a patient's id, such as `AA-999`, where A is a letter, 9 a digit, and anything else itself."""
     test: bool | None = Field(None, exclude_if=absent)
     """True marks a practice trial, on every page and file."""
     added_arms: list[AddedArm] | None = Field(None, exclude_if=absent, max_length=MAX_ARMS)
-    """The last of `arms`, which joined the running trial. An amendment sets it, or a scenario that plans them."""
+    """The last of `arms`, which joined the running trial. An amendment sets this, or a scenario that plans them."""
 
     @model_validator(mode="before")
     @classmethod

@@ -18,9 +18,10 @@ class Spread(Strict):
     """Responses that vary otherwise than their family says, about the same means. An arm's own come first."""
 
     shape: Annotated[float, Field(ge=0.1, le=100)] | None = None
-    """For censored times: Weibull's shape. 1 is the exponential; above it the hazard rises, and below it falls."""
+    """For censored times: Weibull's shape, which leaves the mean as it is. Above the default of 1 the hazard rises, and
+    below it falls."""
     overdispersion: Annotated[float, Field(ge=0, le=1000)] | None = None
-    """For counts: this times μ² is added to the variance."""
+    """For counts: this times the squared mean is added to the variance."""
 
 
 def _given_by(means: Any) -> str:
@@ -33,13 +34,14 @@ Means = Annotated[Annotated[float, Tag("<number>")] | Annotated[ByLevel, Tag("<l
 
 class Truth(Spread):
     means: Means | None = Field(None, exclude_if=absent)
-    """A risk, rate, mean or mean time; or one for each level of one covariate. It holds where the other terms are 0."""
+    """The arm's risk, rate, mean, mean score or mean time. It is one number, or one for each level of one covariate,
+    and holds where the other terms are 0."""
     coefficients: dict[str, float] = {}
-    """By term. An omitted one is 0. Beside `means`, only the other terms'."""
+    """By term, on the scale of the link. An omitted one is 0. Beside `means`, give only the other terms'."""
     squares: dict[Key, float] = Field({}, max_length=MAX_TERMS)
     """By continuous covariate: the coefficient of its term squared, which the design's model lacks."""
     dispersion: Positive | None = None
-    """φ, where the family estimates one: for gaussian, the variance."""
+    """Required where the family estimates one. For `gaussian` and `ordinal` it is the variance."""
 
     def shifted(self, shift: float) -> Self:
         """With that added to every patient's η. It must be in coefficients."""
@@ -58,6 +60,7 @@ class Case(Strict):
     """Some patients, by their arm and their result. With neither it is everyone."""
 
     arm: Key | None = None
+    """Default: every arm."""
     at_least: float | None = None
     below: float | None = None
     """With `at_least`, bounds on the response's value, or on an ordinal level's score."""

@@ -50,8 +50,10 @@ class SimulatedShares(Part):
     sd: ByArm
     sd_mc_error: ByArm
     quantiles: ByArmAndQuantile
+    """At the study's `quantile_levels`, to within 1/2000."""
     quantiles_mc_error: ByArmAndQuantile
     theory: SharesInTheory | None
+    """What `plan` expects. Null for a scenario that it refuses."""
 
 
 class _OfAStratum(Part):
@@ -70,12 +72,14 @@ class FallbackUse(Part):
 
 class FirthUse(FallbackUse):
     at_end: MonteCarloMean
+    """How often the trial's last fit needed it."""
 
 
 class SimulatedCoefficient(Part):
     arm: str
     term: str
     truth: Number
+    """The scenario's coefficient, which a wrong model does not aim at."""
     bias: MonteCarloMean
     coverage: MonteCarloMean
     estimated_in: int
@@ -88,6 +92,7 @@ class SimulatedContrast(Part):
     versus: str
     subgroup: str | None = Field(None, exclude_if=absent)
     rejection_is: Literal["type_i_error", "power"]
+    """`type_i_error` if the plan's null is true, or is missed by under 2% of the margin."""
 
     @property
     def is_null(self) -> bool:
@@ -98,15 +103,25 @@ class SimulatedComparison(SimulatedContrast):
     """Design-based, in trials run to the end."""
 
     truth: Number
+    """The difference of means in the population, at the sites and times at which the comparison's patients enrolled,
+    averaged over trials. For censored times, means are restricted to the `horizon`."""
     true_hazard_ratio: Number
+    """For censored times: the ratio that Cox's model aims at, with follow-up complete."""
     bias: MonteCarloMean
+    """This and `coverage` are against each trial's own truth, with intervals at the design's alpha."""
     coverage: MonteCarloMean
     estimated_in: int
+    """The trials that gave an interval, over which `coverage` is taken."""
     rejection: MonteCarloMean
+    """Of the plan's null, tested once and with no adjustment for other arms."""
     heterogeneity_rejection: MonteCarloMean | None
+    """How often the effect is found to depend on the covariates."""
     hazard_ratio_rejection: MonteCarloMean | None
+    """How often the hazard ratio's interval excludes 1."""
     anytime_miss: MonteCarloMean | None
+    """With `read_every`: how often the any-time interval misses at some reading, once both arms have 20 responses."""
     nominal_miss: MonteCarloMean | None
+    """The same for the ordinary interval."""
 
 
 class ModelRejections(Part):
@@ -118,8 +133,11 @@ class SimulatedEffect(SimulatedContrast):
     """Model-based, in trials run to the end."""
 
     truth: Number
+    """The difference of unrestricted means, over the whole trial and all the sites that there could be."""
     bias: MonteCarloMean
+    """This and `coverage` are of the standardised effect and its 95% interval."""
     raw_bias: MonteCarloMean
+    """Of the plain difference between the arms' averages."""
     coverage: MonteCarloMean
     estimated_in: int
     rejection: ModelRejections
@@ -143,11 +161,13 @@ class StopsAtLook(Part):
 
 class SimulatedEndings(Part):
     benefit: MonteCarloMean
+    """With no control: a best arm was found."""
     harm: MonteCarloMean
     futility: MonteCarloMean
     no_crossing: MonteCarloMean
     arms_differ: MonteCarloMean
-    """A boundary was crossed, but not in one direction throughout, as when hazards cross."""
+    """A boundary was crossed, but not in one direction throughout, as when hazards cross. With no control: a pair
+    crossed, and no arm was found best."""
 
 
 class SimulatedHypothesis(SimulatedContrast):
@@ -176,9 +196,12 @@ class ComparisonAtStopping(SimulatedContrast):
     rejection: MonteCarloMean
     bias: MonteCarloMean
     adjusted_bias: MonteCarloMean
+    """Of the estimate that allows for stopping. The adjusted figures are null with subgroups, or with no control."""
     early_bias: MonteCarloMean
+    """This and the next are among the trials in which it crossed before the final look."""
     early_adjusted_bias: MonteCarloMean
     too_high: MonteCarloMean
+    """How often the estimate is above the truth."""
     adjusted_too_high: MonteCarloMean
     adjusted_coverage: MonteCarloMean
 
@@ -187,31 +210,47 @@ class SimulatedLooks(Part):
     """Trials that stop as their plan says."""
 
     statistic: str
+    """What the looks tested by."""
     stopping: list[StopsAtLook]
+    """The chance of ending at each look, by a crossing and for `futility`."""
     endings: SimulatedEndings
+    """The chances of ending in `benefit`, `harm`, `futility`, `no_crossing` and `arms_differ`."""
     rejection: MonteCarloMean
+    """The chance that any hypothesis of the first arms crosses."""
     rejection_ignoring_futility: MonteCarloMean
+    """The same if no look stops anything."""
     sample_size: MonteCarloMean
+    """The patients enrolled when the trial stops."""
     best_arm: MonteCarloMean
+    """The share of those patients who got their best arm."""
     response: MonteCarloMean
+    """Their average response."""
     outcomes: list[OutcomeMean] | None = Field(None, exclude_if=absent)
+    """Their average of each further outcome."""
     scale: Literal["difference", "minus_log_hazard_ratio"]
+    """Of the truths and biases here: `difference` or `minus_log_hazard_ratio`."""
     comparisons: list[ComparisonAtStopping]
+    """The bias of each estimate at stopping, with and without the adjustment for it."""
     familywise_error: MonteCarloMean
-    """The chance of rejecting any null that is true."""
+    """The chance of rejecting any null that is true, an added arm's included."""
     familywise_error_ignoring_futility: MonteCarloMean
+    """The same if no look stops anything. As futility does not bind, this is the one to hold to alpha."""
     hypotheses: list[SimulatedHypothesis]
+    """Each hypothesis's `truth`, and its chances of `rejection` and `futility`."""
     ranking: list[SimulatedRank] | None = Field(None, exclude_if=absent)
-    """These three are for a trial with no control."""
+    """With no control: how often each arm is called the best, and the worst."""
     wrong_best: MonteCarloMean | None = Field(None, exclude_if=absent)
+    """With no control: the chance of wrongly calling an arm the best."""
     wrong_worst: MonteCarloMean | None = Field(None, exclude_if=absent)
+    """The same for the worst."""
 
 
 class SimulatedLearnedRule(Part):
     """In trials run to the end."""
 
     coverage: MonteCarloMean
-    """The share of a trial's intervals, one for each arm, that hold what its own successive rules truly gained."""
+    """The share of a trial's intervals, one for each arm, that hold what its own successive rules truly gained. A gain
+    over an arm that the rules always chose is exactly 0, and is not counted."""
     personalising_helps: MonteCarloMean
 
 
@@ -233,28 +272,48 @@ class SimulatedDesign(Part):
     """One design under one truth."""
 
     design: str
+    """The design's id."""
     rule: str
+    """Its allocation rule."""
     allocation: SimulatedShares
+    """Each arm's share of the patients, with its spread, beside what theory expects."""
     strata: list[SimulatedStratum]
+    """The same within each stratum."""
     best_arm: MonteCarloMean
+    """The share of patients who got the arm with their best true mean, of the arms open to them. A tie counts. An arm
+    that a look or `drop_in_subgroups` stopped counts as open, and one in `drop_arms` does not."""
     response: MonteCarloSpread
+    """A trial's average response, as observed."""
     outcomes: list[OutcomeMean] | None = Field(None, exclude_if=absent)
+    """The same for each further outcome."""
     burn_in: MonteCarloMean
+    """The share of patients who were allocated in the burn-in."""
     responses_in_time: MonteCarloMean
-    """The share of the patients whose steering response comes in before the last one is enrolled."""
+    """The share of patients whose steering response comes before enrolment ends."""
     warnings: list[SimulationWarning] = []
+    """`late_responses` or `long_burn_in`, if an adaptive design hardly gets to adapt."""
     firth: FirthUse
+    """How often allocation used Firth's penalised fit."""
     fallback: FallbackUse
+    """How often the rule could not be evaluated."""
     coefficients: list[SimulatedCoefficient]
+    """The bias and coverage of each coefficient of the model that allocates."""
     comparisons: list[SimulatedComparison]
+    """The `truth`, `bias`, `coverage` and `rejection` of each design-based comparison, tested once and alone."""
     effects: list[SimulatedEffect]
+    """The same for the model's own estimates and tests."""
     interaction_rejection: MonteCarloMean | None
+    """How often the model finds that the arms' slopes differ."""
     any_rejection: FamilywiseRejections
+    """How often any comparison is significant after Holm's adjustment, by each statistic."""
     learned_rule: SimulatedLearnedRule | None
+    """The coverage of the learned rule's gains, and how often personalising is said to help."""
     looks: SimulatedLooks | None
+    """The results of trials that stop as their looks advise."""
     kits: list[KitsToPack] | None = Field(None, exclude_if=absent)
+    """How many kits of each arm to pack."""
     wrong_model: str | None = Field(None, exclude_if=absent)
-    """With `steers: false`: why the coefficients have no truth, and an adaptive rule's shares no theory of their SD."""
+    """Says why some figures are null, if a covariate that does not steer truly matters."""
 
     @property
     def as_conducted(self) -> "SimulatedLooks | SimulatedDesign":

@@ -59,18 +59,26 @@ def _given_as(mapping: Any) -> str:
 
 class PatientTable(Strict):
     path: str
+    """Relative to the scenario's file."""
     response: Text | None = None
-    """A column of responses. Patients then keep their own whatever their arm, and there is no `truth`."""
+    """A column of responses. Patients then keep their own whatever their arm, and the scenario has no `truth`."""
     event: Text | None = None
+    """The column of events, if it has another name."""
     exposure: Text | None = None
+    """The column of exposures, if it has another name."""
     mapping: (
         Annotated[Annotated[str, Tag("<path>")] | Annotated[Mapping, Tag("<mapping>")], Discriminator(_given_as)] | None
     ) = None
-    """How to read the file: a mapping, or the path of one. With one and no `truth`, the responses are the table's."""
+    """How to read the file: a mapping, or the path of one. With a mapping and no `truth`, the responses are the
+    table's."""
     incomplete: Literal["refuse", "skip"] = "refuse"
+    """`skip` leaves out the rows that lack a covariate."""
     encoding: str | None = None
+    """The file's text encoding."""
     decimal: Literal["point", "comma"] | None = None
+    """`point` or `comma`."""
     sheet: str | None = None
+    """The sheet of a workbook."""
 
 
 def _as_table(value: Any) -> Any:
@@ -86,61 +94,71 @@ def _check_means(arm: str, truth: Truth, design: Design) -> Faults:
 
 class Scenario(Spread):
     design: Annotated[Design, AfterValidator(as_created)]
+    """The design to be studied."""
     patients: Annotated[Count, Field(le=MAX_PATIENTS)]
+    """The size of each simulated trial, up to 100,000."""
     covariates: dict[str, Distribution] = {}
-    """A distribution for each covariate that no table supplies, and optionally for `site`."""
+    """A distribution for each covariate that no table supplies. Sites are equally likely, unless `site` has one too."""
     table: Annotated[PatientTable, BeforeValidator(_as_table)] | None = None
-    """A file whose rows are resampled for the other covariates. Not over HTTP."""
+    """A file of patients whose rows are resampled for the other covariates. It cannot be used over HTTP."""
     truth: dict[str, Truth] = {}
-    """For each arm, unless the table has the responses."""
+    """How each arm truly responds. Required, unless the table or `truths` supplies the responses."""
     delay: Quantity = NO_DELAY
-    """How many more patients are enrolled before a response comes in. Default: those of its `window_days`, or 0."""
+    """How many more patients enrol before a response comes: a number or a distribution. Default: those who enrol in the
+    response's `window_days`, or 0."""
     delay_if: Delays = []
-    """Other delays, by arm and result. The first case that fits a patient counts."""
+    """Cases that have a delay of their own, such as `[{ at_least = 1, delay = 0 }]`."""
     patients_per_day: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
-    """The rate of enrolment, which turns days into patients. For censored times it stands in for `accrual`."""
+    """The rate of enrolment, which turns the design's days into patients."""
     visit_days: Visits = {}
-    """For censored times, by arm: the gap between the visits at which those free of the event are seen."""
+    """For censored times, by arm: the days between visits. Events are known at once, and other follow-up only at a
+    visit."""
     loss: Loss = {}
     """By arm and term: the log odds that a response never comes, or for censored times the log hazard of loss."""
     missing: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """The chance that a response never comes."""
     exposure: Quantity | None = None
+    """For counts: a number or a distribution. Default 1."""
     censoring: Censoring | None = None
+    """For censored times: a fixed `follow_up`, and a `rate` of loss to follow-up."""
     drift: float = 0.0
-    """The change in every arm's η from the first patient to the last. `truth` holds half way."""
+    """The change in every arm's linear predictor from the first patient to the last. `truth` holds half way."""
     site_sd: Annotated[float, Field(ge=0, le=1e9)] = 0.0
-    """The standard deviation of each site's own addition to every arm's η, drawn afresh for each trial."""
+    """The standard deviation of a normal effect of each site on the linear predictor, drawn afresh for each trial."""
     accrual: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
-    """For censored times: patients per unit of time. The trial then knows only the follow-up that has passed."""
+    """For censored times: the patients who enrol in each unit of the response's time."""
     drop_arms: Drops = {}
-    """Arms that are dropped whatever the results, each with the share of `patients` enrolled by then."""
+    """Arms that are dropped whatever the results, each with the share of `patients` enrolled by then: `{ low_dose = 0.5
+    }`."""
     drop_in_subgroups: dict[Key, Drops] = Field({}, max_length=MAX_SUBGROUPS)
-    """The same by subgroup, for arms that are dropped only there."""
+    """The same by subgroup: `{ negative = { low_dose = 0.5 } }`."""
     ineligible: dict[Key, Annotated[float, Field(gt=0, lt=1)]] = Field({}, max_length=MAX_ARMS)
-    """For some arms, the share of patients who may not get it, at random."""
+    """By arm: the share of patients who may not get it, chosen at random."""
     unknown: dict[Key, Annotated[float, Field(gt=0, le=1)]] = Field({}, max_length=MAX_TERMS)
-    """The share of patients who enrol before a covariate is known. Unless it is `filled_in`, it is soon afterwards."""
+    """By covariate: the share of patients who enrol before it is known. It is known by the next patient, unless it is
+    `filled_in`."""
     filled_in: dict[Key, FilledIn] = Field({}, max_length=MAX_TERMS)
-    """Those of the `unknown` covariates that are entered with the response, and only for some."""
+    """By `unknown` covariate: `shares` lists cases, each with the `share` in whom it comes with the response. For the
+    rest it never comes. A categorical one has the level `until_then` meanwhile."""
     adjust_for: Literal["as_randomised", "corrected"] = "as_randomised"
-    """The covariates that the comparisons take. Looks take the first, and a sensitivity analysis the second."""
+    """The covariates for which comparisons adjust: `as_randomised`, as a real look does, or `corrected`."""
     outcomes: dict[Key, OutcomeWorld] = Field({}, max_length=MAX_OUTCOMES)
-    """For the design's further outcomes, by name. One that is left out is not simulated, and may not steer."""
+    """How the design's further outcomes come about, by name. One that is left out is not simulated."""
     kits_per_patient: Annotated[float, Field(ge=1, le=1000)] = 1.0
-    """On average, with repeats and replacements, where the design has kits."""
+    """The average number, with repeats and replacements, from which the kits to pack are worked out."""
     read_every: Count | None = None
-    """Read the report after each so many patients, to see how often an interval ever misses."""
+    """Reads the report after each so many patients, to see how often an interval ever misses."""
     looks: list[Annotated[float, Field(gt=0, le=1)]] = Field([], max_length=MOST_LOOKS)
-    """The information fractions at which interim looks are taken. Default: as each design plans them."""
+    """The information fractions at which interim looks are really taken. Default: as each design plans them."""
     power: Annotated[float, Field(ge=0.5, lt=1)] = 0.8
-    """The power for which a plan gives the sample size. Default: that of the design's futility boundary, or 0.8."""
+    """The power for which `plan` gives the sample size. A design with a futility boundary has that boundary's by
+    default."""
     alternatives: list[dict[str, Any]] = Field([], max_length=16)
-    """Other designs to compare, each an `id` and the fields that differ from `design`."""
+    """Up to 16 other designs to compare on the same patients."""
     truths: dict[Name, dict[str, Any]] = Field({}, max_length=32)
-    """Other worlds to try, by name: each the fields that differ. An arm that its `truth` leaves out keeps its own."""
+    """Up to 32 other worlds to try, by name, each with the fields that differ."""
     tune: TuneSettings | None = Field(None, exclude_if=absent)
-    """What `tune` is to search. Nothing else reads it."""
+    """What `caraway tune` is to search."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

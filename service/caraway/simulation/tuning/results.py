@@ -13,6 +13,7 @@ class TunedDesign(Part):
     patients: int
     """The most that it enrols."""
     power: MonteCarloMean
+    """The chance of a true finding, in trials that obey their looks."""
     type_i_error: MonteCarloMean
     """Familywise, and the larger of `type_i_errors`."""
     type_i_errors: dict[str, MonteCarloMean]

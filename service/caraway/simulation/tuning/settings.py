@@ -12,12 +12,13 @@ VARIABLE = ("rule", "strength", "floor", "control_share", "burn_in", "update_eve
 
 class TuneSettings(Strict):
     power: Annotated[float, Field(ge=0.5, lt=1)] | None = Field(None, exclude_if=absent)
-    """Wanted under the scenario's own truth. Default: the scenario's if it states one, or else 0.9 if some design has
-    that much, and 0.8 if none has."""
+    """The power wanted under the scenario's own truth. Default: the scenario's or its futility boundary's. Failing
+    those it is 0.9 if some design has that much, and otherwise 0.8."""
     patients: Annotated[list[Count], Field(min_length=2, max_length=2)] | None = Field(None, exclude_if=absent)
-    """The fewest and the most. Default: the scenario's number."""
+    """The fewest and the most patients to consider. Default: the scenario's number."""
     vary: dict[Key, Annotated[list[Any], Field(min_length=1, max_length=100)]] | None = Field(None, exclude_if=absent)
-    """The values to try, by setting. Any other stays as the design has it. A `control_share` of 0 is none."""
+    """The values to try for any of `rule`, `strength`, `floor`, `control_share` (0 is none), `burn_in`, `update_every`,
+    `gamma` and `outcome`. Other settings stay as the design has them."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
