@@ -48,7 +48,7 @@ def read_probabilities(context: Analysing, query: probabilities.ReportQuery) -> 
 @long_work
 def read_ledger(context: Analysing, limit: Limit = PAGE, after: Position = 0) -> Page[audit.EntryView]:
     """Every change to the trial, in order."""
-    return audit.read_ledger(context, limit, after)
+    return audit.read_ledger(context, limit, after, whole_fits=True)
 
 
 @router.get("/access-log", **replies())

@@ -60,7 +60,7 @@ class Auditor:
         self._check_secret()
         if isinstance(change, Refitting):
             self.fits.model = state.design.model
-            agrees = self.fits.agrees(state.caught_up_randomiser().cohort, change.fit)
+            agrees = self.fits.agrees(state.caught_up_randomiser().cohort, state.steering.fit or [])
             require(agrees, "its fit is not that of the responses so far")
 
     def _check_draws(self, allocation: AllocationEntry) -> None:

@@ -1,11 +1,30 @@
-"""A live trial's fit as the ledger writes it: one object for each model."""
+"""A live trial's fit as the ledger writes it: one object for each model.
+
+From format 3 a large fit is abridged. A model that an earlier entry holds already is written as that entry's position.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from caraway.stats.models.model import ESTIMATORS, Fit
 
 Record = list[dict[str, Any]]
+#: A record as an entry has it, which may be abridged.
+Written = Sequence[dict[str, Any] | int]
+ABRIDGED_SINCE = 3
+#: A fit of fewer numbers than this is always written whole, so that each entry can be read by itself.
+LARGE = 1000
+
+
+def is_large(record: Record) -> bool:
+    parameters = len(record[0]["coefficients"])
+    covariances = parameters**2 if "covariance_root" in record[0] else 0
+    return len(record) * (parameters + covariances) >= LARGE
+
+
+def is_abridged(written: Written) -> bool:
+    return int in map(type, written)
 
 
 def to_record(fit: Fit) -> Record:

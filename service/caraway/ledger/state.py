@@ -44,7 +44,8 @@ class TrialState(TrialFacts):
             self.caught_up_randomiser()
         change.apply(self, place)
         if isinstance(change, Refitting):
-            change.fit = fits.to_record(self.caught_up_randomiser().refit())
+            refit = fits.to_record(self.caught_up_randomiser().refit())
+            change.fit = self.steering.abridge(refit, self.format)
         entry = Entry.seal(self.trial, place.position, change.kind, actor, change.body(), self.head.hash, place.time)
         place.hash = entry.hash
         self._conclude(change, place)
@@ -56,7 +57,9 @@ class TrialState(TrialFacts):
         if place.time > self.time:
             self.time = place.time
         if isinstance(change, Refitting):
-            self.steering.fit = change.fit
+            if self.format < fits.ABRIDGED_SINCE and fits.is_abridged(change.fit):
+                self.format = fits.ABRIDGED_SINCE
+            self.steering.take(change.fit, place.position)
             self.steering.advance(self.conduct, self.patients, change.response_count(self.patients.steering_outcome))
 
     @contextmanager

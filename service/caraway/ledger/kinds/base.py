@@ -9,7 +9,7 @@ import msgspec
 from caraway.errors import TrialClosed, UnknownFormat
 from caraway.ledger.entry import Entry, Place
 from caraway.ledger.facts import TrialFacts
-from caraway.ledger.fits import Record
+from caraway.ledger.fits import Written
 from caraway.ledger.parts.recovery import Loss
 
 
@@ -88,7 +88,7 @@ class Change(Body):
 class Refitting(Change, kw_only=True):
     """It changes the data under the models, and so carries the refit."""
 
-    fit: Record = []
+    fit: Written = []
 
     def response_count(self, steering_outcome: str | None) -> int:
         """How far it counts toward `update_every`."""

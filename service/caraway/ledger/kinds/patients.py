@@ -10,7 +10,7 @@ from caraway.design.trial import Values
 from caraway.errors import ImportsClosed, Invalid, PatientConflict, SiteSuspended, TrialFull, TrialPaused
 from caraway.ledger.entry import Place
 from caraway.ledger.facts import TrialFacts
-from caraway.ledger.fits import Record
+from caraway.ledger.fits import ABRIDGED_SINCE, Written, is_abridged
 from caraway.ledger.kinds.base import Body, Change, FromTable, Refitting, alike, register, require, require_not_closed
 from caraway.ledger.kinds.kits import GivenKit, has_lost_kit
 from caraway.ledger.kinds.responses import enrolled, outcome_of, require_in_order, require_outcome
@@ -145,7 +145,7 @@ class AllocationEntry(Arrival):
     number: int
     phase: str
     #: The one in use, if the probabilities followed from it.
-    fit: Record | None
+    fit: Written | None
     probabilities: list[float]
     draw: float
     design_version: int
@@ -157,6 +157,8 @@ class AllocationEntry(Arrival):
     kit: GivenKit | None = None
 
     def needs_format(self) -> int:
+        if self.fit and is_abridged(self.fit):
+            return ABRIDGED_SINCE
         return 2 if self.ineligible else 1
 
     def admit(self, state: TrialFacts, format: int) -> None:
@@ -174,7 +176,8 @@ class AllocationEntry(Arrival):
         probabilities, phase = state.next_probabilities(self.covariates, self.site, self.ineligible)
         require(self.phase == phase, f"the phase should be {phase}")
         used = state.steering.fit_in_use if phase in FITTED else None
-        require(self.fit == used, "it names another fit than the one in use")
+        named = None if self.fit is None else state.steering.allocating_fit(self.fit)
+        require(named == used, "it names another fit than the one in use")
         require(alike(probabilities[0].tolist(), self.probabilities, 1e-8), "its probabilities are not the rule's")
         require(0 <= self.draw < 1, "its draw is not between 0 and 1")
         chosen = choose(np.array([self.probabilities]), np.array([self.draw]))[0]
@@ -183,9 +186,10 @@ class AllocationEntry(Arrival):
             self.kit.recompute(state, self.site, self.arm)
 
     def apply(self, state: TrialFacts, place: Place) -> None:
+        fit = pack(state.steering.allocating_fit(self.fit)) if self.fit else None
         patient = _add(state, self, self.phase, place)
         patient.probabilities = self.probabilities
-        patient.fit = pack(self.fit) if self.fit else None
+        patient.fit = fit
         patient.block_draw = self.block_draw or 0.0
         patient.ineligible = self.ineligible
         if self.kit:

@@ -130,7 +130,7 @@ def _allocate(
         site=site,
         covariates=covariates,
         phase=phase,
-        fit=state.steering.fit_in_use if phase in FITTED else None,
+        fit=state.steering.cite_fit_in_use(state.format) if phase in FITTED else None,
         probabilities=probabilities[0].tolist(),
         draw=uniform,
         block_draw=block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None,
