@@ -1,6 +1,7 @@
 """Finding a patient without loading their trial; damage; suspended access; who was shown a link; mail given up.
 
-Also the responses to further outcomes, of which no earlier release has any.
+Also the responses to further outcomes, of which no earlier release has any, and triggers that refuse an earlier
+release's writes.
 """
 
 import json
@@ -23,6 +24,10 @@ NEW_COLUMNS = {
     "outbox": ("given_up_at",),
 }
 ROWS_AT_A_TIME = 500
+# 0.1.0 does not notice a migration. Each transaction of its that could do harm has one of these writes: it changes a
+# trial only with a ledger entry, and a token only with an entry in the access log. The health check's write is refused
+# so that a load balancer stops sending it requests.
+GUARDED_WRITES = {"ledger": "INSERT", "access_log": "INSERT", "sign_ins": "INSERT", "heartbeat": "UPDATE"}
 
 
 def upgrade() -> None:
@@ -71,6 +76,32 @@ def upgrade() -> None:
     connection = op.get_bind()
     for trial in connection.scalars(sa.text("SELECT id FROM trials")).all():
         _fill(connection, trial)
+    if connection.dialect.name == "postgresql":
+        _refuse_earlier_releases_on_postgresql()
+    else:
+        _refuse_earlier_releases_on_sqlite()
+
+
+def _refuse_earlier_releases_on_postgresql() -> None:
+    op.execute(
+        "CREATE FUNCTION refuse_earlier_release() RETURNS trigger LANGUAGE plpgsql AS "
+        "$$ BEGIN RAISE EXCEPTION USING MESSAGE = 'only Caraway 0.3.0 or later may write to ' || TG_TABLE_NAME; END $$"
+    )
+    for table, write in GUARDED_WRITES.items():
+        op.execute(
+            f"CREATE TRIGGER {table}_no_earlier_release BEFORE {write} ON {table} FOR EACH STATEMENT "
+            "WHEN (current_setting('caraway.checks_schema', true) IS DISTINCT FROM 'on') "
+            "EXECUTE FUNCTION refuse_earlier_release()"
+        )
+
+
+def _refuse_earlier_releases_on_sqlite() -> None:
+    # SQLite cannot prepare the write on a connection that lacks the function, so it need never be called.
+    for table, write in GUARDED_WRITES.items():
+        op.execute(
+            f"CREATE TRIGGER {table}_no_earlier_release BEFORE {write} ON {table} "
+            "BEGIN SELECT caraway_0_3_or_later() WHERE 0; END"
+        )
 
 
 def _fill(connection: sa.Connection, trial: str) -> None:

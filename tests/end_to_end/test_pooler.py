@@ -7,6 +7,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import sqlalchemy as sa
 
 from caraway.store.database import parse_url
 from tests.support.api import ok, open_api
@@ -77,3 +78,13 @@ def test_a_trial_runs_with_our_settings_in_every_transaction_and_none_left_behin
             assert connection.exec_driver_sql("SHOW lock_timeout").scalar() == "3s"
     with outsider(pooled_url) as other:
         assert {other.exec_driver_sql("SHOW lock_timeout").scalar() for _ in range(4)} == {"0"}
+
+
+def test_a_session_that_this_release_has_used_does_not_let_an_earlier_one_write(pooled_url):
+    with open_api(pooled_url) as api, ThreadPoolExecutor(8) as pool:
+        api.create()
+        list(pool.map(lambda number: ok(api.enrol(str(number)), 201), range(12)))
+    with outsider(pooled_url) as earlier:
+        for _ in range(4):
+            with pytest.raises(sa.exc.DBAPIError, match="or later may write to heartbeat"):
+                earlier.exec_driver_sql("UPDATE heartbeat SET time = NULL")

@@ -39,7 +39,7 @@ def copy_to_postgresql(source_url, url):
     with outsider(source_url) as source:
         migrate(url, source.exec_driver_sql("SELECT version_num FROM alembic_version").scalar())
         (stored := sa.MetaData()).reflect(source)
-        with outsider(url) as target:
+        with outsider(url, may_write=True) as target:
             for table in stored.sorted_tables:
                 if table.name not in ("alembic_version", "heartbeat") and (
                     rows := source.execute(table.select()).mappings().all()

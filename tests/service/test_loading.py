@@ -145,7 +145,7 @@ def test_a_repeated_write_is_acknowledged_only_after_a_commit_that_wrote_somethi
         lambda: api.post("amendments", {"max_patients": 9, **WHY}),
         lambda: api.request("DELETE", f"/v1/tokens/{token}"),
     ]
-    with outsider(api.service.database.url.render_as_string(hide_password=False)) as database:
+    with outsider(api.service.database.url.render_as_string(hide_password=False), may_write=True) as database:
         for write in writes:
             assert write().is_success
             database.exec_driver_sql("UPDATE heartbeat SET time = NULL")

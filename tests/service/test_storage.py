@@ -13,6 +13,7 @@ from caraway.formats.jsontext import ROWS_AT_A_TIME
 from caraway.ledger.entry import GENESIS, Entry
 from caraway.store.database import Database, parse_url
 from caraway.store.migrate import alembic_config, migrate
+from caraway.store.sqlite import WRITERS_MARK
 from caraway.trials.holding import cache
 from tests.support.api import design, ok, open_api, refused
 from tests.support.trials import patients, run
@@ -78,8 +79,10 @@ def test_sqlite_is_durable_private_and_guards_against_any_connection(lite, tmp_p
         1,
     ]
     assert stat.S_IMODE((tmp_path / "caraway.db").stat().st_mode) == 0o600
-    with closing(sqlite3.connect(tmp_path / "caraway.db")) as plain, pytest.raises(sqlite3.Error, match="append-only"):
-        plain.execute("INSERT OR REPLACE INTO ledger SELECT * FROM ledger")
+    with closing(sqlite3.connect(tmp_path / "caraway.db")) as plain:
+        plain.create_function(WRITERS_MARK, 0, int)
+        with pytest.raises(sqlite3.Error, match="append-only"):
+            plain.execute("INSERT OR REPLACE INTO ledger SELECT * FROM ledger")
 
 
 def test_the_plain_tables_follow_the_ledger(api):

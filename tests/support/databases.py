@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 
 import sqlalchemy as sa
 
+from caraway.store import postgresql, sqlite
 from caraway.store.database import parse_url
 
 
@@ -27,12 +28,16 @@ def postgresql_schema(address):
 
 
 @contextmanager
-def outsider(address):
-    """A connection apart from any service's, in autocommit."""
+def outsider(address, may_write=False):
+    """A connection apart from any service's, in autocommit. With `may_write`, triggers take it for this release's."""
     engine = sa.create_engine(parse_url(address), isolation_level="AUTOCOMMIT", poolclass=sa.NullPool)
     with engine.connect() as connection:
         if engine.dialect.name == "sqlite":
             connection.exec_driver_sql("PRAGMA busy_timeout = 60000")
+            if may_write:
+                connection.connection.driver_connection.create_function(sqlite.WRITERS_MARK, 0, int)
+        elif may_write:
+            connection.exec_driver_sql(f"SET {postgresql.WRITERS_MARK} = 'on'")
         yield connection
 
 

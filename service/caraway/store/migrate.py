@@ -24,8 +24,9 @@ def migrate(url: str, revision: str = "head") -> None:
         with database.transaction("migrations") as connection:
             current = MigrationContext.configure(connection).get_current_revision()
             if not database.is_sqlite and current not in (None, REVISION):
-                # Every write reads this table first, so none by an older worker can straddle the migration.
-                connection.exec_driver_sql("LOCK TABLE alembic_version")
+                # Every write to a trial begins by reading one of these: the ledger in 0.1.0, and the revision since.
+                # So an older worker's write ends before the migration or starts after it, and cannot deadlock with it.
+                connection.exec_driver_sql("LOCK TABLE alembic_version, ledger")
             command.upgrade(alembic_config(connection), revision)
     except CommandError as error:
         message = f"names a database that a later release of Caraway has migrated ({error})"

@@ -1,4 +1,4 @@
-"""The tables. Migrations also give `trials`, `ledger` and `access_log` triggers that keep history from changing."""
+"""The tables. Migrations also add triggers, which keep history from changing and an earlier release from writing."""
 
 from typing import Any
 
