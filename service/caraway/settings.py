@@ -15,19 +15,30 @@ NEEDS = {"smtp_url": ("mail_from", "public_url"), "oidc_issuer": ("oidc_client_i
 
 
 class Settings(BaseSettings):
-    model_config = SettingsConfigDict(env_prefix="CARAWAY_", env_ignore_empty=True)
+    model_config = SettingsConfigDict(env_prefix="CARAWAY_", env_ignore_empty=True, use_attribute_docstrings=True)
 
     database_url: str = "sqlite:///caraway.db"
+    """A SQLite file, or `postgresql://user:password@host/database`."""
     admin_token: SecretStr | None = None
+    """The administrator's token. Make it long and random."""
     metrics_token: SecretStr | None = None
+    """A token that can read `/metrics` and nothing else."""
     key_file: Path | None = None
+    """The file that `caraway keys new` made. Set it for any real trial."""
     public_url: str | None = None
+    """Where people reach the service, such as `https://trials.example.org`. Mail and single sign-on need it."""
     require_authenticator: bool = False
+    """Whether everyone with a password must also use an authenticator app."""
     smtp_url: SecretStr | None = None
+    """The mail server: `smtp://user:password@host:587` for STARTTLS, `smtps://…`, or `smtp+plain://host:25`."""
     mail_from: str | None = None
+    """The sender, such as `Trials Unit <trials@example.org>`."""
     oidc_issuer: str | None = None
+    """The address of your OpenID Connect provider."""
     oidc_client_id: str | None = None
+    """Caraway's id at that provider."""
     oidc_client_secret: SecretStr | None = None
+    """Caraway's secret at that provider."""
 
     def __init__(self, **values: Any) -> None:
         try:
