@@ -56,7 +56,7 @@ def test_the_page_says_what_to_do_about_every_error_of_the_core():
         for code in reply["content"].get("application/problem+json", {}).get("examples", ())
     }
     assert "subgroup_closed" in codes
-    assert [code for code in codes if f"`{code}`" not in PAGE.partition("## Errors")[2]] == []
+    assert [code for code in codes if f"`{code}`" not in PAGE.partition("## Handle errors")[2]] == []
 
 
 def test_the_core_is_current_and_has_only_the_schemas_that_it_uses():

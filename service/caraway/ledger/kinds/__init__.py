@@ -1,4 +1,4 @@
-"""Every kind of entry: what it holds, what it needs and what it changes. docs/how-to/audit.md lists them."""
+"""Every kind of entry: what it holds, what it needs and what it changes. docs/reference/ledger.md lists them."""
 
 from caraway.ledger.kinds import conduct, kits, monitoring, patients, recovery, responses, sites
 from caraway.ledger.kinds.base import KINDS, Change, Refitting, read_change
