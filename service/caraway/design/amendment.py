@@ -105,27 +105,27 @@ class Changes(Strict):
     add_sites: Annotated[list[Level], Field(max_length=MAX_SITES)] = []
     """New sites, for a design that has sites."""
     add_arms: Annotated[list[NewArm], Field(max_length=MAX_ARMS)] = []
-    """Each a name, or a name with its own alpha and planned size."""
+    """New arms, each as a name, or as a name with its own alpha and planned size."""
     drop_arms: Annotated[list[Level], Field(max_length=MAX_ARMS)] = []
-    """They get no more patients, and stay in the analysis."""
+    """Arms that get no more patients. They stay in the analysis."""
     subgroup: Level | None = None
-    """With `drop_arms`: they are dropped in this subgroup alone. With under two arms left, it takes no patients."""
+    """Limits `drop_arms` to this subgroup."""
     close_subgroups: Annotated[list[Level], Field(max_length=MAX_SUBGROUPS)] = []
-    """They take no more patients, and stay in the analysis."""
+    """Subgroups that take no more patients. They stay in the analysis."""
     allocation: Annotated[RuleSettings | None, BeforeValidator(_same_outcome_steers)] = None
-    """Only the settings that change. The rule itself cannot, and nor can the outcome that steers."""
+    """The allocation settings that change. The rule itself and the outcome that steers it cannot change."""
     max_patients: Count | None = None
     """A new planned size. After the first look it changes enrolment, but not the information fractions."""
     max_events: Count | None = None
     """The same in events, for censored times."""
     response: Meaning | None = None
-    """Only what changes. Responses on record stay, even outside a new range."""
+    """Changes to the response's description, such as its range. Responses on record stay, even outside a new range."""
     outcomes: Annotated[dict[Key, Meaning], Field(max_length=MAX_OUTCOMES), BeforeValidator(_by_name)] = {}
     """The same for further outcomes, by name."""
     add_outcomes: Annotated[list[FurtherOutcome], Field(max_length=MAX_OUTCOMES)] = []
-    """Further outcomes. They are awaited of every patient, also of those enrolled already, and cannot steer."""
+    """New outcomes. They are awaited of every patient, even those enrolled already, and cannot steer allocation."""
     covariates: Annotated[dict[Key, Described], Field(max_length=MAX_TERMS), BeforeValidator(_by_name)] = {}
-    """A `label` and a `unit`, by the covariate's name."""
+    """A new `label` or `unit`, by the covariate's name."""
     clear: Annotated[list[Annotated[str, Field(max_length=200)]], Field(max_length=200)] = []
     """Descriptions to take away, such as `response.max`, `outcomes.early.due_days` or `covariates.age.unit`."""
 

@@ -12,11 +12,11 @@ from caraway.design.fields import WHOLE, Strict, nested
 
 class KitPlan(Strict):
     stock_per_arm: Annotated[int, Field(ge=2, le=10_000), WHOLE] = 4
-    """A site's shelf holds at least so many kits for each arm, shared out by the arms' expected use."""
+    """A site's shelf has room for at least this many kits per arm. The arms share it by their expected use."""
     resupply_every: Annotated[int, Field(ge=1, le=10_000), WHOLE] = 2
-    """A site is refilled once it has used so many kits, of whichever arms."""
+    """A site is refilled once it has used this many kits, of any arms. From 2 to `stock_per_arm`."""
     expiry_margin_days: Annotated[int, Field(ge=0, le=3650), WHOLE] = 30
-    """A kit is not handed out once it has only this long left. Allow for the time that a patient takes to use it."""
+    """A kit with only this many days left is not shipped or handed out. Allow for the time that it takes to use."""
 
     @model_validator(mode="after")
     def _keeps_the_blind(self) -> Self:

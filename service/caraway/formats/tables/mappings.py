@@ -121,23 +121,26 @@ def titles_of(source: Source) -> list[str]:
 
 class Mapping(Strict):
     columns: dict[Key, Source] = Field({}, max_length=MOST_COLUMNS)
-    """For each of our columns, the file's. One that is left out has our name."""
+    """The file's heading for each of Caraway's columns. Leave out those that are the same."""
     values: dict[Key, Annotated[dict[Code, Meaning], Field(max_length=6000)]] = Field({}, max_length=MOST_COLUMNS)
-    """For each of our columns, what its codes mean; null for missing. Unless it holds numbers, no other is taken."""
+    """What each column's codes mean, with null for missing. Other codes are refused, except in a column of numbers."""
     missing: Annotated[list[Code], Field(max_length=200)] = []
-    """Codes for a missing value, in any column."""
+    """Codes for a missing value in any column, unless the code is one of that column's levels."""
     not_applicable: Annotated[list[Code], Field(max_length=200)] = Field([], exclude_if=_is_empty)
-    """Codes that stand for an empty cell, such as NA for a survivor's date of death. They come before `missing`."""
+    """Codes that stand for an empty cell, such as NA for a survivor's date of death. They override `missing`."""
     rows: dict[
         Key, Annotated[dict[Title, Code | Annotated[list[Code], Field(max_length=200)]], Field(max_length=20)]
     ] = Field({}, max_length=MOST_COLUMNS)
-    """For each of our columns, what a row must hold for it to be taken from there. Other columns must agree over a
-    patient's rows."""
+    """For each column, the codes that a row must hold to supply it. A list allows any of its codes, and `{}` any
+    row."""
     dates: Order | None = Field(None, exclude_if=absent)
-    """Whether the day or the month comes first, in dates that end with the year."""
+    """The order of dates that end with the year: `dmy` or `mdy`."""
     decimal: Literal["point", "comma"] | None = Field(None, exclude_if=absent)
+    """The decimal mark: `point` or `comma`."""
     encoding: Code | None = Field(None, exclude_if=absent)
+    """The text encoding, such as `cp1252`."""
     sheet: Code | None = Field(None, exclude_if=absent)
+    """The name of the workbook's sheet to read."""
 
     def reads_kit_lists(self, design: Design) -> bool:
         """A covariate may have one of those columns' names too."""

@@ -47,9 +47,9 @@ class TableOptions(Strict):
     patient_id: str | None = None
     """The column of patient ids, if it has another name."""
     response: str | None = None
-    """The column of responses, if it has another name."""
+    """The column of responses, if it has another name. In an import, an empty name imports no primary responses."""
     exposure: str | None = None
-    """The column of exposures, if it has another name."""
+    """The column of exposures, if it has another name. An empty name takes every exposure as 1."""
     event: str | None = None
     """The column of event indicators, if it has another name."""
     happened_at: Text | None = None
