@@ -68,6 +68,7 @@ PLAIN_MESSAGES = {
     "int_type": "must be a whole number",
     "too_short": "must list at least {min_length}",
     "too_long": "may list at most {max_length}",
+    "string_too_long": "may be at most {max_length} characters",
     "bool_parsing": "must be true or false",
 }
 

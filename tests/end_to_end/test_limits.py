@@ -1,4 +1,6 @@
 import io
+import json
+import re
 import socket
 import sys
 import zipfile
@@ -7,6 +9,8 @@ from contextlib import suppress
 import pytest
 
 from tests.support.api import TOKEN, design, faults, ok, refused
+from tests.support.console import as_token, words
+from tests.support.generated import FULL, operations_of
 from tests.support.trials import any_scenario
 
 
@@ -97,6 +101,18 @@ BEYOND = [
     (planned(unknown=many(65, 0.5)), "unknown", "at most 64"),
     (planned(table={"path": "t.csv", "response": LONG}), "table.response", "at most 500"),
     (planned(truths=many(32, {}), alternatives=[{"id": "other"}]), "truths", "make 66 plans"),
+    (("POST", "write-offs", {"hashes": [LONG], "reason": "r"}), "hashes.0", "at most 100 characters"),
+    (("POST", "patients", {"id": "p", "covariates": many(65, 1)}), "covariates", "at most 64"),
+    (("POST", "patients", {"id": "p", "covariates": {LONG: 1}}), "covariates.x", "at most 100 characters"),
+    (("POST", "patients", {"id": "p", "covariates": {"sex": LONG}}), "covariates.sex", "at most 500 characters"),
+    (("POST", "responses", {"patient": "p", "value": LONG}), "value", "at most 500 characters"),
+    (("POST", "/v1/tokens", {"name": "n", "role": "admin", "expires_at": LONG}), "expires_at", "at most 64"),
+    (("GET", "report?" + "by=sex&" * 101), "by", "at most 100"),
+    (created(response={**ORDINAL, "link": LONG}), "response.link", "at most 100 characters"),
+    (planned(truth=many(17, {})), "truth", "at most 16"),
+    (planned(truth={"control": {"coefficients": many(65, 1)}}), "truth.control.coefficients", "at most 64"),
+    (planned(alternatives=[many(101, 1)]), "alternatives.0", "at most 100"),
+    (planned(table={"path": "x" * 4097}), "table.path", "at most 4096"),
 ]
 
 
@@ -105,4 +121,56 @@ def test_each_field_beyond_its_limit_is_refused_by_name(lite):
     for request, field, cause in BEYOND:
         [(found, message)] = faults(lite.request(*request)).items()
         assert found.startswith(field) and cause in message, (field, found, message)
+        assert LONG not in found + message
     assert len(lite.items("ledger")) == 1
+
+
+def stated_length(schema):
+    """Of a parameter's text, or of each text in its list."""
+    for member in schema.get("anyOf", [schema]):
+        if length := member.get("items", member).get("maxLength"):
+            return length
+    return None
+
+
+def test_each_parameter_beyond_its_stated_length_is_refused_by_name(lite):
+    lite.create(kits={})
+    tried = set()
+    for operation in operations_of(json.loads(FULL.read_text())).values():
+        for parameter in operation.get("parameters", []):
+            name = parameter["name"]
+            if not (length := stated_length(parameter["schema"])):
+                continue
+            given = {name: "x" * (length + 1)}
+            in_path = {"trial": "t"} | (given if parameter["in"] == "path" else {})
+            path = re.sub(r"{(\w+)}", lambda part, in_path=in_path: in_path.get(part[1], "1"), operation["path"])
+            reply = lite.request(operation["method"], path, params=given if parameter["in"] == "query" else None)
+            messages = [message for field, message in faults(reply).items() if field.partition(".")[0] == name]
+            assert f"{length} characters" in "".join(messages), (operation["path"], name)
+            assert given[name] not in reply.text
+            tried.add(name)
+    assert tried >= {"trial", "id", "cut_off", "kind", "name", "mapping", "by"}
+
+
+def test_the_console_refuses_a_field_beyond_its_limit_and_does_not_show_it(lite):
+    lite.create(kits={})
+    browser = as_token(lite)
+    huge = "x" * 10_001
+    pages = {
+        "Reason: may be at most 10000": browser.post_form("/console/trials/t/manage?action=pause", reason=huge),
+        "may have a name of at most 2000": browser.post_form("/console/trials/t/enrol", **{huge: "1"}),
+        "Sites: may be at most 600000": browser.post_form("/console/new", sites=huge * 60),
+        "Find: may be at most 10000": browser.get("/console/trials/t/patients", params={"find": huge}),
+        "Then: may be at most 10000": lite.http.get("/console/sign-in", params={"then": huge}),
+    }
+    for message, page in pages.items():
+        assert page.status_code == 422
+        assert message in words(page)
+        assert LONG not in page.text
+    assert len(lite.items("ledger")) == 1
+
+
+def test_the_console_still_takes_the_longest_list_of_sites(lite):
+    sites = "\r\n".join(f"{number:0100}" for number in range(5000))
+    page = as_token(lite).post_form("/console/new", sites=sites)
+    assert f"{4999:0100}" in page.text

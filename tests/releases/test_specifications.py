@@ -12,6 +12,8 @@ from tests.support.generated import FULL, operations_of
 RELEASED = sorted(Path(__file__).parent.glob("*/openapi.json.gz"))
 LOWER_LIMITS = ("minimum", "exclusiveMinimum", "minLength", "minItems", "minProperties")
 UPPER_LIMITS = ("maximum", "exclusiveMaximum", "maxLength", "maxItems", "maxProperties")
+#: Release 0.2.0 left some inputs with no stated size. To give them one takes away no value that it could use.
+SIZES = ("maxLength", "maxItems", "maxProperties")
 JSON_TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", type(None): "null"}
 #: Only a mapping that uses `earliest` has no `to`, and release 0.2.0 could store none.
 ONLY_WITH_NEW_FEATURES = {
@@ -99,7 +101,7 @@ def tightened(old, new):
         new = new if new["type"] in ("integer", "number") else {}
     lower = [limit for limit in LOWER_LIMITS if limit in new and not (limit in old and new[limit] <= old[limit])]
     upper = [limit for limit in UPPER_LIMITS if limit in new and not (limit in old and new[limit] >= old[limit])]
-    return lower + upper
+    return lower + [limit for limit in upper if limit in old or limit not in SIZES]
 
 
 def parameters(operation):

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, NamedTuple
 
 import sqlalchemy as sa
-from pydantic import AfterValidator, WithJsonSchema
+from pydantic import AfterValidator, Field
 
 from caraway.access.gate import Gate
 from caraway.access.log import WHOLE_SERVICE, record_access
@@ -23,12 +23,14 @@ ADDRESS = re.compile(rf"(?!.*=\?){_ATOM}(\.{_ATOM})*@[a-z0-9-]+(\.[a-z0-9-]+)+")
 
 
 def _check_email(text: str) -> str:
-    if len(text) > LONGEST_ADDRESS or not ADDRESS.fullmatch(fold(text)):
+    if not ADDRESS.fullmatch(fold(text)):
         raise ValueError("must be one email address, such as name@example.org")
     return fold(text)
 
 
-Email = Annotated[str, AfterValidator(_check_email), WithJsonSchema({"type": "string", "format": "email"})]
+Email = Annotated[
+    str, Field(max_length=LONGEST_ADDRESS, json_schema_extra={"format": "email"}), AfterValidator(_check_email)
+]
 IN_FORCE = grants.c.accepted_at.is_not(None) & grants.c.revoked_at.is_(None) & grants.c.suspended_at.is_(None)
 
 

@@ -15,7 +15,7 @@ from caraway.access.log import WHOLE_SERVICE, record_access
 from caraway.access.roles import Caller, Permission, Role, check_scope
 from caraway.access.usage import note_use
 from caraway.design import Design
-from caraway.design.fields import Level, Name, Strict
+from caraway.design.fields import LONGEST_TIME, Level, Name, Strict
 from caraway.design.trial import trial_key
 from caraway.errors import Invalid, TokenNotFound, Unauthenticated
 from caraway.formats.views import Page, View
@@ -32,7 +32,14 @@ _BY_HASH = sa.select(tokens).where(tokens.c.hash == sa.bindparam("hash"))
 def _text_only(value: Any) -> Any:
     if not isinstance(value, str | datetime):
         raise ValueError("must be a time with its zone, such as 2030-01-31T17:00:00Z")
+    if isinstance(value, str) and len(value) > LONGEST_TIME:
+        raise ValueError(f"may be at most {LONGEST_TIME} characters")
     return value
+
+
+Expiry = Annotated[
+    AwareDatetime, Field(strict=False, json_schema_extra={"maxLength": LONGEST_TIME}), BeforeValidator(_text_only)
+]
 
 
 class NewToken(Strict):
@@ -43,7 +50,7 @@ class NewToken(Strict):
     """Required, except for an administrator of the whole service."""
     site: Level | None = None
     """Required for site and pharmacist if the design has sites."""
-    expires_at: Annotated[AwareDatetime, Field(strict=False), BeforeValidator(_text_only)] | None = None
+    expires_at: Expiry | None = None
 
 
 class TokenView(View):

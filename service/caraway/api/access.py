@@ -4,6 +4,7 @@ from caraway import errors
 from caraway.access import tokens
 from caraway.api import routing
 from caraway.api.routing import PAGE, Cursor, Limit, Manager, Position, replies
+from caraway.design.fields import Key
 from caraway.formats.views import Page
 from caraway.trials.conduct import designs
 from caraway.trials.results import audit
@@ -19,14 +20,14 @@ def issue_token(visitor: Manager, body: tokens.NewToken) -> tokens.IssuedToken:
 
 @router.get("/tokens", **replies())
 def list_tokens(
-    visitor: Manager, limit: Limit = PAGE, after: Cursor = None, trial: str | None = None
+    visitor: Manager, limit: Limit = PAGE, after: Cursor = None, trial: Key | None = None
 ) -> Page[tokens.TokenView]:
     """Tokens issued, revoked ones included."""
     return tokens.list_tokens(*visitor, limit, after, trial)
 
 
 @router.delete("/tokens/{id}", **replies(errors.TokenNotFound, status=204))
-def revoke_token(visitor: Manager, id: str) -> None:
+def revoke_token(visitor: Manager, id: Key) -> None:
     """Revoke a token, at once and on every worker."""
     tokens.revoke_token(*visitor, id)
 

@@ -7,6 +7,7 @@ from fastapi import Query, Response
 from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Limit, Managing, Position, Running, Treating, Unblinding, Viewing, replies
+from caraway.design.fields import Text
 from caraway.formats.views import Page
 from caraway.trials.conduct import lifecycle
 from caraway.trials.conduct.lifecycle import Reason, Standing
@@ -21,32 +22,32 @@ OF_A_PATIENT = (errors.PatientNotFound, errors.TrialClosed)
 
 
 @router.put("/patients/{id:path}/response", **replies(*OF_A_PATIENT, errors.NoResponse))
-def correct_response(context: Treating, id: str, body: corrections.ResponseCorrection) -> PatientView:
+def correct_response(context: Treating, id: Text, body: corrections.ResponseCorrection) -> PatientView:
     """Correct a response, or retract it with a null value. The model is refitted, and past allocations stand."""
     return corrections.correct_response(context, id, body)
 
 
 @router.put("/patients/{id:path}/covariates", **replies(*OF_A_PATIENT))
-def correct_covariates(context: Treating, id: str, body: corrections.CovariateCorrection) -> PatientView:
+def correct_covariates(context: Treating, id: Text, body: corrections.CovariateCorrection) -> PatientView:
     """Correct covariates. The model is refitted. The covariates as randomised are kept, and so is the subgroup."""
     return corrections.correct_covariates(context, id, body)
 
 
 @router.post("/patients/{id:path}/withdrawal", **replies(*OF_A_PATIENT))
-def withdraw(context: Treating, id: str, body: Reason) -> PatientView:
+def withdraw(context: Treating, id: Text, body: Reason) -> PatientView:
     """Record a withdrawal. The patient stays in the analysis."""
     return corrections.mark(context, id, "withdrawal", body)
 
 
 @router.post("/patients/{id:path}/randomisation-error", **replies(*OF_A_PATIENT))
-def mark_in_error(context: Treating, id: str, body: Reason) -> PatientView:
+def mark_in_error(context: Treating, id: Text, body: Reason) -> PatientView:
     """Record that a patient was randomised in error. The patient stays in the analysis."""
     return corrections.mark(context, id, "randomisation_error", body)
 
 
 @router.post("/patients/{id:path}/unblinding", **replies(errors.PatientNotFound))
 @emergency
-def unblind(context: Unblinding, id: str, body: Reason) -> unblinding.Unblinding:
+def unblind(context: Unblinding, id: Text, body: Reason) -> unblinding.Unblinding:
     """Reveal one patient's arm in an emergency. Every call is recorded."""
     return unblinding.unblind(context, id, body)
 

@@ -4,6 +4,7 @@ from fastapi import APIRouter, Request
 
 from caraway import errors
 from caraway.api.problems import refusals
+from caraway.design.fields import Key
 from caraway.trials.operation.keys import PublicKeys, public_keys
 
 router = APIRouter(tags=["Operation"], responses=refusals(errors.KeyUnavailable))
@@ -16,6 +17,6 @@ def read_keys(request: Request) -> PublicKeys:
 
 
 @router.get("/v1/trials/{trial}/keys", responses=refusals(errors.Invalid))
-def read_trial_keys(request: Request, trial: str) -> PublicKeys:
+def read_trial_keys(request: Request, trial: Key) -> PublicKeys:
     """The same, for a program that knows only a trial's address. It does not say whether the trial exists."""
     return read_keys(request)

@@ -18,6 +18,7 @@ from caraway.api.routing import (
     file_reply,
     replies,
 )
+from caraway.design.fields import Text
 from caraway.formats.views import Page
 from caraway.ledger.parts.kits import KitStatus
 from caraway.supply.reading import ListOptions
@@ -113,13 +114,13 @@ def mark_kits(context: Viewing, body: marking.NewStatus) -> marking.Marked:
         retry=dispensing.Dispensed,
     ),
 )
-def dispense(context: Dispensing, id: str, body: dispensing.NewKit) -> Response:
+def dispense(context: Dispensing, id: Text, body: dispensing.NewKit) -> Response:
     """A replacement or a repeat kit, of the patient's own arm."""
     return routing.stored(*dispensing.dispense(context, id, body))
 
 
 @router.post("/kits/{code:path}/unblinding", **replies(errors.NoKits, errors.KitNotFound, errors.KitConflict))
 @emergency
-def unblind_kit(context: Unblinding, code: str, body: Reason) -> unblinding.Unblinding:
+def unblind_kit(context: Unblinding, code: Text, body: Reason) -> unblinding.Unblinding:
     """In an emergency, reveal the arm of the one patient who was given this kit."""
     return unblinding.unblind(context, None, body, code)

@@ -9,6 +9,7 @@ from caraway import errors
 from caraway.access import tokens
 from caraway.access.roles import Caller, Permission
 from caraway.api.problems import refusals
+from caraway.design.fields import Key
 from caraway.design.trial import trial_key
 from caraway.formats import jsontext
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
@@ -101,7 +102,7 @@ def stored(view: BaseModel, is_new: bool) -> Response:
 
 
 def _at_trial(permission: Permission) -> Any:
-    async def context(request: Request, trial: str) -> Context:
+    async def context(request: Request, trial: Key) -> Context:
         caller: Caller = request.scope["caller"]
         caller.require(permission, trial.strip().lower())
         return Context(request.app.state.service, caller, trial_key(trial))
@@ -136,7 +137,7 @@ Manager = Annotated[tuple[Service, Caller], _at_service(Permission.RUN)]
 Administrator = Annotated[tuple[Service, Caller], _at_service(Permission.MANAGE)]
 
 Limit = Annotated[int, Query(ge=1, le=100_000, description="The most items on a page.")]
-Cursor = Annotated[str | None, Query(description="The `next` of the page before.")]
+Cursor = Annotated[str | None, Query(max_length=1000, description="The `next` of the page before.")]
 Position = Annotated[int, Query(ge=0, le=2_000_000_000, description="The `next` of the page before, or any position.")]
 PAGE = 100
 

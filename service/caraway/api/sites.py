@@ -7,6 +7,7 @@ from fastapi import Depends, Response
 from caraway import errors
 from caraway.api import routing
 from caraway.api.routing import PAGE, Limit, Overseeing, Position, Running, Viewing, file_reply, replies
+from caraway.design.fields import Key, Text
 from caraway.formats.views import Page
 from caraway.trials.conduct import history, sites
 from caraway.trials.conduct.lifecycle import Reason
@@ -26,30 +27,30 @@ def list_sites(context: Viewing, limit: Limit = PAGE, after: Position = 0) -> Pa
 
 
 @router.post("/sites/{site:path}/suspension", **replies(*OF_A_SITE))
-def suspend_site(context: Running, site: str, body: Reason) -> sites.ChangedSite:
+def suspend_site(context: Running, site: Text, body: Reason) -> sites.ChangedSite:
     """Stop enrolment at one site. Its responses, corrections and unblindings are still accepted."""
     return sites.set_suspended(context, site, True, body)
 
 
 @router.post("/sites/{site:path}/resumption", **replies(*OF_A_SITE))
-def resume_site(context: Running, site: str, body: Reason) -> sites.ChangedSite:
+def resume_site(context: Running, site: Text, body: Reason) -> sites.ChangedSite:
     """Let a suspended site enrol again."""
     return sites.set_suspended(context, site, False, body)
 
 
 @router.put("/sites/{site:path}", **replies(*OF_A_SITE))
-def describe_site(context: Running, site: str, body: sites.Details) -> sites.ChangedSite:
+def describe_site(context: Running, site: Text, body: sites.Details) -> sites.ChangedSite:
     """Rename a site, or set its time zone or its target."""
     return sites.describe(context, site, body)
 
 
 @router.post("/patients/{id:path}/transfer", **replies(errors.PatientNotFound, errors.TrialClosed))
-def transfer(context: Running, id: str, body: sites.NewSite) -> PatientView:
+def transfer(context: Running, id: Text, body: sites.NewSite) -> PatientView:
     """Move a patient's care to another site. Their allocation and their stratum stay."""
     return sites.transfer(context, id, body)
 
 
-async def _filters(site: str | None = None, patient: str | None = None, kind: str | None = None) -> history.Filters:
+async def _filters(site: Text | None = None, patient: Text | None = None, kind: Key | None = None) -> history.Filters:
     return history.Filters.parse({"site": site, "patient": patient, "kind": kind})
 
 

@@ -19,6 +19,7 @@ from caraway.api.routing import (
     replies,
 )
 from caraway.design import Design
+from caraway.design.fields import Text
 from caraway.formats.views import Page
 from caraway.trials.conduct import designs
 from caraway.trials.patients import enrolment, listing, responses
@@ -146,7 +147,7 @@ def list_patients(
 
 
 @router.get("/{trial}/patients/{id:path}", **replies(errors.PatientNotFound))
-def read_patient(context: Viewing, id: str) -> PatientView:
+def read_patient(context: Viewing, id: Text) -> PatientView:
     """One patient."""
     return listing.read_patient(context, id)
 

@@ -12,7 +12,7 @@ from caraway.console.routing import Visiting, pages
 from caraway.console.visits import Visit
 from caraway.design import Design
 from caraway.design.columns import OutcomeColumns, heading, outcome_columns
-from caraway.design.fields import fold
+from caraway.design.fields import LONGEST_TEXT, fold
 from caraway.design.outcomes import OutcomeKind
 from caraway.errors import ChangedMeanwhile, Invalid, Refusal
 from caraway.formats.tables import cells
@@ -98,6 +98,8 @@ def _parts(visit: Visit, sample: Sample) -> list[MappedColumn]:
         column = form.get(f"column.{name}", guess)
         meanings = _meanings(design, name, kind)
         found = sample.distinct(column)[:MOST_CODES] if meanings and column and column in sample.header else []
+        # Longer text can be no code, and the sample's reading says so.
+        found = [code for code in found if len(code) <= LONGEST_TEXT]
         # Only a code that is the level's own name is filled in. What 1 means is the very thing to be asked.
         own = {fold(text): value for value, text in meanings.items() if kind == "level" or not text.isdigit()}
         codes = {}

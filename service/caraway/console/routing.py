@@ -14,6 +14,7 @@ from starlette.types import Message
 from caraway.access import sign_ins, stash
 from caraway.access.credentials import needs_authenticator
 from caraway.access.usage import note_use
+from caraway.console.limits import check_lengths
 from caraway.console.visits import Visit, csrf_token, redirect
 from caraway.errors import Forbidden, Invalid, KitNotFound, PatientNotFound, Refusal, Unauthenticated
 from caraway.formats.jsontext import MAX_JSON_BYTES
@@ -48,6 +49,7 @@ async def _read_form(visit: Visit, limit: int) -> None:
         return {"type": "http.request", "body": body}
 
     async with Request(visit.request.scope, receive).form(max_files=1, max_fields=5000) as form:
+        check_lengths((name, value) for name, value in form.multi_items() if isinstance(value, str))
         for name, value in form.multi_items():
             if isinstance(value, UploadFile):
                 visit.upload = (value.filename or "", await value.read())
@@ -110,6 +112,7 @@ class PublicPage(LanedRoute):
 
     async def _answer(self, visit: Visit, handle: Handler) -> Response:
         try:
+            check_lengths([*visit.request.path_params.items(), *visit.request.query_params.multi_items()])
             if instead := await self.admit(visit):
                 return instead
             if visit.request.method == "POST":

@@ -24,6 +24,10 @@ UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029\u202a-\u2
 INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
 MAX_NAME = 100
+#: Of a heading, a code, or a name as it was typed, which may have spaces around it and its accents apart.
+LONGEST_TEXT = 500
+#: Of a date or a time.
+LONGEST_TIME = 64
 
 
 class Strict(BaseModel):
@@ -89,6 +93,13 @@ def check_sentence(text: str) -> str:
     return text
 
 
+def check_short(value: Any) -> Any:
+    """For a field that takes text among other types."""
+    if isinstance(value, str) and len(value) > LONGEST_TEXT:
+        raise ValueError(f"may be at most {LONGEST_TEXT} characters")
+    return value
+
+
 def distinct(names: list[str]) -> list[str]:
     seen = set()
     for name in names:
@@ -135,6 +146,13 @@ PatientId = Annotated[str, BeforeValidator(_id_text), AfterValidator(check_patie
 Sentence = Annotated[str, AfterValidator(check_sentence), WithJsonSchema({**_TEXT, "maxLength": 2000})]
 #: A key that is looked up among a design's names as it stands.
 Key = Annotated[str, Field(max_length=MAX_NAME)]
+Text = Annotated[str, Field(max_length=LONGEST_TEXT)]
+#: One JSON value, whose type is checked once the design is known.
+Scalar = Annotated[
+    Any,
+    AfterValidator(check_short),
+    WithJsonSchema({"type": ["string", "number", "boolean", "null"], "maxLength": LONGEST_TEXT}),
+]
 Positive = Annotated[float, Field(gt=0)]
 WHOLE = BeforeValidator(_whole)
 Count = Annotated[int, Field(ge=1, le=10_000_000), WHOLE]

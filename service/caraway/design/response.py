@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from caraway.design.covariates import CovariateName, Described
-from caraway.design.fields import Level, Name, Positive, absent, distinct, fold, narrow, nested
+from caraway.design.fields import Key, Level, Name, Positive, absent, distinct, fold, narrow, nested
 from caraway.design.outcomes import OutcomeKind, kind_of
 from caraway.stats.linalg import Array
 from caraway.stats.models.families import FAMILIES, Family
@@ -54,7 +54,7 @@ class Meaning(Described):
 class Response(Meaning):
     family: str = Field(json_schema_extra={"enum": list(FAMILIES)})
     """The distribution by which responses are modelled."""
-    link: str | None = Field(None, examples=list(LINKS))
+    link: Key | None = Field(None, examples=list(LINKS))
     """The model's link function. Default: the family's first."""
     better: Literal["higher", "lower"]
     """`higher` or `lower`. There is no default, as a wrong guess would steer patients to the worse arm."""

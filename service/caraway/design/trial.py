@@ -59,7 +59,7 @@ def _check_distinct(field: str, names: list[str]) -> None:
 
 
 class Design(Strict):
-    id: Annotated[str, AfterValidator(_check_id)] = Field(json_schema_extra={"pattern": TRIAL_ID})
+    id: Annotated[str, AfterValidator(_check_id)] = Field(json_schema_extra={"pattern": TRIAL_ID, "maxLength": 64})
     """The trial's name in addresses and commands: up to 64 letters, digits, dots, hyphens and underscores."""
     title: Sentence | None = None
     """The name that pages show."""

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from caraway.design.fields import Key, Level, Positive, Strict, absent, nested
+from caraway.design.fields import Key, Level, Positive, Strict, Text, absent, nested
 from caraway.design.trial import MAX_ARMS, MAX_TERMS
 from caraway.simulation.distributions import Constant, Quantity
 from caraway.stats.linalg import Array
@@ -28,6 +28,8 @@ def _given_by(means: Any) -> str:
     return "<levels>" if isinstance(means, dict) else "<number>"
 
 
+#: An interaction's name holds those of two covariates and of a level of each.
+ByTerm = Annotated[dict[Text, float], Field(max_length=MAX_TERMS)]
 ByLevel = Annotated[dict[Key, Annotated[dict[Key, float], Field(max_length=64)]], Field(max_length=MAX_TERMS)]
 Means = Annotated[Annotated[float, Tag("<number>")] | Annotated[ByLevel, Tag("<levels>")], Discriminator(_given_by)]
 
@@ -36,7 +38,7 @@ class Truth(Spread):
     means: Means | None = Field(None, exclude_if=absent)
     """The arm's risk, rate, mean, mean score or mean time. It is one number, or one for each level of one covariate,
     and holds where the other terms are 0."""
-    coefficients: dict[str, float] = {}
+    coefficients: ByTerm = {}
     """By term, on the scale of the link. An omitted one is 0. Beside `means`, give only the other terms'."""
     squares: dict[Key, float] = Field({}, max_length=MAX_TERMS)
     """By continuous covariate: the coefficient of its term squared, which the design's model lacks."""
@@ -96,15 +98,16 @@ class FilledIn(Strict):
     """For whom it is filled in. The first case that fits a patient counts, and with none it never is."""
 
 
+TruthByArm = Annotated[dict[Key, Truth], Field(max_length=MAX_ARMS)]
 Delays = Annotated[list[DelayedCase], Field(max_length=MOST_CASES)]
-Loss = Annotated[dict[Key, Annotated[dict[str, float], Field(max_length=MAX_TERMS)]], Field(max_length=MAX_ARMS)]
+Loss = Annotated[dict[Key, ByTerm], Field(max_length=MAX_ARMS)]
 Visits = Annotated[dict[Key, Annotated[float, Field(ge=1e-3, le=36_500)]], Field(max_length=MAX_ARMS)]
 
 
 class OutcomeWorld(Spread):
     """A further outcome. All but `correlation` mean what the scenario's own do for the response."""
 
-    truth: dict[str, Truth] = {}
+    truth: TruthByArm = {}
     correlation: Annotated[float, Field(ge=-1, le=1)] = 0.0
     """Of its normal score with the response's, in patients of the same arm and covariates."""
     delay: Quantity = NO_DELAY

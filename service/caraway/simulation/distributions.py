@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, Tag, model_validator
 from scipy import special
 
 from caraway.design.fields import Positive, Strict, nested, tagged
+from caraway.design.trial import MAX_SITES
 from caraway.stats.linalg import Array
 
 UNBOUNDED = (-math.inf, math.inf)
@@ -98,7 +99,7 @@ class Constant(Numeric):
 
 class Levels(Strict):
     distribution: Literal["categorical"]
-    probabilities: list[Annotated[float, Field(ge=0, le=1)]]
+    probabilities: list[Annotated[float, Field(ge=0, le=1)]] = Field(max_length=MAX_SITES)
     """In the order of the design's levels."""
 
     @model_validator(mode="after")

@@ -9,13 +9,13 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag,
 from caraway.design import Continuous, Design
 from caraway.design.amendment import Changes
 from caraway.design.creation import as_created
-from caraway.design.fields import Count, Key, Name, Strict, absent, distinct, fold, listing, nested
+from caraway.design.fields import Count, Key, Name, Strict, Text, absent, distinct, fold, listing, nested
 from caraway.design.monitoring import MOST_LOOKS
 from caraway.design.response import MAX_OUTCOMES
 from caraway.design.subgroups import MAX_SUBGROUPS
 from caraway.design.trial import MAX_ARMS, MAX_TERMS
 from caraway.errors import Invalid
-from caraway.formats.tables.mappings import Mapping, Text
+from caraway.formats.tables.mappings import Mapping
 from caraway.simulation import arrival_checks
 from caraway.simulation.arrival_checks import Faults
 from caraway.simulation.conditions import (
@@ -27,6 +27,7 @@ from caraway.simulation.conditions import (
     OutcomeWorld,
     Spread,
     Truth,
+    TruthByArm,
     Visits,
 )
 from caraway.simulation.distributions import Constant, Distribution, Levels, Quantity
@@ -50,6 +51,9 @@ WORLD = (
 #: The name of the scenario's own truth.
 BASE = "base"
 
+FilePath = Annotated[str, Field(max_length=4096)]
+#: The fields in which a design or a world differs from the scenario's own.
+Differences = Annotated[dict[Key, Any], Field(max_length=100)]
 Drops = Annotated[dict[Key, Annotated[float, Field(gt=0, lt=1)]], Field(max_length=MAX_ARMS)]
 
 
@@ -58,7 +62,7 @@ def _given_as(mapping: Any) -> str:
 
 
 class PatientTable(Strict):
-    path: str
+    path: FilePath
     """Relative to the scenario's file."""
     response: Text | None = None
     """A column of responses. Patients then keep their own whatever their arm, and the scenario has no `truth`."""
@@ -67,17 +71,18 @@ class PatientTable(Strict):
     exposure: Text | None = None
     """The column of exposures, if it has another name."""
     mapping: (
-        Annotated[Annotated[str, Tag("<path>")] | Annotated[Mapping, Tag("<mapping>")], Discriminator(_given_as)] | None
+        Annotated[Annotated[FilePath, Tag("<path>")] | Annotated[Mapping, Tag("<mapping>")], Discriminator(_given_as)]
+        | None
     ) = None
     """How to read the file: a mapping, or the path of one. With a mapping and no `truth`, the responses are the
     table's."""
     incomplete: Literal["refuse", "skip"] = "refuse"
     """`skip` leaves out the rows that lack a covariate."""
-    encoding: str | None = None
+    encoding: Text | None = None
     """The file's text encoding."""
     decimal: Literal["point", "comma"] | None = None
     """`point` or `comma`."""
-    sheet: str | None = None
+    sheet: Text | None = None
     """The sheet of a workbook."""
 
 
@@ -97,11 +102,11 @@ class Scenario(Spread):
     """The design to be studied."""
     patients: Annotated[Count, Field(le=MAX_PATIENTS)]
     """The size of each simulated trial, up to 100,000."""
-    covariates: dict[str, Distribution] = {}
+    covariates: dict[Key, Distribution] = Field({}, max_length=MAX_TERMS + 1)
     """A distribution for each covariate that no table supplies. Sites are equally likely, unless `site` has one too."""
     table: Annotated[PatientTable, BeforeValidator(_as_table)] | None = None
     """A file of patients whose rows are resampled for the other covariates. It cannot be used over HTTP."""
-    truth: dict[str, Truth] = {}
+    truth: TruthByArm = {}
     """How each arm truly responds. Required, unless the table or `truths` supplies the responses."""
     delay: Quantity = NO_DELAY
     """How many more patients enrol before a response comes: a number or a distribution. Default: those who enrol in the
@@ -153,9 +158,9 @@ class Scenario(Spread):
     power: Annotated[float, Field(ge=0.5, lt=1)] = 0.8
     """The power for which `plan` gives the sample size. A design with a futility boundary has that boundary's by
     default."""
-    alternatives: list[dict[str, Any]] = Field([], max_length=16)
+    alternatives: list[Differences] = Field([], max_length=16)
     """Up to 16 other designs to compare on the same patients."""
-    truths: dict[Name, dict[str, Any]] = Field({}, max_length=32)
+    truths: dict[Name, Differences] = Field({}, max_length=32)
     """Up to 32 other worlds to try, by name, each with the fields that differ."""
     tune: TuneSettings | None = Field(None, exclude_if=absent)
     """What `caraway tune` is to search."""

@@ -10,11 +10,11 @@ from pydantic import ConfigDict
 
 from caraway.design import Design
 from caraway.design.columns import heading
-from caraway.design.fields import Strict, fold, listing
+from caraway.design.fields import Strict, Text, fold, listing
 from caraway.errors import Invalid
 from caraway.formats.expiries import perhaps_swapped, read_expiry
 from caraway.formats.tables import cells
-from caraway.formats.tables.mappings import Mapping, Text
+from caraway.formats.tables.mappings import Mapping
 from caraway.formats.tables.records import WRONG, Table, TableOptions, read_sheet
 from caraway.formats.tables.sheets import refuse
 from caraway.formats.tables.workbooks import Dated

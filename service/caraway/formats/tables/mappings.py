@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from itertools import permutations
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, WithJsonSchema, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from caraway.design import Categorical, Continuous, Design
 from caraway.design.columns import OutcomeColumns, heading, outcome_columns, outcomes_by_column
-from caraway.design.fields import Key, Strict, absent, as_text, listing, nested
+from caraway.design.fields import Key, Scalar, Strict, Text, absent, as_text, listing, nested
 from caraway.design.outcomes import OutcomeKind
 from caraway.errors import Invalid
 from caraway.formats.dates import Order
@@ -20,7 +20,6 @@ DATES = ("happened_at", "response_happened_at")
 KIT_COLUMNS = ("code", "lot", "expiry")
 #: No design has so many columns.
 MOST_COLUMNS = 100
-LONGEST_TEXT = 500
 
 
 def _code_text(value: Any) -> Any:
@@ -35,21 +34,9 @@ def _is_empty(value: Any) -> bool:
     return not value
 
 
-def _short(meaning: Any) -> Any:
-    if isinstance(meaning, str) and len(meaning) > LONGEST_TEXT:
-        raise ValueError(f"may be at most {LONGEST_TEXT} characters")
-    return meaning
-
-
-Text = Annotated[str, Field(max_length=LONGEST_TEXT)]
 Title = Annotated[Text, Field(min_length=1)]
 Titles = Title | Annotated[list[Title], Field(min_length=1, max_length=10)]
 Code = Annotated[Text, BeforeValidator(_code_text)]
-Meaning = Annotated[
-    Any,
-    AfterValidator(_short),
-    WithJsonSchema({"type": ["string", "number", "boolean", "null"], "maxLength": LONGEST_TEXT}),
-]
 
 
 class Days(Strict):
@@ -122,7 +109,7 @@ def titles_of(source: Source) -> list[str]:
 class Mapping(Strict):
     columns: dict[Key, Source] = Field({}, max_length=MOST_COLUMNS)
     """The file's heading for each of Caraway's columns. Leave out those that are the same."""
-    values: dict[Key, Annotated[dict[Code, Meaning], Field(max_length=6000)]] = Field({}, max_length=MOST_COLUMNS)
+    values: dict[Key, Annotated[dict[Code, Scalar], Field(max_length=6000)]] = Field({}, max_length=MOST_COLUMNS)
     """What each column's codes mean, with null for missing. Other codes are refused, except in a column of numbers."""
     missing: Annotated[list[Code], Field(max_length=200)] = []
     """Codes for a missing value in any column, unless the code is one of that column's levels."""

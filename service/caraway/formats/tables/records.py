@@ -12,7 +12,7 @@ from pydantic import ConfigDict
 from caraway.design import Categorical, Continuous, Design, Outcome
 from caraway.design.columns import OutcomeColumns, heading, outcome_columns, outcomes_by_column
 from caraway.design.covariates import IMPORT_COLUMNS
-from caraway.design.fields import Strict, fold
+from caraway.design.fields import Strict, Text, fold
 from caraway.design.outcomes import Cell
 from caraway.design.response import Response
 from caraway.design.trial import Values
@@ -20,7 +20,7 @@ from caraway.errors import Invalid, TooLarge
 from caraway.formats import dates
 from caraway.formats.tables import cells
 from caraway.formats.tables.columns import each_distinct
-from caraway.formats.tables.mappings import Mapping, Source, Text, message_of, response_level, titles_of
+from caraway.formats.tables.mappings import Mapping, Source, message_of, response_level, titles_of
 from caraway.formats.tables.selection import CellSelection
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES, Sheet, read_text, refuse
 from caraway.formats.tables.workbooks import read_workbook
@@ -44,23 +44,23 @@ TIME_AT_RISK = re.compile(r"(person|patient|pt)_?(year|yr|month|week|day|time)s?
 class TableOptions(Strict):
     model_config = ConfigDict(strict=False)  # query parameters are text
 
-    patient_id: str | None = None
+    patient_id: Text | None = None
     """The column of patient ids, if it has another name."""
-    response: str | None = None
+    response: Text | None = None
     """The column of responses, if it has another name. In an import, an empty name imports no primary responses."""
-    exposure: str | None = None
+    exposure: Text | None = None
     """The column of exposures, if it has another name. An empty name takes every exposure as 1."""
-    event: str | None = None
+    event: Text | None = None
     """The column of event indicators, if it has another name."""
     happened_at: Text | None = None
     """The column of dates, if it has another name: of randomisation in an import, and of the response in a batch."""
-    encoding: str | None = None
+    encoding: Text | None = None
     """The text encoding, needed only where the file leaves it ambiguous."""
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark, needed only where the file leaves it ambiguous."""
     dates: Literal["dmy", "mdy"] | None = None
     """Whether the day or the month comes first, in dates that end with the year."""
-    sheet: str | None = None
+    sheet: Text | None = None
     """The workbook's sheet, needed only where several have the columns."""
     ids: Literal["checked", "as_written"] = "checked"
     """With as_written, an id such as 3e3 or 1-Mar is not taken for one that a program has rewritten."""

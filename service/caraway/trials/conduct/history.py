@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ConfigDict, Field
 
 from caraway.access.roles import Permission
-from caraway.design.fields import Level, Strict, absent, fold, listing
+from caraway.design.fields import Key, Level, Strict, absent, fold, listing
 from caraway.errors import Invalid, LedgerDamaged
 from caraway.formats.views import Page, View
 from caraway.ledger.entry import Entry
@@ -63,7 +63,7 @@ class Filters(Strict):
 
     site: Level | None = None
     patient: Level | None = None
-    kind: str | None = None
+    kind: Key | None = None
 
 
 class Event(View):

@@ -1,13 +1,11 @@
 """Mistakes and deviations. They are recorded and never erased, and past allocations stand."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
-
-from pydantic import WithJsonSchema
+from typing import Literal
 
 from caraway.access.roles import Permission
 from caraway.design import Continuous
-from caraway.design.fields import Level, Name
+from caraway.design.fields import Level, Name, Scalar
 from caraway.errors import Invalid, KitConflict, NoResponse, PatientConflict
 from caraway.formats.dates import Moment
 from caraway.ledger import kinds
@@ -37,7 +35,7 @@ class ResponseCorrection(Reason):
 
     outcome: Name | None = None
     """One of the design's `outcomes`. Default: the primary response."""
-    value: Annotated[Any, WithJsonSchema({"type": ["number", "boolean", "string", "null"]})] = None
+    value: Scalar = None
     """Null retracts the response. Any earlier follow-up then holds again, and needs another reason to be retracted."""
     exposure: Exposure = None
     event: Event = None

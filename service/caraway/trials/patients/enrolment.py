@@ -1,16 +1,16 @@
 """Randomising a patient."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
-from pydantic import Field, WithJsonSchema
+from pydantic import Field
 
 from caraway import __version__
 from caraway.access.roles import Caller, Permission
 from caraway.design import Design
-from caraway.design.fields import Level, Name, PatientId, Strict
+from caraway.design.fields import Key, Level, Name, PatientId, Scalar, Strict
 from caraway.design.subgroups import Subgroup
-from caraway.design.trial import MAX_ARMS, Values
+from caraway.design.trial import MAX_ARMS, MAX_TERMS, Values
 from caraway.errors import Forbidden, Invalid, PatientConflict
 from caraway.ledger import kinds
 from caraway.ledger.draw import block_draw, draw
@@ -25,10 +25,7 @@ from caraway.trials.patients.views import Allocation, Backdrop, allocation_view,
 from caraway.trials.service import Context, reading, writing
 
 #: Checked against the trial's design, which a request model does not know.
-Covariates = Annotated[
-    dict[str, Any],
-    WithJsonSchema({"type": "object", "additionalProperties": {"type": ["number", "string", "boolean", "null"]}}),
-]
+Covariates = Annotated[dict[Key, Scalar], Field(max_length=MAX_TERMS)]
 
 
 class NewPatient(Strict):

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import WithJsonSchema
 
 from caraway.access.roles import Permission
-from caraway.design.fields import Name, PatientId, Strict
+from caraway.design.fields import LONGEST_TEXT, Name, PatientId, Scalar, Strict
 from caraway.formats.dates import Moment
 from caraway.ledger.kinds.responses import ResponseEntry, is_new
 from caraway.trials.patients import queries
@@ -14,7 +14,7 @@ from caraway.trials.patients.views import Acknowledgement, ResponseValue, naming
 from caraway.trials.service import Context, writing
 
 # What is allowed depends on the trial's family, which a request model does not know.
-Value = Annotated[Any, WithJsonSchema({"type": ["number", "boolean", "string"]})]
+Value = Annotated[Scalar, WithJsonSchema({"type": ["number", "boolean", "string"], "maxLength": LONGEST_TEXT})]
 Exposure = Annotated[Any, WithJsonSchema({"type": ["number", "null"], "exclusiveMinimum": 0})]
 Event = Annotated[Any, WithJsonSchema({"type": ["boolean", "integer", "null"], "minimum": 0, "maximum": 1})]
 

@@ -34,8 +34,12 @@ class LossView(View):
     """If it did, or may have, the loss stays until the kit is named: on the patient's record, or in a write-off."""
 
 
+#: Its 64 digits, and room for the spaces that come with a pasted one.
+Hash = Annotated[str, Field(max_length=100)]
+
+
 class NewWriteOff(Reason):
-    hashes: Annotated[list[str], Field(max_length=10_000)]
+    hashes: Annotated[list[Hash], Field(max_length=10_000)]
     """Of lost entries that will not be recorded again, or were recorded in a way that cannot be matched to them."""
     kits: Annotated[list[Level], Field(max_length=10_000)] = []
     """The kit of each of them that gave one which its receipt does not name. These are then never drawn."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Annotated, Literal, TypeVar
 
-from pydantic import AfterValidator, ConfigDict
+from pydantic import AfterValidator, ConfigDict, Field
 
 from caraway.access.roles import Permission
-from caraway.design.fields import Level, Strict
+from caraway.design.fields import LONGEST_TIME, Level, Strict
 from caraway.errors import Forbidden, Invalid
 from caraway.formats.views import View
 from caraway.ledger.entry import timestamp
@@ -31,7 +31,9 @@ def _names(lists: list[str]) -> list[str]:
     return [name.strip() for text in lists for name in text.split(",") if name.strip()]
 
 
-Names = Annotated[list[str], AfterValidator(_names)]
+#: There is room for the name of every covariate in one text, or in a text each.
+CommaSeparated = Annotated[str, Field(max_length=10_000)]
+Names = Annotated[list[CommaSeparated], Field(max_length=100), AfterValidator(_names)]
 
 
 def _end_of(text: str) -> str:
@@ -50,7 +52,7 @@ class ReportOptions(Strict):
 
     at: int | None = None
     """A ledger position: the report as the trial stood then."""
-    cut_off: Annotated[str, AfterValidator(_end_of)] | None = None
+    cut_off: Annotated[str, Field(max_length=LONGEST_TIME), AfterValidator(_end_of)] | None = None
     """Instead of `at`: a date or a time. What was entered later is left out."""
     coded: bool = False
     """Letters for the arms' names. `GET /arm-codes` has the key."""

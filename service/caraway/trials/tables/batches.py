@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from caraway.access.roles import Permission
 from caraway.design import Design, Outcome
 from caraway.design.columns import OutcomeColumns
-from caraway.design.fields import Name, fold
+from caraway.design.fields import Key, Name, fold
 from caraway.errors import PatientNotFound, ResponseConflict, Unavailable
 from caraway.formats.tables.layouts import OutcomeLayout
 from caraway.formats.tables.mappings import DATES, Mapping, column_kinds
@@ -28,7 +28,7 @@ QUICK_ROWS = 2000
 
 
 class UploadOptions(TableOptions):
-    mapping: str | None = None
+    mapping: Key | None = None
     """The name of a stored mapping, which says how to read the file."""
     dry_run: bool = False
     """Check the table and say what would happen, but store nothing."""

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from caraway.access.roles import Permission
 from caraway.design import Design
-from caraway.design.fields import fold, listing
+from caraway.design.fields import Text, fold, listing
 from caraway.errors import Invalid, PatientConflict
 from caraway.formats.tables import cells
 from caraway.formats.tables.layouts import OutcomeLayout, wanted_columns
@@ -26,9 +26,9 @@ from caraway.trials.tables.counts import OutcomeCounts, count
 
 
 class ImportOptions(UploadOptions):
-    arm: str | None = None
+    arm: Text | None = None
     """The column of arms, if it has another name."""
-    site: str | None = None
+    site: Text | None = None
     """The column of sites, if it has another name."""
     incomplete: Literal["refuse", "skip"] = "refuse"
     """What to do with a row that lacks a covariate."""
