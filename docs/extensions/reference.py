@@ -59,6 +59,13 @@ def fields(path, without_those_of=None):
     return table(["Name", "Default", "Meaning"], rows)
 
 
+def results(path):
+    """The fields of a result, which have no defaults."""
+    model = resolve_name(path)
+    rows = [[f"`{name}`", described(f"{path}.{name}", field.description)] for name, field in model.model_fields.items()]
+    return table(["Name", "Meaning"], rows)
+
+
 def leaves(words, command):
     if not hasattr(command, "commands"):
         yield words, command
@@ -121,5 +128,5 @@ def directive(write):
 
 
 def setup(app):
-    for write in (fields, commands, client, roles):
+    for write in (fields, results, commands, client, roles):
         app.add_directive(write.__name__, directive(write))
