@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import caraway
-from benchmarks.pages import percent, publish, table
+from benchmarks.pages import publish, table
 from benchmarks.scenarios import scenario
 
 TRUTHS = {
@@ -36,33 +36,22 @@ def scaled_variances(part, n):
     )
 
 
-def cells(part, n):
-    value, error, *theory = scaled_variances(part, n)
+def variance_cells(allocation, n):
+    value, error, *theory = scaled_variances(allocation, n)
     return [f"{value:.3f} ({error:.3f})", *(f"{each:.3f}" for each in theory if each is not None)]
 
 
 def overall():
     rows = []
-    for case in CASES:
-        part = simulated(*case)["allocation"]
-        means = (part["theory"]["target"][0], part["theory"]["mean_with_burn_in"][0])
-        mean = f"{part['mean'][0]:.3f} ({part['mc_error'][0]:.3f})"
-        rows.append([*case, mean, *(f"{each:.3f}" for each in means), *cells(part, case[2])])
-    return table(["Family", "Arms", "n", "Mean N/n", "v", "With burn-in", "n·Var", "Σ", "With burn-in"], rows)
-
-
-def strata():
-    rows = [[*case, *(cell for part in simulated(*case)["strata"] for cell in cells(part, case[2]))] for case in CASES]
-    return table(["Family", "Arms", "n", "Women", "Σ_S", "With burn-in", "Men", "Σ_S", "With burn-in"], rows)
-
-
-def coverage():
-    rows = []
-    for case in CASES:
-        result = simulated(*case)
-        ordered = sorted((each["coverage"] for each in result["coefficients"]), key=lambda each: each["mean"])
-        rows.append([*case, percent(ordered[0]), percent(ordered[-1]), percent(result["firth"]["trials"])])
-    return table(["Family", "Arms", "n", "Lowest coverage", "Highest coverage", "Trials that used Firth"], rows)
+    for family, arms, n in CASES:
+        result = simulated(family, arms, n)
+        allocation = result["allocation"]
+        shares = [f"{allocation['mean'][0]:.3f}", f"{allocation['theory']['target'][0]:.3f}"]
+        coverages = [100 * coefficient["coverage"]["mean"] for coefficient in result["coefficients"]]
+        coverage = f"{min(coverages):.1f}–{max(coverages):.1f}"
+        rows.append([family, arms, n, *shares, *variance_cells(allocation, n), coverage])
+    header = ["Family", "Arms", "n", "Mean share", "Target", "n × variance", "The limit", "The band's", "Coverage, %"]
+    return table(header, rows)
 
 
 def bandyopadhyay_biswas(n, replicates, t=2):
@@ -81,14 +70,14 @@ def remark():
         [n, *"{:.3f} ({:.3f})|{:.3f}|{:.3f}".format(*bandyopadhyay_biswas(n, count)).split("|")]
         for n, count in REPLICATES.items()
     ]
-    return table(["n", "n·Var", "With 1/T²", "As printed"], rows)
+    return table(["n", "n × variance", "With 1/T²", "As printed"], rows)
 
 
 def coin():
     cases = [case for case in CASES if case[2] == 200 or case[:2] in (("binomial", 2), ("poisson", 3))]
-    rows = [[*case, *cells(simulated(*case, 2)["allocation"], case[2])] for case in cases]
-    return table(["Family", "Arms", "n", "n·Var", "Σ"], rows)
+    rows = [[*case, *variance_cells(simulated(*case, 2)["allocation"], case[2])] for case in cases]
+    return table(["Family", "Arms", "n", "n × variance", "The limit"], rows)
 
 
 if __name__ == "__main__":
-    publish([overall, strata, coverage, remark, coin])
+    publish([overall, coin, remark])

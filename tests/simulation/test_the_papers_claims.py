@@ -1,4 +1,4 @@
-"""Small seeded versions of the studies behind docs/explanation/asymptotics.md and docs/explanation/calibration.md."""
+"""Small seeded versions of the studies behind docs/explanation/allocation.md and docs/explanation/calibration.md."""
 
 import numpy as np
 import pytest

@@ -126,12 +126,13 @@ class StratumComparison(Part):
     std_error: Number
     lower: Number
     upper: Number
-    """With `lower`, the nominal interval at the design's level, 1 − alpha."""
+    """With `lower`, the nominal interval at the design's level: 1 − alpha, or 1 − 2 alpha if that is one-sided."""
 
 
 class Comparison(StratumComparison):
     mean: Number
     control_mean: Number
+    """With `mean`, the two arms' weighted means, of the kind that the report's `measure` names."""
     z: Number
     """Positive where the arm's responses are the larger. For censored times, of the adjusted log-rank test."""
     p_value: Number
@@ -281,6 +282,7 @@ class OverallEffect(Effect):
 
 class Test(Part):
     name: Literal["no_difference", "no_interaction"]
+    """The null of this Wald test: that the arms agree in all their coefficients, or in their slopes."""
     statistic: Number
     """χ², or F if there is a `denominator_df`."""
     df: int | None
@@ -398,6 +400,7 @@ class Report(Part):
     enrolled: int
     responded: int
     outstanding: int
+    """Every missing response, also of the patients who withdrew."""
     terms: list[str]
     """Of the primary outcome's model, which `arms` describes. It allocates, unless one of `outcomes` steers."""
     arms: list[ArmReport]
@@ -407,6 +410,7 @@ class Report(Part):
     allocation_history: AllocationHistory | None = Field(None, exclude_if=absent)
     """Only a report that a look froze under version 0.2.0 or earlier lacks it."""
     strata: list[Stratum]
+    """Each combination of levels that has patients, or the 100 largest."""
     measure: str
     """What the means are: risk, rate, mean, mean score or mean time."""
     versus: str | None = Field(None, exclude_if=absent)

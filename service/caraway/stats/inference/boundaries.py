@@ -1,6 +1,6 @@
 """A monitoring plan's boundaries: Lan and DeMets' alpha spending, and non-binding beta spending for futility.
 
-Everything here is on the scale where larger is better. docs/how-to/monitoring.md gives the formulas.
+Everything here is on the scale where larger is better. docs/explanation/comparisons.md gives the formulas.
 """
 
 import math
