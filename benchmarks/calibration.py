@@ -12,34 +12,36 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import optimize
 
 import caraway
-from benchmarks.pages import publish, table
+from benchmarks.pages import DOCS, publish, table
 from benchmarks.scenarios import scenario
 from caraway.simulation.parallel import spread
 from caraway.simulation.population import load
 from caraway.simulation.rerandomisation import p_values
 from caraway.simulation.runner import chunks, draw_inputs, run
-from caraway.stats.inference.statistics import CURRENT_EVIDENCE, Evidence
 from tests.support.trials import categorical, continuous
 
-REPLICATES, SIZES = 10_000, (200, 500)
+REPLICATES = 4000
+SIZES = (200, 500)
 TAIL_REPLICATES = 100_000
 #: The normal deviates with 5%, 1%, 0.1% and 0.02% beyond them, on both sides together.
 DEVIATES = (1.96, 2.576, 3.291, 3.719)
 RERANDOMISED, RERANDOMISATIONS = 2000, 19
 MARGIN = 1.3
 MARGIN_REPLICATES = 20_000
+MARGIN_EVENTS = (6, 12, 40, 90)
 #: O'Brien and Fleming's spending of a one-sided 2.5% gives this at half way. It has 0.15% beyond it.
 EARLY_BOUNDARY = 2.963
 #: Each design's allocation, how far the arms' effects cross between the sexes, and its numbers of events.
 MARGIN_DESIGNS = {
     **{
-        f"{control}:{arm}": ({"rule": "complete", "weights": [control, arm]}, 0, (6, 12, 40, 90))
+        f"{control}:{arm}": ({"rule": "complete", "weights": [control, arm]}, 0, MARGIN_EVENTS)
         for control, arm in ((1, 1), (2, 1), (4, 1), (1, 4))
     },
-    "Adaptive": ({"strength": 1}, 0, (6, 12, 40, 90)),
+    "Adaptive": ({"strength": 1}, 0, MARGIN_EVENTS),
     "Strongly adaptive": ({"strength": 3, "floor": 0.1}, 1, (12, 40)),
 }
 
@@ -154,28 +156,46 @@ NULL_COLUMNS = [
     *("Type I", "Three looks", "Coverage", "Heterogeneity", "Any-time misses", "Nominal misses"),
     *("Model: type I", "Model: coverage", "Model: interaction"),
 ]
+SUMMARISED = [
+    "Type I",
+    "Three looks",
+    "Coverage",
+    "Heterogeneity",
+    "Any-time misses",
+    "Model: type I",
+    "Model: coverage",
+]
+
+
+def span(values):
+    numbers = [float(value) for value in values if value]
+    return f"{min(numbers):.1f}–{max(numbers):.1f}" if numbers else ""
 
 
 def no_effect():
+    """The manual has the range for each trouble, and a file beside it has every setting."""
     cases = product(RESPONSES, SIZES, TROUBLES)
     rows = [row for name, n, trouble in cases for row in null_rows(name, RESPONSES[name], n, trouble)]
-    return table(["Response", "n", "Trouble", *NULL_COLUMNS], rows)
-
-
-def rare():
-    rows = [row for name, n in product(RARE, SIZES) for row in null_rows(name, RARE[name], n, "None")]
-    return table(["Successes", "n", *NULL_COLUMNS], [row[:2] + row[3:] for row in rows])
+    for share, n in product(RARE, SIZES):
+        (row,) = null_rows(share, RARE[share], n, "None")
+        rows.append([f"Binary, {share}", n, "Rare successes", *row[3:]])
+    settings = pd.DataFrame(rows, columns=["Response", "n", "Trouble", *NULL_COLUMNS])
+    settings.to_csv(DOCS / "explanation/no_effect.csv", index=False)
+    ranges = settings.groupby("Trouble", sort=False)[SUMMARISED].agg(span)
+    return table(["Trouble", *SUMMARISED], ranges.itertuples())
 
 
 def power():
     rows = []
-    for (name, response), n in product(RESPONSES.items(), SIZES):
-        made = {**world(response, n, effect=response.effect / n**0.5), "read_every": 20}
-        result = simulate(made, name, n, "power")
-        (ours,), (model,) = result["comparisons"], result["effects"]
-        found = rates(ours["rejection"], model["rejection"]["score"], ours["coverage"], ours["anytime_miss"])
-        rows.append([name, n, *found])
-    return table(["Response", "n", "Power", "Model: power", "Coverage", "Any-time misses"], rows)
+    for name, response in RESPONSES.items():
+        row = [name]
+        for n in SIZES:
+            result = simulate(world(response, n, effect=response.effect / n**0.5), name, n, "power")
+            (ours,) = result["comparisons"]
+            (model,) = result["effects"]
+            row += rates(ours["rejection"], model["rejection"]["score"], ours["coverage"])
+        rows.append(row)
+    return table(["Response", "Power at 200", "Model", "Coverage", "Power at 500", "Model", "Coverage"], rows)
 
 
 def curves():
@@ -284,18 +304,17 @@ def stopping():
     return table(["Response", *header], rows)
 
 
-def z_by_version(made, replicates, *name):
-    """The plan's statistic in the same trials (2, replicates): today's, and that of version 2 of the methods."""
+def plans_z(made, replicates, *name):
+    """The plan's statistic in each of so many trials."""
     population = load(made)
     design = population.scenario.design
-    found = []
+    statistics = []
     for chunk in chunks(design, made["patients"], replicates):
         inputs = draw_inputs(population, zlib.crc32(repr(name).encode()), chunk)
         with np.errstate(all="ignore"):
             trials = run(population.scenario, design, inputs).randomiser
-            versions = (design.evidence(trials.cohort, version=each) for each in (CURRENT_EVIDENCE, Evidence))
-            found.append([evidence.z("design_based", design.null)[:, 0] for evidence in versions])
-    return np.hstack(found)
+            statistics.append(design.evidence(trials.cohort).z("design_based", design.null)[:, 0])
+    return np.concatenate(statistics)
 
 
 def tails():
@@ -303,24 +322,9 @@ def tails():
     for name, n in product(("Binary", "Normal", "Censored times"), (12, 20, 60)):
         made = world(RESPONSES[name], n, ("drift", "wrong"))
         made["design"]["allocation"] = {"rule": "complete"}
-        today, before = np.abs(z_by_version(made, TAIL_REPLICATES, name, n, "tails"))
-        shares = [f"{100 * np.mean(today >= c):.3f} ({100 * np.mean(before >= c):.3f})" for c in DEVIATES]
-        rows.append([name, n, *shares])
-    return table(["Response", "n", "5", "1", "0.1", "0.02"], rows)
-
-
-def level():
-    rows = []
-    for name in ("Binary", "Normal", "Censored times"):
-        response = RESPONSES[name]
-        worlds = (
-            world(response, 200),
-            world(response, 200, ("drift", "wrong")),
-            world(response, 200, effect=response.effect / 200**0.5),
-        )
-        found = (np.abs(z_by_version(made, REPLICATES, name, k, "level")) >= 1.96 for k, made in enumerate(worlds))
-        rows.append([name, *(f"{100 * today.mean():.1f} ({100 * before.mean():.1f})" for today, before in found)])
-    return table(["Response", "Type I", "With drift and a wrong model", "Power"], rows)
+        size = np.abs(plans_z(made, TAIL_REPLICATES, name, n, "tails"))
+        rows.append([name, n, *(f"{100 * np.mean(size >= deviate):.3f}" for deviate in DEVIATES)])
+    return table(["Response", "Patients", "At 5%", "1%", "0.1%", "0.02%"], rows)
 
 
 def margin_world(allocation, crossing, events, ratio):
@@ -341,20 +345,20 @@ def margin_world(allocation, crossing, events, ratio):
 def hazard_margin():
     rows = []
     for name, (allocation, crossing, counts) in MARGIN_DESIGNS.items():
+        errors = []
+        early_errors = []
+        powers = dict.fromkeys(MARGIN_EVENTS, "")
         for events in counts:
             better = 0.1 if events < 40 else 0.5
             null, real = (
-                z_by_version(margin_world(allocation, crossing, events, ratio), replicates, name, events, ratio)
-                for ratio, replicates in ((MARGIN, MARGIN_REPLICATES), (better, REPLICATES // 2))
+                plans_z(margin_world(allocation, crossing, events, ratio), replicates, name, events, ratio)
+                for ratio, replicates in ((MARGIN, MARGIN_REPLICATES), (better, REPLICATES))
             )
-            found = [beyond(null, 1.96, ".1f"), beyond(null, EARLY_BOUNDARY, ".2f"), better, beyond(real, 1.96, ".0f")]
-            rows.append([name, events, *found])
-    return table(["Allocation", "Events", "Type I at 2.5", "At 0.15", "True ratio", "Power"], rows)
-
-
-def beyond(z, boundary, style):
-    today, before = 100 * np.mean(z >= boundary, axis=1)
-    return f"{today:{style}} ({before:{style}})"
+            errors.append(f"{100 * np.mean(null >= 1.96):.1f}")
+            early_errors.append(100 * np.mean(null >= EARLY_BOUNDARY))
+            powers[events] = f"{100 * np.mean(real >= 1.96):.0f}"
+        rows.append([name, span(errors), f"{max(early_errors):.2f}", *powers.values()])
+    return table(["Allocation", "Type I at 2.5", "Most at 0.15", "Power with 6 events", "12", "40", "90"], rows)
 
 
 def rerandomised_p_values(population, seed, chunk, count=RERANDOMISATIONS):
@@ -380,5 +384,5 @@ def rerandomisation():
 
 
 if __name__ == "__main__":
-    studies = [no_effect, rare, power, curves, cohorts, sites, monitoring, stopping, rerandomisation]
-    publish([tails, level, hazard_margin, *studies])
+    studies = [no_effect, power, curves, cohorts, sites, monitoring, stopping, rerandomisation]
+    publish([*studies, tails, hazard_margin])

@@ -5,10 +5,8 @@ import numpy as np
 import caraway
 from benchmarks.pages import percent, publish, table
 from benchmarks.scenarios import scenario
-from caraway.simulation.population import load
-from caraway.simulation.study import run_study
 
-REPLICATES = 10_000
+REPLICATES = 4000
 
 #: The family, and the control's coefficients.
 RESPONSES = {
@@ -48,24 +46,6 @@ def bias():
     return table(["Response", "True effect", "Bias, raw", "Bias, standardised", "Coverage"], rows)
 
 
-def causes():
-    rows = []
-    for name in list(RESPONSES)[:3]:
-        parts = []
-        population, seed = load(world(name, 500)), seed_of(name, 500)
-        run_study(population, REPLICATES, seed, observe=lambda *found, parts=parts: parts.append(found[-1][0]))
-        effect, error, allocation, rejected = (
-            np.concatenate([part[key] for part in parts])
-            for key in ("effect", "effect_std_error", "allocation", "wald_rejected")
-        )
-        rejected, smaller = rejected[:, 0] == 1, 500 * allocation.min(axis=1)
-        spreads = (f"{value:.4f}" for value in (effect.std(ddof=1), error.mean(), error[rejected].mean()))
-        rows.append([name, *spreads, f"{smaller.mean():.0f}", f"{smaller[rejected].mean():.0f}"])
-    return table(
-        ["Response", "SD of the effect", "Mean SE", "Where Wald rejects", "Smaller arm", "Where Wald rejects"], rows
-    )
-
-
 def remedies():
     alternatives = [{"id": f"remedy{index}", **changes} for index, changes in enumerate(REMEDIES.values())]
     result = caraway.simulate(world("Binary, 20%", 500, alternatives=alternatives), REPLICATES, seed=1)
@@ -78,4 +58,4 @@ def remedies():
 
 
 if __name__ == "__main__":
-    publish([bias, causes, remedies])
+    publish([bias, remedies])

@@ -33,7 +33,7 @@ def invite(
 def history(
     trial: Trial,
     site: Site = None,
-    patient: str | None = None,
+    patient: Annotated[str | None, typer.Option(help="Only what concerns this patient.")] = None,
     kind: Annotated[str | None, typer.Option(help="Such as unblinding.")] = None,
     url: Url = None,
     as_json: AsJson = False,

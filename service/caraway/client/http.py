@@ -53,13 +53,15 @@ class Client(Transport):
         self.close()
 
     def create_trial(self, design: Mapping[str, Any]) -> Json:
-        """Returns the design with every default filled in."""
+        """Create a trial. Returns the design with every default filled in."""
         return self._call("POST", "trials", design, repeatable=False)
 
     def design(self, trial: str) -> Json:
+        """The design as it now stands."""
         return self._call("GET", trial_path(trial))
 
     def progress(self, trial: str) -> Json:
+        """The trial's status, and its counts by site."""
         return self._call("GET", trial_path(trial, "progress"))
 
     def enrol(
@@ -103,7 +105,7 @@ class Client(Transport):
         happened_at: str | None = None,
         outcome: str | None = None,
     ) -> Json:
-        """To the primary outcome, unless `outcome` names a further one."""
+        """Record a response. It is to the primary outcome, unless `outcome` names a further one."""
         body = {"patient": patient, "value": value, "exposure": exposure, "event": event}
         body |= given({"happened_at": happened_at, "outcome": outcome})
         return self._call("POST", trial_path(trial, "responses"), body)
@@ -121,7 +123,7 @@ class Client(Transport):
         all_follow_ups: bool = False,
         outcome: str | None = None,
     ) -> Json:
-        """A `value` of None retracts the response, and with `all_follow_ups` the earlier follow-ups too."""
+        """Correct a response. A `value` of None retracts it, and with `all_follow_ups` the earlier ones too."""
         body = {"value": value, "reason": reason} | given({"outcome": outcome})
         body |= given(
             {"exposure": exposure, "event": event, "happened_at": happened_at, "all_follow_ups": all_follow_ups or None}
@@ -129,37 +131,40 @@ class Client(Transport):
         return self._call("PUT", trial_path(trial, "patients", quote(patient), "response"), body)
 
     def correct_covariates(self, trial: str, patient: str, covariates: Mapping[str, Any], reason: str) -> Json:
-        """`covariates` are those that change."""
+        """Correct a patient's covariates. Give only those that change."""
         body = {"covariates": covariates, "reason": reason}
         return self._call("PUT", trial_path(trial, "patients", quote(patient), "covariates"), body)
 
     def withdraw(self, trial: str, patient: str, reason: str) -> Json:
-        """The mark cannot be removed. The patient stays in the analysis."""
+        """Mark a patient as withdrawn, for good. They stay in the analysis."""
         return self._call("POST", trial_path(trial, "patients", quote(patient), "withdrawal"), {"reason": reason})
 
     def put_mapping(self, trial: str, name: str, mapping: Mapping[str, Any]) -> Json:
-        """Store how to read one system's files. The two methods below, and `import_kits`, then take `mapping=name`."""
+        """Store how to read one system's files. The methods that import then take `mapping=name`."""
         return self._call("PUT", trial_path(trial, "mappings", quote(name, safe="")), mapping)
 
     def mapping(self, trial: str, name: str) -> Json:
+        """A stored mapping."""
         return self._call("GET", trial_path(trial, "mappings", quote(name, safe="")))
 
     def import_patients(self, trial: str, table: TableSource, /, **options: Any) -> Json:
-        """`options` are the route's, such as `response="column"`, `incomplete="skip"` and `dry_run=True`."""
+        """Bring in patients who were allocated elsewhere. `options` are the route's, such as `dry_run=True`."""
         return self._call("POST", trial_path(trial, "imports"), content=table_bytes(table), params=given(options))
 
     def import_responses(self, trial: str, table: TableSource, /, **options: Any) -> Json:
+        """Record a table of responses: all of them, or none."""
         return self._call(
             "POST", trial_path(trial, "responses", "batch"), content=table_bytes(table), params=given(options)
         )
 
     def probabilities(self, trial: str, covariates: Mapping[str, Any], *, site: str | None = None) -> Json:
+        """What the next such patient would get, and each arm's prediction. Nobody is enrolled."""
         return self._call("POST", trial_path(trial, "probabilities"), {"covariates": covariates, "site": site})
 
     def patients(
         self, trial: str, *, outstanding: bool = False, overdue: bool = False, outcome: str | None = None
     ) -> list[Json]:
-        """The filters take a patient for any outcome, unless one is named. The primary one is "response"."""
+        """List patients. The filters cover every outcome, unless one is named. The primary one is "response"."""
         filters = given({"outstanding": outstanding, "overdue": overdue or None, "outcome": outcome})
         return list(self._items(trial_path(trial, "patients"), **filters))
 
@@ -175,6 +180,7 @@ class Client(Transport):
         versus: str | None = None,
         covariates: str | None = None,
     ) -> Report:
+        """The closed report, which is unblinded."""
         options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None, "versus": versus}
         options["covariates"] = covariates
         return Report(self._call("GET", trial_path(trial, "report"), params=given(options)))
@@ -191,6 +197,7 @@ class Client(Transport):
         versus: str | None = None,
         covariates: str | None = None,
     ) -> str:
+        """The closed report, as a page."""
         options = {"at": at, "by": by, "exclude": exclude, "cut_off": cut_off, "coded": coded or None, "versus": versus}
         options["covariates"] = covariates
         return self._download(trial_path(trial, "report.html"), "text/html", params=given(options))
@@ -204,6 +211,7 @@ class Client(Transport):
         return self._call("GET", trial_path(trial, "open-report"))
 
     def open_report_html(self, trial: str) -> str:
+        """The open report, as a page."""
         return self._download(trial_path(trial, "open-report.html"), "text/html")
 
     def export(
@@ -232,27 +240,30 @@ class Client(Transport):
         arm: str | None = None,
         key: str | None = None,
     ) -> Json:
-        """An `arm` that was added has looks of its own. The same `key` again gives the same look."""
+        """Take a look. An `arm` that was added has looks of its own. The same `key` again gives the same look."""
         body = given({"final": final, "reason": reason, "arm": arm, "key": key})
         return self._call("POST", trial_path(trial, "looks"), body, repeatable=key is not None)
 
     def looks(self, trial: str) -> list[Json]:
+        """The looks that have been taken."""
         return list(self._items(trial_path(trial, "looks")))
 
     def rerandomise(
         self, trial: str, replicates: int = 1000, seed: int | None = None, *, key: str | None = None
     ) -> Json:
+        """Run and record the re-randomisation test."""
         body = {"replicates": replicates, "seed": seed} | given({"key": key})
         return self._call("POST", trial_path(trial, "rerandomisations"), body, repeatable=key is not None, timeout=3600)
 
     def amend(self, trial: str, reason: str, **changes: Any) -> Json:
-        """Such as `add_arms=["high dose"]` or `close_subgroups=["negative"]`.
+        """Change the design, as by `add_arms=["high dose"]` or `close_subgroups=["negative"]`.
 
         `drop_arms=["low dose"]` is for everyone, or with `subgroup="negative"` for that subgroup alone.
         """
         return self._call("POST", trial_path(trial, "amendments"), {**changes, "reason": reason})
 
     def close_trial(self, trial: str, reason: str) -> Json:
+        """End the trial for good."""
         return self._call("POST", trial_path(trial, "close"), {"reason": reason})
 
     def history(
@@ -264,10 +275,11 @@ class Client(Transport):
         )
 
     def public_keys(self, trial: str) -> list[Json]:
-        """Those that check receipts and bundles; none if the service has no key file."""
+        """The keys that check receipts and bundles; none if the service has no key file."""
         return self._call("GET", trial_path(trial, "keys"))["keys"]
 
     def renew_secret(self, trial: str, reason: str) -> Json:
+        """Make later draws follow from a new secret."""
         return self._call("POST", trial_path(trial, "secret"), {"reason": reason})
 
     def losses(self, trial: str) -> list[Json]:
@@ -275,18 +287,19 @@ class Client(Transport):
         return list(self._items(trial_path(trial, "losses")))
 
     def write_off(self, trial: str, hashes: list[str], reason: str, *, kits: Iterable[str] = ()) -> Json:
-        """`kits` are those that the lost entries gave, where no receipt names them."""
+        """Mark lost entries as dealt with. `kits` are those that they gave, where no receipt names them."""
         body = {"hashes": hashes, "reason": reason} | given({"kits": list(kits) or None})
         return self._call("POST", trial_path(trial, "write-offs"), body)
 
     def issue_token(
         self, trial: str, name: str, role: str, *, site: str | None = None, expires_at: str | None = None
     ) -> Json:
+        """A token for a program. It is shown only once."""
         body = {"trial": trial, "name": name, "role": role, "site": site, "expires_at": expires_at}
         return self._call("POST", "tokens", body, repeatable=False)
 
     def invite(self, trial: str | None, people: Iterable[Mapping[str, Any]]) -> Json:
-        """Each has an `email`, a `name`, a `role` and perhaps a `site`."""
+        """Offer people roles. Each has an `email`, a `name`, a `role` and perhaps a `site`."""
         return self._call("POST", "invitations", {"trial": trial, "people": list(people)}, repeatable=False)
 
     def grants(self, trial: str | None = None) -> list[Json]:
@@ -298,9 +311,11 @@ class Client(Transport):
         self._send("DELETE", f"accounts/{quote(account, safe='')}/grants", params=given({"trial": trial}))
 
     def suspend_site(self, trial: str, site: str, reason: str) -> Json:
+        """Stop a site from enrolling."""
         return self._call("POST", trial_path(trial, "sites", quote(site, safe=""), "suspension"), {"reason": reason})
 
     def resume_site(self, trial: str, site: str, reason: str) -> Json:
+        """Let a suspended site enrol again."""
         return self._call("POST", trial_path(trial, "sites", quote(site, safe=""), "resumption"), {"reason": reason})
 
     def transfer(self, trial: str, patient: str, site: str, reason: str) -> Json:
@@ -310,11 +325,11 @@ class Client(Transport):
         )
 
     def import_kits(self, trial: str, table: TableSource, /, **options: Any) -> Json:
-        """`options` are the route's, such as `mapping="packer"`, `lot="column"` and `dry_run=True`."""
+        """Bring in a packer's list. `options` are the route's, such as `mapping="packer"` and `dry_run=True`."""
         return self._call("POST", trial_path(trial, "kits"), content=table_bytes(table), params=given(options))
 
     def make_kits(self, trial: str, key: str, kits: Mapping[str, int], lot: str, expiry: str) -> Json:
-        """So many of each arm, with random codes."""
+        """List so many kits of each arm, with random codes."""
         return self._call(
             "POST", trial_path(trial, "kit-lists"), {"key": key, "kits": kits, "lot": lot, "expiry": expiry}
         )
@@ -328,9 +343,11 @@ class Client(Transport):
         return list(self._items(trial_path(trial, "resupply")))
 
     def ship(self, trial: str, site: str | None, kits: Iterable[str]) -> Json:
+        """Send kits from the depot to a site."""
         return self._call("POST", trial_path(trial, "shipments"), {"site": site, "kits": list(kits)})
 
     def receive(self, trial: str, number: int, damaged: Iterable[str] = ()) -> Json:
+        """Record that a shipment has come."""
         return self._call("POST", trial_path(trial, "shipments", str(number), "receipt"), {"damaged": list(damaged)})
 
     def mark_kits(
@@ -343,7 +360,7 @@ class Client(Transport):
         lot: str | None = None,
         despite_blinding: bool = False,
     ) -> Json:
-        """Either `kits`, or none and a whole `lot`."""
+        """Change the status of `kits`, or with none of a whole `lot`."""
         body = {"kits": list(kits), "status": status, "reason": reason, "despite_blinding": despite_blinding}
         return self._call("POST", trial_path(trial, "kit-statuses"), body | given({"lot": lot}))
 
