@@ -123,7 +123,7 @@ def next_looks_of(state: TrialState) -> list[PlannedLook]:
     closed = state.conduct.status == "closed"
     cohort = state.caught_up_randomiser().cohort
     if state.patients.steering_outcome or response.window_days or response.visit_gap_days:
-        records = Records.of(state.patients)
+        records = Records.of(state.patients, state.design)
         cohort = records.settled(records.holding(cohort, None), response, before_closing(state, state.time))
     return next_looks(state.design, state.monitoring.looks, cohort, closed, state.conduct.dropped)
 
