@@ -99,6 +99,18 @@ def test_with_more_arms_adapting_can_win_on_both_counts():
     assert "fewer patients for the same power" in said(result)
 
 
+def test_equal_allocation_is_not_advised_where_another_design_beats_it_on_both_counts():
+    scenario = rates(0.3, 0.3, 0.3, 0.6, patients=200, tune={"power": 0.5, "vary": {"control_share": [0.1, 0.35]}})
+    scenario["design"]["allocation"] = {"strength": 2, "floor": 0.03}
+    result = tune(scenario, 400)
+    assert not result["adapting"]["is_worth_it"]
+    better = result["worth_it_instead"]["adaptive"]
+    assert better["power"]["mean"] > result["equal_allocation"]["power"]["mean"]
+    assert better["failures"]["mean"] < result["equal_allocation"]["failures"]["mean"]
+    assert "Adapting is worth it here, but with other settings" in said(result)
+    assert "Prefer equal allocation" not in said(result)
+
+
 def test_an_unreachable_power_gets_the_size_that_would_reach_it():
     result = tune(rates(0.35, 0.6, tune={"power": 0.9, "vary": {"strength": [1]}}), 400)
     assert not result["reached"]

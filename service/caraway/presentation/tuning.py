@@ -85,6 +85,11 @@ def _worth(tuning: Tuning, design: Design) -> str:
         "this design" if is_recommended else f"the nearest adaptive design ({settings_of(adapting.adaptive.design)})"
     )
     trade = f"Against equal allocation, {subject} {_spares(adapting, tuning, design)}, and {_costs(adapting)}."
+    if instead := tuning.worth_it_instead:
+        return (
+            f"Adapting is worth it here, but with other settings. {trade} With {settings_of(instead.adaptive.design)}, "
+            f"it {_spares(instead, tuning, design)}, and {_costs(instead)}."
+        )
     if tuning.worth_adapting:
         return f"Adapting is worth it here. {trade}"
     if is_recommended:

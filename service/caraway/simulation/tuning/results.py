@@ -70,6 +70,8 @@ class Tuning(Part):
     """The scenario's own design, with as many patients as those two."""
     adapting: Adapting | None
     """For `recommended` if that adapts, and otherwise for the adaptive design that came nearest."""
+    worth_it_instead: Adapting | None
+    """If `recommended` costs more than it spares: the best for patients on the frontier that does not, if any."""
     frontier: list[TunedDesign]
     """From the most powerful to the best for patients."""
     smallest: TunedDesign | None

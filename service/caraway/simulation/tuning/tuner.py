@@ -23,7 +23,7 @@ from caraway.simulation.tuning.candidates import Candidate
 from caraway.simulation.tuning.confirming import Confirmation
 from caraway.simulation.tuning.figures import worth_finding
 from caraway.simulation.tuning.nulls import changed, null_worlds
-from caraway.simulation.tuning.results import TriedDesign, Tuning
+from caraway.simulation.tuning.results import Adapting, TriedDesign, Tuning
 from caraway.simulation.tuning.search import Standings
 from caraway.simulation.tuning.settings import TuneSettings
 from caraway.simulation.tuning.worth import size_ratio, weigh
@@ -206,6 +206,20 @@ class _Tuner:
         kept = dict.fromkeys([*afresh.frontier(2 * len(shown)), winner])
         return sorted(kept, key=lambda candidate: -scores[candidate].power.mean)
 
+    def _against_equal(self, candidate: Candidate) -> Adapting:
+        scores = self._fresh.truth.scores
+        return weigh(candidate.design, self._fresh.result(candidate), scores[candidate], scores[self._space.equal])
+
+    def _worth_it_instead(self, frontier: list[Candidate], wanted: float) -> Adapting | None:
+        """The winner spends all the power that it may, so a more powerful design can be worth it where that is not."""
+        fresh = self._fresh
+        for candidate in reversed(frontier):
+            if candidate.design.adapts and fresh.has_power(candidate, wanted) and fresh.keeps_error(candidate):
+                adapting = self._against_equal(candidate)
+                if adapting.is_worth_it:
+                    return adapting
+        return None
+
     def run(self) -> Tuning:
         space = self._space
         fresh = self._fresh
@@ -217,8 +231,10 @@ class _Tuner:
         frontier = self._standings.frontier(ON_THE_FRONTIER, wanted - FRONTIER_REACH)
         shown = [winner, space.equal, space.as_given, adaptive or winner, *frontier]
         fresh.simulate(shown)
-        scores = fresh.truth.scores
-        adapting = adaptive and weigh(adaptive.design, fresh.result(adaptive), scores[adaptive], scores[space.equal])
+        unbeaten = self._unbeaten(shown, winner)
+        adapting = adaptive and self._against_equal(adaptive)
+        is_worth_it = bool(adapting and adapting.is_worth_it and winner.design.adapts)
+        instead = self._worth_it_instead(unbeaten, wanted) if winner.design.adapts and not is_worth_it else None
         smallest = self._smallest(wanted) if reached and space.fewest < space.patients else None
         needed, larger = (None, None) if reached else self._larger(winner, wanted)
         return Tuning(
@@ -229,12 +245,13 @@ class _Tuner:
             wanted_power=wanted,
             alpha=self._alpha,
             reached=reached,
-            worth_adapting=bool(adapting and adapting.is_worth_it and winner.design.adapts),
+            worth_adapting=is_worth_it or instead is not None,
             recommended=fresh.result(winner),
             equal_allocation=fresh.result(space.equal),
             as_given=fresh.result(space.as_given),
             adapting=adapting,
-            frontier=[fresh.result(candidate) for candidate in self._unbeaten(shown, winner)],
+            worth_it_instead=instead,
+            frontier=[fresh.result(candidate) for candidate in unbeaten],
             smallest=smallest and fresh.result(smallest),
             patients_needed=needed,
             would_reach=larger and fresh.result(larger),
