@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,19 +11,28 @@ from tests.support.server import caraway, environment
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_tutorial_runs_as_printed(serve, sqlite_url, tmp_path):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
-    settings = environment(url=serve(sqlite_url).url, token=TOKEN)
+def test_the_tutorial_runs_as_printed_in_an_empty_folder(serve, sqlite_url, tmp_path):
+    folder = tmp_path / "empty"
+    folder.mkdir()
+    page = (ROOT / "docs/tutorial.md").read_text()
+    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    server = serve(sqlite_url)
+    settings = environment(url=server.url, token=TOKEN)
     settings["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), settings["PATH"]])
-    run = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=settings, capture_output=True, text=True)
+    run = subprocess.run(["sh", "-ec", script], cwd=folder, env=settings, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert "Sound: trial adaptive, 604 entries, 300 patients" in run.stdout
-    assert "checked against the secret" in run.stdout
-    assert len((tmp_path / "trial.csv").read_text().splitlines()) == 301
-    for name in ("simulation.html", "report.html"):
-        sources = re.findall(r'(?:src|href)="(\w*)', (tmp_path / name).read_text())
-        assert len(sources) >= 4 and set(sources) == {"data"}
+    said = " ".join(run.stdout.split())
+    (tuned,) = re.findall(r"```text\n(.*?)\n```", page, re.DOTALL)
+    assert tuned in said
+    # The patients are random, so the findings are too. The verdict must speak of each subgroup.
+    assert "Subgroup “marker positive” (marker is positive)." in said
+    assert "Subgroup “marker negative” (marker is negative)." in said
+    assert "Sound: trial marker, 724 entries, 360 patients" in said
+    assert "checked against the secret" in said
+    assert len((folder / "trial.csv").read_text().splitlines()) == 361
+    for name in ("appendix.html", "report.html"):
+        sources = re.findall(r'(?:src|href)="(\w*)', (folder / name).read_text())
+        assert set(sources) == {"data"}
 
 
 def test_tables_and_refusals_on_the_command_line(serve, sqlite_url, tmp_path):
