@@ -76,6 +76,7 @@ def upgrade() -> None:
     connection = op.get_bind()
     for trial in connection.scalars(sa.text("SELECT id FROM trials")).all():
         _fill(connection, trial)
+    op.create_index("ix_patients_similar_ids", "patients", ["trial", "id_skeleton", "folded_id"])
     if connection.dialect.name == "postgresql":
         _refuse_earlier_releases_on_postgresql()
     else:

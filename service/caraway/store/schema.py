@@ -102,6 +102,8 @@ patients = Table(
     Column("id_skeleton", Text),
     ForeignKeyConstraint(["trial"], ["trials.id"]),
     UniqueConstraint("trial", "folded_id"),
+    # It ends with the order in which similar ids are listed, or a database would rather walk the index above.
+    Index("ix_patients_similar_ids", "trial", "id_skeleton", "folded_id"),
 )
 
 given_kits = Table(
