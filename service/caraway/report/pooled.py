@@ -2,7 +2,8 @@
 
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from pydantic import Field
@@ -34,6 +35,22 @@ class Completeness(NamedTuple):
     def of(cls, patient: Patient, due: Due, name: str) -> "Completeness":
         responses = patient.responses_to(name)
         return cls(bool(responses), patient.is_outstanding(name), due.is_overdue(patient, name), responses.corrections)
+
+    @staticmethod
+    def summed(patients: Sequence[Patient], due: Due, name: str | None) -> Counter[str]:
+        """Each field over these patients, for any outcome. Dates are worked out only for those who are awaited."""
+        records = [patient.responses_to(name) for patient in patients]
+        silent = [patient for patient, responses in zip(patients, records, strict=True) if not responses.standing]
+        awaited = []
+        if has_due_dates(due.design, [name]):
+            # Only a censored time can be followed by a later one.
+            awaited = list(patients) if due.design.outcome(name).kind.extra_field == "event" else silent
+        return Counter(
+            responded=len(patients) - len(silent),
+            outstanding=sum(patient.is_outstanding(name) for patient in silent),
+            overdue=sum(due.is_overdue(patient, name) for patient in awaited),
+            corrections=sum(responses.corrections for responses in records),
+        )
 
 
 class Blinded(NamedTuple):
@@ -103,23 +120,25 @@ class OutcomeCount(Part):
     """With retractions."""
 
 
-def outcome_counts(design: Design, patients: Sequence[Sequence[Completeness]]) -> list[OutcomeCount]:
+def outcome_count(design: Design, name: str, enrolled: int, counts: Mapping[str, int]) -> OutcomeCount:
+    """`counts` has the sum over the enrolled of each field of `Completeness`."""
+    return OutcomeCount(
+        name=name,
+        label=design.outcome(name).title(name),
+        responded=counts["responded"],
+        outstanding=counts["outstanding"],
+        overdue=counts["overdue"] if has_due_dates(design, [name]) else None,
+        completeness=counts["responded"] / enrolled if enrolled else None,
+        corrections=counts["corrections"],
+    )
+
+
+def _outcome_counts(design: Design, patients: Sequence[Blinded]) -> list[OutcomeCount]:
     counts = []
-    for place, outcome in enumerate(design.outcomes or ()):
-        records = [patient[place] for patient in patients]
-        responded = sum(record.responded for record in records)
-        overdue = sum(record.overdue for record in records)
-        counts.append(
-            OutcomeCount(
-                name=outcome.name,
-                label=outcome.title(outcome.name),
-                responded=responded,
-                outstanding=sum(record.outstanding for record in records),
-                overdue=overdue if has_due_dates(design, [outcome.name]) else None,
-                completeness=responded / len(records) if records else None,
-                corrections=sum(record.corrections for record in records),
-            )
-        )
+    for place, name in enumerate(design.outcome_names):
+        records = [patient.further[place] for patient in patients]
+        sums = {field: sum(map(attrgetter(field), records)) for field in Completeness._fields}
+        counts.append(outcome_count(design, name, len(patients), sums))
     return counts
 
 
@@ -259,7 +278,7 @@ def _counts(design: Design, patients: Sequence[Blinded]) -> Counts:
         unblinded=sum(patient.unblindings > 0 for patient in patients),
         unblindings=sum(patient.unblindings for patient in patients),
         last_enrolled_on=max((patient.day for patient in patients if patient.day), default=None),
-        outcomes=outcome_counts(design, [patient.further for patient in patients]) or None,
+        outcomes=_outcome_counts(design, patients) or None,
     )
 
 

@@ -95,12 +95,24 @@ class Records:
 
     def holding(self, cohort: Cohort, outcome: str | None) -> Cohort:
         """A copy of these patients' cohort, with their responses to that outcome."""
-        recorded = [responses.outcome for responses in self.responses_to(outcome)]
         twin = cohort.copy()
-        twin.responded[0] = [response is not None for response in recorded]
-        twin.y[0] = [response.value if response else 1.0 for response in recorded]
-        twin.extra[0] = [response.extra if response else 1.0 for response in recorded]
+        twin.responded[0], twin.y[0], twin.extra[0] = self._columns(outcome)
         return twin
+
+    @cached_property
+    def _columns_by_outcome(self) -> dict[str | None, tuple[Array, Array, Array]]:
+        return {}
+
+    def _columns(self, outcome: str | None) -> tuple[Array, Array, Array]:
+        """`Cohort`'s responded, y and extra, each (n,). A report asks for them several times."""
+        if outcome not in self._columns_by_outcome:
+            recorded = [responses.outcome for responses in self.responses_to(outcome)]
+            self._columns_by_outcome[outcome] = (
+                np.array([response is not None for response in recorded], bool),
+                np.array([response.value if response else 1.0 for response in recorded], float),
+                np.array([response.extra if response else 1.0 for response in recorded], float),
+            )
+        return self._columns_by_outcome[outcome]
 
     def as_randomised(self, cohort: Cohort, design: Design) -> Cohort:
         """With every correction of a covariate undone. It is the same cohort if there was none."""

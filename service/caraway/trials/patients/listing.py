@@ -1,13 +1,14 @@
 """Reading patients and progress."""
 
 import base64
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from copy import copy
 
 from pydantic import Field
 
 from caraway.access.roles import Caller, Permission
+from caraway.design import Design
 from caraway.design.fields import absent, fold
 from caraway.design.outcomes import OutcomeKind
 from caraway.errors import Invalid, PatientNotFound
@@ -20,7 +21,7 @@ from caraway.report.pooled import (
     Completeness,
     OutcomeCount,
     SubgroupCount,
-    outcome_counts,
+    outcome_count,
     subgroup_counts,
     subgroups_of,
 )
@@ -35,6 +36,8 @@ from caraway.trials.patients.views import (
     why_unusable,
 )
 from caraway.trials.service import Context, reading
+
+CountsByOutcome = dict[str | None, Counter[str]]
 
 
 class Tally(View):
@@ -163,22 +166,25 @@ def _from_cursor(context: Context, state: TrialState, cursor: str) -> Patient:
 def progress(context: Context) -> Progress:
     caller = context.caller
     with reading(context, Permission.VIEW) as state:
-        patients = [patient for patient in state.patients if caller.site in (None, patient.current_site)]
+        design = state.design
+        patients = state.patients.all
+        if caller.site:
+            patients = [patient for patient in patients if patient.current_site == caller.site]
         by_site = defaultdict(list)
-        due = Due.of(state)
         for patient in patients:
             by_site[patient.current_site].append(patient)
-        names = [caller.site] if caller.site else state.design.sites
-        sites = [
-            SiteProgress(site=name, **_tally(caller, by_site[name], due).model_dump(exclude_unset=True))
-            for name in names
-        ]
+        due = Due.of(state)
+        counts = {site: _count_responses(caller, its_patients, due) for site, its_patients in by_site.items()}
+        sites = []
+        for site in [caller.site] if caller.site else design.sites:
+            tally = _tally(caller, design, by_site[site], [counts[site]] if site in counts else [])
+            sites.append(SiteProgress(site=site, **tally.model_dump(exclude_unset=True)))
         result = Progress(
             status=state.conduct.status,
-            max_patients=state.design.max_patients,
+            max_patients=design.max_patients,
             sites=sites,
             **closures_shown(caller, state.conduct),
-            **_tally(caller, patients, due).model_dump(exclude_unset=True),
+            **_tally(caller, design, patients, counts.values()).model_dump(exclude_unset=True),
         )
         if caller.sees_data:
             _add_outcomes(result, state.design.response.kind, patients)
@@ -214,7 +220,13 @@ def final_looks_due(context: Context) -> list[str | None]:
         return ending_series(state)
 
 
-def _tally(caller: Caller, patients: Sequence[Patient], due: Due) -> Tally:
+def _count_responses(caller: Caller, patients: Sequence[Patient], due: Due) -> CountsByOutcome:
+    names = every_outcome(due.design) if caller.sees_data else []
+    return {name: Completeness.summed(patients, due, name) for name in names}
+
+
+def _tally(caller: Caller, design: Design, patients: Sequence[Patient], by_site: Collection[CountsByOutcome]) -> Tally:
+    """`by_site` has the counts of these patients' sites, so that no response is counted twice."""
     tally = Tally(
         enrolled=len(patients),
         withdrawn=sum(patient.withdrawn for patient in patients),
@@ -222,10 +234,11 @@ def _tally(caller: Caller, patients: Sequence[Patient], due: Due) -> Tally:
         last_enrolled_at=patients[-1].place.time if patients else None,
     )
     if caller.sees_data:
-        tally.responded = sum(bool(patient.responses) for patient in patients)
-        tally.outstanding = sum(patient.is_outstanding() for patient in patients)
-        if has_due_dates(due.design, [None]):
-            tally.overdue = sum(map(due.is_overdue, patients))
-        if due.design.outcomes:
-            tally.outcomes = outcome_counts(due.design, [Completeness.all_of(patient, due) for patient in patients])
+        totals = {name: sum((counts[name] for counts in by_site), Counter[str]()) for name in every_outcome(design)}
+        tally.responded = totals[None]["responded"]
+        tally.outstanding = totals[None]["outstanding"]
+        if has_due_dates(design, [None]):
+            tally.overdue = totals[None]["overdue"]
+        if design.outcomes:
+            tally.outcomes = [outcome_count(design, name, len(patients), totals[name]) for name in design.outcome_names]
     return tally
