@@ -1,8 +1,9 @@
 """Enrolment under faults, on loopback: python -m benchmarks.faults
 
-Needs Linux and PostgreSQL's server programs, and takes about an hour. The tests run a short version.
+Needs Linux and PostgreSQL's server programs, and takes over an hour. The tests run a short version.
 """
 
+import argparse
 import os
 import random
 import signal
@@ -11,13 +12,14 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 
 import httpx
 from threadpoolctl import threadpool_limits
 
-from benchmarks.pages import publish, table
+from benchmarks.pages import rewrite, table
 from caraway.audit.verify import verify
 from caraway.store.keys import KeyFile
 from tests.support.api import Api, design, ok
@@ -27,8 +29,23 @@ from tests.support.databases import outsider
 from tests.support.kits import kit_list, stock_up
 from tests.support.mail import MailServer
 from tests.support.server import Server
+from tests.support.trials import ADAPTIVE
 
 RULES = ("softmax", "blocks", "thompson", "minimisation", "rsihr")
+SUBGROUPS = [{"name": "women", "where": {"sex": ["female"]}}, {"name": "men", "where": {"sex": ["male"]}}]
+FURTHER_OUTCOMES = [
+    {"name": "early", "family": "binomial", "better": "higher"},
+    {"name": "harm", "family": "binomial", "better": "lower"},
+]
+#: For each outcome, in the order of sending: the chance that a patient's is sent, and of a 1 on each arm.
+CHANCES = {
+    "early": {"sent": 0.9, "control": 0.4, "treatment": 0.55},
+    "harm": {"sent": 0.3, "control": 0.1, "treatment": 0.15},
+    "response": {"sent": 0.8, "control": 0.4, "treatment": 0.6},
+}
+DATABASES = ("SQLite", "PostgreSQL")
+PATIENTS = 100_000
+PATIENTS_TO_A_FAULT = 2500
 # A deferred constraint is checked by COMMIT itself, so about one commit in forty really fails.
 FAILING_COMMITS = {
     "sqlite": [
@@ -48,16 +65,34 @@ CUT = (
 
 
 class Trial:
-    """What one trial's site has been told. Every second trial has kits, and in every fifth a nurse gets mail."""
+    """What one trial's site has been told. Every second trial has kits, and in every fifth a nurse gets mail.
+
+    Two in three have subgroups and further outcomes. If their rule is adaptive, the early outcome steers it.
+    """
 
     def __init__(self, index, size):
-        self.id, self.size, self.rule = f"t{index}", size, RULES[index % len(RULES)]
-        self.has_kits, self.nurse = index % 2 == 0, f"nurse{index}@example.org" * (index % 5 == 0)
-        self.allocations, self.responses = {}, {}
+        self.id = f"t{index}"
+        self.size = size
+        self.rule = RULES[index % len(RULES)]
+        self.has_kits = index % 2 == 0
+        self.nurse = f"nurse{index}@example.org" if index % 5 == 0 else None
+        self.has_subgroups_and_outcomes = index % 3 != 1
+        self.allocations = {}
+        #: By outcome, and then by patient.
+        self.responses = {outcome: {} for outcome in (CHANCES if self.has_subgroups_and_outcomes else ["response"])}
+
+    def design(self):
+        body = design(id=self.id, allocation={"rule": self.rule})
+        if self.has_kits:
+            body["kits"] = {}
+        if self.has_subgroups_and_outcomes:
+            body |= {"subgroups": SUBGROUPS, "outcomes": FURTHER_OUTCOMES}
+            if self.rule in ADAPTIVE:
+                body["allocation"]["outcome"] = "early"
+        return body
 
     def begin(self, admin, mail):
-        body = design(id=self.id, allocation={"rule": self.rule}, **({"kits": {}} if self.has_kits else {}))
-        arms = admin.create(body)["arms"]
+        arms = admin.create(self.design())["arms"]
         if self.has_kits:
             self.arm_of = stock_up(admin, kit_list(arms, self.size), [None], self.size).to_dict()
         self.token = admin.as_role("site").token
@@ -77,10 +112,23 @@ class Trial:
         assert [self.allocations[each["id"]].items() <= each.items() for each in seen] == [True] * self.size
         assert {patient["id"]: patient["arm"] for patient in stored} == told
         assert dict(connection.exec_driver_sql(f"SELECT id, arm FROM patients WHERE trial = '{self.id}'").all()) == told
-        values = {patient["id"]: patient["response"]["value"] for patient in stored if patient["response"]}
-        assert values == {name: reply["value"] for name, reply in self.responses.items()}
+        for outcome in self.responses:
+            self.check_responses(outcome, stored, connection)
+        if self.has_subgroups_and_outcomes:
+            subgroup_of = {each["where"]["sex"][0]: each["name"] for each in SUBGROUPS}
+            assert all(patient["subgroup"] == subgroup_of[patient["covariates"]["sex"]] for patient in stored)
         if self.has_kits:
             assert len({reply["kit"] for reply in self.allocations.values()}) == self.size
+
+    def check_responses(self, outcome, patients, connection):
+        """What was acknowledged is what the API gives, and what the plain table holds."""
+        told = {name: reply["value"] for name, reply in self.responses[outcome].items()}
+        is_primary = outcome == "response"
+        records = {patient["id"]: patient if is_primary else patient["outcomes"][outcome] for patient in patients}
+        assert {name: record["response"]["value"] for name, record in records.items() if record["response"]} == told
+        rows = "responses" if is_primary else f"(SELECT * FROM further_responses WHERE outcome = '{outcome}') AS own"
+        query = f"SELECT id, value FROM patients JOIN {rows} USING (trial, number) WHERE trial = '{self.id}'"
+        assert dict(connection.exec_driver_sql(query).all()) == told
 
     def check_mail(self, messages):
         """A message may come twice, but then under one id."""
@@ -90,7 +138,8 @@ class Trial:
 
     def seconds_to_verify(self, api, keys):
         ok(api.post("close", {"reason": "End of the run"}))
-        receipts = [reply["receipt"] for replies in (self.allocations, self.responses) for reply in replies.values()]
+        acknowledged = (self.allocations, *self.responses.values())
+        receipts = [reply["receipt"] for replies in acknowledged for reply in replies.values()]
         lines, start = api.get("bundle").content.splitlines(), time.process_time()
         verdict = verify(lines, receipts, keys)
         assert (verdict.fault, verdict.draws_checked, verdict.signatures_checked) == (None, True, len(receipts) + 1)
@@ -132,9 +181,13 @@ class Storm:
         covariates = {"age": rng.randint(20, 90), "sex": rng.choice(["female", "male"])}
         reply = self.until_acknowledged(trial, "patients", {"id": name, "covariates": covariates})
         assert trial.allocations.setdefault(name, reply) == reply, "a duplicate got another answer"
-        if rng.random() < 0.8:
-            value = rng.random() < (0.6 if trial.arm_in(reply) == "treatment" else 0.4)
-            trial.responses[name] = self.until_acknowledged(trial, "responses", {"patient": name, "value": value})
+        for outcome, replies in trial.responses.items():
+            chances = CHANCES[outcome]
+            if rng.random() < chances["sent"]:
+                body = {"patient": name, "outcome": outcome, "value": rng.random() < chances[trial.arm_in(reply)]}
+                replies[name] = self.until_acknowledged(trial, "responses", body)
+                assert replies[name]["value"] == body["value"]
+                self.events[f"sent {outcome}"] += 1
 
     def sql(self, *statements):
         with outsider(self.url) as connection:
@@ -207,23 +260,37 @@ def with_a_standby():
         yield f"postgresql://postgres@{primary.address},{standby.address}/postgres?application_name=storm", fail_over
 
 
-def weather(database):
+def weather(database, patients):
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         url, fail_over = (
             (f"sqlite:///{folder}/f.db", None) if database == "SQLite" else stack.enter_context(with_a_standby())
         )
-        events = Storm(url, Path(folder), 100_000, trials=10, faults=40, seconds=7200, fail_over=fail_over).run()
+        kills = max(patients // PATIENTS_TO_A_FAULT, 2)
+        events = Storm(url, Path(folder), patients, trials=10, faults=kills, seconds=14_400, fail_over=fail_over).run()
     counts = (events[key] for key in ("kill_server", "kill_worker", "cut_connections", "fail_over", "503", "no answer"))
     print(row := [database, *counts, f"{events['verifying']:.0f} s"], flush=True)
     return row
 
 
-def faults():
+def faults(databases=DATABASES, patients=PATIENTS):
     header = ["Servers killed", "Workers killed", "Connections cut", "Failovers", "503s", "Unanswered", "Verifying all"]
     with ProcessPoolExecutor(2) as pool:
-        return table(["Database", *header], pool.map(weather, ("SQLite", "PostgreSQL")))
+        return table(["Database", *header], pool.map(partial(weather, patients=patients), databases))
+
+
+def main():
+    parser = argparse.ArgumentParser(description="With either option, the table is not written into the docs.")
+    parser.add_argument("--database", choices=DATABASES, help="only this one; by default both run at once")
+    parser.add_argument("--patients", type=int, default=PATIENTS, help="a multiple of 10")
+    options = parser.parse_args()
+    if options.patients <= 0 or options.patients % 10:
+        parser.error("--patients must be a positive multiple of 10, as ten trials share them")
+    threadpool_limits(1)
+    if options.database or options.patients != PATIENTS:
+        print(faults([options.database] if options.database else DATABASES, options.patients))
+    else:
+        rewrite(faults)
 
 
 if __name__ == "__main__":
-    threadpool_limits(1)
-    publish([faults])
+    main()

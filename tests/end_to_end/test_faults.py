@@ -15,6 +15,7 @@ def test_nothing_acknowledged_is_lost_or_changed_in_a_storm(database_url, tmp_pa
     events = Storm(database_url, tmp_path, patients=240, trials=2, faults=2, seconds=240).run()
     assert events["503"] > 0
     assert events["kill_server"] == 1
+    assert min(events["sent early"], events["sent harm"], events["sent response"]) > 0
 
 
 @on_linux
