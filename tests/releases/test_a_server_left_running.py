@@ -1,6 +1,5 @@
 """A real server of each earlier release, taken from git, runs on while this release migrates its database."""
 
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
@@ -8,36 +7,22 @@ from itertools import count
 import pytest
 import sqlalchemy as sa
 
-from benchmarks.releases import COMMITS, ROOT, search_path, unpacked
 from caraway.store.migrate import migrate
 from tests.support.api import Api, design, ok, open_api
 from tests.support.bundles import assert_sound
 from tests.support.clusters import until
 from tests.support.console import csrf_in
 from tests.support.databases import outsider
-from tests.support.server import Server
+from tests.support.releases import earlier_server
 
 WHY = {"reason": "Simulated"}
 SITES = 3
 
 
-@pytest.fixture(scope="module", params=COMMITS)
-def checkout(request):
-    search = subprocess.run(["git", "cat-file", "-e", COMMITS[request.param]], cwd=ROOT, capture_output=True)
-    if search.returncode:
-        pytest.skip("the earlier releases are not in this folder's git history")
-    with unpacked(request.param) as folder:
-        yield folder
-
-
 @pytest.fixture
 def old(checkout, database_url, tmp_path):
-    server = Server(database_url, tmp_path)
-    server.environment |= search_path(checkout)
-    try:
-        yield server.start().api
-    finally:
-        server.kill()
+    with earlier_server(checkout, database_url, tmp_path) as api:
+        yield api
 
 
 def enrol_across_a_migration(site, url):

@@ -100,11 +100,13 @@ def test_its_trials_take_a_key_file_and_the_later_kinds_of_entry(release, stored
 
 
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
-def test_its_key_file_accounts_and_receipts_still_work(release, sqlite_url, tmp_path):
+def test_its_key_file_accounts_and_receipts_still_work(release, database_url, sqlite_url, tmp_path):
     expected = json.loads(unpacked(release / "protected.json.gz"))
     (tmp_path / "caraway.db").write_bytes(unpacked(release / "protected.sqlite.gz"))
     (keys := tmp_path / "keys.json").write_text(expected["keys"])
-    with open_api(sqlite_url, key_file=keys) as api:
+    if database_url != sqlite_url:
+        copy_to_postgresql(sqlite_url, database_url)
+    with open_api(database_url, key_file=keys) as api:
         (nurse := Browser(api)).sign_in("nurse@example.org")
         assert nurse.is_in
         receipts = expected["receipt"], ok(api.enrol("next"), 201)["receipt"]
