@@ -8,9 +8,10 @@ import pytest
 import sqlalchemy as sa
 from alembic import command
 
-from caraway.errors import Invalid
+from caraway.errors import Invalid, Unavailable
 from caraway.formats.jsontext import ROWS_AT_A_TIME
 from caraway.ledger.entry import GENESIS, Entry
+from caraway.store import direct
 from caraway.store.database import Database, parse_url
 from caraway.store.migrate import alembic_config, migrate
 from caraway.store.sqlite import WRITERS_MARK
@@ -161,3 +162,14 @@ def test_a_url_may_name_several_hosts_as_libpq_does(hosts, expected):
     options = engine.dialect.create_connect_args(engine.url)[1]
     assert (options["host"], options["port"]) == expected
     assert [options[name] for name in ("user", "password", "dbname", "sslmode")] == ["u", "a,b@c", "db", "require"]
+
+
+def test_a_statement_that_finds_its_server_gone_drops_the_whole_pool(postgresql_url):
+    with closing(Database(postgresql_url, revision=None)) as database:
+        with database.connect() as first, database.connect() as second:
+            sessions = {direct.first_row(connection, "SELECT pg_backend_pid()") for connection in (first, second)}
+        with pytest.raises(Unavailable), database.connect() as connection:
+            direct.execute(connection, "SELECT pg_terminate_backend(pg_backend_pid())")
+        with database.connect() as first, database.connect() as second:
+            later = {direct.first_row(connection, "SELECT pg_backend_pid()") for connection in (first, second)}
+    assert len(sessions | later) == 4

@@ -6,6 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from caraway.store import direct
 from caraway.store.schema import metadata
 
 Row = tuple[Any, ...]
@@ -22,10 +23,11 @@ def _slices(rows: list[Row]) -> Iterator[list[Row]]:
 
 def for_each(connection: sa.Connection, statement: str, rows: list[Row]) -> None:
     """Run a statement, which has a ? for each value, with every row."""
-    if not _on_sqlite(connection):
-        statement = statement.replace("?", "%s")
-    for batch in _slices(rows):
-        connection.exec_driver_sql(statement, batch)
+    if len(rows) == 1:
+        direct.execute(connection, statement, rows[0])
+    elif rows:
+        for batch in _slices(rows):
+            connection.exec_driver_sql(direct.for_driver(connection, statement), batch)
 
 
 def _on_sqlite(connection: sa.Connection) -> bool:

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 import sqlalchemy as sa
 
 from caraway.ledger.entry import GENESIS, Entry
+from caraway.store import direct
 from caraway.store.schema import IS_FOR_EMERGENCIES, access_log, ledger
 
 PAGE = 1000
@@ -18,12 +19,13 @@ class Chain:
         of_trial = table.c.trial == sa.bindparam("trial")
         span = table.c.position.between(sa.bindparam("first"), sa.bindparam("last"))
         newest_first = table.c.position.desc()
-        self._insert = table.insert()
+        places = ", ".join("?" * len(Entry._fields))
+        self._insert = f"INSERT INTO {table.name} ({', '.join(Entry._fields)}) VALUES ({places})"
         self._span = sa.select(table).where(of_trial, span).order_by(table.c.position)
         self._span_of_kinds = self._span.where(table.c.kind.in_(sa.bindparam("kinds", expanding=True)))
         self._kinds = sa.select(table.c.kind).where(of_trial, span).distinct()
         self._size = sa.select(sa.func.sum(sa.func.length(table.c.body))).where(of_trial, span)
-        self._head = sa.select(table.c.position, table.c.hash).where(of_trial).order_by(newest_first).limit(1)
+        self._head = f"SELECT position, hash FROM {table.name} WHERE trial = ? ORDER BY position DESC LIMIT 1"
         self._last = sa.select(table).where(of_trial).order_by(newest_first).limit(1)
         by_then = table.c.time <= sa.bindparam("time")
         self._last_by = sa.select(table.c.position).where(of_trial, by_then).order_by(newest_first).limit(1)
@@ -32,8 +34,7 @@ class Chain:
 
     def head(self, connection: sa.Connection, trial: str) -> tuple[int, str]:
         """The last entry's position and hash."""
-        row = connection.execute(self._head, {"trial": trial}).first()
-        return (row.position, row.hash) if row else (0, GENESIS)
+        return direct.first_row(connection, self._head, [trial]) or (0, GENESIS)
 
     def last(self, connection: sa.Connection, trial: str) -> Entry | None:
         row = connection.execute(self._last, {"trial": trial}).first()
@@ -87,7 +88,7 @@ class Chain:
             yield from page
 
     def append(self, connection: sa.Connection, entry: Entry) -> None:
-        connection.execute(self._insert, entry._asdict())
+        direct.execute(connection, self._insert, entry)
 
 
 LEDGER = Chain(ledger)

@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 
 from caraway.errors import Invalid, Unavailable
-from caraway.store import sqlite
+from caraway.store import direct, sqlite
 
 #: The last migration: the only schema that this release may act on.
 REVISION = "0005"
@@ -149,21 +149,19 @@ class Database:
 
     def _start(self, connection: sa.Connection, *statements: str) -> None:
         """Runs `statements` and checks the schema, in one round trip."""
-        if self._revision:
-            statements += (_READ_REVISION,)
         if self.is_sqlite:
             for statement in statements:
-                result = connection.exec_driver_sql(statement)
+                direct.execute(connection, statement)
+            revision = self._send(connection)
         else:
             try:
-                result = connection.exec_driver_sql("; ".join(statements))
+                revision = self._send(connection, *statements)
             except exc.DBAPIError as error:
                 if not error.connection_invalidated:
                     raise
                 # The connection died while idle. Nothing has been done on it, so a new one can take its place.
                 connection.rollback()
-                result = connection.exec_driver_sql("; ".join(statements))
-        revision = result.scalar() if self._revision else None
+                revision = self._send(connection, *statements)
         self._other_schema = revision != self._revision
         if self._other_schema:
             log.error("the database's schema is not this release's")
@@ -172,6 +170,15 @@ class Database:
                 "Restart it with the release that migrated the database, or a later one."
             )
         connection.info["trusted_until"] = time.monotonic() + TRUSTED_FOR
+
+    def _send(self, connection: sa.Connection, *statements: str) -> str | None:
+        """It gives the schema's revision, unless any will do."""
+        if self._revision:
+            row = direct.first_row(connection, "; ".join([*statements, _READ_REVISION]))
+            return row[0] if row else None
+        if statements:
+            direct.execute(connection, "; ".join(statements))
+        return None
 
     @contextmanager
     def connect(self) -> Iterator[sa.Connection]:
