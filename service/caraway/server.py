@@ -1,6 +1,7 @@
 """The ASGI application: the doors, put together."""
 
 import gc
+import logging
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
@@ -81,6 +82,11 @@ def worker() -> FastAPI:
     threadpool_limits(1)
     # An enrolment gives up the interpreter many times, and behind a long import would wait this long for each turn.
     sys.setswitchinterval(0.0005)
+    # No line of the log names a thread, a process or a place in the source, and finding them out takes time.
+    logging.logThreads = False
+    logging.logProcesses = False
+    logging.logMultiprocessing = False
+    logging._srcfile = None  # the way that Python's logging HOWTO gives
     app = create_app(open_service(Settings()))
     # Patients hold no cycles, and sweeping them over and over would make a large import slower than linear.
     gc.freeze()

@@ -1,9 +1,11 @@
 import re
+from unittest import mock
 
 import pytest
 
+from caraway.api import routing
 from caraway.trials.patients import enrolment
-from tests.support.api import Api, faults, ok, refused
+from tests.support.api import Api, faults, ok, open_api, refused
 
 
 def test_a_missing_or_wrong_token_is_refused_before_the_body_is_read(api):
@@ -72,3 +74,41 @@ def test_the_metrics_token_reads_metrics_and_nothing_else(lite):
     scraper = Api(lite.http, "scraper")
     refused(scraper.get("/v1/trials"), 401, "unauthenticated")
     assert 'route="/v1/trials",status="401"' in scraper.get("/metrics").text
+
+
+@pytest.mark.parametrize("path", ["patients", "responses"])
+@pytest.mark.parametrize("body", [b'{"id": "p",', b"{}", b'{"id": "p"}', b'{"patient": "first", "value": 1}'])
+def test_a_token_in_use_is_refused_once_revoked_whatever_its_body(lite, sqlite_url, path, body):
+    lite.create()
+    site = lite.as_role("site")
+    ok(site.enrol("first"), 201)
+    with open_api(sqlite_url) as other_worker:
+        ok(other_worker.request("DELETE", f"/v1/tokens/{site.token_id}"), 204)
+    refused(site.post(path, content=body), 401, "unauthenticated")
+    assert len(lite.items("ledger")) == 2
+
+
+def test_no_body_is_read_for_a_token_that_failed_its_last_check(lite, monkeypatch):
+    lite.create()
+    site = lite.as_role("site")
+    ok(site.enrol("first"), 201)
+    ok(lite.request("DELETE", f"/v1/tokens/{site.token_id}"), 204)
+    refused(site.enrol("second"), 401, "unauthenticated")
+    monkeypatch.setattr(routing, "read_body", mock.Mock(side_effect=AssertionError))
+    for caller in (site, Api(lite.http, "never issued")):
+        refused(caller.enrol("second"), 401, "unauthenticated")
+
+
+@pytest.mark.parametrize("body", [{}, {"id": "p", "covariates": {"age": 50, "sex": "male"}}])
+def test_a_token_in_use_may_enrol_no_more_than_at_its_first_request(lite, body):
+    lite.create(id="other")
+    of_another_trial = lite.as_role("site")
+    lite.create()
+    for caller in (lite.as_role("monitor"), of_another_trial):
+        first, second = (caller.post("/v1/trials/t/patients", body) for _ in range(2))
+        assert refused(first, 403, "forbidden") == refused(second, 403, "forbidden")
+
+
+def test_a_trial_id_that_is_too_long_is_refused_alike_on_every_route(lite):
+    lite.trial = "t" * 5000
+    assert faults(lite.enrol("p")) == faults(lite.get("progress"))

@@ -15,6 +15,8 @@ class Gate:
     settings: Settings = field(default_factory=Settings.model_construct)
     #: When this process last noted the use of each token and grant.
     noted: dict[str, float] = field(default_factory=dict)
+    #: The hashes of the tokens that passed their last check in this process.
+    accepted: set[str] = field(default_factory=set)
 
     @property
     def mails(self) -> bool:

@@ -5,7 +5,7 @@ import hmac
 import secrets
 from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import sqlalchemy as sa
 from pydantic import AwareDatetime, BeforeValidator, Field
@@ -20,13 +20,29 @@ from caraway.design.trial import trial_key
 from caraway.errors import Invalid, TokenNotFound, Unauthenticated
 from caraway.formats.views import Page, View
 from caraway.ledger.entry import timestamp
+from caraway.store import direct
 from caraway.store.confirmation import confirm
 from caraway.store.schema import tokens
 
 ADMIN = Caller("admin", "admin")
 COMMAND_LINE = Caller("command line", "admin", at_command_line=True)
 
-_BY_HASH = sa.select(tokens).where(tokens.c.hash == sa.bindparam("hash"))
+
+class _Standing(NamedTuple):
+    """The columns that say whose a token is, and whether it holds."""
+
+    id: str
+    name: str
+    role: Role
+    trial: str | None
+    site: str | None
+    generated: bool
+    revoked_at: str | None
+    suspended_at: str | None
+    expires_at: str | None
+
+
+_BY_HASH = f"SELECT {', '.join(_Standing._fields)} FROM tokens WHERE hash = ?"
 
 
 def _text_only(value: Any) -> Any:
@@ -83,18 +99,26 @@ def is_admin_token(gate: Gate, token_hash: str) -> bool:
     return gate.admin_token is not None and hmac.compare_digest(token_hash, digest(gate.admin_token))
 
 
+def was_accepted(gate: Gate, token_hash: str) -> bool:
+    """When this process last checked it. That grants nothing, as it may have been revoked since."""
+    return token_hash in gate.accepted or is_admin_token(gate, token_hash)
+
+
 def authenticate(gate: Gate, token_hash: str) -> Caller:
     """Asks the database every time, so that a revocation holds at once on every worker."""
     if is_admin_token(gate, token_hash):
         return ADMIN
+    gate.accepted.discard(token_hash)
     with gate.database.connect() as connection:
-        row = connection.execute(_BY_HASH, {"hash": token_hash}).first()
+        columns = direct.first_row(connection, _BY_HASH, [token_hash])
+    row = _Standing._make(columns) if columns else None
     if row is None or row.revoked_at or (row.generated and gate.admin_token is not None):
         raise Unauthenticated("The token is not known, or has been revoked.")
     if row.suspended_at:
         raise Unauthenticated("The token is suspended since a restore, until `caraway confirm-access` is run.")
     if row.expires_at and row.expires_at <= timestamp():
         raise Unauthenticated("The token has expired.")
+    gate.accepted.add(token_hash)
     note_use(gate, tokens, row.id)
     return Caller(row.name, row.role, row.trial, row.site, row.id)
 

@@ -1,9 +1,12 @@
 """What every route under /v1 shares: a token, a bounded body, and its list of refusals."""
 
-from typing import Annotated, Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from inspect import signature
+from typing import Annotated, Any, get_args
 
 from fastapi import APIRouter, Depends, Query, Request, Response
-from pydantic import BaseModel
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from caraway import errors
 from caraway.access import tokens
@@ -15,10 +18,12 @@ from caraway.formats import jsontext
 from caraway.formats.tables.sheets import MAX_TABLE_BYTES
 from caraway.trials.service import Context, Service
 from caraway.web.bodies import read_body
-from caraway.web.lanes import Handler, LanedRoute, briefly
+from caraway.web.lanes import Endpoint, Handler, LanedRoute, briefly, ordinarily
 
 BYTES = "application/octet-stream"
 ALWAYS = (errors.Unauthenticated, errors.Forbidden, errors.TooLarge, errors.Invalid, errors.Unavailable)
+
+_KEY = TypeAdapter(Key)
 
 
 class ParsedRequest(Request):
@@ -35,16 +40,59 @@ class ParsedRequest(Request):
 
 
 class GuardedRoute(LanedRoute):
-    """Checks the token before a byte of the body is read."""
+    """Reads no byte of the body for a token that has not been accepted."""
 
     def guarded(self, handle: Handler) -> Handler:
         takes_json = self.body_field is not None
+        short_cut: ShortCut | None = getattr(self.endpoint, "short_cut", None)
 
         async def guarded(request: Request) -> Response:
-            request.scope["caller"] = await _authenticate(request)
+            if short_cut and tokens.was_accepted(request.app.state.service, bearer_hash(request)):
+                return await short_cut.take(request, otherwise=handle)
+            await _authenticate(request)
             return await handle(await _with_json(request) if takes_json else request)
 
         return guarded
+
+
+class ShortCut:
+    """Checks the token and calls the endpoint in one trip to a thread, and without FastAPI's search for arguments."""
+
+    def __init__(self, endpoint: Callable[[Context, Any], Response]) -> None:
+        context, body = signature(endpoint).parameters.values()
+        _, depends = get_args(context.annotation)
+        self._at_trial: AtTrial = depends.dependency
+        self._model: type[BaseModel] = body.annotation
+        self._endpoint = endpoint
+
+    async def take(self, request: Request, otherwise: Handler) -> Response:
+        """A request that is not valid is refused in the usual way, and so only once the token has been checked."""
+        try:
+            request = await _with_json(request)
+        except errors.Refusal:
+            await _authenticate(request)
+            raise
+        try:
+            trial = _KEY.validate_python(request.path_params["trial"])
+            body = self._model.model_validate(await request.json())
+        except ValidationError:
+            await _authenticate(request)
+            return await otherwise(request)
+        service = request.app.state.service
+        return await ordinarily(self._call, service, bearer_hash(request), trial, body)
+
+    def _call(self, service: Service, token_hash: str, trial: str, body: BaseModel) -> Response:
+        caller = tokens.authenticate(service, token_hash)
+        return self._endpoint(self._at_trial.admit(service, caller, trial), body)
+
+
+def busy(endpoint: Endpoint) -> Endpoint:
+    """Gives a route a `ShortCut`, and goes below its own decorator.
+
+    The endpoint is in the ordinary lane, takes only a context and a body, and returns a Response.
+    """
+    vars(endpoint)["short_cut"] = ShortCut(endpoint)
+    return endpoint
 
 
 def bearer_hash(request: Request) -> str:
@@ -54,12 +102,11 @@ def bearer_hash(request: Request) -> str:
     return tokens.digest(token.strip())
 
 
-async def _authenticate(request: Request) -> Caller:
+async def _authenticate(request: Request) -> None:
     service = request.app.state.service
     token_hash = bearer_hash(request)
-    if tokens.is_admin_token(service, token_hash):
-        return tokens.ADMIN
-    return await briefly(tokens.authenticate, service, token_hash)
+    is_admin = tokens.is_admin_token(service, token_hash)
+    request.scope["caller"] = tokens.ADMIN if is_admin else await briefly(tokens.authenticate, service, token_hash)
 
 
 async def _with_json(request: Request) -> Request:
@@ -101,13 +148,22 @@ def stored(view: BaseModel, is_new: bool) -> Response:
     return Response(view.model_dump_json(exclude_unset=True), 201 if is_new else 200, media_type="application/json")
 
 
-def _at_trial(permission: Permission) -> Any:
-    async def context(request: Request, trial: Key) -> Context:
-        caller: Caller = request.scope["caller"]
-        caller.require(permission, trial.strip().lower())
-        return Context(request.app.state.service, caller, trial_key(trial))
+@dataclass(frozen=True)
+class AtTrial:
+    """The dependency of a route under a trial."""
 
-    return Depends(context)
+    permission: Permission
+
+    def admit(self, service: Service, caller: Caller, trial: str) -> Context:
+        caller.require(self.permission, trial.strip().lower())
+        return Context(service, caller, trial_key(trial))
+
+    async def __call__(self, request: Request, trial: Key) -> Context:
+        return self.admit(request.app.state.service, request.scope["caller"], trial)
+
+
+def _at_trial(permission: Permission) -> Any:
+    return Depends(AtTrial(permission))
 
 
 def _at_service(permission: Permission) -> Any:

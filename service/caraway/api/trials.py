@@ -72,6 +72,7 @@ def read_design(context: Viewing) -> dict[str, Any]:
         retry=Allocation,
     ),
 )
+@routing.busy
 def enrol(context: Treating, patient: enrolment.Enrolment) -> Response:
     """Randomise a patient. The same request again gets 200 and the first answer."""
     return routing.stored(*enrolment.enrol(context, patient))
@@ -87,6 +88,7 @@ def enrol(context: Treating, patient: enrolment.Enrolment) -> Response:
         retry=responses.RecordedResponse,
     ),
 )
+@routing.busy
 def respond(context: Treating, body: responses.NewResponse) -> Response:
     """Record a response and refit. A censored time may be followed by a later one."""
     return routing.stored(*responses.respond(context, body))

@@ -1,8 +1,10 @@
 """Reading a request's body, within limits."""
 
 import asyncio
+from contextlib import suppress
 
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
+from starlette.types import Message
 
 from caraway.errors import Invalid, TooLarge
 
@@ -10,18 +12,27 @@ SECONDS_BETWEEN_CHUNKS = 30
 
 
 async def read_body(request: Request, limit: int) -> bytes:
-    too_large = TooLarge(f"The body may be at most {limit >> 20} MB.")
     declared = request.headers.get("content-length", "")
-    if declared.isdigit() and int(declared) > limit:
-        raise too_large
+    if declared.isdigit():
+        _require_within(int(declared), limit)
     body = bytearray()
-    chunks = request.stream()
-    try:
-        while len(body) <= limit:
-            async with asyncio.timeout(SECONDS_BETWEEN_CHUNKS):
-                body += await anext(chunks)
-    except StopAsyncIteration:
-        return bytes(body)
-    except (TimeoutError, ClientDisconnect):
-        raise Invalid.field("body", "stopped arriving before its end") from None
-    raise too_large
+    while True:
+        message = await _next_chunk(request)
+        body += message.get("body", b"")
+        _require_within(len(body), limit)
+        if not message.get("more_body"):
+            return bytes(body)
+
+
+def _require_within(size: int, limit: int) -> None:
+    if size > limit:
+        raise TooLarge(f"The body may be at most {limit >> 20} MB.")
+
+
+async def _next_chunk(request: Request) -> Message:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(SECONDS_BETWEEN_CHUNKS):
+            message = await request.receive()
+        if message["type"] == "http.request":
+            return message
+    raise Invalid.field("body", "stopped arriving before its end")

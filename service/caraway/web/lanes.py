@@ -78,6 +78,10 @@ async def briefly(function: Callable[..., T], *arguments: Any) -> T:
     return await to_thread.run_sync(function, *arguments, limiter=limiter)
 
 
+async def ordinarily(function: Callable[..., T], *arguments: Any) -> T:
+    return await to_thread.run_sync(function, *arguments, limiter=_limiter(Lane.ORDINARY))
+
+
 async def at_length(pieces: Iterator[str]) -> AsyncIterator[str]:
     """Each piece is made in the long lane, which a slow download thus does not hold."""
     while True:
