@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
 
+from caraway.design import Design
 from tests.support.api import design, faults, ok, refused
 from tests.support.trials import categorical, continuous
 
@@ -80,3 +82,15 @@ def test_an_id_is_taken_once_whatever_its_case(api):
 def test_a_senseless_design_is_refused_with_the_reason(lite, changes, field, reason):
     assert reason in faults(lite.post("/v1/trials", design(**changes)))[field]
     assert lite.items("/v1/trials") == []
+
+
+@pytest.mark.parametrize("sites", [[], ["north", "south"]])
+def test_a_patient_alone_has_the_same_terms_as_among_others(sites):
+    covariates = [continuous("age", center=47.3, scale=9.7, if_missing=61), categorical("stage", *"abc")]
+    parsed = Design.parse(design(covariates=covariates, sites=sites))
+    patients = [{"age": age, "stage": stage} for age, stage in zip([33.3, None, 0, 80], "cabc", strict=True)]
+    their_sites = sites * 2 or [None] * 4
+    together = parsed.encode(patients, their_sites)
+    for index, (patient, site) in enumerate(zip(patients, their_sites, strict=True)):
+        for alone, of_all in zip(parsed.encode([patient], [site]), together, strict=True):
+            np.testing.assert_array_equal(alone, of_all[[index]], strict=True)

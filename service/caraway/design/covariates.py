@@ -222,6 +222,9 @@ class Categorical(Adjusting):
             raise ValueError(f"must be {self.allowed}")
         return level
 
+    def code(self, value: str | None) -> int:
+        return self._index[value]
+
     def codes(self, values: Sequence[Any]) -> Array:
         return np.array([self._index[value] for value in values], int)
 

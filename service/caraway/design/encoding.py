@@ -1,6 +1,7 @@
 """How a design's covariates and sites become the arrays that the statistics take."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,8 @@ class TermEncoding:
         self._covariates = covariates
         self._interactions = interactions
         self._site_index: dict[str | None, int] = {site: index for index, site in enumerate(sites)}
+        has_splines = any(isinstance(covariate, Continuous) and covariate.knots for covariate in covariates)
+        self._has_plain_terms = not has_splines and not interactions
 
         terms_of = {covariate.name: covariate.terms for covariate in covariates}
         self.terms = ["intercept"]
@@ -50,7 +53,26 @@ class TermEncoding:
 
     def encode(self, patients: Sequence[Values], sites: Sequence[str | None]) -> tuple[Array, Array]:
         """Terms (n, d) and levels (n, F) of checked covariates."""
+        if len(patients) == 1 and self._has_plain_terms:
+            return self._encode_one(patients[0], sites[0])
         return self.assemble(self.codes(patients), np.array([self._site_index.get(site, 0) for site in sites], int))
+
+    def _encode_one(self, values: Values, site: str | None) -> tuple[Array, Array]:
+        """The very same numbers, for an enrolment. Arrays of one would take ten times as long."""
+        x = [1.0]
+        levels = []
+        for covariate in self._covariates:
+            value: Any = values[covariate.name]
+            if isinstance(covariate, Categorical):
+                level = covariate.code(value)
+                levels.append(level)
+                x += [float(level == other) for other in range(1, len(covariate.levels))]
+            else:
+                number = covariate.if_missing if value is None else value
+                x.append(np.nan if number is None else (float(number) - covariate.center) / covariate.scale)
+        if self._site_index:
+            levels.append(self._site_index.get(site, 0))
+        return np.array([x]), np.array([levels], np.int32)
 
     def assemble(self, codes: Sequence[Array], site: Array) -> tuple[Array, Array]:
         """Terms (…, d) and levels (…, F) from each covariate's values or level numbers (…)."""
