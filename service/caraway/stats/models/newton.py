@@ -129,18 +129,21 @@ def shorten(
     if before is None or not is_finite(before):
         before = objective.value(rows, beta)
     least = before - 1e-12 * np.abs(before)
+    after = objective.value(rows, beta + step)
+    fell = ~(after >= least)
+    if not some(fell):
+        return step, after
     step = step.copy()
-    after = np.empty(len(beta))
     pending = np.arange(len(beta))
-    for _ in range(HALVINGS):
+    for _ in range(HALVINGS - 1):
+        rows = rows.take(fell)
+        pending = pending[fell]
+        step[pending] /= 2
         after[pending] = objective.value(rows, beta[pending] + step[pending])
         fell = ~(after[pending] >= least[pending])
         if not some(fell):
             return step, after
-        rows = rows.take(fell)
-        pending = pending[fell]
-        step[pending] /= 2
-    step[pending] = np.nan
+    step[pending[fell]] = np.nan
     return step, after
 
 
@@ -179,10 +182,13 @@ def _iterate(
     trusts_short_steps = family.link.unitless and iteration < TRUSTED_ITERATIONS
     checked = size > SHORT_STEP if trusts_short_steps else going
     before = value
-    value = np.full(len(beta), np.nan)
-    if some(checked):
-        before = None if before is None else before[checked]
-        step[checked], value[checked] = shorten(objective, rows.take(checked), beta[checked], step[checked], before)
+    if every(checked):
+        step, value = shorten(objective, rows, beta, step, before)
+    else:
+        value = np.full(len(beta), np.nan)
+        if some(checked):
+            before = None if before is None else before[checked]
+            step[checked], value[checked] = shorten(objective, rows.take(checked), beta[checked], step[checked], before)
     beta = beta + step
     if iteration == ITERATIONS:
         beta[going] = np.nan
