@@ -1,6 +1,7 @@
 """The service's speed against a real server, on both databases: python -m benchmarks.service
 
-Needs CARAWAY_TEST_DATA and CARAWAY_TEST_POSTGRES_URL, as the tests do, and Linux, for the memory figures.
+Needs CARAWAY_TEST_DATA and CARAWAY_TEST_POSTGRES_URL, as the tests do, Linux for the memory figures, and git for an
+earlier release.
 """
 
 import os
@@ -17,6 +18,7 @@ import statsmodels.api as sm
 from threadpoolctl import threadpool_limits
 
 from benchmarks.pages import publish, table
+from benchmarks.releases import unpacked
 from benchmarks.serving import (
     COVARIATES,
     DATABASES,
@@ -41,9 +43,10 @@ from tests.support.databases import outsider
 from tests.support.kits import kit_list, stock_up
 
 
-def latency(database):
+def latency(database, release):
     with (
         serving(database) as server,
+        serving(database, checkout=release) as released,
         protected(database) as guarded,
         serving(database, program=(sys.executable, str(Path(__file__).with_name("baseline.py")))) as bare,
     ):
@@ -57,15 +60,23 @@ def latency(database):
         )
         load(server, "separated", separated)
         load(server, "large", ist(20_000))
-        ours, theirs, site = Line(server), Line(bare), Line(server, server.api.as_role("site").token)
+        load(released, "large", ist(20_000))
+        theirs = Line(bare)
+        ours = Line(server)
+        site = Line(server, server.api.as_role("site").token)
+        earlier = Line(released)
+        earlier_site = Line(released, released.api.as_role("site").token)
+        # No server is asked twice running, as its second request would find the processor's caches warm.
         works = {
             "baseline": lambda turn: theirs.call("/rows", {"id": f"n{turn}", "covariates": COVARIATES}),
             "large": lambda turn: ours.enrol("large"),
+            "large, released": lambda turn: earlier.enrol("large"),
             "site": lambda turn: site.enrol("large"),
-            "signed": lambda turn: signed.enrol("large"),
+            "site, released": lambda turn: earlier_site.enrol("large"),
             "response": lambda turn: ours.call(
                 "/v1/trials/middle/responses", {"patient": str(2001 + turn), "value": turn % 2}
             ),
+            "signed": lambda turn: signed.enrol("large"),
             "firth": lambda turn: ours.call(
                 "/v1/trials/separated/responses",
                 {"patient": str(2001 + turn), "value": max(turn % 2, int(waiting.drowsy.iloc[2000 + turn]))},
@@ -126,11 +137,14 @@ def refit_alone():
 def requests():
     columns = []
     for database in DATABASES:
-        took = latency(database)
+        with unpacked("0.1.0") as release:
+            took = latency(database, release)
         names = {
             "large": "Enrolment at 20,000 patients",
-            "site": "The same with a site's token",
-            "signed": "The same with a key file and mail too",
+            "large, released": "The same in release 0.1.0",
+            "site": "Enrolment with a site's token",
+            "site, released": "That in release 0.1.0",
+            "signed": "With a site's token, a key file and mail",
             "response": "A response and its refit, at 2,000",
             "firth": "The same under separation",
         }
