@@ -233,7 +233,7 @@ class Table:
         covariates = {heading(covariate.name) for covariate in self.design.covariates}
         counts = [columns.value, *titles_of(self._source(columns.value))]
         for title in self.ignored:
-            is_period = columns.outcome and heading(title) not in covariates and tells_period(title, counts)
+            is_period = heading(title) not in covariates and tells_period(title, counts)
             if ("expos" in fold(title) or is_period) and heading(title) not in of_further_outcomes:
                 raise refuse(message, row=self.sheet.header_row, column=title)
 
