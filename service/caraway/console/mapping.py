@@ -19,6 +19,7 @@ from caraway.formats.tables import cells
 from caraway.formats.tables.mappings import MARKS, Mapping, column_kinds, labels_of, levels_of
 from caraway.formats.tables.samples import Sample
 from caraway.ledger.kinds.conduct import MOST_MAPPINGS
+from caraway.supply.headings import ALL_HEADINGS, usual_column
 from caraway.trials.tables import mappings
 from caraway.web.lanes import long_work
 
@@ -39,6 +40,7 @@ TITLES = {
     "happened_at": "Date of randomisation",
     "response_happened_at": "Date of the response",
 }
+KIT_TITLES = {"code": "Kit's code", "arm": "Arm", "lot": "Lot", "expiry": "Expiry date"}
 
 
 class MappedColumn(NamedTuple):
@@ -85,32 +87,54 @@ def _prefix(columns: OutcomeColumns) -> str:
     return f"outcome.{columns.outcome}." if columns.outcome else ""
 
 
-def _parts(visit: Visit, sample: Sample) -> list[MappedColumn]:
-    design = visit.design
+def _part(visit: Visit, sample: Sample, name: str, title: str, kind: str, guess: str | None) -> MappedColumn:
     form = visit.form
+    column = form.get(f"column.{name}", guess or "")
+    meanings = _meanings(visit.design, name, kind)
+    found = sample.distinct(column)[:MOST_CODES] if meanings and column and column in sample.header else []
+    # Longer text can be no code, and the sample's reading says so.
+    found = [code for code in found if len(code) <= LONGEST_TEXT]
+    # Only a code that is the level's own name is filled in. What 1 means is the very thing to be asked.
+    own = {fold(text): value for value, text in meanings.items() if kind == "level" or not text.isdigit()}
+    codes = {}
+    as_empty = set(map(cells.code_of, _codes(form.get("not_applicable", ""))))
+    for code in sorted(code for code in found if cells.code_of(code) not in as_empty):
+        guessed = own.get(fold(code), MISSING if cells.is_missing(code) else "")
+        codes[code] = form.get(f"code.{name}.{column}.{code}", guessed)
+    if found and name not in ("arm", "site") and (as_empty or sample.has_empty(column)):
+        codes[""] = form.get(f"code.{name}.{column}.", MISSING)
+    return MappedColumn(name, title, column, meanings, codes)
+
+
+def _parts(visit: Visit, sample: Sample) -> list[MappedColumn]:
     parts = []
-    titles = _titles(design)
+    titles = _titles(visit.design)
     alike = {heading(title): title for title in sample.header}
-    for name, kind in column_kinds(design).items():
+    for name, kind in column_kinds(visit.design).items():
         if (name in MARKS and name not in titles) or (name == "arm" and not visit.caller.sees_results):
             continue
-        guess = alike.get(heading(name)) or alike.get("record_id" if name == "patient_id" else "") or ""
-        column = form.get(f"column.{name}", guess)
-        meanings = _meanings(design, name, kind)
-        found = sample.distinct(column)[:MOST_CODES] if meanings and column and column in sample.header else []
-        # Longer text can be no code, and the sample's reading says so.
-        found = [code for code in found if len(code) <= LONGEST_TEXT]
-        # Only a code that is the level's own name is filled in. What 1 means is the very thing to be asked.
-        own = {fold(text): value for value, text in meanings.items() if kind == "level" or not text.isdigit()}
-        codes = {}
-        as_empty = set(map(cells.code_of, _codes(form.get("not_applicable", ""))))
-        for code in sorted(code for code in found if cells.code_of(code) not in as_empty):
-            guessed = own.get(fold(code), MISSING if cells.is_missing(code) else "")
-            codes[code] = form.get(f"code.{name}.{column}.{code}", guessed)
-        if found and name not in ("arm", "site") and (as_empty or sample.has_empty(column)):
-            codes[""] = form.get(f"code.{name}.{column}.", MISSING)
-        parts.append(MappedColumn(name, titles[name], column, meanings, codes))
+        guess = alike.get(heading(name)) or alike.get("record_id" if name == "patient_id" else "")
+        parts.append(_part(visit, sample, name, titles[name], kind, guess))
     return parts
+
+
+def _kit_parts(visit: Visit, sample: Sample) -> list[MappedColumn]:
+    return [
+        _part(visit, sample, name, title, "level" if name == "arm" else "text", usual_column(sample.header, name))
+        for name, title in KIT_TITLES.items()
+        if name != "arm" or visit.caller.sees_results
+    ]
+
+
+def _first_kit(sample: Sample, parts: list[MappedColumn]) -> dict[str, str]:
+    """Its cells by our titles, without its arm. A whole list is read when it is uploaded."""
+    chosen = [part for part in parts if part.column]
+    for index, part in enumerate(chosen):
+        if part.column not in sample.header or part.column in (earlier.column for earlier in chosen[:index]):
+            raise Invalid.field(f"column.{part.name}", "must be a column of the sample that holds nothing else")
+    if not any(part.name == "code" for part in chosen):
+        raise Invalid.field("column.code", "is required")
+    return {part.title: sample.rows[0][sample.header.index(part.column)] for part in chosen if part.name != "arm"}
 
 
 def _times_from_dates(visit: Visit, outcome: OutcomeColumns, chosen: dict[str, Any]) -> dict[str, Any]:
@@ -199,22 +223,28 @@ def mapping_list(visit: Visiting) -> Response:
 def build(visit: Visiting) -> Response:
     visit.require(Permission.RUN)
     first = "sample" not in visit.form
+    of_kits = bool(visit.design.kits) and visit.form.get("kind") == "kits"
     try:
         sample = (
-            Sample.of(visit.upload[1], **visit.fields("encoding", "sheet"))
+            Sample.of(visit.upload[1], titles=ALL_HEADINGS if of_kits else (), **visit.fields("encoding", "sheet"))
             if first
             else Sample.of(visit.form["sample"].encode())
         )
     except Refusal as refusal:
         return _start(visit, refusal)
-    parts = _parts(visit, sample)
+    parts = _kit_parts(visit, sample) if of_kits else _parts(visit, sample)
     trouble: Refusal | None = None
     shown = ""
     preview = None
+    first_kit = None
     try:
         if not first:
             mapping = _mapping(visit, parts)
-            preview = mappings.preview(visit.context, mapping, sample.text().encode())
+            if of_kits:
+                mapping.check(visit.design)
+                first_kit = _first_kit(sample, parts)
+            else:
+                preview = mappings.preview(visit.context, mapping, sample.text().encode())
             shown = json.dumps(mapping.stored())
             if "save" in visit.form:
                 if visit.form.get("shown") != shown:
@@ -240,6 +270,8 @@ def build(visit: Visiting) -> Response:
         outcomes=outcomes,
         shown=shown,
         preview=preview,
+        of_kits=of_kits,
+        first_kit=first_kit,
         labels=partial(labels_of, visit.design),
         problems=list(map(table_advice.problem_on_mapping_page, preview.problems if preview else ())),
         conditions=CONDITIONS,

@@ -53,6 +53,13 @@ def _candidates(sheet: Sheet, name: str, taken: set[str]) -> list[str]:
     return [title for title in free if _bare(title) in usual]
 
 
+def usual_column(header: list[str], name: str) -> str | None:
+    """The one column that has a usual heading for this, if just one has."""
+    usual = set(map(_bare, USUAL_HEADINGS[name]))
+    titles = [title for title in header if _bare(title) in usual]
+    return titles[0] if len(titles) == 1 else None
+
+
 def find_columns(sheet: Sheet, named: dict[str, str]) -> dict[str, str]:
     """The title of each column. One that is `named` comes first, then our own layout, then a usual heading."""
     taken = set(map(heading, named.values()))

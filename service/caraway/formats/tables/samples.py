@@ -3,6 +3,7 @@
 import csv
 import io
 from collections import Counter
+from collections.abc import Collection
 from itertools import islice
 from typing import NamedTuple
 
@@ -21,8 +22,11 @@ class Sample(NamedTuple):
     delimiter: str
 
     @classmethod
-    def of(cls, data: bytes, encoding: str | None = None, sheet: str | None = None) -> "Sample":
-        table = read_sheet(data, (), (), encoding, sheet)
+    def of(
+        cls, data: bytes, encoding: str | None = None, sheet: str | None = None, titles: Collection[str] = ()
+    ) -> "Sample":
+        """`titles` are headings by which to know the header, if other rows may come before it."""
+        table = read_sheet(data, titles, (), encoding, sheet)
         width = len(table.header)
         rows = []
         size = 0
