@@ -204,7 +204,7 @@ def test_what_a_later_release_wrote_is_refused_by_the_service_and_by_verify(lite
     lines, (index, change) = bundle_of(lite), LATER[what]
     change(lines[1 + index])
     assert "later release" in verdict_on(rehash(lines)).fault
-    with outsider(sqlite_url) as database:
+    with outsider(sqlite_url, may_write=True) as database:
         database.exec_driver_sql("DROP TRIGGER ledger_no_delete")
         database.exec_driver_sql("DELETE FROM ledger")
         for line in lines[1:3]:
