@@ -60,10 +60,9 @@ def test_its_database_opens_whole_and_its_trials_go_on(release, stored):
     with open_api(stored) as admin:
         for admin.trial, expected in json.loads(unpacked(release / "expected.json.gz")).items():
             api = Api(admin.http, expected["token"], admin.trial)
-            assert all(
-                then.items() <= now.items()
-                for then, now in zip(expected["patients"], api.items("patients"), strict=True)
-            )
+            for then, now in zip(expected["patients"], api.items("patients"), strict=True):
+                then.pop("overdue", None)  # it changes with the calendar
+                assert then.items() <= now.items()
             assert api.items("ledger")[-1]["hash"] == expected["head"]
             assert api.report()["enrolled"] == len(expected["patients"])
             entries = api.items("ledger")
@@ -71,12 +70,14 @@ def test_its_database_opens_whole_and_its_trials_go_on(release, stored):
             for look in (entry["body"] for entry in entries if entry["kind"] == "look"):
                 assert look.items() <= ok(api.get(f"looks/{look['number']}")).items()
                 ok(api.post("looks", {"final": True}), 201)
-            assert api.get("report.html").status_code == 200
+            if stored.startswith("sqlite"):  # the plots are slow, and the database plays no part in them
+                assert api.get("report.html").status_code == 200
             if ok(api.get("progress"))["status"] == "open":
                 assert ok(admin.enrol("next", age=50, sex="male"), 201)["probabilities"] == pytest.approx(
                     expected["probabilities"]
                 )
-                ok(admin.respond("next", 1), 201)
+                is_censored = entries[0]["body"]["design"]["response"]["family"] == "exponential"
+                ok(admin.respond("next", 1, **({"event": True} if is_censored else {})), 201)
             assert_sound(api)
 
 
@@ -96,7 +97,7 @@ def test_its_trials_take_a_key_file_and_the_later_kinds_of_entry(release, stored
             lines = bundle_of(api)
             verdict = verdict_on(lines, *receipts, keys=keys)
             assert (verdict.fault, verdict.draws_checked, verdict.signatures_checked) == (None, True, len(receipts))
-            assert lines[0]["caraway_bundle"] == 2
+            assert lines[0]["caraway_bundle"] == max(lines[1]["body"]["format"], 2)
 
 
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)

@@ -1,4 +1,7 @@
-"""Keep what this release stores, for every later one to open: python -m tests.releases.write"""
+"""Keep what this release stores, for every later one to open: python -m tests.releases.write
+
+It refuses a version that has its folder already. Before that version is released, remove the folder to write it again.
+"""
 
 import gzip
 import json
@@ -13,9 +16,10 @@ from caraway.trials.recovery.restoring import restore
 from tests.support.api import ok, open_api
 from tests.support.console import join
 from tests.support.kits import deliver, kit_list, stock_up
-from tests.support.trials import any_design, patients, run
+from tests.support.trials import any_design, patients, run, steering_by
 
 WHY, ASKED = {"reason": "Simulated"}, {"age": 50, "sex": "male"}
+THREE_ARMS = ["control", "low", "high"]
 
 
 def conducted(api):
@@ -87,6 +91,83 @@ def kits_of_the_added_arm(api):
     return kits.code
 
 
+def recalled(api):
+    """A lot is recalled after one of its kits was given, and more of it are listed afterwards."""
+    body = any_design(kits={}, burn_in=4)
+    frame = patients(body, 20)
+    api.create(body, id="recalled")
+    stock_up(api, kit_list(body["arms"], 20), [None], 20)
+    run(api, frame[:14], delay=1)
+    ok(api.post("kit-statuses", {"lot": "L1", "status": "recalled", **WHY}))
+    assert ok(api.upload(kit_list(body["arms"], 3, seed=1), "kits"), 201)["recalled"] == 6
+    stock_up(api, kit_list(body["arms"], 30, seed=2, lot="L2"), [None], 30)
+    ok(api.post("patients/p0/kits", {"key": "replacement", **WHY}), 201)
+    run(api, frame[14:], delay=1)
+
+
+def with_subgroups(api):
+    """A look, and then an arm is dropped for men alone."""
+    subgroups = [{"name": "women", "where": {"sex": ["female"]}}, {"name": "men", "where": {"sex": ["male"]}}]
+    plan = {"looks": [0.5], "everyone": True}
+    body = any_design(arms=THREE_ARMS, subgroups=subgroups, burn_in=4, max_patients=260, monitoring=plan)
+    frame = patients(body, 140)
+    api.create(body, id="subgroups")
+    ok(api.upload(frame[:120]), 201)
+    run(api, frame[120:130])
+    ok(api.post("looks"), 201)
+    ok(api.post("amendments", {"drop_arms": ["low"], "subgroup": "men", **WHY}), 201)
+    run(api, frame[130:], delay=1)
+
+
+def without_control(api):
+    """A look at every pair of arms."""
+    body = any_design(rule="thompson", arms=THREE_ARMS, control=False, burn_in=4, max_patients=100)
+    frame = patients(body, 50)
+    api.create(body, id="no-control")
+    ok(api.upload(frame[:36]), 201)
+    run(api, frame[36:], delay=1)
+    ok(api.post("looks"), 201)
+
+
+def with_further_outcomes(api):
+    """An early outcome steers. It and a harm are sent singly and in a table, corrected and retracted."""
+    outcomes = [
+        {"name": "early", "family": "binomial", "better": "higher"},
+        {"name": "harm", "family": "poisson", "better": "lower"},
+    ]
+    body = any_design(outcomes=outcomes, allocation={"outcome": "early"}, burn_in=4, max_patients=80)
+    frame = patients(body, 30).assign(early=patients(body, 30, seed=1).response)
+    api.create(body, id="outcomes")
+    for row in frame.itertuples():
+        ok(api.enrol(row.patient_id, age=row.age, sex=row.sex), 201)
+        ok(api.respond(row.patient_id, row.early, outcome="early"), 201)
+    ok(api.upload(frame[:26][["patient_id", "response"]].assign(harm=frame.index[:26] % 3), "responses/batch"), 201)
+    ok(api.respond("p26", 2, outcome="harm", exposure=1.5), 201)
+    ok(api.put("patients/p1/response", {"outcome": "early", "value": 1 - frame.early[1].item(), **WHY}))
+    ok(api.put("patients/p2/response", {"outcome": "harm", "value": None, **WHY}))
+    ok(api.post("looks"), 201)
+
+
+def with_waiting(api, body):
+    """A look while some patients are within their window or gap, and others are past it."""
+    frame = patients(body, 46)
+    api.create(body, burn_in=4, max_patients=100)
+    ok(api.upload(frame[:40].assign(happened_at="2020-01-06")), 201)
+    run(api, frame[40:], delay=2)
+    assert ok(api.post("looks"), 201)["as_of"]
+
+
+def with_large_fits(api):
+    """With 18 terms on each of three arms, a fit is written only where it changed."""
+    body = any_design("gaussian", rule="thompson", arms=THREE_ARMS, interactions=[["age", "sex"]], burn_in=20)
+    body["covariates"][0]["knots"] = list(range(34, 67, 4))
+    frame = patients(body, 156)
+    api.create(body, id="large-fits")
+    ok(api.upload(frame[:150]), 201)
+    run(api, frame[150:], delay=1)
+    assert "whole_fit" in api.items("ledger")[-1]
+
+
 def protected(folder, scratch):
     """Under a key file, which protects nothing but this simulated trial. It has an account, and has been restored."""
     KeyFile(keys := scratch / "keys.json").create()
@@ -117,11 +198,21 @@ def main():
     with tempfile.TemporaryDirectory() as scratch, open_api(url := f"sqlite:///{scratch}/live.db") as api:
         conducted(api)
         supplied(api)
+        recalled(api)
+        with_subgroups(api)
+        without_control(api)
+        with_further_outcomes(api)
+        with_waiting(api, any_design(id="window", response={"window_days": 90}))
+        gaps = {"unit": "months", "visit_gap_days": 60}
+        with_waiting(api, any_design("exponential", id="gaps", response=gaps, monitoring={"max_events": 80}))
+        with_large_fits(api)
         protected(folder, Path(scratch))
         running = {
             "adaptive": any_design(allocation={"update_every": 2}, burn_in=5),
             "common": any_design("gaussian", rule="probit", response={"slopes": "common"}, burn_in=4),
             "scale": any_design("ordinal", interactions=[["age", "sex"]], burn_in=5),
+            "adjusted": steering_by(["sex"], any_design(burn_in=4)),
+            "unequal": any_design(rule="minimisation", arms=THREE_ARMS, allocation={"weights": [2, 1, 1]}),
             "thompson": any_design(rule="thompson", burn_in=5),
             **{rule: any_design(rule=rule) for rule in ("urn", "blocks", "minimisation", "atkinson")},
         }
@@ -129,7 +220,8 @@ def main():
             api.create(body, id=name)
             run(api, patients(body, 21), delay=2)
         ok(api.post("rerandomisations", {"replicates": 19, "seed": 1}), 201)
-        for api.trial in ("conducted", "supplied", *running):
+        names = [trial["id"] for trial in api.items("/v1/trials")]
+        for api.trial in names:
             asked = ok(api.post("probabilities", {"covariates": ASKED}))
             token, head = api.as_role("statistician").token, api.items("ledger")[-1]["hash"]
             expected[api.trial] = {
