@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from caraway.client import CarawayError, Client, Report
     from caraway.simulation.public import plan, simulate, tune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["CarawayError", "Client", "Report", "__version__", "plan", "simulate", "tune"]
 
 # Loaded on first use, which keeps NumPy out of `caraway --help`.
