@@ -1,12 +1,19 @@
 """The bundle's format: JSON Lines, with a header, then the ledger, then the access log."""
 
 import json
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from caraway.formats.jsontext import canonical
+import msgspec
+
+from caraway.formats.jsontext import MAX_DEPTH, canonical
 from caraway.ledger.entry import Entry
 from caraway.ledger.notes import BUNDLE, Signer
+
+_in_order = msgspec.json.Encoder(order="sorted").encode
+#: The end of a number with an exponent, which msgspec and Python write differently.
+_EXPONENT = re.compile(rb"e[-+]?\d+[,\]}]")
 
 
 class Header(NamedTuple):
@@ -52,6 +59,26 @@ class Bundle(NamedTuple):
         header = Header(**first)
         accesses = [Entry.from_json(line["access"]) for line in rest[header.entries :]]
         return cls(header, [Entry.from_json(line) for line in rest[: header.entries]], accesses)
+
+
+def plainly_written(line: bytes) -> Entry | None:
+    """The entry, if the line is canonical JSON as it stands. Any other must be parsed with care, which is slow.
+
+    Text that msgspec writes back unchanged has sorted keys, none twice, and no spare spaces or digits. Python writes
+    the same but for escapes, characters beyond plain ASCII, and very large or small numbers.
+    """
+    if not line.isascii() or b"\\" in line or b"\x7f" in line:
+        return None
+    if line.count(b"[") + line.count(b"{") > MAX_DEPTH:
+        return None  # it may be nested too deep
+    try:
+        fields = msgspec.json.decode(line)
+        body = _in_order(fields["body"])
+        if _in_order(fields) != line.rstrip(b"\r\n") or b"0.0000" in body or _EXPONENT.search(body):
+            return None
+        return Entry(**{**fields, "body": body.decode()})
+    except (msgspec.DecodeError, LookupError, TypeError):
+        return None
 
 
 def entry_line(entry: Entry) -> str:

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from datetime import date
 
+from caraway.audit.backlog import Backlog
 from caraway.audit.looks import check_look
-from caraway.audit.refit import FitChecker
+from caraway.audit.reckoning import Reckoner
+from caraway.audit.refit import WRONG_FIT, FitChecker
 from caraway.errors import Refusal
 from caraway.ledger.draw import block_draw, commitment, draw, kit_draw
 from caraway.ledger.entry import Entry
-from caraway.ledger.kinds import Creation, Refitting, read_change
+from caraway.ledger.kinds import Change, Creation, Refitting, read_change
 from caraway.ledger.kinds.base import Unsound, require
 from caraway.ledger.kinds.kits import Dispensing, GivenKit
 from caraway.ledger.kinds.monitoring import LookEntry
@@ -22,9 +24,10 @@ class Auditor:
 
     def __init__(self, first: Entry, secrets: Sequence[bytes | None]) -> None:
         require(first.kind == Creation.kind, "the ledger does not start with the trial's design")
-        self.state = TrialState(first)
+        self.state = TrialState(first, Reckoner)
         self._secrets = secrets
         self.fits = FitChecker(self.state.design.model)
+        self.backlog = Backlog(self.state, self.fits)
         self.draws_unchecked = 0
         self.clock_set_back = 0
         self._check_secret()
@@ -40,6 +43,13 @@ class Auditor:
         require(secret is None or commitment(secret) == committed, "the secret is not the one that it commits to")
 
     def check(self, entry: Entry) -> None:
+        """All of it, at once."""
+        require(entry.follows(self.state.head.position, self.state.head.hash), "it does not follow the entry before")
+        self.check_in_time(entry)
+        self.backlog.settle()
+
+    def check_in_time(self, entry: Entry) -> None:
+        """For an entry whose hash and place are right. Settle the `backlog` at the end, and at any fault."""
         state = self.state
         change = read_change(entry)
         if entry.time < state.head.time:
@@ -49,25 +59,33 @@ class Auditor:
             change.admit(state, state.format)
         except Refusal as refusal:
             raise Unsound(f"the service would have refused it: {refusal}") from None
-        change.recompute(state)
         if isinstance(change, AllocationEntry):
             self._check_draws(change)
-        elif isinstance(change, LookEntry):
-            check_look(state, change, entry.time)
         if isinstance(change, AllocationEntry | Dispensing) and change.kit:
             self._check_kit(change.kit, entry)
-        state.apply(entry)
+        if not self.backlog.takes(entry, change):
+            self.backlog.settle()
+            self._recompute(entry, change)
+        elif self.backlog.is_full:
+            self.backlog.settle()
+
+    def _recompute(self, entry: Entry, change: Change) -> None:
+        state = self.state
+        change.recompute(state)
+        if isinstance(change, LookEntry):
+            check_look(state, change, entry.time)
+        state.take(entry, change)
         self._check_secret()
+        self.backlog.catch_up()
         if isinstance(change, Refitting):
             self.fits.model = state.design.model
-            agrees = self.fits.agrees(state.caught_up_randomiser().cohort, state.steering.fit or [])
-            require(agrees, "its fit is not that of the responses so far")
+            require(self.fits.agrees(state.caught_up_randomiser().cohort, state.steering.fit or []), WRONG_FIT)
 
     def _check_draws(self, allocation: AllocationEntry) -> None:
         if (secret := self._secret) is None:
             self.draws_unchecked += 1
             return
-        rule = self.state.caught_up_randomiser().rule
+        rule = self.backlog.rule
         number = allocation.number
         of_block = block_draw(secret, number) if isinstance(rule, FixedRule) and rule.uses_block_draw else None
         given = (allocation.draw, allocation.block_draw) == (draw(secret, number), of_block)

@@ -1,14 +1,16 @@
 """Checking a recorded fit against a refit that shares no arithmetic with the service, wherever statsmodels has one."""
 
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from caraway.audit.counterparts import FAMILIES, counterpart
+from caraway.audit.scoring import GREATEST_ETA, TOLERANCE, Responders, confirmed, is_plain, scaled
 from caraway.ledger.fits import Record, from_record
 from caraway.stats.cohort import Cohort
 from caraway.stats.linalg import Array, apply
@@ -18,34 +20,17 @@ from caraway.stats.models.model import ESTIMATORS, FIRTH, Model
 from caraway.stats.models.newton import JEFFREYS, maximise
 from caraway.stats.models.samples import Samples
 
-TOLERANCE = 1e-6
-LINKS = {
-    "identity": families.links.Identity,
-    "log": families.links.Log,
-    "inverse": families.links.InversePower,
-    "logit": families.links.Logit,
-    "probit": families.links.Probit,
-    "cloglog": families.links.CLogLog,
-}
-FAMILIES = {
-    "binomial": families.Binomial,
-    "gaussian": families.Gaussian,
-    "ordinal": families.Gaussian,
-    "poisson": families.Poisson,
-    "negative_binomial": families.NegativeBinomial,
-    "gamma": families.Gamma,
-    "inverse_gaussian": families.InverseGaussian,
-    # Censored exponential times have the likelihood of Poisson events over those times, with η negated.
-    "exponential": families.Poisson,
-}
+WRONG_FIT = "its fit is not that of the responses so far"
 
 
-class Responders(NamedTuple):
-    """One model's responders: their design-matrix rows (n, p), and their responses (n,)."""
+class AwaitedFit(NamedTuple):
+    """One model of an entry's fit, as a plain record."""
 
-    x: Array
-    y: Array
-    extra: Array
+    position: int
+    group: int
+    recorded: dict[str, Any]
+    #: The index of the patient whose response the entry adds to this model, if it adds one.
+    patient: int | None
 
 
 class Refit(NamedTuple):
@@ -71,25 +56,69 @@ class FitChecker:
         if len(record) != model.groups:
             return False
         for group, recorded in enumerate(record):
-            members = cohort.responded[0] & (model.group[cohort.arm[0]] == group)
-            x = model.rows(cohort.x[0, members], cohort.arm[0, members])
-            sample = Responders(x, cohort.y[0, members], cohort.extra[0, members])
-            case = (recorded, sample.x.tobytes(), sample.y.tobytes(), sample.extra.tobytes())
+            members = self._members(cohort, group)
+            sample = self._sample(cohort, np.flatnonzero(members))
+            case = _case(recorded, sample)
             if self._checked.get(group) == case:
                 continue
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                confirmer = self._confirmed_by(recorded, sample, cohort, members)
-                if confirmer is None:
-                    return False
-                checks_errors = model.keeps_errors and confirmer != "unchecked" and len(sample.y) > 0
-                if checks_errors and not _errors_match(model, recorded, sample):
-                    return False
-            if model.keeps_errors != ("covariance_root" in recorded):
+            if is_plain(model, recorded) and self._screen(sample, [recorded], np.array([len(sample.y)]))[0]:
+                self.refits["statsmodels"] += 1
+            elif not self._agrees_in_full(cohort, recorded, members):
                 return False
-            self.refits[confirmer] += 1 if len(sample.y) else 0
             self._checked[group] = case
         return True
+
+    def first_wrong(self, cohort: Cohort, fits: list[AwaitedFit]) -> int | None:
+        """The position of the first that is wrong. They are in order, and the cohort has all of their responses."""
+        by_group = defaultdict(list)
+        for fit in fits:
+            by_group[fit.group].append(fit)
+        positions = [self._first_wrong_of_one_model(cohort, of_model) for of_model in by_group.values()]
+        return min(filter(None, positions), default=None)
+
+    def _first_wrong_of_one_model(self, cohort: Cohort, fits: list[AwaitedFit]) -> int | None:
+        group = fits[0].group
+        members = self._members(cohort, group)
+        self._checked[group] = _case(fits[-1].recorded, self._sample(cohort, np.flatnonzero(members)))
+        new = np.array([fit.patient for fit in fits if fit.patient is not None], int)
+        members[new] = False
+        order = np.concatenate([np.flatnonzero(members), new])
+        counts = len(order) - len(new) + np.cumsum([fit.patient is not None for fit in fits])
+        sure = self._screen(self._sample(cohort, order), [fit.recorded for fit in fits], counts)
+        if sure.any():
+            self.refits["statsmodels"] += int(sure.sum())
+        for index in np.flatnonzero(~sure):
+            members[order[: counts[index]]] = True
+            try:
+                if not self._agrees_in_full(cohort, fits[index].recorded, members):
+                    return fits[index].position
+            except (ValueError, ArithmeticError):  # its numbers are too wild to work with
+                return fits[index].position
+        return None
+
+    def _members(self, cohort: Cohort, group: int) -> Array:
+        return cohort.responded[0] & (True if self.model.common else cohort.arm[0] == group)
+
+    def _sample(self, cohort: Cohort, patients: Array) -> Responders:
+        x = self.model.rows(cohort.x[0].take(patients, axis=0), cohort.arm[0].take(patients))
+        return Responders(x, cohort.y[0].take(patients), cohort.extra[0].take(patients))
+
+    def _screen(self, sample: Responders, records: Record, counts: Array) -> Array:
+        with _quietly():
+            return confirmed(self.model, sample, records, counts)
+
+    def _agrees_in_full(self, cohort: Cohort, recorded: dict[str, Any], members: Array) -> bool:
+        model = self.model
+        sample = self._sample(cohort, np.flatnonzero(members))
+        with _quietly():
+            confirmer = self._confirmed_by(recorded, sample, cohort, members)
+            if confirmer is None:
+                return False
+            checks_errors = model.keeps_errors and confirmer != "unchecked" and len(sample.y) > 0
+            if checks_errors and not _errors_match(model, recorded, sample):
+                return False
+        self.refits[confirmer] += 1 if len(sample.y) else 0
+        return model.keeps_errors == ("covariance_root" in recorded)
 
     def _confirmed_by(self, recorded: dict[str, Any], sample: Responders, cohort: Cohort, members: Array) -> str | None:
         """One of the keys of `refits`, or None if the record is wrong."""
@@ -134,9 +163,15 @@ def _outruns_precision(values: Array) -> bool:
     return bool(len(positive) and positive.max() > 1e15 * positive.min())
 
 
-def _scaled(x: Array) -> Array:
-    """Each column over its greatest size, so that a rank does not depend on the terms' units."""
-    return x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny)
+def _case(recorded: dict[str, Any], sample: Responders) -> tuple[Any, ...]:
+    return recorded, sample.x.tobytes(), sample.y.tobytes(), sample.extra.tobytes()
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
 
 
 def _matches(family: Family, recorded: dict[str, Any], sample: Responders, refit: Refit) -> bool:
@@ -185,7 +220,7 @@ def _errors_match(model: Model, recorded: dict[str, Any], sample: Responders) ->
     robust = model.sandwich and recorded["estimator"] != "firth"
     if recorded["estimator"] is None or (len(y) <= rank and (robust or family.estimates_dispersion)):
         return not claimed.any()
-    basis = np.linalg.svd(_scaled(x), full_matrices=False)[0][:, :rank]
+    basis = np.linalg.svd(scaled(x), full_matrices=False)[0][:, :rank]
     weight = family.weight(eta, y, extra)
     information = (basis.T * weight) @ basis
     if not np.isfinite(information).all() or np.linalg.cond(information) > 1e10:
@@ -205,19 +240,19 @@ def _by_statsmodels(family: Family, sample: Responders, start: Array) -> Refit |
     """
     if family.name not in FAMILIES or not np.isfinite(start).all():
         return None
+    if family.link.unitless and np.abs(start).max() > GREATEST_ETA:
+        return None
     x, y, extra = sample
     informative = family.informative(y)
-    scaled = _scaled(x)
-    basis, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+    terms = scaled(x)
+    basis, singular_values, _ = np.linalg.svd(terms, full_matrices=False)
     rank = int((singular_values > 1e-7 * singular_values[0]).sum())
     if rank != (singular_values > 1e-13 * singular_values[0]).sum():
         return None  # so nearly collinear that the rank is a matter of tolerances
-    if not informative.all() and np.linalg.matrix_rank(scaled * informative[:, None]) < rank:
+    if not informative.all() and np.linalg.matrix_rank(terms * informative[:, None]) < rank:
         return None
     basis = basis[:, :rank] * np.sqrt(len(y))
-    link = LINKS[family.link.name]()
-    settings = {"alpha": family.alpha} if family.alpha else {}
-    distribution = FAMILIES[family.name](link, **settings)
+    distribution = counterpart(family)
     if family.extra == "event":
         # The likelihood is Poisson's, in the events. An exposure cannot be 0, so a time of 0 is made negligible.
         exposure = np.where(informative, y, 1e-12 * np.exp(start))

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from caraway.audit.bundle import Header
+from caraway.audit.backlog import EarlierFault
+from caraway.audit.bundle import Header, plainly_written
 from caraway.audit.entries import Auditor
 from caraway.audit.receipts import KeptReceipt, notes_in, read_receipts
 from caraway.errors import Refusal
@@ -49,6 +50,11 @@ def verify(
     try:
         walk.run()
         walk.verdict.sound = True
+    except EarlierFault as fault:
+        walk.verdict.fault = f"Entry {fault.position}: {fault}"
+        walk.verdict.position = fault.position
+        walk.verdict.entries = fault.position - 1
+        walk.verdict.head = fault.previous
     except (Unsound, Refusal) as fault:
         walk.verdict.fault = f"{walk.place}: {fault}"
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
@@ -69,22 +75,10 @@ class _Walk:
     def run(self) -> None:
         verdict = self.verdict
         header = self._header()
-        auditor = None
         verdict.trial = header.trial
         missing = set(self.receipts)
         self._check_signatures(header)
-        for entry in self._chain(header.trial, header.entries, header.head, "Entry"):
-            if auditor is None:
-                auditor = Auditor(entry, header.secrets)
-            else:
-                auditor.check(entry)
-            for receipt in self.receipts.get(entry.hash, ()):
-                require(_told_truly(receipt, auditor.state), "a signed receipt says something else of it")
-            missing.discard(entry.hash)
-            verdict.entries = entry.position
-            verdict.head = entry.hash
-        if auditor is None:
-            raise Unsound("it lists no entries")
+        auditor = self._check_ledger(header, missing)
         for _ in self._chain(header.trial, header.access_entries, header.access_head, "Access log entry"):
             pass
         self.place = "The bundle"
@@ -114,6 +108,29 @@ class _Walk:
         verdict.draws_checked = closed and not auditor.draws_unchecked
         verdict.receipts_found = len(self.receipts)
 
+    def _check_ledger(self, header: Header, missing: set[str]) -> Auditor:
+        """It takes out of `missing` the hashes that it meets."""
+        auditor = None
+        try:
+            for entry in self._chain(header.trial, header.entries, header.head, "Entry"):
+                if auditor is None:
+                    auditor = Auditor(entry, header.secrets)
+                else:
+                    auditor.check_in_time(entry)
+                for receipt in self.receipts.get(entry.hash, ()):
+                    require(_told_truly(receipt, auditor.state), "a signed receipt says something else of it")
+                missing.discard(entry.hash)
+                self.verdict.entries = entry.position
+                self.verdict.head = entry.hash
+        except Exception:
+            if auditor:
+                auditor.backlog.settle()  # a fault there comes first
+            raise
+        if auditor is None:
+            raise Unsound("it lists no entries")
+        auditor.backlog.settle()
+        return auditor
+
     def _header(self) -> Header:
         first = _parse(next(self.lines, b""))
         require(isinstance(first, dict) and "caraway_bundle" in first, "this is not a Caraway bundle")
@@ -141,9 +158,9 @@ class _Walk:
         for position in range(1, length + 1):
             self.place = f"{label} {position}"
             self.verdict.position = position if is_ledger else None
-            data = _parse(next(lines, b""))
-            require(data is not None and ("access" in data) != is_ledger, "it is missing, as the chain is cut short")
-            entry = Entry.from_json(data if is_ledger else data["access"])
+            line = next(lines, b"")
+            entry = plainly_written(line) if is_ledger else None
+            entry = entry or _entry_in(line, is_ledger)
             require(
                 entry.position == position,
                 f"entry {entry.position} stands in its place: one is missing or out of order",
@@ -174,6 +191,12 @@ def _told_truly(receipt: KeptReceipt, state: TrialState) -> bool:
         and receipt.kit in (None, *given)
         and (receipt.trial, receipt.kind, receipt.time) == (state.trial, state.head.kind, state.head.time)
     )
+
+
+def _entry_in(line: bytes, is_ledger: bool) -> Entry:
+    data = _parse(line)
+    require(data is not None and ("access" in data) != is_ledger, "it is missing, as the chain is cut short")
+    return Entry.from_json(data if is_ledger else data["access"])
 
 
 def _parse(line: bytes) -> Any:

@@ -2,7 +2,9 @@
 
 import codecs
 import os
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -53,6 +55,28 @@ def keys_from(arguments: Iterable[str]) -> list["PublicKey"]:
     return [key for argument in arguments for key in read_keys(_given(argument))]
 
 
+@contextmanager
+def _reading(bundle: Path) -> Iterator[Iterable[bytes]]:
+    """Its lines, one at a time. A terminal's standard error is shown how far they have been read."""
+    with bundle.open("rb") as file:
+        if not sys.stderr.isatty():
+            yield file
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+            # A pipe has no size.
+            task = bar.add_task("Verifying", total=bundle.stat().st_size or None)
+
+            def lines() -> Iterator[bytes]:
+                while some_lines := file.readlines(1 << 16):
+                    yield from some_lines
+                    bar.advance(task, sum(map(len, some_lines)))
+
+            yield lines()
+
+
 @app.command()
 def verify(
     bundle: Annotated[Path, typer.Argument(exists=True, dir_okay=False, show_default=False)],
@@ -74,7 +98,7 @@ def verify(
     from caraway.audit.verify import verify
 
     keys = keys_from(key or ())
-    with bundle.open("rb") as lines, threadpool_limits(1):
+    with _reading(bundle) as lines, threadpool_limits(1):
         verdict = verify(lines, receipts_from(receipt or ()), keys)
     if as_json:
         show_json(asdict(verdict))

@@ -28,7 +28,10 @@ class TrialState(TrialFacts):
         """Take in an entry that has been written."""
         if not entry.follows(self.head.position, self.head.hash):
             raise LedgerDamaged.at(self.trial, self.head.position + 1)
-        change = read_change(entry)
+        return self.take(entry, read_change(entry))
+
+    def take(self, entry: Entry, change: Change) -> Change:
+        """`apply`, for a caller that has read the entry, and has found that it follows."""
         place = Place(entry.position, entry.kind, entry.time, entry.hash)
         if isinstance(change, Refitting) and not change.fit:
             raise UnknownFormat(f"Entry {entry.position} is in no known format: it lacks its fit.")

@@ -21,6 +21,8 @@ from caraway.ledger.parts.recovery import Loss
 from caraway.ledger.parts.responses import Recorded, Responses
 from caraway.stats.allocation.randomiser import choose
 
+WRONG_PROBABILITIES = "its probabilities are not the rule's"
+
 
 class ImportedResponse(Body):
     """To a further outcome."""
@@ -175,10 +177,17 @@ class AllocationEntry(Arrival):
     def recompute(self, state: TrialFacts) -> None:
         probabilities, phase = state.next_probabilities(self.covariates, self.site, self.ineligible)
         require(self.phase == phase, f"the phase should be {phase}")
-        used = state.steering.fit_in_use if phase in FITTED else None
+        require(self.has_probabilities(probabilities[0].tolist()), WRONG_PROBABILITIES)
+        self.recompute_choice(state)
+
+    def has_probabilities(self, expected: list[float]) -> bool:
+        return expected == self.probabilities or alike(expected, self.probabilities, 1e-8)
+
+    def recompute_choice(self, state: TrialFacts) -> None:
+        """All of `recompute` but the phase and the probabilities."""
+        used = state.steering.fit_in_use if self.phase in FITTED else None
         named = None if self.fit is None else state.steering.allocating_fit(self.fit)
         require(named == used, "it names another fit than the one in use")
-        require(alike(probabilities[0].tolist(), self.probabilities, 1e-8), "its probabilities are not the rule's")
         require(0 <= self.draw < 1, "its draw is not between 0 and 1")
         chosen = choose(np.array([self.probabilities]), np.array([self.draw]))[0]
         require(self.arm == state.design.arms[chosen], "its arm is not the one that its draw picks")

@@ -41,9 +41,13 @@ class Steering(Struct):
         """An allocation's fit in full."""
         return _in_full(written, self.fit_in_use, self.holders_in_use)
 
+    def refit_in_full(self, written: Written) -> Record:
+        """The next entry's."""
+        return _in_full(written, self.fit, self.holders)
+
     def take(self, written: Written, position: int) -> None:
         """Take the refit that the entry at a position has."""
-        self.fit = _in_full(written, self.fit, self.holders)
+        self.fit = self.refit_in_full(written)
         self.holders = tuple([model if isinstance(model, int) else position for model in written])
 
     def advance(self, conduct: Conduct, patients: Patients, responses: int) -> None:
