@@ -222,7 +222,7 @@ class Categorical(Adjusting):
             raise ValueError(f"must be {self.allowed}")
         return level
 
-    def code(self, value: str | None) -> int:
+    def code(self, value: str) -> int:
         return self._index[value]
 
     def codes(self, values: Sequence[Any]) -> Array:
