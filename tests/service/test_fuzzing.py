@@ -104,7 +104,7 @@ def test_a_mapping_that_an_amendment_has_outdated_is_named_as_the_cause(lite, re
 def test_a_month_of_expiry_that_does_not_exist_is_refused_in_plain_words(lite):
     lite.create(kits={})
     found = faults(lite.upload("code,arm,lot,expiry\nA,control,L,13/2099\nB,treatment,L,0000-01\n", "kits"))
-    assert found == {(row, "expiry"): "is not a date or time that exists" for row in (2, 3)}
+    assert found == {(row, "expiry"): "is not a date that exists" for row in (2, 3)}
 
 
 def test_a_spoilt_kit_list(lite):
