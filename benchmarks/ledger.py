@@ -230,7 +230,7 @@ def verifying():
 
 
 def verifying_one_trial():
-    return side_by_side([0], round(50_000 * SCALE))
+    return side_by_side([0], round(30_000 * SCALE))
 
 
 if __name__ == "__main__":
