@@ -1,6 +1,6 @@
 """Enrolment under faults, on loopback: python -m benchmarks.faults
 
-Needs Linux and PostgreSQL's server programs, and takes over an hour. The tests run a short version.
+Needs Linux and PostgreSQL's server programs, and may take two hours. The tests run a short version.
 """
 
 import argparse
