@@ -1,6 +1,6 @@
 """The size of a ledger with a large fit, and the cost of `caraway verify`, each beside release 0.2.0.
 
-    python -m benchmarks.ledger [ledger_size] [verifying] [verifying_one_trial]
+    python -m benchmarks.ledger [ledger_size] [verifying]
 
 Every patient is simulated. CARAWAY_BENCHMARK_SCALE=0.1 verifies a tenth as many.
 """
@@ -229,9 +229,5 @@ def verifying():
     return side_by_side(range(10), round(10_000 * SCALE))
 
 
-def verifying_one_trial():
-    return side_by_side([0], round(30_000 * SCALE))
-
-
 if __name__ == "__main__":
-    publish([ledger_size, verifying, verifying_one_trial])
+    publish([ledger_size, verifying])
