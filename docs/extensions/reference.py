@@ -74,21 +74,27 @@ def leaves(words, command):
         yield from leaves([*words, name], member)
 
 
+def option_item(command_name, option):
+    name = option.opts[0]
+    item = f"- `{name}`: {described(f'{command_name} {name}', option.help)}"
+    if option.required:
+        return f"{item} Required."
+    return f"{item} Default: {option.default}." if option.default else item
+
+
 def commands():
     sections = []
     for words, command in leaves(["caraway"], typer.main.get_command(command_line)):
         name = " ".join(words)
         usage = [name]
-        explained = []
+        options = []
         for parameter in command.params:
             if parameter.param_type_name == "argument":
-                shown = parameter.name.upper()
-                usage.append(shown if parameter.required else f"[{shown}]")
-            else:
-                shown = parameter.opts[0]
-            if shown.startswith("-") and shown not in COMMON_OPTIONS:
-                explained.append(f"- `{shown}`: {described(f'{name} {shown}', parameter.help)}")
-        sections += [f"## `{' '.join(usage)}`", described(name, command.help), "\n".join(explained)]
+                argument = parameter.name.upper()
+                usage.append(argument if parameter.required else f"[{argument}]")
+            elif parameter.opts[0] not in COMMON_OPTIONS:
+                options.append(option_item(name, parameter))
+        sections += [f"## `{' '.join(usage)}`", described(name, command.help), "\n".join(options)]
     return "\n\n".join(sections)
 
 
