@@ -6,12 +6,13 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import sqlalchemy as sa
 
 from caraway.audit.bundle import Bundle
 from caraway.ledger import fits
 from caraway.store.backup import back_up
 from caraway.trials.recovery.restoring import restore
-from tests.support.api import design, ok, open_api
+from tests.support.api import design, ok, open_api, refused
 from tests.support.bundles import assert_sound, bundle_of, rehash, verdict_on
 from tests.support.trials import continuous, patients, run
 
@@ -177,6 +178,31 @@ def test_a_trial_of_an_earlier_format_keeps_it_and_its_whole_fits(lite):
     lines = bundle_of(lite)
     assert (lines[0]["caraway_bundle"], verdict_on(lines).fault) == (2, None)
     assert not any(fits.is_abridged(last(lines, kind)["body"]["fit"]) for kind in ("allocation", "response"))
+
+
+def test_a_trial_that_moves_to_format_3_refers_to_no_entry_whose_commit_failed(lite, monkeypatch):
+    monkeypatch.setattr(fits, "LARGE", 0)
+    body = design(arms=["a", "b", "c"], burn_in=4, allocation={"rule": "softmax", "update_every": 2})
+    frame = patients(body, 46)
+    with mock.patch("caraway.trials.conduct.designs.FORMAT", 2):
+        lite.create(body)
+    ok(lite.upload(frame[:40]), 201)
+    later_outcome = {"add_outcomes": [EARLY], **WHY}
+
+    def fail(request, *arguments):
+        with mock.patch.object(sa.Connection, "commit", side_effect=sa.exc.OperationalError(None, None, OSError())):
+            refused(request(*arguments), 503, "unavailable")
+
+    fail(lite.post, "amendments", later_outcome)
+    run(lite, frame[40:42])
+    assert bundle_of(lite)[0]["caraway_bundle"] == 2
+    ok(lite.post("amendments", later_outcome), 201)
+    for index in range(42, 46):
+        fail(lite.put, f"patients/p{index - 40}/response", {"value": None, **WHY})
+        run(lite, frame[index : index + 1])
+    lines = bundle_of(lite)
+    assert all(fits.is_abridged(last(lines, kind)["body"]["fit"]) for kind in ("allocation", "response"))
+    assert (lines[0]["caraway_bundle"], verdict_on(lines).fault) == (3, None)
 
 
 @pytest.mark.parametrize("gone_another_way", [False, True])
