@@ -100,6 +100,15 @@ def test_the_last_entries_are_checked_too(bundle, rule, kind, forge):
     assert verdict_on(rehash(lines)).position == position
 
 
+@pytest.mark.parametrize("block_draw", [-0.5, 1.0, 1e300])
+def test_a_block_draw_that_no_secret_gives_is_named_while_the_secret_is_unknown(bundle, block_draw):
+    for turn in (0, -1):
+        lines = bundle("blocks")
+        position = positions(lines, "allocation")[turn]
+        lines[position]["body"]["block_draw"] = block_draw
+        assert verdict_on(rehash(lines)).fault == f"Entry {position}: its block's draw is not between 0 and 1"
+
+
 def test_a_full_backlog_is_settled_before_more_is_read(bundle, monkeypatch):
     monkeypatch.setattr(backlog, "MOST_TEXT", 2000)
     lines = bundle("softmax")

@@ -75,7 +75,7 @@ class Backlog:
 
     def _can_wait(self, allocation: AllocationEntry) -> bool:
         state = self._state
-        if len(allocation.probabilities) != len(state.design.arms) or not 0 <= (allocation.block_draw or 0) < 1:
+        if len(allocation.probabilities) != len(state.design.arms):
             return False
         if state.conduct.barred_arms(allocation.covariates, allocation.ineligible):
             return False

@@ -189,6 +189,7 @@ class AllocationEntry(Arrival):
         named = None if self.fit is None else state.steering.allocating_fit(self.fit)
         require(named == used, "it names another fit than the one in use")
         require(0 <= self.draw < 1, "its draw is not between 0 and 1")
+        require(0 <= (self.block_draw or 0) < 1, "its block's draw is not between 0 and 1")
         chosen = choose(np.array([self.probabilities]), np.array([self.draw]))[0]
         require(self.arm == state.design.arms[chosen], "its arm is not the one that its draw picks")
         if self.kit:
