@@ -15,12 +15,12 @@ from tests.support.bundles import assert_sound
 from tests.support.console import sign_in
 from tests.support.trials import any_design, patients
 
-WHY, TODAY = {"reason": "because"}, datetime.now(UTC).date()
+WHY = {"reason": "because"}
 LABELS = {"0": "no pancreatitis", "1": "pancreatitis"}
 
 
 def ago(days):
-    return str(TODAY - timedelta(days=days))
+    return str(datetime.now(UTC).date() - timedelta(days=days))
 
 
 def words_of(page):

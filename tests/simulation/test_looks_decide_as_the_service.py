@@ -62,7 +62,8 @@ def first_patients(cohort, trial, size):
 def service_look(design, cohort, earlier, final):
     unused = dict.fromkeys(Snapshot.__dataclass_fields__)
     used = {"design": design, "cohort": cohort, "looks": earlier, "dropped": [], "closures": Closures()}
-    uncorrected = Records(**{field: [None] * cohort.size for field in Records.__dataclass_fields__})
+    nothing = [None] * cohort.size
+    uncorrected = Records(responses=nothing, further=nothing, randomised_at=nothing, first_recorded={})
     snapshot = Snapshot(**unused | used | {"records": uncorrected})
     method = newest_method()
     return method.record(method.assess(method.analyse(snapshot), final))
