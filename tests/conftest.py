@@ -37,6 +37,12 @@ def needed(variable, purpose):
     return os.environ[variable]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow"):
+        needed("CARAWAY_TEST_SLOW", "1, to run the slow tests too")
+
+
 @pytest.fixture
 def sqlite_url(tmp_path):
     return f"sqlite:///{tmp_path / 'caraway.db'}"

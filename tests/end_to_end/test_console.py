@@ -7,12 +7,15 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
+import pytest
 from playwright.sync_api import expect
 from pypdf import PdfReader
 
 from tests.support.api import TOKEN, design, ok
 from tests.support.browser import Person
 from tests.support.trials import patients, run
+
+pytestmark = pytest.mark.slow
 
 MARKUP = '<img src=x onerror="alert(1)">$^$'
 

@@ -1,7 +1,11 @@
 """The design form in Chromium, where the style sheet decides which of an outcome's fields are asked for."""
 
+import pytest
+
 from tests.support.api import TOKEN, ok
 from tests.support.browser import Person
+
+pytestmark = pytest.mark.slow
 
 WINDOW = "Settled after, in days"
 GAP = "Longest gap between visits, in days"

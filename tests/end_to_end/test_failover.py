@@ -8,6 +8,8 @@ from tests.support.api import Api, impatient, ok, refused
 from tests.support.bundles import assert_sound
 from tests.support.clusters import await_standby, replicated, until
 
+pytestmark = pytest.mark.slow
+
 WHY, NEW = {"reason": "For the test"}, {"id": "new", "covariates": {"age": 50, "sex": "male"}}
 IMPORT = "patient_id,arm,age,sex,response\nnew,control,50,male,1\n"
 

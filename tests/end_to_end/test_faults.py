@@ -7,6 +7,8 @@ from tests.support.api import Api, impatient, ok, refused
 from tests.support.bundles import assert_sound
 from tests.support.databases import Relay, outsider
 
+pytestmark = pytest.mark.slow
+
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's /proc and prlimit")
 
 

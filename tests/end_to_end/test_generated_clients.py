@@ -17,6 +17,8 @@ from tests.support.api import TOKEN, design
 from tests.support.generated import CORE, FULL, GENERATORS, ROOT, PythonClient, run_tool, same_json
 from tests.support.server import Server
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def url(tmp_path_factory):

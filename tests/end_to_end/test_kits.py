@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import httpx
 import pandas as pd
+import pytest
 
 from caraway.store.keys import KeyFile
 from tests.support.api import TOKEN, design, ok
@@ -16,6 +17,8 @@ from tests.support.browser import Person
 from tests.support.bundles import assert_sound
 from tests.support.kits import kit_list, stock_up
 from tests.support.server import caraway
+
+pytestmark = pytest.mark.slow
 
 ARMS = ["placebo", "examplamab"]
 

@@ -12,6 +12,8 @@ from tests.support.provider import age_sign_ins, at_the_provider, serving_with_p
 from tests.support.server import caraway
 from tests.support.trials import patients
 
+pytestmark = pytest.mark.slow
+
 ARMS = ["placebo", "examplamab"]
 BODY = design(
     title="Simulated patients at three sites",

@@ -467,6 +467,7 @@ def test_the_recorded_projects_are_read_by_event_instance_group_and_field_type(l
     assert {id for id, each in records.items() if each.responses[None].outcome} == opened | ticked < set(records)
 
 
+@pytest.mark.slow
 def test_a_trial_of_200_through_a_link_that_is_killed_ends_as_by_direct_entry(serve, sqlite_url, tmp_path):
     frame = patients(BODY, 200).round(3).to_dict("records")
     with open_api(sqlite_url) as api:

@@ -23,6 +23,8 @@ from tests.support.kits import kit_list, stock_up
 from tests.support.server import Server
 from tests.support.trials import patients, run
 
+pytestmark = pytest.mark.slow
+
 # Without `security`, so that no request is spent on a spoilt token.
 SPEC = schemathesis.openapi.from_dict(
     json.loads(

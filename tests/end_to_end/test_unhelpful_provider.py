@@ -9,6 +9,8 @@ from tests.support.browser import Person
 from tests.support.console import invite
 from tests.support.provider import age_sign_ins, at_the_provider, serving_with_provider
 
+pytestmark = pytest.mark.slow
+
 
 def joined(browser, server, smtp, name, role):
     invite(server.api, f"{name}@example.org", role)

@@ -13,6 +13,8 @@ from caraway.simulation.population import load
 from tests.support.api import ok, refused
 from tests.support.bundles import assert_sound
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 WHY = {"reason": "The committee's advice"}
 

@@ -7,6 +7,8 @@ from tests.support.api import ok
 from tests.support.bundles import assert_sound
 from tests.support.trials import MODELS, any_design, categorical, continuous, patients, run
 
+pytestmark = pytest.mark.slow
+
 
 def one_huge_covariate(frame, bounded):
     frame.loc[[3, 12], "age"] = 1e300, -1e300

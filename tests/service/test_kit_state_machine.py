@@ -22,6 +22,8 @@ from tests.support.bundles import assert_sound
 from tests.support.clock import clock_off_by, in_days
 from tests.support.kits import ARMS, BODY, kit_list
 
+pytestmark = pytest.mark.slow
+
 WHY, SITES, MARGIN = {"reason": "because"}, BODY["sites"], 30
 COVARIATES = {"age": 50, "sex": "female"}
 

@@ -23,6 +23,8 @@ from tests.support.api import ok
 from tests.support.clock import clock_off_by
 from tests.support.trials import any_design, any_scenario
 
+pytestmark = pytest.mark.slow
+
 UP_TO_8 = {"distribution": "uniform", "low": 0, "high": 8}
 
 

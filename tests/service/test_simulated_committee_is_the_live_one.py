@@ -17,6 +17,8 @@ from caraway.stats.allocation.lazy import LazyRandomiser
 from tests.support.api import SECRET, ok, refused
 from tests.support.trials import any_design, any_scenario
 
+pytestmark = pytest.mark.slow
+
 PATIENTS = 120
 SEXES = ("female", "male")
 BY_SEX = [{"name": sex, "where": {"sex": [sex]}} for sex in SEXES]

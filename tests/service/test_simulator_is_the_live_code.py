@@ -96,6 +96,7 @@ def assert_same_results(api, population, inputs, may_be_null=False):
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.slow
 def test_the_same_patients_responses_and_draws_give_the_same_allocations(lite, case):
     options = dict(case)
     steering = options.pop("steering", ["age", "sex"])

@@ -16,6 +16,8 @@ from tests.support.api import design, ok, open_api
 from tests.support.bundles import assert_sound
 from tests.support.trials import categorical
 
+pytestmark = pytest.mark.slow
+
 ARMS, WHY, BURN_IN = ["a", "b", "c"], {"reason": "because"}, 3
 SEXES, VALUES, PICKS = st.sampled_from(["female", "male"]), st.sampled_from([0, 1]), st.integers(0, 40)
 

@@ -17,6 +17,8 @@ from caraway.simulation.runner import draw_inputs
 from caraway.simulation.study import run_study
 from tests.support.trials import any_design, any_scenario
 
+pytestmark = pytest.mark.slow
+
 PLAN = {"alpha": 0.1, "sides": 1, "looks": [0.4, 0.7], "futility": {"power": 0.8, "spending": "pocock"}}
 
 

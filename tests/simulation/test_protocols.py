@@ -14,6 +14,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.mark.parametrize("name", ["emergency", "platform", "stroke", "non_inferiority"])
+@pytest.mark.slow
 def test_an_example_finds_its_effect_and_seldom_one_that_is_not_there(name):
     study = run_study(load(EXAMPLES / f"{name}.toml"), 60, seed=1, jobs=1)
     result = study.as_dict()

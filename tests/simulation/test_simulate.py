@@ -141,6 +141,7 @@ def test_a_bad_scenario_names_its_field(changes, field):
 
 
 @pytest.mark.parametrize("name", ["binary.toml", "three_doses.json", "survival.toml"])
+@pytest.mark.slow
 def test_the_examples_through_the_command_line(name, tmp_path):
     run = command("simulate", EXAMPLES / name, "--replicates", 8, "--seed", 3, "--json", "--csv", tmp_path / "rows.csv")
     result, rows = json.loads(run.stdout), pd.read_csv(tmp_path / "rows.csv")
