@@ -352,7 +352,7 @@ def hazard_margin():
             better = 0.1 if events < 40 else 0.5
             null, real = (
                 plans_z(margin_world(allocation, crossing, events, ratio), replicates, name, events, ratio)
-                for ratio, replicates in ((MARGIN, MARGIN_REPLICATES), (better, REPLICATES))
+                for ratio, replicates in ((MARGIN, MARGIN_REPLICATES), (better, MARGIN_REPLICATES // 4))
             )
             errors.append(f"{100 * np.mean(null >= 1.96):.1f}")
             early_errors.append(100 * np.mean(null >= EARLY_BOUNDARY))

@@ -6,7 +6,7 @@ import caraway
 from benchmarks.pages import percent, publish, table
 from benchmarks.scenarios import scenario
 
-REPLICATES = 4000
+REPLICATES = 10_000
 
 #: The family, and the control's coefficients.
 RESPONSES = {
