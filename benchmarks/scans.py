@@ -55,8 +55,11 @@ class Trial:
         return partial(self.browser.get, review.url)
 
     def look(self, turn):
-        """A look needs a response that the one before lacked."""
-        ok(self.api.respond(patient_id(self.size - 1 - turn), turn % 2), 201)
+        """Looks are half a per cent of the patients apart at both sizes, as closer ones need a far finer grid."""
+        step = self.size // 200
+        newest = range(self.size - step * (turn + 1), self.size - step * turn)
+        rows = [f"{patient_id(number)},{number % 2}" for number in newest]
+        ok(self.api.upload("\n".join(["patient_id,response", *rows]), "responses/batch"), 201)
         return partial(self.api.post, "looks", {})
 
     def progress_page(self, turn):
