@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.pages import publish, table
 from benchmarks.releases import ROOT, environment_for, unpacked
-from benchmarks.serving import serving
+from benchmarks.serving import cpu_seconds, serving
 from caraway import __version__
 from caraway.audit.bundle import Header, entry_line
 from caraway.ledger.draw import commitment
@@ -71,11 +71,6 @@ def verified(checkout, bundle, *options):
 
 def compared(measure, before, now):
     return [measure, f"{before:,.1f}", f"{now:,.1f}", f"{now / before:.2f}"]
-
-
-def cpu_seconds(server):
-    user, system = Path(f"/proc/{server.process.pid}/stat").read_text().rsplit(")")[-1].split()[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def wide_trial(checkout, bundle, patients):

@@ -5,11 +5,9 @@
 The times are the server's CPU time, on SQLite. It needs Linux.
 """
 
-import ctypes
 import subprocess
 import sys
 import tempfile
-import time
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -20,19 +18,13 @@ import numpy as np
 from benchmarks.long_trials import SITES, patient_id, trial_id
 from benchmarks.pages import publish, table
 from benchmarks.releases import ROOT, environment_for, search_path, unpacked
+from benchmarks.serving import cpu_seconds
 from tests.support.api import Api, ok
 from tests.support.console import sign_in
 from tests.support.server import Server
 
 SIZES = (2_000, 20_000)
 ROUNDS = 9
-
-
-def cpu_seconds(server):
-    """Of all its threads, and finer than the ticks in /proc."""
-    clock = ctypes.c_int()
-    assert ctypes.CDLL(None).clock_getcpuclockid(server.process.pid, ctypes.byref(clock)) == 0
-    return time.clock_gettime(clock.value)
 
 
 class Trial:

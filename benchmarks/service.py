@@ -4,7 +4,6 @@ Needs CARAWAY_TEST_DATA and CARAWAY_TEST_POSTGRES_URL, as the tests do, Linux fo
 earlier release.
 """
 
-import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -28,6 +27,7 @@ from benchmarks.serving import (
     RESPONSE,
     ROUNDS,
     Line,
+    cpu_seconds,
     ist,
     load,
     medians,
@@ -298,15 +298,6 @@ def kits():
         ratio = f"{ours / plain:.2f}×"
         rows.append([database, f"{1e3 * plain:.1f} ms", f"{1e3 * ours:.1f} ms", ratio, f"{stocking:.1f} s"])
     return table(["Database", "No kits", "20,000 kits", "Ratio", "Listing, shipping and receiving"], rows)
-
-
-def cpu_seconds(server):
-    """What the server's processes have used so far. Other work on the machine does not count toward it."""
-    ticks = 0
-    for pid in (server.process.pid, *server.workers()):
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-        ticks += int(fields[11]) + int(fields[12])
-    return ticks / os.sysconf("SC_CLK_TCK")
 
 
 def cpu_for_each(server, works, blocks=30, size=40):

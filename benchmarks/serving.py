@@ -1,5 +1,6 @@
 """What the service's benchmarks share: real servers, real patients, and timing."""
 
+import ctypes
 import http.client
 import json
 import os
@@ -56,6 +57,17 @@ def seconds(work):
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def cpu_seconds(server):
+    """What the server's processes have used so far. Other work on the machine does not count toward it."""
+    total = 0.0
+    for pid in (server.process.pid, *server.workers()):
+        # A process's own clock is finer than the ticks in /proc.
+        clock = ctypes.c_int()
+        assert ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)) == 0
+        total += time.clock_gettime(clock.value)
+    return total
 
 
 def medians(works, rounds):
